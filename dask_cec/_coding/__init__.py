@@ -1,0 +1,1 @@
+"""The erasure code over the reals. Knows nothing of Dask or Zarr."""

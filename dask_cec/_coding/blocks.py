@@ -1,0 +1,88 @@
+"""Dealing rows into blocks, scaling them, and mixing them into parity.
+
+Row ``i`` of the matrix is row ``i // L`` of block ``i % L``. Dealing rows in turn, rather than
+cutting L slabs, lets any run of source rows be encoded on its own.
+"""
+
+import numpy as np
+
+from dask_cec._types import Array
+
+# The exponent of an all-zero row: low enough that 2**e is exactly zero.
+ZERO_ROW = np.iinfo(np.int16).min
+_MIX_COLUMNS = 1 << 15
+
+
+def as_real(values: Array) -> Array:
+    """View complex numbers as pairs along the last axis. The generator is real."""
+    return values.view(values.real.dtype) if values.dtype.kind == "c" else values
+
+
+def deal(rows: Array, blocks: Array) -> Array:
+    """Deal ``rows`` into the zeroed ``blocks``, of shape (L, height, width)."""
+    for number, block in enumerate(blocks):
+        own = rows[number :: len(blocks)]
+        block[: own.shape[0], : own.shape[1]] = own
+    return blocks
+
+
+def collect(blocks: Array) -> Array:
+    """Undo `deal`, padding included."""
+    return blocks.transpose(1, 0, 2).reshape(-1, blocks.shape[2])
+
+
+def first_non_finite(rows: Array) -> tuple[int, int] | None:
+    """Return the row and column of the first NaN or infinity, if any."""
+    finite = np.isfinite(rows)
+    if finite.all():
+        return None
+    row, column = np.unravel_index(np.argmin(finite), rows.shape)
+    return int(row), int(column)
+
+
+def row_exponents(blocks: Array) -> Array:
+    """Return, for each finite row, the e that brings its 2-norm times 2**-e into [0.5, 1)."""
+    real = as_real(blocks)
+    info = np.finfo(real.dtype)
+    with np.errstate(over="ignore", under="ignore"):
+        squares = np.vecdot(real, real)
+        exponents: Array = np.frexp(np.sqrt(squares))[1]
+        # Squares over- or underflow long before the rows do: measure those rows relatively.
+        extreme = ~np.isfinite(squares) | (squares < info.tiny / info.eps)
+        rows = real[extreme]
+        peaks, shifts = np.frexp(np.abs(rows).max(axis=-1))
+        rows = np.ldexp(rows, -shifts[:, None])
+        exponents[extreme] = shifts + np.frexp(np.sqrt(np.vecdot(rows, rows)))[1]
+    # Both 2**e and 2**-e must exist in the matrix's own type.
+    exponents = exponents.clip(info.minexp, -info.minexp)
+    exponents[extreme] = np.where(peaks == 0, ZERO_ROW, exponents[extreme])
+    return exponents.astype(np.int16)
+
+
+def row_sizes(exponents: Array) -> Array:
+    """Return 2**e in double precision, and zero for zero rows."""
+    with np.errstate(under="ignore"):
+        sizes: Array = np.ldexp(1.0, exponents)
+    return sizes
+
+
+def scale_rows(blocks: Array, exponents: Array, out: Array) -> Array:
+    """Write ``blocks`` times 2**-e into ``out``. A power of two scales without rounding."""
+    real = as_real(out)
+    factors = np.ldexp(real.dtype.type(1), -np.where(exponents == ZERO_ROW, 0, exponents))
+    with np.errstate(under="ignore"):
+        np.multiply(as_real(blocks), factors[..., None], out=real)
+    return out
+
+
+def mix(coefficients: Array, scaled: Array) -> Array:
+    """Return one combination of the ``scaled`` blocks per row of ``coefficients``."""
+    out = np.empty((len(coefficients), *scaled.shape[1:]), scaled.dtype)
+    source = as_real(scaled).reshape(len(scaled), -1)
+    target = as_real(out).reshape(len(out), source.shape[1])
+    # Summed in double precision; by slices, so that float32 is never converted whole.
+    with np.errstate(under="ignore"):
+        for start in range(0, source.shape[1], _MIX_COLUMNS):
+            part = slice(start, start + _MIX_COLUMNS)
+            target[:, part] = coefficients @ source[:, part]
+    return out

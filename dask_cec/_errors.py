@@ -1,0 +1,42 @@
+"""Errors and warnings."""
+
+
+class NotEnoughShardsError(RuntimeError):
+    """The live workers held fewer than ``data_shards`` shards for longer than the timeout."""
+
+
+class CorruptShardError(OSError):
+    """The store is damaged beyond what its parity can repair."""
+
+
+class StoreUnreachableError(OSError):
+    """The store could not be read or written. Its contents may be fine."""
+
+
+class DoesNotFitError(MemoryError, ValueError):
+    """The shards asked for exceed a worker's memory. Raised before anything is allocated."""
+
+
+class CECWarning(UserWarning):
+    """The answer is delayed, less accurate or less protected than it should be."""
+
+
+def not_enough_shards(live: int, needed: int, timeout: float) -> NotEnoughShardsError:
+    return NotEnoughShardsError(
+        f"{live} shards are live and {needed} are needed; gave up after {timeout:g} s. "
+        "Add workers, or pass a longer timeout= to encode or open_coded."
+    )
+
+
+def waiting_for_shards(live: int, needed: int, timeout: float) -> str:
+    return (
+        f"{live} shards are live and {needed} are needed; "
+        f"the product waits up to {timeout:g} s for workers to load more."
+    )
+
+
+def released() -> RuntimeError:
+    return RuntimeError(
+        "This coded matrix is not on the cluster: it was released, or the client that opened it "
+        "has closed. Call open_coded to attach it again."
+    )

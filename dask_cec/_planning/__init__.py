@@ -1,0 +1,1 @@
+"""Who holds which shard and computes which rows. Pure: time is an argument."""

@@ -1,0 +1,140 @@
+"""Which shards compute which rows: a fresh plan, and the completion of a partial one."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_cec._coding.code import Code
+from dask_cec._planning import method
+from dask_cec._types import Array, Mask
+
+_SPEED_STEPS = 1_000_000
+# A gap is shared among a few more workers than it needs; more would only fragment it.
+_EXTRA_HELPERS = 3
+
+
+class Holder(NamedTuple):
+    """A live worker, the shards that it has confirmed, and its speed in shards a second."""
+
+    address: str
+    shards: tuple[int, ...]
+    speed: float
+
+
+@dataclass(frozen=True)
+class Cover:
+    """Rows ``bounds[i]:bounds[i + 1]`` are computed by the shards marked in ``members[i]``.
+
+    The same fact travels as *spans*: an integer array with a (shard, start, stop) in each row.
+    """
+
+    bounds: Array
+    members: Mask
+
+    @classmethod
+    def of(cls, spans: Iterable[Array], rows: int, shard_count: int) -> "Cover":
+        shards, starts, stops = np.concatenate([np.empty((0, 3), np.intp), *spans]).T
+        bounds = np.unique(np.concatenate([[0, rows], starts, stops]))
+        steps = np.zeros((len(bounds), shard_count), np.int16)
+        np.add.at(steps, (bounds.searchsorted(starts), shards), 1)
+        np.add.at(steps, (bounds.searchsorted(stops), shards), -1)
+        return cls(bounds, steps.cumsum(axis=0, dtype=np.int16)[:-1] > 0)
+
+    @cached_property
+    def row_sets(self) -> list[tuple[slice, Mask]]:
+        ranges = pairwise(self.bounds.tolist())
+        return [(slice(*r), shards) for r, shards in zip(ranges, self.members, strict=True)]
+
+    def spans(self) -> Array:
+        """Return spans sorted by shard, with adjacent ranges merged into one BLAS call."""
+        padded = np.zeros((self.members.shape[1], len(self.bounds) + 1), bool)
+        padded[:, 1:-1] = self.members.T
+        shards, edges = (padded[:, 1:] != padded[:, :-1]).nonzero()
+        return np.column_stack([shards[::2], self.bounds[edges].reshape(-1, 2)])
+
+    def amplification(self, code: Code) -> float:
+        return max(code.solver(shards).amplification for shards in self.members)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A cover, and the spans that it gives to each worker that has any."""
+
+    cover: Cover
+    jobs: dict[str, Array]
+
+
+def loads(holders: Sequence[Holder], data_shards: int) -> list[float]:
+    """Return each holder's optimal load, or zeros if they hold fewer than L shards."""
+    sigma = [len(holder.shards) for holder in holders]
+    if sum(sigma) < data_shards:
+        return [0.0] * len(holders)
+    shares, denominator = method.optimal_load(_whole_speeds(holders), sigma, data_shards)
+    return [share / denominator for share in shares]
+
+
+def plan(holders: Sequence[Holder], code: Code, rows: int) -> Plan | None:
+    """Return the optimal plan, or None if ``holders`` have fewer than L shards."""
+    return complete(Cover.of([], rows, code.shard_count), holders, code)
+
+
+def complete(have: Cover, holders: Sequence[Holder], code: Code) -> Plan | None:
+    """Plan what ``have`` lacks for every row to decode well. None if ``holders`` cannot."""
+    owner = np.full(code.shard_count, -1)
+    for index, holder in enumerate(holders):
+        owner[list(holder.shards)] = index
+    live = owner >= 0
+    lacking = code.data_shards - have.members.sum(axis=1)
+    if ((live & ~have.members).sum(axis=1) < lacking).any():
+        return None
+
+    speeds = np.array([holder.speed for holder in holders])
+    busy = np.zeros(len(holders))
+    sizes: list[int] = []
+    wanted: list[Mask] = []
+    for (rows, known), count in zip(have.row_sets, lacking.tolist(), strict=True):
+        height = rows.stop - rows.start
+        parts, members = [height], np.zeros((1, code.shard_count), bool)
+        if count > 0:
+            able = np.unique(owner[live & ~known])
+            if known.any():
+                soonest = np.argsort((busy[able] + height) / speeds[able], kind="stable")
+                able = able[soonest[: count + _EXTRA_HELPERS]]
+            parts, members = _share([holders[n] for n in able], known, count, height)
+        for size, chosen in zip(parts, members, strict=True):
+            if not code.is_steady(chosen | known):
+                spares = (live & ~known & ~chosen).nonzero()[0]
+                spares = spares[np.argsort(-speeds[owner[spares]], kind="stable")]
+                chosen = code.steady(chosen | known, spares.tolist(), chosen) & ~known
+            if len(have.members) > 1:
+                np.add.at(busy, owner[chosen], size)
+            sizes.append(size)
+            wanted.append(chosen)
+
+    cover = Cover(np.cumsum([0, *sizes]), np.array(wanted))
+    spans = cover.spans()
+    spans = spans[np.argsort(owner[spans[:, 0]], kind="stable")]
+    edges = owner[spans[:, 0]].searchsorted(np.arange(len(holders) + 1)).tolist()
+    jobs = zip(holders, pairwise(edges), strict=True)
+    return Plan(cover, {holder.address: spans[a:b] for holder, (a, b) in jobs if a < b})
+
+
+def _share(holders: Sequence[Holder], known: Mask, count: int, rows: int) -> tuple[list[int], Mask]:
+    """Run the method for ``count`` more shards on ``rows`` rows, among shards not ``known``."""
+    # Lowest numbers first: a worker's data shards, which need no decoding, get its rows first.
+    usable = [sorted(shard for shard in holder.shards if not known[shard]) for holder in holders]
+    sigma = [len(shards) for shards in usable]
+    shares, denominator = method.optimal_load(_whole_speeds(holders), sigma, count)
+    sizes, by_machine = method.row_sets(method.whole_rows(shares, denominator, rows), sigma, rows)
+    members = np.zeros((len(sizes), len(known)), bool)
+    members[:, [shard for shards in usable for shard in shards]] = by_machine
+    return sizes, members
+
+
+def _whole_speeds(holders: Sequence[Holder]) -> list[int]:
+    fastest = max(holder.speed for holder in holders)
+    return [max(1, round(_SPEED_STEPS * holder.speed / fastest)) for holder in holders]

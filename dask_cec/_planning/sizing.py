@@ -1,0 +1,130 @@
+"""Choosing L and σ for the workers at hand, and refusing what cannot work."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+from dask_cec._errors import DoesNotFitError
+from dask_cec._planning.margin import Margin, raise_to_margin
+
+# Shards follow memory up to this ratio. Beyond it, covering the loss of the largest worker
+# would take more parity than its share is worth.
+_LARGEST_SHARE = 4
+
+
+@dataclass(frozen=True)
+class Machine:
+    """What sizing knows of a worker."""
+
+    name: Hashable
+    memory: int
+    free: int  # bytes that new shards may take
+    resource: int | None = None  # its CEC_SHARDS
+
+
+@dataclass(frozen=True)
+class Sigma:
+    """The rule for σ: the user's count, else the worker's resource, else its memory."""
+
+    given: int | Mapping[str, int] | None
+    memory_unit: int = 1
+
+    @classmethod
+    def among(cls, machines: Sequence[Machine], given: int | Mapping[str, int] | None) -> "Sigma":
+        memories = [machine.memory for machine in machines]
+        return cls(given, max(min(memories), max(memories) // _LARGEST_SHARE, 1))
+
+    def fixed(self, machine: Machine) -> int | None:
+        """Return the count that must never be exceeded, if the worker has one."""
+        if isinstance(self.given, int):
+            return self.given
+        return (self.given or {}).get(str(machine.name), machine.resource)
+
+    def base(self, machine: Machine) -> int:
+        """Return how many shards the worker holds while the margin needs no more."""
+        if (fixed := self.fixed(machine)) is not None:
+            return fixed
+        return min(max(round(machine.memory / self.memory_unit), 1), _LARGEST_SHARE)
+
+
+@dataclass(frozen=True)
+class Sizing:
+    data_shards: int
+    shards: int
+    tolerates: int
+
+
+def size(
+    machines: Sequence[Machine],
+    sigma: Sigma,
+    data_shards: int | None,
+    tolerate: int,
+    footprint: Callable[[int], tuple[int, int]],
+) -> Sizing:
+    """Settle L and the shards to pin. ``footprint(L)`` is (bytes per shard, bytes per holder)."""
+    if data_shards is not None:
+        return _fit(machines, sigma, data_shards, tolerate, footprint)
+
+    margin = Margin(sigma.base(machine) for machine in machines)
+    largest = max(margin.left_after(max(0, min(tolerate, margin.tolerates(1)))), 1)
+    refusals = []
+    # Fewer, larger shards can fit where the smallest workers have no room even for one.
+    for candidate in range(largest, 0, -1):
+        try:
+            sizing = _fit(machines, sigma, candidate, tolerate, footprint)
+        except DoesNotFitError as refusal:
+            refusals.append(refusal)
+            continue
+        if sizing.tolerates >= min(tolerate, margin.tolerates(1)):
+            return sizing
+        refusals.append(_too_large(machines, *footprint(candidate), tolerate))
+    raise refusals[0]
+
+
+def _fit(
+    machines: Sequence[Machine],
+    sigma: Sigma,
+    data_shards: int,
+    tolerate: int,
+    footprint: Callable[[int], tuple[int, int]],
+) -> Sizing:
+    shard_bytes, holder_bytes = footprint(data_shards)
+    counts, ceilings = {}, {}
+    for number, machine in enumerate(machines):
+        room = max(0, (machine.free - holder_bytes) // shard_bytes)
+        fixed = sigma.fixed(machine)
+        if fixed is not None and fixed > room:
+            raise DoesNotFitError(
+                f"Worker {machine.name!r} needs {_bytes(fixed * shard_bytes + holder_bytes)} for "
+                f"its {fixed} shard(s), and has {_bytes(machine.free)} available under its memory "
+                "limit. Lower sigma, raise data_shards, or give the workers more memory."
+            )
+        ceilings[str(number)] = min(room, data_shards) if fixed is None else fixed
+        counts[str(number)] = min(sigma.base(machine), ceilings[str(number)])
+
+    if sum(ceilings.values()) < data_shards:
+        if any(sigma.fixed(machine) is None for machine in machines):
+            raise _too_large(machines, shard_bytes, holder_bytes, 0)
+        raise ValueError(
+            f"With this sigma the {len(machines)} worker(s) hold {sum(ceilings.values())} shards, "
+            f"fewer than data_shards={data_shards}. Raise sigma, add workers or encode with a "
+            "lower data_shards."
+        )
+    held = raise_to_margin(counts, ceilings, data_shards, tolerate).values()
+    return Sizing(data_shards, sum(held), Margin(held).tolerates(data_shards))
+
+
+def _too_large(
+    machines: Sequence[Machine], shard_bytes: int, holder_bytes: int, tolerate: int
+) -> DoesNotFitError:
+    free = [max(0, machine.free) for machine in machines]
+    return DoesNotFitError(
+        f"The shards do not fit in memory: each needs {_bytes(shard_bytes + holder_bytes)}, and "
+        f"the {len(free)} worker(s) have between {_bytes(min(free))} and {_bytes(max(free))} "
+        "available under their memory limits, which leaves room for too few. Add workers or memory"
+        + (f", or lower tolerate={tolerate}." if tolerate else ".")
+    )
+
+
+def _bytes(count: int) -> str:
+    return f"{max(count, 0)} bytes ({math.ceil(max(count, 0) / 1e6):,} MB)"

@@ -1,0 +1,93 @@
+"""Workers' speeds, smoothed, and when a change in them is worth a new plan."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from statistics import fmean, median, median_low
+
+from dask_cec._planning.cover import Holder, loads
+
+_WINDOW = 5
+_SAMPLES_NEEDED = 3
+# Below this a task's time is mostly overhead and the operating system's whim.
+TINY_SECONDS = 0.002
+# No worker is planned at less than this share of the typical speed, so it stays measurable.
+_SLOWEST_PLANNED = 0.02
+_GAIN_NEEDED = 0.03
+# About this many operand columns cost as much arithmetic as reading the shard costs memory.
+_COLUMNS_PER_PASS = 12
+
+
+def work(shards: float, columns: int) -> float:
+    """Express a job in shards times one vector, so that all operands share one speed."""
+    return shards * (1 + (columns - 1) / _COLUMNS_PER_PASS)
+
+
+class Speeds:
+    """Speeds in shards a second. ``prior`` is one thread's speed until some worker is measured."""
+
+    def __init__(self, prior: float) -> None:
+        self._per_thread = prior
+        self._threads: dict[str, int] = {}
+        self._samples: dict[str, deque[float]] = {}
+        self._measured: dict[str, tuple[float, float]] = {}  # speed, relative scatter
+
+    def add(self, worker: str, threads: int) -> None:
+        self._threads[worker] = threads
+        self._samples[worker] = deque(maxlen=_WINDOW)
+
+    def remove(self, worker: str) -> None:
+        del self._threads[worker], self._samples[worker]
+        self._measured.pop(worker, None)
+
+    def __len__(self) -> int:
+        return len(self._samples)
+
+    def record(self, worker: str, work: float, seconds: float) -> bool:
+        """Take in one finished job. Return whether it said anything."""
+        samples = self._samples.get(worker)
+        if samples is None:
+            return False
+        rate = work / max(seconds, TINY_SECONDS)
+        # A tiny task proves only a lower bound: enough for a slow worker to be seen recovering.
+        if seconds < TINY_SECONDS and rate <= self.estimate(worker):
+            return False
+        samples.append(rate)
+        if len(samples) >= _SAMPLES_NEEDED:
+            speed = fmean(sorted(samples)[1:-1])
+            self._measured[worker] = speed, median(abs(s / speed - 1) for s in samples)
+        return True
+
+    def estimate(self, worker: str) -> float:
+        """Return the measured speed, or for a newcomer the typical one for its threads."""
+        if worker in self._measured:
+            return self._measured[worker][0]
+        return self._per_thread * self._threads[worker]
+
+    def replan(
+        self, shards: Mapping[str, tuple[int, ...]], current: Sequence[Holder], data_shards: int
+    ) -> Sequence[Holder]:
+        """Return holders at fresh speeds, or ``current`` itself if a new plan gains too little."""
+        if self._measured:
+            self._per_thread = median(s / self._threads[w] for w, (s, _) in self._measured.items())
+        floor = self._per_thread * _SLOWEST_PLANNED
+        fresh = [Holder(w, held, max(self.estimate(w), floor)) for w, held in shards.items()]
+        if shards != {holder.address: holder.shards for holder in current}:
+            return fresh
+        if not self._measured or not fresh:
+            return current
+
+        speeds = {holder.address: holder.speed for holder in fresh}
+
+        def finish(holders: Sequence[Holder]) -> float:
+            shares = zip(holders, loads(holders, data_shards), strict=True)
+            return max(load / speeds[holder.address] for holder, load in shares)
+
+        # The slowest of many noisy estimates always looks late: ask for a gain beyond the noise.
+        noise = median_low(scatter for _, scatter in self._measured.values())
+        if finish(current) > finish(fresh) * (1 + _GAIN_NEEDED + 2.5 * noise):
+            return fresh
+        # Deadlines come from the planned speeds, so these must also stay right in scale.
+        drift = median(speeds[holder.address] / holder.speed for holder in current)
+        if not 0.5 < drift < 2:
+            return [holder._replace(speed=holder.speed * drift) for holder in current]
+        return current
