@@ -1,0 +1,1 @@
+"""The coded matrix at rest: Zarr layout, checksums and format version."""

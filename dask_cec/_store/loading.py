@@ -1,0 +1,80 @@
+"""Bringing shards into memory: read where the store has them, made from the rest where not."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_cec._coding import blocks
+from dask_cec._store.layout import generator_row
+from dask_cec._store.reading import Reader
+from dask_cec._store.writing import ParitySaver
+from dask_cec._types import Array
+
+# Chunks read side by side, to hide an object store's latency. Never more than one stripe's worth.
+_READ_AHEAD = 4
+
+
+@dataclass(frozen=True)
+class Loaded:
+    shards: dict[int, Array]
+    saved: list[int]
+    not_saved_because: str | None
+
+
+def load_shards(
+    reader: Reader,
+    shards: Sequence[int],
+    parity: Array,
+    exponents: Array,
+    *,
+    save_below: int,
+    cancelled: threading.Event,
+) -> Loaded:
+    """Return ``shards``, contiguous and with rows scaled, using about one stripe of buffer.
+
+    New parity shards numbered below ``save_below`` are added to the store.
+    """
+    layout = reader.layout
+    rows_of = {shard: generator_row(parity, shard) for shard in shards}
+    records = {shard: reader.record(shard) for shard in shards}
+    # Another cluster may have saved a different row under the same number.
+    stored = {n for n, record in records.items() if record and record.coefficients == rows_of[n]}
+    new = {n for n in shards if records[n] is None and reader.manifest.shards <= n < save_below}
+    resident = {shard: np.empty(layout.shard_shape, layout.dtype) for shard in shards}
+    to_make = {stripe: sorted(set(shards) - stored) for stripe in range(layout.stripes)}
+
+    wanted = [(shard, stripe) for shard in sorted(stored) for stripe in range(layout.stripes)]
+    step = min(_READ_AHEAD, layout.data_shards)
+    for first in range(0, len(wanted), step):
+        _stop_if(cancelled)
+        batch = wanted[first : first + step]
+        for (shard, stripe), chunk in zip(batch, reader.chunks(batch), strict=True):
+            rows = layout.shard_rows(stripe)
+            target = resident[shard][rows]
+            if chunk is None:
+                to_make[stripe].append(shard)
+            elif shard < layout.data_shards:
+                blocks.scale_rows(chunk[: len(target)], exponents[shard, rows], out=target)
+            else:
+                target[:] = chunk[: len(target)]
+
+    saver = ParitySaver(reader.location, layout, parity)
+    for stripe, lacking in to_make.items():
+        if lacking:
+            _stop_if(cancelled)
+            scaled = reader.stripe(stripe, scaled=True)
+            for shard in lacking:
+                (chunk,) = blocks.mix(np.array([rows_of[shard]]), scaled)
+                target = resident[shard][layout.shard_rows(stripe)]
+                target[:] = chunk[: len(target)]
+                if shard in new:
+                    saver.add(shard, stripe, chunk)
+            del scaled
+    return Loaded(resident, saver.finish(), saver.refusal)
+
+
+def _stop_if(cancelled: threading.Event) -> None:
+    if cancelled.is_set():
+        raise InterruptedError("The load was called off.")

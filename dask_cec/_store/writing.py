@@ -1,0 +1,248 @@
+"""Writing a store so that it is never seen half done."""
+
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_cec._coding import blocks
+from dask_cec._errors import StoreUnreachableError
+from dask_cec._store import io
+from dask_cec._store.layout import (
+    ATTRIBUTE,
+    EXPONENT_DTYPE,
+    FORMAT_VERSION,
+    GENERATION,
+    METADATA,
+    Layout,
+    Manifest,
+    ShardRecord,
+    checksum,
+    generator_row,
+    marker_key,
+    new_generation,
+)
+from dask_cec._store.location import Location
+from dask_cec._store.reading import check_version, require_visible, root_record
+from dask_cec._types import Array
+
+
+@dataclass(frozen=True)
+class StripeChecksums:
+    exponents: int
+    shards: tuple[int, ...]
+
+
+class Draft:
+    """A new generation in a store. Until `commit`, whatever was there stays as it is."""
+
+    def __init__(self, location: Location, *, overwrite: bool) -> None:
+        self.location = location
+        self.generation = new_generation()
+        self._fresh = _is_vacant(location, overwrite=overwrite)
+        folder = location.folder
+        self._new_folders = (
+            [p for p in (folder, *folder.parents) if not p.exists()] if folder else []
+        )
+
+    def begin(self) -> None:
+        if self._fresh:
+            # So that what an interruption leaves is recognised, and can be overwritten.
+            unfinished = {"format_version": FORMAT_VERSION, "complete": False}
+            io.write(self.location, {METADATA: _group(unfinished)})
+        folders = [self.generation, f"{self.generation}/shards"]
+        io.write(self.location, {f"{folder}/{METADATA}": _group() for folder in folders})
+
+    def commit(
+        self, layout: Layout, parity: Array, stripes: Sequence[StripeChecksums], tolerate: int
+    ) -> Manifest:
+        shards = layout.data_shards + len(parity)
+        for first in range(0, shards, 64):
+            records = {
+                shard: ShardRecord(
+                    generator_row(parity, shard), tuple(s.shards[shard] for s in stripes)
+                )
+                for shard in range(first, min(first + 64, shards))
+            }
+            write_records(self.location, layout, records)
+        exponents = _array(
+            (layout.data_shards, layout.shard_shape[0]),
+            (layout.data_shards, layout.chunk_rows),
+            EXPONENT_DTYPE,
+        )
+        io.write(self.location, {f"{layout.exponents_path}/{METADATA}": exponents})
+
+        manifest = Manifest(layout, shards, tolerate, tuple(s.exponents for s in stripes))
+        require_visible(self.location, layout.generation)
+        io.write(self.location, {METADATA: _group(manifest.to_json())})
+        return manifest
+
+    def remove_older(self) -> None:
+        for name in io.children(self.location, ""):
+            if GENERATION.fullmatch(name) and name != self.generation:
+                # The marker first: readers then see a replaced store, not a damaged one.
+                io.delete(self.location, marker_key(name))
+                io.delete_folder(self.location, name)
+
+    def withdraw(self) -> bool:
+        """Stop any further stripe from being written. False if the commit went through."""
+        record = root_record(self.location)
+        if record is not None and record.get("complete"):
+            self._fresh = False
+            if record.get("generation") == self.generation:
+                return False
+        io.delete(self.location, marker_key(self.generation))
+        return True
+
+    def discard(self) -> None:
+        """Remove all that this draft made. Call it after `withdraw`, once writers have ended."""
+        io.delete_folder(self.location, self.generation)
+        if self._fresh:
+            io.delete(self.location, METADATA)
+        with suppress(OSError):
+            for folder in self._new_folders:
+                folder.rmdir()
+
+
+def _is_vacant(location: Location, *, overwrite: bool) -> bool:
+    """Return whether nothing is there. Raise if something is that may not be replaced."""
+    if location.folder is not None and location.folder.is_file():
+        raise FileExistsError(f"{location} is a file, not a coded store. Choose another path.")
+    with location.guard("open"):
+        read_only = location.writer.read_only
+    if read_only:
+        raise ValueError(f"{location} is read-only; encode needs a store that it can write.")
+    record = root_record(location)
+    if record is None:
+        if not io.children(location, ""):
+            return True
+        raise FileExistsError(
+            f"{location} exists and is not a coded store, so not even overwrite=True replaces it. "
+            "Choose another path, or remove it yourself."
+        )
+    if not overwrite:
+        what = "a coded matrix" if record.get("complete") else "an unfinished encode"
+        raise FileExistsError(
+            f"{location} already holds {what}. Pass overwrite=True to replace it"
+            + (", or call open_coded to use it." if record.get("complete") else ".")
+        )
+    check_version(location, record)
+    return False
+
+
+def refuse_non_finite(rows: Array, first_row: int) -> None:
+    if (found := blocks.first_non_finite(rows)) is not None:
+        raise ValueError(
+            f"A has {rows[found]} at row {first_row + found[0]}, column {found[1]}. Parity would "
+            "spread NaN or infinity to other rows: replace it first, as with numpy.nan_to_num."
+        )
+
+
+def write_stripe(
+    location: Location, layout: Layout, parity: Array, stripe: int, rows: Array
+) -> StripeChecksums:
+    """Encode one run of the matrix's rows into one chunk of every shard."""
+    span = layout.matrix_rows(stripe)
+    if rows.shape != (span.stop - span.start, layout.shape[1]):
+        raise ValueError(
+            f"Rows {span.start} to {span.stop} of A came out with shape {rows.shape}, which does "
+            f"not fit its declared shape {layout.shape}. Correct the chunks that A declares."
+        )
+    if not np.can_cast(rows.dtype, layout.dtype):
+        raise TypeError(
+            f"Rows {span.start} to {span.stop} of A came out as {rows.dtype}, which its declared "
+            f"dtype cannot hold. Declare the right dtype, or convert with astype."
+        )
+    refuse_non_finite(rows, span.start)
+    require_visible(location, layout.generation)
+
+    def save(first: int, chunks: Array) -> list[int]:
+        items = {layout.chunk_key(first + n, stripe): io.to_bytes(c) for n, c in enumerate(chunks)}
+        io.write(location, items)
+        return [checksum(data) for data in items.values()]
+
+    count = layout.data_shards
+    data = blocks.deal(rows, np.zeros((count, *layout.chunk_shape), layout.dtype))
+    checksums = save(0, data)
+    exponents = blocks.row_exponents(data)
+    blocks.scale_rows(data, exponents, out=data)
+    # L at a time, so that much parity takes no more memory than the stripe.
+    for first in range(0, len(parity), count):
+        checksums += save(count + first, blocks.mix(parity[first : first + count], data))
+    io.write(location, {layout.exponents_key(stripe): io.to_bytes(exponents)})
+    return StripeChecksums(checksum(io.to_bytes(exponents)), tuple(checksums))
+
+
+class ParitySaver:
+    """Adds new parity shards to a finished store, or gives up quietly if it cannot be written."""
+
+    def __init__(self, location: Location, layout: Layout, parity: Array) -> None:
+        self._location, self._layout, self._parity = location, layout, parity
+        self._checksums: dict[int, list[int]] = {}
+        self.refusal: str | None = None
+
+    def add(self, shard: int, stripe: int, chunk: Array) -> None:
+        if self.refusal is None:
+            data = io.to_bytes(chunk)
+            try:
+                require_visible(self._location, self._layout.generation)
+                io.write(self._location, {self._layout.chunk_key(shard, stripe): data})
+            except StoreUnreachableError as error:
+                self.refusal = str(error)
+            self._checksums.setdefault(shard, []).append(checksum(data))
+
+    def finish(self) -> list[int]:
+        """Return the shards that are now in the store."""
+        if self.refusal is None:
+            records = {
+                shard: ShardRecord(generator_row(self._parity, shard), tuple(checksums))
+                for shard, checksums in self._checksums.items()
+            }
+            try:
+                write_records(self._location, self._layout, records)
+            except StoreUnreachableError as error:
+                self.refusal = str(error)
+        return list(self._checksums) if self.refusal is None else []
+
+
+def write_records(location: Location, layout: Layout, records: Mapping[int, ShardRecord]) -> None:
+    items = {
+        f"{layout.shard_path(shard)}/{METADATA}": _array(
+            layout.shard_shape, layout.chunk_shape, layout.dtype, record.to_json(layout, shard)
+        )
+        for shard, record in records.items()
+    }
+    if items:
+        io.write(location, items)
+
+
+def _group(record: Mapping[str, Any] | None = None) -> Array:
+    return _document(record, node_type="group")
+
+
+def _array(
+    shape: tuple[int, int],
+    chunks: tuple[int, int],
+    dtype: np.dtype[Any],
+    record: Mapping[str, Any] | None = None,
+) -> Array:
+    # Spelled out, because the format must not follow the defaults of a later Zarr release.
+    return _document(
+        record,
+        node_type="array",
+        shape=shape,
+        data_type=dtype.name,
+        chunk_grid={"name": "regular", "configuration": {"chunk_shape": chunks}},
+        chunk_key_encoding={"name": "default", "configuration": {"separator": "."}},
+        fill_value={"c": [0.0, 0.0], "f": 0.0, "i": 0}[dtype.kind],
+        codecs=[{"name": "bytes", "configuration": {"endian": "little"}}],
+    )
+
+
+def _document(record: Mapping[str, Any] | None, **fields: object) -> Array:
+    attributes = {} if record is None else {ATTRIBUTE: record}
+    text = json.dumps({"zarr_format": 3, **fields, "attributes": attributes})
+    return np.frombuffer(text.encode(), np.uint8)
