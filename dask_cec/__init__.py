@@ -1,0 +1,19 @@
+"""Coded elastic computing for Dask: matrix products that outlive their workers."""
+
+from dask_cec._errors import CorruptShardError, NotEnoughShardsError
+from dask_cec._planning.assign import assign
+from dask_cec._user.matrix import CodedMatrix, coded_matvec
+from dask_cec._user.opening import encode, open_coded
+from dask_cec._user.plugin import CECPlugin
+from dask_cec._user.plugin import dask_setup as dask_setup  # found by `--preload dask_cec`
+
+__all__ = [
+    "CECPlugin",
+    "CodedMatrix",
+    "CorruptShardError",
+    "NotEnoughShardsError",
+    "assign",
+    "coded_matvec",
+    "encode",
+    "open_coded",
+]

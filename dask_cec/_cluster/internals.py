@@ -1,0 +1,167 @@
+"""Everything that leans on what Dask does not promise. tests/test_internals.py checks each."""
+
+import asyncio
+import pickle
+import time
+import uuid
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+from dask._task_spec import List, Task, TaskRef
+from dask.typing import Key
+from distributed import Client, Scheduler, Worker, WorkerPlugin
+from distributed.core import ConnectionPool, Status
+from distributed.scheduler import TaskState, WorkerState, heartbeat_interval
+from distributed.worker import thread_state
+
+__all__ = ["List", "Task", "TaskRef"]
+
+_TRANSFER = "Ephemeral Worker->Worker for gather"
+_NOWHERE = frozenset({"dask-cec://no-worker-yet"})
+
+
+class UnfusedTask(Task):
+    """A task that keeps its key and class through graph optimisation."""
+
+    __slots__ = ()
+
+    @property
+    def block_fusion(self) -> bool:
+        return True
+
+
+def _stimulus() -> str:
+    return f"cec-{uuid.uuid4().hex}"
+
+
+# On the scheduler.
+
+
+async def add_worker_plugin(scheduler: Scheduler, address: str, plugin: WorkerPlugin) -> None:
+    """Install on one worker. With Dask's own list, a worker that cannot unpickle it would die."""
+    add = getattr(scheduler.rpc(address), "plugin-add")
+    reply = await add(plugin=pickle.dumps(plugin), name=None)
+    if reply["status"] != "OK":
+        raise RuntimeError(reply["exception_text"])
+
+
+def restrict(task: TaskState, addresses: set[str]) -> None:
+    """Pin strictly, as a loose pin can be stolen. With no address, hold the task back."""
+    task.worker_restrictions = addresses or set(_NOWHERE)
+    task.loose_restrictions = False
+
+
+def forgive(task: TaskState) -> None:
+    """Stop the deaths of workers from counting towards ``KilledWorker``."""
+    task.suspicious = 0
+
+
+def run_again(scheduler: Scheduler, keys: Iterable[Key]) -> None:
+    """Take tasks, or their results, away from their workers. Dask reruns those still needed."""
+    if recommendations := dict.fromkeys(keys, "released"):
+        scheduler.transitions(recommendations, _stimulus())  # type: ignore[arg-type]
+
+
+def fail(scheduler: Scheduler, task: TaskState, error: Exception) -> None:
+    """End a task that is ``waiting`` or ``no-worker`` with ``error``."""
+    stimulus, exception = _stimulus(), pickle.dumps(error)
+    if task.state == "no-worker":
+        after = scheduler.transition(
+            task.key, "erred", stimulus, exception=exception, cause=task.key
+        )
+        scheduler.transitions(after, stimulus)
+    else:
+        task.exception, task.exception_blame = exception, task  # type: ignore[assignment]
+        scheduler.transitions({task.key: "erred"}, stimulus)
+
+
+def set_running(scheduler: Scheduler, worker: WorkerState, running: bool) -> None:
+    """Pause or resume a worker in the scheduler's books alone; it need not be listening."""
+    before, after = (Status.paused, Status.running) if running else (Status.running, Status.paused)
+    if worker.status == before:
+        scheduler.handle_worker_status_change(after, worker, _stimulus())
+
+
+def missed_heartbeats(scheduler: Scheduler, worker: WorkerState, grace: float) -> bool:
+    return time.time() - worker.last_seen > 2 * heartbeat_interval(len(scheduler.workers)) + grace
+
+
+def mark_active(scheduler: Scheduler) -> None:
+    """Restart the idle timeout, which otherwise sees only tasks."""
+    scheduler.idle_since = None
+
+
+def wrap_adaptive_target(scheduler: Scheduler, adjust: Callable[[int], int]) -> None:
+    """Pass every answer of ``adaptive_target`` through ``adjust``: method, RPC and HTTP."""
+    original = scheduler.adaptive_target
+
+    def adaptive_target(target_duration: float | None = None) -> int:
+        return adjust(original(target_duration))
+
+    scheduler.adaptive_target = adaptive_target  # type: ignore[method-assign]
+    scheduler.handlers["adaptive_target"] = adaptive_target
+
+
+def warn_client(scheduler: Scheduler, client: str, message: str, category: type[Warning]) -> None:
+    """Like ``distributed.warn``, but to one client."""
+    event = {"message": pickle.dumps(message), "category": pickle.dumps(category)}
+    scheduler.client_send(client, {"op": "event", "topic": "warn", "event": (time.time(), event)})
+
+
+def add_page(scheduler: Scheduler, path: str, handler: type, arguments: Mapping[str, Any]) -> None:
+    """Serve a page beside ``/health``, under the dashboard's prefix if it has one."""
+    application = scheduler.http_application
+    patterns = [
+        rule.matcher.regex.pattern
+        for routes in application.applications
+        for rule in getattr(getattr(routes, "wildcard_router", None), "rules", ())
+    ]
+    prefixes = (p.removesuffix("/health$") for p in patterns if p.endswith("/health$"))
+    application.add_handlers(".*$", [(next(prefixes, "") + path, handler, dict(arguments))])
+
+
+# On the scheduler and on workers.
+
+
+def abort_transfers(pool: ConnectionPool, address: str) -> None:
+    """Break off fetches of task results from a frozen worker, which have no timeout."""
+    for comm in list(pool.occupied.get(address, ())):
+        if comm.name == _TRANSFER:
+            comm.abort()
+    for cancel in list(pool._connecting.get(address, ())):
+        cancel("The worker is not answering.")
+
+
+def forget_connections(pool: ConnectionPool, address: str) -> None:
+    """Close idle connections to a worker that has gone; a client's pool keeps them for ever."""
+    if not pool.occupied.get(address):
+        pool.remove(address)
+
+
+# On workers and clients.
+
+
+def event_loop(node: Client | Worker) -> asyncio.AbstractEventLoop:
+    loop: asyncio.AbstractEventLoop = node.loop.asyncio_loop  # type: ignore[union-attr]
+    return loop
+
+
+def attach_metadata(worker: Worker, name: str, value: object) -> None:
+    """From inside a task, send ``value`` to the scheduler with the news that it finished."""
+    if (task := worker.state.tasks.get(thread_state.key)) is not None:
+        task.metadata[name] = value
+
+
+def executing_keys(worker: Worker) -> frozenset[Hashable]:
+    return frozenset(task.key for task in worker.state.executing)
+
+
+def managed_bytes(worker: Worker) -> int:
+    spilled = getattr(worker.data, "spilled_total", None)
+    return int(worker.state.nbytes - (spilled.memory if spilled else 0))
+
+
+def is_adaptive(client: Client) -> bool:
+    """Whether the client's own cluster object scales itself."""
+    adaptive = getattr(client.cluster, "_adaptive", None)
+    return adaptive is not None and adaptive.state != "stopped"

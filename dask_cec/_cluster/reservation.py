@@ -1,0 +1,59 @@
+"""The workers that an encode or an open is counting on, before its matrix is pinned."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+
+from dask_cec._cluster.pinned import left_out
+from dask_cec._cluster.roster import Background, Member, Roster
+from dask_cec._cluster.settings import Settings
+from dask_cec._errors import StoreUnreachableError
+from dask_cec._store.location import Location
+
+
+class Reservation:
+    """Finds out which workers see the store, and asks an autoscaler for ``wanted`` of them."""
+
+    def __init__(
+        self, client: str, location: Location, generation: str, settings: Settings
+    ) -> None:
+        self.client = client
+        self.settings = settings
+        self.wanted = 0
+        self.addresses: set[str] = set()
+        self.refusals: dict[Member, str] = {}
+        self._location, self._generation = location, generation
+        self._sighted: set[Member] = set()
+        self._probes: dict[Member, asyncio.Task[None]] = {}
+
+    def review(self, roster: Roster, background: Background, changed: Callable[[], None]) -> None:
+        for member in [member for member in self._probes if member.gone]:
+            del self._probes[member]
+            self._sighted.discard(member)
+            self.refusals.pop(member, None)
+        for member in roster.members.values():
+            if member.ready and member not in self._probes:
+                self._probes[member] = background.spawn(self._probe(roster, member))
+                self._probes[member].add_done_callback(lambda _: changed())
+        self.addresses = {member.address for member in self._sighted if member.available}
+
+    def undecided(self, member: Member) -> bool:
+        probing = member.available and not (member in self._sighted or member in self.refusals)
+        return member.expected or probing
+
+    async def _probe(self, roster: Roster, member: Member) -> None:
+        while not member.gone:
+            with suppress(OSError):
+                try:
+                    await roster.call(member, "probe", self._location, self._generation)
+                except StoreUnreachableError as error:
+                    self.refusals[member] = left_out(member, str(error))
+                else:
+                    await roster.measure(member)
+                    self._sighted.add(member)
+                return
+            await roster.ping(member)
+
+    def close(self) -> None:
+        for probe in self._probes.values():
+            probe.cancel()

@@ -1,0 +1,74 @@
+"""The ``cec.*`` settings. The client reads them, and they travel with the matrix."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from importlib.resources import files
+from typing import Any, TypeVar
+
+import dask.config
+import yaml
+from dask.utils import parse_bytes, parse_timedelta
+
+T = TypeVar("T")
+
+dask.config.update_defaults(yaml.safe_load(files("dask_cec").joinpath("cec.yaml").read_text()))
+
+
+@dataclass(frozen=True)
+class Settings:
+    timeout: float
+    grace: float
+    heal_after: float
+    linger: float
+    memory_fraction: float
+    stripe_bytes: int
+    store_growth: float
+    by_speed: bool
+
+    @classmethod
+    def read(cls, timeout: float | str | timedelta | None = None) -> "Settings":
+        def duration(key: str) -> float:
+            return _read(key, _seconds, lambda s: s >= 0, _DURATION)
+
+        return cls(
+            timeout=duration("timeout")
+            if timeout is None
+            else _check("timeout", timeout, _seconds, lambda s: s >= 0, _DURATION),
+            grace=_read("grace", _seconds, lambda s: 0 < s < math.inf, "a time above zero"),
+            heal_after=duration("heal-after"),
+            linger=duration("linger"),
+            memory_fraction=_read("memory-fraction", float, lambda f: 0 < f <= 1, "in (0, 1]"),
+            stripe_bytes=_read("stripe-size", parse_bytes, lambda n: n > 0, "a size like '32 MiB'"),
+            store_growth=_read("store-growth", float, lambda f: 1 <= f < math.inf, "1 or more"),
+            by_speed=_read("balance", str, ("speed", "equal").__contains__, "'speed' or 'equal'")
+            == "speed",
+        )
+
+    def same_policy(self, other: "Settings") -> bool:
+        """Whether the scheduler would treat two matrices alike. The rest is each handle's own."""
+        return replace(other, timeout=self.timeout, stripe_bytes=self.stripe_bytes) == self
+
+
+_DURATION = "seconds, zero or more, or a time like '30s'"
+
+
+def _seconds(value: Any) -> float:
+    return float(value if isinstance(value, numbers.Real) else parse_timedelta(value))
+
+
+def _read(key: str, parse: Callable[[Any], T], valid: Callable[[T], bool], wanted: str) -> T:
+    return _check(f"The setting cec.{key}", dask.config.get(f"cec.{key}"), parse, valid, wanted)
+
+
+def _check(
+    name: str, value: object, parse: Callable[[Any], T], valid: Callable[[T], bool], wanted: str
+) -> T:
+    try:
+        if not isinstance(value, bool) and valid(parsed := parse(value)):
+            return parsed
+    except (TypeError, ValueError, KeyError, IndexError, AttributeError):
+        pass
+    raise ValueError(f"{name} must be {wanted}; got {value!r}.")

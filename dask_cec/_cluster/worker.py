@@ -1,0 +1,165 @@
+"""The worker's half: it keeps shards in memory and multiplies them for whoever asks."""
+
+import asyncio
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import psutil
+from distributed import Worker, WorkerPlugin
+from distributed.core import Status
+from distributed.system import MEMORY_LIMIT
+
+from dask_cec._cluster import internals, kernel, wire
+from dask_cec._cluster.link import Link
+from dask_cec._cluster.messages import PLUGIN_NAME, Answer, Held, MatrixSpec, Pong
+from dask_cec._coding.code import Code
+from dask_cec._planning.products import Coded, Job
+from dask_cec._store.loading import load_shards
+from dask_cec._store.location import Location
+from dask_cec._store.reading import Reader, require_visible
+from dask_cec._types import Array
+
+
+@dataclass
+class Resident:
+    """One matrix on one worker. ``shards`` is replaced, never changed, so readers need no lock."""
+
+    spec: MatrixSpec
+    shards: dict[int, Array] = field(default_factory=dict)
+    coded: Coded | None = None
+    link: Link | None = None
+    cancelled: threading.Event = field(default_factory=threading.Event)
+
+
+class ShardPlugin(WorkerPlugin):
+    name = PLUGIN_NAME
+
+    def setup(self, worker: Worker) -> None:
+        self.worker = worker
+        self.matrices: dict[str, Resident] = {}
+        self._threads: int = worker.state.nthreads
+        # Not Dask's threads: a one-thread worker's last task asks this very worker for pieces.
+        self._callers = ThreadPoolExecutor(self._threads, "cec-product")
+        self._helpers = ThreadPoolExecutor(max(1, self._threads - 1), "cec-kernel")
+        self._loader = ThreadPoolExecutor(1, "cec-load")
+        self._loading = 0
+        self._writers: Counter[str] = Counter()
+        self._writers_changed = threading.Condition()
+        worker.handlers[wire.CALL] = wire.serve(
+            self.ping, self.probe, self.hold, self.forget, self.has, self.multiply, self.drain
+        )
+        worker.stream_handlers[wire.ABORT_TRANSFERS] = self._abort_transfers
+
+    def teardown(self, worker: Worker) -> None:
+        for matrix in list(self.matrices):
+            self.forget(matrix)
+        for pool in self._callers, self._helpers, self._loader:
+            pool.shutdown(wait=False)
+
+    def _abort_transfers(self, address: str) -> None:
+        internals.abort_transfers(self.worker.rpc, address)
+
+    def ping(self) -> Pong:
+        worker = self.worker
+        shards = sum(s.nbytes for r in self.matrices.values() for s in r.shards.values())
+        other = psutil.Process().memory_info().rss - shards - internals.managed_bytes(worker)
+        return Pong(
+            running=worker.status == Status.running,
+            executing=internals.executing_keys(worker),
+            memory=worker.memory_manager.memory_limit or MEMORY_LIMIT,
+            overhead=None if self._loading else max(0, other),
+        )
+
+    async def probe(self, location: Location, generation: str) -> None:
+        await asyncio.to_thread(require_visible, location, generation)
+
+    def has(self, matrix: str) -> bool:
+        return matrix in self.matrices
+
+    async def hold(
+        self, spec: MatrixSpec, keep: set[int], load: tuple[int, ...], parity: Array
+    ) -> Held:
+        """End up with exactly ``keep`` and ``load``, whatever became of earlier orders."""
+        resident = self.matrices.setdefault(spec.id, Resident(spec))
+        resident.shards = {n: shard for n, shard in resident.shards.items() if n in keep}
+        if not load:
+            return Held([], None, [])
+        self._loading += 1
+        try:
+            loop = asyncio.get_running_loop()
+            return await loop.run_in_executor(self._loader, self._load, resident, load, parity)
+        except RuntimeError:
+            if resident.cancelled.is_set():
+                raise InterruptedError("The worker is closing.") from None
+            raise
+        finally:
+            self._loading -= 1
+
+    def _load(self, resident: Resident, shards: tuple[int, ...], parity: Array) -> Held:
+        spec = resident.spec
+        layout = spec.manifest.layout
+        require_visible(spec.location, layout.generation)
+        reader = Reader(spec.location, spec.manifest)
+        if resident.coded is None:
+            code = Code(parity, layout.dtype)
+            resident.link = Link(self.worker, spec.id, code)
+            resident.coded = Coded(code, reader.exponents(), layout.dtype)
+        resident.coded.code.learn(parity)
+        loaded = load_shards(
+            reader,
+            shards,
+            parity,
+            resident.coded.exponents,
+            save_below=int(spec.settings.store_growth * layout.data_shards),
+            cancelled=resident.cancelled,
+        )
+        if not resident.cancelled.is_set():
+            resident.shards = {**resident.shards, **loaded.shards}
+        return Held(loaded.saved, loaded.not_saved_because, reader.notices())
+
+    def forget(self, matrix: str) -> None:
+        if (resident := self.matrices.pop(matrix, None)) is not None:
+            resident.cancelled.set()
+            resident.shards = {}
+
+    def compute(self, matrix: str, job: Job) -> Answer:
+        resident = self.matrices.get(matrix)
+        try:
+            shards = resident.shards if resident else {}
+            return kernel.multiply(shards, job, self._helpers, self._threads)
+        except RuntimeError:
+            if matrix in self.matrices:
+                raise
+            return Answer(None)  # the worker began to close, and took its threads away
+
+    async def multiply(self, matrix: str, job: Job) -> Answer:
+        if (resident := self.matrices.get(matrix)) is None:
+            return Answer(None)
+        width = resident.spec.manifest.layout.shard_shape[1]
+        if job.rows * width * job.operand.shape[1] < kernel.ELEMENTS_PER_THREAD:
+            return self.compute(matrix, job)
+        loop = asyncio.get_running_loop()
+        return await loop.run_in_executor(self._callers, self.compute, matrix, job)
+
+    @contextmanager
+    def writing(self, generation: str) -> Iterator[None]:
+        """Count an encode task, which a cancel cannot stop once it runs."""
+        with self._writers_changed:
+            self._writers[generation] += 1
+        try:
+            yield
+        finally:
+            with self._writers_changed:
+                self._writers -= Counter([generation])
+                self._writers_changed.notify_all()
+
+    async def drain(self, generation: str, timeout: float) -> None:
+        def wait() -> None:
+            with self._writers_changed:
+                self._writers_changed.wait_for(lambda: generation not in self._writers, timeout)
+
+        await asyncio.to_thread(wait)

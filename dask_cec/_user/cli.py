@@ -1,0 +1,75 @@
+"""``dask cec``."""
+
+import json
+
+import click
+from distributed import Client
+
+from dask_cec._cluster.link import Line
+from dask_cec._errors import CorruptShardError
+from dask_cec._store.location import Location
+from dask_cec._store.reading import Reader, read_manifest
+from dask_cec._user.status import Status
+
+
+class _CannotCheck(click.ClickException):
+    """Apart from status 1, which means damage."""
+
+    exit_code = 2
+
+
+@click.group()
+def cec() -> None:
+    """Inspect coded matrices and their stores."""
+
+
+@cec.command()
+@click.argument("address")
+def status(address: str) -> None:
+    """Print the status of every coded matrix on the scheduler at ADDRESS.
+
+    TLS and the time allowed for connecting come from Dask's configuration.
+    """
+    try:
+        with Client(address, set_as_default=False) as client:
+            line = Line(client)
+            snapshots = line.call("snapshots") if line.is_served() else []
+    except (OSError, ValueError, TypeError) as error:
+        raise _CannotCheck(f"Cannot reach a scheduler at {address}: {error}") from None
+    tables = [repr(Status.of(snapshot)) for snapshot in snapshots]
+    click.echo("\n\n".join(tables) or "No coded matrix is on this cluster.")
+
+
+@cec.command()
+@click.argument("store")
+@click.option("--storage-options", metavar="JSON", help="fsspec options for a URL.")
+def verify(store: str, storage_options: str | None) -> None:
+    """Check every checksum in STORE.
+
+    Exits with 0 if it is intact, 1 if it is damaged, and 2 if it cannot be opened.
+    """
+    try:
+        options = json.loads(storage_options or "{}")
+    except ValueError:
+        options = None
+    if not isinstance(options, dict):
+        raise _CannotCheck('--storage-options must be a JSON object, like {"anon": true}.')
+    try:
+        location = Location(store, options)
+        reader = Reader(location, read_manifest(location))
+        intact = reader.verify()
+    except CorruptShardError as error:
+        raise click.ClickException(str(error)) from None
+    except (OSError, ValueError) as error:
+        raise _CannotCheck(str(error)) from None
+
+    needed = reader.layout.data_shards
+    for what, problem in reader.problems.items():
+        click.echo(f"{what} {problem}")
+    if reader.problems:
+        outlook = "The matrix can still be read" if min(intact) >= needed else "Rows are lost"
+        raise click.ClickException(
+            f"{location} is damaged: its worst stripe has {min(intact)} intact shards and needs "
+            f"{needed}. {outlook}; encode it again."
+        )
+    click.echo(f"{location} is intact: {min(intact)} shards, of which any {needed} decode.")

@@ -1,0 +1,169 @@
+"""Running an encode's tasks, one for each stripe."""
+
+import asyncio
+import queue
+import time
+import uuid
+from collections import Counter
+from concurrent.futures import CancelledError
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
+from distributed import Future
+
+from dask_cec._cluster import wire
+from dask_cec._cluster.internals import TaskRef
+from dask_cec._cluster.messages import Survey
+from dask_cec._cluster.tasks import Route, RoutedTask, encode_stripe
+from dask_cec._errors import not_enough_shards
+from dask_cec._store.layout import Layout
+from dask_cec._store.location import Location
+from dask_cec._store.writing import StripeChecksums
+from dask_cec._types import Array
+from dask_cec._user import inputs
+from dask_cec._user.feedback import ProgressBar
+from dask_cec._user.workers import Booking
+
+_POLL_SECONDS = 0.5
+_DIAL_SECONDS = 1.0
+# Sending a stripe that takes longer than this, plus a second for each megabyte, has hung.
+_SEND_SECONDS = 10.0
+_STRIPES_PER_THREAD = 2
+_ATTEMPTS = 10
+
+
+class StripeWriter:
+    """A Dask source is one graph. A source on the client is sent a few stripes at a time."""
+
+    def __init__(
+        self, source: Any, location: Location, layout: Layout, parity: Array, booking: Booking
+    ) -> None:
+        self._source, self._location, self._layout = source, location, layout
+        self._parity, self._booking, self._client = parity, booking, booking.client
+        self._running: dict[int, Future[StripeChecksums]] = {}
+        self._sent_to: dict[int, str] = {}
+        self._finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+        self._attempts: Counter[int] = Counter()
+        self._unsent: list[int] = []
+
+    def run(self, survey: Survey) -> list[StripeChecksums]:
+        total = self._layout.stripes
+        done: dict[int, StripeChecksums] = {}
+        try:
+            if isinstance(self._source, da.Array):
+                self._submit_graph()
+            else:
+                self._unsent = list(reversed(range(total)))
+            direct = bool(self._unsent) and self._booking.line.run(self._can_reach(survey))
+            surveyed = manned = time.monotonic()
+            with ProgressBar("Encoding stripes") as bar:
+                while len(done) < total:
+                    if (now := time.monotonic()) - surveyed >= _POLL_SECONDS:
+                        survey, surveyed = self._booking.survey(), now
+                        manned = now if survey.machines else manned
+                        if now - manned > (timeout := self._booking.settings.timeout):
+                            raise not_enough_shards(0, self._layout.data_shards, timeout)
+                    self._feed(survey, direct)
+                    done.update(self._collect())
+                    bar.show(len(done), total)
+        finally:
+            if self._running and self._client.status == "running":
+                self._client.cancel(list(self._running.values()))
+        return [done[stripe] for stripe in range(total)]
+
+    def _task(self, key: Key, stripe: int, rows: object) -> RoutedTask:
+        route = Route(self._booking.token, self._booking.settings.timeout)
+        assemble = partial(inputs.assemble, name="A")
+        arguments = self._location, self._layout, self._parity, stripe
+        return RoutedTask(key, encode_stripe, route, assemble, rows, *arguments)
+
+    def _follow(self, stripe: int, future: "Future[StripeChecksums]") -> None:
+        self._running[stripe] = future
+        future.add_done_callback(lambda _: self._finished.put(stripe))
+
+    def _submit_graph(self) -> None:
+        layout, name = self._layout, f"cec-encode-{uuid.uuid4().hex}"
+        height = layout.chunk_rows * layout.data_shards
+        (source,) = dask.optimize(self._source.rechunk((height, -1)))
+        tasks = {
+            (name, stripe): self._task((name, stripe), stripe, TaskRef(row[0]))
+            for stripe, row in enumerate(source.__dask_keys__())
+        }
+        graph = HighLevelGraph.from_collections(name, tasks, [source])  # type: ignore[arg-type]
+        for stripe, future in enumerate(self._client.get(graph, list(tasks), sync=False)):
+            self._follow(stripe, future)
+
+    async def _can_reach(self, survey: Survey) -> bool:
+        pings = (wire.call(self._client.rpc, address, "ping") for address in survey.machines)
+        try:
+            if self._client.direct_to_workers is False:
+                return False
+            async with asyncio.timeout(_DIAL_SECONDS):
+                answers = await asyncio.gather(*pings, return_exceptions=True)
+        except TimeoutError:
+            return False
+        return not any(isinstance(answer, BaseException) for answer in answers)
+
+    def _feed(self, survey: Survey, direct: bool) -> None:
+        threads = survey.threads
+        while self._unsent and threads:
+            queued = Counter(self._sent_to.values())
+            address = min(threads, key=lambda a: queued[a] / threads[a])
+            if queued[address] >= _STRIPES_PER_THREAD * threads[address]:
+                return
+            stripe = self._unsent.pop()
+            rows = np.ascontiguousarray(self._source[self._layout.matrix_rows(stripe)])
+            try:
+                sent = self._booking.line.run(self._send(rows, address, direct))
+            except (OSError, ValueError) as error:
+                del threads[address]
+                self._retry(stripe, error)
+                continue
+            key = (f"cec-encode-{uuid.uuid4().hex}", stripe)
+            self._sent_to[stripe] = address
+            graph = {key: self._task(key, stripe, sent)}
+            self._follow(stripe, self._client.get(graph, key, sync=False))
+
+    async def _send(self, rows: Array, address: str, direct: bool) -> Any:
+        async with asyncio.timeout(_SEND_SECONDS + rows.nbytes / 1e6):
+            return await self._client.scatter(
+                rows, workers=[address], hash=False, direct=direct, timeout=1, asynchronous=True
+            )
+
+    def _collect(self) -> dict[int, StripeChecksums]:
+        try:
+            stripe = self._finished.get(timeout=_POLL_SECONDS)
+        except queue.Empty:
+            return {}
+        future = self._running[stripe]
+        found = {}
+        try:
+            found[stripe] = future.result(timeout=_POLL_SECONDS)
+        except TimeoutError:
+            if future.status == "error":
+                raise
+            # Its worker left, and Dask is computing it again.
+            self._follow(stripe, future)
+            return {}
+        except CancelledError as error:
+            if stripe not in self._sent_to:
+                raise
+            self._retry(stripe, error)  # the rows were lost with their worker
+        del self._running[stripe]
+        self._sent_to.pop(stripe, None)
+        future.release()
+        return found
+
+    def _retry(self, stripe: int, error: BaseException) -> None:
+        self._attempts[stripe] += 1
+        if self._attempts[stripe] >= _ATTEMPTS:
+            raise RuntimeError(
+                f"Stripe {stripe} was lost with its worker {_ATTEMPTS} times. If workers are "
+                "running out of memory, lower the setting cec.stripe-size."
+            ) from error
+        self._unsent.append(stripe)

@@ -1,0 +1,183 @@
+"""Getting a cluster ready for a matrix: the plugin, enough workers, and their loading."""
+
+import time
+import uuid
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from types import TracebackType
+
+from distributed import Client, get_client
+
+from dask_cec._cluster import internals
+from dask_cec._cluster.link import Line
+from dask_cec._cluster.messages import MatrixSpec, Progress, Survey
+from dask_cec._cluster.settings import Settings
+from dask_cec._errors import (
+    CorruptShardError,
+    NotEnoughShardsError,
+    StoreUnreachableError,
+    not_enough_shards,
+)
+from dask_cec._planning.sizing import Sigma, Sizing, size
+from dask_cec._store.location import Location
+from dask_cec._user.feedback import ProgressBar, warn
+from dask_cec._user.plugin import CECPlugin
+
+# When the workers so far would do, though with too small a margin, this is the wait for one more.
+_PATIENCE_SECONDS = 10.0
+
+
+def find_client(client: Client | None) -> Client:
+    if client is None:
+        try:
+            client = get_client()
+        except ValueError:
+            raise ValueError(
+                "No Dask client is running, and shards live on a cluster's workers. Start one "
+                "with dask.distributed.Client(), or pass client=."
+            ) from None
+    if not isinstance(client, Client):
+        raise TypeError(f"client must be a dask.distributed.Client; got {type(client).__name__}.")
+    if client.asynchronous:
+        raise TypeError("dask-cec's calls block; use a Client without asynchronous=True.")
+    if client.status != "running":
+        raise ValueError(f"The client is {client.status}. Pass a running dask.distributed.Client.")
+    return client
+
+
+def install_plugin(client: Client) -> None:
+    try:
+        client.register_plugin(CECPlugin())
+    except ImportError as error:
+        raise ImportError(
+            f"The scheduler cannot load dask_cec ({error}). Install the same dask-cec there."
+        ) from None
+
+
+class Booking:
+    """Holds on to workers that see a store, from before it is written until it is pinned."""
+
+    def __init__(
+        self, client: Client, location: Location, generation: str, settings: Settings
+    ) -> None:
+        self.client = client
+        self.line = Line(client)
+        self.token = uuid.uuid4().hex
+        self.settings = settings
+        self._location = location
+        self._wanted = 1
+        self._told: set[str] = set()
+        self.line.call("reserve", self.token, client.id, location, generation, settings)
+
+    def __enter__(self) -> "Booking":
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        with suppress(OSError, RuntimeError):
+            self.line.call("unreserve", self.token)
+
+    def survey(self, *, wait: bool = False) -> Survey:
+        survey: Survey = self.line.call("survey", self.token, self._wanted, wait)
+        return survey
+
+    def tell(self, messages: list[str]) -> None:
+        for message in messages:
+            if message not in self._told:
+                self._told.add(message)
+                warn(message)
+
+    def gather(
+        self,
+        given: int | Mapping[str, int] | None,
+        data_shards: int | None,
+        tolerate: int,
+        footprint: Callable[[int], tuple[int, int]],
+    ) -> tuple[Survey, Sigma, Sizing]:
+        """Size the matrix for the workers present, waiting for more if more may come."""
+        survey = self.survey()
+        began = last_arrival = time.monotonic()
+        growing = internals.is_adaptive(self.client) or survey.autoscaled
+        growing |= not (survey.machines or survey.undecided or survey.left_out)
+        self._wanted, seen = tolerate + 1, 0
+        if isinstance(given, int) and data_shards is not None:
+            self._wanted = -(-data_shards // given) + tolerate
+        while True:
+            now, machines = time.monotonic(), list(survey.machines.values())
+            if len(machines) > seen:
+                seen, last_arrival = len(machines), now
+            expired = now - began >= self.settings.timeout
+            patient = growing and not expired and now - last_arrival < _PATIENCE_SECONDS
+            if survey.undecided:
+                pass
+            elif machines:
+                sigma = Sigma.among(machines, given)
+                try:
+                    sizing = size(machines, sigma, data_shards, tolerate, footprint)
+                except ValueError:
+                    if not patient:
+                        self.tell(survey.left_out)
+                        raise
+                else:
+                    if sizing.tolerates >= tolerate or not patient:
+                        _check_names(given, survey)
+                        return survey, sigma, sizing
+                self._wanted = max(self._wanted, len(machines) + 1)
+            elif survey.left_out:
+                raise StoreUnreachableError(
+                    f"No worker can use {self._location}. {survey.left_out[0]}"
+                )
+            elif expired:
+                raise NotEnoughShardsError(
+                    f"0 shards are live and at least {data_shards or 1} are needed: no worker "
+                    f"joined within {self.settings.timeout:g} s. Add workers, or pass a longer "
+                    "timeout=."
+                )
+            elif not patient and not survey.autoscaled:
+                self.tell(
+                    [f"The cluster has no workers; waiting up to {self.settings.timeout:g} s."]
+                )
+            survey = self.survey(wait=True)
+
+    def await_shards(self, spec: MatrixSpec, handle: str) -> None:
+        """Return once the workers present hold their shards."""
+        needed, tolerate = spec.manifest.layout.data_shards, spec.manifest.tolerate
+        starved, wait = 0.0, False
+        with ProgressBar("Loading shards") as bar:
+            while True:
+                asked = time.monotonic()
+                progress: Progress = self.line.call("progress", spec.id, handle, wait)
+                live, wait = progress.view.live_shards, True
+                bar.show(live, live + progress.loading)
+                if progress.view.lost is not None:
+                    raise CorruptShardError(progress.view.lost)
+                if progress.settled and live >= needed:
+                    break
+                if progress.settled:
+                    self.tell(progress.notices)
+                    starved += time.monotonic() - asked
+                    if starved >= self.settings.timeout:
+                        raise not_enough_shards(live, needed, self.settings.timeout)
+        self.tell(progress.notices)
+        if progress.tolerates < tolerate:
+            warn(
+                f"The cluster is too small for tolerate={tolerate}: its "
+                f"{len(progress.view.holders)} worker(s) hold {live} shards, {needed} are needed, "
+                f"and {progress.tolerates} worker(s) can be lost. Add workers, or lower tolerate."
+            )
+
+
+def _check_names(given: int | Mapping[str, int] | None, survey: Survey) -> None:
+    """A name in ``sigma`` may be a worker that is yet to join, or a slip of the finger."""
+    if not isinstance(given, Mapping):
+        return
+    names = sorted(str(machine.name) for machine in survey.machines.values())
+    if unknown := sorted(given.keys() - set(names)):
+        message = f"sigma names {unknown}, but the workers are named {names}."
+        if len(unknown) == len(given):
+            raise ValueError(f"{message} Use their names as the keys.")
+        warn(f"{message} Those counts apply if such workers join.")
