@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from zarr.core.buffer import default_buffer_prototype
+from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.core.sync import sync
 
 from dask_cec._errors import StoreUnreachableError
@@ -37,10 +37,16 @@ def try_read(location: Location, keys: Sequence[str]) -> list[Array | StoreUnrea
     with location.guard("open"):
         store = location.reader
 
+    async def get(key: str) -> Buffer | None:
+        try:
+            return await store.get(key, default_buffer_prototype())
+        except FileNotFoundError:  # the store's folder itself
+            return None
+
     async def one(key: str) -> Array | StoreUnreachableError | None:
         try:
             with location.guard(f"read {key} in"):
-                found = await _retry(lambda: store.get(key, default_buffer_prototype()))
+                found = await _retry(lambda: get(key))
         except StoreUnreachableError as error:
             return error
         return None if found is None else found.as_numpy_array().view(np.uint8)

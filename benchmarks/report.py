@@ -1,0 +1,86 @@
+"""Printing results with their ratios, and drawing the two plots."""
+
+import numpy as np
+
+WAYS = "lazy", "eager"
+
+
+def _ratios(case, found):
+    if case in ("steady", "small"):
+        peers = [name for name in found if name not in WAYS]
+        return {f"{p} / {way}": found[p] / found[way] for p in peers for way in WAYS}
+    if case == "limit":
+        return {
+            f"{direction}, {way} / numpy.dot": times[way] / times["numpy.dot"]
+            for direction, times in found.items()
+            for way in WAYS
+        }
+    if case == "noisy_neighbour":
+        ratios = {}
+        for way in WAYS:
+            for peer in "dask.array, even split", f"equal shares, {way}":
+                ratios[f"{peer} / {way}"] = found[peer] / found[way]
+            ratios[f"{way} / optimum"] = found[way] / found["optimum for the measured speeds"]
+        return ratios
+    if case == "after_a_kill":
+        hit = {name: t["after a kill"] for name, t in found.items() if isinstance(t, dict)}
+        ratios = {f"{way}, after / steady": hit[way] / found[way]["steady"] for way in WAYS}
+        peers = [name for name in hit if name not in WAYS]
+        return ratios | {f"{p} / {way}": hit[p] / hit[way] for p in peers for way in WAYS}
+    if case == "solver":
+        ours, replicas = found["dask-cec"], found["dask.array, two replicas"]
+        ratios = {f"{n} / dask-cec": run["seconds"] / ours["seconds"] for n, run in found.items()}
+        return ratios | {"memory, dask-cec / two replicas": ours["memory"] / replicas["memory"]}
+    if case == "encoding":
+        return {f"{name} / encode": seconds / found["encode"] for name, seconds in found.items()}
+    return {}
+
+
+def _lines(found, indent):
+    for name, value in found.items():
+        if isinstance(value, dict):
+            yield f"{indent}{name}"
+            yield from _lines(value, indent + "  ")
+        elif name == "steps":
+            yield f"{indent}median step: {np.median(value):.4g}, longest: {max(value):.4g}"
+        elif name == "kills":
+            yield f"{indent}kills: {len(value)}"
+        else:
+            yield f"{indent}{name}: {', '.join(f'{number:.4g}' for number in np.ravel(value))}"
+
+
+def text(case, found):
+    ratios = [f"  {name} = {ratio:.2f}" for name, ratio in _ratios(case, found).items()]
+    return "\n".join([f"{case} (times in seconds, memory in bytes)", *_lines(found, "  "), *ratios])
+
+
+def plot(results, folder):
+    from matplotlib.figure import Figure
+
+    if "solver" in results:
+        figure = Figure(figsize=(8, 5), layout="constrained")
+        runs = results["solver"]
+        for axes, (name, run) in zip(
+            figure.subplots(len(runs), sharex=True, sharey=True), runs.items(), strict=True
+        ):
+            for kill in run["kills"]:
+                axes.axvline(kill, color="0.85", linewidth=0.8)
+            axes.plot(np.cumsum(run["steps"]), run["steps"], linewidth=1)
+            axes.set_title(
+                f"{name}: {len(run['steps'])} steps in {run['seconds']:.0f} s", loc="left"
+            )
+        axes.set_ylim(bottom=0)
+        figure.supxlabel("Time in seconds. At each grey line a worker is killed and replaced.")
+        figure.supylabel("Step time in seconds")
+        figure.savefig(folder / "kills.png", dpi=100)
+    if "simulation" in results:
+        figure = Figure(figsize=(7, 4), layout="constrained")
+        axes, by_spread = figure.subplots(), results["simulation"]["by spread, 100 workers"]
+        for scheme in next(iter(by_spread.values())):
+            times = [found[scheme] for found in by_spread.values()]
+            axes.plot([float(spread) for spread in by_spread], times, marker="o", label=scheme)
+        axes.set_title("Simulation: 100 workers, each away in 5% of steps", loc="left")
+        axes.set(xlabel="Fastest speed over slowest", ylabel="Mean step time (1 = perfect sharing)")
+        axes.set_ylim(bottom=0)
+        axes.legend()
+        figure.savefig(folder / "spread.png", dpi=100)

@@ -1,0 +1,141 @@
+"""A real scheduler and real worker processes on loopback, for benchmarks and tests.
+
+Workers have no nanny, so a killed one stays dead. They fork from a server that has already
+imported Dask, so a replacement is up in a fraction of a second.
+"""
+
+import asyncio
+import logging
+import multiprocessing
+import os
+import signal
+import time
+from itertools import count
+
+import dask
+from distributed import Client, LocalCluster, Worker
+
+# What a nanny would set. The fork server must start with it.
+NANNY_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "MALLOC_TRIM_THRESHOLD_": "65536",
+}
+
+PROCESSES = multiprocessing.get_context("forkserver")
+PROCESSES.set_forkserver_preload(["dask_cec", "distributed.http.worker.prometheus", "rig"])
+
+
+def until(condition, timeout=60):
+    """Return the first true value of ``condition()``."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"The condition did not hold within {timeout} s.")
+        time.sleep(0.02)
+    return value
+
+
+def _serve(address, config, before, options):
+    dask.config.set(config)
+    logging.getLogger("distributed").setLevel(logging.ERROR)
+    if before is not None:
+        before()
+
+    async def main():
+        async with Worker(address, host="127.0.0.1", **options) as worker:
+            closing = []
+            asyncio.get_running_loop().add_signal_handler(
+                signal.SIGTERM, lambda: closing.append(asyncio.create_task(worker.close()))
+            )
+            await worker.finished()
+
+    asyncio.run(main())
+
+
+class Rig:
+    """Workers are named w0, w1 and so on. Leaving the ``with`` block ends every process."""
+
+    def __init__(self, workers=0, *, config=None, security=None, scheduler=None, **options):
+        os.environ.update(NANNY_ENVIRONMENT)
+        self._config = config or {}
+        self._options = {
+            "nthreads": 1,
+            "memory_limit": "4 GiB",
+            "dashboard_address": "127.0.0.1:0",
+            "security": security,
+            **options,
+        }
+        self._names = (f"w{number}" for number in count())
+        self._started = []
+        self.processes = {}
+        with dask.config.set(self._config):
+            self.cluster = LocalCluster(
+                n_workers=0,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                security=security,
+                silence_logs=logging.ERROR,
+                scheduler_kwargs={"dashboard": False, **(scheduler or {})},
+            )
+            self.client = Client(self.cluster)
+        self.scheduler = self.cluster.scheduler
+        try:
+            self.add(workers)
+        except BaseException:
+            self.close()
+            raise
+
+    def spawn(self, target, *arguments):
+        process = PROCESSES.Process(target=target, args=arguments, daemon=True)
+        process.start()
+        self._started.append(process)
+        return process
+
+    def start(self, name=None, before=None, **options):
+        """Start a worker without waiting for it. ``before`` runs first in its process."""
+        name = name or next(self._names)
+        options = {**self._options, **options, "name": name}
+        address = self.scheduler.address
+        self.processes[name] = self.spawn(_serve, address, self._config, before, options)
+        return name
+
+    def add(self, workers=1, **options):
+        names = [self.start(**options) for _ in range(workers)]
+        until(lambda: {w.name for w in list(self.scheduler.running)} >= set(names))
+        return names
+
+    def address(self, name):
+        return self.scheduler.aliases[name]
+
+    def send(self, name, number):
+        os.kill(self.processes[name].pid, number)
+
+    def kill(self, *names, number=signal.SIGKILL, wait=True):
+        for name in names:
+            self.send(name, number)
+        if wait:
+            until(lambda: not set(names) & set(self.scheduler.aliases))
+        for name in names:
+            del self.processes[name]
+
+    def run(self, name, function, *arguments):
+        address = self.address(name)
+        return self.client.run(function, *arguments, workers=[address])[address]
+
+    def close(self):
+        try:
+            self.client.close()
+        finally:
+            for process in self._started:
+                process.kill()
+            for process in self._started:
+                process.join()
+            self.cluster.close()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        self.close()

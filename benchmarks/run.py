@@ -1,0 +1,71 @@
+"""Measure everything in docs/performance.md: python benchmarks/run.py [--toy] [CASE ...]"""
+
+import argparse
+import json
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+import report
+from common import Scale
+
+CASES = {
+    "steady": "steady",
+    "limit": "steady",
+    "small": "steady",
+    "noisy_neighbour": "steady",
+    "after_a_kill": "faults",
+    "solver": "faults",
+    "encoding": "storing",
+    "peak_memory": "storing",
+    "new_plan": "planning",
+    "scheduler_loop": "planning",
+    "simulation": "simulation",
+}
+FULL = {
+    "rows": 100_000,
+    "columns": 2500,
+    "repeats": 30,
+    "kills": 7,
+    "steps": 200,
+    "replace_every": 3,
+    "crowd": 1000,
+}
+TOY = {
+    "rows": 1200,
+    "columns": 60,
+    "repeats": 1,
+    "kills": 1,
+    "steps": 6,
+    "replace_every": 0.3,
+    "crowd": 8,
+}
+
+
+def measure(case, toy=False):
+    with tempfile.TemporaryDirectory(prefix="cec-benchmark-") as folder:
+        scale = Scale(**(TOY if toy else FULL), folder=Path(folder))
+        return getattr(import_module(CASES[case]), case)(scale)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--toy", action="store_true", help="tiny sizes, to check that it runs")
+    parser.add_argument("--out", type=Path, help="a folder for results.json and the plots")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"no such case: {', '.join(unknown)}; choose from {', '.join(CASES)}")
+
+    results = {}
+    for case in arguments.cases or CASES:
+        results[case] = measure(case, arguments.toy)
+        print(report.text(case, results[case]), flush=True)
+    if arguments.out:
+        arguments.out.mkdir(parents=True, exist_ok=True)
+        (arguments.out / "results.json").write_text(json.dumps(results, indent=1))
+        report.plot(results, arguments.out)
+
+
+if __name__ == "__main__":
+    main()

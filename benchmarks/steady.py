@@ -1,0 +1,122 @@
+"""Products when nothing fails."""
+
+import asyncio
+import os
+from statistics import median
+
+import dask
+import numpy as np
+from distributed.protocol import to_serialize
+
+import dask_cec as cec
+from common import MEMORY, WORKERS, both_ways, default_rows, in_turn, matrix, scattered, vector
+from dask_cec._planning.speed import work
+from rig import Rig
+
+
+def _against_dask_array(A, folder, repeats):
+    w = vector(A.shape[1])
+    with Rig(WORKERS, memory_limit=MEMORY) as rig, cec.encode(A, folder / "a.zarr") as X:
+        default = scattered(rig, A, default_rows(A))
+        per_worker = scattered(rig, A, -(-len(A) // WORKERS))
+        contenders = {
+            **both_ways(X, w),
+            "dask.array, default chunks": lambda: (default @ w).compute(),
+            "dask.array, one chunk per worker": lambda: (per_worker @ w).compute(),
+        }
+        return in_turn(contenders, A @ w, repeats)
+
+
+def steady(scale):
+    return _against_dask_array(matrix(scale.rows, scale.columns), scale.folder, scale.repeats)
+
+
+def small(scale):
+    return _against_dask_array(matrix(600, 100), scale.folder, 5 * scale.repeats)
+
+
+def _serve_dot(key, dask_worker):
+    block = dask_worker.data[key]
+
+    def dot(operand, transposed):
+        return [to_serialize(np.dot(operand, block) if transposed else np.dot(block, operand))]
+
+    dask_worker.handlers["dot"] = dot
+
+
+def limit(scale):
+    """Against the same processes calling numpy.dot on resident data, with no scheduler."""
+    A = matrix(2 * scale.rows, scale.columns)
+    w, v = vector(A.shape[1]), vector(len(A))
+    height = -(-len(A) // WORKERS)
+    with Rig(WORKERS, memory_limit=MEMORY) as rig, cec.encode(A, scale.folder / "a.zarr") as X:
+        client, addresses = rig.client, sorted(rig.scheduler.workers)
+        peer = scattered(rig, A, height)
+        for (key,), address in zip(peer.__dask_keys__(), addresses, strict=True):
+            client.run(_serve_dot, key, workers=[address])
+
+        async def ask(operands, transposed):
+            calls = [
+                client.rpc(address).dot(operand=to_serialize(operand), transposed=transposed)
+                for address, operand in zip(addresses, operands, strict=True)
+            ]
+            return [part for (part,) in await asyncio.gather(*calls)]
+
+        parts = [v[start : start + height] for start in range(0, len(v), height)]
+        forward = {
+            **both_ways(X, w),
+            "numpy.dot": lambda: np.concatenate(client.sync(ask, [w] * WORKERS, False)),
+        }
+        backward = {**both_ways(X.T, v), "numpy.dot": lambda: sum(client.sync(ask, parts, True))}
+        return {
+            "forward": in_turn(forward, A @ w, scale.repeats),
+            "transposed": in_turn(backward, v @ A, scale.repeats),
+        }
+
+
+def _pin(core, pid):
+    for thread in os.listdir(f"/proc/{pid}/task"):
+        os.sched_setaffinity(int(thread), {core})
+
+
+def _spin(core):
+    os.sched_setaffinity(0, {core})
+    while True:
+        pass
+
+
+def noisy_neighbour(scale):
+    """Two workers, each pinned to a core. Two busy processes share the second core."""
+    A = matrix(scale.rows // 2, scale.columns)
+    W = vector(scale.columns, 48)
+    cores = sorted(os.sched_getaffinity(0))
+    with Rig(2, memory_limit=MEMORY) as rig:
+        X = cec.encode(A, scale.folder / "a.zarr", data_shards=4, sigma=3, tolerate=0)
+        with dask.config.set({"cec.balance": "equal"}):
+            equal = cec.open_coded(scale.folder / "a.zarr", sigma=3)
+        even = scattered(rig, A, -(-len(A) // 2))
+        _pin(cores[0], rig.processes["w0"].pid)
+        _pin(cores[-1], rig.processes["w1"].pid)
+        for _ in range(2):
+            rig.spawn(_spin, cores[-1])
+
+        excess, optimum = [], []
+
+        def sample():
+            workers = X.status().workers.values()
+            best = float(cec.assign([worker.speed for worker in workers], 3, 4).time)
+            excess.append(max(worker.load / worker.speed for worker in workers) / best - 1)
+            optimum.append(work(best, W.shape[1]))
+
+        contenders = {
+            **both_ways(X, W),
+            **{f"equal shares, {way}": run for way, run in both_ways(equal, W).items()},
+            "dask.array, even split": lambda: (even @ W).compute(),
+        }
+        times = in_turn(contenders, A @ W, scale.repeats, between=sample)
+        return {
+            **times,
+            "optimum for the measured speeds": median(optimum[-scale.repeats :]),
+            "plan's excess over the optimum": median(excess[-scale.repeats :]),
+            "loads": [worker.load for worker in X.status().workers.values()],
+        }

@@ -1,0 +1,86 @@
+"""The time and memory that encoding and loading take."""
+
+import re
+import shutil
+from pathlib import Path
+from statistics import median
+
+import dask.array as da
+import zarr
+
+import dask_cec as cec
+from common import MEMORY, WORKERS, check, default_rows, matrix, persisted, scattered, timed, vector
+from rig import Rig, until
+
+
+def encoding(scale):
+    """Both start from the same persisted dask.array."""
+    A = matrix(scale.rows, scale.columns)
+    w, path = vector(scale.columns), scale.folder / "a.zarr"
+    with Rig(WORKERS, memory_limit=MEMORY) as rig:
+        source = scattered(rig, A, default_rows(A))
+        tasks, made = len(rig.scheduler.tasks), []
+
+        def plain(**options):
+            source.to_zarr(path, **options)
+            made.append(persisted(da.from_zarr(path)))
+
+        contenders = {
+            "encode": lambda: made.append(cec.encode(source, path)),
+            "encode, from NumPy on the client": lambda: made.append(cec.encode(A, path)),
+            "to_zarr and persist": plain,
+            "to_zarr and persist, uncompressed": lambda: plain(compressors=None),
+        }
+        times = {name: [] for name in contenders}
+        for _ in range(1 if scale.is_toy else 3):
+            for name, contender in contenders.items():
+                times[name].append(timed(contender))
+                check((made[0] @ w).compute(), A @ w)
+                if isinstance(made[0], cec.CodedMatrix):
+                    made[0].release()
+                made.clear()
+                until(lambda: len(rig.scheduler.tasks) <= tasks)
+                shutil.rmtree(path)
+    return {name: median(seconds) for name, seconds in times.items()}
+
+
+def _kilobytes(pid, field):
+    return int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
+
+
+def peak_memory(scale):
+    """The highest rise of any worker's resident memory, less its shard, in bytes."""
+    results = {}
+    for rows in scale.rows // 5, 2 * scale.rows:
+        A = matrix(rows, scale.columns)
+        w, v, path = vector(scale.columns), vector(rows), scale.folder / f"{rows}.zarr"
+        source = zarr.create_array(
+            scale.folder / f"source-{rows}.zarr", data=A, chunks=(500, A.shape[1]), compressors=None
+        )
+        with Rig(WORKERS, memory_limit=MEMORY) as rig:
+            pids = [process.pid for process in rig.processes.values()]
+            # Once at toy size, so that imports and thread stacks are not counted.
+            with cec.encode(A[:100]) as X:
+                (X @ w).compute()
+            idle = {pid: _kilobytes(pid, "VmRSS") for pid in pids}
+            shard = A.nbytes / (WORKERS - 1)
+
+            def peak(resident, idle=idle):
+                """Return the peak since the last call, and start a new one."""
+                rise = max(_kilobytes(pid, "VmHWM") - before for pid, before in idle.items())
+                for pid in idle:
+                    Path(f"/proc/{pid}/clear_refs").write_text("5")
+                return 1024 * rise - resident
+
+            peak(0)
+            found = {"shard": shard}
+            cec.encode(source, path).release()
+            found["encode"] = peak(shard)
+            with cec.open_coded(path) as X:
+                found["load"] = peak(shard)
+                check((X @ w).compute(), A @ w)
+                check((v @ X).compute(), v @ A)
+                check(X.matvec(w), A @ w)
+                found["product"] = peak(shard)
+        results[f"{A.nbytes / 1e9:g} GB"] = found
+    return results
