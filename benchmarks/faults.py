@@ -1,5 +1,6 @@
 """Products while workers die."""
 
+import asyncio
 import threading
 import time
 from statistics import median
@@ -170,13 +171,24 @@ def solver(scale):
             # In the background, as the coded matrix's replacement loads in the background.
             rig.client.loop.add_callback(_replicate, rig.client, peer)
 
-        rig.client.replicate(peer, n=2)
+        rig.client.sync(_replicate, rig.client, peer)
         record("dask.array, two replicas", gradient, scale, replicate)
     return results
+
+
+async def _align(dask_worker):
+    """Replicas arrive misaligned, which would cost dask.array a factor of three."""
+    for key in list(dask_worker.data):
+        chunk = dask_worker.data.get(key)
+        if isinstance(chunk, np.ndarray) and chunk.nbytes > 1e7 and not chunk.flags.aligned:
+            aligned = await asyncio.to_thread(chunk.copy)
+            if key in dask_worker.data:
+                dask_worker.data[key] = aligned
 
 
 async def _replicate(client, array):
     try:
         await client.replicate(array, n=2, asynchronous=True)
+        await client.run(_align, on_error="ignore")
     except Exception:
         return  # a chunk was being reloaded; the next replacement tries again

@@ -81,6 +81,8 @@ class Rig:
             )
             self.client = Client(self.cluster)
         self.scheduler = self.cluster.scheduler
+        # It logs a traceback for every worker that is killed.
+        logging.getLogger("distributed.batched").setLevel(logging.ERROR)
         try:
             self.add(workers)
         except BaseException:

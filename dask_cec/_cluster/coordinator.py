@@ -55,6 +55,7 @@ class Coordinator:
             self.attach,
             self.progress,
             self.release,
+            self.has,
             self.view,
             self.check,
             self.snapshots,
@@ -262,6 +263,9 @@ class Coordinator:
         if (matrix := self.matrices.get(matrix_id)) is None:
             raise released()
         return matrix
+
+    def has(self, matrix_id: str) -> bool:
+        return matrix_id in self.matrices
 
     async def view(
         self, matrix_id: str, version: int, parity: int, report: Report, busy: bool, wait: bool

@@ -7,7 +7,9 @@ import uuid
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
-from dask._task_spec import List, Task, TaskRef
+import dask.array as da
+from dask._task_spec import List, Task, TaskRef, cull
+from dask.core import flatten
 from dask.typing import Key
 from distributed import Client, Scheduler, Worker, WorkerPlugin
 from distributed.core import ConnectionPool, Status
@@ -28,6 +30,24 @@ class UnfusedTask(Task):
     @property
     def block_fusion(self) -> bool:
         return True
+
+
+def fuse_finalize(array: da.Array) -> None:
+    """Save a scheduling round when a one-chunk array, already optimal, is computed by itself.
+
+    Dask fuses the last task with its ``finalize`` step too, but under a new key, and then runs one
+    more task only to alias it.
+    """
+    array.__dask_optimize__ = _fuse_finalize
+
+
+def _fuse_finalize(graph: Mapping[Key, Any], keys: Any, **options: Any) -> Any:
+    tasks, wanted = dict(graph), set(flatten([keys]))
+    for key in wanted:
+        if isinstance(key, str) and len(tasks[key].dependencies) == 1:
+            (last,) = tasks[key].dependencies
+            tasks[key] = Task.fuse(tasks[last], tasks[key], key=key)
+    return cull(tasks, wanted)
 
 
 def _stimulus() -> str:

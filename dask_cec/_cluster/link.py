@@ -59,14 +59,6 @@ class Line:
     def call(self, name: str, *arguments: object) -> Any:
         return self.run(wire.call(self.pool, self.scheduler, name, *arguments))
 
-    def is_served(self) -> bool:
-        """Whether the scheduler has the plugin."""
-        try:
-            self.call("check", [])
-        except ConnectionError:
-            return False
-        return True
-
 
 class Link(Line):
     """Coroutines run on the event loop. The rest may be called from any thread."""

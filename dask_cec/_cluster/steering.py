@@ -21,7 +21,7 @@ from dask_cec._cluster.messages import PLUGIN_NAME, Report
 from dask_cec._cluster.pinned import Pinned
 from dask_cec._cluster.reservation import Reservation
 from dask_cec._cluster.roster import Background, Member, Roster
-from dask_cec._cluster.tasks import Route, RoutedTask
+from dask_cec._cluster.tasks import Route, route_of
 from dask_cec._errors import (
     CECWarning,
     CorruptShardError,
@@ -83,13 +83,12 @@ class Steering:
         """Find our tasks in a graph. Fusion may rename a decode, so it is found by its inputs."""
         for key in keys:
             task = self._scheduler.tasks[key]
-            if not isinstance(task.run_spec, RoutedTask):
+            if (route := route_of(task.run_spec)) is None:
                 continue
-            route = task.run_spec.route
             if key not in self.tasks:
                 self.tasks[key] = _Steered(task, route, client, is_last=route.product is None)
             for last in task.dependents if route.product else ():
-                if last.key not in self.tasks and not isinstance(last.run_spec, RoutedTask):
+                if last.key not in self.tasks and route_of(last.run_spec) is None:
                     whole = Route(route.target, route.timeout, route.product)
                     self.tasks[last.key] = _Steered(last, whole, client, is_last=True)
 
@@ -275,7 +274,7 @@ class Steering:
         return found
 
     def _may_evict(self, task: TaskState) -> bool:
-        if isinstance(task.run_spec, RoutedTask):
+        if route_of(task.run_spec) is not None:
             return True
         allowed = self._evictions.count(task.key) < _EVICTIONS_ALLOWED
         if allowed:

@@ -7,7 +7,7 @@ from typing import Any
 
 from distributed import Reschedule, get_worker
 
-from dask_cec._cluster import internals
+from dask_cec._cluster import internals, wire
 from dask_cec._cluster.engine import Engine
 from dask_cec._cluster.link import Line, Link
 from dask_cec._cluster.messages import PLUGIN_NAME, Report, Sample
@@ -39,10 +39,12 @@ class Route:
 class RoutedTask(internals.UnfusedTask):
     __slots__ = ()
 
-    @property
-    def route(self) -> Route:
-        route: Route = self.args[0]
-        return route
+
+def route_of(task: object) -> Route | None:
+    """Return the route of one of our tasks, also when ``dask.delayed`` has wrapped it."""
+    while type(task) is internals.Task and len(task.args) == 1:
+        (task,) = task.args
+    return task.args[0] if isinstance(task, RoutedTask) else None
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,18 @@ def _resident(route: Route) -> tuple[Resident, Coded, Link]:
     resident = plugin.matrices.get(route.target) if plugin else None
     if resident and resident.coded and resident.link:
         return resident, resident.coded, resident.link
-    if plugin is None and not Line(get_worker()).is_served():
-        raise released()
-    # The scheduler sends it elsewhere, or fails it if the matrix is gone.
-    raise Reschedule
+    raise _misplaced(route)
+
+
+def _misplaced(route: Route) -> Exception:
+    """Have the task sent elsewhere, unless the matrix is nowhere."""
+    try:
+        gone = not Line(get_worker()).call("has", route.target)
+    except wire.NotServedError:
+        gone = True
+    except (OSError, RuntimeError):
+        gone = False  # this worker is closing
+    return released() if gone else Reschedule()
 
 
 def _tell_scheduler(report: Report) -> None:
@@ -122,7 +132,7 @@ def decode(route: Route, operand: Operand | Prepared, found: Sequence[Pieces | N
             report = Report(engine.report.samples, recoveries=min(engine.rounds, 1))
     except Exception as error:
         if resident.cancelled.is_set() and not isinstance(error, NotEnoughShardsError):
-            raise Reschedule from None
+            raise _misplaced(route) from None
         raise
     report.products = 1
     if (amplification := product.amplification()) > coded.code.amplification_limit:

@@ -20,6 +20,10 @@ ABORT_TRANSFERS = "cec-abort-transfers"
 _BESIDE_FROM = 1 << 16
 
 
+class NotServedError(ConnectionError):
+    """The other side has no plugin to answer."""
+
+
 @dataclass(frozen=True)
 class _Raised:
     error: Exception
@@ -78,7 +82,7 @@ async def send(pool: ConnectionPool, to: str, op: str, /, **fields: Any) -> Any:
     finally:
         pool.reuse(to, comm)
     if reply is None or isinstance(reply, dict):
-        raise ConnectionError(f"{to} did not take the dask-cec call; is its plugin installed?")
+        raise NotServedError(f"{to} did not take the dask-cec call; is its plugin installed?")
     return reply
 
 

@@ -65,20 +65,20 @@ def size(
     if data_shards is not None:
         return _fit(machines, sigma, data_shards, tolerate, footprint)
 
-    margin = Margin(sigma.base(machine) for machine in machines)
-    largest = max(margin.left_after(max(0, min(tolerate, margin.tolerates(1)))), 1)
-    refusals = []
-    # Fewer, larger shards can fit where the smallest workers have no room even for one.
-    for candidate in range(largest, 0, -1):
-        try:
-            sizing = _fit(machines, sigma, candidate, tolerate, footprint)
-        except DoesNotFitError as refusal:
-            refusals.append(refusal)
-            continue
-        if sizing.tolerates >= min(tolerate, margin.tolerates(1)):
-            return sizing
-        refusals.append(_too_large(machines, *footprint(candidate), tolerate))
-    raise refusals[0]
+    able = list(machines)
+    while True:
+        margin = Margin(sigma.base(machine) for machine in able)
+        reachable = max(0, min(tolerate, margin.tolerates(1)))
+        data_shards = max(margin.left_after(reachable), 1)
+        # A worker with no room for even one shard must not count towards L.
+        roomy = [m for m in able if sigma.fixed(m) or m.free >= sum(footprint(data_shards))]
+        if len(roomy) in (0, len(able)):
+            break
+        able = roomy
+    sizing = _fit(machines, sigma, data_shards, tolerate, footprint)
+    if sizing.tolerates < reachable:
+        raise _too_large(machines, *footprint(data_shards), tolerate)
+    return sizing
 
 
 def _fit(

@@ -48,9 +48,15 @@ class Speeds:
         if samples is None:
             return False
         rate = work / max(seconds, TINY_SECONDS)
-        # A tiny task proves only a lower bound: enough for a slow worker to be seen recovering.
-        if seconds < TINY_SECONDS and rate <= self.estimate(worker):
-            return False
+        if seconds < TINY_SECONDS:
+            # This proves only a lower bound, which is how a slow worker is seen to recover.
+            typical = self._per_thread * self._threads[worker]
+            rate = max(rate, min(work / max(seconds, 1e-9), typical))
+            if worker not in self._measured and rate <= typical:
+                # Otherwise the few tiny tasks that were interrupted would add up to a speed.
+                samples.clear()
+                return False
+            rate = max(rate, self.estimate(worker))
         samples.append(rate)
         if len(samples) >= _SAMPLES_NEEDED:
             speed = fmean(sorted(samples)[1:-1])

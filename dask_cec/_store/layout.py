@@ -86,6 +86,13 @@ class Layout:
         height = self.chunk_rows * self.data_shards
         return slice(stripe * height, min((stripe + 1) * height, self.shape[0]))
 
+    def shard_array(self) -> dict[str, Any]:
+        return _zarr_array(self.shard_shape, self.chunk_shape, self.dtype)
+
+    def exponents_array(self) -> dict[str, Any]:
+        count = self.data_shards
+        return _zarr_array((count, self.shard_shape[0]), (count, self.chunk_rows), EXPONENT_DTYPE)
+
     @property
     def exponents_path(self) -> str:
         return f"{self.generation}/exponents"
@@ -98,6 +105,22 @@ class Layout:
 
     def chunk_key(self, shard: int, stripe: int) -> str:
         return f"{self.shard_path(shard)}/c.{stripe}.0"
+
+
+def _zarr_array(
+    shape: tuple[int, int], chunks: tuple[int, int], dtype: np.dtype[Any]
+) -> dict[str, Any]:
+    # Spelled out, because the format must not follow the defaults of a later Zarr release.
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": list(shape),
+        "data_type": dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunks)}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "fill_value": {"c": [0.0, 0.0], "f": 0.0, "i": 0}[dtype.kind],
+        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
+    }
 
 
 @dataclass(frozen=True)
@@ -147,9 +170,10 @@ class ShardRecord:
         return seal({"generation": layout.generation, "shard": shard, **asdict(self)})
 
     @classmethod
-    def from_json(cls, record: object, layout: Layout, shard: int) -> "ShardRecord | None":
-        """Return None for a record that is altered, or that belongs to another shard."""
-        if not isinstance(record, dict) or not is_sealed(record):
+    def read(cls, document: Array, layout: Layout, shard: int) -> "ShardRecord | None":
+        """Return None for a ``zarr.json`` that is altered, or that belongs to another shard."""
+        record = parse(document, layout.shard_array())
+        if record is None or not is_sealed(record):
             return None
         if (record["generation"], record["shard"]) != (layout.generation, shard):
             return None
@@ -176,9 +200,12 @@ def is_sealed(record: Mapping[str, Any]) -> bool:
     return seal({key: value for key, value in record.items() if key != "checksum"}) == record
 
 
-def parse(document: bytes | Array) -> object:
-    """Return our record from a ``zarr.json``, or None if it has none or is not JSON."""
+def parse(document: Array, expected: Mapping[str, Any] | None = None) -> dict[str, Any] | None:
+    """Return our record from a ``zarr.json``. None if it has none, or lacks ``expected`` fields."""
     try:
-        return json.loads(bytes(document))["attributes"][ATTRIBUTE]
+        found = json.loads(bytes(document))
+        record = found["attributes"][ATTRIBUTE]
+        sound = all(found[field] == value for field, value in (expected or {}).items())
     except (ValueError, KeyError, TypeError):
         return None
+    return record if sound and isinstance(record, dict) else None

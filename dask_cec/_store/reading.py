@@ -58,8 +58,7 @@ def read_manifest(location: Location) -> Manifest:
 
 def root_record(location: Location) -> dict[str, Any] | None:
     (root,) = io.read(location, [METADATA])
-    record = None if root is None else parse(root)
-    return record if isinstance(record, dict) else None
+    return None if root is None else parse(root)
 
 
 def require_visible(location: Location, generation: str) -> None:
@@ -101,8 +100,9 @@ class Reader:
             batch = shards[first : first + _READ_AHEAD]
             keys = [f"{self.layout.shard_path(shard)}/{METADATA}" for shard in batch]
             for shard, document in zip(batch, io.read(self.location, keys), strict=True):
-                record = None if document is None else parse(document)
-                self._records[shard] = ShardRecord.from_json(record, self.layout, shard)
+                self._records[shard] = (
+                    None if document is None else ShardRecord.read(document, self.layout, shard)
+                )
                 # A later shard with no record was never finished, which is no damage.
                 expected = document is not None or shard < self.manifest.shards
                 if self._records[shard] is None and expected:

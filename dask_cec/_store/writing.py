@@ -13,7 +13,6 @@ from dask_cec._errors import StoreUnreachableError
 from dask_cec._store import io
 from dask_cec._store.layout import (
     ATTRIBUTE,
-    EXPONENT_DTYPE,
     FORMAT_VERSION,
     GENERATION,
     METADATA,
@@ -68,11 +67,7 @@ class Draft:
                 for shard in range(first, min(first + 64, shards))
             }
             write_records(self.location, layout, records)
-        exponents = _array(
-            (layout.data_shards, layout.shard_shape[0]),
-            (layout.data_shards, layout.chunk_rows),
-            EXPONENT_DTYPE,
-        )
+        exponents = _document(layout.exponents_array())
         io.write(self.location, {f"{layout.exponents_path}/{METADATA}": exponents})
 
         manifest = Manifest(layout, shards, tolerate, tuple(s.exponents for s in stripes))
@@ -210,8 +205,8 @@ class ParitySaver:
 
 def write_records(location: Location, layout: Layout, records: Mapping[int, ShardRecord]) -> None:
     items = {
-        f"{layout.shard_path(shard)}/{METADATA}": _array(
-            layout.shard_shape, layout.chunk_shape, layout.dtype, record.to_json(layout, shard)
+        f"{layout.shard_path(shard)}/{METADATA}": _document(
+            layout.shard_array(), record.to_json(layout, shard)
         )
         for shard, record in records.items()
     }
@@ -220,29 +215,9 @@ def write_records(location: Location, layout: Layout, records: Mapping[int, Shar
 
 
 def _group(record: Mapping[str, Any] | None = None) -> Array:
-    return _document(record, node_type="group")
+    return _document({"zarr_format": 3, "node_type": "group"}, record)
 
 
-def _array(
-    shape: tuple[int, int],
-    chunks: tuple[int, int],
-    dtype: np.dtype[Any],
-    record: Mapping[str, Any] | None = None,
-) -> Array:
-    # Spelled out, because the format must not follow the defaults of a later Zarr release.
-    return _document(
-        record,
-        node_type="array",
-        shape=shape,
-        data_type=dtype.name,
-        chunk_grid={"name": "regular", "configuration": {"chunk_shape": chunks}},
-        chunk_key_encoding={"name": "default", "configuration": {"separator": "."}},
-        fill_value={"c": [0.0, 0.0], "f": 0.0, "i": 0}[dtype.kind],
-        codecs=[{"name": "bytes", "configuration": {"endian": "little"}}],
-    )
-
-
-def _document(record: Mapping[str, Any] | None, **fields: object) -> Array:
-    attributes = {} if record is None else {ATTRIBUTE: record}
-    text = json.dumps({"zarr_format": 3, **fields, "attributes": attributes})
+def _document(fields: Mapping[str, Any], record: Mapping[str, Any] | None = None) -> Array:
+    text = json.dumps({**fields, "attributes": {} if record is None else {ATTRIBUTE: record}})
     return np.frombuffer(text.encode(), np.uint8)

@@ -6,6 +6,7 @@ import click
 from distributed import Client
 
 from dask_cec._cluster.link import Line
+from dask_cec._cluster.wire import NotServedError
 from dask_cec._errors import CorruptShardError
 from dask_cec._store.location import Location
 from dask_cec._store.reading import Reader, read_manifest
@@ -32,8 +33,9 @@ def status(address: str) -> None:
     """
     try:
         with Client(address, set_as_default=False) as client:
-            line = Line(client)
-            snapshots = line.call("snapshots") if line.is_served() else []
+            snapshots = Line(client).call("snapshots")
+    except NotServedError:
+        snapshots = []
     except (OSError, ValueError, TypeError) as error:
         raise _CannotCheck(f"Cannot reach a scheduler at {address}: {error}") from None
     tables = [repr(Status.of(snapshot)) for snapshot in snapshots]

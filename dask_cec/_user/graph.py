@@ -10,7 +10,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.typing import Key
 
-from dask_cec._cluster import tasks
+from dask_cec._cluster import internals, tasks
 from dask_cec._cluster.internals import List, Task, TaskRef
 from dask_cec._cluster.messages import MatrixSpec
 from dask_cec._cluster.tasks import Route, RoutedTask
@@ -81,7 +81,10 @@ def product(session: Session, given: Array | da.Array, *, transposed: bool) -> d
     dtype = np.result_type(coded.dtype, given.dtype.newbyteorder("="))
     chunks = tuple((length,) for length in (shape[transposed], *given.shape[1:]))
     meta = np.empty((0,) * given.ndim, dtype)
-    return da.Array(HighLevelGraph(layers, inputs_of), result, chunks, meta=meta)
+    array = da.Array(HighLevelGraph(layers, inputs_of), result, chunks, meta=meta)
+    if not upstream:
+        internals.fuse_finalize(array)
+    return array
 
 
 def _references(keys: Key | list[Any]) -> Any:

@@ -13,13 +13,13 @@ from dask_cec._planning.assign import whole_number
 from dask_cec._types import Array
 
 
-def as_matrix(given: Any) -> Any:
+def as_matrix(given: Any, stripe_bytes: int) -> Any:
     """Return a 2-D Dask array, or something on the client that slices into NumPy arrays."""
     if isinstance(given, zarr.Array):
         _check_dtype(given.dtype, "A")
         # A store in this process's memory would otherwise be pickled whole into the graph.
         local = isinstance(given.store, MemoryStore) or given.ndim != 2 or not given.size
-        matrix = given if local else da.from_array(given, _whole_chunks(given), name=False)
+        matrix = given if local else _grouped(given, stripe_bytes)
     else:
         matrix = as_array(given, "A")
     if matrix.ndim != 2:
@@ -32,15 +32,12 @@ def as_matrix(given: Any) -> Any:
     return matrix
 
 
-def _whole_chunks(source: Any) -> Any:
-    """Group a Zarr array's chunks into about 32 MiB each, so that each is decoded once."""
+def _grouped(source: Any, size: int) -> Any:
+    """Read a Zarr array in whole chunks, so that each is decoded once, about ``size`` at a time."""
     rows, columns = source.chunks
-    across = min(-(-source.shape[1] // columns), _chunks_in_group(rows, columns, source))
-    return rows * _chunks_in_group(rows, across * columns, source), across * columns
-
-
-def _chunks_in_group(rows: int, columns: int, source: Any) -> int:
-    return max(1, (32 << 20) // int(rows * columns * source.dtype.itemsize))
+    chunks = max(1, size // (rows * columns * source.dtype.itemsize))
+    across = min(chunks, -(-source.shape[1] // columns))
+    return da.from_array(source, (rows * (chunks // across), columns * across), name=False)
 
 
 def as_array(given: Any, name: str) -> Array | da.Array:

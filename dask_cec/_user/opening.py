@@ -90,7 +90,7 @@ def encode(
         raise ValueError("storage_options apply only to a URL; pass one as the store.")
     client = find_client(client)
     with client.as_current():
-        source = inputs.as_matrix(A)
+        source = inputs.as_matrix(A, settings.stripe_bytes)
     shape, dtype = (int(source.shape[0]), int(source.shape[1])), working_dtype(source.dtype)
     if isinstance(source, da.Array) and not source.size:
         source = np.empty(shape, dtype)

@@ -1,0 +1,68 @@
+apiVersion: kubernetes.dask.org/v1
+kind: DaskCluster
+metadata:
+  name: cec
+spec:
+  scheduler:
+    spec:
+      containers:
+        - name: scheduler
+          image: dask-cec:local
+          args: [dask, scheduler, --preload, dask_cec]
+          env:
+            # Dask's default routes, and last the API that the operator scales through.
+            - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
+              value: >-
+                ["distributed.http.scheduler.prometheus",
+                "distributed.http.scheduler.info",
+                "distributed.http.scheduler.json",
+                "distributed.http.health",
+                "distributed.http.proxy",
+                "distributed.http.statics",
+                "distributed.http.scheduler.api"]
+          ports:
+            - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+            - {name: http-dashboard, containerPort: 8787, protocol: TCP}
+          readinessProbe:
+            httpGet: {port: http-dashboard, path: /health}
+            periodSeconds: 5
+          resources:
+            requests: {cpu: "1", memory: 2Gi}
+            limits: {memory: 2Gi}
+    service:
+      # The API has no authentication, so the service stays inside the cluster.
+      type: ClusterIP
+      selector:
+        dask.org/cluster-name: cec
+        dask.org/component: scheduler
+      ports:
+        - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+        - {name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP}
+  worker:
+    replicas: 4
+    spec:
+      containers:
+        - name: worker
+          image: dask-cec:local
+          args:
+            - dask
+            - worker
+            # The operator deletes pods by this name, so there is one process in each.
+            - --name
+            - $(DASK_WORKER_NAME)
+            - --nworkers
+            - "1"
+            - --nthreads
+            - "2"
+            - --memory-limit
+            - 8GiB
+            # How many shards this worker holds.
+            - --resources
+            - CEC_SHARDS=1
+          envFrom:
+            - secretRef:
+                name: cec-store
+                optional: true
+          resources:
+            requests: {cpu: "2", memory: 8Gi}
+            limits: {memory: 8Gi}

@@ -1,0 +1,200 @@
+"""Checks, and the probes and traps that tests plant in worker processes."""
+
+import os
+import signal
+import threading
+from concurrent.futures import Future
+from pathlib import Path
+
+import numpy as np
+from distributed.core import Status
+
+from dask_cec._cluster import kernel
+from dask_cec._planning import products
+from rig import until
+
+ROOT = Path(__file__).parent.parent
+
+
+def assert_product(got, A, w):
+    """Every row is within the promised bound of a product in extended precision."""
+    A, w = np.asarray(A), np.asarray(w)
+    wide = np.clongdouble if np.iscomplexobj(A) or np.iscomplexobj(w) else np.longdouble
+    tolerance = 1e-4 if A.dtype in (np.float16, np.float32, np.complex64) else 1e-12
+    A, w = A.astype(wide), w.astype(wide)
+    expected = A @ w
+    assert isinstance(got, np.ndarray)
+    assert got.shape == expected.shape
+    bound = tolerance * np.multiply.outer(np.linalg.norm(A, axis=1), np.linalg.norm(w, axis=0))
+    assert (np.abs(got - expected) <= bound).all(), np.abs(got - expected).max()
+
+
+WAYS = {
+    "lazy": lambda X, w: (X @ w).compute(),
+    "eager": lambda X, w: X.matvec(w) if w.ndim == 1 else X.matmat(w),
+}
+
+
+def assert_all_products(X, A):
+    rng = np.random.default_rng(7)
+    for M, B in (X, A), (X.T, A.T):
+        for way in WAYS.values():
+            w = rng.standard_normal(B.shape[1])
+            assert_product(way(M, w), B, w)
+
+
+def in_thread(function, *arguments):
+    future = Future()
+
+    def run():
+        try:
+            future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
+
+
+def holdings(X):
+    return {name: worker.shards for name, worker in X.status().workers.items()}
+
+
+def counts(X):
+    return {name: len(shards) for name, shards in holdings(X).items()}
+
+
+def states(X):
+    return {row.name: row.state for row in X.status()._snapshot.workers}
+
+
+def until_holders(X, names):
+    until(lambda: set(holdings(X)) == set(names))
+
+
+def events(rig, action):
+    return [event for _, event in rig.client.get_events("cec") if event["action"] == action]
+
+
+def coordinator(rig):
+    return rig.scheduler.extensions["dask-cec"]
+
+
+def hide(store):
+    """Put a store out of every worker's reach."""
+    return store.rename(store.with_name("hidden"))
+
+
+def chunk(store, shard, stripe=0):
+    (path,) = Path(store).glob(f"g-*/shards/{shard}/c.{stripe}.0")
+    return path
+
+
+def flip_a_bit(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
+def stored_shards(store):
+    return sorted(int(path.parent.name) for path in Path(store).glob("g-*/shards/*/zarr.json"))
+
+
+# The rest runs in workers.
+
+_multiply = kernel.multiply
+_computed = []
+
+
+def start_recording():
+    def recording(shards, job, *rest):
+        answer = _multiply(shards, job, *rest)
+        if answer.pieces is not None:
+            _computed.extend(map(tuple, answer.pieces.spans.tolist()))
+        return answer
+
+    _computed.clear()
+    kernel.multiply = recording
+
+
+def take_recording():
+    found = list(_computed)
+    _computed.clear()
+    return found
+
+
+def computed_by(rig):
+    """Return the (shard, start, stop) spans that each worker multiplied since the last call."""
+    found = rig.client.run(take_recording)
+    return {name: found[rig.address(name)] for name in rig.processes}
+
+
+def signal_self(number):
+    os.kill(os.getpid(), number)
+
+
+def trap(phase, number):
+    """Have this worker send itself a signal, once, at a phase of its next product."""
+    armed = [True]
+
+    def spring():
+        if armed:
+            armed.clear()
+            signal_self(number)
+
+    if phase in ("rows begin", "rows end"):
+
+        def multiply(*arguments):
+            answer = _multiply(*arguments) if phase == "rows end" else None
+            spring()
+            return answer or _multiply(*arguments)
+
+        kernel.multiply = multiply
+    else:
+        for kind in products.Forward, products.Transposed:
+            kind.result = _after(spring, kind.result)
+
+
+def _after(first, then):
+    def both(*arguments):
+        first()
+        return then(*arguments)
+
+    return both
+
+
+def trap_fetch(number, dask_worker):
+    """Signal when a finished task's result is first asked for."""
+    get_data = dask_worker.handlers["get_data"]
+
+    async def handler(comm, **arguments):
+        dask_worker.handlers["get_data"] = get_data
+        signal_self(number)
+        return await get_data(comm, **arguments)
+
+    dask_worker.handlers["get_data"] = handler
+
+
+def gate(folder):
+    """Hold this worker's kernel, with its event loop free, until ``folder/open`` exists."""
+
+    def multiply(*arguments):
+        (folder / f"reached-{os.getpid()}").touch()
+        until((folder / "open").exists, timeout=170)
+        return _multiply(*arguments)
+
+    kernel.ELEMENTS_PER_THREAD = 1  # so that no job runs on the event loop
+    kernel.multiply = multiply
+
+
+def pause(paused, dask_worker):
+    dask_worker.memory_manager.memory_pause_fraction = False
+    dask_worker.status = Status.paused if paused else Status.running
+
+
+def resident_bytes(dask_worker):
+    matrices = dask_worker.plugins["dask-cec"].matrices.values()
+    return sum(shard.nbytes for matrix in matrices for shard in matrix.shards.values())
+
+
+KILL, TERM, STOP, CONT = signal.SIGKILL, signal.SIGTERM, signal.SIGSTOP, signal.SIGCONT

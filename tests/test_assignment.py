@@ -1,0 +1,127 @@
+"""Which worker computes which rows, on real clusters."""
+
+import dataclasses
+import time
+
+import dask
+import numpy as np
+import pytest
+
+import dask_cec as cec
+from dask_cec._cluster import kernel
+from dask_cec._errors import CECWarning
+from rig import until
+from support import WAYS, assert_product, computed_by, hide, holdings, start_recording
+
+
+def assert_follows(rig, X, A, speeds, sigma):
+    """Each shard does just the rows that `assign` gives it."""
+    rows = len(A) // X.data_shards
+    numbers = [shard for shards in holdings(X).values() for shard in shards]
+    expected = {shard: set() for shard in numbers}
+    for row_set in cec.assign(speeds, sigma, X.data_shards, rows).row_sets:
+        for index in row_set.shards:
+            expected[numbers[index]].update(row_set.rows)
+    for M, B in (X, A), (X.T, A.T):
+        for way in WAYS.values():
+            assert_product(way(M, B[0]), B, B[0])
+            found = {shard: [] for shard in numbers}
+            for name, spans in computed_by(rig).items():
+                for shard, start, stop in spans:
+                    assert shard in holdings(X)[name]
+                    found[shard] += range(start, stop)
+            assert found == {shard: sorted(own) for shard, own in expected.items()}
+
+
+def with_speeds(new_rig, speeds):
+    """On a matrix too small to measure, the plugin takes a worker's speed from its threads."""
+    rig = new_rig()
+    for threads in speeds:
+        rig.add(nthreads=threads)
+    rig.client.run(start_recording)
+    return rig
+
+
+@pytest.fixture(autouse=True)
+def _no_measuring(request, monkeypatch):
+    if "paper" in request.node.name:
+        monkeypatch.setattr("dask_cec._planning.speed._SAMPLES_NEEDED", 99)
+
+
+def test_the_papers_example_1_with_the_store_gone(new_rig, rng, store):
+    speeds = {"w0": 2, "w1": 2, "w2": 3, "w3": 3, "w4": 4, "w5": 4}
+    rig, A = with_speeds(new_rig, speeds.values()), rng.standard_normal((3 * 210, 8))
+    X = cec.encode(A, store, data_shards=3, sigma=1)
+    hide(store)
+    for leaving, loads in [
+        (None, [1 / 3, 1 / 3, 1 / 2, 1 / 2, 2 / 3, 2 / 3]),
+        ("w3", [2 / 5, 2 / 5, 3 / 5, 4 / 5, 4 / 5]),
+        ("w5", [4 / 7, 4 / 7, 6 / 7, 1]),
+        ("w0", [1, 1, 1]),
+    ]:
+        if leaving:
+            rig.kill(leaving)
+            del speeds[leaving]
+        assert [worker.load for worker in X.status().workers.values()] == pytest.approx(loads)
+        assert_follows(rig, X, A, speeds.values(), 1)
+
+
+def test_the_papers_example_2_with_the_store_gone(new_rig, rng, store):
+    speeds, sigma = [2, 3, 4, 2, 3, 4], [2, 2, 2, 1, 1, 1]
+    rig, A = with_speeds(new_rig, speeds), rng.standard_normal((6 * 110, 8))
+    X = cec.encode(A, store, data_shards=6, sigma=dict(zip(rig.processes, sigma, strict=True)))
+    hide(store)
+    assert_follows(rig, X, A, speeds, sigma)
+    rig.kill("w2")
+    assert_follows(rig, X, A, [2, 3, 2, 3, 4], [2, 2, 1, 1, 1])
+
+
+def throttle(seconds_per_row, multiply=kernel.multiply):
+    def slowly(shards, job, *rest):
+        began = time.perf_counter()
+        answer = multiply(shards, job, *rest)
+        time.sleep(job.rows * seconds_per_row)
+        return dataclasses.replace(answer, seconds=time.perf_counter() - began)
+
+    kernel.multiply = slowly
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_the_plan_follows_measured_speed(new_rig, A, w, store, way):
+    rig = new_rig(2)
+    X = cec.encode(A, store, data_shards=4, sigma=4)
+    with dask.config.set({"cec.balance": "equal"}):
+        equal = cec.open_coded(store, sigma=4)
+
+    def share_of_w0(M):
+        assert_product(WAYS[way](M, w), A, w)
+        return M.status().workers["w0"].load / 4
+
+    rig.run("w0", throttle, 2e-4)
+    rig.run("w1", throttle, 5e-5)
+    until(lambda: share_of_w0(X) < 0.3)
+    assert [share_of_w0(equal) for _ in range(5)] == [0.5] * 5
+    rig.run("w1", throttle, 8e-4)
+    until(lambda: share_of_w0(X) > 0.7)
+
+
+def test_sigma_follows_resources_and_memory(new_rig, A):
+    rig = new_rig(2, memory_limit="2 GiB")
+    rig.add(memory_limit="4 GiB")
+    rig.add(resources={"CEC_SHARDS": 3})
+    assert [len(shards) for shards in holdings(cec.encode(A)).values()] == [1, 1, 2, 3]
+    assert len(holdings(cec.encode(A, sigma=1))["w3"]) == 1
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_poor_conditioning_is_avoided_or_else_reported(new_rig, A, w, monkeypatch, way):
+    parity = np.array([[0.6, 0.8], [0.6, 0.8 + 1e-7], [0.8, -0.6]])
+    monkeypatch.setattr("dask_cec._coding.generator.extend", lambda _, count: parity[:count])
+    rig = new_rig(5)
+    X = cec.encode(A, data_shards=2, sigma=1)
+    rig.kill("w0", "w1")
+    assert_product(WAYS[way](X, w), A, w)
+    rig.kill("w4")
+    with pytest.warns(CECWarning, match=r"lose about 7\.\d digits"):
+        y = WAYS[way](X, w)
+    np.testing.assert_allclose(y, A @ w, atol=1e-5)

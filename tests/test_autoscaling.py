@@ -1,0 +1,148 @@
+import json
+from urllib.request import urlopen
+
+import dask
+import pytest
+from distributed import Client, LocalCluster
+
+import dask_cec as cec
+from rig import until
+from support import (
+    CONT,
+    STOP,
+    assert_all_products,
+    assert_product,
+    coordinator,
+    holdings,
+    in_thread,
+    until_holders,
+)
+
+API = {"distributed.scheduler.http.routes": ["distributed.http.scheduler.api"]}
+
+
+def http(rig, path, body=None):
+    url = f"http://127.0.0.1:{rig.scheduler.http_server.port}/api/v1/{path}"
+    with urlopen(url, None if body is None else json.dumps(body).encode()) as reply:
+        return json.load(reply)
+
+
+def target(rig):
+    """Ask in all three ways, which must agree."""
+    client = rig.client
+    by_method = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.adaptive_target())
+    assert client.sync(client.scheduler.adaptive_target) == by_method
+    assert http(rig, "adaptive_target")["workers"] == by_method
+    return by_method
+
+
+def to_close(rig, **options):
+    return set(rig.client.sync(rig.client.scheduler.workers_to_close, attribute="name", **options))
+
+
+RETIRE = {
+    "rpc": lambda rig: rig.client.retire_workers(n=6),
+    "http": lambda rig: http(rig, "retire_workers", {"n": 6}),
+}
+
+
+@pytest.mark.parametrize("way", RETIRE)
+def test_scale_down_keeps_l_and_the_margin(new_rig, A, way):
+    rig = new_rig(6, config=API)
+    X = cec.encode(A, data_shards=3, sigma=1)
+    assert target(rig) == 4
+    assert len(to_close(rig)) == len(to_close(rig, n=6)) == len(to_close(rig, target=0)) == 2
+    assert len(to_close(rig, n=1)) == 1
+    assert len(RETIRE[way](rig)) == 2
+    assert not RETIRE[way](rig)
+    assert (X.status().live_shards, X.status().tolerates) == (4, 1)
+    assert_all_products(X, A)
+    X.release()
+    assert target(rig) == 0
+    assert len(RETIRE[way](rig)) == 4
+
+
+def test_every_matrix_keeps_its_own_margin(new_rig, A):
+    rig = new_rig(5)
+    cec.encode(A, data_shards=1, sigma={"w0": 1, "w1": 1, "w2": 0, "w3": 0, "w4": 0})
+    cec.encode(A, data_shards=2, sigma={"w0": 0, "w1": 1, "w2": 2, "w3": 2, "w4": 1})
+    going = to_close(rig, n=5)
+    assert going == {"w4", "w2"} or going == {"w4"}
+    assert to_close(rig, n=5) == going
+
+
+@pytest.mark.parametrize("sigma", [1, None])
+def test_a_deficit_asks_for_workers(new_rig, A, sigma):
+    rig = new_rig(4, config=API)
+    X = cec.encode(A, sigma=sigma)
+    rig.kill("w0", "w1")
+    assert target(rig) == 4
+    assert not to_close(rig, n=2)
+    rig.add(2)
+    until(lambda: list(map(len, holdings(X).values())) == [1] * 4)
+    assert target(rig) == 4
+
+
+def test_a_frozen_holder_is_a_deficit(new_rig, A):
+    rig = new_rig(3, config=API)
+    with dask.config.set({"cec.grace": "300ms"}):
+        X = cec.encode(A, sigma=1)
+    rig.send("w0", STOP)
+    until(lambda: X.status().live_shards == 2)
+    assert target(rig) == 4
+    assert not to_close(rig, n=3)
+    rig.send("w0", CONT)
+
+
+def test_gaps_between_bursts_shed_no_worker(new_rig, A, w):
+    rig = new_rig(5, config=API)
+    with dask.config.set({"cec.linger": "1h"}):
+        X = cec.encode(A, data_shards=2)
+    (matrix,) = coordinator(rig).matrices.values()
+    for product in lambda: X.matvec(w), (X @ w).compute:
+        assert target(rig) == 3
+        product()
+        until(lambda: not rig.scheduler.tasks and not X._session.parts()[1]._following)
+        assert target(rig) == 5
+        matrix.last_active -= 3600
+
+
+def test_eager_products_are_activity_for_the_idle_timeout(new_rig, A, w):
+    rig = new_rig(2, config=API)
+    X = cec.encode(A)
+    until(lambda: not rig.scheduler.tasks)
+    for _ in range(2):
+        idle_since = until(lambda: http(rig, "check_idle")["idle_since"])
+        X.matvec(w)
+        until(lambda since=idle_since: (http(rig, "check_idle")["idle_since"] or 0) > since)
+
+
+def test_open_coded_waits_for_a_cluster_with_no_workers(new_rig, A, store):
+    with new_rig(3):
+        cec.encode(A, store)
+    rig = new_rig(0, config=API)
+    with pytest.raises(cec.NotEnoughShardsError, match=r"no worker joined within 0\.2 s"):
+        cec.open_coded(store, timeout=0.2)
+    until(lambda: target(rig) == 0)
+    opening = in_thread(lambda: cec.open_coded(store, sigma=1))
+    until(lambda: rig.client.sync(rig.client.scheduler.adaptive_target) == 3)
+    rig.add(3)
+    until_holders(opening.result(), rig.processes)
+
+
+def test_an_adaptive_cluster_from_zero_to_zero(A, w):
+    options = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster):
+        adaptive = cluster.adapt(minimum=0, maximum=8, interval="100ms", wait_count=2)
+        with dask.config.set({"cec.linger": "1s"}):
+            X = cec.encode(A)
+        assert X.status().tolerates == 1
+        holders, scheduler = holdings(X), cluster.scheduler
+        for _ in range(3):
+            assert_product(X.matvec(w), A, w)
+            polled = coordinator(cluster)._autoscaler_seen
+            until(lambda polled=polled: coordinator(cluster)._autoscaler_seen > polled + 0.6)
+        assert holdings(X) == holders
+        assert not [change for _, change in adaptive.log if change["status"] == "down"]
+        X.release()
+        until(lambda: not scheduler.workers)

@@ -1,0 +1,186 @@
+"""Workers that stay registered but do not answer."""
+
+import time
+
+import dask
+import dask.array as da
+import pytest
+from distributed import Event
+
+import dask_cec as cec
+from rig import until
+from support import (
+    CONT,
+    STOP,
+    WAYS,
+    assert_all_products,
+    assert_product,
+    computed_by,
+    events,
+    gate,
+    hide,
+    in_thread,
+    pause,
+    start_recording,
+    states,
+    trap,
+    trap_fetch,
+)
+from test_losing import trap_first_decode
+
+
+@pytest.fixture
+def cluster(new_rig, A, store):
+    rig = new_rig(4)
+    with dask.config.set({"cec.grace": "400ms"}):
+        X = cec.encode(A, store, sigma=1)
+    hide(store)
+    return rig, X
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_frozen_worker_is_routed_around_until_it_recovers(cluster, A, way, transposed):
+    rig, X = cluster
+    M, B = (X.T, A.T) if transposed else (X, A)
+    rig.run("w1", trap, "rows end", STOP)
+    assert_product(WAYS[way](M, B[0]), B, B[0])
+
+    # Later products do not so much as ask it.
+    assert states(X)["w1"] == "frozen"
+    assert (X.status().live_shards, X.status().workers["w1"].load) == (3, 0)
+    recoveries = X.status()._snapshot.recoveries
+    assert_all_products(X, A)
+    assert X.status()._snapshot.recoveries == recoveries
+
+    # Its late reply arrives amid products with other operands.
+    rig.send("w1", CONT)
+    for row in B[1:12]:
+        assert_product(WAYS[way](M, row), B, row)
+    until(lambda: X.status().live_shards == 4)
+    rig.client.run(start_recording)
+    assert_all_products(X, A)
+    assert computed_by(rig)["w1"]
+    until(lambda: not rig.scheduler.tasks)
+
+
+def test_a_worker_freezes_holding_a_finished_row_block(cluster, A, w):
+    rig, X = cluster
+    # Any worker's result is fetched: by the reduction, or if it ran that, by the client.
+    rig.run("w2", trap_fetch, STOP)
+    assert_product((X @ w).compute(), A, w)
+    assert states(X)["w2"] == "frozen"
+
+
+def test_the_reductions_worker_freezes(cluster, A, w, tmp_path):
+    rig, X = cluster
+    rig.client.run(trap_first_decode, tmp_path, STOP)
+    assert_product((X @ w + 0).compute(), A, w)
+    assert list(states(X).values()).count("frozen") == 1
+
+
+def test_a_worker_freezes_holding_the_result(cluster, A, w):
+    rig, X = cluster
+    future = rig.client.compute(X @ w)
+    until(future.done)
+    (holder,) = rig.scheduler.tasks[future.key].who_has
+    rig.send(holder.name, STOP)
+    assert_product(future.result(), A, w)
+
+
+@pytest.mark.parametrize("persist", [False, True])
+def test_a_worker_freezes_with_part_of_the_operand(cluster, A, w, persist):
+    rig, X = cluster
+    operand = da.from_array(w, 2) * 2
+    if persist:
+        operand = operand.persist()
+        operand.compute()
+    rig.send(max(rig.scheduler.workers.values(), key=lambda ws: ws.nbytes).name, STOP)
+    assert_product((X @ operand).rechunk(50).map_blocks(lambda y: y / 2).compute(), A, w)
+
+
+def test_an_idle_frozen_worker_is_noticed_and_release_does_not_wait_for_it(cluster):
+    rig, X = cluster
+    rig.send("w0", STOP)
+    until(lambda: states(X)["w0"] == "frozen")
+    X.release()
+    rig.send("w0", CONT)
+    until(
+        lambda: not rig.run("w0", lambda dask_worker: len(dask_worker.plugins["dask-cec"].matrices))
+    )
+    until(lambda: len(rig.scheduler.running) == 4)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_an_honest_long_product_is_not_cut(cluster, A, w, tmp_path, way):
+    rig, X = cluster
+    rig.client.run(gate, tmp_path)
+    pings = rig.run("w0", count_pings)
+    product = in_thread(WAYS[way], X, w)
+    # The deadline has passed once the scheduler checks on the worker.
+    until(lambda: rig.run("w0", count_pings) > pings)
+    (tmp_path / "open").touch()
+    assert_product(product.result(), A, w)
+    assert not events(rig, "frozen")
+    if way == "lazy":
+        assert X.status()._snapshot.recoveries == 0
+
+
+def count_pings(dask_worker):
+    from dask_cec._cluster import internals
+
+    if not hasattr(dask_worker, "pings"):
+        dask_worker.pings, executing_keys = [], internals.executing_keys
+        internals.executing_keys = lambda w: dask_worker.pings.append(1) or executing_keys(w)
+    return len(dask_worker.pings)
+
+
+def test_an_eager_product_does_not_wait_for_a_stuck_kernel(cluster, A, w, tmp_path):
+    rig, X = cluster
+    rig.run("w0", gate, tmp_path)
+    assert_product(X.matvec(w), A, w)
+    assert_product(X.rmatvec(A[:, 0]), A.T, A[:, 0])
+
+
+def test_a_paused_worker_is_routed_around(cluster, A, w):
+    rig, X = cluster
+    stale = X @ w
+    rig.client.run(start_recording)
+    rig.run("w2", pause, True)
+    until(lambda: states(X)["w2"] == "paused")
+    assert_product(stale.compute(), A, w)
+    assert_all_products(X, A)
+    assert not computed_by(rig)["w2"]
+    rig.run("w2", pause, False)
+    until(lambda: X.status().tolerates == 1)
+    assert_all_products(X, A)
+    assert computed_by(rig)["w2"]
+
+
+@pytest.mark.parametrize("then_pause", [False, True])
+def test_a_row_block_does_not_queue_behind_other_peoples_work(cluster, A, w, then_pause):
+    rig, X = cluster
+    address, done = rig.address("w3"), Event()
+    hog = rig.client.submit(done.wait, workers=[address])
+    until(lambda: rig.run("w3", lambda dask_worker: len(dask_worker.state.executing)))
+    product = rig.client.compute(X @ w)
+    if then_pause:
+        rig.run("w3", pause, True)
+    assert_product(product.result(), A, w)
+    assert not hog.done()
+    done.set()
+
+
+def test_a_call_that_blocks_a_workers_loop_is_left_to_finish(cluster):
+    rig, X = cluster
+
+    def block_until_frozen(flag):
+        while not flag.exists():
+            time.sleep(0.02)
+        return "finished"
+
+    flag = X._session.spec.location.folder.with_name("flag")
+    call = in_thread(rig.run, "w0", block_until_frozen, flag)
+    until(lambda: states(X)["w0"] == "frozen")
+    flag.touch()
+    assert call.result() == "finished"

@@ -1,0 +1,181 @@
+"""Workers join, load, fail to load, and hand shards over."""
+
+import sys
+from functools import partial
+
+import dask
+import pytest
+from zarr.storage import LocalStore
+
+import dask_cec as cec
+from dask_cec._errors import CECWarning
+from dask_cec._store import io
+from rig import until
+from support import (
+    assert_all_products,
+    computed_by,
+    counts,
+    events,
+    hide,
+    holdings,
+    resident_bytes,
+    start_recording,
+    states,
+    stored_shards,
+    until_holders,
+)
+
+
+def hold_loads(folder):
+    """Keep this worker in the middle of a load until ``folder/open`` exists."""
+    try_read = io.try_read
+
+    def held(location, keys):
+        if any("/shards/" in key for key in keys):
+            (folder / "loading").touch()
+            until((folder / "open").exists)
+        return try_read(location, keys)
+
+    io.try_read = held
+
+
+def test_loading_never_blocks_products(new_rig, A, tmp_path):
+    rig = new_rig(3)
+    X = cec.encode(A)
+    rig.add(before=partial(hold_loads, tmp_path))
+    until((tmp_path / "loading").exists)
+    assert_all_products(X, A)
+    assert (states(X)["w3"], X.status().live_shards) == ("loading", 3)
+    (tmp_path / "open").touch()
+    until_holders(X, rig.processes)
+
+
+def test_a_worker_that_dies_loading_or_returns_by_name_is_empty(new_rig, A, tmp_path):
+    rig = new_rig(3)
+    X = cec.encode(A, sigma=1)
+    rig.kill("w0")
+    rig.add(name="w0", before=partial(hold_loads, tmp_path))
+    until((tmp_path / "loading").exists)
+    assert "w0" not in holdings(X)
+    rig.kill("w0")
+    assert_all_products(X, A)
+    rig.add(name="w0")
+    until(lambda: holdings(X) == {"w0": (0,), "w1": (1,), "w2": (2,)})
+    assert_all_products(X, A)
+
+
+@pytest.mark.parametrize("read_only", [False, True])
+def test_a_cluster_grown_from_three_to_eight_uses_all_eight(new_rig, A, store, read_only):
+    rig = new_rig(3)
+    cec.encode(A, store).release()
+    X = cec.open_coded(LocalStore(store, read_only=read_only))
+    rig.add(5)
+    until_holders(X, rig.processes)
+    rig.client.run(start_recording)
+    assert_all_products(X, A)
+    assert all(computed_by(rig).values())
+    assert stored_shards(store) == list(range(3 if read_only else 8))
+    assert bool(events(rig, "kept-in-memory")) == read_only
+
+    hide(store)
+    with dask.config.set({"cec.heal-after": "1h"}):
+        rig.kill("w0", "w1", "w2", "w3")
+        assert_all_products(X, A)
+
+
+def test_replacements_reuse_shards(new_rig, A, store):
+    rig = new_rig(3)
+    X = cec.encode(A, store, sigma=1)
+    for _ in range(6):
+        rig.kill(next(iter(rig.processes)))
+        rig.add()
+        until_holders(X, rig.processes)
+    assert stored_shards(store) == [0, 1, 2]
+
+
+def test_survivors_heal_and_hand_over(new_rig, A):
+    rig = new_rig(4)
+    with dask.config.set({"cec.heal-after": 0}):
+        X, fixed = cec.encode(A), cec.encode(A, sigma=1)
+    rig.kill("w0")
+    until(lambda: X.status().tolerates == 1)
+    assert sorted(counts(X).values()) == [1, 2, 2]
+    assert set(counts(fixed).values()) == {1}
+    fixed.release()
+    assert_all_products(X, A)
+
+    rig.add()
+    margins = []
+    until(lambda: margins.append(X.status().tolerates) or list(counts(X).values()) == [1] * 4)
+    assert min(margins) == 1
+    until(lambda: len(set(rig.client.run(resident_bytes).values())) == 1)
+    assert_all_products(X, A)
+
+
+@pytest.mark.filterwarnings("ignore:.*shards are live")
+def test_a_last_survivor_heals_a_stalled_product(new_rig, A):
+    rig = new_rig(4)
+    with dask.config.set({"cec.heal-after": "1h"}):
+        X = cec.encode(A)
+    rig.kill("w0", "w1", "w2")
+    assert_all_products(X, A)
+    assert counts(X) == {"w3": 3}
+
+
+def uninstall():
+    for name in [name for name in sys.modules if name.startswith("dask_cec")]:
+        del sys.modules[name]
+    sys.modules["dask_cec"] = None
+
+
+def unmount(folder):
+    """Give this worker a disk of its own, on which ``folder`` does not exist."""
+    get = LocalStore.get
+
+    async def elsewhere(self, key, *arguments):
+        return None if self.root.is_relative_to(folder) else await get(self, key, *arguments)
+
+    LocalStore.get = elsewhere
+
+
+@pytest.mark.parametrize("fault", ["cannot load dask_cec", "until it can reach the store"])
+@pytest.mark.parametrize("when", ["before", "after"])
+def test_an_unfit_worker_is_left_out_with_one_message(new_rig, A, store, recwarn, fault, when):
+    rig = new_rig(3)
+    before = uninstall if "load" in fault else partial(unmount, store)
+    if when == "before":
+        rig.add(before=before)
+    with dask.config.set({"cec.stripe-size": "10 kB"}):
+        X = cec.encode(A, store)
+    if when == "after":
+        rig.add(before=before)
+
+    def messages():
+        return [str(r.message) for r in recwarn if r.category is CECWarning]
+
+    until(messages)
+    assert_all_products(X, A)
+    assert (X.data_shards, states(X)["w3"]) == (2, "left out")
+    (message,) = messages()
+    assert message.startswith("Worker 'w3' is left out")
+    assert fault in message
+    assert len(rig.scheduler.workers) == 4
+
+
+def test_a_worker_joins_in_once_the_store_is_back(new_rig, A, store):
+    rig = new_rig(2)
+    X = cec.encode(A, store)
+    hidden = hide(store)
+    with pytest.warns(CECWarning, match="left out until") as caught:  # noqa: PT031
+        rig.add()
+        until(lambda: len(caught))
+    hidden.rename(store)
+    until_holders(X, rig.processes)
+
+
+def test_a_temporary_store_that_no_worker_sees(new_rig, A, tmp_path, monkeypatch):
+    new_rig(2, before=partial(unmount, tmp_path))
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with pytest.raises(OSError, match="Pass a shared store"):
+        cec.encode(A)
+    assert not list(tmp_path.iterdir())

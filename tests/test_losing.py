@@ -1,0 +1,216 @@
+"""Workers die at every moment of a product. The store is out of reach unless a test says not."""
+
+from functools import partial
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+
+import dask_cec as cec
+from dask_cec._errors import CECWarning
+from rig import until
+from support import (
+    KILL,
+    TERM,
+    WAYS,
+    assert_all_products,
+    assert_product,
+    coordinator,
+    gate,
+    hide,
+    holdings,
+    in_thread,
+    signal_self,
+    trap,
+    trap_fetch,
+    until_holders,
+)
+
+
+@pytest.fixture
+def cluster(new_rig, A, store):
+    rig = new_rig(5)
+    X = cec.encode(A, store, tolerate=2, sigma=1, timeout=60)
+    hide(store)
+    return rig, X
+
+
+def assert_nothing_left(rig):
+    until(lambda: not rig.scheduler.tasks and not coordinator(rig).steering.tasks)
+
+
+@pytest.mark.parametrize("number", [KILL, TERM])
+@pytest.mark.parametrize("phase", ["before", "rows begin", "rows end"])
+@pytest.mark.parametrize("way", WAYS)
+def test_two_workers_die_around_their_row_blocks(cluster, A, way, phase, number):
+    """The first dies under a product, and the second under a transposed one."""
+    rig, X = cluster
+    for victim, M, B in ("w0", X, A), ("w3", X.T, A.T):
+        if phase == "before":
+            rig.send(victim, number)
+        else:
+            rig.run(victim, trap, phase, number)
+        assert_product(WAYS[way](M, B[:2].T), B, B[:2].T)
+        until(lambda victim=victim: victim not in holdings(X))
+    assert_all_products(X, A)
+    assert_nothing_left(rig)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("transposed", [False, True])
+def test_several_die_at_once(cluster, A, way, transposed):
+    rig, X = cluster
+    M, B = (X.T, A.T) if transposed else (X, A)
+    for victim in "w1", "w2":
+        rig.run(victim, trap, "rows begin", KILL)
+    assert_product(WAYS[way](M, B[0]), B, B[0])
+    until(lambda: X.status()._snapshot.recoveries == 1)
+
+
+def trap_first_decode(folder, number):
+    """Whichever worker decodes first, and no other."""
+    from dask_cec._planning.products import Forward
+
+    result = Forward.result
+
+    def wrapper(self):
+        try:
+            (folder / "sprung").touch(exist_ok=False)
+        except FileExistsError:
+            return result(self)
+        signal_self(number)
+        return result(self)
+
+    Forward.result = wrapper
+
+
+@pytest.mark.parametrize("number", [KILL, TERM])
+def test_the_reductions_worker_dies(cluster, A, w, tmp_path, number):
+    rig, X = cluster
+    rig.client.run(trap_first_decode, tmp_path, number)
+    assert_product((X @ w).compute(), A, w)
+    until(lambda: len(holdings(X)) == 4)
+    assert_nothing_left(rig)
+
+
+@pytest.mark.parametrize("number", [KILL, TERM])
+def test_workers_die_just_after_their_tasks(cluster, A, w, number):
+    rig, X = cluster
+    for victim in "w0", "w4":
+        rig.run(victim, trap_fetch, number)
+    assert_product((X @ w).compute(), A, w)
+    until_holders(X, ["w1", "w2", "w3"])
+
+
+def test_a_finished_product_is_lost_and_computed_again(cluster, A, w):
+    rig, X = cluster
+    future = rig.client.compute(X @ w)
+    future.result()
+    (holder,) = rig.scheduler.tasks[future.key].who_has
+    rig.kill(holder.name)
+    assert_product(future.result(), A, w)
+
+
+def test_a_graph_outlives_every_worker_it_was_planned_for(new_rig, A, w):
+    rig = new_rig(4)
+    X = cec.encode(A)
+    graphs = X @ w, X @ da.from_array(w, 7), X.T @ A[:, 0], X.T @ da.from_array(A[:, 0])
+    old = list(rig.processes)
+    until_holders(X, old + rig.add(3))
+    rig.kill(*old)
+    found = dask.compute(*graphs)
+    for y, B, operand in zip(found, (A, A, A.T, A.T), (w, w, A[:, 0], A[:, 0]), strict=True):
+        assert_product(y, B, operand)
+
+
+def test_five_deaths_under_one_task_bring_no_killed_worker(new_rig, A, w, tmp_path):
+    rig = new_rig(4)
+    assert rig.scheduler.allowed_failures == 3
+    X = cec.encode(A, data_shards=2, sigma=1)
+    rig.client.run(gate, tmp_path)
+    future = rig.client.compute(X @ w)
+    task = until(
+        lambda: next((t for t in list(rig.scheduler.tasks.values()) if t.processing_on), 0)
+    )
+    for _ in range(5):
+        # Its replacement is ready first, so that the task is pinned to a holder each time.
+        (new,) = rig.add(before=partial(gate, tmp_path))
+        until(lambda new=new: new in holdings(X))
+        rig.kill(until(lambda: task.processing_on).name)
+    (tmp_path / "open").touch()
+    assert_product(future.result(), A, w)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("killed", [2, 4])
+def test_below_l_a_product_warns_once_waits_and_resumes(new_rig, A, w, way, killed, recwarn):
+    rig = new_rig(4)
+    X = cec.encode(A, sigma=1)
+    rig.kill(*list(rig.processes)[:killed])
+    product = in_thread(WAYS[way], X, w)
+
+    def warned():
+        return [str(r.message) for r in recwarn if r.category is CECWarning]
+
+    until(warned)
+    assert not product.done()
+    for _ in range(killed - 1):
+        until_holders(X, list(rig.processes) + rig.add())
+    assert_product(product.result(), A, w)
+    assert len(warned()) == 1
+    assert warned()[0].startswith(f"{4 - killed} shards are live and 3 are needed")
+
+
+@pytest.mark.parametrize("killed", [2, 4])
+def test_after_the_timeout_a_product_raises(new_rig, A, w, killed):
+    rig = new_rig(4)
+    X = cec.encode(A, sigma=1, timeout="300ms")
+    stale = X @ w
+    rig.kill(*list(rig.processes)[:killed])
+    for product in (
+        stale.compute,
+        (X @ w + 1).compute,
+        (X.T @ (X @ (da.from_array(w, 5) + 1))).compute,
+        lambda: X.matvec(w),
+        lambda: X.rmatvec(A[:, 0]),
+    ):
+        with (
+            pytest.warns(CECWarning, match="waits up to 0.3 s"),
+            pytest.raises(cec.NotEnoughShardsError, match=f"{4 - killed} shards are live and 3"),
+        ):
+            product()
+        until(lambda: not rig.scheduler.unrunnable)
+    assert (X.status().live_shards, X.status().tolerates) == (4 - killed, 0)
+    until_holders(X, list(rig.processes) + rig.add(killed))
+    assert_product((X @ w).compute(), A, w)
+
+
+@pytest.mark.filterwarnings("ignore:.*shards are live")
+def test_release_ends_a_waiting_product(new_rig, A, w):
+    rig = new_rig(3)
+    X = cec.encode(A, sigma=1)
+    rig.kill("w0", "w1")
+    products = [in_thread(way, X, w) for way in WAYS.values()]
+    until(lambda: any(worker.processing for worker in list(rig.scheduler.workers.values())))
+    X.release()
+    for product in products:
+        with pytest.raises(RuntimeError, match="released"):
+            product.result()
+
+
+def die_in_a_stripe():
+    from dask_cec._cluster import tasks
+
+    tasks.write_stripe = lambda *arguments: signal_self(KILL)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, lambda A: da.from_array(A, 100)])
+def test_a_worker_dies_during_an_encode(new_rig, A, wrap):
+    rig = new_rig(4)
+    rig.client.run(die_in_a_stripe, workers=[rig.address("w0"), rig.address("w1")])
+    with dask.config.set({"cec.stripe-size": "5 kB"}):
+        X = cec.encode(wrap(A))
+    assert set(holdings(X)) == {"w2", "w3"}
+    assert np.array_equal(X.to_dask_array().compute(), A)
+    assert_all_products(X, A)

@@ -1,0 +1,277 @@
+"""Products as users write them."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import xarray as xr
+from distributed import get_task_stream
+
+import dask_cec as cec
+from support import WAYS, assert_product, computed_by, start_recording
+
+
+@pytest.fixture
+def X(rig, A):
+    return cec.encode(A)
+
+
+def test_the_public_names():
+    assert set(cec.__all__) == {
+        "CECPlugin", "CodedMatrix", "CorruptShardError", "NotEnoughShardsError",
+        "assign", "coded_matvec", "encode", "open_coded",
+    }  # fmt: skip
+
+
+@pytest.mark.parametrize("columns", [(), (1,), (5,)])
+@pytest.mark.parametrize("wrap", [np.asarray, lambda a: da.from_array(a, chunks=4 + len(a) // 3)])
+def test_lazy_products(X, A, rng, columns, wrap):
+    W, V = rng.standard_normal((23, *columns)), rng.standard_normal((1009, *columns))
+    for lazy, B, operand in [
+        (X @ wrap(W), A, W),
+        (X.T @ wrap(V), A.T, V),
+        ((wrap(V).T @ X).T, A.T, V),
+        ((wrap(W).T @ X.T).T, A, W),
+        (cec.coded_matvec(X.T.T, wrap(W)), A, W),
+    ]:
+        assert isinstance(lazy, da.Array)
+        assert lazy.shape == (len(B), *columns)
+        assert_product(lazy.compute(), B, operand)
+
+
+def test_eager_products_skip_the_graph(rig, X, A, rng):
+    sent = rig.scheduler.n_tasks
+    for M, B in (X, A), (X.T, A.T):
+        W, V = rng.standard_normal((B.shape[1], 4)), rng.standard_normal((len(B), 4))
+        assert_product(M.matmat(W), B, W)
+        assert_product(M.rmatmat(V), B.T, V)
+        for column in 0, slice(0, 1):
+            assert_product(M.matvec(W[:, column]), B, W[:, column])
+            assert_product(M.rmatvec(V[:, column]), B.T, V[:, column])
+    assert rig.scheduler.n_tasks == sent
+
+
+def test_the_graph_follows_workers_not_rows(rig, X, w, rng):
+    assert len((X @ w).dask) == len((cec.encode(rng.random((90_000, 23))) @ w).dask) == 5
+
+
+FEEDS = {
+    "alone": lambda y: y.compute(),
+    "unoptimised": lambda y: y.compute(optimize_graph=False),
+    "persisted": lambda y: y.persist().compute(),
+    "optimised first": lambda y: dask.optimize(y)[0].compute(),
+    "plus zero": lambda y: (y + 0).compute(),
+    "sliced": lambda y: da.concatenate([y[:9], y[9:]]).compute(),
+    "rechunked": lambda y: y.rechunk(100).compute(),
+    "delayed": lambda y: dask.delayed(np.copy)(y).compute(),
+    "with another": lambda y: dask.compute(y, da.ones(3))[0],
+    "pickled": lambda y: pickle.loads(pickle.dumps(y)).compute(),
+}
+
+
+@pytest.mark.parametrize("feed", FEEDS)
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_placement_holds_whatever_the_result_feeds(rig, X, A, w, feed, wrap):
+    rig.client.run(start_recording)
+    assert_product(FEEDS[feed](X @ wrap(w)), A, w)
+    for name, spans in computed_by(rig).items():
+        assert {shard for shard, _, _ in spans} == {int(name[1:])}
+        assert sum(stop - start for _, start, stop in spans) in (252, 253)
+    assert X.status()._snapshot.recoveries == 0
+
+
+def test_a_plain_compute_is_row_blocks_and_one_reduction(rig, X, w):
+    with get_task_stream() as stream:
+        (X @ w).compute()
+    rows = [task["worker"] for task in stream.data if "cec-rows" in str(task["key"])]
+    assert sorted(rows) == sorted(rig.scheduler.workers)
+    assert len(stream.data) == 5
+
+
+def test_products_feed_products(rig, X, A, w):
+    Y, y, expected = cec.encode(A.T), w, w
+    for _ in range(3):
+        y, expected = Y @ (X @ y / 1000), A.T @ (A @ expected / 1000)
+    np.testing.assert_allclose(y.compute(), expected, rtol=1e-9)
+    np.testing.assert_allclose((X @ w + X @ (2 * w)).compute(), 3 * A @ w, atol=1e-11)
+    assert X.status()._snapshot.recoveries == 0
+
+
+def test_many_products_at_once(X, A, rng):
+    W = rng.standard_normal((23, 40))
+    assert_product(np.column_stack(dask.compute(*[X @ w for w in W.T])), A, W)
+    with ThreadPoolExecutor(8) as pool:
+        assert_product(np.column_stack(list(pool.map(X.matvec, W.T))), A, W)
+
+
+def test_a_lazy_product_keeps_its_operand(X, A, w):
+    y, before = X @ w, w.copy()
+    w[:] = 0
+    assert_product(y.compute(), A, before)
+
+
+def test_from_inside_tasks_that_fill_every_thread(rig, X, A, rng):
+    W = rng.standard_normal((23, 8))
+    futures = [rig.client.submit(lambda X, w: X.matvec(w), X, w) for w in W.T]
+    assert_product(np.column_stack(rig.client.gather(futures)), A, W)
+    lazy = rig.client.submit(lambda X, w: (X @ w).compute(), X, W)
+    assert_product(lazy.result(), A, W)
+    assert_product(pickle.loads(pickle.dumps(X)).matmat(W), A, W)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "kept", "operand", "result"),
+    [
+        ("f4", "f4", "f4", "f4"), ("f4", "f4", "f8", "f8"), ("f4", "f4", "i2", "f4"),
+        ("f4", "f4", "i8", "f8"), ("f4", "f4", "c8", "c8"), ("f4", "f4", "c16", "c16"),
+        ("f8", "f8", "f2", "f8"), ("f8", "f8", "?", "f8"), ("f8", "f8", "c8", "c16"),
+        ("c8", "c8", "f4", "c8"), ("c8", "c8", "f8", "c16"), ("c16", "c16", "c16", "c16"),
+        ("i1", "f8", "i1", "f8"), ("u8", "f8", "f4", "f8"), ("?", "f8", "?", "f8"),
+        ("f2", "f4", "f2", "f4"), (">f8", "f8", ">f4", "f8"), (">c8", "c8", ">c8", "c8"),
+    ],
+)  # fmt: skip
+def test_dtypes(rig, rng, matrix, kept, operand, result):
+    def draw(shape, dtype):
+        values = rng.uniform(0, 9, shape).round(1) * (rng.random(shape) < 0.8)
+        return (values + 1j * values[::-1] if "c" in dtype else values).astype(dtype)
+
+    A = draw((31, 7), matrix)
+    X = cec.encode(A)
+    assert X.dtype == X.to_dask_array().dtype == kept
+    for M, B in (X, A.astype(kept)), (X.T, A.T.astype(kept)):
+        for shape in (B.shape[1],), (B.shape[1], 3):
+            w = draw(shape, operand)
+            assert (M @ w).dtype == result
+            for way in WAYS.values():
+                y = way(M, w)
+                assert y.dtype == result
+                assert_product(y, B, w)
+        V = draw((len(B), 2), operand)
+        assert_product(M.rmatmat(V), B.conj().T, V)
+
+
+FORMS = {
+    "fortran": np.asfortranarray,
+    "strided": lambda a: np.repeat(a, 2, axis=0)[::2],
+    "reversed": lambda a: a[::-1].copy()[::-1],
+    "read-only": lambda a: np.broadcast_to(a, a.shape),
+    "list": np.ndarray.tolist,
+    "pandas": pd.DataFrame,
+    "pandas, nullable": lambda a: pd.DataFrame(a).astype({0: "Float64"}),
+    "xarray": xr.DataArray,
+    "xarray on dask": lambda a: xr.DataArray(a).chunk(9),
+    "dask, unknown rows": lambda a: (d := da.from_array(a, 9))[d[:, 0] < 1e9],
+    "dask, unknown columns": lambda a: (d := da.from_array(a, 9))[:, d[0] < 1e9],
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_inputs_as_people_have_them(rig, rng, form):
+    A, W = rng.standard_normal((20, 11)), rng.standard_normal((11, 20))
+    X = cec.encode(FORMS[form](A))
+    assert_product((X @ FORMS[form](W)).compute(), A, W)
+    assert_product(X.matmat(FORMS[form](W)), A, W)
+    assert_product((X.T @ FORMS[form](A)).compute(), A.T, A)
+
+
+def test_vectors_on_the_left(X, A):
+    for v in A[:, 0].tolist(), tuple(A[:, 0]), pd.Series(A[:, 0]), xr.DataArray(A[:, 0]):
+        assert_product(X.rmatvec(v), A.T, A[:, 0])
+        assert_product((X.T @ v).compute(), A.T, A[:, 0])
+    assert_product((A[:, 0].tolist() @ X).compute(), A.T, A[:, 0])
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 5), (5, 1), (2, 3), (0, 4), (4, 0), (0, 0)])
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_degenerate_shapes(rig, rng, shape, wrap):
+    A = rng.standard_normal(shape)
+    X = cec.encode(wrap(A))
+    assert np.array_equal(X.to_dask_array().compute(), A)
+    for M, B in (X, A), (X.T, A.T):
+        for columns in (), (0,), (2,):
+            w = rng.standard_normal((B.shape[1], *columns))
+            assert_product((M @ wrap(w)).compute(), B, w)
+            assert_product(WAYS["eager"](M, w), B, w)
+
+
+REFUSED = {
+    "sparse": [
+        scipy.sparse.csr_array,
+        scipy.sparse.coo_matrix,
+        lambda a: pd.DataFrame(a).astype(pd.SparseDtype(float, 0)),
+        lambda a: da.from_array(a).map_blocks(scipy.sparse.csr_matrix),
+    ],
+    "masked": [
+        np.ma.masked_array,
+        lambda a: list(np.ma.masked_array(a)),
+        lambda a: da.ma.masked_greater(da.from_array(a), 0),
+    ],
+    "missing values": [lambda a: pd.DataFrame(a).astype("Float64").mask(a > 0)],
+    "objects": [lambda a: a.astype(object), lambda a: da.from_array(a.astype(object), 9)],
+    "strings": [lambda a: a.astype(str)],
+    "not numbers": [lambda a: a.astype("M8[s]")],
+    "BLAS lacks": [lambda a: a.astype(np.longdouble)] * (np.finfo(np.longdouble).bits > 64),
+}
+
+
+@pytest.mark.parametrize(("reason", "form"), [(r, f) for r, fs in REFUSED.items() for f in fs])
+def test_refused_input(rig, X, reason, form):
+    given, sent = form(np.eye(23)), rig.scheduler.n_tasks
+    for use in cec.encode, X.matmat, X.__matmul__:
+        with pytest.raises(TypeError, match=reason):
+            use(given)
+    assert rig.scheduler.n_tasks == sent
+
+
+def test_blocks_that_belie_their_metadata_are_refused(X, A):
+    meta = np.empty((0, 0))
+    masked = da.from_array(A, 500).map_blocks(np.ma.masked_greater, 0, meta=meta)
+    with pytest.raises(TypeError, match="masked"):
+        cec.encode(masked)
+    with pytest.raises(TypeError, match="masked"):
+        (X.T @ masked).compute()
+    with pytest.raises(TypeError, match="came out as complex128"):
+        cec.encode(da.from_array(A).map_blocks(lambda block: block * 1j, meta=meta))
+
+
+def test_wrong_shapes_name_both(X, A, w):
+    for use, message in [
+        (lambda: X @ w[1:], r"\(1009, 23\) and \(22,\)"),
+        (lambda: X @ da.ones(22), r"\(1009, 23\) and \(22,\)"),
+        (lambda: X.T @ w, r"\(23, 1009\) and \(23,\)"),
+        (lambda: w @ X, r"\(23,\) and \(1009, 23\)"),
+        (lambda: X.rmatvec(w), r"\(23, 1009\) and \(23,\)"),
+        (lambda: X @ 2.0, r"got shape \(\)"),
+        (lambda: X @ np.ones((23, 2, 2)), r"got shape \(23, 2, 2\)"),
+        (lambda: X.matvec(A.T), "Use matmat"),
+        (lambda: X.rmatmat(A[:, 0]), "Use rmatvec"),
+        (lambda: (X @ (d := da.arange(23))[d > 0]).compute(), r"\(1009, 23\) and \(22,\)"),
+        (lambda: cec.encode(w), r"two-dimensional; got shape \(23,\)"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            use()
+    with pytest.raises(TypeError, match=r"got ndarray.*encode"):
+        cec.coded_matvec(A, w)
+    with pytest.raises(TypeError, match="to_dask_array"):
+        np.asarray(X)
+    with pytest.raises(RuntimeError, match="only on the cluster"):
+        (X @ w).compute(scheduler="sync")
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_nan_in_an_operand_is_no_fault(rig, A, way):
+    A[4] = 0
+    X = cec.encode(A)
+    for M, B in (X, A), (X.T, A.T):
+        W = np.ones((B.shape[1], 3))
+        W[4, :2] = np.nan, np.inf
+        Y = WAYS[way](M, W)
+        assert np.isnan(Y[:, 0]).all()
+        assert not np.isfinite(Y[:, 1]).any()
+        assert_product(Y[:, 2], B, W[:, 2])
+    assert X.status()._snapshot.recoveries == 0

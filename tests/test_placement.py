@@ -1,0 +1,227 @@
+from itertools import combinations, count
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+)
+
+from dask_cec._errors import DoesNotFitError
+from dask_cec._planning.margin import Margin
+from dask_cec._planning.placement import Placement
+from dask_cec._planning.sizing import Machine, Sigma, size
+
+
+class Model:
+    """Workers that carry out a placement's moves, with memories of their own to check it by."""
+
+    def __init__(self, data_shards, tolerate=1):
+        self.placement = Placement(data_shards, tolerate, data_shards + tolerate, heal_after=2)
+        self.memory, self.room, self.sigma, self.moves = {}, {}, {}, {}
+        self.now, self.names = 0.0, count()
+
+    def join(self, base=1, fixed=False, room=100):
+        name = f"w{next(self.names)}"
+        self.memory[name], self.room[name] = set(), room
+        self.sigma[name] = base if fixed else None
+        self.placement.join(name, base, fixed=fixed)
+        return name
+
+    def leave(self, name):
+        self.placement.leave(name)
+        self.moves.pop(name, None)
+        del self.memory[name]
+
+    def step(self):
+        for move in self.placement.step(self.room, self.now):
+            assert move.worker not in self.moves
+            self.moves[move.worker] = move
+            self.memory[move.worker].update(move.load)
+
+    def finish(self, name, fail=False):
+        move = self.moves.pop(name)
+        self.memory[name] -= {*move.drop, *(move.load if fail else ())}
+        if fail:
+            self.placement.failed(name, self.now)
+        else:
+            self.placement.finished(name)
+
+    def settle(self, wait=60):
+        for pause in 0, wait, wait:
+            self.now += pause
+            self.step()
+            while self.moves:
+                self.finish(next(iter(self.moves)))
+                self.step()
+        return [len(shards) for shards in self.memory.values()]
+
+
+class Elastic(RuleBasedStateMachine):
+    pick = st.integers(0, 1000)
+
+    @initialize(data_shards=st.integers(1, 6), tolerate=st.integers(0, 2))
+    def begin(self, data_shards, tolerate):
+        self.model = Model(data_shards, tolerate)
+        self.most_at_once = 0
+
+    @rule(base=st.integers(0, 3), fixed=st.booleans(), room=st.integers(0, 7))
+    def join(self, base, fixed, room):
+        self.model.join(base if fixed else max(base, 1), fixed, room)
+
+    def one_of(self, names, pick):
+        return list(names)[pick % len(names)]
+
+    @precondition(lambda self: self.model.memory)
+    @rule(pick=pick)
+    def leave(self, pick):
+        self.model.leave(self.one_of(self.model.memory, pick))
+
+    @precondition(lambda self: self.model.memory)
+    @rule(pick=pick)
+    def pause_or_resume(self, pick):
+        seat = self.model.placement.seats[self.one_of(self.model.memory, pick)]
+        seat.available = not seat.available
+
+    @precondition(lambda self: self.model.moves)
+    @rule(pick=pick, fail=st.sampled_from([False, False, False, True]))
+    def load(self, pick, fail):
+        self.model.finish(self.one_of(self.model.moves, pick), fail)
+
+    @rule(seconds=st.sampled_from([0, 1, 40]))
+    def step(self, seconds):
+        placement = self.model.placement
+        before = placement.margin().tolerates(placement.data_shards)
+        self.model.now += seconds
+        self.model.step()
+        after = placement.margin().tolerates(placement.data_shards)
+        assert after >= min(before, placement.tolerate), "a hand-over cost margin"
+
+    @invariant()
+    def no_shard_has_two_holders(self):
+        for one, other in combinations(self.model.memory.values(), 2):
+            assert not one & other
+
+    @invariant()
+    def no_sigma_or_memory_is_exceeded(self):
+        for name, shards in self.model.memory.items():
+            assert len(shards) <= self.model.room[name]
+            assert self.model.sigma[name] is None or len(shards) <= self.model.sigma[name]
+
+    @invariant()
+    def only_resident_shards_are_offered(self):
+        for name, shards in self.model.placement.live().items():
+            assert set(shards) <= self.model.memory[name]
+            assert self.model.placement.seats[name].available
+
+    @invariant()
+    def the_store_grows_only_to_the_most_held_at_once(self):
+        placement = self.model.placement
+        self.most_at_once = max(self.most_at_once, sum(map(len, self.model.memory.values())))
+        first = placement.data_shards + placement.tolerate
+        assert placement.shard_count <= max(first, self.most_at_once)
+
+    def teardown(self):
+        """Left in peace, it reaches the best margin that its workers allow."""
+        if model := getattr(self, "model", None):
+            placement = model.placement
+            model.settle()
+            best = Margin(
+                min(model.room[n], placement.data_shards if model.sigma[n] is None else seat.base)
+                for n, seat in placement.seats.items()
+                if seat.available
+            ).tolerates(placement.data_shards)
+            found = placement.margin().tolerates(placement.data_shards)
+            assert found >= min(best, placement.tolerate)
+
+
+TestElastic = Elastic.TestCase
+TestElastic.settings = settings(
+    derandomize=True, deadline=None, max_examples=200, stateful_step_count=60
+)
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.lists(st.integers(0, 4), max_size=6), st.integers(1, 10))
+def test_the_margin_is_the_worst_case(counts, data_shards):
+    survived = [
+        lost
+        for lost in range(len(counts) + 1)
+        if all(sum(counts) - sum(gone) >= data_shards for gone in combinations(counts, lost))
+    ]
+    assert Margin(counts).tolerates(data_shards) == max(survived, default=-1)
+
+
+def test_survivors_heal_after_a_delay_and_hand_over():
+    model = Model(3)
+    names = [model.join() for _ in range(4)]
+    assert model.settle() == [1, 1, 1, 1]
+    assert model.placement.workers_wanted() == 0
+    model.leave(names[0])
+    assert model.settle(wait=0.5) == [1, 1, 1]
+    assert model.settle() == [2, 2, 1]
+    assert model.placement.workers_wanted() == 4
+    model.join()
+    assert model.settle() == [1, 1, 1, 1]
+
+
+def test_stalled_products_heal_at_once():
+    model = Model(3)
+    names = [model.join() for _ in range(4)]
+    model.settle()
+    for name in names[:3]:
+        model.leave(name)
+    assert model.settle(wait=0) == [3]
+
+
+def test_a_thousand_replacements_reuse_shards():
+    model = Model(5)
+    for _ in range(6):
+        model.join()
+    for number in range(1000):
+        model.settle()
+        model.leave(next(iter(model.memory)))
+        model.settle(wait=number % 3)
+        model.join()
+    assert model.settle() == [1] * 6
+    assert model.placement.shard_count <= 8
+
+
+def sized(memories, given=None, data_shards=None, tolerate=1, matrix=1200, resources=None):
+    machines = [Machine(n, m, m, (resources or {}).get(n)) for n, m in enumerate(memories)]
+    rule = Sigma.among(machines, given)
+    found = size(machines, rule, data_shards, tolerate, lambda count: (-(-matrix // count), 0))
+    return found.data_shards, found.shards, found.tolerates
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"memories": [9000] * 4}, (3, 4, 1)),
+        ({"memories": [9000] * 6, "tolerate": 2}, (4, 6, 2)),
+        ({"memories": [9000] * 4, "tolerate": 0}, (4, 4, 0)),
+        ({"memories": [9000]}, (1, 1, 0)),
+        ({"memories": [9000] * 2, "tolerate": 5}, (1, 2, 1)),
+        ({"memories": [9000] * 4, "given": 2}, (6, 8, 1)),
+        ({"memories": [9000] * 3, "given": {"0": 3, "1": 0}}, (1, 4, 1)),
+        ({"memories": [9000] * 3, "resources": {0: 2, 1: 2}}, (3, 5, 1)),
+        ({"memories": [9000, 9000, 18000, 18000]}, (4, 6, 1)),
+        ({"memories": [9000] * 4, "data_shards": 6}, (6, 8, 1)),
+        ({"memories": [9000, 9000, 9000, 10]}, (8, 12, 1)),
+    ],
+)
+def test_sizing(options, expected):
+    assert sized(**options) == expected
+
+
+def test_what_cannot_fit_is_refused_with_both_numbers():
+    with pytest.raises(DoesNotFitError, match=r"needs 400 bytes.* 399 bytes"):
+        sized([399] * 4)
+    with pytest.raises(DoesNotFitError, match=r"Worker 0 needs 800 bytes.* has 700 bytes"):
+        sized([700] * 4, given=2, data_shards=3)
+    with pytest.raises(ValueError, match="hold 4 shards, fewer than data_shards=5"):
+        sized([9000] * 4, given=1, data_shards=5)

@@ -1,0 +1,93 @@
+"""How an eager product reaches the workers."""
+
+import socket
+
+import numpy as np
+import pytest
+from distributed import Client
+from distributed.security import Security
+
+import dask_cec as cec
+from dask_cec._cluster import wire
+from support import KILL, STOP, assert_all_products, assert_product, trap
+
+
+@pytest.fixture
+def relayed():
+    return []
+
+
+def count_relays(rig, relayed):
+    relay = rig.scheduler.handlers[wire.RELAY]
+
+    async def counting(to, body):
+        relayed.append(body)
+        return await relay(to, body)
+
+    rig.scheduler.handlers[wire.RELAY] = counting
+
+
+def test_reachable_workers_are_called_directly(new_rig, A, w, relayed):
+    rig = new_rig(3)
+    X = cec.encode(A)
+    link = X._session.parts()[1]
+    while len(link._reached) < 3:
+        X.matvec(w)
+    count_relays(rig, relayed)
+    assert_all_products(X, A)
+    assert not relayed
+
+
+@pytest.mark.parametrize("wall", ["refuses", "swallows"])
+def test_a_client_that_reaches_only_the_scheduler(new_rig, rng, relayed, monkeypatch, wall):
+    rig, A = new_rig(4), rng.standard_normal((60_000, 9))
+    with socket.socket() as dead_end:
+        dead_end.bind(("127.0.0.1", 0))
+        if wall == "swallows":
+            dead_end.listen()
+        connect, port = rig.client.rpc.connect, dead_end.getsockname()[1]
+        monkeypatch.setattr(
+            rig.client.rpc,
+            "connect",
+            lambda to: connect(to if to == rig.scheduler.address else f"tcp://127.0.0.1:{port}"),
+        )
+        X = cec.encode(A, sigma=1)
+        count_relays(rig, relayed)
+        assert_all_products(X, A)
+        assert len(relayed) == 8
+        # Large arrays pass through the scheduler unopened.
+        assert not any(isinstance(part, np.ndarray | memoryview) for part in relayed[-1])
+
+        rig.run("w0", trap, "rows begin", KILL if wall == "refuses" else STOP)
+        assert_product(X.matvec(A[0]), A, A[0])
+
+
+def test_direct_to_workers_false_is_honoured(new_rig, A, w, relayed):
+    rig = new_rig(3)
+    with Client(rig.scheduler.address, direct_to_workers=False) as client:
+        X = cec.encode(A)
+        count_relays(rig, relayed)
+        assert_product(X.matvec(w), A, w)
+        assert len(relayed) == 3
+        assert not set(client.rpc.available) & set(rig.scheduler.workers)
+
+
+def test_tls(new_rig, A, w):
+    rig = new_rig(3, security=Security.temporary(), protocol="tls")
+    assert all(address.startswith("tls://") for address in rig.scheduler.workers)
+    X = cec.encode(A)
+    assert_all_products(X, A)
+    assert X._session.parts()[1]._reached
+    rig.run("w1", trap, "rows begin", KILL)
+    assert_all_products(X, A)
+
+
+def test_an_asynchronous_caller_gets_an_error_not_a_deadlock(new_rig, A, w):
+    rig = new_rig(2)
+    X = cec.encode(A)
+
+    async def on_the_loop():
+        return X.matvec(w)
+
+    with pytest.raises(TypeError, match="cannot run on Dask's event loop"):
+        rig.client.sync(on_the_loop)
