@@ -2,6 +2,7 @@
 
 import time
 
+import dask
 import numpy as np
 from dask.distributed import Client, LocalCluster
 from preemption import kill_a_worker
@@ -11,6 +12,9 @@ import dask_cec as cec
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
     A, w = rng.standard_normal((10_000, 200)), rng.standard_normal(200)
+
+    # By default Dask waits 15 s for a lost worker to return before it starts another.
+    dask.config.set({"distributed.deploy.lost-worker-timeout": "1s"})
 
     with LocalCluster(n_workers=0, threads_per_worker=1) as cluster, Client(cluster) as client:
         cluster.adapt(minimum=0, maximum=8)

@@ -174,7 +174,7 @@ def test_a_worker_joins_in_once_the_store_is_back(new_rig, A, store):
 
 
 def test_a_temporary_store_that_no_worker_sees(new_rig, A, tmp_path, monkeypatch):
-    new_rig(2, before=partial(unmount, tmp_path))
+    new_rig().add(2, before=partial(unmount, tmp_path))
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     with pytest.raises(OSError, match="Pass a shared store"):
         cec.encode(A)

@@ -59,7 +59,10 @@ def test_a_handle_works_again_after_a_restart(A, w):
 
 def test_a_cluster_of_threads(rng):
     A = rng.standard_normal((20_000, 23))
-    with Client(n_workers=3, processes=False, **LOCAL), cec.encode(A) as X:
+    with (
+        Client(n_workers=3, processes=False, protocol="inproc://", dashboard_address=None),
+        cec.encode(A) as X,
+    ):
         assert_all_products(X, A)
 
 
@@ -102,7 +105,7 @@ def test_memory_is_budgeted_across_matrices_and_returned(new_rig, store):
     workers = [psutil.Process(process.pid) for process in rig.processes.values()]
 
     def ones(shard_bytes):
-        return da.ones((2 * shard_bytes // 4000, 1000), np.float32, chunks=(2000, -1))
+        return da.ones((2 * shard_bytes // 4000, 1000), dtype=np.float32, chunks=(2000, -1))
 
     sent = rig.scheduler.n_tasks
     with pytest.raises(MemoryError, match=r"needs 500\d{6} bytes .* \d{9} bytes .* available"):

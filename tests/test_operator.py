@@ -109,6 +109,18 @@ def test_many_products_at_once(X, A, rng):
         assert_product(np.column_stack(list(pool.map(X.matvec, W.T))), A, W)
 
 
+def test_results_come_back_in_order_beside_other_arrays(X, A, w):
+    one, ones, two, zeros = dask.compute(X @ w, da.ones(2), X @ (2 * w), da.zeros(3))
+    assert_product(np.column_stack([one, two]), A, np.column_stack([w, 2 * w]))
+    assert (ones.tolist(), zeros.tolist()) == ([1, 1], [0, 0, 0])
+
+
+def test_a_lazy_product_can_be_assigned_to(X, w):
+    y = X @ w
+    y[0] = 7
+    assert y.compute()[0] == 7
+
+
 def test_a_lazy_product_keeps_its_operand(X, A, w):
     y, before = X @ w, w.copy()
     w[:] = 0

@@ -5,10 +5,11 @@ import pickle
 import time
 import uuid
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from types import MethodType
 from typing import Any
 
 import dask.array as da
-from dask._task_spec import List, Task, TaskRef, cull
+from dask._task_spec import Alias, List, Task, TaskRef
 from dask.core import flatten
 from dask.typing import Key
 from distributed import Client, Scheduler, Worker, WorkerPlugin
@@ -32,22 +33,30 @@ class UnfusedTask(Task):
         return True
 
 
-def fuse_finalize(array: da.Array) -> None:
-    """Save a scheduling round when a one-chunk array, already optimal, is computed by itself.
+def skip_final_alias(array: da.Array) -> None:
+    """Save ``array.compute()`` a scheduling round.
 
-    Dask fuses the last task with its ``finalize`` step too, but under a new key, and then runs one
-    more task only to alias it.
+    Dask fuses the last task with its ``finalize`` step under a new key, and then runs one more task
+    only to alias it. The array's own optimiser is left alone: ``dask.compute`` groups collections
+    by optimiser, and returns interleaved groups out of order.
     """
-    array.__dask_optimize__ = _fuse_finalize
+    array.compute = MethodType(_compute_unaliased, array)  # type: ignore[method-assign]
 
 
-def _fuse_finalize(graph: Mapping[Key, Any], keys: Any, **options: Any) -> Any:
-    tasks, wanted = dict(graph), set(flatten([keys]))
-    for key in wanted:
-        if isinstance(key, str) and len(tasks[key].dependencies) == 1:
-            (last,) = tasks[key].dependencies
-            tasks[key] = Task.fuse(tasks[last], tasks[key], key=key)
-    return cull(tasks, wanted)
+def _compute_unaliased(array: da.Array, **options: Any) -> Any:
+    twin = array.copy()
+    twin.__dask_optimize__ = _optimize_unaliased
+    return twin.compute(**options)
+
+
+def _optimize_unaliased(graph: Any, keys: Any, **options: Any) -> Any:
+    tasks = da.Array.__dask_optimize__(graph, keys, **options)
+    for key in flatten([keys]):
+        if not isinstance(tasks, dict) or not isinstance(alias := tasks[key], Alias):
+            continue
+        if sum(alias.target in task.dependencies for task in tasks.values()) == 1:
+            tasks[key] = tasks.pop(alias.target).substitute({}, key=key)
+    return tasks
 
 
 def _stimulus() -> str:
@@ -131,11 +140,7 @@ def warn_client(scheduler: Scheduler, client: str, message: str, category: type[
 def add_page(scheduler: Scheduler, path: str, handler: type, arguments: Mapping[str, Any]) -> None:
     """Serve a page beside ``/health``, under the dashboard's prefix if it has one."""
     application = scheduler.http_application
-    patterns = [
-        rule.matcher.regex.pattern
-        for routes in application.applications
-        for rule in getattr(getattr(routes, "wildcard_router", None), "rules", ())
-    ]
+    patterns = [rule.matcher.regex.pattern for rule in application.wildcard_router.rules]
     prefixes = (p.removesuffix("/health$") for p in patterns if p.endswith("/health$"))
     application.add_handlers(".*$", [(next(prefixes, "") + path, handler, dict(arguments))])
 

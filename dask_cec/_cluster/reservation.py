@@ -38,8 +38,8 @@ class Reservation:
         self.addresses = {member.address for member in self._sighted if member.available}
 
     def undecided(self, member: Member) -> bool:
-        probing = member.available and not (member in self._sighted or member in self.refusals)
-        return member.expected or probing
+        decided = member.address in self.addresses or member in self.refusals
+        return member.expected or (member.available and not decided)
 
     async def _probe(self, roster: Roster, member: Member) -> None:
         while not member.gone:

@@ -82,8 +82,7 @@ def product(session: Session, given: Array | da.Array, *, transposed: bool) -> d
     chunks = tuple((length,) for length in (shape[transposed], *given.shape[1:]))
     meta = np.empty((0,) * given.ndim, dtype)
     array = da.Array(HighLevelGraph(layers, inputs_of), result, chunks, meta=meta)
-    if not upstream:
-        internals.fuse_finalize(array)
+    internals.skip_final_alias(array)
     return array
 
 

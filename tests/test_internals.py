@@ -1,0 +1,180 @@
+"""Each assumption that dask_cec/_cluster/internals.py makes about Dask, by itself."""
+
+import ast
+import operator
+import pickle
+import warnings
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Event, WorkerPlugin, get_task_stream, get_worker
+from distributed.core import Status
+
+from dask_cec._cluster import internals
+from rig import until
+from support import CONT, ROOT, STOP, in_thread
+
+
+def on_loop(rig, function, *arguments):
+    async def call():
+        return function(*arguments)
+
+    return rig.client.sync(call)
+
+
+def state_of(rig, future, state):
+    def reached():
+        task = rig.scheduler.tasks.get(future.key)
+        return task if task is not None and task.state == state else None
+
+    return until(reached)
+
+
+def test_an_unfused_task_keeps_its_key_and_class():
+    graph = {("a", 0): internals.UnfusedTask(("a", 0), np.ones, 2)}
+    (optimised,) = dask.optimize(-da.Array(graph, "a", ((2,),), float) + 1)
+    assert type(pickle.loads(pickle.dumps(optimised.dask["a", 0]))) is internals.UnfusedTask
+
+
+def test_the_final_alias_costs_a_task_and_can_be_skipped(rig):
+    counts = []
+    for skip in False, True:
+        array = da.arange(4, chunks=2).sum(keepdims=True)
+        if skip:
+            internals.skip_final_alias(array)
+        with get_task_stream() as stream:
+            assert array.compute() == 6
+        counts.append(len(stream.data))
+    assert counts[1] == counts[0] - 1
+
+
+def test_restrict_hold_back_and_run_again(rig):
+    future = rig.client.submit(lambda: get_worker().name, workers=["nobody"])
+    task = state_of(rig, future, "no-worker")
+    for addresses in set(), {rig.address("w2")}:
+        on_loop(rig, internals.restrict, task, addresses)
+        on_loop(rig, internals.run_again, rig.scheduler, [task.key])
+        assert (task.state == "no-worker") == (not addresses)
+    assert future.result() == "w2"
+
+
+@pytest.mark.parametrize("state", ["no-worker", "waiting"])
+def test_fail(rig, state):
+    first = rig.client.submit(int, workers=["nobody"], pure=False)
+    second = rig.client.submit(operator.neg, first)
+    task = state_of(rig, first if state == "no-worker" else second, state)
+    on_loop(rig, internals.fail, rig.scheduler, task, KeyError("as asked"))
+    with pytest.raises(KeyError, match="as asked"):
+        second.result()
+
+
+def test_a_worker_paused_in_the_books_gets_no_task(rig):
+    worker = rig.scheduler.workers[rig.address("w0")]
+    on_loop(rig, internals.set_running, rig.scheduler, worker, False)
+    future = rig.client.submit(int, workers=[worker.address], pure=False)
+    state_of(rig, future, "no-worker")
+    assert rig.run("w0", lambda dask_worker: dask_worker.status) == Status.running
+    on_loop(rig, internals.set_running, rig.scheduler, worker, True)
+    assert future.result() == 0
+
+
+def test_forgive(new_rig):
+    rig = new_rig(2)
+    future = rig.client.submit(Event().wait)
+    task = state_of(rig, future, "processing")
+    rig.kill(task.processing_on.name)
+    assert task.suspicious == 1
+    internals.forgive(task)
+    assert task.suspicious == 0
+
+
+def test_a_fetch_from_a_frozen_worker_can_be_aborted(new_rig):
+    rig = new_rig(1)
+    future, (worker,) = rig.client.submit(int), rig.scheduler.workers.values()
+    future.result()
+    assert not internals.missed_heartbeats(rig.scheduler, worker, 60)
+    rig.send("w0", STOP)
+    until(lambda: internals.missed_heartbeats(rig.scheduler, worker, 0))
+    fetch = in_thread(rig.client.sync, rig.scheduler.gather, [future.key])
+    until(
+        lambda: (
+            on_loop(rig, internals.abort_transfers, rig.scheduler.rpc, worker.address)
+            or fetch.done()
+        )
+    )
+    assert fetch.result()["status"] == "error"
+    rig.send("w0", CONT)
+
+
+def test_idle_connections_can_be_forgotten(rig):
+    address, pool = rig.address("w1"), rig.client.rpc
+    rig.client.sync(pool(address).identity)
+    assert pool.available[address]
+    on_loop(rig, internals.forget_connections, pool, address)
+    assert address not in pool.available
+
+
+def test_task_metadata_and_the_workers_books(rig):
+    def task():
+        worker = get_worker()
+        internals.attach_metadata(worker, "note", b"seen")
+        return internals.executing_keys(worker), np.ones(10_000)
+
+    future = rig.client.submit(task, workers=[rig.address("w3")])
+    assert future.result()[0] == {future.key}
+    assert rig.scheduler.tasks[future.key].metadata == {"note": b"seen"}
+    assert rig.run("w3", lambda dask_worker: internals.managed_bytes(dask_worker)) >= 80_000
+
+
+class Broken(WorkerPlugin):
+    name = "broken"
+
+    def setup(self, worker):
+        raise OSError("no good")
+
+
+def test_a_plugin_that_fails_on_one_worker_is_an_error_here(rig):
+    with pytest.raises(RuntimeError, match="no good"):
+        rig.client.sync(internals.add_worker_plugin, rig.scheduler, rig.address("w0"), Broken())
+    assert "broken" not in rig.scheduler.worker_plugins
+
+
+def test_warn_client(rig):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        on_loop(rig, internals.warn_client, rig.scheduler, rig.client.id, "hello", BytesWarning)
+        until(
+            lambda: [w for w in caught if w.category is BytesWarning and str(w.message) == "hello"]
+        )
+
+
+def test_activity_and_the_adaptive_target(new_rig):
+    rig = new_rig()
+    until(lambda: on_loop(rig, rig.scheduler.check_idle))
+    internals.mark_active(rig.scheduler)
+    assert rig.scheduler.idle_since is None
+    internals.wrap_adaptive_target(rig.scheduler, lambda target: target + 7)
+    assert (
+        rig.scheduler.adaptive_target()
+        == rig.client.sync(rig.client.scheduler.adaptive_target)
+        == 7
+    )
+    assert not internals.is_adaptive(rig.client)
+    adaptive = rig.cluster.adapt(maximum=0)
+    assert internals.is_adaptive(rig.client)
+    on_loop(rig, adaptive.stop)
+    assert not internals.is_adaptive(rig.client)
+
+
+def test_imports_run_one_way_and_the_lower_layers_know_nothing_of_dask():
+    layers = ["_coding", "_planning", "_store", "_cluster", "_user"]
+    for height, layer in enumerate(layers):
+        barred = {f"dask_cec.{higher}" for higher in layers[height + 1 :]}
+        barred |= {"dask", "distributed"} if height < 3 else set()
+        for path in (ROOT / "dask_cec" / layer).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    name = getattr(node, "module", None) or node.names[0].name
+                    assert not any(f"{name}.".startswith(f"{bar}.") for bar in barred), path

@@ -1,0 +1,101 @@
+"""The examples, the docs' code and the benchmarks all run, and get right answers."""
+
+import re
+import subprocess
+import sys
+from importlib.resources import files
+
+import pytest
+import yaml
+
+import chaos
+import dask_cec as cec
+import report
+import run
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python(script, folder):
+    done = subprocess.run(
+        [sys.executable, script],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        timeout=150,
+        check=False,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("name", "tolerance"),
+    [
+        ("quickstart", 1e-12),
+        ("least_squares", 1e-10),
+        ("pca", 1e-10),
+        ("logistic_regression", 1e-5),
+        ("adaptive", 1e-12),
+    ],
+)
+def test_examples(name, tolerance, tmp_path):
+    output = python(ROOT / "examples" / f"{name}.py", tmp_path)
+    assert "Killed worker" in output
+    assert float(re.search(r"Error against NumPy: (\S+)", output)[1]) < tolerance
+    if name == "quickstart":
+        assert re.search(r"Before:.*4 shards live.*After:.*3 needed", output, re.DOTALL)
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_the_docs_code(page, tmp_path, new_rig, monkeypatch):
+    """A page's blocks are one program. One that starts no cluster of its own is given one."""
+    code = "\n".join(blocks(page))
+    if "__main__" in code:
+        (tmp_path / "page.py").write_text(code)
+        python(tmp_path / "page.py", tmp_path)
+    else:
+        monkeypatch.chdir(tmp_path)
+        exec(compile(code, page, "exec"), {"client": new_rig(4).client})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+        assert (page.parent / link).exists(), link
+
+
+def test_the_reference_has_every_name_and_setting():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    settings = yaml.safe_load((files("dask_cec") / "cec.yaml").read_text())["cec"]
+    for name, default in settings.items():
+        assert f"| `cec.{name}` | `{default}` |" in reference
+    for name in cec.__all__:
+        assert name in reference
+
+
+@pytest.mark.filterwarnings("ignore:.*shards are live")
+@pytest.mark.parametrize("case", run.CASES)
+def test_benchmarks_at_toy_size(case, tmp_path):
+    """Each case raises if any contender's answer is wrong."""
+    found = run.measure(case, toy=True)
+    assert "nan" not in report.text(case, found)
+    report.plot({case: found}, tmp_path)
+    assert len(list(tmp_path.glob("*.png"))) == (case in ("solver", "simulation"))
+    if case == "after_a_kill":
+        assert found["bytes read from the store"] == 0
+
+
+def test_a_short_chaos_run():
+    found = chaos.run(seed=1, products=300, faults=20, checkpoints=2)
+    assert (found["products"], found["wrong"]) == (300, 0)
+    assert set(found["faults"]) == {"kill", "terminate", "freeze", "join"}
+    for table in found["tables"]:
+        assert table["roster"] == table["workers"] >= table["seats"] == table["speeds"]
+        assert table["tasks"] == 0
+        assert table["stored shards"] <= 24
