@@ -16,6 +16,7 @@ from distributed import Client, Scheduler, Worker, WorkerPlugin
 from distributed.core import ConnectionPool, Status
 from distributed.scheduler import TaskState, WorkerState, heartbeat_interval
 from distributed.worker import thread_state
+from tornado.routing import PathMatches
 
 __all__ = ["List", "Task", "TaskRef"]
 
@@ -140,7 +141,8 @@ def warn_client(scheduler: Scheduler, client: str, message: str, category: type[
 def add_page(scheduler: Scheduler, path: str, handler: type, arguments: Mapping[str, Any]) -> None:
     """Serve a page beside ``/health``, under the dashboard's prefix if it has one."""
     application = scheduler.http_application
-    patterns = [rule.matcher.regex.pattern for rule in application.wildcard_router.rules]
+    matchers = [rule.matcher for rule in application.wildcard_router.rules]
+    patterns = [matcher.regex.pattern for matcher in matchers if isinstance(matcher, PathMatches)]
     prefixes = (p.removesuffix("/health$") for p in patterns if p.endswith("/health$"))
     application.add_handlers(".*$", [(next(prefixes, "") + path, handler, dict(arguments))])
 

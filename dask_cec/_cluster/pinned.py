@@ -29,6 +29,7 @@ from dask_cec._types import Array
 # Slow on purpose: until a worker is measured, its deadlines should err on the long side.
 _PRIOR_BYTES_PER_SECOND = 1e9
 _NOTICES_KEPT = 100
+_MOVES_PER_TURN = 16
 
 
 class Pinned:
@@ -80,16 +81,16 @@ class Pinned:
         others = list(others)
         for member in [m for m in self._members.values() if m.gone]:
             self._unseat(member)
-        room = {}
+        room, shard_bytes, holder_bytes = {}, self.layout.shard_bytes, self.layout.exponent_bytes
         for member in self._roster.in_order():
             address = member.address
             if member.left_out:
                 self.notify(member.left_out, log=False)
             if not member.ready:
                 continue
-            taken = sum(other.bytes_on(address) for other in others) + self.layout.exponent_bytes
+            taken = sum(other.bytes_on(address) for other in others) + holder_bytes
             machine = member.machine(self.spec.settings.memory_fraction, taken)
-            room[address] = max(0, machine.free // self.layout.shard_bytes)
+            room[address] = max(0, machine.free // shard_bytes)
             if address not in self._members:
                 sigma = self.spec.sigma
                 fixed = sigma.fixed(machine) is not None
@@ -99,8 +100,8 @@ class Pinned:
                 if room[address] < (sigma.base(machine) if fixed else 1):
                     self._log("short-of-memory", member, room=room[address])
             self.placement.seats[address].available = member.available
-        for move in self.placement.step(room, now):
-            self._background.spawn(self._carry_out(self._members[move.worker], move))
+        if moves := self.placement.step(room, now):
+            self._background.spawn(self._start([(self._members[m.worker], m) for m in moves]))
         self._live = self.placement.live()
         self.publish()
 
@@ -131,6 +132,13 @@ class Pinned:
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 await self._published.wait()
+
+    async def _start(self, moves: Iterable[tuple[Member, Move]]) -> None:
+        for started, (member, move) in enumerate(moves, 1):
+            self._background.spawn(self._carry_out(member, move))
+            # A thousand at once would hold the scheduler's loop.
+            if started % _MOVES_PER_TURN == 0:
+                await asyncio.sleep(0)
 
     async def _carry_out(self, member: Member, move: Move) -> None:
         outcome: Held | Exception

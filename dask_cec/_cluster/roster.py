@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass
@@ -73,8 +74,8 @@ class Member:
         return self.state.address
 
     @cached_property
-    def rank(self) -> tuple[int, str]:
-        return len(str(self.state.name)), str(self.state.name)
+    def rank(self) -> str:
+        return re.sub(r"\d+", lambda digits: digits[0].zfill(12), str(self.state.name))
 
     @property
     def available(self) -> bool:
