@@ -1,6 +1,7 @@
 """Products while workers die."""
 
 import asyncio
+import signal
 import threading
 import time
 from statistics import median
@@ -95,6 +96,25 @@ def after_a_kill(scale):
                 lambda peer=peer: (peer["array"] @ w).compute(), _median_holder, reload
             )
             peer.clear()
+    return results
+
+
+def frozen(scale):
+    """A short product that meets a stopped worker, and the products after it."""
+    A, w = matrix(6000, 100), vector(100)
+    results = {}
+    with Rig(WORKERS, memory_limit=MEMORY) as rig, cec.encode(A, sigma=1) as X:
+        for way, product in both_ways(X, w).items():
+            times = {"steady": [], "first": [], "second": []}
+            for name in list(rig.processes)[: scale.kills]:
+                times["steady"] += [timed(product, A @ w) for _ in range(5)]
+                rig.send(name, signal.SIGSTOP)
+                times["first"].append(timed(product, A @ w))
+                times["second"].append(timed(product, A @ w))
+                rig.send(name, signal.SIGCONT)
+                until_all_hold(X, WORKERS)
+            results[way] = {when: median(seconds) for when, seconds in times.items()}
+            results[way]["first, at worst"] = max(times["first"])
     return results
 
 

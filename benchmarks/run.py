@@ -15,6 +15,7 @@ CASES = {
     "small": "steady",
     "noisy_neighbour": "steady",
     "after_a_kill": "faults",
+    "frozen": "faults",
     "solver": "faults",
     "encoding": "storing",
     "peak_memory": "storing",

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from dask_cec._cluster import kernel
 from dask_cec._coding import blocks, generator
 from dask_cec._coding.code import Code
-from dask_cec._planning.cover import Holder
+from dask_cec._planning.cover import Cover, Holder, complete
 from dask_cec._planning.products import Coded, Job
 from support import assert_product
 
@@ -178,6 +178,13 @@ def test_any_losses_are_made_up_with_no_row_computed_twice(seed, data_shards, sp
     if not transposed:
         assert sum(len(pieces.values) for pieces in product.pieces) == data_shards * X.coded.rows
     assert X.start(w, transposed).needs(live[: data_shards - 1], []) is None
+
+
+def test_the_generator_may_grow_while_a_product_is_planned(A):
+    X = InMemory(A, 2, 3)
+    have = Cover.of([np.array([[0, 0, 9]])], X.coded.rows, 3)
+    X.coded.code.learn(generator.extend(X.coded.code.parity, 4))
+    assert set(complete(have, holders([1, 2]), X.coded.code).jobs) == {"w1", "w2"}
 
 
 def test_data_shards_pass_through_unchanged(A, w):

@@ -9,7 +9,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import Event, WorkerPlugin, get_task_stream, get_worker
+from distributed import Event, WorkerPlugin, get_worker
 from distributed.core import Status
 
 from dask_cec._cluster import internals
@@ -38,16 +38,15 @@ def test_an_unfused_task_keeps_its_key_and_class():
     assert type(pickle.loads(pickle.dumps(optimised.dask["a", 0]))) is internals.UnfusedTask
 
 
-def test_the_final_alias_costs_a_task_and_can_be_skipped(rig):
-    counts = []
-    for skip in False, True:
-        array = da.arange(4, chunks=2).sum(keepdims=True)
-        if skip:
-            internals.skip_final_alias(array)
-        with get_task_stream() as stream:
-            assert array.compute() == 6
-        counts.append(len(stream.data))
-    assert counts[1] == counts[0] - 1
+@pytest.mark.parametrize("skip", [False, True])
+def test_finalize_costs_a_task_and_can_be_skipped(rig, skip):
+    key = f"ones-{skip}", 0
+    array = da.Array({key: internals.UnfusedTask(key, np.ones, 2)}, key[0], ((2,),), float)
+    if skip:
+        internals.skip_finalize(array)
+    sent = rig.scheduler.n_tasks
+    assert array.compute().tolist() == [1, 1]
+    assert rig.scheduler.n_tasks - sent == 2 - skip
 
 
 def test_restrict_hold_back_and_run_again(rig):
@@ -78,6 +77,10 @@ def test_a_worker_paused_in_the_books_gets_no_task(rig):
     assert rig.run("w0", lambda dask_worker: dask_worker.status) == Status.running
     on_loop(rig, internals.set_running, rig.scheduler, worker, True)
     assert future.result() == 0
+
+    on_loop(rig, internals.set_running, rig.scheduler, worker, False)
+    rig.run("w0", lambda dask_worker: internals.send_status(dask_worker))
+    until(lambda: worker.status == Status.running)
 
 
 def test_forgive(new_rig):

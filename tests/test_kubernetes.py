@@ -168,7 +168,7 @@ def test_the_operator_scales_a_cluster_made_from_the_manifests(
                 assert b"No coded matrix" in page.read()
 
             X = cec.encode(A, tmp_path / "a.zarr", data_shards=3, tolerate=1, timeout=60)
-            assert list(counts(X).values()) == [2, 2, 1, 1, 1, 1]
+            assert list(counts(X).values()) == [1, 1, 1, 1, 2, 2]
             with products_running(X, A):
                 assert desired() == 6
                 assert len(scale_down(1)) == 1

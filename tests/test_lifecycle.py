@@ -60,7 +60,7 @@ def test_a_handle_works_again_after_a_restart(A, w):
 def test_a_cluster_of_threads(rng):
     A = rng.standard_normal((20_000, 23))
     with (
-        Client(n_workers=3, processes=False, protocol="inproc://", dashboard_address=None),
+        Client(n_workers=3, processes=False, protocol="inproc://", dashboard_address="127.0.0.1:0"),
         cec.encode(A) as X,
     ):
         assert_all_products(X, A)

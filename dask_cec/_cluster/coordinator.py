@@ -12,7 +12,7 @@ from dask_cec._cluster import internals, scaling, wire
 from dask_cec._cluster.messages import MatrixSpec, Progress, Report, Snapshot, Survey, Update
 from dask_cec._cluster.pinned import Pinned
 from dask_cec._cluster.reservation import Reservation
-from dask_cec._cluster.roster import Background, Member, Roster, logger
+from dask_cec._cluster.roster import Background, Roster, logger
 from dask_cec._cluster.settings import Settings
 from dask_cec._cluster.steering import Steering
 from dask_cec._errors import released
@@ -106,10 +106,10 @@ class Coordinator:
             if matrix.has_new_speeds:
                 matrix.publish()
 
-    def _froze(self, member: Member) -> None:
+    def _froze(self) -> None:
         self._stale = True
         self.update()
-        self.steering.evict(member)
+        self.steering.evict(time.monotonic())
 
     async def _watch(self) -> None:
         while True:

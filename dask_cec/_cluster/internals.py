@@ -5,11 +5,11 @@ import pickle
 import time
 import uuid
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from types import MethodType
+from functools import partial
 from typing import Any
 
 import dask.array as da
-from dask._task_spec import Alias, List, Task, TaskRef
+from dask._task_spec import List, Task, TaskRef
 from dask.core import flatten
 from dask.typing import Key
 from distributed import Client, Scheduler, Worker, WorkerPlugin
@@ -34,29 +34,28 @@ class UnfusedTask(Task):
         return True
 
 
-def skip_final_alias(array: da.Array) -> None:
-    """Save ``array.compute()`` a scheduling round.
+def skip_finalize(array: da.Array) -> None:
+    """Save ``compute()`` on a one-chunk array the scheduling round that only copies the chunk.
 
-    Dask fuses the last task with its ``finalize`` step under a new key, and then runs one more task
-    only to alias it. The array's own optimiser is left alone: ``dask.compute`` groups collections
-    by optimiser, and returns interleaved groups out of order.
+    The array's own optimiser is left alone: ``dask.compute`` groups collections by optimiser, and
+    returns interleaved groups out of order.
     """
-    array.compute = MethodType(_compute_unaliased, array)  # type: ignore[method-assign]
+    array.compute = partial(_compute_directly, array, array.name)  # type: ignore[method-assign]
 
 
-def _compute_unaliased(array: da.Array, **options: Any) -> Any:
+def _compute_directly(array: da.Array, name: str, **options: Any) -> Any:
     twin = array.copy()
-    twin.__dask_optimize__ = _optimize_unaliased
+    if array.name == name:  # not since changed in place
+        twin.__dask_optimize__ = _optimize_without_finalize
     return twin.compute(**options)
 
 
-def _optimize_unaliased(graph: Any, keys: Any, **options: Any) -> Any:
+def _optimize_without_finalize(graph: Any, keys: Any, **options: Any) -> Any:
     tasks = da.Array.__dask_optimize__(graph, keys, **options)
-    for key in flatten([keys]):
-        if not isinstance(tasks, dict) or not isinstance(alias := tasks[key], Alias):
-            continue
-        if sum(alias.target in task.dependencies for task in tasks.values()) == 1:
-            tasks[key] = tasks.pop(alias.target).substitute({}, key=key)
+    (key,) = flatten([keys])
+    if isinstance(tasks, dict) and not isinstance(tasks[key], UnfusedTask):
+        (last,) = tasks[key].dependencies
+        tasks[key] = tasks.pop(last).substitute({}, key=key)
     return tasks
 
 
@@ -79,6 +78,8 @@ def restrict(task: TaskState, addresses: set[str]) -> None:
     """Pin strictly, as a loose pin can be stolen. With no address, hold the task back."""
     task.worker_restrictions = addresses or set(_NOWHERE)
     task.loose_restrictions = False
+    # Those of the surrounding graph would leave it nowhere to run.
+    task.resource_restrictions = task.host_restrictions = None
 
 
 def forgive(task: TaskState) -> None:
@@ -177,6 +178,10 @@ def attach_metadata(worker: Worker, name: str, value: object) -> None:
     """From inside a task, send ``value`` to the scheduler with the news that it finished."""
     if (task := worker.state.tasks.get(thread_state.key)) is not None:
         task.metadata[name] = value
+
+
+def send_status(worker: Worker) -> None:
+    worker._send_worker_status_change(_stimulus())
 
 
 def executing_keys(worker: Worker) -> frozenset[Hashable]:

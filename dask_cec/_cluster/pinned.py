@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from distributed import Scheduler
 
-from dask_cec._cluster import internals
+from dask_cec._cluster import internals, wire
 from dask_cec._cluster.messages import (
     EVENT_TOPIC,
     Held,
@@ -188,15 +188,13 @@ class Pinned:
                 self.notify(self._damage)
         else:
             self.placement.failed(member.address, time.monotonic())
-            # Any other OSError is the connection: the worker is dying, which is routine.
-            if isinstance(outcome, OSError) and not isinstance(outcome, StoreUnreachableError):
+            if wire.is_lost_connection(outcome):
                 return
-            reason = str(outcome) if isinstance(outcome, OSError) else repr(outcome)
             if seat.held:
-                self.notify(f"Workers keep their shards but cannot load more. {reason}")
+                self.notify(f"Workers keep their shards but cannot load more. {outcome}")
             elif seat.failures == 1:
-                self._log("left-out", member, reason=reason)
-                self.notify(left_out(member, reason))
+                self._log("left-out", member, reason=str(outcome))
+                self.notify(left_out(member, outcome))
 
     def notify(self, notice: str, *, log: bool = True) -> None:
         """Tell every client that has the matrix open, once."""
@@ -265,7 +263,9 @@ class Pinned:
         self._scheduler.log_event(EVENT_TOPIC, event)
 
 
-def left_out(member: Member, reason: str) -> str:
+def left_out(member: Member, reason: Exception) -> str:
+    if not isinstance(reason, StoreUnreachableError):
+        return f"Worker {member.state.name!r} is left out until it can load shards: {reason!r}"
     return (
         f"Worker {member.state.name!r} is left out until it can reach the store. {reason} "
         "Pass a shared store, such as a network folder or an s3:// URL."

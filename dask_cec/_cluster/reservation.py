@@ -2,12 +2,11 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import suppress
 
+from dask_cec._cluster import wire
 from dask_cec._cluster.pinned import left_out
 from dask_cec._cluster.roster import Background, Member, Roster
 from dask_cec._cluster.settings import Settings
-from dask_cec._errors import StoreUnreachableError
 from dask_cec._store.location import Location
 
 
@@ -43,16 +42,17 @@ class Reservation:
 
     async def _probe(self, roster: Roster, member: Member) -> None:
         while not member.gone:
-            with suppress(OSError):
-                try:
-                    await roster.call(member, "probe", self._location, self._generation)
-                except StoreUnreachableError as error:
-                    self.refusals[member] = left_out(member, str(error))
-                else:
-                    await roster.measure(member)
-                    self._sighted.add(member)
-                return
-            await roster.ping(member)
+            try:
+                await roster.call(member, "probe", self._location, self._generation)
+            except Exception as error:
+                if wire.is_lost_connection(error):
+                    await roster.ping(member)
+                    continue
+                self.refusals[member] = left_out(member, error)
+            else:
+                await roster.measure(member)
+                self._sighted.add(member)
+            return
 
     def close(self) -> None:
         for probe in self._probes.values():

@@ -104,7 +104,7 @@ class Roster:
         scheduler: Scheduler,
         background: Background,
         changed: Callable[[], None],
-        froze: Callable[[Member], None],
+        froze: Callable[[], None],
     ) -> None:
         self.members: dict[str, Member] = {}
         self.grace = 1.0
@@ -195,7 +195,7 @@ class Roster:
             member.frozen = True
             internals.set_running(self._scheduler, member.state, False)
             self._log("frozen", member)
-            self._froze(member)
+            self._froze()
             self._changed()
         return None
 
@@ -206,6 +206,9 @@ class Roster:
         if member.frozen and not member.gone:
             member.frozen = False
             internals.set_running(self._scheduler, member.state, pong is None or pong.running)
+            if pong is not None:
+                # The answer may be overtaken by a status message; this comes in order with them.
+                self._scheduler.worker_send(member.address, {"op": wire.SEND_STATUS})
             self._log("thawed", member)
             self._changed()
         return pong

@@ -15,8 +15,9 @@ from dask.typing import Key
 from distributed import Scheduler
 from distributed.scheduler import TaskState
 
-from dask_cec._cluster import internals, wire
+from dask_cec._cluster import internals
 from dask_cec._cluster.engine import deadline
+from dask_cec._cluster.eviction import Eviction
 from dask_cec._cluster.messages import PLUGIN_NAME, Report
 from dask_cec._cluster.pinned import Pinned
 from dask_cec._cluster.reservation import Reservation
@@ -33,12 +34,8 @@ from dask_cec._errors import (
 _UNDER_WAY = frozenset({"waiting", "no-worker", "processing"})
 # Past this many deaths under one task, the task itself is the likely cause.
 _DEATHS_FORGIVEN = 25
-# A task that holds the GIL freezes every worker that it is moved to.
-_EVICTIONS_ALLOWED = 3
 # How long a result may still be on its way from its worker to whoever wants it.
 _RECENT_SECONDS = 10.0
-_NEIGHBOURS_SEARCHED = 5000
-_CHEAP_SECONDS = 1.0
 
 
 @dataclass(eq=False)
@@ -46,8 +43,6 @@ class _Steered:
     task: TaskState
     route: Route
     client: str
-    # The task that decodes, or that writes a stripe: the one to fail if all else does.
-    is_last: bool
     due: float = float("inf")
     avoid: str | None = None
     deaths: int = 0
@@ -71,8 +66,7 @@ class Steering:
         self._review_soon = review_soon
         self._under_way: set[_Steered] = set()
         self._recent: deque[tuple[float, Key]] = deque(maxlen=256)
-        self._evictions: deque[Key] = deque(maxlen=1024)
-        self._abandoned: set[Member] = set()
+        self._eviction = Eviction(scheduler, lambda id: id in matrices or id in reservations)
         self._checking: set[Member] = set()
 
     def clear(self) -> None:
@@ -80,17 +74,10 @@ class Steering:
         self._under_way.clear()
 
     def adopt(self, keys: Iterable[Key], client: str) -> None:
-        """Find our tasks in a graph. Fusion may rename a decode, so it is found by its inputs."""
         for key in keys:
             task = self._scheduler.tasks[key]
-            if (route := route_of(task.run_spec)) is None:
-                continue
-            if key not in self.tasks:
-                self.tasks[key] = _Steered(task, route, client, is_last=route.product is None)
-            for last in task.dependents if route.product else ():
-                if last.key not in self.tasks and route_of(last.run_spec) is None:
-                    whole = Route(route.target, route.timeout, route.product)
-                    self.tasks[last.key] = _Steered(last, whole, client, is_last=True)
+            if key not in self.tasks and (route := route_of(task.run_spec)) is not None:
+                self.tasks[key] = _Steered(task, route, client)
 
     def transition(self, key: Key, finish: str, details: Mapping[str, Any]) -> None:
         if (steered := self.tasks.get(key)) is None:
@@ -114,11 +101,12 @@ class Steering:
         elif finish == "memory" and matrix is not None:
             if (packed := (details.get("metadata") or {}).get(PLUGIN_NAME)) is not None:
                 self._take(matrix, steered, pickle.loads(packed))
-            if steered.is_last:
+            if steered.route.is_last:
                 matrix.last_active = now
-                self._recent.append((now, key))
         elif finish == "forgotten":
             del self.tasks[key]
+        if finish == "memory" and steered.route.is_last:
+            self._recent.append((now, key))
         if finish in ("memory", "erred"):
             steered.avoid, steered.stranded_since = None, None
             steered.warned, steered.deaths = False, 0
@@ -127,7 +115,7 @@ class Steering:
         matrix.take(report)
         for warning in report.warnings:
             internals.warn_client(self._scheduler, steered.client, warning, CECWarning)
-        if steered.is_last and matrix.has_new_speeds:
+        if steered.route.is_last and matrix.has_new_speeds:
             self._review_soon()
 
     def _eligible(self, route: Route) -> set[str]:
@@ -159,11 +147,11 @@ class Steering:
             eligible = self._eligible(route)
             if task.processing_on and task.processing_on not in self._scheduler.running:
                 # A paused worker starts nothing new. What it has begun, it finishes.
-                if eligible and task not in task.processing_on.executing:
-                    again += [task.key] if self._may_evict(steered.task) else []
+                if task not in task.processing_on.executing:
+                    again.append(task.key)
             elif task.state == "no-worker" and eligible:
                 again.append(task.key)
-            if steered.is_last and task.state in _UNDER_WAY:
+            if steered.route.is_last and task.state in _UNDER_WAY:
                 if route.product in started or idle:
                     self._warn_if_short(steered)
                 stranded = not eligible and (route.product in stuck or idle)
@@ -216,10 +204,7 @@ class Steering:
                 self._checking.add(member)
                 self._background.spawn(self._check(member))
 
-        for member in self._roster.members.values():
-            if member.frozen:
-                self.evict(member)
-        self._abandoned = {m for m in self._abandoned if m.frozen and not m.gone}
+        self.evict(now)
 
     async def _check(self, member: Member) -> None:
         try:
@@ -233,56 +218,23 @@ class Steering:
         overdue = [steered for steered in ours if now >= steered.due]
         for steered in overdue:
             steered.due = now + self._roster.grace
-        # A worker that answers and is busy with our tasks is just slow. One that is busy with
-        # other people's can still serve pieces, which do not wait for a task slot.
-        if pong.executing and not any(key in self.tasks for key in pong.executing):
-            movable = [s for s in overdue if self._eligible(s.route) - {member.address}]
+        # A worker that answers is just slow, unless other people's tasks fill its threads. Then it
+        # can still serve pieces, which need no task slot. One move is enough to try for that.
+        if len(pong.executing - self.tasks.keys()) >= member.state.nthreads:
+            movable = [
+                steered
+                for steered in overdue
+                if steered.avoid is None and self._eligible(steered.route) - {member.address}
+            ]
             for steered in movable:
                 steered.avoid = member.address
             internals.run_again(self._scheduler, [steered.task.key for steered in movable])
 
-    def evict(self, member: Member) -> None:
-        """Take from a frozen worker the tasks and results that a product is waiting for."""
-        near = self._neighbourhood()
-        worker = member.state
-        tasks = [t for t in near if t.processing_on is worker and self._may_evict(t)]
-        results = [t for t in near if t.who_has == {worker} and self._is_worth_redoing(t)]
-        internals.run_again(self._scheduler, [task.key for task in tasks + results])
-        if results:
-            self._abandoned.add(member)
-        if member in self._abandoned and near:
-            # Repeated, because a fetch that was only about to start escapes one abort.
-            internals.abort_transfers(self._scheduler.rpc, member.address)
-            order = {"op": wire.ABORT_TRANSFERS, "address": member.address}
-            for other in self._roster.members.values():
-                if other.available and other.state.processing:
-                    self._scheduler.worker_send(other.address, order)
-
-    def _neighbourhood(self) -> set[TaskState]:
-        """Return current products' tasks, and the tasks that feed them or that they feed."""
-        since, known = time.monotonic() - _RECENT_SECONDS, self._scheduler.tasks
-        found = {steered.task for steered in self._under_way}
-        found.update(known[key] for at, key in self._recent if at > since and key in known)
-        frontier = deque(found)
-        while frontier and len(found) < _NEIGHBOURS_SEARCHED:
-            task = frontier.popleft()
-            inputs = task.dependencies if task.state in _UNDER_WAY else ()
-            for other in (*inputs, *task.dependents):
-                if other not in found:
-                    found.add(other)
-                    frontier.append(other)
-        return found
-
-    def _may_evict(self, task: TaskState) -> bool:
-        if route_of(task.run_spec) is not None:
-            return True
-        allowed = self._evictions.count(task.key) < _EVICTIONS_ALLOWED
-        if allowed:
-            self._evictions.append(task.key)
-        return allowed
-
-    def _is_worth_redoing(self, task: TaskState) -> bool:
-        """Someone else's costly result is worth more than the wait for its worker to wake."""
-        if task.run_spec is None or task.actor:
-            return False
-        return task.key in self.tasks or task.prefix.duration_average < _CHEAP_SECONDS
+    def evict(self, now: float) -> None:
+        members, known = self._roster.members.values(), self._scheduler.tasks
+        if frozen := [member for member in members if member.frozen]:
+            products = [steered.task for steered in self._under_way]
+            since = now - _RECENT_SECONDS
+            products += [known[key] for at, key in self._recent if at > since and key in known]
+            self._eviction.evict(frozen, products, now)
+        self._eviction.abort_transfers(members, now)

@@ -34,6 +34,8 @@ class Route:
     # A row-block task goes to the holder of this shard.
     shard: int | None = None
     work: float = 0.0
+    # It decodes, or writes a stripe: the task to fail if its graph can never end.
+    is_last: bool = False
 
 
 class RoutedTask(internals.UnfusedTask):
@@ -104,7 +106,7 @@ def prepare(
     return Prepared(operand, coded.product(operand).needs(holders, []) or {})
 
 
-def row_block(route: Route, work: Job | Prepared | None, address: str) -> Pieces | None:
+def row_block(route: Route, work: Job | Prepared, address: str) -> Pieces | None:
     """Multiply this worker's rows. Away from its shards the task returns nothing."""
     plugin = _plugin()
     job = work.jobs.get(address) if isinstance(work, Prepared) else work

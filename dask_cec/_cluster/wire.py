@@ -13,8 +13,11 @@ from typing import Any
 from distributed.core import ConnectionPool
 from distributed.protocol import Serialized, deserialize, to_serialize
 
+from dask_cec._errors import StoreUnreachableError
+
 CALL = "cec"
 RELAY = "cec_relay"
+SEND_STATUS = "cec-send-status"
 ABORT_TRANSFERS = "cec-abort-transfers"
 
 _BESIDE_FROM = 1 << 16
@@ -27,6 +30,11 @@ class NotServedError(ConnectionError):
 @dataclass(frozen=True)
 class _Raised:
     error: Exception
+
+
+def is_lost_connection(error: Exception) -> bool:
+    """Whether a call failed because its worker is going away, which is routine."""
+    return isinstance(error, OSError) and not isinstance(error, StoreUnreachableError)
 
 
 def pack(value: object) -> Any:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 
 import psutil
 from distributed import Worker, WorkerPlugin
@@ -52,16 +53,16 @@ class ShardPlugin(WorkerPlugin):
         worker.handlers[wire.CALL] = wire.serve(
             self.ping, self.probe, self.hold, self.forget, self.has, self.multiply, self.drain
         )
-        worker.stream_handlers[wire.ABORT_TRANSFERS] = self._abort_transfers
+        worker.stream_handlers[wire.ABORT_TRANSFERS] = partial(
+            internals.abort_transfers, worker.rpc
+        )
+        worker.stream_handlers[wire.SEND_STATUS] = partial(internals.send_status, worker)
 
     def teardown(self, worker: Worker) -> None:
         for matrix in list(self.matrices):
             self.forget(matrix)
         for pool in self._callers, self._helpers, self._loader:
             pool.shutdown(wait=False)
-
-    def _abort_transfers(self, address: str) -> None:
-        internals.abort_transfers(self.worker.rpc, address)
 
     def ping(self) -> Pong:
         worker = self.worker

@@ -84,7 +84,9 @@ def plan(holders: Sequence[Holder], code: Code, rows: int) -> Plan | None:
 
 def complete(have: Cover, holders: Sequence[Holder], code: Code) -> Plan | None:
     """Plan what ``have`` lacks for every row to decode well. None if ``holders`` cannot."""
-    owner = np.full(code.shard_count, -1)
+    # Not the code's count, which another thread may raise at any moment.
+    shard_count = have.members.shape[1]
+    owner = np.full(shard_count, -1)
     for index, holder in enumerate(holders):
         owner[list(holder.shards)] = index
     live = owner >= 0
@@ -98,7 +100,7 @@ def complete(have: Cover, holders: Sequence[Holder], code: Code) -> Plan | None:
     wanted: list[Mask] = []
     for (rows, known), count in zip(have.row_sets, lacking.tolist(), strict=True):
         height = rows.stop - rows.start
-        parts, members = [height], np.zeros((1, code.shard_count), bool)
+        parts, members = [height], np.zeros((1, shard_count), bool)
         if count > 0:
             able = np.unique(owner[live & ~known])
             if known.any():

@@ -80,7 +80,12 @@ class Location:
 
     def describe(self, error: BaseException) -> str:
         """Return the text of a driver's ``error`` with every credential blanked."""
-        target, options = pickle.loads(self._sealed)
+        try:
+            target, options = pickle.loads(self._sealed)
+        except Exception as unsealing:
+            # Without the options, there is no telling which words are secret.
+            missing = getattr(unsealing, "name", None) or "its driver"
+            return f"{type(unsealing).__name__}: install {missing} on this machine."
         while isinstance(target, WrapperStore):
             target = target._store
         secrets = [options, getattr(getattr(target, "fs", None), "storage_options", {})]

@@ -49,7 +49,12 @@ def product(session: Session, given: Array | da.Array, *, transposed: bool) -> d
         inputs_of.update(given.dask.dependencies)
         name = f"cec-operand-{token}"
         assemble = partial(_assemble_operand, matrix_shape=shape[::-1] if transposed else shape)
-        arguments = assemble, _references(given.__dask_keys__()), transposed, holders
+        arguments: tuple[object, ...] = (
+            assemble,
+            _references(given.__dask_keys__()),
+            transposed,
+            holders,
+        )
         add_layer(
             name,
             [RoutedTask((name, 0), tasks.prepare, route(), *arguments)],
@@ -67,22 +72,21 @@ def product(session: Session, given: Array | da.Array, *, transposed: bool) -> d
     row_blocks: list[Task] = []
     for address, spans in plan.jobs.items() if plan else ():
         pinned = route(int(spans[0, 0]), work(span_rows(spans) / coded.rows, int(columns)))
-        key = name, len(row_blocks)
-        row_blocks.append(RoutedTask(key, tasks.row_block, pinned, jobs[address], address))
-    # With too few shards there is no plan, but the scheduler knows a decode by its inputs.
-    row_blocks = row_blocks or [RoutedTask((name, 0), tasks.row_block, route(), None, "")]
+        arguments = pinned, jobs[address], address
+        row_blocks.append(RoutedTask((name, len(row_blocks)), tasks.row_block, *arguments))
     add_layer(name, row_blocks, upstream)
 
     result = f"cec-decode-{token}"
     found = _references([task.key for task in row_blocks])
-    decode = Task((result, *[0] * given.ndim), tasks.decode, route(), operand, found)
+    key = result, *[0] * given.ndim
+    decode = RoutedTask(key, tasks.decode, route(is_last=True), operand, found)
     add_layer(result, [decode], upstream | {name})
 
     dtype = np.result_type(coded.dtype, given.dtype.newbyteorder("="))
     chunks = tuple((length,) for length in (shape[transposed], *given.shape[1:]))
     meta = np.empty((0,) * given.ndim, dtype)
     array = da.Array(HighLevelGraph(layers, inputs_of), result, chunks, meta=meta)
-    internals.skip_final_alias(array)
+    internals.skip_finalize(array)
     return array
 
 

@@ -65,6 +65,7 @@ class StripeWriter:
                 while len(done) < total:
                     if (now := time.monotonic()) - surveyed >= _POLL_SECONDS:
                         survey, surveyed = self._booking.survey(), now
+                        self._recall(survey)
                         manned = now if survey.machines else manned
                         if now - manned > (timeout := self._booking.settings.timeout):
                             raise not_enough_shards(0, self._layout.data_shards, timeout)
@@ -77,7 +78,7 @@ class StripeWriter:
         return [done[stripe] for stripe in range(total)]
 
     def _task(self, key: Key, stripe: int, rows: object) -> RoutedTask:
-        route = Route(self._booking.token, self._booking.settings.timeout)
+        route = Route(self._booking.token, self._booking.settings.timeout, is_last=True)
         assemble = partial(inputs.assemble, name="A")
         arguments = self._location, self._layout, self._parity, stripe
         return RoutedTask(key, encode_stripe, route, assemble, rows, *arguments)
@@ -134,6 +135,12 @@ class StripeWriter:
             return await self._client.scatter(
                 rows, workers=[address], hash=False, direct=direct, timeout=1, asynchronous=True
             )
+
+    def _recall(self, survey: Survey) -> None:
+        """Cancel stripes whose rows are stuck on a frozen or paused worker, to send them again."""
+        stuck = [s for s, address in self._sent_to.items() if address not in survey.machines]
+        if stuck:
+            self._client.cancel([self._running[stripe] for stripe in stuck])
 
     def _collect(self) -> dict[int, StripeChecksums]:
         try:

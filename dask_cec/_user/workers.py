@@ -25,6 +25,7 @@ from dask_cec._user.plugin import CECPlugin
 
 # When the workers so far would do, though with too small a margin, this is the wait for one more.
 _PATIENCE_SECONDS = 10.0
+_GREETING_SECONDS = 30.0
 
 
 def find_client(client: Client | None) -> Client:
@@ -112,7 +113,8 @@ class Booking:
                 seen, last_arrival = len(machines), now
             expired = now - began >= self.settings.timeout
             patient = growing and not expired and now - last_arrival < _PATIENCE_SECONDS
-            if survey.undecided:
+            # A worker that hangs on the store must not hold up the others for ever.
+            if survey.undecided and now - began < max(self.settings.timeout, _GREETING_SECONDS):
                 pass
             elif machines:
                 sigma = Sigma.among(machines, given)
