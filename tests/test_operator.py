@@ -93,6 +93,13 @@ def test_a_plain_compute_is_row_blocks_and_one_reduction(rig, X, w):
     assert len(stream.data) == 5
 
 
+def test_dask_knows_the_size_of_the_pieces(rig, X):
+    with get_task_stream() as stream:
+        (X @ np.ones((23, 100))).compute()
+    pieces = sum(task["nbytes"] for task in stream.data if "cec-rows" in str(task["key"]))
+    assert pieces == pytest.approx(1009 * 100 * 8, rel=0.01)
+
+
 def test_products_feed_products(rig, X, A, w):
     Y, y, expected = cec.encode(A.T), w, w
     for _ in range(3):

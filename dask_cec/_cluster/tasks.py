@@ -54,6 +54,10 @@ class Prepared:
     operand: Operand
     jobs: dict[str, Job]
 
+    def __sizeof__(self) -> int:
+        # Once for itself, and for a transpose once more as the jobs' weights.
+        return self.operand.values.nbytes * (1 + self.operand.transposed)
+
 
 def _plugin() -> ShardPlugin | None:
     try:

@@ -47,6 +47,10 @@ class Pieces:
     values: Array
     attempt: tuple[int, int] | None = None
 
+    def __sizeof__(self) -> int:
+        # Dask sends the decode to where most bytes are, which is the fastest worker.
+        return self.spans.nbytes + self.values.nbytes
+
 
 class Coded:
     """What planning and decoding know of a matrix: its code and its rows' exponents."""
