@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import gc
 import logging
 import resource
 import time
@@ -70,23 +71,37 @@ def _allow_many_files():
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
+class _Collector:
+    """Times Python's garbage collector, which stops whichever call it happens to land in."""
+
+    seconds = longest_call = 0.0
+
+    def __call__(self, phase, info):
+        if phase == "start":
+            self._began = time.thread_time()
+        else:
+            self.seconds += time.thread_time() - self._began
+
+
 def scheduler_loop(scale):
     """The longest single call into the plugin, in processor time, on a real scheduler.
 
     The workers are real too, but a few processes host them all.
     """
-    longest = defaultdict(float)
+    longest, collector = defaultdict(float), _Collector()
 
     def clocked(owner, name):
         method = getattr(owner, name)
 
         @functools.wraps(method)
         def wrapper(*arguments):
-            began = time.thread_time()
+            began, collected = time.thread_time(), collector.seconds
             try:
                 return method(*arguments)
             finally:
-                longest[name] = max(longest[name], time.thread_time() - began)
+                seconds = time.thread_time() - began
+                longest[name] = max(longest[name], seconds - (collector.seconds - collected))
+                collector.longest_call = max(collector.longest_call, seconds)
 
         return mock.patch.object(owner, name, wrapper)
 
@@ -98,6 +113,8 @@ def scheduler_loop(scale):
             stack.enter_context(clocked(Coordinator, name))
         for name in "adopt", "transition", "watch", "worker_died":
             stack.enter_context(clocked(Steering, name))
+        gc.callbacks.append(collector)
+        stack.callback(gc.callbacks.remove, collector)
         stack.enter_context(dask.config.set(_QUIET))
         rig = stack.enter_context(Rig())
         names = [f"w{number}" for number in range(scale.crowd - 1)]
@@ -114,4 +131,9 @@ def scheduler_loop(scale):
             check((X @ w).compute(), A @ w)
             X.status()
             rig.client.sync(rig.client.scheduler.adaptive_target)
-    return {"workers": scale.crowd, "longest call": max(longest.values()), "calls": dict(longest)}
+    return {
+        "workers": scale.crowd,
+        "longest call": max(longest.values()),
+        "with garbage collection": collector.longest_call,
+        "calls": dict(longest),
+    }

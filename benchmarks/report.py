@@ -79,7 +79,7 @@ def plot(results, folder):
         for scheme in next(iter(by_spread.values())):
             times = [found[scheme] for found in by_spread.values()]
             axes.plot([float(spread) for spread in by_spread], times, marker="o", label=scheme)
-        axes.set_title("Simulation: 100 workers, each away in 5% of steps", loc="left")
+        axes.set_title("Simulation: 100 workers, none preempted", loc="left")
         axes.set(xlabel="Fastest speed over slowest", ylabel="Mean step time (1 = perfect sharing)")
         axes.set_ylim(bottom=0)
         axes.legend()

@@ -48,13 +48,13 @@ def _replicated(speeds, alive):
     return max(best, (1 + RELOAD) / speeds[alive].max() if lost.any() else 0) / workers
 
 
-def _step_times(workers, spread, steps, rng):
+def _step_times(workers, spread, away, steps, rng):
     """Return mean step times, where 1 is all the workers present sharing perfectly."""
     data_shards = round(SHARDS_PER_WORKER * workers / OVERHEAD)
     times = []
     while len(times) < steps:
         speeds = spread ** rng.uniform(0, 1, workers)
-        alive = rng.uniform(size=workers) >= AWAY
+        alive = rng.uniform(size=workers) >= away
         live = speeds[alive]
         if SHARDS_PER_WORKER * len(live) < data_shards:
             # Too few shards: the step waits while one is read from the store.
@@ -85,9 +85,9 @@ def simulation(scale):
     steps = 2 if scale.is_toy else 40
     rows = 100 * scale.rows
     return {
-        "by workers, speeds spread 4x": {n: _step_times(n, 4, steps, rng) for n in sizes},
+        "by workers, speeds spread 4x": {n: _step_times(n, 4, AWAY, steps, rng) for n in sizes},
         "by spread, 100 workers": {
-            spread: _step_times(sizes[len(sizes) // 2], spread, steps, rng)
+            spread: _step_times(sizes[len(sizes) // 2], spread, 0, steps, rng)
             for spread in (1, 1.5, 2, 3, 4, 6, 8)
         },
         f"seconds for {rows:,} x {COLUMNS:,}, L=0.9N": {

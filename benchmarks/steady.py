@@ -69,8 +69,8 @@ def limit(scale):
         }
         backward = {**both_ways(X.T, v), "numpy.dot": lambda: sum(client.sync(ask, parts, True))}
         return {
-            "forward": in_turn(forward, A @ w, scale.repeats),
-            "transposed": in_turn(backward, v @ A, scale.repeats),
+            "forward": in_turn(forward, A @ w, 2 * scale.repeats),
+            "transposed": in_turn(backward, v @ A, 2 * scale.repeats),
         }
 
 

@@ -6,11 +6,21 @@ from pathlib import Path
 from statistics import median
 
 import dask.array as da
+import numpy as np
 import zarr
 
 import dask_cec as cec
 from common import MEMORY, WORKERS, check, default_rows, matrix, persisted, scattered, timed, vector
 from rig import Rig, until
+
+
+def _touch(size):
+    """Start every contender from memory that was just freed.
+
+    A virtual machine may give idle pages back to its host, and they then cost ten times as much
+    to fault in. That would charge each contender for how long its predecessor ran.
+    """
+    np.empty(size, np.uint8)[::4096] = 1
 
 
 def encoding(scale):
@@ -32,8 +42,9 @@ def encoding(scale):
             "to_zarr and persist, uncompressed": lambda: plain(compressors=None),
         }
         times = {name: [] for name in contenders}
-        for _ in range(1 if scale.is_toy else 3):
+        for _ in range(1 if scale.is_toy else 5):
             for name, contender in contenders.items():
+                _touch(3 * A.nbytes)
                 times[name].append(timed(contender))
                 check((made[0] @ w).compute(), A @ w)
                 if isinstance(made[0], cec.CodedMatrix):

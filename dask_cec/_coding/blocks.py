@@ -33,6 +33,11 @@ def collect(blocks: Array) -> Array:
 
 def first_non_finite(rows: Array) -> tuple[int, int] | None:
     """Return the row and column of the first NaN or infinity, if any."""
+    if rows.dtype.char in "fdFD" and rows.dtype.isnative and rows.flags.aligned and rows.flags.forc:
+        # A sum is finite only if every term is, and BLAS needs no mask to take it.
+        with np.errstate(all="ignore"):
+            if np.isfinite(rows @ np.ones(rows.shape[1], rows.dtype)).all():
+                return None
     finite = np.isfinite(rows)
     if finite.all():
         return None
