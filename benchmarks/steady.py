@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from functools import partial
 from statistics import median
 
 import dask
@@ -38,14 +39,21 @@ def small(scale):
 def _serve_dot(key, dask_worker):
     block = dask_worker.data[key]
 
-    def dot(operand, transposed):
-        return [to_serialize(np.dot(operand, block) if transposed else np.dot(block, operand))]
+    async def dot(operand, transposed, in_thread):
+        pair = (operand, block) if transposed else (block, operand)
+        return [
+            to_serialize(await asyncio.to_thread(np.dot, *pair) if in_thread else np.dot(*pair))
+        ]
 
     dask_worker.handlers["dot"] = dot
 
 
 def limit(scale):
-    """Against the same processes calling numpy.dot on resident data, with no scheduler."""
+    """Against the same processes calling numpy.dot on resident data, with no scheduler.
+
+    Called on a worker's event loop, numpy.dot also stops that worker's chores. In a thread it
+    leaves them running, as any real task does.
+    """
     A = matrix(2 * scale.rows, scale.columns)
     w, v = vector(A.shape[1]), vector(len(A))
     height = -(-len(A) // WORKERS)
@@ -55,19 +63,19 @@ def limit(scale):
         for (key,), address in zip(peer.__dask_keys__(), addresses, strict=True):
             client.run(_serve_dot, key, workers=[address])
 
-        async def ask(operands, transposed):
+        async def ask(operands, **options):
             calls = [
-                client.rpc(address).dot(operand=to_serialize(operand), transposed=transposed)
+                client.rpc(address).dot(operand=to_serialize(operand), **options)
                 for address, operand in zip(addresses, operands, strict=True)
             ]
             return [part for (part,) in await asyncio.gather(*calls)]
 
         parts = [v[start : start + height] for start in range(0, len(v), height)]
-        forward = {
-            **both_ways(X, w),
-            "numpy.dot": lambda: np.concatenate(client.sync(ask, [w] * WORKERS, False)),
-        }
-        backward = {**both_ways(X.T, v), "numpy.dot": lambda: sum(client.sync(ask, parts, True))}
+        forward, backward = both_ways(X, w), both_ways(X.T, v)
+        for name, in_thread in ("numpy.dot", False), ("numpy.dot in a thread", True):
+            call = partial(client.sync, ask, in_thread=in_thread)
+            forward[name] = lambda call=call: np.concatenate(call([w] * WORKERS, transposed=False))
+            backward[name] = lambda call=call: sum(call(parts, transposed=True))
         return {
             "forward": in_turn(forward, A @ w, 2 * scale.repeats),
             "transposed": in_turn(backward, v @ A, 2 * scale.repeats),
