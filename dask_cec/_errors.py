@@ -31,7 +31,8 @@ def not_enough_shards(live: int, needed: int, timeout: float) -> NotEnoughShards
 def waiting_for_shards(live: int, needed: int, timeout: float) -> str:
     return (
         f"{live} shards are live and {needed} are needed; "
-        f"the product waits up to {timeout:g} s for workers to load more."
+        f"the product waits up to {timeout:g} s for workers to load more. "
+        "If none are coming, add workers."
     )
 
 

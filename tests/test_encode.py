@@ -119,6 +119,15 @@ def test_a_store_can_be_replaced_by_a_function_of_itself(rig, A, store):
     new = cec.encode(2 * old.to_dask_array(), store, overwrite=True, data_shards=2)
     assert_all_products(new, 2 * A)
     assert_all_products(old, A)
+    with pytest.raises(OSError, match="has been overwritten"):
+        old.to_dask_array().compute()
+
+
+def test_rerunning_an_overwrite_does_not_pile_up_matrices(rig, A, store):
+    for factor in 1, 2, 3:
+        X = cec.encode(factor * A, store, overwrite=True)
+    until(lambda: len(coordinator(rig).matrices) == 1)
+    assert_all_products(X, 3 * A)
 
 
 @pytest.mark.parametrize(

@@ -276,6 +276,10 @@ def test_wrong_shapes_name_both(X, A, w):
             use()
     with pytest.raises(TypeError, match=r"got ndarray.*encode"):
         cec.coded_matvec(A, w)
+    with pytest.raises(TypeError, match="matrix comes first"):
+        cec.coded_matvec(w, X)
+    with pytest.raises(TypeError, match="got a path"):
+        cec.encode("a.zarr", A)
     with pytest.raises(TypeError, match="to_dask_array"):
         np.asarray(X)
     with pytest.raises(RuntimeError, match="only on the cluster"):

@@ -61,6 +61,15 @@ def test_status_of_a_scheduler_that_is_not_there():
     assert "Cannot reach a scheduler" in result.output
 
 
+@pytest.mark.parametrize("scheme", ["", "http://"])
+def test_status_of_the_dashboards_address(new_rig, scheme):
+    address = f"{scheme}127.0.0.1:{new_rig().scheduler.http_server.port}"
+    with dask.config.set({"distributed.comm.timeouts.connect": "500ms"}):
+        result = CliRunner().invoke(command, ["status", address])
+    assert result.exit_code == 2
+    assert "not its dashboard's" in result.output
+
+
 @pytest.mark.parametrize("prefix", ["", "/under/here"])
 def test_the_page_is_the_notebooks_picture(new_rig, A, prefix):
     rig = new_rig(3, scheduler={"http_prefix": prefix or "/"})
@@ -83,7 +92,7 @@ def test_the_page_is_the_notebooks_picture(new_rig, A, prefix):
     rig.kill("w0")
     assert "can lose 0 more workers" in fetch(rig, f"{prefix}/cec")
     rig.kill("w1")
-    assert "products are waiting" in fetch(rig, f"{prefix}/cec")
+    assert "products must wait" in fetch(rig, f"{prefix}/cec")
     X.release()
     assert X._repr_html_() is None
     assert "No coded matrix" in fetch(rig, f"{prefix}/cec")

@@ -144,6 +144,9 @@ class Pinned:
         outcome: Held | Exception
         try:
             await self._grow_generator()
+        except RuntimeError:
+            return  # no more threads: the interpreter is shutting down
+        try:
             if not self._is_current(member, move):
                 return
             keep = set(self.placement.seats[member.address].held)
@@ -266,10 +269,7 @@ class Pinned:
 def left_out(member: Member, reason: Exception) -> str:
     if not isinstance(reason, StoreUnreachableError):
         return f"Worker {member.state.name!r} is left out until it can load shards: {reason!r}"
-    return (
-        f"Worker {member.state.name!r} is left out until it can reach the store. {reason} "
-        "Pass a shared store, such as a network folder or an s3:// URL."
-    )
+    return f"Worker {member.state.name!r} is left out until it can reach the store. {reason}"
 
 
 def _state(member: Member, seat: Seat | None) -> str:

@@ -65,10 +65,16 @@ def require_visible(location: Location, generation: str) -> None:
     """Tell a store that is out of sight from one that has lost chunks."""
     if io.read(location, [marker_key(generation)])[0] is not None:
         return
-    if (root_record(location) or {}).get("generation") != generation:
+    current = (root_record(location) or {}).get("generation")
+    if current is None:
         raise StoreUnreachableError(
-            f"Cannot see the store {location}: it is not shared with this machine, or it was "
-            "removed or replaced."
+            f"Cannot see the store {location}: it was removed, or this machine does not share it. "
+            "Pass a shared store, such as a network folder or an s3:// URL."
+        )
+    if current != generation:
+        raise StoreUnreachableError(
+            f"The matrix in {location} has been overwritten. Release the old one, and call "
+            "open_coded for the new."
         )
 
 

@@ -1,22 +1,36 @@
 """``dask cec``."""
 
+import asyncio
 import json
 
 import click
-from distributed import Client
+import dask
+from dask.utils import parse_timedelta
+from distributed import Security
+from distributed.core import ConnectionPool
 
-from dask_cec._cluster.link import Line
-from dask_cec._cluster.wire import NotServedError
+from dask_cec._cluster import wire
+from dask_cec._cluster.messages import Snapshot
 from dask_cec._errors import CorruptShardError
 from dask_cec._store.location import Location
 from dask_cec._store.reading import Reader, read_manifest
 from dask_cec._user.status import Status
+
+_PATIENCE = 10.0
 
 
 class _CannotCheck(click.ClickException):
     """Apart from status 1, which means damage."""
 
     exit_code = 2
+
+
+async def _snapshots(address: str) -> list[Snapshot]:
+    patience = min(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")), _PATIENCE)
+    pool = ConnectionPool(connection_args=Security().get_connection_args("client"))
+    async with pool, asyncio.timeout(patience):
+        snapshots: list[Snapshot] = await wire.call(pool, address, "snapshots")
+    return snapshots
 
 
 @click.group()
@@ -29,15 +43,17 @@ def cec() -> None:
 def status(address: str) -> None:
     """Print the status of every coded matrix on the scheduler at ADDRESS.
 
-    TLS and the time allowed for connecting come from Dask's configuration.
+    TLS settings come from Dask's configuration.
     """
     try:
-        with Client(address, set_as_default=False) as client:
-            snapshots = Line(client).call("snapshots")
-    except NotServedError:
+        snapshots = asyncio.run(_snapshots(address))
+    except wire.NotServedError:
         snapshots = []
     except (OSError, ValueError, TypeError) as error:
-        raise _CannotCheck(f"Cannot reach a scheduler at {address}: {error}") from None
+        raise _CannotCheck(
+            f"Cannot reach a scheduler at {address}: {str(error) or 'no answer'}. "
+            "Give the scheduler's own address, like tcp://host:8786, not its dashboard's."
+        ) from None
     tables = [repr(Status.of(snapshot)) for snapshot in snapshots]
     click.echo("\n\n".join(tables) or "No coded matrix is on this cluster.")
 

@@ -3,7 +3,7 @@
 import sys
 import time
 import warnings
-from types import FrameType, TracebackType
+from types import FrameType
 
 from distributed.utils import is_kernel
 
@@ -45,11 +45,6 @@ class ProgressBar:
             line = f"\r{self._label} [{bar:<{_WIDTH}}] {done}/{total}  {now - self._began:.0f} s "
             print(line, end="", file=sys.stderr, flush=True)
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *error: object) -> None:
         if self._drawn_at is not None:
             print(file=sys.stderr)

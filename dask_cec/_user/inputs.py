@@ -1,5 +1,6 @@
 """Turning what people pass into plain numeric arrays, or saying why not."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,11 @@ from dask_cec._types import Array
 
 def as_matrix(given: Any, stripe_bytes: int) -> Any:
     """Return a 2-D Dask array, or something on the client that slices into NumPy arrays."""
+    if isinstance(given, str | os.PathLike):
+        raise TypeError(
+            "A must be an array; got a path. Open a Zarr array with zarr.open_array, or a coded "
+            "store with open_coded. The store to write is encode's second argument."
+        )
     if isinstance(given, zarr.Array):
         _check_dtype(given.dtype, "A")
         # A store in this process's memory would otherwise be pickled whole into the graph.

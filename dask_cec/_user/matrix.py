@@ -1,6 +1,5 @@
 """The handle that users hold."""
 
-from types import TracebackType
 from typing import Any, NoReturn, Self
 
 import dask.array as da
@@ -131,12 +130,7 @@ class CodedMatrix(_Operator):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *error: object) -> None:
         self.release()
 
     def __repr__(self) -> str:
@@ -182,7 +176,11 @@ def coded_matvec(X: CodedMatrix, w: Any) -> da.Array:
     if not isinstance(X, _Operator):
         raise TypeError(
             f"X must be a CodedMatrix; got {type(X).__name__}. "
-            "Encode it first, with X = dask_cec.encode(A)."
+            + (
+                "The matrix comes first."
+                if isinstance(w, _Operator)
+                else "Call dask_cec.encode first."
+            )
         )
     result: da.Array = X @ w
     return result

@@ -31,7 +31,7 @@ from dask_cec._store.writing import Draft, refuse_non_finite
 from dask_cec._user import inputs
 from dask_cec._user.feedback import warn
 from dask_cec._user.matrix import CodedMatrix
-from dask_cec._user.session import Session
+from dask_cec._user.session import Session, release_once_unused
 from dask_cec._user.stripes import StripeWriter
 from dask_cec._user.workers import Booking, find_client, install_plugin
 
@@ -127,6 +127,7 @@ def encode(
 
             stripes = StripeWriter(source, draft.location, layout, parity, booking).run(survey)
             manifest = draft.commit(layout, parity, stripes, tolerate)
+            release_once_unused(client, draft.location)
             try:
                 draft.remove_older()
             except StoreUnreachableError as error:
@@ -200,7 +201,7 @@ def _pin(
     layout = spec.manifest.layout
     code = Code.empty(layout.data_shards, layout.dtype)
     session = Session(replace(spec, id=pinned.id), handle, on_release)
-    session.connect(client, Coded(code, exponents, layout.dtype))
+    session.own(client, Coded(code, exponents, layout.dtype))
     return CodedMatrix(session)
 
 

@@ -1,23 +1,56 @@
 """A handle's connection to its pinned matrix, and the eager product."""
 
+import asyncio
 import threading
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from distributed import Client, Worker, get_worker
 
+from dask_cec._cluster import wire
 from dask_cec._cluster.engine import Engine
-from dask_cec._cluster.link import Link
+from dask_cec._cluster.link import Line, Link
 from dask_cec._cluster.messages import PLUGIN_NAME, MatrixSpec, Snapshot
 from dask_cec._cluster.worker import ShardPlugin
 from dask_cec._coding.code import Code, lost_digits
 from dask_cec._errors import released
 from dask_cec._planning.products import Coded
+from dask_cec._store.location import Location
 from dask_cec._store.reading import Reader
 from dask_cec._types import Array
 from dask_cec._user.feedback import warn
 from dask_cec._user.workers import find_client
+
+# Each client's open handles, with their stores. A lazy product may outlive its handle, so a handle
+# that nobody refers to any more is not released for that reason alone.
+_OPENED: WeakKeyDictionary[Client, dict[str, tuple[str, "weakref.ref[Session]"]]] = (
+    WeakKeyDictionary()
+)
+
+
+def release_once_unused(client: Client, location: Location) -> None:
+    """Free matrices whose store was just overwritten, as soon as their handles are dropped.
+
+    Otherwise every rerun of a notebook's ``X = encode(..., overwrite=True)`` would pin another.
+    """
+    line, opened = Line(client), _OPENED.get(client, {})
+
+    def release(handle: str) -> None:
+        # From the garbage collector, in any thread, so it must not wait.
+        if line.loop.is_running():
+            call = wire.call(line.pool, line.scheduler, "release", handle)
+            asyncio.run_coroutine_threadsafe(call, line.loop)
+
+    for handle, (store, reference) in list(opened.items()):
+        if store == str(location):
+            opened.pop(handle, None)
+            if (session := reference()) is None:
+                release(handle)
+            else:
+                weakref.finalize(session, release, handle).atexit = False
 
 
 class Session:
@@ -41,6 +74,11 @@ class Session:
     def connect(self, node: Client | Worker, coded: Coded, link: Link | None = None) -> None:
         self._node = node
         self._parts = coded, link or Link(node, self.spec.id, coded.code)
+
+    def own(self, client: Client, coded: Coded) -> None:
+        """Connect through the client that opened the matrix."""
+        self.connect(client, coded)
+        _OPENED.setdefault(client, {})[self.handle] = str(self.spec.location), weakref.ref(self)
 
     def parts(self) -> tuple[Coded, Link]:
         with self._lock:
@@ -95,5 +133,7 @@ class Session:
             self.parts()[1].call("release", self.handle)
         with self._lock:
             self.is_released, self._parts = True, None
+        if isinstance(self._node, Client):
+            _OPENED.get(self._node, {}).pop(self.handle, None)
         if self._on_release is not None:
             self._on_release()

@@ -76,7 +76,7 @@ def title(snapshot: Snapshot) -> str:
 def summary(snapshot: Snapshot) -> str:
     live, needed = snapshot.view.live_shards, snapshot.manifest.layout.data_shards
     if live < needed:
-        outlook = "products are waiting for more"
+        outlook = "products must wait for more"
     else:
         outlook = f"can lose {snapshot.tolerates} more worker{'s' * (snapshot.tolerates != 1)}"
     return f"{live} shards live, {needed} needed; {outlook}"

@@ -4,7 +4,6 @@ import time
 import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from types import TracebackType
 
 from distributed import Client, get_client
 
@@ -73,12 +72,7 @@ class Booking:
     def __enter__(self) -> "Booking":
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *error: object) -> None:
         with suppress(OSError, RuntimeError):
             self.line.call("unreserve", self.token)
 
@@ -169,7 +163,8 @@ class Booking:
             warn(
                 f"The cluster is too small for tolerate={tolerate}: its "
                 f"{len(progress.view.holders)} worker(s) hold {live} shards, {needed} are needed, "
-                f"and {progress.tolerates} worker(s) can be lost. Add workers, or lower tolerate."
+                f"and {progress.tolerates} worker(s) can be lost. Add workers, or lower tolerate. "
+                f"data_shards stays {needed} however many join."
             )
 
 
