@@ -69,7 +69,7 @@ def plot(results, folder):
             axes.set_title(
                 f"{name}: {len(run['steps'])} steps in {run['seconds']:.0f} s", loc="left"
             )
-        axes.set_ylim(bottom=0)
+        axes.set_yscale("log")
         figure.supxlabel("Time in seconds. At each grey line a worker is killed and replaced.")
         figure.supylabel("Step time in seconds")
         figure.savefig(folder / "kills.png", dpi=100)
