@@ -9,10 +9,11 @@ from distributed import Scheduler
 from distributed.scheduler import WorkerState
 
 from dask_cec._cluster import internals, scaling, wire
+from dask_cec._cluster.background import Background
 from dask_cec._cluster.messages import MatrixSpec, Progress, Report, Snapshot, Survey, Update
 from dask_cec._cluster.pinned import Pinned
 from dask_cec._cluster.reservation import Reservation
-from dask_cec._cluster.roster import Background, Roster, logger
+from dask_cec._cluster.roster import Roster, logger
 from dask_cec._cluster.settings import Settings
 from dask_cec._cluster.steering import Steering
 from dask_cec._errors import released
@@ -31,7 +32,7 @@ class Coordinator:
         self.scheduler = scheduler
         self.matrices: dict[str, Pinned] = {}
         self.reservations: dict[str, Reservation] = {}
-        self.background = Background()
+        self.background = Background(logger)
         self.roster = Roster(scheduler, self.background, self.changed, self._froze)
         self.steering = Steering(
             scheduler,

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from dask_cec._cluster.link import Link
 from dask_cec._cluster.messages import Answer, Report, Sample, View
 from dask_cec._errors import CorruptShardError, not_enough_shards, waiting_for_shards
+from dask_cec._planning.cover import Holder
 from dask_cec._planning.products import Job, Product
 from dask_cec._planning.speed import work
 
@@ -90,16 +91,15 @@ class Engine:
         """Plan without the late workers if possible, and otherwise keep waiting for them."""
         listed = {holder.address for holder in view.holders}
         for avoid in [self._late, set()] if self._late else [set()]:
-            holders = [
-                holder
-                for holder in view.holders
-                if holder.address not in avoid and self._resting.get(holder.address, 0) <= now
-            ]
+            holders = [h for h in self._rested(view, now) if h.address not in avoid]
             expected = [r for r in self._requests if r.address in listed and r.address not in avoid]
             jobs = self._product.needs(holders, [request.job for request in expected])
             if jobs is not None:
                 return jobs, expected
         return None, []
+
+    def _rested(self, view: View, now: float) -> list[Holder]:
+        return [holder for holder in view.holders if self._resting.get(holder.address, 0) <= now]
 
     def _allow(self, job: Job, speed: float) -> float:
         columns = job.operand.shape[1]
@@ -115,9 +115,7 @@ class Engine:
             self._warn(waiting_for_shards(view.live_shards, needed, self._timeout))
             self._warn = None
         if self._starved >= self._timeout:
-            live = sum(
-                len(h.shards) for h in view.holders if self._resting.get(h.address, 0) <= now
-            )
+            live = sum(len(holder.shards) for holder in self._rested(view, now))
             raise not_enough_shards(live, needed, self._timeout)
         pause = min(self._timeout - self._starved, _REST_SECONDS)
         self._link.run(self._exchange(view, [], now + pause))
@@ -137,7 +135,9 @@ class Engine:
         callbacks = []
         for request in self._requests:
             if request.task is None:
-                request.task = self._link.spawn(self._link.multiply(request.address, request.job))
+                request.task = self._link.background.spawn(
+                    self._link.multiply(request.address, request.job)
+                )
             callbacks.append((request.task, lambda task, r=request: arrived(r, task)))
             request.task.add_done_callback(callbacks[-1][1])
         try:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from distributed import Client, Worker
 
 from dask_cec._cluster import internals, wire
+from dask_cec._cluster.background import Background
 from dask_cec._cluster.messages import Answer, Report, Update, View
 from dask_cec._coding.code import Code
 from dask_cec._errors import released
@@ -75,7 +76,8 @@ class Link(Line):
         self._report = Report()
         self._following = False
         self._waiters: set[asyncio.Future[None]] = set()
-        self._background: set[asyncio.Task[Any]] = set()
+        # Not logged: whatever made a task fail, the next call will meet again.
+        self.background = Background()
         self._reached: set[str] = set()
         self._dialled: dict[str, tuple[float, asyncio.Task[None]]] = {}
         self._walled_off = False
@@ -108,19 +110,7 @@ class Link(Line):
             self._report.recoveries += report.recoveries
         # Other news can ride on the next question, but this may change the next plan.
         if report.recoveries or any(s.seconds >= TINY_SECONDS for s in report.samples):
-            self.loop.call_soon_threadsafe(lambda: self.spawn(self.refresh()))
-
-    def spawn(self, coroutine: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        """Start a task whose failure, if nobody awaits it, the next call will meet again."""
-        task = self.loop.create_task(coroutine)
-        self._background.add(task)
-        task.add_done_callback(self._reap)
-        return task
-
-    def _reap(self, task: asyncio.Task[Any]) -> None:
-        self._background.discard(task)
-        if not task.cancelled():
-            task.exception()
+            self.loop.call_soon_threadsafe(lambda: self.background.spawn(self.refresh()))
 
     def news(self, seen: View) -> asyncio.Future[None]:
         """Return a future that is done when the view is no longer ``seen``, or may be stale."""
@@ -158,7 +148,7 @@ class Link(Line):
         await self.refresh()
         if not self._following:
             self._following = True
-            self.spawn(self._follow())
+            self.background.spawn(self._follow())
 
     async def _follow(self) -> None:
         try:
@@ -195,7 +185,7 @@ class Link(Line):
             return False
         began, dial = self._dialled.get(address, (0.0, None))
         if dial is None or time.monotonic() - began > _REDIAL_AFTER:
-            dial = self.spawn(self._connect(address))
+            dial = self.background.spawn(self._connect(address))
             self._dialled[address] = time.monotonic(), dial
         if not dial.done() and not self._walled_off:
             await asyncio.wait([dial], timeout=_DIAL_PATIENCE)

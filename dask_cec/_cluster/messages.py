@@ -117,7 +117,6 @@ class Progress:
 @dataclass(frozen=True)
 class WorkerRow:
     name: Hashable
-    address: str
     state: str
     shards: tuple[int, ...]
     speed: float

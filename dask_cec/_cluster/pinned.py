@@ -9,6 +9,7 @@ from contextlib import suppress
 from distributed import Scheduler
 
 from dask_cec._cluster import internals, wire
+from dask_cec._cluster.background import Background
 from dask_cec._cluster.messages import (
     EVENT_TOPIC,
     Held,
@@ -18,7 +19,7 @@ from dask_cec._cluster.messages import (
     View,
     WorkerRow,
 )
-from dask_cec._cluster.roster import Background, Member, Roster, logger
+from dask_cec._cluster.roster import Member, Roster, logger
 from dask_cec._coding import generator
 from dask_cec._errors import CECWarning, CorruptShardError, StoreUnreachableError
 from dask_cec._planning.cover import Holder, loads
@@ -251,7 +252,6 @@ class Pinned:
         seat = self.placement.seats.get(address)
         return WorkerRow(
             name=member.state.name,
-            address=address,
             state=_state(member, seat),
             shards=tuple(sorted(seat.held)) if seat else (),
             speed=self.speeds.estimate(address) if seat else 0.0,

@@ -4,8 +4,9 @@ import asyncio
 from collections.abc import Callable
 
 from dask_cec._cluster import wire
+from dask_cec._cluster.background import Background
 from dask_cec._cluster.pinned import left_out
-from dask_cec._cluster.roster import Background, Member, Roster
+from dask_cec._cluster.roster import Member, Roster
 from dask_cec._cluster.settings import Settings
 from dask_cec._store.location import Location
 

@@ -3,23 +3,22 @@
 import asyncio
 import logging
 import re
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, TypeVar
+from typing import Any
 
 from distributed import Scheduler
 from distributed.core import Status
 from distributed.scheduler import WorkerState
 
 from dask_cec._cluster import internals, wire
+from dask_cec._cluster.background import Background
 from dask_cec._cluster.messages import EVENT_TOPIC, Pong
 from dask_cec._cluster.worker import ShardPlugin
 from dask_cec._planning.sizing import Machine
-
-T = TypeVar("T")
 
 logger = logging.getLogger("dask_cec")
 
@@ -27,32 +26,6 @@ _RETRY_SECONDS = 0.2
 _PROBE_SLICES = 4
 # Importing this package blocks a worker's event loop, for long on a crowded machine.
 _IMPORT_SECONDS = 15.0
-
-
-class Background:
-    """Tasks that end with the plugin, and whose failures are logged."""
-
-    def __init__(self) -> None:
-        self._tasks: set[asyncio.Task[Any]] = set()
-
-    def spawn(self, coroutine: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        task = asyncio.create_task(coroutine)
-        self._tasks.add(task)
-        task.add_done_callback(self._reap)
-        return task
-
-    def _reap(self, task: asyncio.Task[Any]) -> None:
-        self._tasks.discard(task)
-        if not task.cancelled() and (error := task.exception()) is not None:
-            logger.error("A dask-cec background task failed", exc_info=error)
-
-    def __len__(self) -> int:
-        return len(self._tasks)
-
-    async def close(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
 
 
 @dataclass(eq=False)

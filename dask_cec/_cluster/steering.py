@@ -16,12 +16,13 @@ from distributed import Scheduler
 from distributed.scheduler import TaskState
 
 from dask_cec._cluster import internals
+from dask_cec._cluster.background import Background
 from dask_cec._cluster.engine import deadline
 from dask_cec._cluster.eviction import Eviction
 from dask_cec._cluster.messages import PLUGIN_NAME, Report
 from dask_cec._cluster.pinned import Pinned
 from dask_cec._cluster.reservation import Reservation
-from dask_cec._cluster.roster import Background, Member, Roster
+from dask_cec._cluster.roster import Member, Roster
 from dask_cec._cluster.tasks import Route, route_of
 from dask_cec._errors import (
     CECWarning,

@@ -67,8 +67,7 @@ def _plugin() -> ShardPlugin | None:
             "A coded product runs only on the cluster that holds its shards. Make that cluster's "
             "Client the default, or use client.compute."
         ) from None
-    plugin = worker.plugins.get(PLUGIN_NAME)
-    return plugin if isinstance(plugin, ShardPlugin) else None
+    return ShardPlugin.on(worker)
 
 
 def _resident(route: Route) -> tuple[Resident, Coded, Link]:

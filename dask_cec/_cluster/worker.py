@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Self
 
 import psutil
 from distributed import Worker, WorkerPlugin
@@ -38,6 +39,11 @@ class Resident:
 
 class ShardPlugin(WorkerPlugin):
     name = PLUGIN_NAME
+
+    @classmethod
+    def on(cls, worker: Worker) -> Self | None:
+        plugin = worker.plugins.get(PLUGIN_NAME)
+        return plugin if isinstance(plugin, cls) else None
 
     def setup(self, worker: Worker) -> None:
         self.worker = worker

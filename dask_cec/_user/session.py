@@ -13,7 +13,7 @@ from distributed import Client, Worker, get_worker
 from dask_cec._cluster import wire
 from dask_cec._cluster.engine import Engine
 from dask_cec._cluster.link import Line, Link
-from dask_cec._cluster.messages import PLUGIN_NAME, MatrixSpec, Snapshot
+from dask_cec._cluster.messages import MatrixSpec, Snapshot
 from dask_cec._cluster.worker import ShardPlugin
 from dask_cec._coding.code import Code, lost_digits
 from dask_cec._errors import released
@@ -96,10 +96,8 @@ class Session:
         except ValueError:
             node = find_client(None)
         else:
-            plugin = node.plugins.get(PLUGIN_NAME)
-            resident = (
-                plugin.matrices.get(self.spec.id) if isinstance(plugin, ShardPlugin) else None
-            )
+            plugin = ShardPlugin.on(node)
+            resident = plugin.matrices.get(self.spec.id) if plugin else None
             if resident is not None and resident.coded is not None:
                 self.connect(node, resident.coded, resident.link)
                 return
