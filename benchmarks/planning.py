@@ -111,7 +111,7 @@ def scheduler_loop(scale):
     with ExitStack() as stack:
         for name in "_review", "update", "expendable", "_adjust_target", "snapshots":
             stack.enter_context(clocked(Coordinator, name))
-        for name in "adopt", "transition", "watch", "worker_died":
+        for name in "adopt", "transition", "watch":
             stack.enter_context(clocked(Steering, name))
         gc.callbacks.append(collector)
         stack.callback(gc.callbacks.remove, collector)

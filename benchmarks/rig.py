@@ -95,11 +95,11 @@ class Rig:
         self._started.append(process)
         return process
 
-    def start(self, name=None, before=None, **options):
+    def start(self, name=None, before=None, scheduler=None, **options):
         """Start a worker without waiting for it. ``before`` runs first in its process."""
         name = name or next(self._names)
         options = {**self._options, **options, "name": name}
-        address = self.scheduler.address
+        address = scheduler or self.scheduler.address
         self.processes[name] = self.spawn(_serve, address, self._config, before, options)
         return name
 

@@ -6,6 +6,7 @@ from dask_cec._user.matrix import CodedMatrix, coded_matvec
 from dask_cec._user.opening import encode, open_coded
 from dask_cec._user.plugin import CECPlugin
 from dask_cec._user.plugin import dask_setup as dask_setup  # found by `--preload dask_cec`
+from dask_cec._version import __version__ as __version__
 
 __all__ = [
     "CECPlugin",

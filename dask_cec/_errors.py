@@ -17,6 +17,16 @@ class DoesNotFitError(MemoryError, ValueError):
     """The shards asked for exceed a worker's memory. Raised before anything is allocated."""
 
 
+class NewSchedulerError(RuntimeError):
+    """The matrix was pinned under another scheduler than the one that answers now."""
+
+    def __str__(self) -> str:
+        return (
+            "The scheduler is new since this coded matrix was opened, and does not have it. "
+            "Call open_coded to pin it again."
+        )
+
+
 class CECWarning(UserWarning):
     """The answer is delayed, less accurate or less protected than it should be."""
 

@@ -4,6 +4,7 @@ import time
 
 import dask
 import dask.array as da
+import numpy as np
 import pytest
 from distributed import Event
 
@@ -21,6 +22,7 @@ from support import (
     hide,
     in_thread,
     pause,
+    signal_self,
     start_recording,
     states,
     trap,
@@ -79,24 +81,42 @@ def test_the_reductions_worker_freezes(cluster, A, w, tmp_path):
     assert list(states(X).values()).count("frozen") == 1
 
 
-def test_a_worker_freezes_holding_the_result(cluster, A, w):
-    rig, X = cluster
-    future = rig.client.compute(X @ w)
-    until(future.done)
-    (holder,) = rig.scheduler.tasks[future.key].who_has
-    rig.send(holder.name, STOP)
-    assert_product(future.result(), A, w)
+def freeze_at_the_first_fetch_of_a_result(folder, dask_worker):
+    get_data = dask_worker.handlers["get_data"]
+
+    async def handler(comm, who=None, **arguments):
+        if who is None and not (folder / "sprung").exists():
+            (folder / "sprung").touch()
+            signal_self(STOP)
+        return await get_data(comm, who=who, **arguments)
+
+    dask_worker.handlers["get_data"] = handler
 
 
-@pytest.mark.parametrize("persist", [False, True])
-def test_a_worker_freezes_with_part_of_the_operand(cluster, A, w, persist):
+def test_a_worker_freezes_as_compute_fetches_the_result(cluster, A, w, tmp_path):
     rig, X = cluster
-    operand = da.from_array(w, 2) * 2
-    if persist:
-        operand = operand.persist()
-        operand.compute()
-    rig.send(max(rig.scheduler.workers.values(), key=lambda ws: ws.nbytes).name, STOP)
-    assert_product((X @ operand).rechunk(50).map_blocks(lambda y: y / 2).compute(), A, w)
+    rig.client.run(freeze_at_the_first_fetch_of_a_result, tmp_path)
+    assert_product((X @ w).compute(), A, w)
+    assert list(states(X).values()).count("frozen") == 1
+
+
+@pytest.mark.parametrize("noticed", [False, True])
+def test_the_tasks_around_a_product_avoid_a_frozen_worker(cluster, A, w, noticed):
+    rig, X = cluster
+    rig.send("w1", STOP)
+    until(lambda: not noticed or states(X)["w1"] == "frozen")
+    y = (X @ (da.from_array(w, 2) * 2)).rechunk(50).map_blocks(lambda y: y / 2)
+    assert_product((y + da.zeros(len(A), chunks=20)).compute(), A, w)
+    assert_product((X @ w + 1).compute() - 1, A, w)
+    assert len(rig.scheduler.running) == 4
+
+
+def test_a_worker_freezes_holding_a_cheap_part_of_the_operand(cluster, A, w):
+    rig, X = cluster
+    rig.run("w2", trap_fetch, STOP)
+    parts = [da.from_delayed(dask.delayed(np.copy)(x), (1,), float) for x in np.split(w, len(w))]
+    assert_product((X @ da.concatenate(parts)).compute(), A, w)
+    assert states(X)["w2"] == "frozen"
 
 
 def test_an_idle_frozen_worker_is_noticed_and_release_does_not_wait_for_it(cluster):

@@ -9,12 +9,12 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import Event, WorkerPlugin, get_worker
+from distributed import Event, KilledWorker, WorkerPlugin, get_worker
 from distributed.core import Status
 
 from dask_cec._cluster import internals
 from rig import until
-from support import CONT, ROOT, STOP, in_thread
+from support import ROOT, STOP
 
 
 def on_loop(rig, function, *arguments):
@@ -49,6 +49,18 @@ def test_finalize_costs_a_task_and_can_be_skipped(rig, skip):
     assert rig.scheduler.n_tasks - sent == 2 - skip
 
 
+def test_the_key_of_a_skipped_finalize_is_used_once(rig):
+    def own_key():
+        from distributed.worker import thread_state
+
+        return np.array([str(thread_state.key)], object)
+
+    key = "where", 0
+    array = da.Array({key: internals.UnfusedTask(key, own_key)}, key[0], ((1,),), object)
+    internals.skip_finalize(array)
+    assert len({str(key), *array.compute(), *array.compute()}) == 3
+
+
 def test_restrict_hold_back_and_run_again(rig):
     future = rig.client.submit(lambda: get_worker().name, workers=["nobody"])
     task = state_of(rig, future, "no-worker")
@@ -69,46 +81,73 @@ def test_fail(rig, state):
         second.result()
 
 
-def test_a_worker_paused_in_the_books_gets_no_task(rig):
-    worker = rig.scheduler.workers[rig.address("w0")]
-    on_loop(rig, internals.set_running, rig.scheduler, worker, False)
-    future = rig.client.submit(int, workers=[worker.address], pure=False)
-    state_of(rig, future, "no-worker")
-    assert rig.run("w0", lambda dask_worker: dask_worker.status) == Status.running
-    on_loop(rig, internals.set_running, rig.scheduler, worker, True)
-    assert future.result() == 0
+def test_a_hidden_worker_gets_no_task_and_then_is_as_before(rig):
+    scheduler, done = rig.scheduler, Event()
+    future = rig.client.submit(lambda: done.wait() and get_worker().name, pure=False)
+    worker = state_of(rig, future, "processing").processing_on
 
-    on_loop(rig, internals.set_running, rig.scheduler, worker, False)
-    rig.run("w0", lambda dask_worker: internals.send_status(dask_worker))
-    until(lambda: worker.status == Status.running)
+    def move():
+        with internals.hidden(scheduler, [worker]):
+            internals.run_again(scheduler, [future.key])
+
+    on_loop(rig, move)
+    done.set()
+    assert future.result() != worker.name
+    assert worker.status == Status.running
+    assert worker in scheduler.running & scheduler.idle_task_count
 
 
 def test_forgive(new_rig):
-    rig = new_rig(2)
+    rig = new_rig(2, config={"distributed.scheduler.allowed-failures": 0})
     future = rig.client.submit(Event().wait)
     task = state_of(rig, future, "processing")
+    internals.forgive(task, 1)
     rig.kill(task.processing_on.name)
-    assert task.suspicious == 1
-    internals.forgive(task)
-    assert task.suspicious == 0
+    rig.kill(until(lambda: task.processing_on).name)
+    with pytest.raises(KilledWorker):
+        future.result()
 
 
-def test_a_fetch_from_a_frozen_worker_can_be_aborted(new_rig):
-    rig = new_rig(1)
-    future, (worker,) = rig.client.submit(int), rig.scheduler.workers.values()
-    future.result()
-    assert not internals.missed_heartbeats(rig.scheduler, worker, 60)
+def test_keep_waiting(rig):
+    futures = [rig.client.submit(int, workers=["nobody"], pure=False) for _ in range(2)]
+    first, second = (state_of(rig, future, "no-worker") for future in futures)
+    on_loop(rig, internals.keep_waiting, rig.scheduler, first)
+    assert list(rig.scheduler.unrunnable)[-2:] == [second, first]
+    assert 0 < rig.scheduler.unrunnable[first] - rig.scheduler.unrunnable[second] < 180
+
+
+def test_a_fetch_from_a_frozen_worker_can_be_called_off(new_rig):
+    rig = new_rig(3)
+    source, spare, fetcher = map(rig.address, rig.processes)
+
+    def install(dask_worker):
+        dask_worker.stream_handlers["off"] = internals.Fetches(dask_worker).call_off
+
+    rig.run("w2", install)
+    future = rig.client.submit(int, 7, workers=[source], allow_other_workers=True)
+    task = state_of(rig, future, "memory")
+    assert not internals.missed_heartbeats(rig.scheduler, rig.scheduler.workers[source], 60)
     rig.send("w0", STOP)
-    until(lambda: internals.missed_heartbeats(rig.scheduler, worker, 0))
-    fetch = in_thread(rig.client.sync, rig.scheduler.gather, [future.key])
-    until(
-        lambda: (
-            on_loop(rig, internals.abort_transfers, rig.scheduler.rpc, worker.address)
-            or fetch.done()
-        )
-    )
-    assert fetch.result()["status"] == "error"
-    rig.send("w0", CONT)
+    until(lambda: internals.missed_heartbeats(rig.scheduler, rig.scheduler.workers[source], 0))
+    negated = rig.client.submit(operator.neg, future, workers=[fetcher])
+    until(lambda: rig.run("w2", lambda dask_worker: bool(dask_worker.state.in_flight_workers)))
+    on_loop(rig, internals.restrict, task, {spare})
+    on_loop(rig, internals.run_again, rig.scheduler, [task.key])
+    order = {"op": "off", "source": source, "keys": [task.key]}
+    on_loop(rig, rig.scheduler.worker_send, fetcher, order)
+    assert negated.result() == -7
+
+
+def test_clients_results_pass_through_the_gather_handler(new_rig):
+    rig, seen = new_rig(1), []
+
+    async def around(keys, fetch):
+        seen.extend(keys)
+        return await fetch()
+
+    internals.wrap_gather(rig.scheduler, around)
+    assert rig.client.submit(int, 7, key="seven").result() == 7
+    assert seen == ["seven"]
 
 
 def test_idle_connections_can_be_forgotten(rig):

@@ -6,6 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from distributed.scheduler import NoValidWorkerError
 
 import dask_cec as cec
 from dask_cec._errors import CECWarning
@@ -214,3 +215,19 @@ def test_a_worker_dies_during_an_encode(new_rig, A, wrap):
     assert set(holdings(X)) == {"w2", "w3"}
     assert np.array_equal(X.to_dask_array().compute(), A)
     assert_all_products(X, A)
+
+
+def test_no_allowed_failures_and_no_patience_for_workers(new_rig, A, w, recwarn):
+    config = {"allowed-failures": 0, "no-workers-timeout": "1s"}
+    rig = new_rig(3, config={f"distributed.scheduler.{k}": v for k, v in config.items()})
+    X = cec.encode(A, sigma=1)
+    rig.run("w0", trap, "rows begin", KILL)
+    assert_product((X @ w).compute(), A, w)
+
+    rig.kill("w1", "w2")
+    product = rig.client.compute(X @ w)
+    until(lambda: rig.scheduler.unrunnable)
+    with pytest.raises(NoValidWorkerError):
+        rig.client.submit(int, workers=["nobody"]).result()
+    rig.add(2)
+    assert_product(product.result(), A, w)

@@ -2,7 +2,9 @@
 
 import asyncio
 import time
+import uuid
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from distributed import Scheduler
@@ -16,7 +18,7 @@ from dask_cec._cluster.reservation import Reservation
 from dask_cec._cluster.roster import Roster, logger
 from dask_cec._cluster.settings import Settings
 from dask_cec._cluster.steering import Steering
-from dask_cec._errors import released
+from dask_cec._errors import NewSchedulerError, released
 from dask_cec._store.location import Location
 from dask_cec._types import Array
 
@@ -41,7 +43,10 @@ class Coordinator:
             self.matrices,
             self.reservations,
             self._review_soon,
+            self._absence,
         )
+        # Every matrix's id begins with this, which tells an old handle from a released one.
+        self._epoch = uuid.uuid4().hex[:8]
         self._stale = False
         self._review_due = False
         self._reviewed = asyncio.Event()
@@ -56,7 +61,7 @@ class Coordinator:
             self.attach,
             self.progress,
             self.release,
-            self.has,
+            self.absence,
             self.view,
             self.check,
             self.snapshots,
@@ -110,7 +115,7 @@ class Coordinator:
     def _froze(self) -> None:
         self._stale = True
         self.update()
-        self.steering.evict(time.monotonic())
+        self.steering.evict()
 
     async def _watch(self) -> None:
         while True:
@@ -221,6 +226,7 @@ class Coordinator:
     def attach(self, spec: MatrixSpec, parity: Array, handle: str, client: str) -> MatrixSpec:
         if client not in self.scheduler.clients:
             raise released()
+        spec = replace(spec, id=self._epoch + spec.id[:8])
         matrix = self._twin(spec) or Pinned(
             spec, parity, self.scheduler, self.roster, self.background, self.changed
         )
@@ -262,11 +268,15 @@ class Coordinator:
 
     def _matrix(self, matrix_id: str) -> Pinned:
         if (matrix := self.matrices.get(matrix_id)) is None:
-            raise released()
+            raise self._absence(matrix_id)
         return matrix
 
-    def has(self, matrix_id: str) -> bool:
-        return matrix_id in self.matrices
+    def _absence(self, matrix_id: str) -> Exception:
+        return released() if matrix_id.startswith(self._epoch) else NewSchedulerError()
+
+    def absence(self, matrix_id: str) -> Exception | None:
+        """Return why the matrix is not on this cluster, if it is not."""
+        return None if matrix_id in self.matrices else self._absence(matrix_id)
 
     async def view(
         self, matrix_id: str, version: int, parity: int, report: Report, busy: bool, wait: bool

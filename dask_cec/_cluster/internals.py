@@ -2,9 +2,20 @@
 
 import asyncio
 import pickle
+import pkgutil
 import time
 import uuid
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import (
+    Awaitable,
+    Callable,
+    Collection,
+    Coroutine,
+    Hashable,
+    Iterable,
+    Iterator,
+    Mapping,
+)
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -14,13 +25,14 @@ from dask.core import flatten
 from dask.typing import Key
 from distributed import Client, Scheduler, Worker, WorkerPlugin
 from distributed.core import ConnectionPool, Status
+from distributed.protocol import Serialized, deserialize
 from distributed.scheduler import TaskState, WorkerState, heartbeat_interval
 from distributed.worker import thread_state
+from distributed.worker_state_machine import GatherDepBusyEvent, StateMachineEvent
 from tornado.routing import PathMatches
 
 __all__ = ["List", "Task", "TaskRef"]
 
-_TRANSFER = "Ephemeral Worker->Worker for gather"
 _NOWHERE = frozenset({"dask-cec://no-worker-yet"})
 
 
@@ -32,6 +44,10 @@ class UnfusedTask(Task):
     @property
     def block_fusion(self) -> bool:
         return True
+
+    def in_place_of_finalize(self, key: Key) -> Task:
+        """Return this task under the one-off ``key`` that only a blocked ``compute()`` knows."""
+        return type(self)(key, self.func, *self.args)
 
 
 def skip_finalize(array: da.Array) -> None:
@@ -55,7 +71,7 @@ def _optimize_without_finalize(graph: Any, keys: Any, **options: Any) -> Any:
     (key,) = flatten([keys])
     if isinstance(tasks, dict) and not isinstance(tasks[key], UnfusedTask):
         (last,) = tasks[key].dependencies
-        tasks[key] = tasks.pop(last).substitute({}, key=key)
+        tasks[key] = tasks.pop(last).in_place_of_finalize(key)
     return tasks
 
 
@@ -82,9 +98,15 @@ def restrict(task: TaskState, addresses: set[str]) -> None:
     task.resource_restrictions = task.host_restrictions = None
 
 
-def forgive(task: TaskState) -> None:
-    """Stop the deaths of workers from counting towards ``KilledWorker``."""
-    task.suspicious = 0
+def forgive(task: TaskState, deaths: int) -> None:
+    """Let this many more workers die under the task before it ends in ``KilledWorker``."""
+    task.suspicious = -deaths
+
+
+def keep_waiting(scheduler: Scheduler, task: TaskState) -> None:
+    """Restart the ``no-workers-timeout`` of a ``no-worker`` task. The oldest must stay first."""
+    del scheduler.unrunnable[task]
+    scheduler.unrunnable[task] = time.monotonic()
 
 
 def run_again(scheduler: Scheduler, keys: Iterable[Key]) -> None:
@@ -106,11 +128,38 @@ def fail(scheduler: Scheduler, task: TaskState, error: Exception) -> None:
         scheduler.transitions({task.key: "erred"}, stimulus)
 
 
-def set_running(scheduler: Scheduler, worker: WorkerState, running: bool) -> None:
-    """Pause or resume a worker in the scheduler's books alone; it need not be listening."""
-    before, after = (Status.paused, Status.running) if running else (Status.running, Status.paused)
-    if worker.status == before:
-        scheduler.handle_worker_status_change(after, worker, _stimulus())
+@contextmanager
+def hidden(scheduler: Scheduler, workers: Iterable[WorkerState]) -> Iterator[None]:
+    """Keep Dask from choosing ``workers``. Never await inside, or other tasks would see it too."""
+    running = scheduler.running.intersection(workers)
+
+    def mark(status: Status) -> None:
+        for worker in running:
+            worker.status = status
+            scheduler.check_idle_saturated(worker)
+
+    scheduler.running -= running
+    mark(Status.paused)
+    try:
+        yield
+    finally:
+        scheduler.running |= running
+        mark(Status.running)
+
+
+Gather = Callable[[], Coroutine[Any, Any, Any]]
+
+
+def wrap_gather(
+    scheduler: Scheduler, around: Callable[[Collection[Key], Gather], Awaitable[Any]]
+) -> None:
+    """Pass each client's request for results through ``around(keys, fetch)``."""
+    original = scheduler.handlers["gather"]
+
+    async def gather(keys: Collection[Key], serializers: list[str] | None = None) -> Any:
+        return await around(keys, partial(original, keys=keys, serializers=serializers))
+
+    scheduler.handlers["gather"] = gather
 
 
 def missed_heartbeats(scheduler: Scheduler, worker: WorkerState, grace: float) -> bool:
@@ -148,16 +197,25 @@ def add_page(scheduler: Scheduler, path: str, handler: type, arguments: Mapping[
     application.add_handlers(".*$", [(next(prefixes, "") + path, handler, dict(arguments))])
 
 
-# On the scheduler and on workers.
+# On any process.
 
 
-def abort_transfers(pool: ConnectionPool, address: str) -> None:
-    """Break off fetches of task results from a frozen worker, which have no timeout."""
-    for comm in list(pool.occupied.get(address, ())):
-        if comm.name == _TRANSFER:
-            comm.abort()
-    for cancel in list(pool._connecting.get(address, ())):
-        cancel("The worker is not answering.")
+def opened(value: Any) -> Any:
+    """The scheduler's connections leave what they receive serialized."""
+    return deserialize(value.header, value.frames) if isinstance(value, Serialized) else value
+
+
+async def release_at(pool: ConnectionPool, address: str, *, is_worker: bool) -> str:
+    """Ask a process which dask-cec it has, in a way that every release understands."""
+    run = getattr(pool(address), "run" if is_worker else "run_function")
+    reply = await run(
+        function=pickle.dumps(pkgutil.resolve_name), args=pickle.dumps(("dask_cec:__version__",))
+    )
+    if reply["status"] == "OK":
+        return str(opened(reply["result"]))
+    if reply["exception_text"].startswith("AttributeError"):
+        return "0.1.0"  # the one release that did not say
+    raise ImportError(reply["exception_text"])
 
 
 def forget_connections(pool: ConnectionPool, address: str) -> None:
@@ -180,8 +238,34 @@ def attach_metadata(worker: Worker, name: str, value: object) -> None:
         task.metadata[name] = value
 
 
-def send_status(worker: Worker) -> None:
-    worker._send_worker_status_change(_stimulus())
+class Fetches:
+    """Lets a worker's fetch of task results be called off. Dask then asks again, as if refused."""
+
+    def __init__(self, worker: Worker) -> None:
+        self._fetch = partial(type(worker).gather_dep, worker)
+        self._open: dict[str, tuple[asyncio.Timeout, Collection[Key]]] = {}
+        worker.gather_dep = self._gather_dep  # type: ignore[method-assign]
+
+    async def _gather_dep(
+        self, worker: str, to_gather: Collection[Key], total_nbytes: int, *, stimulus_id: str
+    ) -> StateMachineEvent:
+        try:
+            async with asyncio.timeout(None) as scope:
+                self._open[worker] = scope, to_gather
+                return await self._fetch(worker, to_gather, total_nbytes, stimulus_id=stimulus_id)
+        except TimeoutError:
+            return GatherDepBusyEvent(_stimulus(), worker, total_nbytes)
+        finally:
+            self._open.pop(worker, None)
+
+    def call_off(self, source: str, keys: Collection[Key]) -> None:
+        def expire() -> None:
+            scope, wanted = self._open.get(source, (None, ()))
+            if scope is not None and not scope.expired() and any(key in wanted for key in keys):
+                scope.reschedule(-1)
+
+        # A fetch that the last message asked for starts in the loop's next turn.
+        asyncio.get_running_loop().call_soon(expire)
 
 
 def executing_keys(worker: Worker) -> frozenset[Hashable]:

@@ -14,7 +14,7 @@ from dask_cec._cluster import internals, wire
 from dask_cec._cluster.background import Background
 from dask_cec._cluster.messages import Answer, Report, Update, View
 from dask_cec._coding.code import Code
-from dask_cec._errors import released
+from dask_cec._errors import NewSchedulerError, released
 from dask_cec._planning.products import Job
 from dask_cec._planning.speed import TINY_SECONDS
 
@@ -58,7 +58,14 @@ class Line:
                 future.cancel()
 
     def call(self, name: str, *arguments: object) -> Any:
-        return self.run(wire.call(self.pool, self.scheduler, name, *arguments))
+        return self.run(self.ask(name, *arguments))
+
+    async def ask(self, name: str, *arguments: object) -> Any:
+        try:
+            return await wire.call(self.pool, self.scheduler, name, *arguments)
+        except wire.NotServedError:
+            # A scheduler that ever had the plugin goes on answering.
+            raise NewSchedulerError from None
 
 
 class Link(Line):
@@ -131,9 +138,7 @@ class Link(Line):
         with self._lock:
             report, self._report = self._report, Report()
         known = self.view.version, len(self._code.parity)
-        update: Update = await wire.call(
-            self.pool, self.scheduler, "view", self.matrix, *known, report, self._active > 0, wait
-        )
+        update: Update = await self.ask("view", self.matrix, *known, report, self._active > 0, wait)
         if update.parity is not None:
             self._code.learn(update.parity)
         if update.view is not None and update.view.version > self.view.version:
@@ -163,7 +168,7 @@ class Link(Line):
         for address in addresses:
             self._reached.discard(address)
             self._dialled.pop(address, None)
-        await wire.call(self.pool, self.scheduler, "check", addresses)
+        await self.ask("check", addresses)
         await self.refresh()
 
     async def multiply(self, address: str, job: Job) -> Answer:

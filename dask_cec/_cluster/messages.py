@@ -76,7 +76,6 @@ class Answer:
 
 @dataclass(frozen=True)
 class Pong:
-    running: bool
     executing: frozenset[Hashable]
     memory: int
     # Memory that is neither shards nor Dask's own data. None while a load blurs the figure.

@@ -273,12 +273,12 @@ def left_out(member: Member, reason: Exception) -> str:
 
 
 def _state(member: Member, seat: Seat | None) -> str:
+    if member.leaving:
+        return "leaving"
     if member.left_out or (seat and seat.failures and not seat.held):
         return "left out"
     if member.frozen:
         return "frozen"
-    if member.leaving:
-        return "leaving"
     if seat is None or member.expected:
         return "joining"
     if not member.available:

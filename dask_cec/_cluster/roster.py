@@ -19,6 +19,7 @@ from dask_cec._cluster.background import Background
 from dask_cec._cluster.messages import EVENT_TOPIC, Pong
 from dask_cec._cluster.worker import ShardPlugin
 from dask_cec._planning.sizing import Machine
+from dask_cec._version import __version__
 
 logger = logging.getLogger("dask_cec")
 
@@ -80,6 +81,8 @@ class Roster:
         froze: Callable[[], None],
     ) -> None:
         self.members: dict[str, Member] = {}
+        # Known to us alone: Dask goes on treating these workers as it would without the plugin.
+        self.frozen: set[WorkerState] = set()
         self.grace = 1.0
         self._scheduler = scheduler
         self._background = background
@@ -93,6 +96,7 @@ class Roster:
     def remove(self, address: str) -> None:
         if (member := self.members.pop(address, None)) is not None:
             member.gone = True
+            self.frozen.discard(member.state)
             self._changed()
 
     def in_order(self) -> list[Member]:
@@ -107,21 +111,31 @@ class Roster:
     async def _greet(self, member: Member) -> None:
         while not member.gone:
             try:
-                await internals.add_worker_plugin(self._scheduler, member.address, ShardPlugin())
+                await self._install(member)
             except OSError:
                 await asyncio.sleep(_RETRY_SECONDS)
                 continue
             except Exception as error:
-                member.left_out = (
-                    f"Worker {member.state.name!r} is left out: it cannot load dask_cec ({error}). "
-                    "Install the same dask-cec on every worker."
-                )
-                logger.warning(member.left_out)
-                self._log("left-out", member, reason=member.left_out)
-            else:
-                member.ready = await self.ping(member) is not None
+                self._leave_out(member, f"it cannot load dask_cec ({error})")
             self._changed()
             return
+
+    async def _install(self, member: Member) -> None:
+        pool = self._scheduler.rpc
+        release = await internals.release_at(pool, member.address, is_worker=True)
+        if release != __version__:
+            self._leave_out(member, f"it has dask-cec {release}, and the scheduler {__version__}")
+        else:
+            await internals.add_worker_plugin(self._scheduler, member.address, ShardPlugin())
+            member.ready = await self.ping(member) is not None
+
+    def _leave_out(self, member: Member, reason: str) -> None:
+        member.left_out = (
+            f"Worker {member.state.name!r} is left out: {reason}. "
+            "Install the same dask-cec on every worker."
+        )
+        logger.warning(member.left_out)
+        self._log("left-out", member, reason=member.left_out)
 
     async def ping(self, member: Member) -> Pong | None:
         """Wait for the worker's answer, however long it takes. None if it leaves first."""
@@ -166,7 +180,7 @@ class Roster:
                 return answer.result()
         if not member.gone:
             member.frozen = True
-            internals.set_running(self._scheduler, member.state, False)
+            self.frozen.add(member.state)
             self._log("frozen", member)
             self._froze()
             self._changed()
@@ -178,10 +192,7 @@ class Roster:
         pong = None if member.left_out else await self.ping(member)
         if member.frozen and not member.gone:
             member.frozen = False
-            internals.set_running(self._scheduler, member.state, pong is None or pong.running)
-            if pong is not None:
-                # The answer may be overtaken by a status message; this comes in order with them.
-                self._scheduler.worker_send(member.address, {"op": wire.SEND_STATUS})
+            self.frozen.discard(member.state)
             self._log("thawed", member)
             self._changed()
         return pong

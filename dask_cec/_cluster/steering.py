@@ -4,10 +4,10 @@ Placement is only ever a matter of speed. A row-block task that runs in the wron
 nothing, and the decoding task makes up for it.
 """
 
+import asyncio
 import pickle
 import time
-from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,7 @@ from distributed.scheduler import TaskState
 from dask_cec._cluster import internals
 from dask_cec._cluster.background import Background
 from dask_cec._cluster.engine import deadline
-from dask_cec._cluster.eviction import Eviction
+from dask_cec._cluster.eviction import UNDER_WAY, Eviction
 from dask_cec._cluster.messages import PLUGIN_NAME, Report
 from dask_cec._cluster.pinned import Pinned
 from dask_cec._cluster.reservation import Reservation
@@ -28,15 +28,11 @@ from dask_cec._errors import (
     CECWarning,
     CorruptShardError,
     not_enough_shards,
-    released,
     waiting_for_shards,
 )
 
-_UNDER_WAY = frozenset({"waiting", "no-worker", "processing"})
 # Past this many deaths under one task, the task itself is the likely cause.
 _DEATHS_FORGIVEN = 25
-# How long a result may still be on its way from its worker to whoever wants it.
-_RECENT_SECONDS = 10.0
 
 
 @dataclass(eq=False)
@@ -46,7 +42,6 @@ class _Steered:
     client: str
     due: float = float("inf")
     avoid: str | None = None
-    deaths: int = 0
     warned: bool = False
     stranded_since: float | None = None
 
@@ -60,31 +55,44 @@ class Steering:
         matrices: Mapping[str, Pinned],
         reservations: Mapping[str, Reservation],
         review_soon: Callable[[], None],
+        absence: Callable[[str], Exception],
     ) -> None:
         self.tasks: dict[Key, _Steered] = {}
         self._scheduler, self._roster, self._background = scheduler, roster, background
         self._matrices, self._reservations = matrices, reservations
-        self._review_soon = review_soon
+        self._review_soon, self._absence = review_soon, absence
         self._under_way: set[_Steered] = set()
-        self._recent: deque[tuple[float, Key]] = deque(maxlen=256)
+        # Results that a blocked `compute()` is fetching, each with its next transition.
+        self._awaited: dict[TaskState, asyncio.Future[None]] = {}
         self._eviction = Eviction(scheduler, lambda id: id in matrices or id in reservations)
         self._checking: set[Member] = set()
+        internals.wrap_gather(scheduler, self._gather)
 
     def clear(self) -> None:
         self.tasks.clear()
         self._under_way.clear()
 
-    def adopt(self, keys: Iterable[Key], client: str) -> None:
+    def adopt(self, keys: Collection[Key], client: str) -> None:
+        ours = []
         for key in keys:
             task = self._scheduler.tasks[key]
-            if key not in self.tasks and (route := route_of(task.run_spec)) is not None:
-                self.tasks[key] = _Steered(task, route, client)
+            if (route := route_of(task.run_spec)) is not None:
+                self.tasks.setdefault(key, _Steered(task, route, client))
+                ours.append(task)
+                if task.state == "released":
+                    internals.forgive(task, _DEATHS_FORGIVEN)
+        if ours:
+            self._eviction.follow(ours, set(keys))
 
     def transition(self, key: Key, finish: str, details: Mapping[str, Any]) -> None:
+        if self._eviction.transition(key, finish, details, self._roster.frozen):
+            self._review_soon()
         if (steered := self.tasks.get(key)) is None:
             return
+        if (change := self._awaited.get(steered.task)) is not None and not change.done():
+            change.set_result(None)
         matrix, now = self._matrices.get(steered.route.target), time.monotonic()
-        if finish in _UNDER_WAY:
+        if finish in UNDER_WAY:
             self._under_way.add(steered)
         else:
             self._under_way.discard(steered)
@@ -106,11 +114,10 @@ class Steering:
                 matrix.last_active = now
         elif finish == "forgotten":
             del self.tasks[key]
-        if finish == "memory" and steered.route.is_last:
-            self._recent.append((now, key))
         if finish in ("memory", "erred"):
             steered.avoid, steered.stranded_since = None, None
-            steered.warned, steered.deaths = False, 0
+            steered.warned = False
+            internals.forgive(steered.task, _DEATHS_FORGIVEN)
 
     def _take(self, matrix: Pinned, steered: _Steered, report: Report) -> None:
         matrix.take(report)
@@ -131,12 +138,6 @@ class Steering:
         eligible = self._eligible(steered.route)
         return (eligible - {steered.avoid} or eligible) if steered.avoid else eligible
 
-    def worker_died(self) -> None:
-        for steered in self._under_way:
-            if steered.task.suspicious and steered.deaths < _DEATHS_FORGIVEN:
-                steered.deaths += 1
-                internals.forgive(steered.task)
-
     def review(self, now: float) -> None:
         """Re-point tasks that have nowhere to run; warn of, or fail, products that cannot end."""
         again = []
@@ -152,15 +153,19 @@ class Steering:
                     again.append(task.key)
             elif task.state == "no-worker" and eligible:
                 again.append(task.key)
-            if steered.route.is_last and task.state in _UNDER_WAY:
+            elif task.state == "no-worker":
+                # The wait is bounded by the product's own timeout.
+                internals.keep_waiting(self._scheduler, task)
+            if steered.route.is_last and task.state in UNDER_WAY:
                 if route.product in started or idle:
                     self._warn_if_short(steered)
                 stranded = not eligible and (route.product in stuck or idle)
                 self._fail_if_hopeless(steered, stranded, now)
         tasks = self._scheduler.tasks
         internals.run_again(
-            self._scheduler, [k for k in again if k in tasks and tasks[k].state in _UNDER_WAY]
+            self._scheduler, [k for k in again if k in tasks and tasks[k].state in UNDER_WAY]
         )
+        self.evict()
 
     def _warn_if_short(self, steered: _Steered) -> None:
         matrix = self._matrices.get(steered.route.target)
@@ -180,7 +185,7 @@ class Steering:
         steered.stranded_since = steered.stranded_since or now
         error: Exception
         if matrix is None and route.target not in self._reservations:
-            error = released()
+            error = self._absence(route.target)
         elif matrix is not None and matrix.view.lost:
             error = CorruptShardError(matrix.view.lost)
         elif matrix is not None and now - steered.stranded_since >= route.timeout:
@@ -204,8 +209,7 @@ class Steering:
             if member is not None and member.ready and member not in self._checking:
                 self._checking.add(member)
                 self._background.spawn(self._check(member))
-
-        self.evict(now)
+        self._eviction.forget_ended()
 
     async def _check(self, member: Member) -> None:
         try:
@@ -231,11 +235,28 @@ class Steering:
                 steered.avoid = member.address
             internals.run_again(self._scheduler, [steered.task.key for steered in movable])
 
-    def evict(self, now: float) -> None:
-        members, known = self._roster.members.values(), self._scheduler.tasks
-        if frozen := [member for member in members if member.frozen]:
-            products = [steered.task for steered in self._under_way]
-            since = now - _RECENT_SECONDS
-            products += [known[key] for at, key in self._recent if at > since and key in known]
-            self._eviction.evict(frozen, products, now)
-        self._eviction.abort_transfers(members, now)
+    def evict(self) -> None:
+        if self._roster.frozen:
+            self._eviction.evict(self._roster.frozen, self._awaited)
+
+    async def _gather(self, keys: Collection[Key], fetch: internals.Gather) -> Any:
+        """Fetch results for a client. If a private one is computed again meanwhile, follow it."""
+        steered = self.tasks.get(next(iter(keys))) if len(keys) == 1 else None
+        if steered is None or not steered.route.is_private:
+            return await fetch()
+        task, fetching = steered.task, None
+        try:
+            while True:
+                change = self._awaited[task] = asyncio.get_running_loop().create_future()
+                if task.state in UNDER_WAY:
+                    await change
+                    continue
+                fetching = self._background.spawn(fetch())
+                await asyncio.wait([fetching, change], return_when=asyncio.FIRST_COMPLETED)
+                if fetching.done():
+                    return fetching.result()
+                fetching.cancel()
+        finally:
+            self._awaited.pop(task, None)
+            if fetching is not None:
+                fetching.cancel()

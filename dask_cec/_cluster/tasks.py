@@ -2,19 +2,20 @@
 
 import pickle
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from dask.typing import Key
 from distributed import Reschedule, get_worker
 
-from dask_cec._cluster import internals, wire
+from dask_cec._cluster import internals
 from dask_cec._cluster.engine import Engine
 from dask_cec._cluster.link import Line, Link
 from dask_cec._cluster.messages import PLUGIN_NAME, Report, Sample
 from dask_cec._cluster.worker import Resident, ShardPlugin
 from dask_cec._coding.code import lost_digits
 from dask_cec._coding.operand import Operand
-from dask_cec._errors import NotEnoughShardsError, released
+from dask_cec._errors import NewSchedulerError, NotEnoughShardsError
 from dask_cec._planning.cover import Holder
 from dask_cec._planning.products import Coded, Job, Pieces
 from dask_cec._store.layout import Layout
@@ -36,10 +37,16 @@ class Route:
     work: float = 0.0
     # It decodes, or writes a stripe: the task to fail if its graph can never end.
     is_last: bool = False
+    # Only a blocked `compute()` will see its result, so nobody can tell if it is made again.
+    is_private: bool = False
 
 
 class RoutedTask(internals.UnfusedTask):
     __slots__ = ()
+
+    def in_place_of_finalize(self, key: Key) -> internals.Task:
+        route, *rest = self.args
+        return RoutedTask(key, self.func, replace(route, is_private=True), *rest)
 
 
 def route_of(task: object) -> Route | None:
@@ -81,12 +88,12 @@ def _resident(route: Route) -> tuple[Resident, Coded, Link]:
 def _misplaced(route: Route) -> Exception:
     """Have the task sent elsewhere, unless the matrix is nowhere."""
     try:
-        gone = not Line(get_worker()).call("has", route.target)
-    except wire.NotServedError:
-        gone = True
+        absence: Exception | None = Line(get_worker()).call("absence", route.target)
+    except NewSchedulerError as error:
+        absence = error
     except (OSError, RuntimeError):
-        gone = False  # this worker is closing
-    return released() if gone else Reschedule()
+        absence = None  # this worker is closing
+    return absence or Reschedule()
 
 
 def _tell_scheduler(report: Report) -> None:

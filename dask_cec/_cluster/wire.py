@@ -11,14 +11,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from distributed.core import ConnectionPool
-from distributed.protocol import Serialized, deserialize, to_serialize
+from distributed.protocol import to_serialize
 
+from dask_cec._cluster import internals
 from dask_cec._errors import StoreUnreachableError
+from dask_cec._version import __version__
 
 CALL = "cec"
 RELAY = "cec_relay"
-SEND_STATUS = "cec-send-status"
-ABORT_TRANSFERS = "cec-abort-transfers"
+CALL_OFF_FETCH = "cec-call-off-fetch"
 
 _BESIDE_FROM = 1 << 16
 
@@ -55,9 +56,7 @@ def pack_error(error: Exception) -> Any:
 
 def unpack(body: Any) -> Any:
     data, *beside = [body] if isinstance(body, bytes) else body
-    # The scheduler's connections leave what they receive serialized.
-    beside = [deserialize(b.header, b.frames) if isinstance(b, Serialized) else b for b in beside]
-    value = pickle.loads(data, buffers=beside)
+    value = pickle.loads(data, buffers=map(internals.opened, beside))
     if isinstance(value, _Raised):
         raise value.error
     return value
@@ -96,3 +95,13 @@ async def send(pool: ConnectionPool, to: str, op: str, /, **fields: Any) -> Any:
 
 async def call(pool: ConnectionPool, to: str, name: str, *arguments: object) -> Any:
     return unpack(await send(pool, to, CALL, body=pack((name, arguments))))
+
+
+async def require_same_release(pool: ConnectionPool, scheduler: str) -> None:
+    """Messages are pickles of this release's classes, which another would misread."""
+    release = await internals.release_at(pool, scheduler, is_worker=False)
+    if release != __version__:
+        raise RuntimeError(
+            f"The scheduler has dask-cec {release}, and this process has {__version__}. "
+            "Install the same dask-cec on the client, the scheduler and every worker."
+        )

@@ -7,12 +7,10 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Self
 
 import psutil
 from distributed import Worker, WorkerPlugin
-from distributed.core import Status
 from distributed.system import MEMORY_LIMIT
 
 from dask_cec._cluster import internals, kernel, wire
@@ -59,10 +57,7 @@ class ShardPlugin(WorkerPlugin):
         worker.handlers[wire.CALL] = wire.serve(
             self.ping, self.probe, self.hold, self.forget, self.has, self.multiply, self.drain
         )
-        worker.stream_handlers[wire.ABORT_TRANSFERS] = partial(
-            internals.abort_transfers, worker.rpc
-        )
-        worker.stream_handlers[wire.SEND_STATUS] = partial(internals.send_status, worker)
+        worker.stream_handlers[wire.CALL_OFF_FETCH] = internals.Fetches(worker).call_off
 
     def teardown(self, worker: Worker) -> None:
         for matrix in list(self.matrices):
@@ -75,7 +70,6 @@ class ShardPlugin(WorkerPlugin):
         shards = sum(s.nbytes for r in self.matrices.values() for s in r.shards.values())
         other = psutil.Process().memory_info().rss - shards - internals.managed_bytes(worker)
         return Pong(
-            running=worker.status == Status.running,
             executing=internals.executing_keys(worker),
             memory=worker.memory_manager.memory_limit or MEMORY_LIMIT,
             overhead=None if self._loading else max(0, other),

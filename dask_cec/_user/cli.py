@@ -29,6 +29,7 @@ async def _snapshots(address: str) -> list[Snapshot]:
     patience = min(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")), _PATIENCE)
     pool = ConnectionPool(connection_args=Security().get_connection_args("client"))
     async with pool, asyncio.timeout(patience):
+        await wire.require_same_release(pool, address)
         snapshots: list[Snapshot] = await wire.call(pool, address, "snapshots")
     return snapshots
 
@@ -47,8 +48,10 @@ def status(address: str) -> None:
     """
     try:
         snapshots = asyncio.run(_snapshots(address))
-    except wire.NotServedError:
+    except (wire.NotServedError, ImportError):
         snapshots = []
+    except RuntimeError as error:
+        raise _CannotCheck(str(error)) from None
     except (OSError, ValueError, TypeError) as error:
         raise _CannotCheck(
             f"Cannot reach a scheduler at {address}: {str(error) or 'no answer'}. "

@@ -1,6 +1,6 @@
 """The scheduler plugin: it hands Dask's events to the coordinator."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any
 
 from dask.typing import Key
@@ -55,7 +55,6 @@ class CECPlugin(SchedulerPlugin):
     def remove_worker(self, scheduler: Scheduler, worker: str, **kwargs: Any) -> None:
         if self._coordinator is not None:
             self._coordinator.roster.remove(worker)
-            self._coordinator.steering.worker_died()
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         if self._coordinator is not None:
@@ -72,7 +71,7 @@ class CECPlugin(SchedulerPlugin):
             self._coordinator.changed()
 
     def update_graph(
-        self, scheduler: Scheduler, *, client: str, tasks: Iterable[Key], **kwargs: Any
+        self, scheduler: Scheduler, *, client: str, tasks: Collection[Key], **kwargs: Any
     ) -> None:
         if self._coordinator is not None:
             self._coordinator.update()

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from distributed import Client, get_client
 
-from dask_cec._cluster import internals
+from dask_cec._cluster import internals, wire
 from dask_cec._cluster.link import Line
 from dask_cec._cluster.messages import MatrixSpec, Progress, Survey
 from dask_cec._cluster.settings import Settings
@@ -46,12 +46,14 @@ def find_client(client: Client | None) -> Client:
 
 
 def install_plugin(client: Client) -> None:
+    line = Line(client)
     try:
-        client.register_plugin(CECPlugin())
+        line.run(wire.require_same_release(line.pool, line.scheduler))
     except ImportError as error:
         raise ImportError(
             f"The scheduler cannot load dask_cec ({error}). Install the same dask-cec there."
         ) from None
+    client.register_plugin(CECPlugin())
 
 
 class Booking:

@@ -1,0 +1,82 @@
+"""Processes that differ in their release, and schedulers that restart."""
+
+import sys
+from functools import partial
+from importlib.metadata import version
+
+import pytest
+from click.testing import CliRunner
+from distributed import Client, Scheduler
+from distributed.utils import open_port
+
+import dask_cec as cec
+from dask_cec._user.cli import cec as command
+from rig import until
+from support import assert_all_products, states
+
+
+def test_the_version_is_the_distributions():
+    assert cec.__version__ == version("dask-cec")
+
+
+def become(release):
+    """The first release had no ``__version__``."""
+    if release == "0.1.0":
+        del cec.__version__
+    else:
+        cec.__version__ = release
+    sys.modules["dask_cec._cluster.worker"] = None  # nor may anything else be alike
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "99.0"])
+def test_a_worker_with_another_release_is_left_out_by_name(new_rig, A, release):
+    rig = new_rig(3)
+    rig.add(before=partial(become, release))
+    with pytest.warns(UserWarning, match=f"'w3' is left out: it has dask-cec {release}, and the"):
+        X = cec.encode(A, timeout=2)
+    assert (X.data_shards, states(X)["w3"]) == (2, "left out")
+    assert_all_products(X, A)
+
+
+def test_a_scheduler_with_another_release_is_an_error(new_rig, A, store, monkeypatch):
+    rig = new_rig(2)
+    cec.encode(A, store).release()
+    # The scheduler shares this process, and answers from the package's attribute.
+    monkeypatch.setattr(cec, "__version__", "99.0")
+    for use in partial(cec.encode, A), partial(cec.open_coded, store):
+        with pytest.raises(RuntimeError, match=r"scheduler has dask-cec 99\.0, and this process"):
+            use()
+    status = CliRunner().invoke(command, ["status", rig.scheduler.address])
+    assert (status.exit_code, "dask-cec 99.0" in status.output) == (2, True)
+
+
+def serve_scheduler(port, preload):
+    import asyncio
+
+    async def main():
+        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
+        async with Scheduler(port=port, preload=preload, **options) as scheduler:
+            await scheduler.finished()
+
+    asyncio.run(main())
+
+
+@pytest.mark.parametrize("preload", [[], ["dask_cec"]])
+def test_an_old_handle_says_that_the_scheduler_is_new(new_rig, A, w, store, preload):
+    rig, port = new_rig(), open_port("127.0.0.1")
+    address = f"tcp://127.0.0.1:{port}"
+    first = rig.spawn(serve_scheduler, port, preload)
+    with Client(address, timeout=60) as client:
+        rig.start(scheduler=address)
+        X = cec.encode(A, store, tolerate=0)
+        lazy = X @ w
+        first.kill()
+        until(lambda: client.status != "running")
+        rig.spawn(serve_scheduler, port, preload)
+        until(lambda: client.status == "running")
+        rig.start(scheduler=address)
+        for use in X.status, lambda: X.matvec(w), lambda: X @ w, lazy.compute:
+            with pytest.raises(RuntimeError, match=r"scheduler is new.*open_coded"):
+                use()
+        X.release()
+        assert_all_products(cec.open_coded(store), A)
