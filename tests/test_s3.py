@@ -14,19 +14,62 @@ import s3fs
 from click.testing import CliRunner
 from distributed import Client
 from moto.server import ThreadedMotoServer
+from werkzeug import Request, Response
+from zarr.storage import FsspecStore, WrapperStore
 
 import dask_cec as cec
+from dask_cec._errors import CECWarning, StoreUnreachableError
+from dask_cec._store.location import Location
 from dask_cec._user.cli import cec as command
 from rig import until
-from support import KILL, assert_all_products, coordinator, signal_self, until_holders
+from store_support import abandon, load, read, write
+from support import (
+    KILL,
+    assert_all_products,
+    assert_product,
+    coordinator,
+    signal_self,
+    until_holders,
+)
 
 KEY, SECRET = "dummy-key-id", "dummy-secret-value"
+# What each bucket's policy takes away.
+DENIED = {}
+
+
+def with_policies(app):
+    """Answer as S3 does to credentials that lack a permission."""
+    error = "<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>"
+
+    @Request.application
+    def serve(request):
+        bucket, _, key = request.path[1:].partition("/")
+        denied = DENIED.get(bucket, "")
+        refusal = Response(error, 403)
+        if denied == "delete" and "delete" in request.args:
+            return Response(f"<DeleteResult>{error}</DeleteResult>")  # a batch itself succeeds
+        if denied == "delete" and request.method == "DELETE":
+            return refusal
+        if denied == "list" and not key:
+            return refusal
+        if denied == "read shard 5" and "/shards/5/" in key:
+            return refusal
+        response = Response.from_app(app, request.environ, buffered=True)
+        hides_absence = denied in ("list", "list other prefixes")
+        return refusal if hides_absence and response.status_code == 404 else response
+
+    return serve
+
+
+def deny(url, what):
+    DENIED[url.split("/")[2]] = what
 
 
 @pytest.fixture(scope="module")
 def options():
     server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
     server.start()
+    server._server.app = with_policies(server._server.app)
     endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
     yield {
         "key": KEY,
@@ -127,3 +170,122 @@ def test_an_interrupted_write(new_rig, A, options, files, url):
     with pytest.raises(ValueError, match="nan at row"):
         cec.encode(da.from_array(A) * np.nan, f"{url}2", storage_options=options)
     assert not files.find(f"{url}2")
+
+
+def contents(files, url):
+    return {key: info["ETag"] for key, info in files.find(url.split("/")[2], detail=True).items()}
+
+
+def generations(files, url):
+    return [name for name in files.ls(url) if "/g-" in name]
+
+
+def as_object(url, options):
+    """As people make one: it caches listings, and its path keeps the protocol."""
+    return FsspecStore(s3fs.S3FileSystem(**options, asynchronous=True), path=url)
+
+
+KINDS = {
+    "url": Location,
+    "wrapped object": lambda url, options: Location(WrapperStore(as_object(url, options))),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [("url", "r?n*"), ("url", "run"), ("wrapped object", "run[1]")]
+)
+def test_deletes_touch_only_their_own_keys(A, options, files, url, kind, name):
+    A, bucket = A[:6], url.removesuffix("/a.zarr")
+    for key in "zarr.json", f"g-{'0' * 32}/zarr.json":
+        files.pipe_file(f"{bucket}/run1/{key}", b"another store's")
+    before = contents(files, url)
+    location = KINDS[kind](f"{bucket}/{name}", options)
+    abandon(write(A, location, commit=False))
+    assert contents(files, url) == before
+
+    old = write(-A, location).generation
+    files.pipe_file(f"{bucket}/{name}/{old}/", b"")  # as a console makes for a folder
+    kept = write(A, location, overwrite=True).generation
+    assert np.array_equal(read(location)[0], A)
+    after = contents(files, url)
+    assert before.items() <= after.items()
+    assert {key.split("/")[2] for key in after.keys() - before.keys()} == {"zarr.json", kept}
+
+
+def test_encode_spares_other_stores_and_warns_of_refused_deletes(new_rig, A, options, files, url):
+    new_rig(2)
+    A = A[:30]
+    write(A[:6], Location(url.replace("a.zarr", "run1.zarr"), options))
+    before = contents(files, url)
+    with pytest.raises(ValueError, match="nan at row"):
+        cec.encode(
+            da.from_array(A) * np.nan, url.replace("a.zarr", "run[1].zarr"), storage_options=options
+        )
+    assert contents(files, url) == before
+
+    write(-A, Location(url, options))
+    deny(url, "delete")
+    with pytest.warns(CECWarning, match="files remain.*Access Denied"):
+        X = cec.encode(A, url, storage_options=options, overwrite=True)
+    assert_all_products(X, A)
+    assert len(generations(files, url)) == 2
+    deny(url, "")
+    write(A[:6], Location(url, options), overwrite=True)
+    assert len(generations(files, url)) == 1
+
+
+@pytest.mark.parametrize("name", ["data?versionId=1", "/data", "data::copy"])
+def test_a_name_that_the_driver_would_change_is_refused(A, options, files, url, name):
+    files.pipe_file(url.replace("a.zarr", "data"), b"precious")
+    before = contents(files, url)
+    with pytest.raises(StoreUnreachableError, match=r"Cannot open .* Choose"):
+        write(A, Location(url.replace("a.zarr", name), options), overwrite=True)
+    assert contents(files, url) == before
+
+
+def test_a_store_object_sees_what_others_wrote_since(A, options, files, url):
+    location = Location(as_object(url, options))
+    write(A[:6], location)
+    assert read(location)[1].stored().keys() == set(range(5))
+    assert load(Location(url, options), [5], parity_rows=3).saved == [5]
+    assert read(location)[1].stored().keys() == set(range(6))
+
+
+@pytest.mark.parametrize("denied", ["list", "list other prefixes"])
+def test_a_store_opens_grows_and_repairs_without_list_bucket(A, options, files, url, denied):
+    A, location = A[:30], Location(url, options)
+    generation = write(A, location).generation
+    for key in "0/c.0.0", "1/zarr.json":
+        files.rm_file(f"{url}/{generation}/shards/{key}")
+    deny(url, denied)
+    assert load(location, [5], parity_rows=3).saved == [5]
+    found, reader = read(location)
+    assert_product(found, A, np.eye(23))
+    assert list(reader.stored()) == [0, 2, 3, 4, 5]
+    assert set(reader.problems) == {"shard 0", "shard 1"}
+
+    deny(url, "")
+    write(A, location, overwrite=True)
+    deny(url, denied)
+    with pytest.raises(StoreUnreachableError, match="has been overwritten"):
+        reader.stripe(0, scaled=True)
+
+
+def test_a_new_store_needs_list_bucket_for_its_own_prefix(A, options, files, url):
+    deny(url, "list")
+    with pytest.raises(StoreUnreachableError, match="s3:ListBucket") as caught:
+        write(A[:6], Location(url, options))
+    assert caught.value.__context__ is None
+    deny(url, "list other prefixes")
+    assert not contents(files, url)
+    write(A[:6], Location(url, options))
+    assert np.array_equal(read(Location(url, options))[0], A[:6])
+
+
+def test_a_shard_that_may_not_be_read_is_not_taken_for_absent(A, options, url):
+    location = Location(url, options)
+    write(A[:6], location)
+    load(location, [5], parity_rows=3)
+    deny(url, "read shard 5")
+    with pytest.raises(StoreUnreachableError, match=r"shards/5/zarr.json.*PermissionError"):
+        load(location, [5], parity_rows=3)

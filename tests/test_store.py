@@ -3,7 +3,6 @@
 import json
 import pickle
 import shutil
-import threading
 import tracemalloc
 
 import numpy as np
@@ -13,47 +12,12 @@ from click.testing import CliRunner
 from zarr.storage import LocalStore, MemoryStore, WrapperStore
 
 from dask_cec import CorruptShardError
-from dask_cec._coding import blocks, generator
+from dask_cec._coding import generator
 from dask_cec._errors import StoreUnreachableError
-from dask_cec._store.layout import Layout
-from dask_cec._store.loading import load_shards
 from dask_cec._store.location import Location
-from dask_cec._store.reading import Reader, read_manifest
-from dask_cec._store.writing import Draft, write_stripe
 from dask_cec._user.cli import cec as command
+from store_support import load, read, reader_of, write
 from support import ROOT, assert_product, chunk, flip_a_bit, stored_shards
-
-
-def write(A, store, *, overwrite=False, commit=True, stripe_bytes=50_000):
-    draft = Draft(Location(store), overwrite=overwrite)
-    draft.begin()
-    layout = Layout.new(draft.generation, A.shape, A.dtype, 3, stripe_bytes)
-    parity = generator.extend(np.empty((0, 3)), 2)
-    stripes = [
-        write_stripe(draft.location, layout, parity, n, A[layout.matrix_rows(n)])
-        for n in range(layout.stripes)
-    ]
-    if commit:
-        draft.commit(layout, parity, stripes, tolerate=1)
-        draft.remove_older()
-
-
-def reader_of(store):
-    location = Location(store)
-    return Reader(location, read_manifest(location))
-
-
-def read(store):
-    reader = reader_of(store)
-    stripes = [reader.stripe(n, scaled=False) for n in range(reader.layout.stripes)]
-    return np.vstack([blocks.collect(s) for s in stripes])[: reader.layout.shape[0]], reader
-
-
-def load(store, shards, parity_rows=2, save_below=99):
-    reader = reader_of(store)
-    parity = generator.extend(reader.code().parity, parity_rows)
-    options = {"save_below": save_below, "cancelled": threading.Event()}
-    return load_shards(reader, shards, parity, reader.exponents(), **options)
 
 
 def verify(store):

@@ -6,9 +6,11 @@ Chunks bypass Zarr's arrays, which would turn a missing chunk into zeros and cop
 import asyncio
 import sys
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
+from zarr.abc.store import Store
 from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.core.sync import sync
 
@@ -21,11 +23,25 @@ T = TypeVar("T")
 _BACKOFF = (0.05, 0.2, 0.5, 1.0)
 
 
+class UnlistableError(StoreUnreachableError):
+    """Listing is forbidden. S3 then refuses to read an absent key, too, and will not say why."""
+
+
+def _unlistable(location: Location, doing: str, refusal: PermissionError) -> UnlistableError:
+    return UnlistableError(
+        f"Cannot {doing} {location}: {location.describe(refusal)}. Check the credentials, and "
+        "that they may list the store (on S3, s3:ListBucket)."
+    )
+
+
+_LASTING = PermissionError, UnlistableError, ValueError, TypeError, ImportError, MemoryError
+
+
 async def _retry(attempt: Callable[[], Awaitable[T]]) -> T:
     for delay in _BACKOFF:
         try:
             return await attempt()
-        except (PermissionError, ValueError, TypeError, ImportError, MemoryError):
+        except _LASTING:
             raise
         except Exception:
             await asyncio.sleep(delay)
@@ -42,6 +58,16 @@ def try_read(location: Location, keys: Sequence[str]) -> list[Array | StoreUnrea
             return await store.get(key, default_buffer_prototype())
         except FileNotFoundError:  # the store's folder itself
             return None
+        except PermissionError as error:
+            refusal = error
+        # S3 also refuses an absent key, unless the whole bucket may be listed.
+        folder, _, name = key.rpartition("/")
+        names = await _names(store, folder)
+        if isinstance(names, PermissionError):
+            raise _unlistable(location, f"read {key} in", refusal)
+        if name in names:
+            raise refusal
+        return None
 
     async def one(key: str) -> Array | StoreUnreachableError | None:
         try:
@@ -83,25 +109,65 @@ def write(location: Location, items: Mapping[str, Array]) -> None:
         sync(every())
 
 
+async def _names(store: Store, prefix: str) -> list[str] | PermissionError:
+    try:
+        # Zarr leaves the folder on a name if the driver spells that folder another way.
+        return [name.rstrip("/").rpartition("/")[2] async for name in store.list_dir(prefix)]
+    except FileNotFoundError:
+        return []
+    except PermissionError as refusal:
+        # Returned, so that no error of ours has the driver's text as its context.
+        return refusal
+
+
 def children(location: Location, prefix: str) -> list[str]:
     async def listing() -> list[str]:
-        try:
-            return [name async for name in location.reader.list_dir(prefix)]
-        except FileNotFoundError:
-            return []
+        names = await _names(location.reader, prefix)
+        if isinstance(names, PermissionError):
+            raise _unlistable(location, "list", names)
+        return names
 
     with location.guard("list"):
         return sync(_retry(listing))
 
 
 def delete(location: Location, key: str) -> None:
-    with location.guard("delete from"):
-        sync(_retry(lambda: location.writer.delete(key)))
+    def remains() -> bool:
+        (found,) = try_read(location, [key])
+        if isinstance(found, StoreUnreachableError) and not isinstance(found, UnlistableError):
+            raise found
+        return isinstance(found, np.ndarray)
+
+    _delete(location, key, lambda: location.writer.delete(key), remains)
 
 
 def delete_folder(location: Location, prefix: str) -> None:
-    with location.guard("delete from"):
-        sync(_retry(lambda: location.writer.delete_dir(prefix)))
+    async def holds_keys() -> bool:
+        with suppress(FileNotFoundError):
+            return bool([key async for key in location.reader.list_prefix(f"{prefix}/")])
+        return False
+
+    def remains() -> bool:
+        return sync(_retry(holds_keys))
+
+    _delete(location, prefix, lambda: location.writer.delete_dir(prefix), remains)
+
+
+def _delete(
+    location: Location,
+    name: str,
+    remove: Callable[[], Awaitable[None]],
+    remains: Callable[[], bool],
+) -> None:
+    """Judge a delete by what is left. Drivers hide refusals, and refuse what is gone already."""
+    with location.guard(f"delete {name} from"):
+        failure: Exception = OSError("it is still there. Check the permission to delete.")
+        try:
+            sync(_retry(remove))
+        except Exception as error:
+            failure = error
+        if remains():
+            raise failure
 
 
 def to_bytes(values: Array) -> Array:

@@ -10,39 +10,45 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-import cloudpickle
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore, ZipStore
+from zarr.storage import LocalStore
 
 from dask_cec._errors import CorruptShardError, StoreUnreachableError
+from dask_cec._store import drivers
 
 StoreLike = str | os.PathLike[str] | Store
 
 _USERINFO = re.compile(r"(?<=://)[^/\s]*@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
+# In a bucket, a question mark is part of the name, and may be all that tells two stores apart.
+_PLAIN_KEY = re.compile(r"(s3a?|gc?s)://[^/@]*/[^=]*")
 
 
 class Location:
     """A path, URL or Zarr store with its options. Its ``repr`` and its errors are safe to log."""
 
     def __init__(self, store: StoreLike, storage_options: Mapping[str, Any] | None = None) -> None:
-        target: str | Path | Store
+        target: str | Store
         if isinstance(store, Store):
-            target = _shareable(store)
+            target = drivers.shareable(store)
+            text = str(target)
         elif not isinstance(store, str | os.PathLike):
             raise TypeError(f"store must be a path, URL or Zarr store; got {type(store).__name__}.")
-        elif "://" in (text := os.fspath(store)) and not text.startswith("file://"):
+        elif (text := os.fspath(store)).startswith("local://"):
+            target = text = f"local://{_folder(text.removeprefix('local://'))}"
+        elif "://" in text and not text.startswith("file://"):
             target = text
         elif not text:
             raise ValueError("store is an empty string; pass a path or URL.")
         else:
             # Workers have other working directories.
-            target = Path(text.removeprefix("file://")).expanduser().absolute()
+            text = _folder(text.removeprefix("file://"))
+            target = LocalStore(text)
         if storage_options and not isinstance(target, str):
             raise ValueError("storage_options apply only to a URL; this store is not one.")
-        self._name = _without_url_secrets(str(target))
+        self._name = text if _PLAIN_KEY.fullmatch(text) else _without_url_secrets(text)
         # As bytes, so that the scheduler needs no driver for it and no debug log can print it.
-        self._sealed = cloudpickle.dumps((target, dict(storage_options or {})))
+        self._sealed = drivers.portable_pickle((target, dict(storage_options or {})))
 
     def __repr__(self) -> str:
         return self._name
@@ -52,13 +58,12 @@ class Location:
 
     @property
     def folder(self) -> Path | None:
-        """The directory, if the store was given as a path."""
-        target, _ = pickle.loads(self._sealed)
-        return target if isinstance(target, Path) else None
+        """The directory, if the store is on this machine's file system."""
+        with self.guard("open"):
+            return drivers.local_folder(self.reader)
 
     @cached_property
     def reader(self) -> Store:
-        # A writable local store would create its folder just by being read.
         return self._open(read_only=True)
 
     @cached_property
@@ -67,16 +72,7 @@ class Location:
 
     def _open(self, *, read_only: bool) -> Store:
         target, options = pickle.loads(self._sealed)
-        if isinstance(target, Path):
-            return LocalStore(target, read_only=read_only)
-        if isinstance(target, str):
-            # Other processes write here too, so a cached listing would be wrong.
-            options = {"use_listings_cache": False, **options}
-            return FsspecStore.from_url(target, storage_options=options, read_only=read_only)
-        if read_only and type(target) is LocalStore:
-            return target.with_read_only(True)
-        store: Store = target
-        return store
+        return drivers.open_store(target, options, read_only=read_only)
 
     def describe(self, error: BaseException) -> str:
         """Return the text of a driver's ``error`` with every credential blanked."""
@@ -86,8 +82,7 @@ class Location:
             # Without the options, there is no telling which words are secret.
             missing = getattr(unsealing, "name", None) or "its driver"
             return f"{type(unsealing).__name__}: install {missing} on this machine."
-        while isinstance(target, WrapperStore):
-            target = target._store
+        target = drivers.innermost(target)
         secrets = [options, getattr(getattr(target, "fs", None), "storage_options", {})]
         for userinfo in _USERINFO.findall(str(target)):
             secrets.append(unquote(userinfo[:-1]).split(":"))
@@ -112,18 +107,8 @@ class Location:
                 clean.__context__ = None
 
 
-def _shareable(store: Store) -> Store:
-    inner = store
-    while isinstance(inner, WrapperStore):
-        inner = inner._store
-    if isinstance(inner, MemoryStore | ZipStore):
-        raise ValueError(
-            f"Worker processes cannot share a {type(inner).__name__}. Pass a path or URL that "
-            "every worker can reach."
-        )
-    if type(store) is LocalStore:
-        return LocalStore(store.root.absolute(), read_only=store.read_only)
-    return store
+def _folder(path: str) -> str:
+    return str(drivers.anchored(Path(path).expanduser()))
 
 
 def _without_url_secrets(text: str) -> str:

@@ -1,5 +1,6 @@
 """Reading a store: every chunk checked, and damaged ones rebuilt from the rest of their stripe."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -63,8 +64,11 @@ def root_record(location: Location) -> dict[str, Any] | None:
 
 def require_visible(location: Location, generation: str) -> None:
     """Tell a store that is out of sight from one that has lost chunks."""
-    if io.read(location, [marker_key(generation)])[0] is not None:
+    (marker,) = io.try_read(location, [marker_key(generation)])
+    if isinstance(marker, np.ndarray):
         return
+    if marker is not None and not isinstance(marker, io.UnlistableError):
+        raise marker
     current = (root_record(location) or {}).get("generation")
     if current is None:
         raise StoreUnreachableError(
@@ -76,6 +80,8 @@ def require_visible(location: Location, generation: str) -> None:
             f"The matrix in {location} has been overwritten. Release the old one, and call "
             "open_coded for the new."
         )
+    if marker is not None:
+        raise marker
 
 
 class Reader:
@@ -105,7 +111,7 @@ class Reader:
         for first in range(0, len(shards), _READ_AHEAD):
             batch = shards[first : first + _READ_AHEAD]
             keys = [f"{self.layout.shard_path(shard)}/{METADATA}" for shard in batch]
-            for shard, document in zip(batch, io.read(self.location, keys), strict=True):
+            for shard, document in zip(batch, self._documents(keys), strict=True):
                 self._records[shard] = (
                     None if document is None else ShardRecord.read(document, self.layout, shard)
                 )
@@ -114,10 +120,23 @@ class Reader:
                 if self._records[shard] is None and expected:
                     self.problems[f"shard {shard}"] = "is damaged: its metadata is lost or altered"
 
+    def _documents(self, keys: Sequence[str]) -> list[Array | None]:
+        found = io.try_read(self.location, keys)
+        if errors := [item for item in found if isinstance(item, StoreUnreachableError)]:
+            for error in errors:
+                if not isinstance(error, io.UnlistableError):
+                    raise error
+            # If the generation can be read, the credentials are good and these keys are absent.
+            require_visible(self.location, self.layout.generation)
+        return [item if isinstance(item, np.ndarray) else None for item in found]
+
     def stored(self) -> dict[int, ShardRecord]:
         """Return every shard that has a sound record, added parity included."""
-        names = io.children(self.location, f"{self.layout.generation}/shards")
-        added = {int(name) for name in names if name.isdecimal()}
+        try:
+            names = io.children(self.location, f"{self.layout.generation}/shards")
+            added = {int(name) for name in names if name.isdecimal()}
+        except io.UnlistableError:
+            added = set(itertools.takewhile(self.record, itertools.count(self.manifest.shards)))
         self._read_records(sorted(added.union(range(self.manifest.shards))))
         return {shard: record for shard, record in sorted(self._records.items()) if record}
 

@@ -28,6 +28,8 @@ from dask_cec._store.location import Location
 from dask_cec._store.reading import check_version, require_visible, root_record
 from dask_cec._types import Array
 
+_UNFINISHED = {"format_version": FORMAT_VERSION, "complete": False}
+
 
 @dataclass(frozen=True)
 class StripeChecksums:
@@ -50,8 +52,7 @@ class Draft:
     def begin(self) -> None:
         if self._fresh:
             # So that what an interruption leaves is recognised, and can be overwritten.
-            unfinished = {"format_version": FORMAT_VERSION, "complete": False}
-            io.write(self.location, {METADATA: _group(unfinished)})
+            io.write(self.location, {METADATA: _group(_UNFINISHED)})
         folders = [self.generation, f"{self.generation}/shards"]
         io.write(self.location, {f"{folder}/{METADATA}": _group() for folder in folders})
 
@@ -76,26 +77,41 @@ class Draft:
         return manifest
 
     def remove_older(self) -> None:
+        """Remove every other generation that can be, and then raise if any remains."""
+        failures = []
         for name in io.children(self.location, ""):
             if GENERATION.fullmatch(name) and name != self.generation:
-                # The marker first: readers then see a replaced store, not a damaged one.
-                io.delete(self.location, marker_key(name))
-                io.delete_folder(self.location, name)
+                try:
+                    self._remove(name)
+                except StoreUnreachableError as error:
+                    failures.append(error)
+        if failures:
+            raise failures[0]
+
+    def _remove(self, generation: str) -> None:
+        folder = self.location.folder
+        if folder is not None and (folder / generation).is_symlink():
+            raise StoreUnreachableError(
+                f"{generation} in {self.location} is a link, and another store may use what it "
+                "points to. Remove it yourself."
+            )
+        # The marker first: readers then see a replaced store, not a damaged one.
+        io.delete(self.location, marker_key(generation))
+        io.delete_folder(self.location, generation)
 
     def withdraw(self) -> bool:
         """Stop any further stripe from being written. False if the commit went through."""
         record = root_record(self.location)
-        if record is not None and record.get("complete"):
-            self._fresh = False
-            if record.get("generation") == self.generation:
-                return False
+        if record is not None and record.get("generation") == self.generation:
+            return False
         io.delete(self.location, marker_key(self.generation))
         return True
 
     def discard(self) -> None:
         """Remove all that this draft made. Call it after `withdraw`, once writers have ended."""
         io.delete_folder(self.location, self.generation)
-        if self._fresh:
+        # Somebody else may have written there since.
+        if self._fresh and root_record(self.location) == _UNFINISHED:
             io.delete(self.location, METADATA)
         with suppress(OSError):
             for folder in self._new_folders:
@@ -191,12 +207,14 @@ class ParitySaver:
 
     def finish(self) -> list[int]:
         """Return the shards that are now in the store."""
-        if self.refusal is None:
+        if self.refusal is None and self._checksums:
             records = {
                 shard: ShardRecord(generator_row(self._parity, shard), tuple(checksums))
                 for shard, checksums in self._checksums.items()
             }
             try:
+                # A write would bring back a folder that has been deleted.
+                require_visible(self._location, self._layout.generation)
                 write_records(self._location, self._layout, records)
             except StoreUnreachableError as error:
                 self.refusal = str(error)
@@ -210,8 +228,7 @@ def write_records(location: Location, layout: Layout, records: Mapping[int, Shar
         )
         for shard, record in records.items()
     }
-    if items:
-        io.write(location, items)
+    io.write(location, items)
 
 
 def _group(record: Mapping[str, Any] | None = None) -> Array:

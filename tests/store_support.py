@@ -1,0 +1,54 @@
+"""Writing, reading and loading a store with no cluster."""
+
+import threading
+
+import numpy as np
+
+from dask_cec._coding import blocks, generator
+from dask_cec._store.layout import Layout
+from dask_cec._store.loading import load_shards
+from dask_cec._store.location import Location
+from dask_cec._store.reading import Reader, read_manifest
+from dask_cec._store.writing import Draft, write_stripe
+
+
+def locate(store):
+    return store if isinstance(store, Location) else Location(store)
+
+
+def write(A, store, *, overwrite=False, commit=True, stripe_bytes=50_000):
+    draft = Draft(locate(store), overwrite=overwrite)
+    draft.begin()
+    layout = Layout.new(draft.generation, A.shape, A.dtype, 3, stripe_bytes)
+    parity = generator.extend(np.empty((0, 3)), 2)
+    stripes = [
+        write_stripe(draft.location, layout, parity, n, A[layout.matrix_rows(n)])
+        for n in range(layout.stripes)
+    ]
+    if commit:
+        draft.commit(layout, parity, stripes, tolerate=1)
+        draft.remove_older()
+    return draft
+
+
+def reader_of(store):
+    location = locate(store)
+    return Reader(location, read_manifest(location))
+
+
+def read(store):
+    reader = reader_of(store)
+    stripes = [reader.stripe(n, scaled=False) for n in range(reader.layout.stripes)]
+    return np.vstack([blocks.collect(s) for s in stripes])[: reader.layout.shape[0]], reader
+
+
+def load(store, shards, parity_rows=2, save_below=99):
+    reader = reader_of(store)
+    parity = generator.extend(reader.code().parity, parity_rows)
+    options = {"save_below": save_below, "cancelled": threading.Event()}
+    return load_shards(reader, shards, parity, reader.exponents(), **options)
+
+
+def abandon(draft):
+    assert draft.withdraw()
+    draft.discard()
