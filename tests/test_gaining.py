@@ -1,19 +1,25 @@
 """Workers join, load, fail to load, and hand shards over."""
 
+import asyncio
 import sys
 from functools import partial
+from types import SimpleNamespace
 
 import dask
 import pytest
+import zarr.core.sync
 from zarr.storage import LocalStore
 
 import dask_cec as cec
+from dask_cec._cluster.worker import ShardPlugin
 from dask_cec._errors import CECWarning
 from dask_cec._store import io
 from rig import until
 from support import (
+    TERM,
     assert_all_products,
     computed_by,
+    coordinator,
     counts,
     events,
     hide,
@@ -61,6 +67,54 @@ def test_a_worker_that_dies_loading_or_returns_by_name_is_empty(new_rig, A, tmp_
     assert_all_products(X, A)
     rig.add(name="w0")
     until(lambda: holdings(X) == {"w0": (0,), "w1": (1,), "w2": (2,)})
+    assert_all_products(X, A)
+
+
+def close_slowly(folder, moment):
+    """Have an order to load meet this worker's close, and keep it connected to answer."""
+    hold = ShardPlugin.hold
+
+    async def finish_closing():
+        await asyncio.to_thread(until, (folder / "closed").exists)
+
+    async def lose_threads():
+        """As the interpreter's exit does."""
+        await asyncio.get_running_loop().shutdown_default_executor()
+
+    async def late(self, *arguments):
+        self.worker.extensions["slow"] = SimpleNamespace(close=finish_closing)
+        if moment == "order is late":
+            (folder / "loading").touch()
+            await asyncio.to_thread(until, lambda: "dask-cec" not in self.worker.plugins)
+        else:
+            io.try_read = partial(read_without_threads, self.worker, io.try_read)
+        return await hold(self, *arguments)
+
+    def read_without_threads(worker, try_read, *arguments):
+        (folder / "loading").touch()
+        until(lambda: "dask-cec" not in worker.plugins)
+        zarr.core.sync.sync(lose_threads())
+        return try_read(*arguments)
+
+    late.__name__ = "hold"
+    ShardPlugin.hold = late
+    io._BACKOFF = ()
+
+
+@pytest.mark.parametrize("moment", ["order is late", "threads are gone"])
+def test_a_worker_that_closes_while_it_loads_is_no_news(new_rig, A, tmp_path, moment):
+    rig = new_rig(2)
+    X = cec.encode(A)
+    (name,) = rig.add(before=partial(close_slowly, tmp_path, moment))
+    until((tmp_path / "loading").exists)
+    (pinned,) = coordinator(rig).matrices.values()
+    seat = pinned.placement.seats[rig.address(name)]
+    rig.send(name, TERM)
+    until(lambda: seat.failures)
+    (tmp_path / "closed").touch()
+    until(lambda: name not in rig.scheduler.aliases)
+    assert not pinned.notices
+    assert not events(rig, "left-out")
     assert_all_products(X, A)
 
 

@@ -3,9 +3,11 @@
 import time
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
+from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped]
 
 from dask_cec._cluster.messages import Answer
 from dask_cec._planning.products import Job, Pieces
@@ -14,6 +16,20 @@ from dask_cec._types import Array
 
 # A thread is worth waking for this many elements of shard times columns of operand.
 ELEMENTS_PER_THREAD = 1 << 18
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def calls_at_once(threads: int) -> int:
+    """Return how many BLAS calls fill ``threads``, given the threads that each starts itself.
+
+    BLAS's setting is only read: it is the whole process's, and the user's tasks share it.
+    """
+    each: int = max((library.num_threads or 1 for library in _blas().lib_controllers), default=1)
+    return max(1, threads // each)
 
 
 def multiply(shards: Mapping[int, Array], job: Job, helpers: Executor, threads: int) -> Answer:

@@ -54,6 +54,7 @@ class ShardPlugin(WorkerPlugin):
         self._helpers = ThreadPoolExecutor(max(1, self._threads - 1), "cec-kernel")
         self._loader = ThreadPoolExecutor(1, "cec-load")
         self._loading = 0
+        self._torn_down = False
         self._writers: Counter[str] = Counter()
         self._writers_changed = threading.Condition()
         worker.handlers[wire.CALL] = wire.serve(
@@ -65,6 +66,7 @@ class ShardPlugin(WorkerPlugin):
         worker.stream_handlers[wire.SEND_STATUS] = partial(internals.send_status, worker)
 
     def teardown(self, worker: Worker) -> None:
+        self._torn_down = True
         for matrix in list(self.matrices):
             self.forget(matrix)
         for pool in self._callers, self._helpers, self._loader:
@@ -81,8 +83,20 @@ class ShardPlugin(WorkerPlugin):
             overhead=None if self._loading else max(0, other),
         )
 
+    @contextmanager
+    def _unless_closing(self) -> Iterator[None]:
+        """A worker that closes loses its threads. What fails then is no fault of the store's."""
+        try:
+            yield
+        except Exception:
+            closing = self._torn_down or self.worker.status in (Status.closing, Status.closed)
+            if closing or not threading.main_thread().is_alive():
+                raise InterruptedError("The worker is closing.") from None
+            raise
+
     async def probe(self, location: Location, generation: str) -> None:
-        await asyncio.to_thread(require_visible, location, generation)
+        with self._unless_closing():
+            await asyncio.to_thread(require_visible, location, generation)
 
     def has(self, matrix: str) -> bool:
         return matrix in self.matrices
@@ -91,6 +105,8 @@ class ShardPlugin(WorkerPlugin):
         self, spec: MatrixSpec, keep: set[int], load: tuple[int, ...], parity: Array
     ) -> Held:
         """End up with exactly ``keep`` and ``load``, whatever became of earlier orders."""
+        if self._torn_down:
+            raise InterruptedError("The worker is closing.")
         resident = self.matrices.setdefault(spec.id, Resident(spec))
         resident.shards = {n: shard for n, shard in resident.shards.items() if n in keep}
         if not load:
@@ -98,11 +114,8 @@ class ShardPlugin(WorkerPlugin):
         self._loading += 1
         try:
             loop = asyncio.get_running_loop()
-            return await loop.run_in_executor(self._loader, self._load, resident, load, parity)
-        except RuntimeError:
-            if resident.cancelled.is_set():
-                raise InterruptedError("The worker is closing.") from None
-            raise
+            with self._unless_closing():
+                return await loop.run_in_executor(self._loader, self._load, resident, load, parity)
         finally:
             self._loading -= 1
 
@@ -137,7 +150,7 @@ class ShardPlugin(WorkerPlugin):
         resident = self.matrices.get(matrix)
         try:
             shards = resident.shards if resident else {}
-            return kernel.multiply(shards, job, self._helpers, self._threads)
+            return kernel.multiply(shards, job, self._helpers, kernel.calls_at_once(self._threads))
         except RuntimeError:
             if matrix in self.matrices:
                 raise
