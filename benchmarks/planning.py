@@ -18,6 +18,7 @@ from distributed import Worker
 import dask_cec as cec
 from common import check, matrix, timed, vector
 from dask_cec._cluster.coordinator import Coordinator
+from dask_cec._cluster.scaling import Scaler
 from dask_cec._cluster.steering import Steering
 from dask_cec._coding import generator
 from dask_cec._coding.code import Code
@@ -109,8 +110,10 @@ def scheduler_loop(scale):
     A = matrix(20 * scale.crowd, 20)
     w = vector(20)
     with ExitStack() as stack:
-        for name in "_review", "update", "expendable", "_adjust_target", "snapshots":
+        for name in "_review", "update", "snapshots":
             stack.enter_context(clocked(Coordinator, name))
+        for name in "_to_close", "_target":
+            stack.enter_context(clocked(Scaler, name))
         for name in "adopt", "transition", "watch", "worker_died":
             stack.enter_context(clocked(Steering, name))
         gc.callbacks.append(collector)

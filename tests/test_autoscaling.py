@@ -67,7 +67,7 @@ def test_every_matrix_keeps_its_own_margin(new_rig, A):
     cec.encode(A, data_shards=1, sigma={"w0": 1, "w1": 1, "w2": 0, "w3": 0, "w4": 0})
     cec.encode(A, data_shards=2, sigma={"w0": 0, "w1": 1, "w2": 2, "w3": 2, "w4": 1})
     going = to_close(rig, n=5)
-    assert going == {"w4", "w2"} or going == {"w4"}
+    assert going in ({"w2"}, {"w3"}, {"w4"})
     assert to_close(rig, n=5) == going
 
 
@@ -140,8 +140,8 @@ def test_an_adaptive_cluster_from_zero_to_zero(A, w):
         holders, scheduler = holdings(X), cluster.scheduler
         for _ in range(3):
             assert_product(X.matvec(w), A, w)
-            polled = coordinator(cluster)._autoscaler_seen
-            until(lambda polled=polled: coordinator(cluster)._autoscaler_seen > polled + 0.6)
+            polled = coordinator(cluster).scaler.last_asked
+            until(lambda polled=polled: coordinator(cluster).scaler.last_asked > polled + 0.6)
         assert holdings(X) == holders
         assert not [change for _, change in adaptive.log if change["status"] == "down"]
         X.release()

@@ -170,16 +170,16 @@ def test_the_operator_scales_a_cluster_made_from_the_manifests(
             X = cec.encode(A, tmp_path / "a.zarr", data_shards=3, tolerate=1, timeout=60)
             assert list(counts(X).values()) == [1, 1, 1, 1, 2, 2]
             with products_running(X, A):
-                assert desired() == 6
+                assert desired() == 4
                 assert len(scale_down(1)) == 1
                 assert len(scale_down(5)) == 2
                 assert scale_down(5) == []
                 assert (X.status().live_shards, X.status().tolerates) == (5, 1)
-                assert desired() == 3
+                assert desired() == 1
 
                 pods.delete("cec-spot-worker-0")
                 until(lambda: X.status().live_shards == 3)
-                assert desired() > 2
+                assert desired() > 1
             assert ("falling back to the Dask RPC" in caplog.text) == (path == "rpc")
             X.release()
             until(lambda: desired() == 0)

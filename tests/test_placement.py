@@ -169,6 +169,28 @@ def test_survivors_heal_after_a_delay_and_hand_over():
     assert model.settle() == [1, 1, 1, 1]
 
 
+def test_a_replacement_that_is_still_loading_is_not_spare():
+    model = Model(3)
+    names = [model.join() for _ in range(4)]
+    model.settle()
+    model.leave(names[0])
+    model.settle()
+    newcomer = model.join()
+    model.step()
+    assert model.placement.has_margin()
+    assert model.placement.workers_wanted() == 0
+    assert not all(spare.covers([newcomer]) for spare in model.placement.spares())
+
+
+def test_a_deficit_leaves_out_workers_that_are_not_scaled():
+    model = Model(3)
+    names = [model.join(fixed=True) for _ in range(4)]
+    model.settle()
+    model.placement.seats[names[0]].available = False
+    assert model.placement.workers_wanted() == 5
+    assert model.placement.workers_wanted(besides=names[:2]) == 3
+
+
 def test_stalled_products_heal_at_once():
     model = Model(3)
     names = [model.join() for _ in range(4)]

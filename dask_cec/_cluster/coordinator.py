@@ -6,14 +6,14 @@ from contextlib import suppress
 from typing import Any
 
 from distributed import Scheduler
-from distributed.scheduler import WorkerState
 
-from dask_cec._cluster import internals, scaling, wire
+from dask_cec._cluster import internals, wire
 from dask_cec._cluster.background import Background
 from dask_cec._cluster.messages import MatrixSpec, Progress, Report, Snapshot, Survey, Update
 from dask_cec._cluster.pinned import Pinned
 from dask_cec._cluster.reservation import Reservation
 from dask_cec._cluster.roster import Roster, logger
+from dask_cec._cluster.scaling import Scaler
 from dask_cec._cluster.settings import Settings
 from dask_cec._cluster.steering import Steering
 from dask_cec._errors import released
@@ -23,7 +23,6 @@ from dask_cec._types import Array
 _TICK_SECONDS = 0.2
 # Long polls end this often, which is also how a long eager product shows that it is alive.
 _POLL_SECONDS = 0.5
-_AUTOSCALER_MEMORY = 30.0
 _DRAIN_SECONDS = 30.0
 
 
@@ -45,7 +44,7 @@ class Coordinator:
         self._stale = False
         self._review_due = False
         self._reviewed = asyncio.Event()
-        self._autoscaler_seen = float("-inf")
+        self.scaler = Scaler(scheduler, self.roster, self.matrices, self.reservations, self.update)
 
         scheduler.handlers[wire.CALL] = wire.serve(
             self.reserve,
@@ -62,7 +61,6 @@ class Coordinator:
             self.snapshots,
         )
         scheduler.handlers[wire.RELAY] = self._relay
-        internals.wrap_adaptive_target(scheduler, self._adjust_target)
         self.background.spawn(self._watch())
 
     # Events. Each only marks the state stale, so that a burst of them costs one review.
@@ -140,21 +138,6 @@ class Coordinator:
             async with asyncio.timeout(_POLL_SECONDS):
                 await self._reviewed.wait()
 
-    # Autoscaling.
-
-    def expendable(self, workers: list[WorkerState]) -> list[WorkerState]:
-        if not (self.matrices or self.reservations):
-            return workers
-        self.update()
-        matrices, reservations = self.matrices.values(), self.reservations.values()
-        return scaling.expendable(workers, self.roster, matrices, reservations)
-
-    def _adjust_target(self, target: int) -> int:
-        self._autoscaler_seen = now = time.monotonic()
-        self.update()
-        matrices, reservations = self.matrices.values(), self.reservations.values()
-        return max(target, scaling.workers_wanted(matrices, reservations, now))
-
     # Calls made while a matrix is being encoded or opened.
 
     def reserve(
@@ -164,10 +147,11 @@ class Coordinator:
             self.reservations[token] = Reservation(client, location, generation, settings)
             self.changed()
 
-    async def survey(self, token: str, wanted: int, wait: bool) -> Survey:
+    async def survey(self, token: str, wanted: int, job_suffixes: list[str], wait: bool) -> Survey:
         if (reservation := self.reservations.get(token)) is None:
             raise released()
         reservation.wanted = wanted
+        self.scaler.job_suffixes = job_suffixes or self.scaler.job_suffixes
         internals.mark_active(self.scheduler)
         if wait:
             await self._next_review()
@@ -186,7 +170,11 @@ class Coordinator:
             left_out=[m.left_out for m in members.values() if m.left_out]
             + list(reservation.refusals.values()),
             undecided=sum(map(reservation.undecided, members.values())),
-            autoscaled=time.monotonic() - self._autoscaler_seen < _AUTOSCALER_MEMORY,
+            away=[
+                why for member in self.roster.in_order() if (why := reservation.why_away(member))
+            ],
+            registered=len(members),
+            autoscaled=self.scaler.autoscaled,
         )
 
     async def drain(self, generation: str) -> None:

@@ -6,13 +6,13 @@ import time
 import uuid
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 from dask._task_spec import List, Task, TaskRef
 from dask.core import flatten
 from dask.typing import Key
-from distributed import Client, Scheduler, Worker, WorkerPlugin
+from distributed import Client, Scheduler, SpecCluster, Worker, WorkerPlugin
 from distributed.core import ConnectionPool, Status
 from distributed.scheduler import TaskState, WorkerState, heartbeat_interval
 from distributed.worker import thread_state
@@ -133,6 +133,53 @@ def wrap_adaptive_target(scheduler: Scheduler, adjust: Callable[[int], int]) -> 
     scheduler.handlers["adaptive_target"] = adaptive_target
 
 
+Group = list[WorkerState]
+
+
+class ScaleDown(NamedTuple):
+    """The arguments of ``workers_to_close`` that decide who goes."""
+
+    memory_ratio: float | None = None
+    n: int | None = None
+    key: Callable[[WorkerState], Hashable] | None = None
+    minimum: int | None = None
+    target: int | None = None
+
+
+def wrap_workers_to_close(
+    scheduler: Scheduler, choose: Callable[[ScaleDown], list[Group]]
+) -> Callable[[ScaleDown], list[Group]]:
+    """Have ``choose`` answer ``workers_to_close``. Return Dask's own way, first to go first.
+
+    The plugin hook for this is told neither how many will go nor which go together, and what it
+    withholds drops out of Dask's sums of memory.
+    """
+    original = scheduler.workers_to_close
+
+    def by_dask(request: ScaleDown) -> list[Group]:
+        groups: dict[Hashable, Group] = {}
+        for address in original(**request._asdict()):
+            worker = scheduler.workers[address]
+            groups.setdefault(request.key(worker) if request.key else address, []).append(worker)
+        return list(groups.values())
+
+    def workers_to_close(
+        memory_ratio: float | None = None,
+        n: int | None = None,
+        key: Callable[[WorkerState], Hashable] | bytes | None = None,
+        minimum: int | None = None,
+        target: int | None = None,
+        attribute: str = "address",
+    ) -> list[str]:
+        together = pickle.loads(key) if isinstance(key, bytes) else key
+        groups = choose(ScaleDown(memory_ratio, n, together, minimum, target))
+        return [getattr(worker, attribute) for group in groups for worker in group]
+
+    scheduler.workers_to_close = workers_to_close  # type: ignore[method-assign]
+    scheduler.handlers["workers_to_close"] = workers_to_close
+    return by_dask
+
+
 def warn_client(scheduler: Scheduler, client: str, message: str, category: type[Warning]) -> None:
     """Like ``distributed.warn``, but to one client."""
     event = {"message": pickle.dumps(message), "category": pickle.dumps(category)}
@@ -197,3 +244,22 @@ def is_adaptive(client: Client) -> bool:
     """Whether the client's own cluster object scales itself."""
     adaptive = getattr(client.cluster, "_adaptive", None)
     return adaptive is not None and adaptive.state != "stopped"
+
+
+def job_suffixes(client: Client) -> list[str]:
+    """Return how the names end of the workers that the client's cluster starts as one job."""
+    spec = client.cluster.new_spec if isinstance(client.cluster, SpecCluster) else None
+    return list((spec or {}).get("group", ()))
+
+
+def workers_launched(client: Client) -> int:
+    """Return how many workers the client's own cluster object runs or is starting."""
+    if not isinstance(cluster := client.cluster, SpecCluster):
+        return 0
+    count = 0
+    for name, spec in list(cluster.worker_spec.items()):
+        # A retired job keeps its spec. A job is listed only after it starts, under the lock.
+        job = cluster.workers.get(name)
+        if cluster._lock.locked() if job is None else job.status == Status.running:
+            count += len(spec.get("group", [name]))
+    return count

@@ -100,6 +100,9 @@ class Survey:
     threads: dict[str, int]
     left_out: list[str]
     undecided: int
+    # A clause for each worker that is not usable now but may soon be, the undecided among them.
+    away: list[str]
+    registered: int
     autoscaled: bool
 
 

@@ -41,6 +41,21 @@ class Reservation:
         decided = member.address in self.addresses or member in self.refusals
         return member.expected or (member.available and not decided)
 
+    def may_use(self, member: Member) -> bool:
+        return not (member.left_out or member.leaving or member in self.refusals)
+
+    def why_away(self, member: Member) -> str | None:
+        """Say what keeps a worker from being counted, if that may pass."""
+        if member.address in self.addresses or not self.may_use(member):
+            return None
+        if member.frozen:
+            reason = "is not answering"
+        elif member.expected:
+            reason = "is still starting"
+        else:
+            reason = "has not yet read the store" if member.available else "is paused"
+        return f"worker {member.state.name!r} {reason}"
+
     async def _probe(self, roster: Roster, member: Member) -> None:
         while not member.gone:
             try:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 
 class Margin:
@@ -32,6 +32,28 @@ class Margin:
             bisect_left(range(workers + 1), True, key=lambda t: self.left_after(t) < data_shards)
             - 1
         )
+
+
+class Spare:
+    """What a matrix has beyond its margin, spent on workers that go one after another."""
+
+    def __init__(self, counts: Mapping[str, int], data_shards: int, tolerate: int) -> None:
+        self._counts, self._margin = dict(counts), Margin(counts.values())
+        self._data_shards, self._tolerate = data_shards, tolerate
+
+    def covers(self, workers: Collection[str] = ()) -> bool:
+        """Whether the margin holds without ``workers``."""
+        counts = [self._counts.get(worker, 0) for worker in workers]
+        for count in counts:
+            self._margin.change(count, 0)
+        left = self._margin.left_after(self._tolerate)
+        for count in counts:
+            self._margin.change(0, count)
+        return left >= self._data_shards
+
+    def spend(self, workers: Collection[str]) -> None:
+        for worker in workers:
+            self._margin.change(self._counts.pop(worker, 0), 0)
 
 
 def raise_to_margin(

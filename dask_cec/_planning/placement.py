@@ -1,11 +1,11 @@
 """Which worker holds which shard of one matrix, and the moves that improve it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import count, islice
 from statistics import median_low
 
-from dask_cec._planning.margin import Margin, raise_to_margin, workers_lacking
+from dask_cec._planning.margin import Margin, Spare, raise_to_margin, workers_lacking
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,13 @@ class Placement:
     def margin(self) -> Margin:
         return Margin(len(seat.held) for seat in self.seats.values() if seat.available)
 
+    def has_margin(self) -> bool:
+        return self.margin().left_after(self.tolerate) >= self.data_shards
+
+    def holders(self) -> set[str]:
+        """Return the workers that hold shards or are loading some, available or not."""
+        return {worker for worker, seat in self.seats.items() if seat.claimed}
+
     def is_lost(self) -> bool:
         """Whether damage leaves fewer than L shards, whatever workers come."""
         held = {shard for seat in self.seats.values() for shard in seat.held}
@@ -138,7 +145,7 @@ class Placement:
         first = not self._usual
         if first and any(targets.values()):
             self._usual = max((n for w, n in targets.items() if n > bases[w]), default=1)
-        if counts := [n for n in self._usual_counts() if n]:
+        if counts := [n for n in self._usual_counts().values() if n]:
             self._typical = median_low(counts)
 
         # A replacement is often seconds away: wait a little, unless products are stalled.
@@ -165,16 +172,30 @@ class Placement:
             dropped.append(shard)
         return tuple(dropped)
 
-    def _usual_counts(self) -> list[int]:
-        seats = [seat for seat in self.seats.values() if seat.available]
-        return [min(max(seat.base, self._usual), seat.ceiling) for seat in seats]
+    def _usual_counts(self) -> dict[str, int]:
+        seats = {worker: seat for worker, seat in self.seats.items() if seat.available}
+        return {w: min(max(seat.base, self._usual), seat.ceiling) for w, seat in seats.items()}
 
-    def workers_wanted(self) -> int:
-        """Return the cluster size that has the margin without healing; 0 if it has it now."""
+    def spares(self) -> list[Spare]:
+        """Return the margins that hold now, and that a scale-down must therefore keep.
+
+        One is of the shards in memory. The other is without healing, since `workers_wanted`
+        would at once ask for a worker that cost it.
+        """
+        held = {worker: len(shards) for worker, shards in self.live().items()}
+        both = (Spare(c, self.data_shards, self.tolerate) for c in (held, self._usual_counts()))
+        return [spare for spare in both if spare.covers()]
+
+    def workers_wanted(self, besides: Collection[str] = ()) -> int:
+        """Return how many workers, ``besides`` some, give the margin without healing.
+
+        It is 0 if the matrix has that margin now.
+        """
         counts = self._usual_counts()
-        lacking = workers_lacking(counts, self._typical, self.data_shards, self.tolerate)
+        lacking = workers_lacking(counts.values(), self._typical, self.data_shards, self.tolerate)
         if not lacking:
             return 0
-        useful = sum(1 for n in counts if n)
+        counted = [counts.get(worker, 0) for worker in self.seats if worker not in besides]
+        useless = counted.count(0)
         # Workers that take up a place but no shards are replaced, though not without end.
-        return useful + lacking + min(lacking, len(self.seats) - useful)
+        return len(counted) - useless + lacking + min(lacking, useless)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dask_cec._errors import DoesNotFitError
 from dask_cec._planning.margin import Margin, raise_to_margin
@@ -52,6 +52,8 @@ class Sizing:
     data_shards: int
     shards: int
     tolerates: int
+    # Workers that L does not count on, for want of memory.
+    cramped: tuple[Hashable, ...] = ()
 
 
 def size(
@@ -78,7 +80,23 @@ def size(
     sizing = _fit(machines, sigma, data_shards, tolerate, footprint)
     if sizing.tolerates < reachable:
         raise _too_large(machines, *footprint(data_shards), tolerate)
-    return sizing
+    counted = {machine.name for machine in able}
+    return replace(sizing, cramped=tuple(m.name for m in machines if m.name not in counted))
+
+
+def helpful(
+    machines: Sequence[Machine],
+    sigma: Sigma,
+    data_shards: int | None,
+    footprint: Callable[[int], tuple[int, int]],
+) -> int:
+    """Count the workers that bring a fit nearer. More are worth asking for while this grows."""
+    willing = [machine for machine in machines if sigma.base(machine)]
+    if data_shards is None:
+        return len(willing)  # each makes the shards smaller
+    shard_bytes, holder_bytes = footprint(data_shards)
+    full = [m for m in willing if m.free < (sigma.fixed(m) or 1) * shard_bytes + holder_bytes]
+    return 0 if any(map(sigma.fixed, full)) else len(willing) - len(full)
 
 
 def _fit(

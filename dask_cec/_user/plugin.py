@@ -5,7 +5,6 @@ from typing import Any
 
 from dask.typing import Key
 from distributed import Scheduler, SchedulerPlugin
-from distributed.scheduler import WorkerState
 
 from dask_cec._cluster.coordinator import Coordinator
 from dask_cec._cluster.messages import PLUGIN_NAME
@@ -81,11 +80,6 @@ class CECPlugin(SchedulerPlugin):
     def transition(self, key: Key, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
         if self._coordinator is not None:
             self._coordinator.steering.transition(key, finish, kwargs)
-
-    def valid_workers_downscaling(
-        self, scheduler: Scheduler, workers: list[WorkerState]
-    ) -> list[WorkerState]:
-        return workers if self._coordinator is None else self._coordinator.expendable(workers)
 
 
 async def dask_setup(server: object) -> None:

@@ -17,7 +17,7 @@ from dask_cec._errors import (
     StoreUnreachableError,
     not_enough_shards,
 )
-from dask_cec._planning.sizing import Sigma, Sizing, size
+from dask_cec._planning.sizing import Sigma, Sizing, helpful, size
 from dask_cec._store.location import Location
 from dask_cec._user.feedback import ProgressBar, warn
 from dask_cec._user.plugin import CECPlugin
@@ -25,6 +25,10 @@ from dask_cec._user.plugin import CECPlugin
 # When the workers so far would do, though with too small a margin, this is the wait for one more.
 _PATIENCE_SECONDS = 10.0
 _GREETING_SECONDS = 30.0
+# The longest wait for workers that are stalled, paused or on their way.
+_ABSENCE_SECONDS = 30.0
+# Workers that are started together join over about this long.
+_ARRIVAL_SECONDS = 2.0
 
 
 def find_client(client: Client | None) -> Client:
@@ -77,7 +81,8 @@ class Booking:
             self.line.call("unreserve", self.token)
 
     def survey(self, *, wait: bool = False) -> Survey:
-        survey: Survey = self.line.call("survey", self.token, self._wanted, wait)
+        suffixes = internals.job_suffixes(self.client)
+        survey: Survey = self.line.call("survey", self.token, self._wanted, suffixes, wait)
         return survey
 
     def tell(self, messages: list[str]) -> None:
@@ -94,50 +99,63 @@ class Booking:
         footprint: Callable[[int], tuple[int, int]],
     ) -> tuple[Survey, Sigma, Sizing]:
         """Size the matrix for the workers present, waiting for more if more may come."""
-        survey = self.survey()
+        survey, timeout = self.survey(), self.settings.timeout
         began = last_arrival = time.monotonic()
-        growing = internals.is_adaptive(self.client) or survey.autoscaled
-        growing |= not (survey.machines or survey.undecided or survey.left_out)
-        self._wanted, seen = tolerate + 1, 0
+        growing = internals.is_adaptive(self.client) or survey.autoscaled or not survey.registered
+        self._wanted, seen, helping = tolerate + 1, 0, -1
+        registered, arriving_until = survey.registered, began
         if isinstance(given, int) and data_shards is not None:
             self._wanted = -(-data_shards // given) + tolerate
         while True:
             now, machines = time.monotonic(), list(survey.machines.values())
             if len(machines) > seen:
                 seen, last_arrival = len(machines), now
-            expired = now - began >= self.settings.timeout
-            patient = growing and not expired and now - last_arrival < _PATIENCE_SECONDS
+            if survey.registered > registered:
+                registered, arriving_until = survey.registered, now + _ARRIVAL_SECONDS
+            away, waited = self._away(survey), now - began
+            patient = growing and waited < timeout and now - last_arrival < _PATIENCE_SECONDS
+            hopeful = bool(away) and waited < min(timeout, _ABSENCE_SECONDS)
+            arriving = now < arriving_until and waited < min(timeout, _ABSENCE_SECONDS)
             # A worker that hangs on the store must not hold up the others for ever.
-            if survey.undecided and now - began < max(self.settings.timeout, _GREETING_SECONDS):
+            if survey.undecided and waited < max(timeout, _GREETING_SECONDS):
                 pass
+            elif machines and data_shards is None and (hopeful or arriving):
+                pass  # L lasts for the store's life, so it waits even if these would do
             elif machines:
                 sigma = Sigma.among(machines, given)
                 try:
                     sizing = size(machines, sigma, data_shards, tolerate, footprint)
                 except ValueError:
-                    if not patient:
-                        self.tell(survey.left_out)
+                    if not (patient or hopeful):
+                        self.tell(survey.left_out + [f"Not counted: {why}." for why in away])
                         raise
                 else:
-                    if sizing.tolerates >= tolerate or not patient:
+                    if sizing.tolerates >= tolerate or not (patient or hopeful):
                         _check_names(given, survey)
+                        if data_shards is None:
+                            _explain(sizing, len(machines), away, waited)
                         return survey, sigma, sizing
-                self._wanted = max(self._wanted, len(machines) + 1)
-            elif survey.left_out:
+                if (count := helpful(machines, sigma, data_shards, footprint)) > helping:
+                    helping, self._wanted = count, max(self._wanted, len(machines) + 1)
+            elif survey.left_out and not hopeful:
                 raise StoreUnreachableError(
                     f"No worker can use {self._location}. {survey.left_out[0]}"
                 )
-            elif expired:
+            elif waited >= timeout:
+                cause = f"{_listed(away)} after" if away else "no worker joined within"
                 raise NotEnoughShardsError(
-                    f"0 shards are live and at least {data_shards or 1} are needed: no worker "
-                    f"joined within {self.settings.timeout:g} s. Add workers, or pass a longer "
-                    "timeout=."
+                    f"0 shards are live and at least {data_shards or 1} are needed: {cause} "
+                    f"{timeout:g} s. Add workers, or pass a longer timeout=."
                 )
-            elif not patient and not survey.autoscaled:
-                self.tell(
-                    [f"The cluster has no workers; waiting up to {self.settings.timeout:g} s."]
-                )
+            elif not (patient or hopeful or survey.autoscaled):
+                lacking = "No worker is ready" if away else "The cluster has no workers"
+                self.tell([f"{lacking}; waiting up to {timeout:g} s."])
             survey = self.survey(wait=True)
+
+    def _away(self, survey: Survey) -> list[str]:
+        """Describe the workers that cannot be counted now, but may be soon."""
+        late = internals.workers_launched(self.client) - survey.registered
+        return survey.away + [f"{late} launched worker(s) have not joined"] * (late > 0)
 
     def await_shards(self, spec: MatrixSpec, handle: str) -> None:
         """Return once the workers present hold their shards."""
@@ -166,6 +184,24 @@ class Booking:
                 f"and {progress.tolerates} worker(s) can be lost. Add workers, or lower tolerate. "
                 f"data_shards stays {needed} however many join."
             )
+
+
+def _listed(clauses: list[str], most: int = 5) -> str:
+    return ", ".join(clauses[:most]) + f" and {len(clauses) - most} more" * (len(clauses) > most)
+
+
+def _explain(sizing: Sizing, usable: int, away: list[str], waited: float) -> None:
+    """Say so if L was chosen for only part of the cluster."""
+    causes = [f"after {waited:.0f} s {_listed(away)}"] if away else []
+    if sizing.cramped:
+        causes.append(_listed([f"worker {n!r} has no room for a shard" for n in sizing.cramped]))
+    if causes:
+        warn(
+            f"Chose data_shards={sizing.data_shards} for {usable - len(sizing.cramped)} worker(s), "
+            f"because {' and '.join(causes)}. That lasts for the store's life, and a lower "
+            "count makes every shard larger. To count on more workers, pass data_shards=, "
+            "or encode again when they are ready."
+        )
 
 
 def _check_names(given: int | Mapping[str, int] | None, survey: Survey) -> None:

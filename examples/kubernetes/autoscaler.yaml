@@ -4,6 +4,6 @@ metadata:
   name: cec
 spec:
   cluster: cec
-  # These bound the DaskCluster's own workers. The spot group keeps its size.
+  # These bound the DaskCluster's own workers. CEC_KEEP keeps the spot group out of it.
   minimum: 0
   maximum: 12

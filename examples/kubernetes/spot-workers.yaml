@@ -27,9 +27,9 @@ spec:
             - "4"
             - --memory-limit
             - 16GiB
-            # How many shards this worker holds.
+            # How many shards this worker holds, and that the autoscaler must leave it alone.
             - --resources
-            - CEC_SHARDS=2
+            - CEC_SHARDS=2,CEC_KEEP=1
           envFrom:
             - secretRef:
                 name: cec-store

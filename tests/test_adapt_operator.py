@@ -1,0 +1,180 @@
+"""The operator's own autoscaling passes, with stand-ins for the objects of Kubernetes."""
+
+import asyncio
+import logging
+from itertools import count
+from types import SimpleNamespace
+
+import dask
+import pytest
+from dask_kubernetes.operator.controller import controller
+
+import dask_cec as cec
+from dask_cec._cluster import tasks
+from rig import until
+from support import assert_product, coordinator, gate, holdings, in_thread
+from test_autoscaling import API
+from test_kubernetes import MANIFESTS
+
+LOGGER = logging.getLogger("operator")
+BOTH_SHAPES = pytest.mark.parametrize("keep", [True, False], ids=["shipped", "no CEC_KEEP"])
+
+
+def resources(kind):
+    (container,) = MANIFESTS[kind]["spec"]["worker"]["spec"]["containers"]
+    pairs = container["args"][container["args"].index("--resources") + 1].split(",")
+    return {name: float(value) for name, value in (pair.split("=") for pair in pairs)}
+
+
+def returning(value):
+    async def call(*arguments, **options):
+        return value
+
+    return call
+
+
+class Kubernetes:
+    """Plays the default worker group, whose pods are a rig's workers."""
+
+    def __init__(self, rig, monkeypatch, default, spot, keep):
+        self.rig, self.replicas, self.pods, self.retired = rig, default, [], []
+        self.on_start = lambda name: None
+        self._numbers = count()
+        offered = {k: v for k, v in resources("DaskWorkerGroup").items() if keep or k != "CEC_KEEP"}
+        for number in range(spot):
+            rig.add(name=f"cec-spot-worker-{number}", resources=offered)
+        self._create()
+
+        async def address(service, namespace, port_name="tcp-comm", **options):
+            assert port_name == "http-dashboard"
+            return f"http://127.0.0.1:{rig.scheduler.http_server.port}"
+
+        # It forgets its annotations, so no pass is skipped for the cooldown.
+        autoscaler = SimpleNamespace(annotations={}, annotate=returning(None))
+        objects = {
+            "Pod": SimpleNamespace(ready=returning(True)),
+            "DaskAutoscaler": autoscaler,
+            "DaskWorkerGroup": self,
+        }
+        for kind, found in objects.items():
+            monkeypatch.setattr(controller, kind, SimpleNamespace(get=returning(found)))
+        monkeypatch.setattr(controller, "get_scheduler_address", address)
+        monkeypatch.setattr(controller, "kr8s", None)
+
+    def _create(self):
+        while len(self.pods) < self.replicas:
+            name = f"cec-default-worker-{next(self._numbers)}"
+            self.pods += self.rig.add(name=name, resources=resources("DaskCluster"))
+            self.on_start(name)
+
+    async def scale(self, replicas):
+        self.replicas = replicas
+        self._create()
+        if surplus := len(self.pods) - replicas:
+            group = "cec-scheduler", "cec-default", "default"
+            names = await controller.retire_workers(surplus, *group, LOGGER)
+            self.retired += names
+            self.pods = [pod for pod in self.pods if pod not in names]
+            self.rig.kill(*names)
+
+    def adapt(self, before=lambda: None):
+        """Return the default group's size after each of ten passes."""
+        spec, sizes = MANIFESTS["DaskAutoscaler"]["spec"], []
+        members = coordinator(self.rig).roster.members
+        for _ in range(10):
+            until(lambda: all(member.ready for member in list(members.values())))
+            before()
+            asyncio.run(controller.daskautoscaler_adapt(spec, "cec", "default", LOGGER))
+            sizes.append(self.replicas)
+        return sizes
+
+
+@pytest.fixture
+def kubernetes(new_rig, monkeypatch):
+    with dask.config.set({"cec.linger": "1h"}):
+        yield lambda **shape: Kubernetes(new_rig(config=API), monkeypatch, **shape)
+
+
+@BOTH_SHAPES
+def test_eager_products_settle(kubernetes, A, w, keep):
+    cluster = kubernetes(default=1, spot=1, keep=keep)
+    X = cec.encode(A)
+    (matrix,) = coordinator(cluster.rig).matrices.values()
+
+    def product():
+        until(lambda: len(holdings(X)) == len(cluster.rig.processes))
+        assert_product(X.matvec(w), A, w)
+        until(lambda: matrix.products)
+
+    assert cluster.adapt(product) == [1 if keep else 2] * 10
+
+
+@BOTH_SHAPES
+def test_lazy_products_that_keep_every_worker_busy_settle(kubernetes, A, w, tmp_path, keep):
+    cluster = kubernetes(default=1, spot=1, keep=keep)
+    rig, products = cluster.rig, []
+    with dask.config.set({"cec.grace": "1h", "cec.balance": "equal"}):
+        X = cec.encode(A)
+    rig.client.run(gate, tmp_path)
+    cluster.on_start = lambda name: rig.run(name, gate, tmp_path)
+
+    def occupy():
+        until(lambda: len(holdings(X)) == len(rig.processes))
+        if len(products) < len(rig.processes) - 1:
+            products.append(rig.client.compute(X @ (w + len(products))))
+        until(lambda: len(list(tmp_path.glob("reached-*"))) == len(rig.processes))
+
+    # A long task would make Dask itself ask for workers.
+    with dask.config.set({"distributed.adaptive.target-duration": "1h"}):
+        sizes = cluster.adapt(occupy)
+    (tmp_path / "open").touch()
+    assert sizes == [1 if keep else 2] * 10
+    assert_product(products[0].result(), A, w)
+
+
+def hold_stripes(folder):
+    write = tasks.write_stripe
+
+    def held(*arguments):
+        (folder / "reached").touch()
+        until((folder / "open").exists, timeout=170)
+        return write(*arguments)
+
+    tasks.write_stripe = held
+
+
+@BOTH_SHAPES
+def test_a_long_encode_settles(kubernetes, A, tmp_path, keep):
+    cluster = kubernetes(default=1, spot=1, keep=keep)
+    cluster.rig.client.run(hold_stripes, tmp_path)
+    encoding = in_thread(cec.encode, A)
+    until((tmp_path / "reached").exists)
+    sizes = cluster.adapt()
+    (tmp_path / "open").touch()
+    assert sizes == [1 if keep else 2] * 10
+    assert encoding.result().status().tolerates >= 1
+
+
+@BOTH_SHAPES
+def test_a_deficit_settles_while_newcomers_load(kubernetes, A, keep):
+    cluster = kubernetes(default=2, spot=1, keep=keep)
+    X = cec.encode(A)
+    (matrix,) = coordinator(cluster.rig).matrices.values()
+    cluster.rig.client.sync(matrix._growing.acquire)  # no load begins without it
+    cluster.rig.kill(cluster.pods.pop())
+    cluster.replicas = 1
+    sizes = cluster.adapt()
+    assert sizes == [2 if keep else 3] * 10
+    assert X.status().tolerates == 0
+    cluster.rig.client.loop.add_callback(matrix._growing.release)
+    until(lambda: X.status().tolerates >= 1)
+
+
+def test_an_idle_cluster_sheds_only_default_workers(kubernetes, A):
+    cluster = kubernetes(default=4, spot=2, keep=True)
+    X = cec.encode(A, data_shards=3)
+    assert cluster.adapt() == [3, 2] + [1] * 8
+    assert X.status().tolerates == 1
+    X.release()
+    assert cluster.adapt() == [0] * 10
+    assert sorted(cluster.retired) == [f"cec-default-worker-{n}" for n in range(4)]
