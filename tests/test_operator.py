@@ -225,10 +225,9 @@ REFUSED = {
         lambda a: pd.DataFrame(a).astype(pd.SparseDtype(float, 0)),
         lambda a: da.from_array(a).map_blocks(scipy.sparse.csr_matrix),
     ],
-    "masked": [
-        np.ma.masked_array,
-        lambda a: list(np.ma.masked_array(a)),
-        lambda a: da.ma.masked_greater(da.from_array(a), 0),
+    "masked entry at row 0, column 1": [
+        lambda a: np.ma.masked_equal(a, 0),
+        lambda a: list(np.ma.masked_equal(a, 0)),
     ],
     "missing values": [lambda a: pd.DataFrame(a).astype("Float64").mask(a > 0)],
     "objects": [lambda a: a.astype(object), lambda a: da.from_array(a.astype(object), 9)],

@@ -9,16 +9,19 @@ from functools import partial
 from typing import Any
 
 import dask.array as da
-from dask._task_spec import List, Task, TaskRef
+import numpy as np
+from dask._task_spec import DataNode, List, Task, TaskRef, convert_legacy_graph, cull
 from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.typing import Key
 from distributed import Client, Scheduler, Worker, WorkerPlugin
 from distributed.core import ConnectionPool, Status
 from distributed.scheduler import TaskState, WorkerState, heartbeat_interval
+from distributed.shuffle._core import P2PBarrierTask
 from distributed.worker import thread_state
 from tornado.routing import PathMatches
 
-__all__ = ["List", "Task", "TaskRef"]
+__all__ = ["DataNode", "List", "Task", "TaskRef"]
 
 _TRANSFER = "Ephemeral Worker->Worker for gather"
 _NOWHERE = frozenset({"dask-cec://no-worker-yet"})
@@ -34,13 +37,73 @@ class UnfusedTask(Task):
         return True
 
 
+def _plans_queries() -> bool:
+    """Whether arrays are expressions, as under ``array.query-planning``, rather than graphs."""
+    return da.Array is not da.core.Array
+
+
+def rechunked(array: Any, chunks: tuple[int, ...]) -> Any:
+    """Expressions choose a P2P shuffle for a large array, though they cannot yet run one."""
+    return array.rechunk(chunks, method="tasks" if _plans_queries() else None)
+
+
+def graph_of(array: Any, *, optimized: bool = False) -> tuple[HighLevelGraph, list[Any]]:
+    """Return a Dask array's graph, with its annotations, and the nested keys of its blocks."""
+    if _plans_queries():
+        array = array.optimize()
+    graph, keys = array.__dask_graph__(), array.__dask_keys__()
+    layers = graph.layers.values() if isinstance(graph, HighLevelGraph) else ()
+    # Fusion would drop the annotations.
+    if optimized and not any(layer.annotations for layer in layers):
+        graph = array.__dask_optimize__(graph, keys)
+    if not isinstance(graph, HighLevelGraph):
+        graph = HighLevelGraph.from_collections(f"graph-{uuid.uuid4().hex}", graph)
+    return graph, keys
+
+
+def extended(graph: HighLevelGraph | None, name: str, tasks: Iterable[Task]) -> HighLevelGraph:
+    """Return ``graph`` with one more layer, whose tasks may use its results."""
+    layers, needs = (graph.layers, graph.dependencies) if graph is not None else ({}, {})
+    last = set(layers).difference(*needs.values())
+    layer = MaterializedLayer({task.key: task for task in tasks})
+    return HighLevelGraph({**layers, name: layer}, {**needs, name: last})
+
+
+def array_of(graph: HighLevelGraph, name: str, chunks: tuple[Any, ...], dtype: Any) -> da.Array:
+    """Return the Dask array whose blocks are ``(name, i, ...)``. A name is ``prefix-token``."""
+    meta = np.empty((0,) * len(chunks), dtype)
+    if not _plans_queries():
+        return da.Array(graph, name, chunks, meta=meta)
+    from dask.array._array_expr._io import FromGraph
+
+    # Given our token, it neither hashes the whole graph nor renames the blocks.
+    prefix, _, token = name.rpartition("-")
+    expression = FromGraph(graph.to_dict(), meta, chunks, [], prefix, _determ_token=token)
+    return da.Array(expression)  # type: ignore[call-arg]
+
+
+def tasks_of(graph: HighLevelGraph) -> dict[Key, Any]:
+    """Return each key's task, which knows its ``dependencies``. Futures are left out."""
+    return dict(convert_legacy_graph(graph.to_dict()))
+
+
+def needed_for(tasks: dict[Key, Any], keys: list[Key]) -> dict[Key, Any]:
+    # With as many keys as tasks, cull would keep them all.
+    return cull(tasks, [key for key in keys if key in tasks])
+
+
+def is_shuffle(task: object) -> bool:
+    return isinstance(task, P2PBarrierTask)
+
+
 def skip_finalize(array: da.Array) -> None:
     """Save ``compute()`` on a one-chunk array the scheduling round that only copies the chunk.
 
     The array's own optimiser is left alone: ``dask.compute`` groups collections by optimiser, and
     returns interleaved groups out of order.
     """
-    array.compute = partial(_compute_directly, array, array.name)  # type: ignore[method-assign]
+    if not _plans_queries():  # an expression needs no help
+        array.compute = partial(_compute_directly, array, array.name)  # type: ignore[method-assign]
 
 
 def _compute_directly(array: da.Array, name: str, **options: Any) -> Any:

@@ -19,7 +19,7 @@ from dask_cec._planning.cover import Holder
 from dask_cec._planning.products import Coded, Job, Pieces
 from dask_cec._store.layout import Layout
 from dask_cec._store.location import Location
-from dask_cec._store.writing import StripeChecksums, write_stripe
+from dask_cec._store.writing import write_stripe
 from dask_cec._types import Array
 
 
@@ -154,8 +154,10 @@ def encode_stripe(
     layout: Layout,
     parity: Array,
     stripe: int,
-) -> StripeChecksums:
+) -> list[int]:
+    """Return the exponents' checksum, then the shards', in a form that needs no pickle."""
     if (plugin := _plugin()) is None:
         raise Reschedule
     with plugin.writing(layout.generation):
-        return write_stripe(location, layout, parity, stripe, assemble(blocks))
+        written = write_stripe(location, layout, parity, stripe, assemble(blocks))
+    return [written.exponents, *written.shards]

@@ -5,9 +5,10 @@ from functools import partial
 from typing import Any
 
 import dask.array as da
+import dask.threaded
 import distributed
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.base import get_scheduler
 from dask.typing import Key
 
 from dask_cec._cluster import internals, tasks
@@ -22,7 +23,7 @@ from dask_cec._store.layout import Manifest
 from dask_cec._store.location import Location
 from dask_cec._store.reading import Reader
 from dask_cec._types import Array
-from dask_cec._user import inputs
+from dask_cec._user import inputs, travel
 from dask_cec._user.session import Session
 
 
@@ -31,36 +32,26 @@ def product(session: Session, given: Array | da.Array, *, transposed: bool) -> d
     coded, link = session.parts()
     spec, token = session.spec, uuid.uuid4().hex
     shape = spec.manifest.layout.shape
+    own_shape = shape[::-1] if transposed else shape
     route = partial(Route, spec.id, spec.settings.timeout, token)
     holders = link.fresh().holders
     plan = coded.plan(holders)
-    layers: dict[str, Any] = {}
-    inputs_of: dict[str, set[str]] = {}
 
-    def add_layer(name: str, new: list[Task], needs: set[str]) -> None:
-        layers[name] = MaterializedLayer({task.key: task for task in new})
-        inputs_of[name] = needs
+    graph = None
+    if isinstance(given, da.Array):
+        graph, blocks = internals.graph_of(given)
+        if (graph := travel.for_workers(graph)) is None:
+            given = computed(given)
+            inputs.check_operand(given.shape, own_shape)
 
     operand: object
     jobs: dict[str, Any]
-    upstream = set()
     if isinstance(given, da.Array):
-        layers.update(given.dask.layers)
-        inputs_of.update(given.dask.dependencies)
         name = f"cec-operand-{token}"
-        assemble = partial(_assemble_operand, matrix_shape=shape[::-1] if transposed else shape)
-        arguments: tuple[object, ...] = (
-            assemble,
-            _references(given.__dask_keys__()),
-            transposed,
-            holders,
-        )
-        add_layer(
-            name,
-            [RoutedTask((name, 0), tasks.prepare, route(), *arguments)],
-            {*given.__dask_layers__()},
-        )
-        operand, upstream = TaskRef((name, 0)), {name}
+        assemble = partial(_assemble_operand, matrix_shape=own_shape)
+        arguments: tuple[object, ...] = assemble, _references(blocks), transposed, holders
+        prepare = RoutedTask((name, 0), tasks.prepare, route(), *arguments)
+        graph, operand = internals.extended(graph, name, [prepare]), TaskRef(prepare.key)
         jobs = dict.fromkeys(plan.jobs if plan else (), operand)
     else:
         # Inside the tasks rather than a task of its own, which would cost a scheduling round.
@@ -74,20 +65,25 @@ def product(session: Session, given: Array | da.Array, *, transposed: bool) -> d
         pinned = route(int(spans[0, 0]), work(span_rows(spans) / coded.rows, int(columns)))
         arguments = pinned, jobs[address], address
         row_blocks.append(RoutedTask((name, len(row_blocks)), tasks.row_block, *arguments))
-    add_layer(name, row_blocks, upstream)
+    graph = internals.extended(graph, name, row_blocks)
 
     result = f"cec-decode-{token}"
     found = _references([task.key for task in row_blocks])
     key = result, *[0] * given.ndim
     decode = RoutedTask(key, tasks.decode, route(is_last=True), operand, found)
-    add_layer(result, [decode], upstream | {name})
+    graph = internals.extended(graph, result, [decode])
 
     dtype = np.result_type(coded.dtype, given.dtype.newbyteorder("="))
     chunks = tuple((length,) for length in (shape[transposed], *given.shape[1:]))
-    meta = np.empty((0,) * given.ndim, dtype)
-    array = da.Array(HighLevelGraph(layers, inputs_of), result, chunks, meta=meta)
+    array = internals.array_of(graph, result, chunks, dtype)
     internals.skip_finalize(array)
     return array
+
+
+def computed(operand: da.Array) -> Array:
+    graph, keys = internals.graph_of(operand, optimized=True)
+    blocks = travel.compute(graph, keys, get_scheduler() or dask.threaded.get)
+    return inputs.assemble(blocks, "The operand")
 
 
 def _references(keys: Key | list[Any]) -> Any:
@@ -105,14 +101,11 @@ def _assemble_operand(blocks: Any, matrix_shape: tuple[int, int]) -> Array:
 def matrix(spec: MatrixSpec) -> da.Array:
     layout = spec.manifest.layout
     name = f"cec-read-{uuid.uuid4().hex}"
-    graph = {
-        (name, stripe, 0): Task(
-            (name, stripe, 0), _read_stripe, spec.location, spec.manifest, stripe
-        )
-        for stripe in range(layout.stripes)
-    }
-    heights = tuple(rows.stop - rows.start for rows in map(layout.matrix_rows, range(len(graph))))
-    return da.Array(graph, name, (heights, layout.shape[1:]), meta=np.empty((0, 0), layout.dtype))
+    stripes = range(layout.stripes)
+    reads = [Task((name, n, 0), _read_stripe, spec.location, spec.manifest, n) for n in stripes]
+    heights = tuple(rows.stop - rows.start for rows in map(layout.matrix_rows, stripes))
+    graph = internals.extended(None, name, reads)
+    return internals.array_of(graph, name, (heights, layout.shape[1:]), layout.dtype)
 
 
 def _read_stripe(location: Location, manifest: Manifest, stripe: int) -> Array:

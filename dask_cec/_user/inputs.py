@@ -1,90 +1,97 @@
 """Turning what people pass into plain numeric arrays, or saying why not."""
 
-import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-import zarr
-from zarr.storage import MemoryStore
+from dask.core import flatten
 
 from dask_cec._planning.assign import whole_number
 from dask_cec._types import Array
+from dask_cec._user import travel
 
 
-def as_matrix(given: Any, stripe_bytes: int) -> Any:
-    """Return a 2-D Dask array, or something on the client that slices into NumPy arrays."""
-    if isinstance(given, str | os.PathLike):
-        raise TypeError(
-            "A must be an array; got a path. Open a Zarr array with zarr.open_array, or a coded "
-            "store with open_coded. The store to write is encode's second argument."
-        )
-    if isinstance(given, zarr.Array):
-        _check_dtype(given.dtype, "A")
-        # A store in this process's memory would otherwise be pickled whole into the graph.
-        local = isinstance(given.store, MemoryStore) or given.ndim != 2 or not given.size
-        matrix = given if local else _grouped(given, stripe_bytes)
-    else:
-        matrix = as_array(given, "A")
-    if matrix.ndim != 2:
-        raise ValueError(
-            f"A must be two-dimensional; got shape {matrix.shape}. Reshape it to (rows, columns)."
-        )
-    if isinstance(matrix, da.Array) and np.isnan(matrix.shape).any():
-        # On a copy, as it changes the array in place.
-        matrix = matrix.copy().compute_chunk_sizes()
-    return matrix
-
-
-def _grouped(source: Any, size: int) -> Any:
-    """Read a Zarr array in whole chunks, so that each is decoded once, about ``size`` at a time."""
-    rows, columns = source.chunks
-    chunks = max(1, size // (rows * columns * source.dtype.itemsize))
-    across = min(chunks, -(-source.shape[1] // columns))
-    return da.from_array(source, (rows * (chunks // across), columns * across), name=False)
+def as_sliceable(given: Any, name: str) -> Any:
+    """Return a Dask array, or something with a shape, a dtype and slicing. No file is read."""
+    if _is_xarray(given):
+        given = getattr(given, "variable", given)
+        # Unless it is chunked, asking for its data would load it whole.
+        given = given if given.chunks is None else given.data
+    if dask.is_dask_collection(given) and hasattr(given, "to_dask_array"):
+        _refuse_sparse(given._meta, name)
+        given = given.to_dask_array()
+    if isinstance(given, da.Array):
+        _refuse_sparse(given._meta, name)
+        check_dtype(given.dtype, name)
+        return given
+    _refuse_sparse(given, name)
+    if _package(given) in ("xarray", "zarr"):
+        travel.require_present(given)
+    return given if _is_sliceable(given) else as_numpy(given, name)
 
 
 def as_array(given: Any, name: str) -> Array | da.Array:
-    """Return a dense, unmasked, numeric NumPy or Dask array. Nothing is computed."""
-    if _package(given) == "xarray" and hasattr(given, "variable"):
-        given = given.data
-    if dask.is_dask_collection(given) and hasattr(given, "to_dask_array"):
-        _refuse_special(given._meta, name)
-        given = given.to_dask_array()
-    if isinstance(given, da.Array):
-        _refuse_special(given._meta, name)
-        _check_dtype(given.dtype, name)
-        return given
+    """Return a dense, unmasked, numeric NumPy array, or a Dask array, which is not computed."""
+    if type(given) is not np.ndarray:
+        given = as_sliceable(given, name)
+        if isinstance(given, da.Array):
+            return given
+        given = given[:] if len(given.shape) else given
     return as_numpy(given, name)
 
 
-def as_numpy(given: Any, name: str) -> Array:
+def as_numpy(given: Any, name: str, first_row: int = 0) -> Array:
+    """Return ``given`` as a plain array. An error counts its rows from ``first_row``."""
+    array = _dense(given, name)
+    if type(array) is not np.ndarray:
+        _refuse_masked(array, name, first_row)
+    return np.asarray(array)
+
+
+def assemble(blocks: Any, name: str, first_row: int = 0) -> Array:
+    """Join a Dask array's nested blocks. They are checked again, as its metadata may be wrong."""
+
+    def each(function: Callable[[Any], Any], part: Any) -> Any:
+        return [each(function, item) for item in part] if isinstance(part, list) else function(part)
+
+    blocks = each(partial(_dense, name=name), blocks)
+    parts = list(flatten([blocks]))
+    if len(parts) == 1:
+        return as_numpy(parts[0], name, first_row)
+    whole: Array = np.block(each(np.asarray, blocks))
+    if any(map(np.ma.is_masked, parts)):
+        mask = np.block(each(np.ma.getmaskarray, blocks))
+        _refuse_masked(np.ma.masked_array(whole, mask), name, first_row)
+    return whole
+
+
+def _dense(given: Any, name: str) -> Array:
+    """Return a numeric NumPy array that keeps any mask, which ``numpy.asarray`` would drop."""
     if type(given) is not np.ndarray:
-        _refuse_special(given, name)
-        for item in given if isinstance(given, list | tuple) else ():
-            if not isinstance(item, float | int):
-                _refuse_special(item, name)
-        given = _from_pandas(given, name) if _package(given) == "pandas" else np.asarray(given)
-    _check_dtype(given.dtype, name)
+        given = given.data if _is_xarray(given) else given
+        _refuse_sparse(given, name)
+        items = given if isinstance(given, list | tuple) else ()
+        rows = [item for item in items if not isinstance(item, float | int)]
+        for row in rows:
+            _refuse_sparse(row, name)
+        if any(map(np.ma.isMaskedArray, rows)):
+            given = np.ma.stack(given)
+        given = _from_pandas(given, name) if _package(given) == "pandas" else np.asanyarray(given)
+    check_dtype(given.dtype, name)
     array: Array = given
     return array
 
 
-def assemble(blocks: Any, name: str) -> Array:
-    """Join a Dask array's nested blocks. They are checked again, as its metadata may be wrong."""
+def _is_xarray(value: object) -> bool:
+    return _package(value) == "xarray" and hasattr(type(value), "data")
 
-    def checked(part: Any) -> Any:
-        return [checked(item) for item in part] if isinstance(part, list) else as_numpy(part, name)
 
-    while isinstance(blocks, list) and len(blocks) == 1:
-        only = blocks[0]
-        if isinstance(only, list) and len(only) > 1:
-            break
-        blocks = only
-    whole: Array = np.block(checked(blocks)) if isinstance(blocks, list) else checked(blocks)
-    return whole
+def _is_sliceable(value: object) -> bool:
+    wanted = "shape", "dtype", "__getitem__"
+    return _package(value) != "pandas" and all(hasattr(value, name) for name in wanted)
 
 
 def _package(value: object) -> str:
@@ -107,13 +114,20 @@ def _from_pandas(frame: Any, name: str) -> Array:
     return array
 
 
-def _refuse_special(given: Any, name: str) -> None:
-    kind = type(given)
-    if isinstance(given, np.ma.MaskedArray):
+def _refuse_masked(array: Array, name: str, first_row: int) -> None:
+    # A mask that hides nothing is no reason: netCDF4 puts one on every slice.
+    if np.ma.is_masked(array):
+        mask = np.atleast_1d(np.ma.getmaskarray(array))
+        row, *rest = np.unravel_index(mask.argmax(), mask.shape)
+        place = f"row {first_row + row}, column {rest[0]}" if rest else f"index {row}"
         raise TypeError(
-            f"{name} is a masked array, and a product would ignore its mask. "
-            "Choose what the masked entries are with .filled(value)."
+            f"{name} is a masked array, with a masked entry at {place}, and a product would ignore "
+            "its mask. Choose what the masked entries are with .filled(value)."
         )
+
+
+def _refuse_sparse(given: Any, name: str) -> None:
+    kind = type(given)
     sparse = any(c.__module__.startswith(("scipy.sparse", "sparse.")) for c in kind.__mro__)
     if _package(given) == "pandas" and hasattr(given, "to_numpy"):
         sparse = any(str(dtype).startswith("Sparse") for dtype in _pandas_dtypes(given))
@@ -124,7 +138,7 @@ def _refuse_special(given: Any, name: str) -> None:
         )
 
 
-def _check_dtype(dtype: np.dtype[Any], name: str) -> None:
+def check_dtype(dtype: np.dtype[Any], name: str) -> None:
     if dtype.kind not in "biufc":
         what = {"O": "Python objects", "U": "strings", "S": "strings", "T": "strings"}
         raise TypeError(

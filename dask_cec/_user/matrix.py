@@ -67,7 +67,7 @@ class _Operator:
         shape = (self.shape[1], self.shape[0]) if adjoint else self.shape
         if isinstance(operand, da.Array):
             inputs.check_operand(operand.shape, shape)
-            operand = inputs.as_numpy(operand.compute(), "The operand")
+            operand = graph.computed(operand)
         inputs.check_operand(operand.shape, shape)
         prefix = "r" * adjoint
         if vector and operand.shape[1:] not in ((), (1,)):

@@ -10,7 +10,6 @@ from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from distributed import Client
 
@@ -27,17 +26,17 @@ from dask_cec._planning.sizing import Sigma
 from dask_cec._store.layout import Layout, Manifest
 from dask_cec._store.location import Location, StoreLike
 from dask_cec._store.reading import Reader, read_manifest
-from dask_cec._store.writing import Draft, refuse_non_finite
+from dask_cec._store.writing import Draft
 from dask_cec._user import inputs
 from dask_cec._user.feedback import warn
 from dask_cec._user.matrix import CodedMatrix
 from dask_cec._user.session import Session, release_once_unused
+from dask_cec._user.sources import as_source
 from dask_cec._user.stripes import StripeWriter
 from dask_cec._user.workers import Booking, find_client, install_plugin
 
 # An encode task and its waiting input take about four stripes; keep that to an eighth of a worker.
 _STRIPES_PER_MEMORY = 32
-_SCAN_BYTES = 4 << 20
 
 
 def encode(
@@ -58,6 +57,7 @@ def encode(
     ----------
     A
         A dense, finite, two-dimensional array: NumPy, Dask, Zarr, or anything array-like.
+        What has a shape, a dtype and slicing, as an HDF5 dataset does, is never loaded whole.
     store
         A path, URL or Zarr store that the client and every worker can reach. By default a
         temporary folder, which `CodedMatrix.release` removes.
@@ -89,13 +89,8 @@ def encode(
     if store is None and storage_options:
         raise ValueError("storage_options apply only to a URL; pass one as the store.")
     client = find_client(client)
-    with client.as_current():
-        source = inputs.as_matrix(A, settings.stripe_bytes)
-    shape, dtype = (int(source.shape[0]), int(source.shape[1])), working_dtype(source.dtype)
-    if isinstance(source, da.Array) and not source.size:
-        source = np.empty(shape, dtype)
-    if isinstance(source, np.ndarray):
-        _scan(source)
+    source = as_source(A, settings.stripe_bytes, client.get)
+    shape, dtype = source.shape, working_dtype(source.dtype)
     install_plugin(client)
 
     with ExitStack() as on_failure:
@@ -173,14 +168,6 @@ def _spec(location: Location, manifest: Manifest, sigma: Sigma, settings: Settin
 
 def _footprint(layout: Layout) -> tuple[int, int]:
     return layout.shard_bytes, layout.exponent_bytes
-
-
-def _scan(matrix: Any) -> None:
-    """Refuse NaN and infinity before any task is sent, in slices that stay in cache."""
-    if matrix.dtype.kind in "fc":
-        step = max(1, _SCAN_BYTES // max(1, matrix.shape[1] * matrix.itemsize))
-        for start in range(0, len(matrix), step):
-            refuse_non_finite(matrix[start : start + step], start)
 
 
 def _pin(

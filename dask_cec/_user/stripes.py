@@ -9,14 +9,12 @@ from concurrent.futures import CancelledError
 from functools import partial
 from typing import Any
 
-import dask
-import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 from distributed import Future
 
-from dask_cec._cluster import wire
+from dask_cec._cluster import internals, wire
 from dask_cec._cluster.internals import TaskRef
 from dask_cec._cluster.messages import Survey
 from dask_cec._cluster.tasks import Route, RoutedTask, encode_stripe
@@ -27,6 +25,8 @@ from dask_cec._store.writing import StripeChecksums
 from dask_cec._types import Array
 from dask_cec._user import inputs
 from dask_cec._user.feedback import ProgressBar
+from dask_cec._user.sources import Source
+from dask_cec._user.witness import UnseenSourceError
 from dask_cec._user.workers import Booking
 
 _POLL_SECONDS = 0.5
@@ -38,28 +38,28 @@ _ATTEMPTS = 10
 
 
 class StripeWriter:
-    """A Dask source is one graph. A source on the client is sent a few stripes at a time."""
+    """What workers can read is one graph. The client sends the rest, a few stripes at a time."""
 
     def __init__(
-        self, source: Any, location: Location, layout: Layout, parity: Array, booking: Booking
+        self, source: Source, location: Location, layout: Layout, parity: Array, booking: Booking
     ) -> None:
         self._source, self._location, self._layout = source, location, layout
         self._parity, self._booking, self._client = parity, booking, booking.client
-        self._running: dict[int, Future[StripeChecksums]] = {}
+        self._running: dict[int, Future[list[int]]] = {}
         self._sent_to: dict[int, str] = {}
         self._finished: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._attempts: Counter[int] = Counter()
         self._unsent: list[int] = []
+        self._direct: bool | None = None
 
     def run(self, survey: Survey) -> list[StripeChecksums]:
         total = self._layout.stripes
         done: dict[int, StripeChecksums] = {}
         try:
-            if isinstance(self._source, da.Array):
-                self._submit_graph()
+            if plan := self._source.on_workers(self._layout.chunk_rows * self._layout.data_shards):
+                self._submit_graph(*plan)
             else:
                 self._unsent = list(reversed(range(total)))
-            direct = bool(self._unsent) and self._booking.line.run(self._can_reach(survey))
             surveyed = manned = time.monotonic()
             with ProgressBar("Encoding stripes") as bar:
                 while len(done) < total:
@@ -69,7 +69,7 @@ class StripeWriter:
                         manned = now if survey.machines else manned
                         if now - manned > (timeout := self._booking.settings.timeout):
                             raise not_enough_shards(0, self._layout.data_shards, timeout)
-                    self._feed(survey, direct)
+                    self._feed(survey)
                     done.update(self._collect())
                     bar.show(len(done), total)
         finally:
@@ -79,24 +79,20 @@ class StripeWriter:
 
     def _task(self, key: Key, stripe: int, rows: object) -> RoutedTask:
         route = Route(self._booking.token, self._booking.settings.timeout, is_last=True)
-        assemble = partial(inputs.assemble, name="A")
+        first_row = self._layout.matrix_rows(stripe).start
+        assemble = partial(inputs.assemble, name="A", first_row=first_row)
         arguments = self._location, self._layout, self._parity, stripe
         return RoutedTask(key, encode_stripe, route, assemble, rows, *arguments)
 
-    def _follow(self, stripe: int, future: "Future[StripeChecksums]") -> None:
+    def _follow(self, stripe: int, future: "Future[list[int]]") -> None:
         self._running[stripe] = future
         future.add_done_callback(lambda _: self._finished.put(stripe))
 
-    def _submit_graph(self) -> None:
-        layout, name = self._layout, f"cec-encode-{uuid.uuid4().hex}"
-        height = layout.chunk_rows * layout.data_shards
-        (source,) = dask.optimize(self._source.rechunk((height, -1)))
-        tasks = {
-            (name, stripe): self._task((name, stripe), stripe, TaskRef(row[0]))
-            for stripe, row in enumerate(source.__dask_keys__())
-        }
-        graph = HighLevelGraph.from_collections(name, tasks, [source])  # type: ignore[arg-type]
-        for stripe, future in enumerate(self._client.get(graph, list(tasks), sync=False)):
+    def _submit_graph(self, graph: HighLevelGraph, rows: list[Key]) -> None:
+        name = f"cec-encode-{uuid.uuid4().hex}"
+        tasks = [self._task((name, n), n, TaskRef(key)) for n, key in enumerate(rows)]
+        graph, keys = internals.extended(graph, name, tasks), [task.key for task in tasks]
+        for stripe, future in enumerate(self._client.get(graph, keys, sync=False)):
             self._follow(stripe, future)
 
     async def _can_reach(self, survey: Survey) -> bool:
@@ -110,7 +106,9 @@ class StripeWriter:
             return False
         return not any(isinstance(answer, BaseException) for answer in answers)
 
-    def _feed(self, survey: Survey, direct: bool) -> None:
+    def _feed(self, survey: Survey) -> None:
+        if self._unsent and self._direct is None:
+            self._direct = self._booking.line.run(self._can_reach(survey))
         threads = survey.threads
         while self._unsent and threads:
             queued = Counter(self._sent_to.values())
@@ -118,9 +116,9 @@ class StripeWriter:
             if queued[address] >= _STRIPES_PER_THREAD * threads[address]:
                 return
             stripe = self._unsent.pop()
-            rows = np.ascontiguousarray(self._source[self._layout.matrix_rows(stripe)])
+            rows = np.ascontiguousarray(self._source.read(self._layout.matrix_rows(stripe)))
             try:
-                sent = self._booking.line.run(self._send(rows, address, direct))
+                sent = self._booking.line.run(self._send(rows, address, bool(self._direct)))
             except (OSError, ValueError) as error:
                 del threads[address]
                 self._retry(stripe, error)
@@ -150,7 +148,10 @@ class StripeWriter:
         future = self._running[stripe]
         found = {}
         try:
-            found[stripe] = future.result(timeout=_POLL_SECONDS)
+            exponents, *shards = future.result(timeout=_POLL_SECONDS)
+            found[stripe] = StripeChecksums(exponents, tuple(shards))
+        except UnseenSourceError:
+            self._unsent.append(stripe)
         except TimeoutError:
             if future.status == "error":
                 raise
