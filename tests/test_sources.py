@@ -254,11 +254,17 @@ def test_a_shuffle_of_what_only_the_client_can_read_is_refused(files, A):
         cec.encode(lazily(zarr_at({}, A)).rechunk((-1, 5), method="p2p"))
 
 
-def test_rectilinear_chunks(files, A):
+RECTILINEAR = [[9, 700, 300], [20, 3]]
+
+
+@pytest.mark.parametrize(
+    "grid", [{"chunks": RECTILINEAR}, {"chunks": (1, 23), "shards": [RECTILINEAR[0], [23]]}]
+)
+def test_rectilinear_chunks(files, A, grid):
     if not hasattr(zarr.Array, "read_chunk_sizes"):
         pytest.skip("needs Zarr 3.2, and so Python 3.12")
     with zarr.config.set({"array.rectilinear_chunks": True}):
-        source = zarr.create_array("a", shape=A.shape, dtype="f8", chunks=[[9, 700, 300], [20, 3]])
+        source = zarr.create_array("a", shape=A.shape, dtype="f8", **grid)
         source[:] = A
         assert_holds(cec.encode(source), A)
 

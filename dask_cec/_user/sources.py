@@ -99,8 +99,8 @@ def _in_whole_chunks(array: "zarr.Array[Any]", size: int) -> da.Array | None:
     # Before Dask sees it, as Dask may name an array by pickling and unpickling it.
     sendable = travel.for_workers(array)
     try:
-        rows, columns = array.chunks
-    except NotImplementedError:  # rectilinear chunks, on which da.from_array fails too
+        (rows, columns), _ = array.chunks, array.shards
+    except NotImplementedError:  # a rectilinear grid, on which da.from_array fails too
         return None
     if sendable is None:
         return None
