@@ -1,5 +1,6 @@
 """`encode` and `open_coded`."""
 
+import os
 import shutil
 import tempfile
 import uuid
@@ -98,10 +99,10 @@ def encode(
         if store is None:
             store = tempfile.mkdtemp(prefix="dask-cec-")
             # Tied to the client, not the handle: a lazy product may outlive its handle.
-            remove_folder = weakref.finalize(client, shutil.rmtree, store, ignore_errors=True)
+            remove_folder = weakref.finalize(client, _remove_temporary, store, os.getpid())
             on_failure.callback(remove_folder)
         draft = Draft(Location(store, storage_options), overwrite=overwrite)
-        on_failure.callback(_abandon, draft, client)
+        on_failure.push(lambda _, error, __: _abandon(draft, client, error))
         draft.begin()
 
         def layout_for(count: int, stripe_bytes: int = settings.stripe_bytes) -> Layout:
@@ -192,10 +193,21 @@ def _pin(
     return CodedMatrix(session)
 
 
-def _abandon(draft: Draft, client: Client) -> None:
+def _remove_temporary(folder: str, owner: int) -> None:
+    # A forked child inherits the finalizer, and runs it when it exits.
+    if os.getpid() == owner:
+        shutil.rmtree(folder, ignore_errors=True)
+        if os.path.lexists(folder):
+            warn(f"The temporary store {folder} could not be removed. Remove it yourself.")
+
+
+def _abandon(draft: Draft, client: Client, cause: BaseException | None) -> None:
     """Leave nothing of a failed encode. The error that caused this is the one to report."""
-    with suppress(StoreUnreachableError):
+    try:
         if draft.withdraw():
             with suppress(OSError, RuntimeError, AttributeError):
                 Line(client).call("drain", draft.generation)
             draft.discard()
+    except StoreUnreachableError as error:
+        if cause is not None:
+            cause.add_note(f"The failed encode's files may remain. {error}")
