@@ -11,6 +11,7 @@ from typing import Self
 
 import psutil
 from distributed import Worker, WorkerPlugin
+from distributed.core import Status
 from distributed.system import MEMORY_LIMIT
 
 from dask_cec._cluster import internals, kernel, wire
