@@ -17,13 +17,13 @@ from distributed import Worker
 
 import dask_cec as cec
 from common import check, matrix, timed, vector
-from dask_cec._cluster.coordinator import Coordinator
-from dask_cec._cluster.scaling import Scaler
-from dask_cec._cluster.steering import Steering
 from dask_cec._coding import generator
 from dask_cec._coding.code import Code
 from dask_cec._planning import cover
 from dask_cec._planning.cover import Holder
+from dask_cec._scheduler.coordinator import Coordinator
+from dask_cec._scheduler.scaling import Scaler
+from dask_cec._scheduler.steering import Steering
 from rig import Rig, until
 
 

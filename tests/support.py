@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from distributed.core import Status
 
-from dask_cec._cluster import kernel
 from dask_cec._planning import products
+from dask_cec._worker import kernel
 from rig import until
 
 ROOT = Path(__file__).parent.parent

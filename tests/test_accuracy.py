@@ -9,11 +9,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dask_cec._cluster import kernel
 from dask_cec._coding import blocks, generator
 from dask_cec._coding.code import Code
 from dask_cec._planning.cover import Cover, Holder, complete
 from dask_cec._planning.products import Coded, Job
+from dask_cec._worker import kernel
 from support import assert_product
 
 

@@ -10,7 +10,7 @@ import pytest
 from dask_kubernetes.operator.controller import controller
 
 import dask_cec as cec
-from dask_cec._cluster import tasks
+from dask_cec._worker import tasks
 from rig import until
 from support import assert_product, coordinator, gate, holdings, in_thread
 from test_autoscaling import API

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import dask_cec as cec
-from dask_cec._cluster import kernel
 from dask_cec._errors import CECWarning
+from dask_cec._worker import kernel
 from rig import until
 from support import WAYS, assert_product, computed_by, hide, holdings, start_recording
 

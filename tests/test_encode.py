@@ -14,8 +14,8 @@ import zarr
 from distributed import Client, SchedulerPlugin
 
 import dask_cec as cec
+from dask_cec._client import feedback
 from dask_cec._errors import CECWarning
-from dask_cec._user import feedback
 from rig import until
 from support import (
     assert_all_products,

@@ -147,7 +147,7 @@ def test_an_honest_long_product_is_not_cut(cluster, A, w, tmp_path, way):
 
 
 def count_pings(dask_worker):
-    from dask_cec._cluster import internals
+    from dask_cec._protocol import internals
 
     if not hasattr(dask_worker, "pings"):
         dask_worker.pings, executing_keys = [], internals.executing_keys

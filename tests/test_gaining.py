@@ -11,9 +11,9 @@ import zarr.core.sync
 from zarr.storage import LocalStore
 
 import dask_cec as cec
-from dask_cec._cluster.worker import ShardPlugin
 from dask_cec._errors import CECWarning
 from dask_cec._store import io
+from dask_cec._worker.plugin import ShardPlugin
 from rig import until
 from support import (
     TERM,

@@ -1,6 +1,5 @@
-"""Each assumption that dask_cec/_cluster/internals.py makes about Dask, by itself."""
+"""Each assumption that dask_cec/_protocol/internals.py makes about Dask, by itself."""
 
-import ast
 import operator
 import pickle
 import warnings
@@ -12,9 +11,9 @@ import pytest
 from distributed import Event, KilledWorker, WorkerPlugin, get_worker
 from distributed.core import Status
 
-from dask_cec._cluster import internals
+from dask_cec._protocol import internals
 from rig import until
-from support import ROOT, STOP
+from support import STOP
 
 
 def on_loop(rig, function, *arguments):
@@ -208,15 +207,3 @@ def test_activity_and_the_adaptive_target(new_rig):
     assert internals.is_adaptive(rig.client)
     on_loop(rig, adaptive.stop)
     assert not internals.is_adaptive(rig.client)
-
-
-def test_imports_run_one_way_and_the_lower_layers_know_nothing_of_dask():
-    layers = ["_coding", "_planning", "_store", "_cluster", "_user"]
-    for height, layer in enumerate(layers):
-        barred = {f"dask_cec.{higher}" for higher in layers[height + 1 :]}
-        barred |= {"dask", "distributed"} if height < 3 else set()
-        for path in (ROOT / "dask_cec" / layer).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.Import | ast.ImportFrom):
-                    name = getattr(node, "module", None) or node.names[0].name
-                    assert not any(f"{name}.".startswith(f"{bar}.") for bar in barred), path

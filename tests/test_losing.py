@@ -201,7 +201,7 @@ def test_release_ends_a_waiting_product(new_rig, A, w):
 
 
 def die_in_a_stripe():
-    from dask_cec._cluster import tasks
+    from dask_cec._worker import tasks
 
     tasks.write_stripe = lambda *arguments: signal_self(KILL)
 

@@ -151,7 +151,7 @@ def test_a_product_times_out_when_every_holder_pauses_under_it(new_rig, A, w):
 
 
 def freeze_in_a_stripe():
-    from dask_cec._cluster import tasks
+    from dask_cec._worker import tasks
 
     tasks.write_stripe = lambda *arguments: signal_self(STOP)
 

@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from zarr.storage import LocalStore, WrapperStore
 
 import dask_cec as cec
-from dask_cec._cluster import kernel
 from dask_cec._store.location import Location
+from dask_cec._worker import kernel
 from support import assert_product
 
 

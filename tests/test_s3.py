@@ -20,7 +20,7 @@ from zarr.storage import FsspecStore, WrapperStore
 import dask_cec as cec
 from dask_cec._errors import CECWarning, StoreUnreachableError
 from dask_cec._store.location import Location
-from dask_cec._user.cli import cec as command
+from dask_cec._views.cli import cec as command
 from rig import until
 from store_support import abandon, load, read, write
 from support import (

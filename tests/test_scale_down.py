@@ -10,7 +10,7 @@ from distributed import Client, Event, Scheduler, SpecCluster, Worker
 from distributed.deploy import ProcessInterface
 
 import dask_cec as cec
-from dask_cec._cluster import internals
+from dask_cec._protocol import internals
 from rig import until
 from support import assert_all_products, coordinator, counts
 from test_autoscaling import API, target, to_close

@@ -13,7 +13,7 @@ from distributed.utils import open_port
 from prometheus_client.parser import text_string_to_metric_families
 
 import dask_cec as cec
-from dask_cec._user.cli import cec as command
+from dask_cec._views.cli import cec as command
 from rig import until
 from support import KILL, chunk, events, flip_a_bit, trap, until_holders
 

@@ -3,9 +3,9 @@
 import pytest
 
 import dask_cec as cec
+from dask_cec._client.reservation import Booking
 from dask_cec._errors import CECWarning
 from dask_cec._planning.sizing import Machine, Sigma, helpful
-from dask_cec._user.workers import Booking
 from rig import until
 from support import CONT, STOP, coordinator, in_thread, pause
 from test_scale_down import job_cluster
@@ -76,7 +76,7 @@ def test_if_they_stay_away_the_choice_is_explained(two_away, A):
 
 
 def test_a_given_l_waits_for_nobody_that_it_does_not_need(two_away, A, monkeypatch):
-    monkeypatch.setattr("dask_cec._user.workers._ABSENCE_SECONDS", 3600)
+    monkeypatch.setattr("dask_cec._client.reservation._ABSENCE_SECONDS", 3600)
     assert set(cec.encode(A, data_shards=1).status().workers) == {"w2", "w3"}
 
 
@@ -89,7 +89,7 @@ def test_a_cluster_that_is_all_paused_is_not_called_empty(new_rig, A):
 
 
 def test_workers_that_join_one_by_one_are_all_counted(new_rig, surveys, A, monkeypatch):
-    monkeypatch.setattr("dask_cec._user.workers._ARRIVAL_SECONDS", 4.0)  # for a busy machine
+    monkeypatch.setattr("dask_cec._client.reservation._ARRIVAL_SECONDS", 4.0)  # for a busy machine
     rig = new_rig(0)
     encoding = in_thread(cec.encode, A)
     until(lambda: surveys)

@@ -8,7 +8,7 @@ from distributed import Client
 from distributed.security import Security
 
 import dask_cec as cec
-from dask_cec._cluster import wire
+from dask_cec._protocol import rpc
 from support import KILL, STOP, assert_all_products, assert_product, trap
 
 
@@ -18,13 +18,13 @@ def relayed():
 
 
 def count_relays(rig, relayed):
-    relay = rig.scheduler.handlers[wire.RELAY]
+    relay = rig.scheduler.handlers[rpc.RELAY]
 
     async def counting(to, body):
         relayed.append(body)
         return await relay(to, body)
 
-    rig.scheduler.handlers[wire.RELAY] = counting
+    rig.scheduler.handlers[rpc.RELAY] = counting
 
 
 def test_reachable_workers_are_called_directly(new_rig, A, w, relayed):

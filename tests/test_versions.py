@@ -10,7 +10,7 @@ from distributed import Client, Scheduler
 from distributed.utils import open_port
 
 import dask_cec as cec
-from dask_cec._user.cli import cec as command
+from dask_cec._views.cli import cec as command
 from rig import until
 from support import assert_all_products, states
 
@@ -25,7 +25,7 @@ def become(release):
         del cec.__version__
     else:
         cec.__version__ = release
-    sys.modules["dask_cec._cluster.worker"] = None  # nor may anything else be alike
+    sys.modules["dask_cec._worker.plugin"] = None  # nor may anything else be alike
 
 
 @pytest.mark.parametrize("release", ["0.1.0", "99.0"])

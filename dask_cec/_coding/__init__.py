@@ -1,1 +1,4 @@
-"""The erasure code over the reals. Knows nothing of Dask or Zarr."""
+"""Runs on clients and workers, and in a thread on the scheduler: the erasure code.
+
+It is arithmetic alone, and may import neither Dask nor Zarr.
+"""

@@ -1,1 +1,4 @@
-"""Who holds which shard and computes which rows. Pure: time is an argument."""
+"""Runs in every process: who holds which shard, and who computes which rows.
+
+It may not wait, talk to a process, read the clock or import Dask. Time is an argument.
+"""

@@ -1,1 +1,4 @@
-"""The coded matrix at rest: Zarr layout, checksums and format version."""
+"""Runs on clients and in workers' threads: the Zarr layout, checksums and repair.
+
+Its calls block, so the scheduler may only pass its records on. It may not import Dask.
+"""

@@ -1,0 +1,188 @@
+"""The handle that users hold."""
+
+from typing import Any, NoReturn, Self
+
+import dask.array as da
+import numpy as np
+
+from dask_cec._client import graph, inputs
+from dask_cec._client.matrix import Session
+from dask_cec._errors import released
+from dask_cec._protocol import arrays
+from dask_cec._types import Array
+from dask_cec._views import picture
+from dask_cec._views.status import Status
+
+
+class _Operator:
+    """The products of a coded matrix, or of its transpose."""
+
+    # Makes NumPy and Dask hand `v @ X` to `__rmatmul__`.
+    __array_ufunc__ = None
+    _transposed = False
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self._session.spec.manifest.layout.shape
+        return (columns, rows) if self._transposed else (rows, columns)
+
+    @property
+    def ndim(self) -> int:
+        return 2
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._session.spec.manifest.layout.dtype
+
+    def __matmul__(self, other: Any) -> da.Array:
+        operand = inputs.as_array(other, "The operand")
+        arrays.check_operand(operand.shape, self.shape)
+        return graph.product(self._session, operand, transposed=self._transposed)
+
+    def __rmatmul__(self, other: Any) -> da.Array:
+        operand = inputs.as_array(other, "The operand")
+        arrays.check_operand(operand.shape, self.shape, on_left=True)
+        result = graph.product(self._session, operand.T, transposed=not self._transposed)
+        return result.T if result.ndim == 2 else result
+
+    def matvec(self, w: Any) -> Array:
+        """Return ``X @ w`` now, as NumPy, for ``w`` of shape (n,) or (n, 1)."""
+        return self._now(w, adjoint=False, vector=True)
+
+    def rmatvec(self, v: Any) -> Array:
+        """Return ``conj(X).T @ v`` now, as NumPy, for ``v`` of shape (m,) or (m, 1)."""
+        return self._now(v, adjoint=True, vector=True)
+
+    def matmat(self, W: Any) -> Array:
+        """Return ``X @ W`` now, as NumPy, for ``W`` of shape (n, k)."""
+        return self._now(W, adjoint=False, vector=False)
+
+    def rmatmat(self, V: Any) -> Array:
+        """Return ``conj(X).T @ V`` now, as NumPy, for ``V`` of shape (m, k)."""
+        return self._now(V, adjoint=True, vector=False)
+
+    def _now(self, given: Any, *, adjoint: bool, vector: bool) -> Array:
+        operand = inputs.as_array(given, "The operand")
+        shape = (self.shape[1], self.shape[0]) if adjoint else self.shape
+        if isinstance(operand, da.Array):
+            arrays.check_operand(operand.shape, shape)
+            operand = graph.computed(operand)
+        arrays.check_operand(operand.shape, shape)
+        prefix = "r" * adjoint
+        if vector and operand.shape[1:] not in ((), (1,)):
+            raise ValueError(
+                f"{prefix}matvec takes shape ({shape[1]},) or ({shape[1]}, 1); got "
+                f"{operand.shape}. Use {prefix}matmat for several columns."
+            )
+        if not vector and operand.ndim != 2:
+            raise ValueError(
+                f"{prefix}matmat takes shape ({shape[1]}, k); got {operand.shape}. "
+                f"Use {prefix}matvec for a vector."
+            )
+        transposed = adjoint != self._transposed
+        if adjoint and self.dtype.kind == "c":
+            return self._session.multiply(operand.conj(), transposed=transposed).conj()
+        return self._session.multiply(operand, transposed=transposed)
+
+    def __array__(self, *args: object, **kwargs: object) -> NoReturn:
+        raise TypeError(
+            "A coded matrix does not turn into a NumPy array by itself. Multiply with `X @ w` or "
+            "`v @ X`, or read it back with X.to_dask_array()."
+        )
+
+    def __dask_tokenize__(self) -> tuple[str, str, bool]:
+        return "dask-cec", self._session.handle, self._transposed
+
+
+class CodedMatrix(_Operator):
+    """A matrix whose erasure-coded shards are pinned to a cluster's workers.
+
+    Get one from `encode` or `open_coded`. ``X @ w``, ``X.T @ v`` and ``v @ X`` are lazy Dask
+    arrays. `matvec`, `rmatvec`, `matmat` and `rmatmat` return NumPy arrays at once, and let SciPy's
+    iterative solvers take the matrix as it is. It may be shared by threads and passed to tasks.
+    """
+
+    @property
+    def T(self) -> "_Transpose":
+        """The transpose, on the same shards."""
+        return _Transpose(self._session)
+
+    @property
+    def data_shards(self) -> int:
+        """How many shards decode the matrix."""
+        return self._session.spec.manifest.layout.data_shards
+
+    def status(self) -> Status:
+        """Return ``.live_shards``, ``.tolerates`` and ``.workers``. Printed, it is a table."""
+        return Status.of(self._session.snapshot())
+
+    def to_dask_array(self) -> da.Array:
+        """Return the matrix itself, read from the store and checked against its checksums."""
+        if self._session.is_released and self._session.is_temporary:
+            raise released()
+        return graph.matrix(self._session.spec)
+
+    def release(self) -> None:
+        """Free the workers' memory, unless another handle shares it. The store stays."""
+        self._session.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.release()
+
+    def __repr__(self) -> str:
+        return (
+            f"<CodedMatrix shape={self.shape} dtype={self.dtype} data_shards={self.data_shards} "
+            f"store={self._session.spec.location}{' released' * self._session.is_released}>"
+        )
+
+    def _repr_html_(self) -> str | None:
+        try:
+            snapshot = self._session.snapshot()
+            coded, link = self._session.parts()
+            link.fresh()  # so that the generator covers every shard in the snapshot
+        except (RuntimeError, OSError):
+            return None
+        return picture.render(snapshot, coded.code)
+
+
+class _Transpose(_Operator):
+    _transposed = True
+
+    @property
+    def T(self) -> CodedMatrix:
+        return CodedMatrix(self._session)
+
+    def __repr__(self) -> str:
+        return f"{self.T!r}.T"
+
+
+def coded_matvec(X: CodedMatrix, w: Any) -> da.Array:
+    """Return ``X @ w`` as a lazy Dask array.
+
+    Its graph has one row-block task for each worker, sized by that worker's speed, and one task
+    that decodes. It stays right whatever workers come and go before or while it is computed.
+
+    Parameters
+    ----------
+    X
+        A matrix from `encode` or `open_coded`, or its transpose.
+    w
+        One- or two-dimensional; NumPy, Dask, or anything array-like.
+    """
+    if not isinstance(X, _Operator):
+        raise TypeError(
+            f"X must be a CodedMatrix; got {type(X).__name__}. "
+            + (
+                "The matrix comes first."
+                if isinstance(w, _Operator)
+                else "Call dask_cec.encode first."
+            )
+        )
+    result: da.Array = X @ w
+    return result

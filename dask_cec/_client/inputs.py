@@ -1,0 +1,62 @@
+"""Checking people's arguments, without reading a file or computing a graph."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from dask_cec._client import travel
+from dask_cec._planning.assign import whole_number
+from dask_cec._protocol.arrays import as_numpy, check_dtype, is_xarray, package_of, refuse_sparse
+from dask_cec._types import Array
+
+
+def as_sliceable(given: Any, name: str) -> Any:
+    """Return a Dask array, or something with a shape, a dtype and slicing. No file is read."""
+    if is_xarray(given):
+        given = getattr(given, "variable", given)
+        # Unless it is chunked, asking for its data would load it whole.
+        given = given if given.chunks is None else given.data
+    if dask.is_dask_collection(given) and hasattr(given, "to_dask_array"):
+        refuse_sparse(given._meta, name)
+        given = given.to_dask_array()
+    if isinstance(given, da.Array):
+        refuse_sparse(given._meta, name)
+        check_dtype(given.dtype, name)
+        return given
+    refuse_sparse(given, name)
+    if package_of(given) in ("xarray", "zarr"):
+        travel.require_present(given)
+    return given if _is_sliceable(given) else as_numpy(given, name)
+
+
+def as_array(given: Any, name: str) -> Array | da.Array:
+    """Return a dense, unmasked, numeric NumPy array, or a Dask array, which is not computed."""
+    if type(given) is not np.ndarray:
+        given = as_sliceable(given, name)
+        if isinstance(given, da.Array):
+            return given
+        given = given[:] if len(given.shape) else given
+    return as_numpy(given, name)
+
+
+def _is_sliceable(value: object) -> bool:
+    wanted = "shape", "dtype", "__getitem__"
+    return package_of(value) != "pandas" and all(hasattr(value, name) for name in wanted)
+
+
+def check_sigma(sigma: object) -> int | dict[str, int] | None:
+    if sigma is None:
+        return None
+    if isinstance(sigma, Mapping):
+        return {
+            str(worker): whole_number(f"sigma[{worker!r}]", count, minimum=0)
+            for worker, count in sigma.items()
+        }
+    if isinstance(sigma, list | tuple | np.ndarray):
+        raise TypeError(
+            f"sigma must be one count, or a mapping from worker name to count; got {sigma!r}."
+        )
+    return whole_number("sigma", sigma, minimum=1)

@@ -1,0 +1,137 @@
+"""A handle's connection to its pinned matrix, and the eager product."""
+
+import asyncio
+import threading
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from distributed import Client, Worker, get_worker
+
+from dask_cec._client.feedback import warn
+from dask_cec._client.reservation import find_client
+from dask_cec._coding.code import Code, lost_digits
+from dask_cec._engine.engine import Engine
+from dask_cec._engine.link import Line, Link
+from dask_cec._errors import released
+from dask_cec._planning.products import Coded
+from dask_cec._protocol import rpc
+from dask_cec._protocol.messages import MatrixSpec, Snapshot
+from dask_cec._store.location import Location
+from dask_cec._store.reading import Reader
+from dask_cec._types import Array
+from dask_cec._worker.plugin import ShardPlugin
+
+# Each client's open handles, with their stores. A lazy product may outlive its handle, so a handle
+# that nobody refers to any more is not released for that reason alone.
+_OPENED: WeakKeyDictionary[Client, dict[str, tuple[str, "weakref.ref[Session]"]]] = (
+    WeakKeyDictionary()
+)
+
+
+def release_once_unused(client: Client, location: Location) -> None:
+    """Free matrices whose store was just overwritten, as soon as their handles are dropped.
+
+    Otherwise every rerun of a notebook's ``X = encode(..., overwrite=True)`` would pin another.
+    """
+    line, opened = Line(client), _OPENED.get(client, {})
+
+    def release(handle: str) -> None:
+        # From the garbage collector, in any thread, so it must not wait.
+        if line.loop.is_running():
+            call = rpc.call(line.pool, line.scheduler, "release", handle)
+            asyncio.run_coroutine_threadsafe(call, line.loop)
+
+    for handle, (store, reference) in list(opened.items()):
+        if store == str(location):
+            opened.pop(handle, None)
+            if (session := reference()) is None:
+                release(handle)
+            else:
+                weakref.finalize(session, release, handle).atexit = False
+
+
+class Session:
+    """Pickles as its spec alone; a copy connects through the worker or client where it lands."""
+
+    def __init__(
+        self, spec: MatrixSpec, handle: str, on_release: Callable[[], object] | None = None
+    ) -> None:
+        self.spec = spec
+        self.handle = handle
+        self.is_released = False
+        self.is_temporary = on_release is not None
+        self._on_release = on_release
+        self._node: Client | Worker | None = None
+        self._parts: tuple[Coded, Link] | None = None
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Session, (self.spec, self.handle), {"is_released": self.is_released}
+
+    def connect(self, node: Client | Worker, coded: Coded, link: Link | None = None) -> None:
+        self._node = node
+        self._parts = coded, link or Link(node, self.spec.id, coded.code)
+
+    def own(self, client: Client, coded: Coded) -> None:
+        """Connect through the client that opened the matrix."""
+        self.connect(client, coded)
+        _OPENED.setdefault(client, {})[self.handle] = str(self.spec.location), weakref.ref(self)
+
+    def parts(self) -> tuple[Coded, Link]:
+        with self._lock:
+            if self._parts is None and not self.is_released:
+                self._connect_copy()
+            closed = isinstance(self._node, Client) and self._node.status != "running"
+            if self._parts is None or closed:
+                raise released()
+            return self._parts
+
+    def _connect_copy(self) -> None:
+        node: Client | Worker
+        try:
+            node = get_worker()
+        except ValueError:
+            node = find_client(None)
+        else:
+            plugin = ShardPlugin.on(node)
+            resident = plugin.matrices.get(self.spec.id) if plugin else None
+            if resident is not None and resident.coded is not None:
+                self.connect(node, resident.coded, resident.link)
+                return
+        layout = self.spec.manifest.layout
+        exponents = Reader(self.spec.location, self.spec.manifest).exponents()
+        code = Code.empty(layout.data_shards, layout.dtype)
+        self.connect(node, Coded(code, exponents, layout.dtype))
+
+    def multiply(self, given: Array, *, transposed: bool) -> Array:
+        coded, link = self.parts()
+        settings = self.spec.settings
+        operand = coded.operand(given, self.spec.manifest.layout.shape, transposed=transposed)
+        product = coded.product(operand)
+        engine = Engine(product, link, timeout=settings.timeout, grace=settings.grace, warn=warn)
+        engine.run()
+        engine.report.products, engine.report.recoveries = 1, int(engine.rounds > 1)
+        link.report(engine.report)
+        if (amplification := product.amplification()) > coded.code.amplification_limit:
+            warn(lost_digits(amplification))
+        return product.result()
+
+    def snapshot(self) -> Snapshot:
+        _, link = self.parts()
+        link.fresh()  # delivers what the last products measured
+        snapshot: Snapshot = link.call("snapshots", self.spec.id)[0]
+        return snapshot
+
+    def release(self) -> None:
+        # If the client or the scheduler has gone, so have the shards.
+        with suppress(OSError, RuntimeError):
+            self.parts()[1].call("release", self.handle)
+        with self._lock:
+            self.is_released, self._parts = True, None
+        if isinstance(self._node, Client):
+            _OPENED.get(self._node, {}).pop(self.handle, None)
+        if self._on_release is not None:
+            self._on_release()

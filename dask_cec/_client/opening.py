@@ -1,0 +1,213 @@
+"""`encode` and `open_coded`."""
+
+import os
+import shutil
+import tempfile
+import uuid
+import weakref
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+from distributed import Client
+
+from dask_cec._client import inputs
+from dask_cec._client.feedback import warn
+from dask_cec._client.handles import CodedMatrix
+from dask_cec._client.matrix import Session, release_once_unused
+from dask_cec._client.reservation import Booking, find_client, install_plugin
+from dask_cec._client.sources import as_source
+from dask_cec._client.stripes import StripeWriter
+from dask_cec._coding import generator
+from dask_cec._coding.code import Code
+from dask_cec._coding.operand import working_dtype
+from dask_cec._engine.link import Line
+from dask_cec._errors import StoreUnreachableError
+from dask_cec._planning.assign import whole_number
+from dask_cec._planning.products import Coded
+from dask_cec._planning.sizing import Sigma
+from dask_cec._protocol.messages import MatrixSpec
+from dask_cec._protocol.settings import Settings
+from dask_cec._store.layout import Layout, Manifest
+from dask_cec._store.location import Location, StoreLike
+from dask_cec._store.reading import Reader, read_manifest
+from dask_cec._store.writing import Draft
+
+# An encode task and its waiting input take about four stripes; keep that to an eighth of a worker.
+_STRIPES_PER_MEMORY = 32
+
+
+def encode(
+    A: Any,
+    store: StoreLike | None = None,
+    *,
+    tolerate: int = 1,
+    data_shards: int | None = None,
+    sigma: int | Mapping[Any, int] | None = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    timeout: float | str | timedelta | None = None,
+    client: Client | None = None,
+) -> CodedMatrix:
+    """Erasure-code a matrix into a Zarr store, and pin its shards to the cluster's workers.
+
+    Parameters
+    ----------
+    A
+        A dense, finite, two-dimensional array: NumPy, Dask, Zarr, or anything array-like.
+        What has a shape, a dtype and slicing, as an HDF5 dataset does, is never loaded whole.
+    store
+        A path, URL or Zarr store that the client and every worker can reach. By default a
+        temporary folder, which `CodedMatrix.release` removes.
+    tolerate
+        How many workers may be lost at once. Healing and scale-down keep this margin.
+    data_shards
+        How many shards decode the matrix. By default the most that ``tolerate`` allows.
+    sigma
+        How many shards a worker holds: one count, or a mapping from worker name to count. By
+        default the worker's ``CEC_SHARDS`` resource, or else a count that follows its memory.
+    overwrite
+        Replace a coded store. The old one stays usable until the new one is whole.
+    storage_options
+        Options for a URL's fsspec file system. They are never saved or logged.
+    timeout
+        How long a product waits for enough shards. By default the setting ``cec.timeout``.
+    client
+        By default the current client.
+
+    Returns
+    -------
+    CodedMatrix
+        Ready to use: the workers present hold their shards.
+    """
+    tolerate = whole_number("tolerate", tolerate, minimum=0)
+    if data_shards is not None:
+        data_shards = whole_number("data_shards", data_shards, minimum=1)
+    given, settings = inputs.check_sigma(sigma), Settings.read(timeout)
+    if store is None and storage_options:
+        raise ValueError("storage_options apply only to a URL; pass one as the store.")
+    client = find_client(client)
+    source = as_source(A, settings.stripe_bytes, client.get)
+    shape, dtype = source.shape, working_dtype(source.dtype)
+    install_plugin(client)
+
+    with ExitStack() as on_failure:
+        remove_folder = None
+        if store is None:
+            store = tempfile.mkdtemp(prefix="dask-cec-")
+            # Tied to the client, not the handle: a lazy product may outlive its handle.
+            remove_folder = weakref.finalize(client, _remove_temporary, store, os.getpid())
+            on_failure.callback(remove_folder)
+        draft = Draft(Location(store, storage_options), overwrite=overwrite)
+        on_failure.push(lambda _, error, __: _abandon(draft, client, error))
+        draft.begin()
+
+        def layout_for(count: int, stripe_bytes: int = settings.stripe_bytes) -> Layout:
+            return Layout.new(draft.generation, shape, dtype, count, stripe_bytes)
+
+        with Booking(client, draft.location, draft.generation, settings) as booking:
+            survey, rule, sizing = booking.gather(
+                given, data_shards, tolerate, lambda count: _footprint(layout_for(count))
+            )
+            booking.tell(survey.left_out)
+            count = sizing.data_shards
+            tightest = min(m.memory // survey.threads[a] for a, m in survey.machines.items())
+            layout = layout_for(count, min(settings.stripe_bytes, tightest // _STRIPES_PER_MEMORY))
+            # Even a small cluster gets parity, which is also what repairs a damaged store.
+            shards = max(sizing.shards, count + tolerate)
+            shards = min(shards, int(settings.store_growth * count))
+            parity = generator.extend(np.empty((0, count)), shards - count)
+
+            stripes = StripeWriter(source, draft.location, layout, parity, booking).run(survey)
+            manifest = draft.commit(layout, parity, stripes, tolerate)
+            release_once_unused(client, draft.location)
+            try:
+                draft.remove_older()
+            except StoreUnreachableError as error:
+                warn(f"The new matrix is whole, but the old one's files remain. {error}")
+            matrix = _pin(booking, _spec(draft.location, manifest, rule, settings), remove_folder)
+        on_failure.pop_all()
+    return matrix
+
+
+def open_coded(
+    store: StoreLike,
+    *,
+    sigma: int | Mapping[Any, int] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    timeout: float | str | timedelta | None = None,
+    client: Client | None = None,
+) -> CodedMatrix:
+    """Pin the shards of a store that `encode` wrote, from any client and on any cluster.
+
+    If the cluster holds them already, the new handle shares them. The parameters are `encode`'s.
+    """
+    given, settings = inputs.check_sigma(sigma), Settings.read(timeout)
+    location = Location(store, storage_options)
+    manifest = read_manifest(location)
+    client = find_client(client)
+    install_plugin(client)
+
+    layout = manifest.layout
+    spec = _spec(location, manifest, Sigma(given), settings)
+    with Booking(client, location, layout.generation, settings) as booking:
+        if not booking.line.call("is_pinned", spec):
+            survey, rule, _ = booking.gather(
+                given, layout.data_shards, manifest.tolerate, lambda _: _footprint(layout)
+            )
+            booking.tell(survey.left_out)
+            spec = replace(spec, sigma=rule)
+        return _pin(booking, spec)
+
+
+def _spec(location: Location, manifest: Manifest, sigma: Sigma, settings: Settings) -> MatrixSpec:
+    return MatrixSpec(uuid.uuid4().hex[:16], location, manifest, sigma, settings)
+
+
+def _footprint(layout: Layout) -> tuple[int, int]:
+    return layout.shard_bytes, layout.exponent_bytes
+
+
+def _pin(
+    booking: Booking, spec: MatrixSpec, on_release: Callable[[], object] | None = None
+) -> CodedMatrix:
+    reader = Reader(spec.location, spec.manifest)
+    parity, exponents = reader.code().parity, reader.exponents()
+    handle, client = uuid.uuid4().hex, booking.client
+    try:
+        pinned: MatrixSpec = booking.line.call("attach", spec, parity, handle, client.id)
+        booking.tell(reader.notices())
+        booking.await_shards(pinned, handle)
+    except BaseException:
+        with suppress(OSError, RuntimeError):
+            booking.line.call("release", handle)
+        raise
+    # The generator in use is the scheduler's, which may have been opened before this one.
+    layout = spec.manifest.layout
+    code = Code.empty(layout.data_shards, layout.dtype)
+    session = Session(replace(spec, id=pinned.id), handle, on_release)
+    session.own(client, Coded(code, exponents, layout.dtype))
+    return CodedMatrix(session)
+
+
+def _remove_temporary(folder: str, owner: int) -> None:
+    # A forked child inherits the finalizer, and runs it when it exits.
+    if os.getpid() == owner:
+        shutil.rmtree(folder, ignore_errors=True)
+        if os.path.lexists(folder):
+            warn(f"The temporary store {folder} could not be removed. Remove it yourself.")
+
+
+def _abandon(draft: Draft, client: Client, cause: BaseException | None) -> None:
+    """Leave nothing of a failed encode. The error that caused this is the one to report."""
+    try:
+        if draft.withdraw():
+            with suppress(OSError, RuntimeError, AttributeError):
+                Line(client).call("drain", draft.generation)
+            draft.discard()
+    except StoreUnreachableError as error:
+        if cause is not None:
+            cause.add_note(f"The failed encode's files may remain. {error}")

@@ -1,0 +1,218 @@
+"""Getting a cluster ready for a matrix: the plugin, enough workers, and their loading."""
+
+import time
+import uuid
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+from distributed import Client, get_client
+
+from dask_cec._client.feedback import ProgressBar, warn
+from dask_cec._engine.link import Line
+from dask_cec._errors import (
+    CorruptShardError,
+    NotEnoughShardsError,
+    StoreUnreachableError,
+    not_enough_shards,
+)
+from dask_cec._planning.sizing import Sigma, Sizing, helpful, size
+from dask_cec._protocol import internals, rpc
+from dask_cec._protocol.messages import MatrixSpec, Progress, Survey
+from dask_cec._protocol.settings import Settings
+from dask_cec._scheduler.plugin import CECPlugin
+from dask_cec._store.location import Location
+
+# When the workers so far would do, though with too small a margin, this is the wait for one more.
+_PATIENCE_SECONDS = 10.0
+_GREETING_SECONDS = 30.0
+# The longest wait for workers that are stalled, paused or on their way.
+_ABSENCE_SECONDS = 30.0
+# Workers that are started together join over about this long.
+_ARRIVAL_SECONDS = 2.0
+
+
+def find_client(client: Client | None) -> Client:
+    if client is None:
+        try:
+            client = get_client()
+        except ValueError:
+            raise ValueError(
+                "No Dask client is running, and shards live on a cluster's workers. Start one "
+                "with dask.distributed.Client(), or pass client=."
+            ) from None
+    if not isinstance(client, Client):
+        raise TypeError(f"client must be a dask.distributed.Client; got {type(client).__name__}.")
+    if client.asynchronous:
+        raise TypeError("dask-cec's calls block; use a Client without asynchronous=True.")
+    if client.status != "running":
+        raise ValueError(f"The client is {client.status}. Pass a running dask.distributed.Client.")
+    return client
+
+
+def install_plugin(client: Client) -> None:
+    line = Line(client)
+    try:
+        line.run(rpc.require_same_release(line.pool, line.scheduler))
+    except ImportError as error:
+        raise ImportError(
+            f"The scheduler cannot load dask_cec ({error}). Install the same dask-cec there."
+        ) from None
+    client.register_plugin(CECPlugin())
+
+
+class Booking:
+    """Holds on to workers that see a store, from before it is written until it is pinned."""
+
+    def __init__(
+        self, client: Client, location: Location, generation: str, settings: Settings
+    ) -> None:
+        self.client = client
+        self.line = Line(client)
+        self.token = uuid.uuid4().hex
+        self.settings = settings
+        self._location = location
+        self._wanted = 1
+        self._told: set[str] = set()
+        self.line.call("reserve", self.token, client.id, location, generation, settings)
+
+    def __enter__(self) -> "Booking":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        with suppress(OSError, RuntimeError):
+            self.line.call("unreserve", self.token)
+
+    def survey(self, *, wait: bool = False) -> Survey:
+        suffixes = internals.job_suffixes(self.client)
+        survey: Survey = self.line.call("survey", self.token, self._wanted, suffixes, wait)
+        return survey
+
+    def tell(self, messages: list[str]) -> None:
+        for message in messages:
+            if message not in self._told:
+                self._told.add(message)
+                warn(message)
+
+    def gather(
+        self,
+        given: int | Mapping[str, int] | None,
+        data_shards: int | None,
+        tolerate: int,
+        footprint: Callable[[int], tuple[int, int]],
+    ) -> tuple[Survey, Sigma, Sizing]:
+        """Size the matrix for the workers present, waiting for more if more may come."""
+        survey, timeout = self.survey(), self.settings.timeout
+        began = last_arrival = time.monotonic()
+        growing = internals.is_adaptive(self.client) or survey.autoscaled or not survey.registered
+        self._wanted, seen, helping = tolerate + 1, 0, -1
+        registered, arriving_until = survey.registered, began
+        if isinstance(given, int) and data_shards is not None:
+            self._wanted = -(-data_shards // given) + tolerate
+        while True:
+            now, machines = time.monotonic(), list(survey.machines.values())
+            if len(machines) > seen:
+                seen, last_arrival = len(machines), now
+            if survey.registered > registered:
+                registered, arriving_until = survey.registered, now + _ARRIVAL_SECONDS
+            away, waited = self._away(survey), now - began
+            patient = growing and waited < timeout and now - last_arrival < _PATIENCE_SECONDS
+            hopeful = bool(away) and waited < min(timeout, _ABSENCE_SECONDS)
+            arriving = now < arriving_until and waited < min(timeout, _ABSENCE_SECONDS)
+            # A worker that hangs on the store must not hold up the others for ever.
+            if survey.undecided and waited < max(timeout, _GREETING_SECONDS):
+                pass
+            elif machines and data_shards is None and (hopeful or arriving):
+                pass  # L lasts for the store's life, so it waits even if these would do
+            elif machines:
+                sigma = Sigma.among(machines, given)
+                try:
+                    sizing = size(machines, sigma, data_shards, tolerate, footprint)
+                except ValueError:
+                    if not (patient or hopeful):
+                        self.tell(survey.left_out + [f"Not counted: {why}." for why in away])
+                        raise
+                else:
+                    if sizing.tolerates >= tolerate or not (patient or hopeful):
+                        _check_names(given, survey)
+                        if data_shards is None:
+                            _explain(sizing, len(machines), away, waited)
+                        return survey, sigma, sizing
+                if (count := helpful(machines, sigma, data_shards, footprint)) > helping:
+                    helping, self._wanted = count, max(self._wanted, len(machines) + 1)
+            elif survey.left_out and not hopeful:
+                raise StoreUnreachableError(
+                    f"No worker can use {self._location}. {survey.left_out[0]}"
+                )
+            elif waited >= timeout:
+                cause = f"{_listed(away)} after" if away else "no worker joined within"
+                raise NotEnoughShardsError(
+                    f"0 shards are live and at least {data_shards or 1} are needed: {cause} "
+                    f"{timeout:g} s. Add workers, or pass a longer timeout=."
+                )
+            elif not (patient or hopeful or survey.autoscaled):
+                lacking = "No worker is ready" if away else "The cluster has no workers"
+                self.tell([f"{lacking}; waiting up to {timeout:g} s."])
+            survey = self.survey(wait=True)
+
+    def _away(self, survey: Survey) -> list[str]:
+        """Describe the workers that cannot be counted now, but may be soon."""
+        late = internals.workers_launched(self.client) - survey.registered
+        return survey.away + [f"{late} launched worker(s) have not joined"] * (late > 0)
+
+    def await_shards(self, spec: MatrixSpec, handle: str) -> None:
+        """Return once the workers present hold their shards."""
+        needed, tolerate = spec.manifest.layout.data_shards, spec.manifest.tolerate
+        starved, wait = 0.0, False
+        with ProgressBar("Loading shards") as bar:
+            while True:
+                asked = time.monotonic()
+                progress: Progress = self.line.call("progress", spec.id, handle, wait)
+                live, wait = progress.view.live_shards, True
+                bar.show(live, live + progress.loading)
+                if progress.view.lost is not None:
+                    raise CorruptShardError(progress.view.lost)
+                if progress.settled and live >= needed:
+                    break
+                if progress.settled:
+                    self.tell(progress.notices)
+                    starved += time.monotonic() - asked
+                    if starved >= self.settings.timeout:
+                        raise not_enough_shards(live, needed, self.settings.timeout)
+        self.tell(progress.notices)
+        if progress.tolerates < tolerate:
+            warn(
+                f"The cluster is too small for tolerate={tolerate}: its "
+                f"{len(progress.view.holders)} worker(s) hold {live} shards, {needed} are needed, "
+                f"and {progress.tolerates} worker(s) can be lost. Add workers, or lower tolerate. "
+                f"data_shards stays {needed} however many join."
+            )
+
+
+def _listed(clauses: list[str], most: int = 5) -> str:
+    return ", ".join(clauses[:most]) + f" and {len(clauses) - most} more" * (len(clauses) > most)
+
+
+def _explain(sizing: Sizing, usable: int, away: list[str], waited: float) -> None:
+    """Say so if L was chosen for only part of the cluster."""
+    causes = [f"after {waited:.0f} s {_listed(away)}"] if away else []
+    if sizing.cramped:
+        causes.append(_listed([f"worker {n!r} has no room for a shard" for n in sizing.cramped]))
+    if causes:
+        warn(
+            f"Chose data_shards={sizing.data_shards} for {usable - len(sizing.cramped)} worker(s), "
+            f"because {' and '.join(causes)}. That lasts for the store's life, and a lower "
+            "count makes every shard larger. To count on more workers, pass data_shards=, "
+            "or encode again when they are ready."
+        )
+
+
+def _check_names(given: int | Mapping[str, int] | None, survey: Survey) -> None:
+    """A name in ``sigma`` may be a worker that is yet to join, or a slip of the finger."""
+    if not isinstance(given, Mapping):
+        return
+    names = sorted(str(machine.name) for machine in survey.machines.values())
+    if unknown := sorted(given.keys() - set(names)):
+        message = f"sigma names {unknown}, but the workers are named {names}."
+        if len(unknown) == len(given):
+            raise ValueError(f"{message} Use their names as the keys.")
+        warn(f"{message} Those counts apply if such workers join.")

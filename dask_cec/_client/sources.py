@@ -1,0 +1,131 @@
+"""The matrix that `encode` is given, in whatever form: its shape, its dtype and its rows."""
+
+import os
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
+
+from dask_cec._client import inputs, travel
+from dask_cec._protocol import arrays, internals
+from dask_cec._protocol.internals import Task, TaskRef
+from dask_cec._store.writing import refuse_non_finite
+from dask_cec._types import Array
+from dask_cec._worker.tasks import unchanged
+
+_SCAN_BYTES = 4 << 20
+
+
+@dataclass(frozen=True)
+class Source:
+    """The client can read any source, some rows at a time. Workers can read some sources too."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    # Returns a run of rows as a NumPy array, checked for masks.
+    read: Callable[[slice], Array]
+    lazy: da.Array | None = None
+
+    def on_workers(self, height: int) -> tuple[HighLevelGraph, list[Key]] | None:
+        """Return a graph with a key for each run of ``height`` rows, if workers may read them.
+
+        Its tasks raise `UnseenSourceError` on a worker that turns out not to see the source.
+        """
+        if self.lazy is None:
+            return None
+        stripes = internals.rechunked(self.lazy, (height, -1))
+        graph, keys = internals.graph_of(stripes, optimized=True)
+        sendable = travel.for_workers(graph)
+        return None if sendable is None else (sendable, [key for (key,) in keys])
+
+
+def as_source(given: Any, stripe_bytes: int, get: travel.Get) -> Source:
+    """Check what can be checked without reading a whole file. ``get`` is the cluster's."""
+    if isinstance(given, str | os.PathLike):
+        raise TypeError(
+            "A must be an array; got a path. Open a Zarr array with zarr.open_array, or a coded "
+            "store with open_coded. The store to write is encode's second argument."
+        )
+    matrix = inputs.as_sliceable(given, "A")
+    if len(matrix.shape) != 2:
+        raise ValueError(
+            f"A must be two-dimensional; got shape {matrix.shape}. Reshape it to (rows, columns)."
+        )
+    if isinstance(matrix, da.Array) and np.isnan(matrix.shape).any():
+        matrix = _measured(matrix, get)
+    shape = int(matrix.shape[0]), int(matrix.shape[1])
+    if 0 in shape:
+        matrix = arrays.as_numpy(np.empty(shape, matrix.dtype), "A")
+    if isinstance(matrix, da.Array):
+        return Source(shape, matrix.dtype, partial(_compute_rows, matrix, get), matrix)
+
+    read = partial(_slice_rows, matrix)
+    if isinstance(matrix, zarr.Array):
+        arrays.check_dtype(matrix.dtype, "A")
+        return Source(shape, matrix.dtype, read, _in_whole_chunks(matrix, stripe_bytes))
+    # A slice need not have the declared dtype: netCDF4 unpacks integers into floats.
+    source = Source(shape, read(slice(0, 1)).dtype, read)
+    if isinstance(matrix, np.ndarray):
+        _scan(source)
+    return source
+
+
+def _slice_rows(matrix: Any, rows: slice) -> Array:
+    return arrays.as_numpy(matrix[rows], "A", rows.start)
+
+
+def _compute_rows(matrix: da.Array, get: travel.Get, rows: slice) -> Array:
+    graph, keys = internals.graph_of(matrix[rows], optimized=True)
+    return arrays.assemble(travel.compute_here(graph, keys, get), "A", rows.start)
+
+
+def _scan(source: Source) -> None:
+    """Refuse masks, NaN and infinity before any task is sent, in slices that stay in cache."""
+    step = max(1, _SCAN_BYTES // max(1, source.shape[1] * source.dtype.itemsize))
+    for start in range(0, source.shape[0], step):
+        rows = source.read(slice(start, start + step))
+        if rows.dtype.kind in "fc":
+            refuse_non_finite(rows, start)
+
+
+def _in_whole_chunks(array: "zarr.Array[Any]", size: int) -> da.Array | None:
+    """Have workers read a Zarr array so that each chunk is decoded once, ``size`` at a time."""
+    # Before Dask sees it, as Dask may name an array by pickling and unpickling it.
+    sendable = travel.for_workers(array)
+    try:
+        (rows, columns), _ = array.chunks, array.shards
+    except NotImplementedError:  # a rectilinear grid, on which da.from_array fails too
+        return None
+    if sendable is None:
+        return None
+    chunks = max(1, size // (rows * columns * array.dtype.itemsize))
+    across = min(chunks, -(-array.shape[1] // columns))
+    grouped: da.Array = da.from_array(
+        sendable, (rows * (chunks // across), columns * across), name=False
+    )
+    return grouped
+
+
+def _measured(matrix: da.Array, get: travel.Get) -> da.Array:
+    """Find unknown chunk sizes. Dask's own ``compute_chunk_sizes`` would send any source."""
+    graph, keys = internals.graph_of(matrix, optimized=True)
+    token = uuid.uuid4().hex
+    blocks = {(i, j): TaskRef(key) for i, row in enumerate(keys) for j, key in enumerate(row)}
+
+    def mapped(name: str, function: Callable[[Any], Any]) -> HighLevelGraph:
+        tasks = [Task((name, *place), function, block) for place, block in blocks.items()]
+        return internals.extended(graph, name, tasks)
+
+    name = f"cec-shape-{token}"
+    edges = [[(name, i, 0) for i in range(len(keys))], [(name, 0, j) for j in range(len(keys[0]))]]
+    shapes = travel.compute(mapped(name, np.shape), edges, get)
+    chunks = tuple(tuple(shape[axis] for shape in shapes[axis]) for axis in (0, 1))
+    name = f"cec-measured-{token}"
+    return internals.array_of(mapped(name, unchanged), name, chunks, matrix.dtype)

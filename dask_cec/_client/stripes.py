@@ -1,0 +1,174 @@
+"""Running an encode's tasks, one for each stripe."""
+
+import asyncio
+import queue
+import time
+import uuid
+from collections import Counter
+from concurrent.futures import CancelledError
+from typing import Any
+
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
+from distributed import Future
+
+from dask_cec._client.feedback import ProgressBar
+from dask_cec._client.reservation import Booking
+from dask_cec._client.sources import Source
+from dask_cec._errors import not_enough_shards
+from dask_cec._protocol import internals, rpc
+from dask_cec._protocol.internals import TaskRef
+from dask_cec._protocol.messages import Survey
+from dask_cec._protocol.routes import Route, RoutedTask
+from dask_cec._store.layout import Layout
+from dask_cec._store.location import Location
+from dask_cec._store.witness import UnseenSourceError
+from dask_cec._store.writing import StripeChecksums
+from dask_cec._types import Array
+from dask_cec._worker.tasks import encode_stripe
+
+_POLL_SECONDS = 0.5
+_DIAL_SECONDS = 1.0
+# Sending a stripe that takes longer than this, plus a second for each megabyte, has hung.
+_SEND_SECONDS = 10.0
+_STRIPES_PER_THREAD = 2
+_ATTEMPTS = 10
+
+
+class StripeWriter:
+    """What workers can read is one graph. The client sends the rest, a few stripes at a time."""
+
+    def __init__(
+        self, source: Source, location: Location, layout: Layout, parity: Array, booking: Booking
+    ) -> None:
+        self._source, self._location, self._layout = source, location, layout
+        self._parity, self._booking, self._client = parity, booking, booking.client
+        self._running: dict[int, Future[list[int]]] = {}
+        self._sent_to: dict[int, str] = {}
+        self._finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+        self._attempts: Counter[int] = Counter()
+        self._unsent: list[int] = []
+        self._direct: bool | None = None
+
+    def run(self, survey: Survey) -> list[StripeChecksums]:
+        total = self._layout.stripes
+        done: dict[int, StripeChecksums] = {}
+        try:
+            if plan := self._source.on_workers(self._layout.chunk_rows * self._layout.data_shards):
+                self._submit_graph(*plan)
+            else:
+                self._unsent = list(reversed(range(total)))
+            surveyed = manned = time.monotonic()
+            with ProgressBar("Encoding stripes") as bar:
+                while len(done) < total:
+                    if (now := time.monotonic()) - surveyed >= _POLL_SECONDS:
+                        survey, surveyed = self._booking.survey(), now
+                        self._recall(survey)
+                        manned = now if survey.machines else manned
+                        if now - manned > (timeout := self._booking.settings.timeout):
+                            raise not_enough_shards(0, self._layout.data_shards, timeout)
+                    self._feed(survey)
+                    done.update(self._collect())
+                    bar.show(len(done), total)
+        finally:
+            if self._running and self._client.status == "running":
+                self._client.cancel(list(self._running.values()))
+        return [done[stripe] for stripe in range(total)]
+
+    def _task(self, key: Key, stripe: int, rows: object) -> RoutedTask:
+        route = Route(self._booking.token, self._booking.settings.timeout, is_last=True)
+        arguments = self._location, self._layout, self._parity, stripe
+        return RoutedTask(key, encode_stripe, route, rows, *arguments)
+
+    def _follow(self, stripe: int, future: "Future[list[int]]") -> None:
+        self._running[stripe] = future
+        future.add_done_callback(lambda _: self._finished.put(stripe))
+
+    def _submit_graph(self, graph: HighLevelGraph, rows: list[Key]) -> None:
+        name = f"cec-encode-{uuid.uuid4().hex}"
+        tasks = [self._task((name, n), n, TaskRef(key)) for n, key in enumerate(rows)]
+        graph, keys = internals.extended(graph, name, tasks), [task.key for task in tasks]
+        for stripe, future in enumerate(self._client.get(graph, keys, sync=False)):
+            self._follow(stripe, future)
+
+    async def _can_reach(self, survey: Survey) -> bool:
+        pings = (rpc.call(self._client.rpc, address, "ping") for address in survey.machines)
+        try:
+            if self._client.direct_to_workers is False:
+                return False
+            async with asyncio.timeout(_DIAL_SECONDS):
+                answers = await asyncio.gather(*pings, return_exceptions=True)
+        except TimeoutError:
+            return False
+        return not any(isinstance(answer, BaseException) for answer in answers)
+
+    def _feed(self, survey: Survey) -> None:
+        if self._unsent and self._direct is None:
+            self._direct = self._booking.line.run(self._can_reach(survey))
+        threads = survey.threads
+        while self._unsent and threads:
+            queued = Counter(self._sent_to.values())
+            address = min(threads, key=lambda a: queued[a] / threads[a])
+            if queued[address] >= _STRIPES_PER_THREAD * threads[address]:
+                return
+            stripe = self._unsent.pop()
+            rows = np.ascontiguousarray(self._source.read(self._layout.matrix_rows(stripe)))
+            try:
+                sent = self._booking.line.run(self._send(rows, address, bool(self._direct)))
+            except (OSError, ValueError) as error:
+                del threads[address]
+                self._retry(stripe, error)
+                continue
+            key = (f"cec-encode-{uuid.uuid4().hex}", stripe)
+            self._sent_to[stripe] = address
+            graph = {key: self._task(key, stripe, sent)}
+            self._follow(stripe, self._client.get(graph, key, sync=False))
+
+    async def _send(self, rows: Array, address: str, direct: bool) -> Any:
+        async with asyncio.timeout(_SEND_SECONDS + rows.nbytes / 1e6):
+            return await self._client.scatter(
+                rows, workers=[address], hash=False, direct=direct, timeout=1, asynchronous=True
+            )
+
+    def _recall(self, survey: Survey) -> None:
+        """Cancel stripes whose rows are stuck on a frozen or paused worker, to send them again."""
+        stuck = [s for s, address in self._sent_to.items() if address not in survey.machines]
+        if stuck:
+            self._client.cancel([self._running[stripe] for stripe in stuck])
+
+    def _collect(self) -> dict[int, StripeChecksums]:
+        try:
+            stripe = self._finished.get(timeout=_POLL_SECONDS)
+        except queue.Empty:
+            return {}
+        future = self._running[stripe]
+        found = {}
+        try:
+            exponents, *shards = future.result(timeout=_POLL_SECONDS)
+            found[stripe] = StripeChecksums(exponents, tuple(shards))
+        except UnseenSourceError:
+            self._unsent.append(stripe)
+        except TimeoutError:
+            if future.status == "error":
+                raise
+            # Its worker left, and Dask is computing it again.
+            self._follow(stripe, future)
+            return {}
+        except CancelledError as error:
+            if stripe not in self._sent_to:
+                raise
+            self._retry(stripe, error)  # the rows were lost with their worker
+        del self._running[stripe]
+        self._sent_to.pop(stripe, None)
+        future.release()
+        return found
+
+    def _retry(self, stripe: int, error: BaseException) -> None:
+        self._attempts[stripe] += 1
+        if self._attempts[stripe] >= _ATTEMPTS:
+            raise RuntimeError(
+                f"Stripe {stripe} was lost with its worker {_ATTEMPTS} times. If workers are "
+                "running out of memory, lower the setting cec.stripe-size."
+            ) from error
+        self._unsent.append(stripe)

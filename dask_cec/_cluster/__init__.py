@@ -1,1 +1,0 @@
-"""What runs on the scheduler and the workers, and the engine that drives a product."""

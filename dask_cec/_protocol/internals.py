@@ -1,0 +1,412 @@
+"""Everything that leans on what Dask does not promise. A test checks each assumption."""
+
+import asyncio
+import pickle
+import pkgutil
+import time
+import uuid
+from collections.abc import (
+    Awaitable,
+    Callable,
+    Collection,
+    Coroutine,
+    Hashable,
+    Iterable,
+    Iterator,
+    Mapping,
+)
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from dask._task_spec import DataNode, List, Task, TaskRef, convert_legacy_graph, cull
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.typing import Key
+from distributed import Client, Scheduler, SpecCluster, Worker, WorkerPlugin
+from distributed.core import ConnectionPool, Status
+from distributed.protocol import Serialized, deserialize
+from distributed.scheduler import TaskState, WorkerState, heartbeat_interval
+from distributed.shuffle._core import P2PBarrierTask
+from distributed.worker import thread_state
+from distributed.worker_state_machine import GatherDepBusyEvent, StateMachineEvent
+from tornado.routing import PathMatches
+
+__all__ = ["DataNode", "List", "Task", "TaskRef"]
+
+_NOWHERE = frozenset({"dask-cec://no-worker-yet"})
+
+
+class UnfusedTask(Task):
+    """A task that keeps its key and class through graph optimisation."""
+
+    __slots__ = ()
+
+    @property
+    def block_fusion(self) -> bool:
+        return True
+
+    def in_place_of_finalize(self, key: Key) -> Task:
+        """Return this task under the one-off ``key`` that only a blocked ``compute()`` knows."""
+        return type(self)(key, self.func, *self.args)
+
+
+def _plans_queries() -> bool:
+    """Whether arrays are expressions, as under ``array.query-planning``, rather than graphs."""
+    return da.Array is not da.core.Array
+
+
+def rechunked(array: Any, chunks: tuple[int, ...]) -> Any:
+    """Expressions choose a P2P shuffle for a large array, though they cannot yet run one."""
+    return array.rechunk(chunks, method="tasks" if _plans_queries() else None)
+
+
+def graph_of(array: Any, *, optimized: bool = False) -> tuple[HighLevelGraph, list[Any]]:
+    """Return a Dask array's graph, with its annotations, and the nested keys of its blocks."""
+    if _plans_queries():
+        array = array.optimize()
+    graph, keys = array.__dask_graph__(), array.__dask_keys__()
+    layers = graph.layers.values() if isinstance(graph, HighLevelGraph) else ()
+    # Fusion would drop the annotations.
+    if optimized and not any(layer.annotations for layer in layers):
+        graph = array.__dask_optimize__(graph, keys)
+    if not isinstance(graph, HighLevelGraph):
+        graph = HighLevelGraph.from_collections(f"graph-{uuid.uuid4().hex}", graph)
+    return graph, keys
+
+
+def extended(graph: HighLevelGraph | None, name: str, tasks: Iterable[Task]) -> HighLevelGraph:
+    """Return ``graph`` with one more layer, whose tasks may use its results."""
+    layers, needs = (graph.layers, graph.dependencies) if graph is not None else ({}, {})
+    last = set(layers).difference(*needs.values())
+    layer = MaterializedLayer({task.key: task for task in tasks})
+    return HighLevelGraph({**layers, name: layer}, {**needs, name: last})
+
+
+def array_of(graph: HighLevelGraph, name: str, chunks: tuple[Any, ...], dtype: Any) -> da.Array:
+    """Return the Dask array whose blocks are ``(name, i, ...)``. A name is ``prefix-token``."""
+    meta = np.empty((0,) * len(chunks), dtype)
+    if not _plans_queries():
+        return da.Array(graph, name, chunks, meta=meta)
+    from dask.array._array_expr._io import FromGraph
+
+    # Given our token, it neither hashes the whole graph nor renames the blocks.
+    prefix, _, token = name.rpartition("-")
+    expression = FromGraph(graph.to_dict(), meta, chunks, [], prefix, _determ_token=token)
+    return da.Array(expression)  # type: ignore[call-arg]
+
+
+def tasks_of(graph: HighLevelGraph) -> dict[Key, Any]:
+    """Return each key's task, which knows its ``dependencies``. Futures are left out."""
+    return dict(convert_legacy_graph(graph.to_dict()))
+
+
+def needed_for(tasks: dict[Key, Any], keys: list[Key]) -> dict[Key, Any]:
+    # With as many keys as tasks, cull would keep them all.
+    return cull(tasks, [key for key in keys if key in tasks])
+
+
+def is_shuffle(task: object) -> bool:
+    return isinstance(task, P2PBarrierTask)
+
+
+def skip_finalize(array: da.Array) -> None:
+    """Save ``compute()`` on a one-chunk array the scheduling round that only copies the chunk.
+
+    The array's own optimiser is left alone: ``dask.compute`` groups collections by optimiser, and
+    returns interleaved groups out of order.
+    """
+    if not _plans_queries():  # an expression needs no help
+        array.compute = partial(_compute_directly, array, array.name)  # type: ignore[method-assign]
+
+
+def _compute_directly(array: da.Array, name: str, **options: Any) -> Any:
+    twin = array.copy()
+    if array.name == name:  # not since changed in place
+        twin.__dask_optimize__ = _optimize_without_finalize
+    return twin.compute(**options)
+
+
+def _optimize_without_finalize(graph: Any, keys: Any, **options: Any) -> Any:
+    tasks = da.Array.__dask_optimize__(graph, keys, **options)
+    (key,) = flatten([keys])
+    if isinstance(tasks, dict) and not isinstance(tasks[key], UnfusedTask):
+        (last,) = tasks[key].dependencies
+        tasks[key] = tasks.pop(last).in_place_of_finalize(key)
+    return tasks
+
+
+def _stimulus() -> str:
+    return f"cec-{uuid.uuid4().hex}"
+
+
+# On the scheduler.
+
+
+async def add_worker_plugin(scheduler: Scheduler, address: str, plugin: WorkerPlugin) -> None:
+    """Install on one worker. With Dask's own list, a worker that cannot unpickle it would die."""
+    add = getattr(scheduler.rpc(address), "plugin-add")
+    reply = await add(plugin=pickle.dumps(plugin), name=None)
+    if reply["status"] != "OK":
+        raise RuntimeError(reply["exception_text"])
+
+
+def restrict(task: TaskState, addresses: set[str]) -> None:
+    """Pin strictly, as a loose pin can be stolen. With no address, hold the task back."""
+    task.worker_restrictions = addresses or set(_NOWHERE)
+    task.loose_restrictions = False
+    # Those of the surrounding graph would leave it nowhere to run.
+    task.resource_restrictions = task.host_restrictions = None
+
+
+def forgive(task: TaskState, deaths: int) -> None:
+    """Let this many more workers die under the task before it ends in ``KilledWorker``."""
+    task.suspicious = -deaths
+
+
+def keep_waiting(scheduler: Scheduler, task: TaskState) -> None:
+    """Restart the ``no-workers-timeout`` of a ``no-worker`` task. The oldest must stay first."""
+    del scheduler.unrunnable[task]
+    scheduler.unrunnable[task] = time.monotonic()
+
+
+def run_again(scheduler: Scheduler, keys: Iterable[Key]) -> None:
+    """Take tasks, or their results, away from their workers. Dask reruns those still needed."""
+    if recommendations := dict.fromkeys(keys, "released"):
+        scheduler.transitions(recommendations, _stimulus())  # type: ignore[arg-type]
+
+
+def fail(scheduler: Scheduler, task: TaskState, error: Exception) -> None:
+    """End a task that is ``waiting`` or ``no-worker`` with ``error``."""
+    stimulus, exception = _stimulus(), pickle.dumps(error)
+    if task.state == "no-worker":
+        after = scheduler.transition(
+            task.key, "erred", stimulus, exception=exception, cause=task.key
+        )
+        scheduler.transitions(after, stimulus)
+    else:
+        task.exception, task.exception_blame = exception, task  # type: ignore[assignment]
+        scheduler.transitions({task.key: "erred"}, stimulus)
+
+
+@contextmanager
+def hidden(scheduler: Scheduler, workers: Iterable[WorkerState]) -> Iterator[None]:
+    """Keep Dask from choosing ``workers``. Never await inside, or other tasks would see it too."""
+    running = scheduler.running.intersection(workers)
+
+    def mark(status: Status) -> None:
+        for worker in running:
+            worker.status = status
+            scheduler.check_idle_saturated(worker)
+
+    scheduler.running -= running
+    mark(Status.paused)
+    try:
+        yield
+    finally:
+        scheduler.running |= running
+        mark(Status.running)
+
+
+Gather = Callable[[], Coroutine[Any, Any, Any]]
+
+
+def wrap_gather(
+    scheduler: Scheduler, around: Callable[[Collection[Key], Gather], Awaitable[Any]]
+) -> None:
+    """Pass each client's request for results through ``around(keys, fetch)``."""
+    original = scheduler.handlers["gather"]
+
+    async def gather(keys: Collection[Key], serializers: list[str] | None = None) -> Any:
+        return await around(keys, partial(original, keys=keys, serializers=serializers))
+
+    scheduler.handlers["gather"] = gather
+
+
+def missed_heartbeats(scheduler: Scheduler, worker: WorkerState, grace: float) -> bool:
+    return time.time() - worker.last_seen > 2 * heartbeat_interval(len(scheduler.workers)) + grace
+
+
+def mark_active(scheduler: Scheduler) -> None:
+    """Restart the idle timeout, which otherwise sees only tasks."""
+    scheduler.idle_since = None
+
+
+def wrap_adaptive_target(scheduler: Scheduler, adjust: Callable[[int], int]) -> None:
+    """Pass every answer of ``adaptive_target`` through ``adjust``: method, RPC and HTTP."""
+    original = scheduler.adaptive_target
+
+    def adaptive_target(target_duration: float | None = None) -> int:
+        return adjust(original(target_duration))
+
+    scheduler.adaptive_target = adaptive_target  # type: ignore[method-assign]
+    scheduler.handlers["adaptive_target"] = adaptive_target
+
+
+Group = list[WorkerState]
+
+
+class ScaleDown(NamedTuple):
+    """The arguments of ``workers_to_close`` that decide who goes."""
+
+    memory_ratio: float | None = None
+    n: int | None = None
+    key: Callable[[WorkerState], Hashable] | None = None
+    minimum: int | None = None
+    target: int | None = None
+
+
+def wrap_workers_to_close(
+    scheduler: Scheduler, choose: Callable[[ScaleDown], list[Group]]
+) -> Callable[[ScaleDown], list[Group]]:
+    """Have ``choose`` answer ``workers_to_close``. Return Dask's own way, first to go first.
+
+    The plugin hook for this is told neither how many will go nor which go together, and what it
+    withholds drops out of Dask's sums of memory.
+    """
+    original = scheduler.workers_to_close
+
+    def by_dask(request: ScaleDown) -> list[Group]:
+        groups: dict[Hashable, Group] = {}
+        for address in original(**request._asdict()):
+            worker = scheduler.workers[address]
+            groups.setdefault(request.key(worker) if request.key else address, []).append(worker)
+        return list(groups.values())
+
+    def workers_to_close(
+        memory_ratio: float | None = None,
+        n: int | None = None,
+        key: Callable[[WorkerState], Hashable] | bytes | None = None,
+        minimum: int | None = None,
+        target: int | None = None,
+        attribute: str = "address",
+    ) -> list[str]:
+        together = pickle.loads(key) if isinstance(key, bytes) else key
+        groups = choose(ScaleDown(memory_ratio, n, together, minimum, target))
+        return [getattr(worker, attribute) for group in groups for worker in group]
+
+    scheduler.workers_to_close = workers_to_close  # type: ignore[method-assign]
+    scheduler.handlers["workers_to_close"] = workers_to_close
+    return by_dask
+
+
+def warn_client(scheduler: Scheduler, client: str, message: str, category: type[Warning]) -> None:
+    """Like ``distributed.warn``, but to one client."""
+    event = {"message": pickle.dumps(message), "category": pickle.dumps(category)}
+    scheduler.client_send(client, {"op": "event", "topic": "warn", "event": (time.time(), event)})
+
+
+def add_page(scheduler: Scheduler, path: str, handler: type, arguments: Mapping[str, Any]) -> None:
+    """Serve a page beside ``/health``, under the dashboard's prefix if it has one."""
+    application = scheduler.http_application
+    matchers = [rule.matcher for rule in application.wildcard_router.rules]
+    patterns = [matcher.regex.pattern for matcher in matchers if isinstance(matcher, PathMatches)]
+    prefixes = (p.removesuffix("/health$") for p in patterns if p.endswith("/health$"))
+    application.add_handlers(".*$", [(next(prefixes, "") + path, handler, dict(arguments))])
+
+
+# On any process.
+
+
+def opened(value: Any) -> Any:
+    """The scheduler's connections leave what they receive serialized."""
+    return deserialize(value.header, value.frames) if isinstance(value, Serialized) else value
+
+
+async def release_at(pool: ConnectionPool, address: str, *, is_worker: bool) -> str:
+    """Ask a process which dask-cec it has, in a way that every release understands."""
+    run = getattr(pool(address), "run" if is_worker else "run_function")
+    reply = await run(
+        function=pickle.dumps(pkgutil.resolve_name), args=pickle.dumps(("dask_cec:__version__",))
+    )
+    if reply["status"] == "OK":
+        return str(opened(reply["result"]))
+    if reply["exception_text"].startswith("AttributeError"):
+        return "0.1.0"  # the one release that did not say
+    raise ImportError(reply["exception_text"])
+
+
+def forget_connections(pool: ConnectionPool, address: str) -> None:
+    """Close idle connections to a worker that has gone; a client's pool keeps them for ever."""
+    if not pool.occupied.get(address):
+        pool.remove(address)
+
+
+# On workers and clients.
+
+
+def event_loop(node: Client | Worker) -> asyncio.AbstractEventLoop:
+    loop: asyncio.AbstractEventLoop = node.loop.asyncio_loop  # type: ignore[union-attr]
+    return loop
+
+
+def attach_metadata(worker: Worker, name: str, value: object) -> None:
+    """From inside a task, send ``value`` to the scheduler with the news that it finished."""
+    if (task := worker.state.tasks.get(thread_state.key)) is not None:
+        task.metadata[name] = value
+
+
+class Fetches:
+    """Lets a worker's fetch of task results be called off. Dask then asks again, as if refused."""
+
+    def __init__(self, worker: Worker) -> None:
+        self._fetch = partial(type(worker).gather_dep, worker)
+        self._open: dict[str, tuple[asyncio.Timeout, Collection[Key]]] = {}
+        worker.gather_dep = self._gather_dep  # type: ignore[method-assign]
+
+    async def _gather_dep(
+        self, worker: str, to_gather: Collection[Key], total_nbytes: int, *, stimulus_id: str
+    ) -> StateMachineEvent:
+        try:
+            async with asyncio.timeout(None) as scope:
+                self._open[worker] = scope, to_gather
+                return await self._fetch(worker, to_gather, total_nbytes, stimulus_id=stimulus_id)
+        except TimeoutError:
+            return GatherDepBusyEvent(_stimulus(), worker, total_nbytes)
+        finally:
+            self._open.pop(worker, None)
+
+    def call_off(self, source: str, keys: Collection[Key]) -> None:
+        def expire() -> None:
+            scope, wanted = self._open.get(source, (None, ()))
+            if scope is not None and not scope.expired() and any(key in wanted for key in keys):
+                scope.reschedule(-1)
+
+        # A fetch that the last message asked for starts in the loop's next turn.
+        asyncio.get_running_loop().call_soon(expire)
+
+
+def executing_keys(worker: Worker) -> frozenset[Hashable]:
+    return frozenset(task.key for task in worker.state.executing)
+
+
+def managed_bytes(worker: Worker) -> int:
+    spilled = getattr(worker.data, "spilled_total", None)
+    return int(worker.state.nbytes - (spilled.memory if spilled else 0))
+
+
+def is_adaptive(client: Client) -> bool:
+    """Whether the client's own cluster object scales itself."""
+    adaptive = getattr(client.cluster, "_adaptive", None)
+    return adaptive is not None and adaptive.state != "stopped"
+
+
+def job_suffixes(client: Client) -> list[str]:
+    """Return how the names end of the workers that the client's cluster starts as one job."""
+    spec = client.cluster.new_spec if isinstance(client.cluster, SpecCluster) else None
+    return list((spec or {}).get("group", ()))
+
+
+def workers_launched(client: Client) -> int:
+    """Return how many workers the client's own cluster object runs or is starting."""
+    if not isinstance(cluster := client.cluster, SpecCluster):
+        return 0
+    count = 0
+    for name, spec in list(cluster.worker_spec.items()):
+        # A retired job keeps its spec. A job is listed only after it starts, under the lock.
+        job = cluster.workers.get(name)
+        if cluster._lock.locked() if job is None else job.status == Status.running:
+            count += len(spec.get("group", [name]))
+    return count

@@ -1,0 +1,142 @@
+"""What clients, the scheduler and workers tell each other."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from dask_cec._planning.cover import Holder
+from dask_cec._planning.products import Pieces
+from dask_cec._planning.sizing import Machine, Sigma
+from dask_cec._protocol.settings import Settings
+from dask_cec._store.layout import Manifest
+from dask_cec._store.location import Location
+from dask_cec._types import Array
+
+PLUGIN_NAME = "dask-cec"
+EVENT_TOPIC = "cec"
+
+
+@dataclass(frozen=True)
+class MatrixSpec:
+    """A store as pinned on one cluster. An id is never used twice, so late orders are harmless."""
+
+    id: str
+    location: Location
+    manifest: Manifest
+    sigma: Sigma
+    settings: Settings
+
+
+@dataclass(frozen=True)
+class View:
+    """Who can compute now. Whoever has a view derives the same plan from it."""
+
+    version: int
+    holders: tuple[Holder, ...]
+    # Why no worker can ever bring the matrix back to L shards, if that is so.
+    lost: str | None = None
+
+    @property
+    def live_shards(self) -> int:
+        return sum(len(holder.shards) for holder in self.holders)
+
+
+@dataclass(frozen=True)
+class Update:
+    """The scheduler's answer to a question about the view: only what the asker lacks."""
+
+    view: View | None
+    parity: Array | None
+
+
+class Sample(NamedTuple):
+    address: str
+    work: float
+    seconds: float
+
+
+@dataclass
+class Report:
+    """What products have done since the last report."""
+
+    samples: list[Sample] = field(default_factory=list)
+    products: int = 0
+    recoveries: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A worker's reply to a job."""
+
+    pieces: Pieces | None
+    work: float = 0.0
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Pong:
+    executing: frozenset[Hashable]
+    memory: int
+    # Memory that is neither shards nor Dask's own data. None while a load blurs the figure.
+    overhead: int | None
+
+
+@dataclass(frozen=True)
+class Held:
+    """A worker's reply to an order to hold shards."""
+
+    saved: list[int]
+    not_saved_because: str | None
+    notices: list[str]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The workers that an encode or an open can count on."""
+
+    machines: dict[str, Machine]
+    threads: dict[str, int]
+    left_out: list[str]
+    undecided: int
+    # A clause for each worker that is not usable now but may soon be, the undecided among them.
+    away: list[str]
+    registered: int
+    autoscaled: bool
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far the first loading has come."""
+
+    view: View
+    loading: int
+    settled: bool
+    tolerates: int
+    notices: list[str]
+
+
+@dataclass(frozen=True)
+class WorkerRow:
+    name: Hashable
+    state: str
+    shards: tuple[int, ...]
+    speed: float
+    load: float
+    shard_bytes: int
+    memory: int
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One matrix at one moment, for people to read."""
+
+    id: str
+    store: str
+    manifest: Manifest
+    view: View
+    tolerates: int
+    workers: tuple[WorkerRow, ...]
+    products: int
+    recoveries: int
+    bytes_loaded: int

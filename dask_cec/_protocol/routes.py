@@ -1,0 +1,39 @@
+"""How a task tells the scheduler where it should run."""
+
+from dataclasses import dataclass, replace
+
+from dask.typing import Key
+
+from dask_cec._protocol import internals
+
+
+@dataclass(frozen=True)
+class Route:
+    """What the scheduler needs to place a task. It is the task's first argument."""
+
+    # The id of a matrix, or the token of an encode's reservation.
+    target: str
+    timeout: float
+    product: str | None = None
+    # A row-block task goes to the holder of this shard.
+    shard: int | None = None
+    work: float = 0.0
+    # It decodes, or writes a stripe: the task to fail if its graph can never end.
+    is_last: bool = False
+    # Only a blocked `compute()` will see its result, so nobody can tell if it is made again.
+    is_private: bool = False
+
+
+class RoutedTask(internals.UnfusedTask):
+    __slots__ = ()
+
+    def in_place_of_finalize(self, key: Key) -> internals.Task:
+        route, *rest = self.args
+        return RoutedTask(key, self.func, replace(route, is_private=True), *rest)
+
+
+def route_of(task: object) -> Route | None:
+    """Return the route of one of our tasks, also when ``dask.delayed`` has wrapped it."""
+    while type(task) is internals.Task and len(task.args) == 1:
+        (task,) = task.args
+    return task.args[0] if isinstance(task, RoutedTask) else None

@@ -1,0 +1,303 @@
+"""The scheduler's half: it owns the cluster's state and answers clients and workers."""
+
+import asyncio
+import time
+import uuid
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from distributed import Scheduler
+
+from dask_cec._errors import NewSchedulerError, released
+from dask_cec._protocol import internals, rpc
+from dask_cec._protocol.background import Background
+from dask_cec._protocol.messages import MatrixSpec, Progress, Report, Snapshot, Survey, Update
+from dask_cec._protocol.settings import Settings
+from dask_cec._scheduler.matrix import Pinned
+from dask_cec._scheduler.reservation import Reservation
+from dask_cec._scheduler.roster import Roster, logger
+from dask_cec._scheduler.scaling import Scaler
+from dask_cec._scheduler.steering import Steering
+from dask_cec._store.location import Location
+from dask_cec._types import Array
+
+_TICK_SECONDS = 0.2
+# Long polls end this often, which is also how a long eager product shows that it is alive.
+_POLL_SECONDS = 0.5
+_DRAIN_SECONDS = 30.0
+
+
+class Coordinator:
+    def __init__(self, scheduler: Scheduler) -> None:
+        self.scheduler = scheduler
+        self.matrices: dict[str, Pinned] = {}
+        self.reservations: dict[str, Reservation] = {}
+        self.background = Background(logger)
+        self.roster = Roster(scheduler, self.background, self.changed, self._froze)
+        self.steering = Steering(
+            scheduler,
+            self.roster,
+            self.background,
+            self.matrices,
+            self.reservations,
+            self._review_soon,
+            self._absence,
+        )
+        # Every matrix's id begins with this, which tells an old handle from a released one.
+        self._epoch = uuid.uuid4().hex[:8]
+        self._stale = False
+        self._review_due = False
+        self._reviewed = asyncio.Event()
+        self.scaler = Scaler(scheduler, self.roster, self.matrices, self.reservations, self.update)
+
+        scheduler.handlers[rpc.CALL] = rpc.serve(
+            self.reserve,
+            self.survey,
+            self.drain,
+            self.unreserve,
+            self.is_pinned,
+            self.attach,
+            self.progress,
+            self.release,
+            self.absence,
+            self.view,
+            self.check,
+            self.snapshots,
+        )
+        scheduler.handlers[rpc.RELAY] = self._relay
+        self.background.spawn(self._watch())
+
+    # Events. Each only marks the state stale, so that a burst of them costs one review.
+
+    def catch_up(self) -> None:
+        """Take in the workers and clients that came or went while no plugin was listening."""
+        for address, member in list(self.roster.members.items()):
+            if self.scheduler.workers.get(address) is not member.state:
+                self.roster.remove(address)
+        for address in self.scheduler.workers:
+            self.roster.add(address)
+        owners = {client for m in self.matrices.values() for client in m.handles.values()}
+        for client in owners - self.scheduler.clients.keys():
+            self.client_left(client)
+
+    def changed(self) -> None:
+        self._stale = True
+        self._review_soon()
+
+    def _review_soon(self) -> None:
+        if not self._review_due:
+            self._review_due = True
+            asyncio.get_running_loop().call_soon(self._review)
+
+    def _review(self) -> None:
+        self._review_due = False
+        self.update()
+        self.steering.review(time.monotonic())
+
+    def update(self) -> None:
+        """Bring placements and views up to date. Starts no task transition."""
+        now, matrices = time.monotonic(), self.matrices.values()
+        if self._stale:
+            self._stale = False
+            for reservation in self.reservations.values():
+                reservation.review(self.roster, self.background, self.changed)
+            for matrix in matrices:
+                matrix.place((other for other in matrices if other is not matrix), now)
+            self._reviewed.set()
+            self._reviewed = asyncio.Event()
+        for matrix in matrices:
+            if matrix.has_new_speeds:
+                matrix.publish()
+
+    def _froze(self) -> None:
+        self._stale = True
+        self.update()
+        self.steering.evict()
+
+    async def _watch(self) -> None:
+        while True:
+            await asyncio.sleep(_TICK_SECONDS)
+            if not (self.matrices or self.reservations):
+                continue
+            try:
+                settings = [matrix.spec.settings for matrix in self.matrices.values()]
+                settings += [reservation.settings for reservation in self.reservations.values()]
+                self.roster.grace = min(each.grace for each in settings)
+                self.roster.check_silent()
+                self.steering.watch(time.monotonic())
+                self._stale |= any(m.placement.is_waiting() for m in self.matrices.values())
+                self._review_soon()
+            except Exception:
+                logger.exception("The dask-cec watchdog failed; it carries on")
+
+    def client_left(self, client: str) -> None:
+        for token in [t for t, r in self.reservations.items() if r.client == client]:
+            self.unreserve(token)
+        for matrix in list(self.matrices.values()):
+            for handle in [h for h, owner in matrix.handles.items() if owner == client]:
+                self._close_handle(matrix, handle)
+
+    async def _next_review(self) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_POLL_SECONDS):
+                await self._reviewed.wait()
+
+    # Calls made while a matrix is being encoded or opened.
+
+    def reserve(
+        self, token: str, client: str, location: Location, generation: str, settings: Settings
+    ) -> None:
+        if client in self.scheduler.clients:
+            self.reservations[token] = Reservation(client, location, generation, settings)
+            self.changed()
+
+    async def survey(self, token: str, wanted: int, job_suffixes: list[str], wait: bool) -> Survey:
+        if (reservation := self.reservations.get(token)) is None:
+            raise released()
+        reservation.wanted = wanted
+        self.scaler.job_suffixes = job_suffixes or self.scaler.job_suffixes
+        internals.mark_active(self.scheduler)
+        if wait:
+            await self._next_review()
+        self.update()
+        members = self.roster.members
+        usable = [members[address] for address in sorted(reservation.addresses)]
+        fraction = reservation.settings.memory_fraction
+        return Survey(
+            machines={
+                member.address: member.machine(
+                    fraction, sum(m.bytes_on(member.address) for m in self.matrices.values())
+                )
+                for member in usable
+            },
+            threads={member.address: member.state.nthreads for member in usable},
+            left_out=[m.left_out for m in members.values() if m.left_out]
+            + list(reservation.refusals.values()),
+            undecided=sum(map(reservation.undecided, members.values())),
+            away=[
+                why for member in self.roster.in_order() if (why := reservation.why_away(member))
+            ],
+            registered=len(members),
+            autoscaled=self.scaler.autoscaled,
+        )
+
+    async def drain(self, generation: str) -> None:
+        """Return once no worker that can answer is still writing ``generation``."""
+        members = [m for m in self.roster.members.values() if m.ready and not m.frozen]
+        calls = [self.roster.call(m, "drain", generation, _DRAIN_SECONDS) for m in members]
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_DRAIN_SECONDS):
+                await asyncio.gather(*calls, return_exceptions=True)
+
+    def unreserve(self, token: str) -> None:
+        if (reservation := self.reservations.pop(token, None)) is not None:
+            reservation.close()
+            self.changed()
+
+    def _twin(self, spec: MatrixSpec) -> Pinned | None:
+        """Find the same store's shards, pinned in the way that ``spec`` asks for."""
+        for matrix in self.matrices.values():
+            have = matrix.spec
+            if (
+                (have.manifest, str(have.location)) == (spec.manifest, str(spec.location))
+                and spec.sigma.given in (None, have.sigma.given)
+                and have.settings.same_policy(spec.settings)
+                and matrix.placement.can_grow
+            ):
+                return matrix
+        return None
+
+    def is_pinned(self, spec: MatrixSpec) -> bool:
+        return self._twin(spec) is not None
+
+    def attach(self, spec: MatrixSpec, parity: Array, handle: str, client: str) -> MatrixSpec:
+        if client not in self.scheduler.clients:
+            raise released()
+        spec = replace(spec, id=self._epoch + spec.id[:8])
+        matrix = self._twin(spec) or Pinned(
+            spec, parity, self.scheduler, self.roster, self.background, self.changed
+        )
+        self.matrices[matrix.spec.id] = matrix
+        matrix.handles[handle] = client
+        matrix.opening.add(handle)
+        self.changed()
+        return matrix.spec
+
+    async def progress(self, matrix_id: str, handle: str, wait: bool) -> Progress:
+        internals.mark_active(self.scheduler)
+        if wait:
+            await self._next_review()
+        self.update()
+        matrix = self._matrix(matrix_id)
+        seats = [seat for seat in matrix.placement.seats.values() if seat.available]
+        loading = sum(len(seat.loading) for seat in seats)
+        settled = not loading and not any(m.expected for m in self.roster.members.values())
+        tolerates = matrix.placement.margin().tolerates(matrix.layout.data_shards)
+        if settled and tolerates >= 0:
+            matrix.opening.discard(handle)
+        return Progress(matrix.view, loading, settled, tolerates, list(matrix.notices))
+
+    async def release(self, handle: str) -> None:
+        for matrix in [m for m in self.matrices.values() if handle in m.handles]:
+            if freeing := self._close_handle(matrix, handle):
+                await asyncio.wait(freeing, timeout=2 * self.roster.grace)
+
+    def _close_handle(self, matrix: Pinned, handle: str) -> list[asyncio.Task[None]]:
+        matrix.handles.pop(handle, None)
+        matrix.opening.discard(handle)
+        if matrix.handles:
+            return []
+        del self.matrices[matrix.spec.id]
+        self.changed()
+        return matrix.close()
+
+    # Calls made by products.
+
+    def _matrix(self, matrix_id: str) -> Pinned:
+        if (matrix := self.matrices.get(matrix_id)) is None:
+            raise self._absence(matrix_id)
+        return matrix
+
+    def _absence(self, matrix_id: str) -> Exception:
+        return released() if matrix_id.startswith(self._epoch) else NewSchedulerError()
+
+    def absence(self, matrix_id: str) -> Exception | None:
+        """Return why the matrix is not on this cluster, if it is not."""
+        return None if matrix_id in self.matrices else self._absence(matrix_id)
+
+    async def view(
+        self, matrix_id: str, version: int, parity: int, report: Report, busy: bool, wait: bool
+    ) -> Update:
+        matrix = self._matrix(matrix_id)
+        matrix.take(report)
+        if busy or report.products:
+            matrix.last_active = time.monotonic()
+            internals.mark_active(self.scheduler)
+        self.update()
+        if wait and matrix.view.version == version:
+            await matrix.next_view(_POLL_SECONDS)
+            matrix = self._matrix(matrix_id)
+        return Update(
+            matrix.view if matrix.view.version != version else None,
+            matrix.parity if len(matrix.parity) > parity else None,
+        )
+
+    async def check(self, addresses: list[str]) -> None:
+        members = [self.roster.members.get(address) for address in addresses]
+        await asyncio.gather(*(self.roster.check(member) for member in members if member))
+
+    async def _relay(self, to: str, body: Any) -> Any:
+        """Pass a call on to a worker, and its answer back, both unopened."""
+        member = self.roster.members.get(to)
+        try:
+            if member is None or not member.ready:
+                raise ConnectionError(f"{to} is not a worker of this cluster.")
+            return await rpc.send(self.scheduler.rpc, to, rpc.CALL, body=body)
+        except OSError as error:
+            return rpc.pack_error(ConnectionError(str(error)))
+
+    def snapshots(self, matrix_id: str | None = None) -> list[Snapshot]:
+        self.update()
+        chosen = self.matrices.values() if matrix_id is None else [self._matrix(matrix_id)]
+        return [matrix.snapshot() for matrix in chosen]

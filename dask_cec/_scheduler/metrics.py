@@ -1,0 +1,64 @@
+"""The ``dask_cec_*`` series on the scheduler's ``/metrics``, if prometheus-client is installed."""
+
+from collections.abc import Iterator
+from importlib.util import find_spec
+from typing import Any
+
+from dask_cec._scheduler.coordinator import Coordinator
+
+
+class _Collector:
+    """Prometheus has one registry for a process, which may run several schedulers in turn."""
+
+    def __init__(self) -> None:
+        self.coordinators: list[Coordinator] = []
+
+    def describe(self) -> list[Any]:
+        return []
+
+    def collect(self) -> Iterator[Any]:
+        from prometheus_client.core import CounterMetricFamily as Counter
+        from prometheus_client.core import GaugeMetricFamily as Gauge
+
+        snapshots = [m.snapshot() for c in self.coordinators for m in list(c.matrices.values())]
+        for kind, name, meaning, value in (
+            (Gauge, "live_shards", "Shards on live workers", lambda s: s.view.live_shards),
+            (Gauge, "data_shards", "Shards needed", lambda s: s.manifest.layout.data_shards),
+            (Gauge, "margin", "Workers that can still be lost", lambda s: s.tolerates),
+            (Counter, "products", "Products finished", lambda s: s.products),
+            (Counter, "recoveries", "Products that asked for more pieces", lambda s: s.recoveries),
+            (Counter, "loaded_bytes", "Bytes of shards loaded", lambda s: s.bytes_loaded),
+        ):
+            family = kind(f"dask_cec_{name}", meaning, labels=["matrix", "store"])
+            for snapshot in snapshots:
+                family.add_metric([snapshot.id, snapshot.store], value(snapshot))  # type: ignore[no-untyped-call]
+            yield family
+        for name, meaning in ("speed", "Shards a second"), ("load", "Shards computed per product"):
+            family = Gauge(f"dask_cec_worker_{name}", meaning, labels=["matrix", "store", "worker"])
+            for snapshot in snapshots:
+                for row in snapshot.workers:
+                    if row.shards:
+                        labels = [snapshot.id, snapshot.store, str(row.name)]
+                        family.add_metric(labels, getattr(row, name))
+            yield family
+
+
+_COLLECTOR = _Collector()
+
+
+def install(coordinator: Coordinator) -> None:
+    if find_spec("prometheus_client") is not None:
+        from prometheus_client import REGISTRY
+
+        if not _COLLECTOR.coordinators:
+            REGISTRY.register(_COLLECTOR)
+        _COLLECTOR.coordinators.append(coordinator)
+
+
+def uninstall(coordinator: Coordinator) -> None:
+    if coordinator in _COLLECTOR.coordinators:
+        from prometheus_client import REGISTRY
+
+        _COLLECTOR.coordinators.remove(coordinator)
+        if not _COLLECTOR.coordinators:
+            REGISTRY.unregister(_COLLECTOR)

@@ -1,0 +1,87 @@
+"""The scheduler plugin: it hands Dask's events to the coordinator."""
+
+from collections.abc import Collection
+from typing import Any
+
+from dask.typing import Key
+from distributed import Scheduler, SchedulerPlugin
+
+from dask_cec._protocol.messages import PLUGIN_NAME
+from dask_cec._scheduler import metrics, page
+from dask_cec._scheduler.coordinator import Coordinator
+
+
+class CECPlugin(SchedulerPlugin):
+    """Follows workers, pins shards to them, measures their speed and places row-block tasks.
+
+    `encode` and `open_coded` register it themselves. To have ``/cec`` and the metrics from the
+    start, run the scheduler with ``--preload dask_cec``, or register it by hand::
+
+        client.register_plugin(dask_cec.CECPlugin())
+
+    Registering it again changes nothing.
+    """
+
+    name = PLUGIN_NAME
+    idempotent = True
+
+    # None before `start`, and after another instance has taken over.
+    _coordinator: Coordinator | None = None
+
+    async def start(self, scheduler: Scheduler) -> None:
+        # The state lives on the scheduler, so it outlasts any one registration.
+        coordinator = scheduler.extensions.get(PLUGIN_NAME)
+        if coordinator is None:
+            coordinator = scheduler.extensions[PLUGIN_NAME] = Coordinator(scheduler)
+            page.install(coordinator)
+            metrics.install(coordinator)
+        for other in scheduler.plugins.values():
+            if isinstance(other, CECPlugin):
+                other._coordinator = None
+        self._coordinator = coordinator
+        coordinator.catch_up()
+
+    async def before_close(self) -> None:
+        if self._coordinator is not None:
+            metrics.uninstall(self._coordinator)
+            await self._coordinator.background.close()
+            self._coordinator = None
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        if self._coordinator is not None:
+            self._coordinator.roster.add(worker)
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **kwargs: Any) -> None:
+        if self._coordinator is not None:
+            self._coordinator.roster.remove(worker)
+
+    def remove_client(self, scheduler: Scheduler, client: str) -> None:
+        if self._coordinator is not None:
+            self._coordinator.client_left(client)
+
+    def restart(self, scheduler: Scheduler) -> None:
+        if self._coordinator is not None:
+            self._coordinator.steering.clear()
+
+    def log_event(self, topic: str, msg: Any) -> None:
+        # No other hook tells of a worker that pauses, resumes or begins to retire.
+        changed = isinstance(msg, dict) and msg.get("action") == "worker-status-change"
+        if changed and self._coordinator is not None:
+            self._coordinator.changed()
+
+    def update_graph(
+        self, scheduler: Scheduler, *, client: str, tasks: Collection[Key], **kwargs: Any
+    ) -> None:
+        if self._coordinator is not None:
+            self._coordinator.update()
+            self._coordinator.steering.adopt(tasks, client)
+
+    def transition(self, key: Key, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
+        if self._coordinator is not None:
+            self._coordinator.steering.transition(key, finish, kwargs)
+
+
+async def dask_setup(server: object) -> None:
+    """Register the plugin on a scheduler. Preloading on a worker is harmless."""
+    if isinstance(server, Scheduler):
+        await server.register_scheduler_plugin(CECPlugin(), name=PLUGIN_NAME, idempotent=True)

@@ -1,0 +1,154 @@
+"""What to tell an autoscaler: which workers may go, and how many there should be."""
+
+import time
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from itertools import takewhile
+
+from distributed import Scheduler
+from distributed.scheduler import WorkerState
+
+from dask_cec._protocol import internals
+from dask_cec._protocol.internals import Group, ScaleDown
+from dask_cec._protocol.routes import route_of
+from dask_cec._scheduler.matrix import Pinned
+from dask_cec._scheduler.reservation import Reservation
+from dask_cec._scheduler.roster import Roster
+
+_AUTOSCALER_MEMORY = 30.0
+
+
+class Scaler:
+    """Corrects Dask's own answers. Workers with the resource ``CEC_KEEP`` are outside them."""
+
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        roster: Roster,
+        matrices: Mapping[str, Pinned],
+        reservations: Mapping[str, Reservation],
+        update: Callable[[], None],
+    ) -> None:
+        self._scheduler, self._roster, self._update = scheduler, roster, update
+        self._matrices, self._reservations = matrices.values(), reservations.values()
+        # How the names of one job's workers end, where an autoscaler closes them together.
+        self.job_suffixes: Sequence[str] = ()
+        self.last_asked = float("-inf")
+        # The most that holding on to workers may ask for. An autoscaler that runs only some of
+        # the workers reads "keep them all" as "add some", so newcomers must not raise it.
+        self._hold_limit: int | None = None
+        self._dask = internals.wrap_workers_to_close(scheduler, self._to_close)
+        internals.wrap_adaptive_target(scheduler, self._target)
+
+    @property
+    def autoscaled(self) -> bool:
+        return time.monotonic() - self.last_asked < _AUTOSCALER_MEMORY
+
+    @property
+    def _in_use(self) -> bool:
+        return bool(self._matrices or self._reservations)
+
+    def _kept(self) -> set[str]:
+        return {address for address, w in self._scheduler.workers.items() if _is_kept(w)}
+
+    # Which workers may go.
+
+    def _to_close(self, request: ScaleDown) -> list[Group]:
+        kept = self._kept()
+        if not (self._in_use or kept):
+            return self._dask(request)
+        self._update()
+        if request.target is not None:
+            request = request._replace(target=request.target + len(kept))
+        if request.key is None and request.n is None and self._in_use:
+            request = request._replace(key=self._job)
+        chosen = self._dask(request)
+        if request.n is None and request.target is None:
+            return self._expendable(chosen)
+        # A number was asked for, so the next in Dask's order stands in for one that must stay.
+        going, places = [], _count(chosen)
+        for group in self._expendable(self._in_order(request.key)):
+            if (places := places - len(group)) < 0:
+                break
+            going.append(group)
+        return going
+
+    def _in_order(self, key: Callable[[WorkerState], Hashable] | None) -> list[Group]:
+        return self._dask(ScaleDown(n=len(self._scheduler.workers), key=key))
+
+    def _job(self, worker: WorkerState) -> Hashable:
+        name = str(worker.name)
+        endings = [suffix for suffix in self.job_suffixes if name.endswith(suffix)]
+        return name.removesuffix(max(endings, key=len)) if endings else worker.address
+
+    def _expendable(self, groups: Iterable[Group], *, hold: bool = True) -> list[Group]:
+        """Return those that can all go at once, favouring the first.
+
+        With ``hold``, also spare whoever is of use to an encode or to a margin that is short.
+        """
+        spares = [spare for matrix in self._matrices for spare in matrix.placement.spares()]
+        held = self._held() if hold else set()
+        going = []
+        for group in groups:
+            addresses = [worker.address for worker in group]
+            if any(map(_is_kept, group)) or not held.isdisjoint(addresses):
+                continue
+            if all(spare.covers(addresses) for spare in spares):
+                going.append(group)
+                for spare in spares:
+                    spare.spend(addresses)
+        return going
+
+    def _held(self) -> set[str]:
+        held, members = set(), self._roster.members.values()
+        for reservation in self._reservations:
+            # L and the number of shards are being settled on the workers that are here.
+            if reservation.wanted:
+                held |= {m.address for m in members if reservation.may_use(m)}
+        for matrix in self._matrices:
+            if not matrix.placement.has_margin():
+                held |= matrix.placement.holders() | {m.address for m in members if m.expected}
+        return held
+
+    # How many there should be.
+
+    def _target(self, by_dask: int) -> int:
+        self.last_asked = now = time.monotonic()
+        kept, present = self._kept(), len(self._scheduler.workers)
+        if not self._in_use:
+            self._hold_limit = None
+            return max(by_dask - len(kept), 0)
+        self._update()
+        scaled, idle = present - len(kept), self._dask(ScaleDown(key=self._job))
+        going = self._expendable(idle)
+
+        # A product spreads over every holder, so being busy with one shows no need.
+        busy = [group for group in self._in_order(self._job) if _only_runs_ours(group)]
+        needs = [scaled - _count(self._expendable(idle + busy, hold=False))]
+        if by_dask > present - _count(going):  # the load asks for more
+            needs.append(by_dask - len(kept))
+        needs += [r.wanted - len(r.addresses & kept) for r in self._reservations]
+        needs += [matrix.placement.workers_wanted(kept) for matrix in self._matrices]
+
+        # Shards are costly to load, so a pause between bursts is no reason to shed them.
+        active = [m for m in self._matrices if now - m.last_active < m.spec.settings.linger]
+        lingering = {address for matrix in active for address in matrix.placement.holders()}
+        ahead = takewhile(lambda group: lingering.isdisjoint(w.address for w in group), going)
+        limit = scaled if self._hold_limit is None else min(self._hold_limit, scaled)
+        self._hold_limit = max(limit, *needs)
+        target = max(*needs, min(limit, scaled - _count(ahead)))
+        # Part of a job too many would have the autoscaler cancel all of it, and ask again.
+        return target + -target % max(len(self.job_suffixes), 1)
+
+
+def _is_kept(worker: WorkerState) -> bool:
+    return bool((worker.resources or {}).get("CEC_KEEP"))
+
+
+def _only_runs_ours(group: Group) -> bool:
+    tasks = (task for worker in group for task in worker.processing)
+    busy = any(worker.processing for worker in group)
+    return busy and all(route_of(task.run_spec) for task in tasks)
+
+
+def _count(groups: Iterable[Group]) -> int:
+    return sum(map(len, groups))

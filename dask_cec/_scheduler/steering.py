@@ -1,0 +1,262 @@
+"""Placing our tasks, and getting them off workers that cannot finish them.
+
+Placement is only ever a matter of speed. A row-block task that runs in the wrong place returns
+nothing, and the decoding task makes up for it.
+"""
+
+import asyncio
+import pickle
+import time
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dask.typing import Key
+from distributed import Scheduler
+from distributed.scheduler import TaskState
+
+from dask_cec._engine.engine import deadline
+from dask_cec._errors import (
+    CECWarning,
+    CorruptShardError,
+    not_enough_shards,
+    waiting_for_shards,
+)
+from dask_cec._protocol import internals
+from dask_cec._protocol.background import Background
+from dask_cec._protocol.messages import PLUGIN_NAME, Report
+from dask_cec._protocol.routes import Route, route_of
+from dask_cec._scheduler.eviction import UNDER_WAY, Eviction
+from dask_cec._scheduler.matrix import Pinned
+from dask_cec._scheduler.reservation import Reservation
+from dask_cec._scheduler.roster import Member, Roster
+
+# Past this many deaths under one task, the task itself is the likely cause.
+_DEATHS_FORGIVEN = 25
+
+
+@dataclass(eq=False)
+class _Steered:
+    task: TaskState
+    route: Route
+    client: str
+    due: float = float("inf")
+    avoid: str | None = None
+    warned: bool = False
+    stranded_since: float | None = None
+
+
+class Steering:
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        roster: Roster,
+        background: Background,
+        matrices: Mapping[str, Pinned],
+        reservations: Mapping[str, Reservation],
+        review_soon: Callable[[], None],
+        absence: Callable[[str], Exception],
+    ) -> None:
+        self.tasks: dict[Key, _Steered] = {}
+        self._scheduler, self._roster, self._background = scheduler, roster, background
+        self._matrices, self._reservations = matrices, reservations
+        self._review_soon, self._absence = review_soon, absence
+        self._under_way: set[_Steered] = set()
+        # Results that a blocked `compute()` is fetching, each with its next transition.
+        self._awaited: dict[TaskState, asyncio.Future[None]] = {}
+        self._eviction = Eviction(scheduler, lambda id: id in matrices or id in reservations)
+        self._checking: set[Member] = set()
+        internals.wrap_gather(scheduler, self._gather)
+
+    def clear(self) -> None:
+        self.tasks.clear()
+        self._under_way.clear()
+
+    def adopt(self, keys: Collection[Key], client: str) -> None:
+        ours = []
+        for key in keys:
+            task = self._scheduler.tasks[key]
+            if (route := route_of(task.run_spec)) is not None:
+                self.tasks.setdefault(key, _Steered(task, route, client))
+                ours.append(task)
+                if task.state == "released":
+                    internals.forgive(task, _DEATHS_FORGIVEN)
+        if ours:
+            self._eviction.follow(ours, set(keys))
+
+    def transition(self, key: Key, finish: str, details: Mapping[str, Any]) -> None:
+        if self._eviction.transition(key, finish, details, self._roster.frozen):
+            self._review_soon()
+        if (steered := self.tasks.get(key)) is None:
+            return
+        if (change := self._awaited.get(steered.task)) is not None and not change.done():
+            change.set_result(None)
+        matrix, now = self._matrices.get(steered.route.target), time.monotonic()
+        if finish in UNDER_WAY:
+            self._under_way.add(steered)
+        else:
+            self._under_way.discard(steered)
+        if finish == "waiting":
+            internals.restrict(steered.task, self._places(steered))
+            if matrix is None or len(matrix.holder_of) < matrix.layout.data_shards:
+                self._review_soon()
+        elif finish == "no-worker":
+            self._review_soon()
+        elif finish == "processing" and matrix is not None:
+            holder = matrix.holder_of.get(steered.route.shard)  # type: ignore[arg-type]
+            predicted = steered.route.work / holder.speed if holder else 0.0
+            steered.due = now + deadline(predicted, matrix.spec.settings.grace)
+            matrix.last_active = now
+        elif finish == "memory" and matrix is not None:
+            if (packed := (details.get("metadata") or {}).get(PLUGIN_NAME)) is not None:
+                self._take(matrix, steered, pickle.loads(packed))
+            if steered.route.is_last:
+                matrix.last_active = now
+        elif finish == "forgotten":
+            del self.tasks[key]
+        if finish in ("memory", "erred"):
+            steered.avoid, steered.stranded_since = None, None
+            steered.warned = False
+            internals.forgive(steered.task, _DEATHS_FORGIVEN)
+
+    def _take(self, matrix: Pinned, steered: _Steered, report: Report) -> None:
+        matrix.take(report)
+        for warning in report.warnings:
+            internals.warn_client(self._scheduler, steered.client, warning, CECWarning)
+        if steered.route.is_last and matrix.has_new_speeds:
+            self._review_soon()
+
+    def _eligible(self, route: Route) -> set[str]:
+        target = self._matrices.get(route.target) or self._reservations.get(route.target)
+        return target.addresses if target else set()
+
+    def _places(self, steered: _Steered) -> set[str]:
+        matrix, shard = self._matrices.get(steered.route.target), steered.route.shard
+        holder = matrix.holder_of.get(shard) if matrix and shard is not None else None
+        if holder is not None and holder.address != steered.avoid:
+            return {holder.address}
+        eligible = self._eligible(steered.route)
+        return (eligible - {steered.avoid} or eligible) if steered.avoid else eligible
+
+    def review(self, now: float) -> None:
+        """Re-point tasks that have nowhere to run; warn of, or fail, products that cannot end."""
+        again = []
+        stuck = {s.route.product for s in self._under_way if s.task.state == "no-worker"}
+        started = stuck | {s.route.product for s in self._under_way if s.task.processing_on}
+        idle = not self._scheduler.running
+        for steered in list(self._under_way):
+            task, route = steered.task, steered.route
+            eligible = self._eligible(route)
+            if task.processing_on and task.processing_on not in self._scheduler.running:
+                # A paused worker starts nothing new. What it has begun, it finishes.
+                if task not in task.processing_on.executing:
+                    again.append(task.key)
+            elif task.state == "no-worker" and eligible:
+                again.append(task.key)
+            elif task.state == "no-worker":
+                # The wait is bounded by the product's own timeout.
+                internals.keep_waiting(self._scheduler, task)
+            if steered.route.is_last and task.state in UNDER_WAY:
+                if route.product in started or idle:
+                    self._warn_if_short(steered)
+                stranded = not eligible and (route.product in stuck or idle)
+                self._fail_if_hopeless(steered, stranded, now)
+        tasks = self._scheduler.tasks
+        internals.run_again(
+            self._scheduler, [k for k in again if k in tasks and tasks[k].state in UNDER_WAY]
+        )
+        self.evict()
+
+    def _warn_if_short(self, steered: _Steered) -> None:
+        matrix = self._matrices.get(steered.route.target)
+        if matrix is not None and not steered.warned:
+            live, needed = len(matrix.holder_of), matrix.layout.data_shards
+            if live < needed:
+                steered.warned = True
+                message = waiting_for_shards(live, needed, steered.route.timeout)
+                internals.warn_client(self._scheduler, steered.client, message, CECWarning)
+
+    def _fail_if_hopeless(self, steered: _Steered, stranded: bool, now: float) -> None:
+        """While some holder lives, the decoding task keeps the time itself. Without one, we do."""
+        route, matrix = steered.route, self._matrices.get(steered.route.target)
+        if not stranded or steered.task.state == "processing":
+            steered.stranded_since = None
+            return
+        steered.stranded_since = steered.stranded_since or now
+        error: Exception
+        if matrix is None and route.target not in self._reservations:
+            error = self._absence(route.target)
+        elif matrix is not None and matrix.view.lost:
+            error = CorruptShardError(matrix.view.lost)
+        elif matrix is not None and now - steered.stranded_since >= route.timeout:
+            error = not_enough_shards(0, matrix.layout.data_shards, route.timeout)
+        else:
+            return
+        internals.fail(self._scheduler, steered.task, error)
+
+    def watch(self, now: float) -> None:
+        """Check on the workers of overdue tasks, and of the inputs that they wait for."""
+        doubted = set()
+        for steered in self._under_way:
+            task = steered.task
+            if matrix := self._matrices.get(steered.route.target):
+                matrix.last_active = now
+            if task.processing_on and now >= steered.due:
+                doubted.add(task.processing_on)
+                doubted.update(w for needed in task.dependencies for w in needed.who_has or ())
+        for worker in doubted:
+            member = self._roster.members.get(worker.address)
+            if member is not None and member.ready and member not in self._checking:
+                self._checking.add(member)
+                self._background.spawn(self._check(member))
+        self._eviction.forget_ended()
+
+    async def _check(self, member: Member) -> None:
+        try:
+            pong = await self._roster.check(member)
+        finally:
+            self._checking.discard(member)
+        if pong is None:
+            return
+        now = time.monotonic()
+        ours = [self.tasks[t.key] for t in member.state.processing if t.key in self.tasks]
+        overdue = [steered for steered in ours if now >= steered.due]
+        for steered in overdue:
+            steered.due = now + self._roster.grace
+        # A worker that answers is just slow, unless other people's tasks fill its threads. Then it
+        # can still serve pieces, which need no task slot. One move is enough to try for that.
+        if len(pong.executing - self.tasks.keys()) >= member.state.nthreads:
+            movable = [
+                steered
+                for steered in overdue
+                if steered.avoid is None and self._eligible(steered.route) - {member.address}
+            ]
+            for steered in movable:
+                steered.avoid = member.address
+            internals.run_again(self._scheduler, [steered.task.key for steered in movable])
+
+    def evict(self) -> None:
+        if self._roster.frozen:
+            self._eviction.evict(self._roster.frozen, self._awaited)
+
+    async def _gather(self, keys: Collection[Key], fetch: internals.Gather) -> Any:
+        """Fetch results for a client. If a private one is computed again meanwhile, follow it."""
+        steered = self.tasks.get(next(iter(keys))) if len(keys) == 1 else None
+        if steered is None or not steered.route.is_private:
+            return await fetch()
+        task, fetching = steered.task, None
+        try:
+            while True:
+                change = self._awaited[task] = asyncio.get_running_loop().create_future()
+                if task.state in UNDER_WAY:
+                    await change
+                    continue
+                fetching = self._background.spawn(fetch())
+                await asyncio.wait([fetching, change], return_when=asyncio.FIRST_COMPLETED)
+                if fetching.done():
+                    return fetching.result()
+                fetching.cancel()
+        finally:
+            self._awaited.pop(task, None)
+            if fetching is not None:
+                fetching.cancel()

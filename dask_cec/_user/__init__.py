@@ -1,1 +1,0 @@
-"""What users touch: encoding, the matrix handle, the status views and the command line."""

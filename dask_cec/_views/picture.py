@@ -1,0 +1,102 @@
+"""The picture of an assignment, for the notebook and for the dashboard page."""
+
+import uuid
+from collections import defaultdict
+from html import escape
+from itertools import cycle
+
+from dask.utils import format_bytes
+
+from dask_cec._coding.code import Code
+from dask_cec._planning import cover
+from dask_cec._protocol.messages import Snapshot, WorkerRow
+from dask_cec._views import status
+
+# Okabe and Ito's colours, which stay distinct for colour-blind readers.
+_BANDS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
+_GOOD, _THIN, _BAD = "#00694d", "#8a5a00", "#b3261e"
+_COMPACT_FROM = 17
+
+_STYLE = """
+.cec{font:13px/1.35 system-ui,sans-serif;margin-bottom:24px}
+.cec h3{font-size:15px;margin:0 0 6px;overflow-wrap:anywhere}
+.cec p{margin:6px 0}
+.cec .margin{color:#fff;border-radius:4px;padding:2px 8px;font-weight:600}
+.cec .note{opacity:.7}
+.cec .workers{display:flex;flex-wrap:wrap;gap:6px;margin:10px 0}
+.cec .worker{border:1px solid #8885;border-radius:4px;padding:6px;width:min-content;min-width:128px}
+.cec .compact .worker{min-width:76px;padding:4px;font-size:11px}
+.cec .worker b{display:block;overflow-wrap:anywhere}
+.cec .worker div{white-space:nowrap}
+.cec .worker svg{display:block;margin:3px 0}
+.cec .away{border:1px dashed #b3261e}
+"""
+
+
+def render(snapshot: Snapshot, code: Code) -> str:
+    """Draw a card for each worker, with a column for each of its shards. Cards wrap."""
+    layout = snapshot.manifest.layout
+    rows = layout.shard_shape[0]
+    plan = cover.plan(snapshot.view.holders, code, rows)
+    # One gradient holds every band, so a column costs a rectangle per run of rows, not per set.
+    gradient, stops = f"cec-{uuid.uuid4().hex}", []
+    ranges = defaultdict(list)
+    if plan is not None:
+        for (band, _), colour in zip(plan.cover.row_sets, cycle(_BANDS)):
+            for edge in band.start, band.stop:
+                stops.append(f'<stop offset="{edge / rows:.5f}" stop-color="{colour}"/>')
+        for shard, start, stop in plan.cover.spans().tolist():
+            ranges[shard].append((start / rows, stop / rows))
+
+    compact = len(snapshot.workers) >= _COMPACT_FROM
+    height = 48 if compact else 150
+    cards = [_card(row, ranges, gradient, height, compact) for row in snapshot.workers]
+    colour = _GOOD if snapshot.tolerates >= snapshot.manifest.tolerate else _THIN
+    return (
+        f'<div class="cec"><style>{_STYLE}</style><h3>{escape(status.title(snapshot))}</h3>'
+        f'<p><span class="margin" style="background:{colour if plan else _BAD}">'
+        f"{status.summary(snapshot)}</span> "
+        f'<span class="note">products: {snapshot.products:,}, '
+        f"recoveries: {snapshot.recoveries:,}</span></p>"
+        f'<svg width="0" height="0" style="position:absolute"><linearGradient id="{gradient}" '
+        f'gradientUnits="userSpaceOnUse" x2="0" y2="{height}">'
+        f"{''.join(stops)}</linearGradient></svg>"
+        f'<div class="workers{" compact" * compact}">{"".join(cards)}</div>'
+        '<p class="note">A column is a shard, with its rows from top to bottom. A colour is a row '
+        f"set, which {layout.data_shards} shards compute. Grey rows are left to other shards.</p>"
+        "</div>"
+    )
+
+
+def _card(
+    row: WorkerRow,
+    ranges: dict[int, list[tuple[float, float]]],
+    gradient: str,
+    height: int,
+    compact: bool,
+) -> str:
+    width = 22 if compact else 36
+    columns = []
+    for index, shard in enumerate(row.shards):
+        place = f'x="{index * (width + 3)}" width="{width}"'
+        columns.append(f'<rect {place} height="{height}" fill="#8883"/>')
+        columns += [
+            f'<rect {place} y="{top * height:.2f}" height="{(bottom - top) * height:.2f}" '
+            f'fill="url(#{gradient})"/>'
+            for top, bottom in ranges.get(shard, ())
+        ]
+        columns.append(
+            f'<text x="{index * (width + 3) + width / 2}" y="{height + 11}" font-size="10" '
+            f'text-anchor="middle" fill="currentColor">{shard}</text>'
+        )
+    live = row.state == "live"
+    memory = format_bytes(row.shard_bytes)
+    limit = f"{memory} of {format_bytes(row.memory)}"
+    return (
+        f'<div class="worker{"" if live else " away"}" title="{limit}">'
+        f'<svg width="{max(1, len(row.shards)) * (width + 3)}" height="{height + 13}">'
+        f"{''.join(columns)}</svg><b>{escape(status.printable(row.name))}</b>"
+        f"<div>{f'load {row.load:.2f}' if live else row.state}</div>"
+        f"<div>{status.speed_text(row)} shards/s</div>"
+        f"<div>{memory if compact else limit}</div></div>"
+    )

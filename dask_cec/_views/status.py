@@ -1,0 +1,82 @@
+"""A matrix's status, as values and as a table."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+from dask.utils import format_bytes
+
+from dask_cec._protocol.messages import Snapshot, WorkerRow
+
+
+@dataclass(frozen=True)
+class WorkerStatus:
+    """The shards that a worker holds, its speed in shards a second, and its load in shards."""
+
+    shards: tuple[int, ...]
+    speed: float
+    load: float
+
+
+@dataclass(frozen=True, repr=False)
+class Status:
+    """``workers`` has, by name, every worker that holds a shard. The table lists the others too."""
+
+    live_shards: int
+    tolerates: int
+    workers: dict[Hashable, WorkerStatus]
+    _snapshot: Snapshot = field(compare=False)
+
+    @classmethod
+    def of(cls, snapshot: Snapshot) -> "Status":
+        workers = {
+            row.name: WorkerStatus(row.shards, row.speed, row.load)
+            for row in snapshot.workers
+            if row.shards
+        }
+        return cls(snapshot.view.live_shards, snapshot.tolerates, workers, snapshot)
+
+    def __repr__(self) -> str:
+        snapshot = self._snapshot
+        needed = snapshot.manifest.layout.data_shards
+        rows = [("worker", "state", "shards", "shards/s", "load", "share", "memory")]
+        rows += [
+            (
+                printable(row.name),
+                row.state,
+                ",".join(map(str, row.shards)) or "-",
+                speed_text(row),
+                f"{row.load:.2f}",
+                f"{row.load / needed:.0%}",
+                f"{format_bytes(row.shard_bytes)} of {format_bytes(row.memory)}",
+            )
+            for row in snapshot.workers
+        ]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join(f"{c:{side}{w}}" for c, side, w in zip(row, "<<<>>>>", widths, strict=True))
+            for row in rows
+        ]
+        return "\n".join([title(snapshot), summary(snapshot), *lines])
+
+
+def printable(value: object) -> str:
+    """A name must not be able to move a terminal's cursor."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
+
+
+def speed_text(row: WorkerRow) -> str:
+    return f"{row.speed:,.0f}" if row.speed >= 100 else f"{row.speed:.3g}"
+
+
+def title(snapshot: Snapshot) -> str:
+    layout = snapshot.manifest.layout
+    return f"{printable(snapshot.store)}: {layout.shape[0]:,} x {layout.shape[1]:,} {layout.dtype}"
+
+
+def summary(snapshot: Snapshot) -> str:
+    live, needed = snapshot.view.live_shards, snapshot.manifest.layout.data_shards
+    if live < needed:
+        outlook = "products must wait for more"
+    else:
+        outlook = f"can lose {snapshot.tolerates} more worker{'s' * (snapshot.tolerates != 1)}"
+    return f"{live} shards live, {needed} needed; {outlook}"

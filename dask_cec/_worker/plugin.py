@@ -1,0 +1,181 @@
+"""The worker's half: it keeps shards in memory and multiplies them for whoever asks."""
+
+import asyncio
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Self
+
+import psutil
+from distributed import Worker, WorkerPlugin
+from distributed.core import Status
+from distributed.system import MEMORY_LIMIT
+
+from dask_cec._coding.code import Code
+from dask_cec._engine.link import Link
+from dask_cec._planning.products import Coded, Job
+from dask_cec._protocol import internals, rpc
+from dask_cec._protocol.messages import PLUGIN_NAME, Answer, Held, MatrixSpec, Pong
+from dask_cec._store.loading import load_shards
+from dask_cec._store.location import Location
+from dask_cec._store.reading import Reader, require_visible
+from dask_cec._types import Array
+from dask_cec._worker import kernel
+
+
+@dataclass
+class Resident:
+    """One matrix on one worker. ``shards`` is replaced, never changed, so readers need no lock."""
+
+    spec: MatrixSpec
+    shards: dict[int, Array] = field(default_factory=dict)
+    coded: Coded | None = None
+    link: Link | None = None
+    cancelled: threading.Event = field(default_factory=threading.Event)
+
+
+class ShardPlugin(WorkerPlugin):
+    name = PLUGIN_NAME
+
+    @classmethod
+    def on(cls, worker: Worker) -> Self | None:
+        plugin = worker.plugins.get(PLUGIN_NAME)
+        return plugin if isinstance(plugin, cls) else None
+
+    def setup(self, worker: Worker) -> None:
+        self.worker = worker
+        self.matrices: dict[str, Resident] = {}
+        self._threads: int = worker.state.nthreads
+        # Not Dask's threads: a one-thread worker's last task asks this very worker for pieces.
+        self._callers = ThreadPoolExecutor(self._threads, "cec-product")
+        self._helpers = ThreadPoolExecutor(max(1, self._threads - 1), "cec-kernel")
+        self._loader = ThreadPoolExecutor(1, "cec-load")
+        self._loading = 0
+        self._torn_down = False
+        self._writers: Counter[str] = Counter()
+        self._writers_changed = threading.Condition()
+        worker.handlers[rpc.CALL] = rpc.serve(
+            self.ping, self.probe, self.hold, self.forget, self.has, self.multiply, self.drain
+        )
+        worker.stream_handlers[rpc.CALL_OFF_FETCH] = internals.Fetches(worker).call_off
+
+    def teardown(self, worker: Worker) -> None:
+        self._torn_down = True
+        for matrix in list(self.matrices):
+            self.forget(matrix)
+        for pool in self._callers, self._helpers, self._loader:
+            pool.shutdown(wait=False)
+
+    def ping(self) -> Pong:
+        worker = self.worker
+        shards = sum(s.nbytes for r in self.matrices.values() for s in r.shards.values())
+        other = psutil.Process().memory_info().rss - shards - internals.managed_bytes(worker)
+        return Pong(
+            executing=internals.executing_keys(worker),
+            memory=worker.memory_manager.memory_limit or MEMORY_LIMIT,
+            overhead=None if self._loading else max(0, other),
+        )
+
+    @contextmanager
+    def _unless_closing(self) -> Iterator[None]:
+        """A worker that closes loses its threads. What fails then is no fault of the store's."""
+        try:
+            yield
+        except Exception:
+            closing = self._torn_down or self.worker.status in (Status.closing, Status.closed)
+            if closing or not threading.main_thread().is_alive():
+                raise InterruptedError("The worker is closing.") from None
+            raise
+
+    async def probe(self, location: Location, generation: str) -> None:
+        with self._unless_closing():
+            await asyncio.to_thread(require_visible, location, generation)
+
+    def has(self, matrix: str) -> bool:
+        return matrix in self.matrices
+
+    async def hold(
+        self, spec: MatrixSpec, keep: set[int], load: tuple[int, ...], parity: Array
+    ) -> Held:
+        """End up with exactly ``keep`` and ``load``, whatever became of earlier orders."""
+        if self._torn_down:
+            raise InterruptedError("The worker is closing.")
+        resident = self.matrices.setdefault(spec.id, Resident(spec))
+        resident.shards = {n: shard for n, shard in resident.shards.items() if n in keep}
+        if not load:
+            return Held([], None, [])
+        self._loading += 1
+        try:
+            loop = asyncio.get_running_loop()
+            with self._unless_closing():
+                return await loop.run_in_executor(self._loader, self._load, resident, load, parity)
+        finally:
+            self._loading -= 1
+
+    def _load(self, resident: Resident, shards: tuple[int, ...], parity: Array) -> Held:
+        spec = resident.spec
+        layout = spec.manifest.layout
+        require_visible(spec.location, layout.generation)
+        reader = Reader(spec.location, spec.manifest)
+        if resident.coded is None:
+            code = Code(parity, layout.dtype)
+            resident.link = Link(self.worker, spec.id, code)
+            resident.coded = Coded(code, reader.exponents(), layout.dtype)
+        resident.coded.code.learn(parity)
+        loaded = load_shards(
+            reader,
+            shards,
+            parity,
+            resident.coded.exponents,
+            save_below=int(spec.settings.store_growth * layout.data_shards),
+            cancelled=resident.cancelled,
+        )
+        if not resident.cancelled.is_set():
+            resident.shards = {**resident.shards, **loaded.shards}
+        return Held(loaded.saved, loaded.not_saved_because, reader.notices())
+
+    def forget(self, matrix: str) -> None:
+        if (resident := self.matrices.pop(matrix, None)) is not None:
+            resident.cancelled.set()
+            resident.shards = {}
+
+    def compute(self, matrix: str, job: Job) -> Answer:
+        resident = self.matrices.get(matrix)
+        try:
+            shards = resident.shards if resident else {}
+            return kernel.multiply(shards, job, self._helpers, kernel.calls_at_once(self._threads))
+        except RuntimeError:
+            if matrix in self.matrices:
+                raise
+            return Answer(None)  # the worker began to close, and took its threads away
+
+    async def multiply(self, matrix: str, job: Job) -> Answer:
+        if (resident := self.matrices.get(matrix)) is None:
+            return Answer(None)
+        width = resident.spec.manifest.layout.shard_shape[1]
+        if job.rows * width * job.operand.shape[1] < kernel.ELEMENTS_PER_THREAD:
+            return self.compute(matrix, job)
+        loop = asyncio.get_running_loop()
+        return await loop.run_in_executor(self._callers, self.compute, matrix, job)
+
+    @contextmanager
+    def writing(self, generation: str) -> Iterator[None]:
+        """Count an encode task, which a cancel cannot stop once it runs."""
+        with self._writers_changed:
+            self._writers[generation] += 1
+        try:
+            yield
+        finally:
+            with self._writers_changed:
+                self._writers -= Counter([generation])
+                self._writers_changed.notify_all()
+
+    async def drain(self, generation: str, timeout: float) -> None:
+        def wait() -> None:
+            with self._writers_changed:
+                self._writers_changed.wait_for(lambda: generation not in self._writers, timeout)
+
+        await asyncio.to_thread(wait)
