@@ -86,8 +86,8 @@ def _tables(rig, store):
     gc.collect()
     return {
         "workers": len(rig.scheduler.workers),
-        "roster": len(coordinator.roster.members),
-        "seats": len(matrix.placement.seats),
+        "roster": len(coordinator.roster.workers),
+        "seats": len(matrix.placement.workers),
         "speeds": len(matrix.speeds),
         "tasks": len(coordinator.steering.tasks),
         "background": len(coordinator.background),

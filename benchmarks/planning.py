@@ -20,10 +20,10 @@ from common import check, matrix, timed, vector
 from dask_cec._coding import generator
 from dask_cec._coding.code import Code
 from dask_cec._planning import cover
-from dask_cec._planning.cover import Holder
-from dask_cec._scheduler.coordinator import Coordinator
-from dask_cec._scheduler.scaling import Scaler
-from dask_cec._scheduler.steering import Steering
+from dask_cec._planning.cover import LiveWorker
+from dask_cec._scheduler.coordinator import SchedulerCoordinator
+from dask_cec._scheduler.scaling import SchedulerScaling
+from dask_cec._scheduler.steering import SchedulerSteering
 from rig import Rig, until
 
 
@@ -35,7 +35,7 @@ def new_plan(scale):
             parity = generator.extend(np.empty((0, data_shards)), workers - data_shards)
             times = []
             for _ in range(scale.repeats):
-                holders = [Holder(f"w{n}", (n,), rng.uniform(1, 3)) for n in range(workers)]
+                holders = [LiveWorker(f"w{n}", (n,), rng.uniform(1, 3)) for n in range(workers)]
                 code = Code(parity, np.dtype(float))
                 times.append(timed(functools.partial(cover.plan, holders, code, 100_000)))
             results[f"{workers} workers, L={data_shards}"] = median(times)
@@ -111,11 +111,11 @@ def scheduler_loop(scale):
     w = vector(20)
     with ExitStack() as stack:
         for name in "_review", "update", "snapshots":
-            stack.enter_context(clocked(Coordinator, name))
+            stack.enter_context(clocked(SchedulerCoordinator, name))
         for name in "_to_close", "_target":
-            stack.enter_context(clocked(Scaler, name))
+            stack.enter_context(clocked(SchedulerScaling, name))
         for name in "adopt", "transition", "watch":
-            stack.enter_context(clocked(Steering, name))
+            stack.enter_context(clocked(SchedulerSteering, name))
         gc.callbacks.append(collector)
         stack.callback(gc.callbacks.remove, collector)
         stack.enter_context(dask.config.set(_QUIET))

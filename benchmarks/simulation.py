@@ -11,8 +11,8 @@ import dask_cec as cec
 from common import timed
 from dask_cec._coding import generator
 from dask_cec._coding.code import Code
-from dask_cec._planning.cover import Holder
-from dask_cec._planning.products import Coded, Pieces
+from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.products import Pieces, PlanningMatrix
 
 SHARDS_PER_WORKER = 2
 OVERHEAD = 1.5  # coded storage over the matrix's size; two replicas take 2
@@ -71,9 +71,9 @@ def _decode_seconds(workers, data_shards, rows, rng):
     """Time the real decode of a product with ``rows`` rows, its factorisations cached."""
     shard_rows, dtype = rows // data_shards, np.dtype(float)
     code = Code(generator.extend(np.empty((0, data_shards)), workers - data_shards), dtype)
-    coded = Coded(code, np.zeros((data_shards, shard_rows), np.int16), dtype)
+    coded = PlanningMatrix(code, np.zeros((data_shards, shard_rows), np.int16), dtype)
     product = coded.product(coded.operand(np.ones(1), (rows, 1), transposed=False))
-    holders = [Holder(f"w{n}", (n,), rng.uniform(1, 3)) for n in range(workers)]
+    holders = [LiveWorker(f"w{n}", (n,), rng.uniform(1, 3)) for n in range(workers)]
     for job in product.needs(holders, []).values():
         product.pieces.append(Pieces(job.spans, rng.standard_normal((job.rows, 1))))
     return min(timed(product.result) for _ in range(3))

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from dask_cec._coding import blocks, generator
 from dask_cec._coding.code import Code
-from dask_cec._planning.cover import Cover, Holder, complete
-from dask_cec._planning.products import Coded, Job
+from dask_cec._planning.cover import Cover, LiveWorker, complete
+from dask_cec._planning.products import Job, PlanningMatrix
 from dask_cec._worker import kernel
 from support import assert_product
 
@@ -26,11 +26,11 @@ class InMemory:
         exponents = blocks.row_exponents(data)
         blocks.scale_rows(data, exponents, out=data)
         self.shards = dict(enumerate([*data, *blocks.mix(parity, data)]))
-        self.coded = Coded(Code(parity, A.dtype), exponents, A.dtype)
+        self.matrix = PlanningMatrix(Code(parity, A.dtype), exponents, A.dtype)
         self.shape = A.shape
 
     def start(self, w, transposed=False):
-        return self.coded.product(self.coded.operand(w, self.shape, transposed=transposed))
+        return self.matrix.product(self.matrix.operand(w, self.shape, transposed=transposed))
 
     def serve(self, product, jobs):
         for job in jobs:
@@ -39,14 +39,14 @@ class InMemory:
     def multiply(self, w, survivors, transposed=False, speeds=None):
         product = self.start(w, transposed)
         self.serve(product, product.needs(holders(survivors, speeds), []).values())
-        self.steady = product.amplification() <= self.coded.code.amplification_limit
+        self.steady = product.amplification() <= self.matrix.code.amplification_limit
         self.product = product
         return product.result()
 
 
 def holders(shards, speeds=None):
     speeds = np.ones(len(shards)) if speeds is None else speeds
-    return [Holder(f"w{n}", (int(n),), speed) for n, speed in zip(shards, speeds, strict=True)]
+    return [LiveWorker(f"w{n}", (int(n),), speed) for n, speed in zip(shards, speeds, strict=True)]
 
 
 def wild(rng, shape, dtype, decades=6):
@@ -147,7 +147,7 @@ def test_an_ill_conditioned_set_gives_way_to_a_slow_spare(A, rng, transposed):
     X.multiply(w, [2, 3], transposed)
     assert not X.steady
     assert_product(X.multiply(w, [2, 3, 4], transposed, speeds=[100, 100, 1]), B, w)
-    assert X.coded.plan(holders([2, 3, 4], [100, 100, 1])).cover.members.sum(axis=1).max() == 2
+    assert X.matrix.plan(holders([2, 3, 4], [100, 100, 1])).cover.members.sum(axis=1).max() == 2
 
 
 def test_ill_conditioned_pieces_are_topped_up(A, w):
@@ -176,15 +176,15 @@ def test_any_losses_are_made_up_with_no_row_computed_twice(seed, data_shards, sp
         X.serve(product, jobs.values())
     assert_product(product.result(), B, w)
     if not transposed:
-        assert sum(len(pieces.values) for pieces in product.pieces) == data_shards * X.coded.rows
+        assert sum(len(pieces.values) for pieces in product.pieces) == data_shards * X.matrix.rows
     assert X.start(w, transposed).needs(live[: data_shards - 1], []) is None
 
 
 def test_the_generator_may_grow_while_a_product_is_planned(A):
     X = InMemory(A, 2, 3)
-    have = Cover.of([np.array([[0, 0, 9]])], X.coded.rows, 3)
-    X.coded.code.learn(generator.extend(X.coded.code.parity, 4))
-    assert set(complete(have, holders([1, 2]), X.coded.code).jobs) == {"w1", "w2"}
+    have = Cover.of([np.array([[0, 0, 9]])], X.matrix.rows, 3)
+    X.matrix.code.learn(generator.extend(X.matrix.code.parity, 4))
+    assert set(complete(have, holders([1, 2]), X.matrix.code).jobs) == {"w1", "w2"}
 
 
 def test_data_shards_pass_through_unchanged(A, w):
@@ -197,7 +197,7 @@ def test_the_kernel_uses_every_thread_and_copies_no_shard(rng, transposed):
     X, B = InMemory(A, 2, 2), A.T if transposed else A
     w = rng.standard_normal(B.shape[1])
     product = X.start(w, transposed)
-    (job,) = product.needs([Holder("w", (0, 1), 1)], []).values()
+    (job,) = product.needs([LiveWorker("w", (0, 1), 1)], []).values()
 
     class Counting(ThreadPoolExecutor):
         submitted = 0

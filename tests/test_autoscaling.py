@@ -102,7 +102,7 @@ def test_gaps_between_bursts_shed_no_worker(new_rig, A, w):
     for product in lambda: X.matvec(w), (X @ w).compute:
         assert target(rig) == 3
         product()
-        until(lambda: not rig.scheduler.tasks and not X._session.parts()[1]._following)
+        until(lambda: not rig.scheduler.tasks and not X._matrix.link()._following)
         assert target(rig) == 5
         matrix.last_active -= 3600
 
@@ -140,8 +140,8 @@ def test_an_adaptive_cluster_from_zero_to_zero(A, w):
         holders, scheduler = holdings(X), cluster.scheduler
         for _ in range(3):
             assert_product(X.matvec(w), A, w)
-            polled = coordinator(cluster).scaler.last_asked
-            until(lambda polled=polled: coordinator(cluster).scaler.last_asked > polled + 0.6)
+            polled = coordinator(cluster).scaling.last_asked
+            until(lambda polled=polled: coordinator(cluster).scaling.last_asked > polled + 0.6)
         assert holdings(X) == holders
         assert not [change for _, change in adaptive.log if change["status"] == "down"]
         X.release()

@@ -135,10 +135,10 @@ def test_a_failed_encode_says_what_it_could_not_remove(rig, A, store, monkeypatc
 
 def test_only_its_maker_removes_a_temporary_store_and_says_if_it_stays(rig, A, monkeypatch):
     first, second = cec.encode(A), cec.encode(A)
-    folders = [X._session.spec.location.folder for X in (first, second)]
+    folders = [X._matrix.spec.location.folder for X in (first, second)]
     with monkeypatch.context() as patch:
         patch.setattr("os.getpid", lambda: -1)  # as in a forked child
-        first._session._on_release()
+        first._matrix._on_release()
     with monkeypatch.context() as patch:
         patch.setattr(shutil, "rmtree", lambda *arguments, **options: None)
         with pytest.warns(CECWarning, match="could not be removed"):

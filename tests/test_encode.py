@@ -200,7 +200,7 @@ def test_matrices_and_clients_share_a_cluster(rig, A, store):
 
 def test_release(rig, A, w):
     with cec.encode(A) as X:
-        folder, y = Path(str(X._session.spec.location)), X @ w
+        folder, y = Path(str(X._matrix.spec.location)), X @ w
         assert folder.exists()
     assert not folder.exists()
     assert "released" in repr(X)

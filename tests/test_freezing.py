@@ -199,7 +199,7 @@ def test_a_call_that_blocks_a_workers_loop_is_left_to_finish(cluster):
             time.sleep(0.02)
         return "finished"
 
-    flag = X._session.spec.location.folder.with_name("flag")
+    flag = X._matrix.spec.location.folder.with_name("flag")
     call = in_thread(rig.run, "w0", block_until_frozen, flag)
     until(lambda: states(X)["w0"] == "frozen")
     flag.touch()

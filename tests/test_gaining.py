@@ -13,7 +13,7 @@ from zarr.storage import LocalStore
 import dask_cec as cec
 from dask_cec._errors import CECWarning
 from dask_cec._store import io
-from dask_cec._worker.plugin import ShardPlugin
+from dask_cec._worker.plugin import CECWorkerPlugin
 from rig import until
 from support import (
     TERM,
@@ -72,7 +72,7 @@ def test_a_worker_that_dies_loading_or_returns_by_name_is_empty(new_rig, A, tmp_
 
 def close_slowly(folder, moment):
     """Have an order to load meet this worker's close, and keep it connected to answer."""
-    hold = ShardPlugin.hold
+    hold = CECWorkerPlugin.hold
 
     async def finish_closing():
         await asyncio.to_thread(until, (folder / "closed").exists)
@@ -97,7 +97,7 @@ def close_slowly(folder, moment):
         return try_read(*arguments)
 
     late.__name__ = "hold"
-    ShardPlugin.hold = late
+    CECWorkerPlugin.hold = late
     io._BACKOFF = ()
 
 
@@ -108,7 +108,7 @@ def test_a_worker_that_closes_while_it_loads_is_no_news(new_rig, A, tmp_path, mo
     (name,) = rig.add(before=partial(close_slowly, tmp_path, moment))
     until((tmp_path / "loading").exists)
     (pinned,) = coordinator(rig).matrices.values()
-    seat = pinned.placement.seats[rig.address(name)]
+    seat = pinned.placement.workers[rig.address(name)]
     rig.send(name, TERM)
     until(lambda: seat.failures)
     (tmp_path / "closed").touch()

@@ -120,7 +120,7 @@ def test_a_fetch_from_a_frozen_worker_can_be_called_off(new_rig):
     source, spare, fetcher = map(rig.address, rig.processes)
 
     def install(dask_worker):
-        dask_worker.stream_handlers["off"] = internals.Fetches(dask_worker).call_off
+        dask_worker.stream_handlers["off"] = internals.WorkerFetches(dask_worker).call_off
 
     rig.run("w2", install)
     future = rig.client.submit(int, 7, workers=[source], allow_other_workers=True)

@@ -14,7 +14,7 @@ from hypothesis.stateful import (
 from dask_cec._errors import DoesNotFitError
 from dask_cec._planning.margin import Margin
 from dask_cec._planning.placement import Placement
-from dask_cec._planning.sizing import Machine, Sigma, size
+from dask_cec._planning.sizing import CandidateWorker, Sigma, size
 
 
 class Model:
@@ -39,9 +39,9 @@ class Model:
 
     def step(self):
         for move in self.placement.step(self.room, self.now):
-            assert move.worker not in self.moves
-            self.moves[move.worker] = move
-            self.memory[move.worker].update(move.load)
+            assert move.address not in self.moves
+            self.moves[move.address] = move
+            self.memory[move.address].update(move.load)
 
     def finish(self, name, fail=False):
         move = self.moves.pop(name)
@@ -84,7 +84,7 @@ class Elastic(RuleBasedStateMachine):
     @precondition(lambda self: self.model.memory)
     @rule(pick=pick)
     def pause_or_resume(self, pick):
-        seat = self.model.placement.seats[self.one_of(self.model.memory, pick)]
+        seat = self.model.placement.workers[self.one_of(self.model.memory, pick)]
         seat.available = not seat.available
 
     @precondition(lambda self: self.model.moves)
@@ -116,7 +116,7 @@ class Elastic(RuleBasedStateMachine):
     def only_resident_shards_are_offered(self):
         for name, shards in self.model.placement.live().items():
             assert set(shards) <= self.model.memory[name]
-            assert self.model.placement.seats[name].available
+            assert self.model.placement.workers[name].available
 
     @invariant()
     def the_store_grows_only_to_the_most_held_at_once(self):
@@ -132,7 +132,7 @@ class Elastic(RuleBasedStateMachine):
             model.settle()
             best = Margin(
                 min(model.room[n], placement.data_shards if model.sigma[n] is None else seat.base)
-                for n, seat in placement.seats.items()
+                for n, seat in placement.workers.items()
                 if seat.available
             ).tolerates(placement.data_shards)
             found = placement.margin().tolerates(placement.data_shards)
@@ -186,7 +186,7 @@ def test_a_deficit_leaves_out_workers_that_are_not_scaled():
     model = Model(3)
     names = [model.join(fixed=True) for _ in range(4)]
     model.settle()
-    model.placement.seats[names[0]].available = False
+    model.placement.workers[names[0]].available = False
     assert model.placement.workers_wanted() == 5
     assert model.placement.workers_wanted(besides=names[:2]) == 3
 
@@ -214,7 +214,7 @@ def test_a_thousand_replacements_reuse_shards():
 
 
 def sized(memories, given=None, data_shards=None, tolerate=1, matrix=1200, resources=None):
-    machines = [Machine(n, m, m, (resources or {}).get(n)) for n, m in enumerate(memories)]
+    machines = [CandidateWorker(n, m, m, (resources or {}).get(n)) for n, m in enumerate(memories)]
     rule = Sigma.among(machines, given)
     found = size(machines, rule, data_shards, tolerate, lambda count: (-(-matrix // count), 0))
     return found.data_shards, found.shards, found.tolerates

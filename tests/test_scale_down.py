@@ -99,7 +99,7 @@ def test_lingering_never_asks_for_a_size_that_would_cost_a_holder(new_rig, A, w)
     with dask.config.set({"cec.linger": "1h"}):
         X = cec.encode(A, data_shards=1, sigma=dict(zip(names, [0, 1, 0, 1, 1], strict=True)))
     X.matvec(w)
-    until(lambda: not rig.scheduler.tasks and not X._session.parts()[1]._following)
+    until(lambda: not rig.scheduler.tasks and not X._matrix.link()._following)
     assert to_close(rig, target=target(rig)) == {names[0]}
 
 
@@ -158,7 +158,7 @@ def test_adapt_closes_whole_jobs_and_keeps_the_margin(jobs, A):
 
     # One worker is lacking, but an odd target would cancel the job that brings it.
     client.retire_workers(list(cluster.scheduler.workers)[:2])
-    until(lambda: len(coordinator(cluster).roster.members) == 2)
+    until(lambda: len(coordinator(cluster).roster.workers) == 2)
     assert client.sync(client.scheduler.adaptive_target) == 4
 
 

@@ -3,9 +3,9 @@
 import pytest
 
 import dask_cec as cec
-from dask_cec._client.reservation import Booking
+from dask_cec._client.reservation import ClientReservation
 from dask_cec._errors import CECWarning
-from dask_cec._planning.sizing import Machine, Sigma, helpful
+from dask_cec._planning.sizing import CandidateWorker, Sigma, helpful
 from rig import until
 from support import CONT, STOP, coordinator, in_thread, pause
 from test_scale_down import job_cluster
@@ -14,13 +14,13 @@ from test_scale_down import job_cluster
 @pytest.fixture
 def surveys(monkeypatch):
     """What each survey of the cluster found, so far."""
-    found, survey = [], Booking.survey
+    found, survey = [], ClientReservation.survey
 
     def recording(self, **options):
         found.append(survey(self, **options))
         return found[-1]
 
-    monkeypatch.setattr(Booking, "survey", recording)
+    monkeypatch.setattr(ClientReservation, "survey", recording)
     return found
 
 
@@ -28,7 +28,7 @@ def until_passed_over(surveys, encoding, usable):
     """Wait until an encode could have settled for ``usable`` workers, and has looked again."""
 
     def enough():
-        return sum(len(s.machines) == usable and not s.undecided for s in surveys) >= 2
+        return sum(len(s.workers) == usable and not s.undecided for s in surveys) >= 2
 
     until(lambda: encoding.done() or enough())
 
@@ -136,7 +136,7 @@ def test_a_worker_with_no_room_is_named(rig, A):
     ],
 )
 def test_only_workers_that_help_are_a_reason_to_ask_for_more(free, given, data_shards, expected):
-    machines = [Machine(number, 1000, room) for number, room in enumerate(free)]
+    machines = [CandidateWorker(number, 1000, room) for number, room in enumerate(free)]
     rule = Sigma.among(machines, given)
     assert helpful(machines, rule, data_shards, lambda count: (1200 // count, 0)) == expected
 
@@ -149,7 +149,7 @@ def test_useless_newcomers_do_not_raise_what_an_encode_asks_for(new_rig, surveys
     encoding = in_thread(cec.encode, A)
     for usable in 2, 3:
         rig.add(resources={"CEC_SHARDS": 0})
-        until(lambda n=usable: surveys and len(surveys[-1].machines) == n)
+        until(lambda n=usable: surveys and len(surveys[-1].workers) == n)
     later = len(surveys) + 6
     until(lambda: len(surveys) > later)
     (reservation,) = coordinator(rig).reservations.values()

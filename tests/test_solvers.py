@@ -15,7 +15,7 @@ def elastic(rig, monkeypatch):
 
     def encode(A):
         X, before = cec.encode(A, sigma=1), set(rig.processes)
-        multiply = X._session.multiply
+        multiply = X._matrix.multiply
 
         def eventful(*arguments, **options):
             calls.append(1)
@@ -27,7 +27,7 @@ def elastic(rig, monkeypatch):
                 assert len(set(holdings(X)) - before) == 1
             return multiply(*arguments, **options)
 
-        monkeypatch.setattr(X._session, "multiply", eventful)
+        monkeypatch.setattr(X._matrix, "multiply", eventful)
         return X
 
     yield encode

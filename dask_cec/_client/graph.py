@@ -11,7 +11,7 @@ from dask.base import get_scheduler
 from dask.typing import Key
 
 from dask_cec._client import travel
-from dask_cec._client.matrix import Session
+from dask_cec._client.matrix import ClientMatrix
 from dask_cec._planning.products import span_rows
 from dask_cec._planning.speed import work
 from dask_cec._protocol import arrays, internals
@@ -22,15 +22,15 @@ from dask_cec._types import Array
 from dask_cec._worker import tasks
 
 
-def product(session: Session, given: Array | da.Array, *, transposed: bool) -> da.Array:
+def product(session: ClientMatrix, given: Array | da.Array, *, transposed: bool) -> da.Array:
     """Build one row-block task for each worker in the plan, and one task that decodes."""
     coded, link = session.parts()
     spec, token = session.spec, uuid.uuid4().hex
     shape = spec.manifest.layout.shape
     own_shape = shape[::-1] if transposed else shape
     route = partial(Route, spec.id, spec.settings.timeout, token)
-    holders = link.fresh().holders
-    plan = coded.plan(holders)
+    workers = link.fresh().workers
+    plan = coded.plan(workers)
 
     graph = None
     if isinstance(given, da.Array):
@@ -43,14 +43,14 @@ def product(session: Session, given: Array | da.Array, *, transposed: bool) -> d
     jobs: dict[str, Any]
     if isinstance(given, da.Array):
         name = f"cec-operand-{token}"
-        arguments: tuple[object, ...] = _references(blocks), transposed, holders
+        arguments: tuple[object, ...] = _references(blocks), transposed, workers
         prepare = RoutedTask((name, 0), tasks.prepare, route(), *arguments)
         graph, operand = internals.extended(graph, name, [prepare]), TaskRef(prepare.key)
         jobs = dict.fromkeys(plan.jobs if plan else (), operand)
     else:
         # Inside the tasks rather than a task of its own, which would cost a scheduling round.
         operand = coded.operand(given, shape, transposed=transposed)
-        jobs = coded.product(operand).needs(holders, []) or {}
+        jobs = coded.product(operand).needs(workers, []) or {}
 
     name = f"cec-rows-{token}"
     columns = given.shape[1] if given.ndim == 2 and given.shape[1] > 0 else 1

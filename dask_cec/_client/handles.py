@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 
 from dask_cec._client import graph, inputs
-from dask_cec._client.matrix import Session
+from dask_cec._client.matrix import ClientMatrix
 from dask_cec._errors import released
 from dask_cec._protocol import arrays
 from dask_cec._types import Array
@@ -21,12 +21,12 @@ class _Operator:
     __array_ufunc__ = None
     _transposed = False
 
-    def __init__(self, session: Session) -> None:
-        self._session = session
+    def __init__(self, session: ClientMatrix) -> None:
+        self._matrix = session
 
     @property
     def shape(self) -> tuple[int, int]:
-        rows, columns = self._session.spec.manifest.layout.shape
+        rows, columns = self._matrix.spec.manifest.layout.shape
         return (columns, rows) if self._transposed else (rows, columns)
 
     @property
@@ -35,17 +35,17 @@ class _Operator:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self._session.spec.manifest.layout.dtype
+        return self._matrix.spec.manifest.layout.dtype
 
     def __matmul__(self, other: Any) -> da.Array:
         operand = inputs.as_array(other, "The operand")
         arrays.check_operand(operand.shape, self.shape)
-        return graph.product(self._session, operand, transposed=self._transposed)
+        return graph.product(self._matrix, operand, transposed=self._transposed)
 
     def __rmatmul__(self, other: Any) -> da.Array:
         operand = inputs.as_array(other, "The operand")
         arrays.check_operand(operand.shape, self.shape, on_left=True)
-        result = graph.product(self._session, operand.T, transposed=not self._transposed)
+        result = graph.product(self._matrix, operand.T, transposed=not self._transposed)
         return result.T if result.ndim == 2 else result
 
     def matvec(self, w: Any) -> Array:
@@ -84,8 +84,8 @@ class _Operator:
             )
         transposed = adjoint != self._transposed
         if adjoint and self.dtype.kind == "c":
-            return self._session.multiply(operand.conj(), transposed=transposed).conj()
-        return self._session.multiply(operand, transposed=transposed)
+            return self._matrix.multiply(operand.conj(), transposed=transposed).conj()
+        return self._matrix.multiply(operand, transposed=transposed)
 
     def __array__(self, *args: object, **kwargs: object) -> NoReturn:
         raise TypeError(
@@ -94,7 +94,7 @@ class _Operator:
         )
 
     def __dask_tokenize__(self) -> tuple[str, str, bool]:
-        return "dask-cec", self._session.handle, self._transposed
+        return "dask-cec", self._matrix.handle, self._transposed
 
 
 class CodedMatrix(_Operator):
@@ -108,26 +108,26 @@ class CodedMatrix(_Operator):
     @property
     def T(self) -> "_Transpose":
         """The transpose, on the same shards."""
-        return _Transpose(self._session)
+        return _Transpose(self._matrix)
 
     @property
     def data_shards(self) -> int:
         """How many shards decode the matrix."""
-        return self._session.spec.manifest.layout.data_shards
+        return self._matrix.spec.manifest.layout.data_shards
 
     def status(self) -> Status:
         """Return ``.live_shards``, ``.tolerates`` and ``.workers``. Printed, it is a table."""
-        return Status.of(self._session.snapshot())
+        return Status.of(self._matrix.snapshot())
 
     def to_dask_array(self) -> da.Array:
         """Return the matrix itself, read from the store and checked against its checksums."""
-        if self._session.is_released and self._session.is_temporary:
+        if self._matrix.is_released and self._matrix.is_temporary:
             raise released()
-        return graph.matrix(self._session.spec)
+        return graph.matrix(self._matrix.spec)
 
     def release(self) -> None:
         """Free the workers' memory, unless another handle shares it. The store stays."""
-        self._session.release()
+        self._matrix.release()
 
     def __enter__(self) -> Self:
         return self
@@ -138,13 +138,13 @@ class CodedMatrix(_Operator):
     def __repr__(self) -> str:
         return (
             f"<CodedMatrix shape={self.shape} dtype={self.dtype} data_shards={self.data_shards} "
-            f"store={self._session.spec.location}{' released' * self._session.is_released}>"
+            f"store={self._matrix.spec.location}{' released' * self._matrix.is_released}>"
         )
 
     def _repr_html_(self) -> str | None:
         try:
-            snapshot = self._session.snapshot()
-            coded, link = self._session.parts()
+            snapshot = self._matrix.snapshot()
+            coded, link = self._matrix.parts()
             link.fresh()  # so that the generator covers every shard in the snapshot
         except (RuntimeError, OSError):
             return None
@@ -156,7 +156,7 @@ class _Transpose(_Operator):
 
     @property
     def T(self) -> CodedMatrix:
-        return CodedMatrix(self._session)
+        return CodedMatrix(self._matrix)
 
     def __repr__(self) -> str:
         return f"{self.T!r}.T"

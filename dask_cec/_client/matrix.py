@@ -14,19 +14,19 @@ from dask_cec._client.feedback import warn
 from dask_cec._client.reservation import find_client
 from dask_cec._coding.code import Code, lost_digits
 from dask_cec._engine.engine import Engine
-from dask_cec._engine.link import Line, Link
+from dask_cec._engine.link import MatrixLink, SchedulerLink
 from dask_cec._errors import released
-from dask_cec._planning.products import Coded
+from dask_cec._planning.products import PlanningMatrix
 from dask_cec._protocol import rpc
 from dask_cec._protocol.messages import MatrixSpec, Snapshot
 from dask_cec._store.location import Location
 from dask_cec._store.reading import Reader
 from dask_cec._types import Array
-from dask_cec._worker.plugin import ShardPlugin
+from dask_cec._worker.plugin import CECWorkerPlugin
 
 # Each client's open handles, with their stores. A lazy product may outlive its handle, so a handle
 # that nobody refers to any more is not released for that reason alone.
-_OPENED: WeakKeyDictionary[Client, dict[str, tuple[str, "weakref.ref[Session]"]]] = (
+_OPENED: WeakKeyDictionary[Client, dict[str, tuple[str, "weakref.ref[ClientMatrix]"]]] = (
     WeakKeyDictionary()
 )
 
@@ -36,13 +36,13 @@ def release_once_unused(client: Client, location: Location) -> None:
 
     Otherwise every rerun of a notebook's ``X = encode(..., overwrite=True)`` would pin another.
     """
-    line, opened = Line(client), _OPENED.get(client, {})
+    link, opened = SchedulerLink(client), _OPENED.get(client, {})
 
     def release(handle: str) -> None:
         # From the garbage collector, in any thread, so it must not wait.
-        if line.loop.is_running():
-            call = rpc.call(line.pool, line.scheduler, "release", handle)
-            asyncio.run_coroutine_threadsafe(call, line.loop)
+        if link.loop.is_running():
+            call = rpc.call(link.pool, link.scheduler, "release", handle)
+            asyncio.run_coroutine_threadsafe(call, link.loop)
 
     for handle, (store, reference) in list(opened.items()):
         if store == str(location):
@@ -53,7 +53,7 @@ def release_once_unused(client: Client, location: Location) -> None:
                 weakref.finalize(session, release, handle).atexit = False
 
 
-class Session:
+class ClientMatrix:
     """Pickles as its spec alone; a copy connects through the worker or client where it lands."""
 
     def __init__(
@@ -65,22 +65,24 @@ class Session:
         self.is_temporary = on_release is not None
         self._on_release = on_release
         self._node: Client | Worker | None = None
-        self._parts: tuple[Coded, Link] | None = None
+        self._parts: tuple[PlanningMatrix, MatrixLink] | None = None
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Session, (self.spec, self.handle), {"is_released": self.is_released}
+        return ClientMatrix, (self.spec, self.handle), {"is_released": self.is_released}
 
-    def connect(self, node: Client | Worker, coded: Coded, link: Link | None = None) -> None:
+    def connect(
+        self, node: Client | Worker, coded: PlanningMatrix, link: MatrixLink | None = None
+    ) -> None:
         self._node = node
-        self._parts = coded, link or Link(node, self.spec.id, coded.code)
+        self._parts = coded, link or MatrixLink(node, self.spec.id, coded.code)
 
-    def own(self, client: Client, coded: Coded) -> None:
+    def own(self, client: Client, coded: PlanningMatrix) -> None:
         """Connect through the client that opened the matrix."""
         self.connect(client, coded)
         _OPENED.setdefault(client, {})[self.handle] = str(self.spec.location), weakref.ref(self)
 
-    def parts(self) -> tuple[Coded, Link]:
+    def parts(self) -> tuple[PlanningMatrix, MatrixLink]:
         with self._lock:
             if self._parts is None and not self.is_released:
                 self._connect_copy()
@@ -96,7 +98,7 @@ class Session:
         except ValueError:
             node = find_client(None)
         else:
-            plugin = ShardPlugin.on(node)
+            plugin = CECWorkerPlugin.on(node)
             resident = plugin.matrices.get(self.spec.id) if plugin else None
             if resident is not None and resident.coded is not None:
                 self.connect(node, resident.coded, resident.link)
@@ -104,7 +106,7 @@ class Session:
         layout = self.spec.manifest.layout
         exponents = Reader(self.spec.location, self.spec.manifest).exponents()
         code = Code.empty(layout.data_shards, layout.dtype)
-        self.connect(node, Coded(code, exponents, layout.dtype))
+        self.connect(node, PlanningMatrix(code, exponents, layout.dtype))
 
     def multiply(self, given: Array, *, transposed: bool) -> Array:
         coded, link = self.parts()

@@ -17,17 +17,17 @@ from distributed import Client
 from dask_cec._client import inputs
 from dask_cec._client.feedback import warn
 from dask_cec._client.handles import CodedMatrix
-from dask_cec._client.matrix import Session, release_once_unused
-from dask_cec._client.reservation import Booking, find_client, install_plugin
+from dask_cec._client.matrix import ClientMatrix, release_once_unused
+from dask_cec._client.reservation import ClientReservation, find_client, install_plugin
 from dask_cec._client.sources import as_source
 from dask_cec._client.stripes import StripeWriter
 from dask_cec._coding import generator
 from dask_cec._coding.code import Code
 from dask_cec._coding.operand import working_dtype
-from dask_cec._engine.link import Line
+from dask_cec._engine.link import SchedulerLink
 from dask_cec._errors import StoreUnreachableError
 from dask_cec._planning.assign import whole_number
-from dask_cec._planning.products import Coded
+from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.sizing import Sigma
 from dask_cec._protocol.messages import MatrixSpec
 from dask_cec._protocol.settings import Settings
@@ -108,27 +108,29 @@ def encode(
         def layout_for(count: int, stripe_bytes: int = settings.stripe_bytes) -> Layout:
             return Layout.new(draft.generation, shape, dtype, count, stripe_bytes)
 
-        with Booking(client, draft.location, draft.generation, settings) as booking:
-            survey, rule, sizing = booking.gather(
+        with ClientReservation(client, draft.location, draft.generation, settings) as reservation:
+            survey, rule, sizing = reservation.gather(
                 given, data_shards, tolerate, lambda count: _footprint(layout_for(count))
             )
-            booking.tell(survey.left_out)
+            reservation.tell(survey.left_out)
             count = sizing.data_shards
-            tightest = min(m.memory // survey.threads[a] for a, m in survey.machines.items())
+            tightest = min(m.memory // survey.threads[a] for a, m in survey.workers.items())
             layout = layout_for(count, min(settings.stripe_bytes, tightest // _STRIPES_PER_MEMORY))
             # Even a small cluster gets parity, which is also what repairs a damaged store.
             shards = max(sizing.shards, count + tolerate)
             shards = min(shards, int(settings.store_growth * count))
             parity = generator.extend(np.empty((0, count)), shards - count)
 
-            stripes = StripeWriter(source, draft.location, layout, parity, booking).run(survey)
+            stripes = StripeWriter(source, draft.location, layout, parity, reservation).run(survey)
             manifest = draft.commit(layout, parity, stripes, tolerate)
             release_once_unused(client, draft.location)
             try:
                 draft.remove_older()
             except StoreUnreachableError as error:
                 warn(f"The new matrix is whole, but the old one's files remain. {error}")
-            matrix = _pin(booking, _spec(draft.location, manifest, rule, settings), remove_folder)
+            matrix = _pin(
+                reservation, _spec(draft.location, manifest, rule, settings), remove_folder
+            )
         on_failure.pop_all()
     return matrix
 
@@ -153,14 +155,14 @@ def open_coded(
 
     layout = manifest.layout
     spec = _spec(location, manifest, Sigma(given), settings)
-    with Booking(client, location, layout.generation, settings) as booking:
-        if not booking.line.call("is_pinned", spec):
-            survey, rule, _ = booking.gather(
+    with ClientReservation(client, location, layout.generation, settings) as reservation:
+        if not reservation.link.call("is_pinned", spec):
+            survey, rule, _ = reservation.gather(
                 given, layout.data_shards, manifest.tolerate, lambda _: _footprint(layout)
             )
-            booking.tell(survey.left_out)
+            reservation.tell(survey.left_out)
             spec = replace(spec, sigma=rule)
-        return _pin(booking, spec)
+        return _pin(reservation, spec)
 
 
 def _spec(location: Location, manifest: Manifest, sigma: Sigma, settings: Settings) -> MatrixSpec:
@@ -172,24 +174,24 @@ def _footprint(layout: Layout) -> tuple[int, int]:
 
 
 def _pin(
-    booking: Booking, spec: MatrixSpec, on_release: Callable[[], object] | None = None
+    reservation: ClientReservation, spec: MatrixSpec, on_release: Callable[[], object] | None = None
 ) -> CodedMatrix:
     reader = Reader(spec.location, spec.manifest)
     parity, exponents = reader.code().parity, reader.exponents()
-    handle, client = uuid.uuid4().hex, booking.client
+    handle, client = uuid.uuid4().hex, reservation.client
     try:
-        pinned: MatrixSpec = booking.line.call("attach", spec, parity, handle, client.id)
-        booking.tell(reader.notices())
-        booking.await_shards(pinned, handle)
+        pinned: MatrixSpec = reservation.link.call("attach", spec, parity, handle, client.id)
+        reservation.tell(reader.notices())
+        reservation.await_shards(pinned, handle)
     except BaseException:
         with suppress(OSError, RuntimeError):
-            booking.line.call("release", handle)
+            reservation.link.call("release", handle)
         raise
     # The generator in use is the scheduler's, which may have been opened before this one.
     layout = spec.manifest.layout
     code = Code.empty(layout.data_shards, layout.dtype)
-    session = Session(replace(spec, id=pinned.id), handle, on_release)
-    session.own(client, Coded(code, exponents, layout.dtype))
+    session = ClientMatrix(replace(spec, id=pinned.id), handle, on_release)
+    session.own(client, PlanningMatrix(code, exponents, layout.dtype))
     return CodedMatrix(session)
 
 
@@ -206,7 +208,7 @@ def _abandon(draft: Draft, client: Client, cause: BaseException | None) -> None:
     try:
         if draft.withdraw():
             with suppress(OSError, RuntimeError, AttributeError):
-                Line(client).call("drain", draft.generation)
+                SchedulerLink(client).call("drain", draft.generation)
             draft.discard()
     except StoreUnreachableError as error:
         if cause is not None:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from distributed import Client, get_client
 
 from dask_cec._client.feedback import ProgressBar, warn
-from dask_cec._engine.link import Line
+from dask_cec._engine.link import SchedulerLink
 from dask_cec._errors import (
     CorruptShardError,
     NotEnoughShardsError,
@@ -50,9 +50,9 @@ def find_client(client: Client | None) -> Client:
 
 
 def install_plugin(client: Client) -> None:
-    line = Line(client)
+    link = SchedulerLink(client)
     try:
-        line.run(rpc.require_same_release(line.pool, line.scheduler))
+        link.run(rpc.require_same_release(link.pool, link.scheduler))
     except ImportError as error:
         raise ImportError(
             f"The scheduler cannot load dask_cec ({error}). Install the same dask-cec there."
@@ -60,31 +60,31 @@ def install_plugin(client: Client) -> None:
     client.register_plugin(CECPlugin())
 
 
-class Booking:
+class ClientReservation:
     """Holds on to workers that see a store, from before it is written until it is pinned."""
 
     def __init__(
         self, client: Client, location: Location, generation: str, settings: Settings
     ) -> None:
         self.client = client
-        self.line = Line(client)
+        self.link = SchedulerLink(client)
         self.token = uuid.uuid4().hex
         self.settings = settings
         self._location = location
         self._wanted = 1
         self._told: set[str] = set()
-        self.line.call("reserve", self.token, client.id, location, generation, settings)
+        self.link.call("reserve", self.token, client.id, location, generation, settings)
 
-    def __enter__(self) -> "Booking":
+    def __enter__(self) -> "ClientReservation":
         return self
 
     def __exit__(self, *error: object) -> None:
         with suppress(OSError, RuntimeError):
-            self.line.call("unreserve", self.token)
+            self.link.call("unreserve", self.token)
 
     def survey(self, *, wait: bool = False) -> Survey:
         suffixes = internals.job_suffixes(self.client)
-        survey: Survey = self.line.call("survey", self.token, self._wanted, suffixes, wait)
+        survey: Survey = self.link.call("survey", self.token, self._wanted, suffixes, wait)
         return survey
 
     def tell(self, messages: list[str]) -> None:
@@ -109,9 +109,9 @@ class Booking:
         if isinstance(given, int) and data_shards is not None:
             self._wanted = -(-data_shards // given) + tolerate
         while True:
-            now, machines = time.monotonic(), list(survey.machines.values())
-            if len(machines) > seen:
-                seen, last_arrival = len(machines), now
+            now, workers = time.monotonic(), list(survey.workers.values())
+            if len(workers) > seen:
+                seen, last_arrival = len(workers), now
             if survey.registered > registered:
                 registered, arriving_until = survey.registered, now + _ARRIVAL_SECONDS
             away, waited = self._away(survey), now - began
@@ -121,12 +121,12 @@ class Booking:
             # A worker that hangs on the store must not hold up the others for ever.
             if survey.undecided and waited < max(timeout, _GREETING_SECONDS):
                 pass
-            elif machines and data_shards is None and (hopeful or arriving):
+            elif workers and data_shards is None and (hopeful or arriving):
                 pass  # L lasts for the store's life, so it waits even if these would do
-            elif machines:
-                sigma = Sigma.among(machines, given)
+            elif workers:
+                sigma = Sigma.among(workers, given)
                 try:
-                    sizing = size(machines, sigma, data_shards, tolerate, footprint)
+                    sizing = size(workers, sigma, data_shards, tolerate, footprint)
                 except ValueError:
                     if not (patient or hopeful):
                         self.tell(survey.left_out + [f"Not counted: {why}." for why in away])
@@ -135,10 +135,10 @@ class Booking:
                     if sizing.tolerates >= tolerate or not (patient or hopeful):
                         _check_names(given, survey)
                         if data_shards is None:
-                            _explain(sizing, len(machines), away, waited)
+                            _explain(sizing, len(workers), away, waited)
                         return survey, sigma, sizing
-                if (count := helpful(machines, sigma, data_shards, footprint)) > helping:
-                    helping, self._wanted = count, max(self._wanted, len(machines) + 1)
+                if (count := helpful(workers, sigma, data_shards, footprint)) > helping:
+                    helping, self._wanted = count, max(self._wanted, len(workers) + 1)
             elif survey.left_out and not hopeful:
                 raise StoreUnreachableError(
                     f"No worker can use {self._location}. {survey.left_out[0]}"
@@ -166,7 +166,7 @@ class Booking:
         with ProgressBar("Loading shards") as bar:
             while True:
                 asked = time.monotonic()
-                progress: Progress = self.line.call("progress", spec.id, handle, wait)
+                progress: Progress = self.link.call("progress", spec.id, handle, wait)
                 live, wait = progress.view.live_shards, True
                 bar.show(live, live + progress.loading)
                 if progress.view.lost is not None:
@@ -182,7 +182,7 @@ class Booking:
         if progress.tolerates < tolerate:
             warn(
                 f"The cluster is too small for tolerate={tolerate}: its "
-                f"{len(progress.view.holders)} worker(s) hold {live} shards, {needed} are needed, "
+                f"{len(progress.view.workers)} worker(s) hold {live} shards, {needed} are needed, "
                 f"and {progress.tolerates} worker(s) can be lost. Add workers, or lower tolerate. "
                 f"data_shards stays {needed} however many join."
             )
@@ -210,7 +210,7 @@ def _check_names(given: int | Mapping[str, int] | None, survey: Survey) -> None:
     """A name in ``sigma`` may be a worker that is yet to join, or a slip of the finger."""
     if not isinstance(given, Mapping):
         return
-    names = sorted(str(machine.name) for machine in survey.machines.values())
+    names = sorted(str(worker.name) for worker in survey.workers.values())
     if unknown := sorted(given.keys() - set(names)):
         message = f"sigma names {unknown}, but the workers are named {names}."
         if len(unknown) == len(given):

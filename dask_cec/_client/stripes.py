@@ -14,7 +14,7 @@ from dask.typing import Key
 from distributed import Future
 
 from dask_cec._client.feedback import ProgressBar
-from dask_cec._client.reservation import Booking
+from dask_cec._client.reservation import ClientReservation
 from dask_cec._client.sources import Source
 from dask_cec._errors import not_enough_shards
 from dask_cec._protocol import internals, rpc
@@ -40,10 +40,15 @@ class StripeWriter:
     """What workers can read is one graph. The client sends the rest, a few stripes at a time."""
 
     def __init__(
-        self, source: Source, location: Location, layout: Layout, parity: Array, booking: Booking
+        self,
+        source: Source,
+        location: Location,
+        layout: Layout,
+        parity: Array,
+        reservation: ClientReservation,
     ) -> None:
         self._source, self._location, self._layout = source, location, layout
-        self._parity, self._booking, self._client = parity, booking, booking.client
+        self._parity, self._reservation, self._client = parity, reservation, reservation.client
         self._running: dict[int, Future[list[int]]] = {}
         self._sent_to: dict[int, str] = {}
         self._finished: queue.SimpleQueue[int] = queue.SimpleQueue()
@@ -63,10 +68,10 @@ class StripeWriter:
             with ProgressBar("Encoding stripes") as bar:
                 while len(done) < total:
                     if (now := time.monotonic()) - surveyed >= _POLL_SECONDS:
-                        survey, surveyed = self._booking.survey(), now
+                        survey, surveyed = self._reservation.survey(), now
                         self._recall(survey)
-                        manned = now if survey.machines else manned
-                        if now - manned > (timeout := self._booking.settings.timeout):
+                        manned = now if survey.workers else manned
+                        if now - manned > (timeout := self._reservation.settings.timeout):
                             raise not_enough_shards(0, self._layout.data_shards, timeout)
                     self._feed(survey)
                     done.update(self._collect())
@@ -77,7 +82,7 @@ class StripeWriter:
         return [done[stripe] for stripe in range(total)]
 
     def _task(self, key: Key, stripe: int, rows: object) -> RoutedTask:
-        route = Route(self._booking.token, self._booking.settings.timeout, is_last=True)
+        route = Route(self._reservation.token, self._reservation.settings.timeout, is_last=True)
         arguments = self._location, self._layout, self._parity, stripe
         return RoutedTask(key, encode_stripe, route, rows, *arguments)
 
@@ -93,7 +98,7 @@ class StripeWriter:
             self._follow(stripe, future)
 
     async def _can_reach(self, survey: Survey) -> bool:
-        pings = (rpc.call(self._client.rpc, address, "ping") for address in survey.machines)
+        pings = (rpc.call(self._client.rpc, address, "ping") for address in survey.workers)
         try:
             if self._client.direct_to_workers is False:
                 return False
@@ -105,7 +110,7 @@ class StripeWriter:
 
     def _feed(self, survey: Survey) -> None:
         if self._unsent and self._direct is None:
-            self._direct = self._booking.line.run(self._can_reach(survey))
+            self._direct = self._reservation.link.run(self._can_reach(survey))
         threads = survey.threads
         while self._unsent and threads:
             queued = Counter(self._sent_to.values())
@@ -115,7 +120,7 @@ class StripeWriter:
             stripe = self._unsent.pop()
             rows = np.ascontiguousarray(self._source.read(self._layout.matrix_rows(stripe)))
             try:
-                sent = self._booking.line.run(self._send(rows, address, bool(self._direct)))
+                sent = self._reservation.link.run(self._send(rows, address, bool(self._direct)))
             except (OSError, ValueError) as error:
                 del threads[address]
                 self._retry(stripe, error)
@@ -133,7 +138,7 @@ class StripeWriter:
 
     def _recall(self, survey: Survey) -> None:
         """Cancel stripes whose rows are stuck on a frozen or paused worker, to send them again."""
-        stuck = [s for s, address in self._sent_to.items() if address not in survey.machines]
+        stuck = [s for s, address in self._sent_to.items() if address not in survey.workers]
         if stuck:
             self._client.cancel([self._running[stripe] for stripe in stuck])
 

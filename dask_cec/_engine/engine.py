@@ -9,9 +9,9 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from dask_cec._engine.link import Link
+from dask_cec._engine.link import MatrixLink
 from dask_cec._errors import CorruptShardError, not_enough_shards, waiting_for_shards
-from dask_cec._planning.cover import Holder
+from dask_cec._planning.cover import LiveWorker
 from dask_cec._planning.products import Job, Product
 from dask_cec._planning.speed import work
 from dask_cec._protocol.messages import Answer, Report, Sample, View
@@ -41,7 +41,7 @@ class Engine:
     def __init__(
         self,
         product: Product,
-        link: Link,
+        link: MatrixLink,
         *,
         timeout: float,
         grace: float,
@@ -75,7 +75,7 @@ class Engine:
             return False
         else:
             self.rounds += bool(jobs)
-            speeds = {holder.address: holder.speed for holder in view.holders}
+            speeds = {worker.address: worker.speed for worker in view.workers}
             new = [_Request(a, job, now + self._allow(job, speeds[a])) for a, job in jobs.items()]
             self._requests += new
             expected += new
@@ -89,33 +89,33 @@ class Engine:
 
     def _decide(self, view: View, now: float) -> tuple[dict[str, Job] | None, list[_Request]]:
         """Plan without the late workers if possible, and otherwise keep waiting for them."""
-        listed = {holder.address for holder in view.holders}
+        listed = {worker.address for worker in view.workers}
         for avoid in [self._late, set()] if self._late else [set()]:
-            holders = [h for h in self._rested(view, now) if h.address not in avoid]
+            workers = [h for h in self._rested(view, now) if h.address not in avoid]
             expected = [r for r in self._requests if r.address in listed and r.address not in avoid]
-            jobs = self._product.needs(holders, [request.job for request in expected])
+            jobs = self._product.needs(workers, [request.job for request in expected])
             if jobs is not None:
                 return jobs, expected
         return None, []
 
-    def _rested(self, view: View, now: float) -> list[Holder]:
-        return [holder for holder in view.holders if self._resting.get(holder.address, 0) <= now]
+    def _rested(self, view: View, now: float) -> list[LiveWorker]:
+        return [worker for worker in view.workers if self._resting.get(worker.address, 0) <= now]
 
     def _allow(self, job: Job, speed: float) -> float:
         columns = job.operand.shape[1]
-        compute = work(job.rows / self._product.coded.rows, columns) / speed
+        compute = work(job.rows / self._product.matrix.rows, columns) / speed
         moved = job.operand.nbytes + job.rows * columns * job.operand.itemsize
         return deadline(compute + moved / _SLOW_NETWORK, self._grace)
 
     def _starve(self, view: View, now: float) -> None:
-        needed = self._product.coded.code.data_shards
+        needed = self._product.matrix.code.data_shards
         if view.lost is not None:
             raise CorruptShardError(view.lost)
         if self._warn is not None and view.live_shards < needed:
             self._warn(waiting_for_shards(view.live_shards, needed, self._timeout))
             self._warn = None
         if self._starved >= self._timeout:
-            live = sum(len(holder.shards) for holder in self._rested(view, now))
+            live = sum(len(worker.shards) for worker in self._rested(view, now))
             raise not_enough_shards(live, needed, self._timeout)
         pause = min(self._timeout - self._starved, _REST_SECONDS)
         self._link.run(self._exchange(view, [], now + pause))

@@ -27,7 +27,7 @@ _DIAL_TIMEOUT = 5.0
 _REDIAL_AFTER = 30.0
 
 
-class Line:
+class SchedulerLink:
     """Blocking calls to the scheduler, from any thread but the event loop's."""
 
     def __init__(self, node: Client | Worker) -> None:
@@ -68,7 +68,7 @@ class Line:
             raise NewSchedulerError from None
 
 
-class Link(Line):
+class MatrixLink(SchedulerLink):
     """Coroutines run on the event loop. The rest may be called from any thread."""
 
     def __init__(self, node: Client | Worker, matrix: str, code: Code) -> None:
@@ -143,7 +143,7 @@ class Link(Line):
             self._code.learn(update.parity)
         if update.view is not None and update.view.version > self.view.version:
             self.view = update.view
-            for address in self._dialled.keys() - {h.address for h in self.view.holders}:
+            for address in self._dialled.keys() - {h.address for h in self.view.workers}:
                 self._reached.discard(address)
                 self._dialled.pop(address)[1].cancel()
                 internals.forget_connections(self.pool, address)

@@ -17,7 +17,7 @@ _SPEED_STEPS = 1_000_000
 _EXTRA_HELPERS = 3
 
 
-class Holder(NamedTuple):
+class LiveWorker(NamedTuple):
     """A live worker, the shards that it has confirmed, and its speed in shards a second."""
 
     address: str
@@ -68,34 +68,34 @@ class Plan:
     jobs: dict[str, Array]
 
 
-def loads(holders: Sequence[Holder], data_shards: int) -> list[float]:
+def loads(workers: Sequence[LiveWorker], data_shards: int) -> list[float]:
     """Return each holder's optimal load, or zeros if they hold fewer than L shards."""
-    sigma = [len(holder.shards) for holder in holders]
+    sigma = [len(worker.shards) for worker in workers]
     if sum(sigma) < data_shards:
-        return [0.0] * len(holders)
-    shares, denominator = method.optimal_load(_whole_speeds(holders), sigma, data_shards)
+        return [0.0] * len(workers)
+    shares, denominator = method.optimal_load(_whole_speeds(workers), sigma, data_shards)
     return [share / denominator for share in shares]
 
 
-def plan(holders: Sequence[Holder], code: Code, rows: int) -> Plan | None:
+def plan(workers: Sequence[LiveWorker], code: Code, rows: int) -> Plan | None:
     """Return the optimal plan, or None if ``holders`` have fewer than L shards."""
-    return complete(Cover.of([], rows, code.shard_count), holders, code)
+    return complete(Cover.of([], rows, code.shard_count), workers, code)
 
 
-def complete(have: Cover, holders: Sequence[Holder], code: Code) -> Plan | None:
+def complete(have: Cover, workers: Sequence[LiveWorker], code: Code) -> Plan | None:
     """Plan what ``have`` lacks for every row to decode well. None if ``holders`` cannot."""
     # Not the code's count, which another thread may raise at any moment.
     shard_count = have.members.shape[1]
     owner = np.full(shard_count, -1)
-    for index, holder in enumerate(holders):
-        owner[list(holder.shards)] = index
+    for index, worker in enumerate(workers):
+        owner[list(worker.shards)] = index
     live = owner >= 0
     lacking = code.data_shards - have.members.sum(axis=1)
     if ((live & ~have.members).sum(axis=1) < lacking).any():
         return None
 
-    speeds = np.array([holder.speed for holder in holders])
-    busy = np.zeros(len(holders))
+    speeds = np.array([worker.speed for worker in workers])
+    busy = np.zeros(len(workers))
     sizes: list[int] = []
     wanted: list[Mask] = []
     for (rows, known), count in zip(have.row_sets, lacking.tolist(), strict=True):
@@ -106,7 +106,7 @@ def complete(have: Cover, holders: Sequence[Holder], code: Code) -> Plan | None:
             if known.any():
                 soonest = np.argsort((busy[able] + height) / speeds[able], kind="stable")
                 able = able[soonest[: count + _EXTRA_HELPERS]]
-            parts, members = _share([holders[n] for n in able], known, count, height)
+            parts, members = _share([workers[n] for n in able], known, count, height)
         for size, chosen in zip(parts, members, strict=True):
             if not code.is_steady(chosen | known):
                 spares = (live & ~known & ~chosen).nonzero()[0]
@@ -120,23 +120,25 @@ def complete(have: Cover, holders: Sequence[Holder], code: Code) -> Plan | None:
     cover = Cover(np.cumsum([0, *sizes]), np.array(wanted))
     spans = cover.spans()
     spans = spans[np.argsort(owner[spans[:, 0]], kind="stable")]
-    edges = owner[spans[:, 0]].searchsorted(np.arange(len(holders) + 1)).tolist()
-    jobs = zip(holders, pairwise(edges), strict=True)
-    return Plan(cover, {holder.address: spans[a:b] for holder, (a, b) in jobs if a < b})
+    edges = owner[spans[:, 0]].searchsorted(np.arange(len(workers) + 1)).tolist()
+    jobs = zip(workers, pairwise(edges), strict=True)
+    return Plan(cover, {worker.address: spans[a:b] for worker, (a, b) in jobs if a < b})
 
 
-def _share(holders: Sequence[Holder], known: Mask, count: int, rows: int) -> tuple[list[int], Mask]:
+def _share(
+    workers: Sequence[LiveWorker], known: Mask, count: int, rows: int
+) -> tuple[list[int], Mask]:
     """Run the method for ``count`` more shards on ``rows`` rows, among shards not ``known``."""
     # Lowest numbers first: a worker's data shards, which need no decoding, get its rows first.
-    usable = [sorted(shard for shard in holder.shards if not known[shard]) for holder in holders]
+    usable = [sorted(shard for shard in worker.shards if not known[shard]) for worker in workers]
     sigma = [len(shards) for shards in usable]
-    shares, denominator = method.optimal_load(_whole_speeds(holders), sigma, count)
+    shares, denominator = method.optimal_load(_whole_speeds(workers), sigma, count)
     sizes, by_machine = method.row_sets(method.whole_rows(shares, denominator, rows), sigma, rows)
     members = np.zeros((len(sizes), len(known)), bool)
     members[:, [shard for shards in usable for shard in shards]] = by_machine
     return sizes, members
 
 
-def _whole_speeds(holders: Sequence[Holder]) -> list[int]:
-    fastest = max(holder.speed for holder in holders)
-    return [max(1, round(_SPEED_STEPS * holder.speed / fastest)) for holder in holders]
+def _whole_speeds(workers: Sequence[LiveWorker]) -> list[int]:
+    fastest = max(worker.speed for worker in workers)
+    return [max(1, round(_SPEED_STEPS * worker.speed / fastest)) for worker in workers]

@@ -14,7 +14,7 @@ from dask_cec._coding.blocks import as_real
 from dask_cec._coding.code import Code
 from dask_cec._coding.operand import Operand
 from dask_cec._planning import cover
-from dask_cec._planning.cover import Cover, Holder, Plan
+from dask_cec._planning.cover import Cover, LiveWorker, Plan
 from dask_cec._types import Array, Mask
 
 
@@ -52,7 +52,7 @@ class Pieces:
         return self.spans.nbytes + self.values.nbytes
 
 
-class Coded:
+class PlanningMatrix:
     """What planning and decoding know of a matrix: its code and its rows' exponents."""
 
     def __init__(self, code: Code, exponents: Array, dtype: np.dtype[np.generic]) -> None:
@@ -60,15 +60,15 @@ class Coded:
         self.exponents = exponents
         self.dtype = dtype
         self.rows: int = exponents.shape[1]
-        self._plan = lru_cache(maxsize=4)(lambda holders, _: cover.plan(holders, code, self.rows))
+        self._plan = lru_cache(maxsize=4)(lambda workers, _: cover.plan(workers, code, self.rows))
         self._cover = lru_cache(maxsize=4)(
             lambda spans, count: Cover.of(
                 [np.frombuffer(spans, np.int64).reshape(-1, 3)], self.rows, count
             )
         )
 
-    def plan(self, holders: Sequence[Holder]) -> Plan | None:
-        plan: Plan | None = self._plan(tuple(holders), self.code.shard_count)
+    def plan(self, workers: Sequence[LiveWorker]) -> Plan | None:
+        plan: Plan | None = self._plan(tuple(workers), self.code.shard_count)
         return plan
 
     def cover(self, spans: Sequence[Array]) -> Cover:
@@ -85,13 +85,15 @@ class Coded:
 
 
 class Product(ABC):
-    def __init__(self, coded: Coded, operand: Operand) -> None:
-        self.coded = coded
+    def __init__(self, matrix: PlanningMatrix, operand: Operand) -> None:
+        self.matrix = matrix
         self.operand = operand
         self.pieces: list[Pieces] = []
 
     @abstractmethod
-    def needs(self, holders: Sequence[Holder], expected: Sequence[Job]) -> dict[str, Job] | None:
+    def needs(
+        self, workers: Sequence[LiveWorker], expected: Sequence[Job]
+    ) -> dict[str, Job] | None:
         """Return the jobs to send, by address, if ``expected`` all arrive. None if impossible."""
 
     @abstractmethod
@@ -110,31 +112,33 @@ class Product(ABC):
 class Forward(Product):
     """``X @ w``. Every piece counts, whoever asked for it and whenever it comes."""
 
-    def needs(self, holders: Sequence[Holder], expected: Sequence[Job]) -> dict[str, Job] | None:
+    def needs(
+        self, workers: Sequence[LiveWorker], expected: Sequence[Job]
+    ) -> dict[str, Job] | None:
         spans = [pieces.spans for pieces in self.pieces] + [job.spans for job in expected]
         if spans:
-            plan = cover.complete(self.coded.cover(spans), holders, self.coded.code)
+            plan = cover.complete(self.matrix.cover(spans), workers, self.matrix.code)
         else:
-            plan = self.coded.plan(holders)
+            plan = self.matrix.plan(workers)
         if plan is None:
             return None
         return {address: Job(job, self.operand.values) for address, job in plan.jobs.items()}
 
     def _cover(self) -> Cover:
-        return self.coded.cover([pieces.spans for pieces in self.pieces])
+        return self.matrix.cover([pieces.spans for pieces in self.pieces])
 
     def is_complete(self) -> bool:
-        code, have = self.coded.code, self._cover()
+        code, have = self.matrix.code, self._cover()
         enough = have.members.sum(axis=1).min() >= code.data_shards
         return bool(enough) and have.amplification(code) <= code.amplification_limit
 
     def amplification(self) -> float:
-        return self._cover().amplification(self.coded.code)
+        return self._cover().amplification(self.matrix.code)
 
     def result(self) -> Array:
-        code, have = self.coded.code, self._cover()
+        code, have = self.matrix.code, self._cover()
         width = as_real(self.operand.values).shape[1]
-        values = np.zeros((have.members.shape[1], self.coded.rows, width))
+        values = np.zeros((have.members.shape[1], self.matrix.rows, width))
         for pieces in self.pieces:
             real, offset = as_real(pieces.values), 0
             for shard, start, stop in pieces.spans.tolist():
@@ -143,7 +147,7 @@ class Forward(Product):
         with np.errstate(all="ignore"):
             for rows, shards in have.row_sets:
                 code.decode(shards, values[:, rows])
-        return self.operand.finish_forward(values[: code.data_shards], self.coded.exponents)
+        return self.operand.finish_forward(values[: code.data_shards], self.matrix.exponents)
 
 
 class Transposed(Product):
@@ -153,15 +157,17 @@ class Transposed(Product):
     which makes a new attempt cost about what a repair would.
     """
 
-    def __init__(self, coded: Coded, operand: Operand) -> None:
-        super().__init__(coded, operand)
+    def __init__(self, matrix: PlanningMatrix, operand: Operand) -> None:
+        super().__init__(matrix, operand)
         self._attempts = 0
 
-    def needs(self, holders: Sequence[Holder], expected: Sequence[Job]) -> dict[str, Job] | None:
+    def needs(
+        self, workers: Sequence[LiveWorker], expected: Sequence[Job]
+    ) -> dict[str, Job] | None:
         attempts = [pieces.attempt for pieces in self.pieces] + [job.attempt for job in expected]
         if _whole_attempt(attempts) is not None:
             return {}
-        plan = self.coded.plan(holders)
+        plan = self.matrix.plan(workers)
         if plan is None:
             return None
         # Pieces that a graph brought in were numbered by another object.
@@ -171,7 +177,7 @@ class Transposed(Product):
         for address, spans in plan.jobs.items():
             parts = [weights[shard, start:stop] for shard, start, stop in spans.tolist()]
             with np.errstate(all="ignore"):
-                operand = np.concatenate(parts, dtype=self.coded.dtype)
+                operand = np.concatenate(parts, dtype=self.matrix.dtype)
             jobs[address] = Job(spans, operand, (self._attempts, len(plan.jobs)))
         return jobs
 
@@ -181,7 +187,7 @@ class Transposed(Product):
         weights[: len(blocks)] = blocks
         with np.errstate(all="ignore"):
             for rows, shards in row_sets:
-                self.coded.code.spread(shards, as_real(weights)[:, rows])
+                self.matrix.code.spread(shards, as_real(weights)[:, rows])
         return weights
 
     def _whole(self) -> list[Pieces]:
@@ -193,7 +199,7 @@ class Transposed(Product):
 
     def amplification(self) -> float:
         spans = [pieces.spans for pieces in self._whole()]
-        return self.coded.cover(spans).amplification(self.coded.code)
+        return self.matrix.cover(spans).amplification(self.matrix.code)
 
     def result(self) -> Array:
         # In shard order, so that the rounding does not depend on who answered first.

@@ -13,7 +13,7 @@ _LARGEST_SHARE = 4
 
 
 @dataclass(frozen=True)
-class Machine:
+class CandidateWorker:
     """What sizing knows of a worker."""
 
     name: Hashable
@@ -30,21 +30,23 @@ class Sigma:
     memory_unit: int = 1
 
     @classmethod
-    def among(cls, machines: Sequence[Machine], given: int | Mapping[str, int] | None) -> "Sigma":
-        memories = [machine.memory for machine in machines]
+    def among(
+        cls, workers: Sequence[CandidateWorker], given: int | Mapping[str, int] | None
+    ) -> "Sigma":
+        memories = [worker.memory for worker in workers]
         return cls(given, max(min(memories), max(memories) // _LARGEST_SHARE, 1))
 
-    def fixed(self, machine: Machine) -> int | None:
+    def fixed(self, worker: CandidateWorker) -> int | None:
         """Return the count that must never be exceeded, if the worker has one."""
         if isinstance(self.given, int):
             return self.given
-        return (self.given or {}).get(str(machine.name), machine.resource)
+        return (self.given or {}).get(str(worker.name), worker.resource)
 
-    def base(self, machine: Machine) -> int:
+    def base(self, worker: CandidateWorker) -> int:
         """Return how many shards the worker holds while the margin needs no more."""
-        if (fixed := self.fixed(machine)) is not None:
+        if (fixed := self.fixed(worker)) is not None:
             return fixed
-        return min(max(round(machine.memory / self.memory_unit), 1), _LARGEST_SHARE)
+        return min(max(round(worker.memory / self.memory_unit), 1), _LARGEST_SHARE)
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Sizing:
 
 
 def size(
-    machines: Sequence[Machine],
+    workers: Sequence[CandidateWorker],
     sigma: Sigma,
     data_shards: int | None,
     tolerate: int,
@@ -65,11 +67,11 @@ def size(
 ) -> Sizing:
     """Settle L and the shards to pin. ``footprint(L)`` is (bytes per shard, bytes per holder)."""
     if data_shards is not None:
-        return _fit(machines, sigma, data_shards, tolerate, footprint)
+        return _fit(workers, sigma, data_shards, tolerate, footprint)
 
-    able = list(machines)
+    able = list(workers)
     while True:
-        margin = Margin(sigma.base(machine) for machine in able)
+        margin = Margin(sigma.base(worker) for worker in able)
         reachable = max(0, min(tolerate, margin.tolerates(1)))
         data_shards = max(margin.left_after(reachable), 1)
         # A worker with no room for even one shard must not count towards L.
@@ -77,21 +79,21 @@ def size(
         if len(roomy) in (0, len(able)):
             break
         able = roomy
-    sizing = _fit(machines, sigma, data_shards, tolerate, footprint)
+    sizing = _fit(workers, sigma, data_shards, tolerate, footprint)
     if sizing.tolerates < reachable:
-        raise _too_large(machines, *footprint(data_shards), tolerate)
-    counted = {machine.name for machine in able}
-    return replace(sizing, cramped=tuple(m.name for m in machines if m.name not in counted))
+        raise _too_large(workers, *footprint(data_shards), tolerate)
+    counted = {worker.name for worker in able}
+    return replace(sizing, cramped=tuple(m.name for m in workers if m.name not in counted))
 
 
 def helpful(
-    machines: Sequence[Machine],
+    workers: Sequence[CandidateWorker],
     sigma: Sigma,
     data_shards: int | None,
     footprint: Callable[[int], tuple[int, int]],
 ) -> int:
     """Count the workers that bring a fit nearer. More are worth asking for while this grows."""
-    willing = [machine for machine in machines if sigma.base(machine)]
+    willing = [worker for worker in workers if sigma.base(worker)]
     if data_shards is None:
         return len(willing)  # each makes the shards smaller
     shard_bytes, holder_bytes = footprint(data_shards)
@@ -100,7 +102,7 @@ def helpful(
 
 
 def _fit(
-    machines: Sequence[Machine],
+    workers: Sequence[CandidateWorker],
     sigma: Sigma,
     data_shards: int,
     tolerate: int,
@@ -108,23 +110,23 @@ def _fit(
 ) -> Sizing:
     shard_bytes, holder_bytes = footprint(data_shards)
     counts, ceilings = {}, {}
-    for number, machine in enumerate(machines):
-        room = max(0, (machine.free - holder_bytes) // shard_bytes)
-        fixed = sigma.fixed(machine)
+    for number, worker in enumerate(workers):
+        room = max(0, (worker.free - holder_bytes) // shard_bytes)
+        fixed = sigma.fixed(worker)
         if fixed is not None and fixed > room:
             raise DoesNotFitError(
-                f"Worker {machine.name!r} needs {_bytes(fixed * shard_bytes + holder_bytes)} for "
-                f"its {fixed} shard(s), and has {_bytes(machine.free)} available under its memory "
+                f"Worker {worker.name!r} needs {_bytes(fixed * shard_bytes + holder_bytes)} for "
+                f"its {fixed} shard(s), and has {_bytes(worker.free)} available under its memory "
                 "limit. Lower sigma, raise data_shards, or give the workers more memory."
             )
         ceilings[str(number)] = min(room, data_shards) if fixed is None else fixed
-        counts[str(number)] = min(sigma.base(machine), ceilings[str(number)])
+        counts[str(number)] = min(sigma.base(worker), ceilings[str(number)])
 
     if sum(ceilings.values()) < data_shards:
-        if any(sigma.fixed(machine) is None for machine in machines):
-            raise _too_large(machines, shard_bytes, holder_bytes, 0)
+        if any(sigma.fixed(worker) is None for worker in workers):
+            raise _too_large(workers, shard_bytes, holder_bytes, 0)
         raise ValueError(
-            f"With this sigma the {len(machines)} worker(s) hold {sum(ceilings.values())} shards, "
+            f"With this sigma the {len(workers)} worker(s) hold {sum(ceilings.values())} shards, "
             f"fewer than data_shards={data_shards}. Raise sigma, add workers or encode with a "
             "lower data_shards."
         )
@@ -133,9 +135,9 @@ def _fit(
 
 
 def _too_large(
-    machines: Sequence[Machine], shard_bytes: int, holder_bytes: int, tolerate: int
+    workers: Sequence[CandidateWorker], shard_bytes: int, holder_bytes: int, tolerate: int
 ) -> DoesNotFitError:
-    free = [max(0, machine.free) for machine in machines]
+    free = [max(0, worker.free) for worker in workers]
     return DoesNotFitError(
         f"The shards do not fit in memory: each needs {_bytes(shard_bytes + holder_bytes)}, and "
         f"the {len(free)} worker(s) have between {_bytes(min(free))} and {_bytes(max(free))} "

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from statistics import fmean, median, median_low
 
-from dask_cec._planning.cover import Holder, loads
+from dask_cec._planning.cover import LiveWorker, loads
 
 _WINDOW = 5
 _SAMPLES_NEEDED = 3
@@ -31,69 +31,69 @@ class Speeds:
         self._samples: dict[str, deque[float]] = {}
         self._measured: dict[str, tuple[float, float]] = {}  # speed, relative scatter
 
-    def add(self, worker: str, threads: int) -> None:
-        self._threads[worker] = threads
-        self._samples[worker] = deque(maxlen=_WINDOW)
+    def add(self, address: str, threads: int) -> None:
+        self._threads[address] = threads
+        self._samples[address] = deque(maxlen=_WINDOW)
 
-    def remove(self, worker: str) -> None:
-        del self._threads[worker], self._samples[worker]
-        self._measured.pop(worker, None)
+    def remove(self, address: str) -> None:
+        del self._threads[address], self._samples[address]
+        self._measured.pop(address, None)
 
     def __len__(self) -> int:
         return len(self._samples)
 
-    def record(self, worker: str, work: float, seconds: float) -> bool:
+    def record(self, address: str, work: float, seconds: float) -> bool:
         """Take in one finished job. Return whether it said anything."""
-        samples = self._samples.get(worker)
+        samples = self._samples.get(address)
         if samples is None:
             return False
         rate = work / max(seconds, TINY_SECONDS)
         if seconds < TINY_SECONDS:
             # This proves only a lower bound, which is how a slow worker is seen to recover.
-            typical = self._per_thread * self._threads[worker]
+            typical = self._per_thread * self._threads[address]
             rate = max(rate, min(work / max(seconds, 1e-9), typical))
-            if worker not in self._measured and rate <= typical:
+            if address not in self._measured and rate <= typical:
                 # Otherwise the few tiny tasks that were interrupted would add up to a speed.
                 samples.clear()
                 return False
-            rate = max(rate, self.estimate(worker))
+            rate = max(rate, self.estimate(address))
         samples.append(rate)
         if len(samples) >= _SAMPLES_NEEDED:
             speed = fmean(sorted(samples)[1:-1])
-            self._measured[worker] = speed, median(abs(s / speed - 1) for s in samples)
+            self._measured[address] = speed, median(abs(s / speed - 1) for s in samples)
         return True
 
-    def estimate(self, worker: str) -> float:
+    def estimate(self, address: str) -> float:
         """Return the measured speed, or for a newcomer the typical one for its threads."""
-        if worker in self._measured:
-            return self._measured[worker][0]
-        return self._per_thread * self._threads[worker]
+        if address in self._measured:
+            return self._measured[address][0]
+        return self._per_thread * self._threads[address]
 
     def replan(
-        self, shards: Mapping[str, tuple[int, ...]], current: Sequence[Holder], data_shards: int
-    ) -> Sequence[Holder]:
+        self, shards: Mapping[str, tuple[int, ...]], current: Sequence[LiveWorker], data_shards: int
+    ) -> Sequence[LiveWorker]:
         """Return holders at fresh speeds, or ``current`` itself if a new plan gains too little."""
         if self._measured:
             self._per_thread = median(s / self._threads[w] for w, (s, _) in self._measured.items())
         floor = self._per_thread * _SLOWEST_PLANNED
-        fresh = [Holder(w, held, max(self.estimate(w), floor)) for w, held in shards.items()]
-        if shards != {holder.address: holder.shards for holder in current}:
+        fresh = [LiveWorker(w, held, max(self.estimate(w), floor)) for w, held in shards.items()]
+        if shards != {worker.address: worker.shards for worker in current}:
             return fresh
         if not self._measured or not fresh:
             return current
 
-        speeds = {holder.address: holder.speed for holder in fresh}
+        speeds = {worker.address: worker.speed for worker in fresh}
 
-        def finish(holders: Sequence[Holder]) -> float:
-            shares = zip(holders, loads(holders, data_shards), strict=True)
-            return max(load / speeds[holder.address] for holder, load in shares)
+        def finish(workers: Sequence[LiveWorker]) -> float:
+            shares = zip(workers, loads(workers, data_shards), strict=True)
+            return max(load / speeds[worker.address] for worker, load in shares)
 
         # The slowest of many noisy estimates always looks late: ask for a gain beyond the noise.
         noise = median_low(scatter for _, scatter in self._measured.values())
         if finish(current) > finish(fresh) * (1 + _GAIN_NEEDED + 2.5 * noise):
             return fresh
         # Deadlines come from the planned speeds, so these must also stay right in scale.
-        drift = median(speeds[holder.address] / holder.speed for holder in current)
+        drift = median(speeds[worker.address] / worker.speed for worker in current)
         if not 0.5 < drift < 2:
-            return [holder._replace(speed=holder.speed * drift) for holder in current]
+            return [worker._replace(speed=worker.speed * drift) for worker in current]
         return current

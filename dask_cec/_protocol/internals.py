@@ -348,7 +348,7 @@ def attach_metadata(worker: Worker, name: str, value: object) -> None:
         task.metadata[name] = value
 
 
-class Fetches:
+class WorkerFetches:
     """Lets a worker's fetch of task results be called off. Dask then asks again, as if refused."""
 
     def __init__(self, worker: Worker) -> None:

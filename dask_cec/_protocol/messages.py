@@ -4,9 +4,9 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dask_cec._planning.cover import Holder
+from dask_cec._planning.cover import LiveWorker
 from dask_cec._planning.products import Pieces
-from dask_cec._planning.sizing import Machine, Sigma
+from dask_cec._planning.sizing import CandidateWorker, Sigma
 from dask_cec._protocol.settings import Settings
 from dask_cec._store.layout import Manifest
 from dask_cec._store.location import Location
@@ -32,13 +32,13 @@ class View:
     """Who can compute now. Whoever has a view derives the same plan from it."""
 
     version: int
-    holders: tuple[Holder, ...]
+    workers: tuple[LiveWorker, ...]
     # Why no worker can ever bring the matrix back to L shards, if that is so.
     lost: str | None = None
 
     @property
     def live_shards(self) -> int:
-        return sum(len(holder.shards) for holder in self.holders)
+        return sum(len(worker.shards) for worker in self.workers)
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Held:
 class Survey:
     """The workers that an encode or an open can count on."""
 
-    machines: dict[str, Machine]
+    workers: dict[str, CandidateWorker]
     threads: dict[str, int]
     left_out: list[str]
     undecided: int
@@ -117,7 +117,7 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class WorkerRow:
+class SnapshotWorker:
     name: Hashable
     state: str
     shards: tuple[int, ...]
@@ -136,7 +136,7 @@ class Snapshot:
     manifest: Manifest
     view: View
     tolerates: int
-    workers: tuple[WorkerRow, ...]
+    workers: tuple[SnapshotWorker, ...]
     products: int
     recoveries: int
     bytes_loaded: int

@@ -14,11 +14,11 @@ from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import MatrixSpec, Progress, Report, Snapshot, Survey, Update
 from dask_cec._protocol.settings import Settings
-from dask_cec._scheduler.matrix import Pinned
-from dask_cec._scheduler.reservation import Reservation
-from dask_cec._scheduler.roster import Roster, logger
-from dask_cec._scheduler.scaling import Scaler
-from dask_cec._scheduler.steering import Steering
+from dask_cec._scheduler.matrix import SchedulerMatrix
+from dask_cec._scheduler.reservation import SchedulerReservation
+from dask_cec._scheduler.roster import SchedulerRoster, logger
+from dask_cec._scheduler.scaling import SchedulerScaling
+from dask_cec._scheduler.steering import SchedulerSteering
 from dask_cec._store.location import Location
 from dask_cec._types import Array
 
@@ -28,14 +28,14 @@ _POLL_SECONDS = 0.5
 _DRAIN_SECONDS = 30.0
 
 
-class Coordinator:
+class SchedulerCoordinator:
     def __init__(self, scheduler: Scheduler) -> None:
         self.scheduler = scheduler
-        self.matrices: dict[str, Pinned] = {}
-        self.reservations: dict[str, Reservation] = {}
+        self.matrices: dict[str, SchedulerMatrix] = {}
+        self.reservations: dict[str, SchedulerReservation] = {}
         self.background = Background(logger)
-        self.roster = Roster(scheduler, self.background, self.changed, self._froze)
-        self.steering = Steering(
+        self.roster = SchedulerRoster(scheduler, self.background, self.changed, self._froze)
+        self.steering = SchedulerSteering(
             scheduler,
             self.roster,
             self.background,
@@ -49,7 +49,9 @@ class Coordinator:
         self._stale = False
         self._review_due = False
         self._reviewed = asyncio.Event()
-        self.scaler = Scaler(scheduler, self.roster, self.matrices, self.reservations, self.update)
+        self.scaling = SchedulerScaling(
+            scheduler, self.roster, self.matrices, self.reservations, self.update
+        )
 
         scheduler.handlers[rpc.CALL] = rpc.serve(
             self.reserve,
@@ -72,8 +74,8 @@ class Coordinator:
 
     def catch_up(self) -> None:
         """Take in the workers and clients that came or went while no plugin was listening."""
-        for address, member in list(self.roster.members.items()):
-            if self.scheduler.workers.get(address) is not member.state:
+        for address, worker in list(self.roster.workers.items()):
+            if self.scheduler.workers.get(address) is not worker.state:
                 self.roster.remove(address)
         for address in self.scheduler.workers:
             self.roster.add(address)
@@ -149,43 +151,43 @@ class Coordinator:
         self, token: str, client: str, location: Location, generation: str, settings: Settings
     ) -> None:
         if client in self.scheduler.clients:
-            self.reservations[token] = Reservation(client, location, generation, settings)
+            self.reservations[token] = SchedulerReservation(client, location, generation, settings)
             self.changed()
 
     async def survey(self, token: str, wanted: int, job_suffixes: list[str], wait: bool) -> Survey:
         if (reservation := self.reservations.get(token)) is None:
             raise released()
         reservation.wanted = wanted
-        self.scaler.job_suffixes = job_suffixes or self.scaler.job_suffixes
+        self.scaling.job_suffixes = job_suffixes or self.scaling.job_suffixes
         internals.mark_active(self.scheduler)
         if wait:
             await self._next_review()
         self.update()
-        members = self.roster.members
-        usable = [members[address] for address in sorted(reservation.addresses)]
+        workers = self.roster.workers
+        usable = [workers[address] for address in sorted(reservation.addresses)]
         fraction = reservation.settings.memory_fraction
         return Survey(
-            machines={
-                member.address: member.machine(
-                    fraction, sum(m.bytes_on(member.address) for m in self.matrices.values())
+            workers={
+                worker.address: worker.candidate(
+                    fraction, sum(m.bytes_on(worker.address) for m in self.matrices.values())
                 )
-                for member in usable
+                for worker in usable
             },
-            threads={member.address: member.state.nthreads for member in usable},
-            left_out=[m.left_out for m in members.values() if m.left_out]
+            threads={worker.address: worker.state.nthreads for worker in usable},
+            left_out=[m.left_out for m in workers.values() if m.left_out]
             + list(reservation.refusals.values()),
-            undecided=sum(map(reservation.undecided, members.values())),
+            undecided=sum(map(reservation.undecided, workers.values())),
             away=[
-                why for member in self.roster.in_order() if (why := reservation.why_away(member))
+                why for worker in self.roster.in_order() if (why := reservation.why_away(worker))
             ],
-            registered=len(members),
-            autoscaled=self.scaler.autoscaled,
+            registered=len(workers),
+            autoscaled=self.scaling.autoscaled,
         )
 
     async def drain(self, generation: str) -> None:
         """Return once no worker that can answer is still writing ``generation``."""
-        members = [m for m in self.roster.members.values() if m.ready and not m.frozen]
-        calls = [self.roster.call(m, "drain", generation, _DRAIN_SECONDS) for m in members]
+        workers = [m for m in self.roster.workers.values() if m.ready and not m.frozen]
+        calls = [self.roster.call(m, "drain", generation, _DRAIN_SECONDS) for m in workers]
         with suppress(TimeoutError):
             async with asyncio.timeout(_DRAIN_SECONDS):
                 await asyncio.gather(*calls, return_exceptions=True)
@@ -195,7 +197,7 @@ class Coordinator:
             reservation.close()
             self.changed()
 
-    def _twin(self, spec: MatrixSpec) -> Pinned | None:
+    def _twin(self, spec: MatrixSpec) -> SchedulerMatrix | None:
         """Find the same store's shards, pinned in the way that ``spec`` asks for."""
         for matrix in self.matrices.values():
             have = matrix.spec
@@ -215,7 +217,7 @@ class Coordinator:
         if client not in self.scheduler.clients:
             raise released()
         spec = replace(spec, id=self._epoch + spec.id[:8])
-        matrix = self._twin(spec) or Pinned(
+        matrix = self._twin(spec) or SchedulerMatrix(
             spec, parity, self.scheduler, self.roster, self.background, self.changed
         )
         self.matrices[matrix.spec.id] = matrix
@@ -230,9 +232,9 @@ class Coordinator:
             await self._next_review()
         self.update()
         matrix = self._matrix(matrix_id)
-        seats = [seat for seat in matrix.placement.seats.values() if seat.available]
-        loading = sum(len(seat.loading) for seat in seats)
-        settled = not loading and not any(m.expected for m in self.roster.members.values())
+        placed = [worker for worker in matrix.placement.workers.values() if worker.available]
+        loading = sum(len(worker.loading) for worker in placed)
+        settled = not loading and not any(m.expected for m in self.roster.workers.values())
         tolerates = matrix.placement.margin().tolerates(matrix.layout.data_shards)
         if settled and tolerates >= 0:
             matrix.opening.discard(handle)
@@ -243,7 +245,7 @@ class Coordinator:
             if freeing := self._close_handle(matrix, handle):
                 await asyncio.wait(freeing, timeout=2 * self.roster.grace)
 
-    def _close_handle(self, matrix: Pinned, handle: str) -> list[asyncio.Task[None]]:
+    def _close_handle(self, matrix: SchedulerMatrix, handle: str) -> list[asyncio.Task[None]]:
         matrix.handles.pop(handle, None)
         matrix.opening.discard(handle)
         if matrix.handles:
@@ -254,7 +256,7 @@ class Coordinator:
 
     # Calls made by products.
 
-    def _matrix(self, matrix_id: str) -> Pinned:
+    def _matrix(self, matrix_id: str) -> SchedulerMatrix:
         if (matrix := self.matrices.get(matrix_id)) is None:
             raise self._absence(matrix_id)
         return matrix
@@ -284,14 +286,14 @@ class Coordinator:
         )
 
     async def check(self, addresses: list[str]) -> None:
-        members = [self.roster.members.get(address) for address in addresses]
-        await asyncio.gather(*(self.roster.check(member) for member in members if member))
+        workers = [self.roster.workers.get(address) for address in addresses]
+        await asyncio.gather(*(self.roster.check(worker) for worker in workers if worker))
 
     async def _relay(self, to: str, body: Any) -> Any:
         """Pass a call on to a worker, and its answer back, both unopened."""
-        member = self.roster.members.get(to)
+        worker = self.roster.workers.get(to)
         try:
-            if member is None or not member.ready:
+            if worker is None or not worker.ready:
                 raise ConnectionError(f"{to} is not a worker of this cluster.")
             return await rpc.send(self.scheduler.rpc, to, rpc.CALL, body=body)
         except OSError as error:

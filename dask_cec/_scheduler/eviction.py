@@ -36,7 +36,7 @@ class _History:
     unstarted: bool = False
 
 
-class Eviction:
+class SchedulerEviction:
     def __init__(self, scheduler: Scheduler, is_target: Callable[[str], bool]) -> None:
         self._scheduler = scheduler
         self._is_target = is_target

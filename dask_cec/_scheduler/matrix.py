@@ -10,8 +10,8 @@ from distributed import Scheduler
 
 from dask_cec._coding import generator
 from dask_cec._errors import CECWarning, CorruptShardError, StoreUnreachableError
-from dask_cec._planning.cover import Holder, loads
-from dask_cec._planning.placement import Move, Placement, Seat
+from dask_cec._planning.cover import LiveWorker, loads
+from dask_cec._planning.placement import Move, PlacedWorker, Placement
 from dask_cec._planning.speed import Speeds
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
@@ -21,10 +21,10 @@ from dask_cec._protocol.messages import (
     MatrixSpec,
     Report,
     Snapshot,
+    SnapshotWorker,
     View,
-    WorkerRow,
 )
-from dask_cec._scheduler.roster import Member, Roster, logger
+from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker, logger
 from dask_cec._types import Array
 
 # Slow on purpose: until a worker is measured, its deadlines should err on the long side.
@@ -33,13 +33,13 @@ _NOTICES_KEPT = 100
 _MOVES_PER_TURN = 16
 
 
-class Pinned:
+class SchedulerMatrix:
     def __init__(
         self,
         spec: MatrixSpec,
         parity: Array,
         scheduler: Scheduler,
-        roster: Roster,
+        roster: SchedulerRoster,
         background: Background,
         changed: Callable[[], None],
     ) -> None:
@@ -55,7 +55,7 @@ class Pinned:
         self.speeds = Speeds(_PRIOR_BYTES_PER_SECOND / layout.shard_bytes)
         self.view = View(0, ())
         self.addresses: set[str] = set()
-        self.holder_of: dict[int, Holder] = {}
+        self.worker_of: dict[int, LiveWorker] = {}
         # Each handle's client. A handle that is still opening gets its notices as a reply.
         self.handles: dict[str, str] = {}
         self.opening: set[str] = set()
@@ -66,66 +66,66 @@ class Pinned:
         self.closed = False
         self._scheduler, self._roster = scheduler, roster
         self._background, self._changed = background, changed
-        self._members: dict[str, Member] = {}
+        self._workers: dict[str, SchedulerWorker] = {}
         self._live: dict[str, tuple[int, ...]] = {}
         self._damage: str | None = None
         self._published = asyncio.Event()
         self._growing = asyncio.Lock()
 
     def bytes_on(self, address: str) -> int:
-        seat = self.placement.seats.get(address)
-        count = len(seat.claimed) if seat else 0
+        placed = self.placement.workers.get(address)
+        count = len(placed.claimed) if placed else 0
         return count and count * self.layout.shard_bytes + self.layout.exponent_bytes
 
-    def place(self, others: Iterable["Pinned"], now: float) -> None:
+    def place(self, others: Iterable["SchedulerMatrix"], now: float) -> None:
         """Bring the placement up to date with the roster, and start the moves that are due."""
         others = list(others)
-        for member in [m for m in self._members.values() if m.gone]:
-            self._unseat(member)
+        for worker in [m for m in self._workers.values() if m.gone]:
+            self._unseat(worker)
         room, shard_bytes, holder_bytes = {}, self.layout.shard_bytes, self.layout.exponent_bytes
-        for member in self._roster.in_order():
-            address = member.address
-            if member.left_out:
-                self.notify(member.left_out, log=False)
-            if not member.ready:
+        for worker in self._roster.in_order():
+            address = worker.address
+            if worker.left_out:
+                self.notify(worker.left_out, log=False)
+            if not worker.ready:
                 continue
             taken = sum(other.bytes_on(address) for other in others) + holder_bytes
-            machine = member.machine(self.spec.settings.memory_fraction, taken)
-            room[address] = max(0, machine.free // shard_bytes)
-            if address not in self._members:
+            candidate = worker.candidate(self.spec.settings.memory_fraction, taken)
+            room[address] = max(0, candidate.free // shard_bytes)
+            if address not in self._workers:
                 sigma = self.spec.sigma
-                fixed = sigma.fixed(machine) is not None
-                self._members[address] = member
-                self.placement.join(address, sigma.base(machine), fixed=fixed)
-                self.speeds.add(address, member.state.nthreads)
-                if room[address] < (sigma.base(machine) if fixed else 1):
-                    self._log("short-of-memory", member, room=room[address])
-            self.placement.seats[address].available = member.available
+                fixed = sigma.fixed(candidate) is not None
+                self._workers[address] = worker
+                self.placement.join(address, sigma.base(candidate), fixed=fixed)
+                self.speeds.add(address, worker.state.nthreads)
+                if room[address] < (sigma.base(candidate) if fixed else 1):
+                    self._log("short-of-memory", worker, room=room[address])
+            self.placement.workers[address].available = worker.available
         if moves := self.placement.step(room, now):
-            self._background.spawn(self._start([(self._members[m.worker], m) for m in moves]))
+            self._background.spawn(self._start([(self._workers[m.address], m) for m in moves]))
         self._live = self.placement.live()
         self.publish()
 
-    def _unseat(self, member: Member) -> None:
-        if shards := sorted(self.placement.seats[member.address].held):
-            self._log("lost", member, shards=shards)
-        del self._members[member.address]
-        self.placement.leave(member.address)
-        self.speeds.remove(member.address)
+    def _unseat(self, worker: SchedulerWorker) -> None:
+        if shards := sorted(self.placement.workers[worker.address].held):
+            self._log("lost", worker, shards=shards)
+        del self._workers[worker.address]
+        self.placement.leave(worker.address)
+        self.speeds.remove(worker.address)
 
     def publish(self) -> None:
         """Issue a new view if the holders changed, or their speeds did by enough to matter."""
         self.has_new_speeds = False
-        current = self.view.holders
-        holders = tuple(self.speeds.replan(self._live, current, self.layout.data_shards))
-        if not self.spec.settings.by_speed and holders:
-            slowest = min(holder.speed for holder in holders)
-            holders = tuple(holder._replace(speed=slowest) for holder in holders)
+        current = self.view.workers
+        workers = tuple(self.speeds.replan(self._live, current, self.layout.data_shards))
+        if not self.spec.settings.by_speed and workers:
+            slowest = min(live.speed for live in workers)
+            workers = tuple(live._replace(speed=slowest) for live in workers)
         lost = self._damage if self._damage and self.placement.is_lost() else None
-        if (holders, lost) != (current, self.view.lost):
-            self.view = View(self.view.version + 1, holders, lost)
+        if (workers, lost) != (current, self.view.lost):
+            self.view = View(self.view.version + 1, workers, lost)
             self.addresses = set(self._live)
-            self.holder_of = {shard: holder for holder in holders for shard in holder.shards}
+            self.worker_of = {shard: live for live in workers for shard in live.shards}
             self._published.set()
             self._published = asyncio.Event()
 
@@ -134,38 +134,38 @@ class Pinned:
             async with asyncio.timeout(timeout):
                 await self._published.wait()
 
-    async def _start(self, moves: Iterable[tuple[Member, Move]]) -> None:
-        for started, (member, move) in enumerate(moves, 1):
-            self._background.spawn(self._carry_out(member, move))
+    async def _start(self, moves: Iterable[tuple[SchedulerWorker, Move]]) -> None:
+        for started, (worker, move) in enumerate(moves, 1):
+            self._background.spawn(self._carry_out(worker, move))
             # A thousand at once would hold the scheduler's loop.
             if started % _MOVES_PER_TURN == 0:
                 await asyncio.sleep(0)
 
-    async def _carry_out(self, member: Member, move: Move) -> None:
+    async def _carry_out(self, worker: SchedulerWorker, move: Move) -> None:
         outcome: Held | Exception
         try:
             await self._grow_generator()
         except RuntimeError:
             return  # no more threads: the interpreter is shutting down
         try:
-            if not self._is_current(member, move):
+            if not self._is_current(worker, move):
                 return
-            keep = set(self.placement.seats[member.address].held)
+            keep = set(self.placement.workers[worker.address].held)
             outcome = await self._roster.call(
-                member, "hold", self.spec, keep, move.load, self.parity
+                worker, "hold", self.spec, keep, move.load, self.parity
             )
         except Exception as error:
             outcome = error
         if self.closed:
             # The order may have crossed the release on its way.
-            await self._forget(member)
-        elif self._is_current(member, move):
-            self._record(member, move, outcome)
+            await self._forget(worker)
+        elif self._is_current(worker, move):
+            self._record(worker, move, outcome)
             self._changed()
 
-    def _is_current(self, member: Member, move: Move) -> bool:
-        seat = self.placement.seats.get(member.address)
-        return not self.closed and seat is not None and seat.move is move
+    def _is_current(self, worker: SchedulerWorker, move: Move) -> bool:
+        placed = self.placement.workers.get(worker.address)
+        return not self.closed and placed is not None and placed.move is move
 
     async def _grow_generator(self) -> None:
         async with self._growing:
@@ -173,32 +173,32 @@ class Pinned:
             if count > len(self.parity):
                 self.parity = await asyncio.to_thread(generator.extend, self.parity, count)
 
-    def _record(self, member: Member, move: Move, outcome: Held | Exception) -> None:
-        seat = self.placement.seats[member.address]
+    def _record(self, worker: SchedulerWorker, move: Move, outcome: Held | Exception) -> None:
+        placed = self.placement.workers[worker.address]
         if isinstance(outcome, Held):
-            self.placement.finished(member.address)
+            self.placement.finished(worker.address)
             self.bytes_loaded += len(move.load) * self.layout.shard_bytes
-            self._log("loaded" if move.load else "dropped", member, shards=[*move.load, *move.drop])
+            self._log("loaded" if move.load else "dropped", worker, shards=[*move.load, *move.drop])
             if outcome.saved:
-                self._log("saved", member, shards=outcome.saved)
+                self._log("saved", worker, shards=outcome.saved)
             if outcome.not_saved_because:
-                self._log("kept-in-memory", member, reason=outcome.not_saved_because)
+                self._log("kept-in-memory", worker, reason=outcome.not_saved_because)
             for notice in outcome.notices:
                 self.notify(notice)
         elif isinstance(outcome, CorruptShardError):
-            self.placement.rule_out(member.address, move.load)
+            self.placement.rule_out(worker.address, move.load)
             if self._damage is None:
                 self._damage = str(outcome)
                 self.notify(self._damage)
         else:
-            self.placement.failed(member.address, time.monotonic())
+            self.placement.failed(worker.address, time.monotonic())
             if rpc.is_lost_connection(outcome):
                 return
-            if seat.held:
+            if placed.held:
                 self.notify(f"Workers keep their shards but cannot load more. {outcome}")
-            elif seat.failures == 1:
-                self._log("left-out", member, reason=str(outcome))
-                self.notify(left_out(member, outcome))
+            elif placed.failures == 1:
+                self._log("left-out", worker, reason=str(outcome))
+                self.notify(left_out(worker, outcome))
 
     def notify(self, notice: str, *, log: bool = True) -> None:
         """Tell every client that has the matrix open, once."""
@@ -221,68 +221,68 @@ class Pinned:
         self.closed = True
         self._published.set()
         self._log("released", None)
-        return [self._background.spawn(self._forget(m)) for m in self._members.values()]
+        return [self._background.spawn(self._forget(m)) for m in self._workers.values()]
 
-    async def _forget(self, member: Member) -> None:
+    async def _forget(self, worker: SchedulerWorker) -> None:
         # A frozen worker frees the memory when it wakes.
-        while not member.gone:
+        while not worker.gone:
             with suppress(OSError):
-                await self._roster.call(member, "forget", self.spec.id)
+                await self._roster.call(worker, "forget", self.spec.id)
                 return
-            await self._roster.ping(member)
+            await self._roster.ping(worker)
 
     def snapshot(self) -> Snapshot:
-        holders = self.view.holders
-        addresses = [holder.address for holder in holders]
-        shares = dict(zip(addresses, loads(holders, self.layout.data_shards), strict=True))
+        workers = self.view.workers
+        addresses = [live.address for live in workers]
+        shares = dict(zip(addresses, loads(workers, self.layout.data_shards), strict=True))
         return Snapshot(
             id=self.spec.id,
             store=str(self.spec.location),
             manifest=self.spec.manifest,
             view=self.view,
             tolerates=max(0, self.placement.margin().tolerates(self.layout.data_shards)),
-            workers=tuple(self._row(member, shares) for member in self._roster.in_order()),
+            workers=tuple(self._row(worker, shares) for worker in self._roster.in_order()),
             products=self.products,
             recoveries=self.recoveries,
             bytes_loaded=self.bytes_loaded,
         )
 
-    def _row(self, member: Member, shares: Mapping[str, float]) -> WorkerRow:
-        address = member.address
-        seat = self.placement.seats.get(address)
-        return WorkerRow(
-            name=member.state.name,
-            state=_state(member, seat),
-            shards=tuple(sorted(seat.held)) if seat else (),
-            speed=self.speeds.estimate(address) if seat else 0.0,
+    def _row(self, worker: SchedulerWorker, shares: Mapping[str, float]) -> SnapshotWorker:
+        address = worker.address
+        placed = self.placement.workers.get(address)
+        return SnapshotWorker(
+            name=worker.state.name,
+            state=_state(worker, placed),
+            shards=tuple(sorted(placed.held)) if placed else (),
+            speed=self.speeds.estimate(address) if placed else 0.0,
             load=shares.get(address, 0.0),
-            shard_bytes=len(seat.held) * self.layout.shard_bytes if seat else 0,
-            memory=member.memory,
+            shard_bytes=len(placed.held) * self.layout.shard_bytes if placed else 0,
+            memory=worker.memory,
         )
 
-    def _log(self, action: str, member: Member | None, **details: object) -> None:
-        who = {"worker": member.address, "name": str(member.state.name)} if member else {}
+    def _log(self, action: str, worker: SchedulerWorker | None, **details: object) -> None:
+        who = {"worker": worker.address, "name": str(worker.state.name)} if worker else {}
         event = {"action": action, "matrix": self.spec.id, **who, **details}
         self._scheduler.log_event(EVENT_TOPIC, event)
 
 
-def left_out(member: Member, reason: Exception) -> str:
+def left_out(worker: SchedulerWorker, reason: Exception) -> str:
     if not isinstance(reason, StoreUnreachableError):
-        return f"Worker {member.state.name!r} is left out until it can load shards: {reason!r}"
-    return f"Worker {member.state.name!r} is left out until it can reach the store. {reason}"
+        return f"Worker {worker.state.name!r} is left out until it can load shards: {reason!r}"
+    return f"Worker {worker.state.name!r} is left out until it can reach the store. {reason}"
 
 
-def _state(member: Member, seat: Seat | None) -> str:
-    if member.leaving:
+def _state(worker: SchedulerWorker, placed: PlacedWorker | None) -> str:
+    if worker.leaving:
         return "leaving"
-    if member.left_out or (seat and seat.failures and not seat.held):
+    if worker.left_out or (placed and placed.failures and not placed.held):
         return "left out"
-    if member.frozen:
+    if worker.frozen:
         return "frozen"
-    if seat is None or member.expected:
+    if placed is None or worker.expected:
         return "joining"
-    if not member.available:
+    if not worker.available:
         return "paused"
-    if seat.held:
+    if placed.held:
         return "live"
-    return "loading" if seat.loading else "no room" if seat.base else "idle"
+    return "loading" if placed.loading else "no room" if placed.base else "idle"

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import Any
 
-from dask_cec._scheduler.coordinator import Coordinator
+from dask_cec._scheduler.coordinator import SchedulerCoordinator
 
 
 class _Collector:
     """Prometheus has one registry for a process, which may run several schedulers in turn."""
 
     def __init__(self) -> None:
-        self.coordinators: list[Coordinator] = []
+        self.coordinators: list[SchedulerCoordinator] = []
 
     def describe(self) -> list[Any]:
         return []
@@ -46,7 +46,7 @@ class _Collector:
 _COLLECTOR = _Collector()
 
 
-def install(coordinator: Coordinator) -> None:
+def install(coordinator: SchedulerCoordinator) -> None:
     if find_spec("prometheus_client") is not None:
         from prometheus_client import REGISTRY
 
@@ -55,7 +55,7 @@ def install(coordinator: Coordinator) -> None:
         _COLLECTOR.coordinators.append(coordinator)
 
 
-def uninstall(coordinator: Coordinator) -> None:
+def uninstall(coordinator: SchedulerCoordinator) -> None:
     if coordinator in _COLLECTOR.coordinators:
         from prometheus_client import REGISTRY
 

@@ -7,7 +7,7 @@ from tornado.web import RequestHandler
 from dask_cec._coding.code import Code
 from dask_cec._protocol import internals
 from dask_cec._protocol.messages import Snapshot
-from dask_cec._scheduler.coordinator import Coordinator
+from dask_cec._scheduler.coordinator import SchedulerCoordinator
 from dask_cec._types import Array
 from dask_cec._views import picture
 
@@ -34,7 +34,7 @@ setTimeout(refresh, 1000);
 
 
 class _Handler(RequestHandler):
-    def initialize(self, coordinator: Coordinator) -> None:
+    def initialize(self, coordinator: SchedulerCoordinator) -> None:
         self._coordinator = coordinator
 
     async def get(self) -> None:
@@ -49,5 +49,5 @@ def _draw(shown: list[tuple[Snapshot, Array]]) -> str:
     return "".join(pictures) or "<p>No coded matrix is on this cluster.</p>"
 
 
-def install(coordinator: Coordinator) -> None:
+def install(coordinator: SchedulerCoordinator) -> None:
     internals.add_page(coordinator.scheduler, "/cec/?", _Handler, {"coordinator": coordinator})

@@ -8,7 +8,7 @@ from distributed import Scheduler, SchedulerPlugin
 
 from dask_cec._protocol.messages import PLUGIN_NAME
 from dask_cec._scheduler import metrics, page
-from dask_cec._scheduler.coordinator import Coordinator
+from dask_cec._scheduler.coordinator import SchedulerCoordinator
 
 
 class CECPlugin(SchedulerPlugin):
@@ -26,13 +26,13 @@ class CECPlugin(SchedulerPlugin):
     idempotent = True
 
     # None before `start`, and after another instance has taken over.
-    _coordinator: Coordinator | None = None
+    _coordinator: SchedulerCoordinator | None = None
 
     async def start(self, scheduler: Scheduler) -> None:
         # The state lives on the scheduler, so it outlasts any one registration.
         coordinator = scheduler.extensions.get(PLUGIN_NAME)
         if coordinator is None:
-            coordinator = scheduler.extensions[PLUGIN_NAME] = Coordinator(scheduler)
+            coordinator = scheduler.extensions[PLUGIN_NAME] = SchedulerCoordinator(scheduler)
             page.install(coordinator)
             metrics.install(coordinator)
         for other in scheduler.plugins.values():

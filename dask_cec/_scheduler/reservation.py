@@ -7,11 +7,11 @@ from dask_cec._protocol import rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.settings import Settings
 from dask_cec._scheduler.matrix import left_out
-from dask_cec._scheduler.roster import Member, Roster
+from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker
 from dask_cec._store.location import Location
 
 
-class Reservation:
+class SchedulerReservation:
     """Finds out which workers see the store, and asks an autoscaler for ``wanted`` of them."""
 
     def __init__(
@@ -21,53 +21,55 @@ class Reservation:
         self.settings = settings
         self.wanted = 0
         self.addresses: set[str] = set()
-        self.refusals: dict[Member, str] = {}
+        self.refusals: dict[SchedulerWorker, str] = {}
         self._location, self._generation = location, generation
-        self._sighted: set[Member] = set()
-        self._probes: dict[Member, asyncio.Task[None]] = {}
+        self._sighted: set[SchedulerWorker] = set()
+        self._probes: dict[SchedulerWorker, asyncio.Task[None]] = {}
 
-    def review(self, roster: Roster, background: Background, changed: Callable[[], None]) -> None:
-        for member in [member for member in self._probes if member.gone]:
-            del self._probes[member]
-            self._sighted.discard(member)
-            self.refusals.pop(member, None)
-        for member in roster.members.values():
-            if member.ready and member not in self._probes:
-                self._probes[member] = background.spawn(self._probe(roster, member))
-                self._probes[member].add_done_callback(lambda _: changed())
-        self.addresses = {member.address for member in self._sighted if member.available}
+    def review(
+        self, roster: SchedulerRoster, background: Background, changed: Callable[[], None]
+    ) -> None:
+        for worker in [worker for worker in self._probes if worker.gone]:
+            del self._probes[worker]
+            self._sighted.discard(worker)
+            self.refusals.pop(worker, None)
+        for worker in roster.workers.values():
+            if worker.ready and worker not in self._probes:
+                self._probes[worker] = background.spawn(self._probe(roster, worker))
+                self._probes[worker].add_done_callback(lambda _: changed())
+        self.addresses = {worker.address for worker in self._sighted if worker.available}
 
-    def undecided(self, member: Member) -> bool:
-        decided = member.address in self.addresses or member in self.refusals
-        return member.expected or (member.available and not decided)
+    def undecided(self, worker: SchedulerWorker) -> bool:
+        decided = worker.address in self.addresses or worker in self.refusals
+        return worker.expected or (worker.available and not decided)
 
-    def may_use(self, member: Member) -> bool:
-        return not (member.left_out or member.leaving or member in self.refusals)
+    def may_use(self, worker: SchedulerWorker) -> bool:
+        return not (worker.left_out or worker.leaving or worker in self.refusals)
 
-    def why_away(self, member: Member) -> str | None:
+    def why_away(self, worker: SchedulerWorker) -> str | None:
         """Say what keeps a worker from being counted, if that may pass."""
-        if member.address in self.addresses or not self.may_use(member):
+        if worker.address in self.addresses or not self.may_use(worker):
             return None
-        if member.frozen:
+        if worker.frozen:
             reason = "is not answering"
-        elif member.expected:
+        elif worker.expected:
             reason = "is still starting"
         else:
-            reason = "has not yet read the store" if member.available else "is paused"
-        return f"worker {member.state.name!r} {reason}"
+            reason = "has not yet read the store" if worker.available else "is paused"
+        return f"worker {worker.state.name!r} {reason}"
 
-    async def _probe(self, roster: Roster, member: Member) -> None:
-        while not member.gone:
+    async def _probe(self, roster: SchedulerRoster, worker: SchedulerWorker) -> None:
+        while not worker.gone:
             try:
-                await roster.call(member, "probe", self._location, self._generation)
+                await roster.call(worker, "probe", self._location, self._generation)
             except Exception as error:
                 if rpc.is_lost_connection(error):
-                    await roster.ping(member)
+                    await roster.ping(worker)
                     continue
-                self.refusals[member] = left_out(member, error)
+                self.refusals[worker] = left_out(worker, error)
             else:
-                await roster.measure(member)
-                self._sighted.add(member)
+                await roster.measure(worker)
+                self._sighted.add(worker)
             return
 
     def close(self) -> None:

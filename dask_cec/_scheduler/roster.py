@@ -14,12 +14,12 @@ from distributed import Scheduler
 from distributed.core import Status
 from distributed.scheduler import WorkerState
 
-from dask_cec._planning.sizing import Machine
+from dask_cec._planning.sizing import CandidateWorker
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import EVENT_TOPIC, Pong
 from dask_cec._version import __version__
-from dask_cec._worker.plugin import ShardPlugin
+from dask_cec._worker.plugin import CECWorkerPlugin
 
 logger = logging.getLogger("dask_cec")
 
@@ -30,8 +30,8 @@ _IMPORT_SECONDS = 15.0
 
 
 @dataclass(eq=False)
-class Member:
-    """One life of one worker. A worker that returns, under any name, is a new member."""
+class SchedulerWorker:
+    """One life of one worker. A worker that returns, under any name, is a new record."""
 
     state: WorkerState
     ready: bool = False
@@ -65,14 +65,14 @@ class Member:
     def leaving(self) -> bool:
         return self.state.status not in (Status.init, Status.running, Status.paused)
 
-    def machine(self, memory_fraction: float, taken: int) -> Machine:
+    def candidate(self, memory_fraction: float, taken: int) -> CandidateWorker:
         resource = (self.state.resources or {}).get("CEC_SHARDS")
         free = int(self.memory * memory_fraction) - self.overhead - taken
         count = None if resource is None else int(min(max(resource, 0), 1 << 20))
-        return Machine(self.state.name, self.memory, free, count)
+        return CandidateWorker(self.state.name, self.memory, free, count)
 
 
-class Roster:
+class SchedulerRoster:
     def __init__(
         self,
         scheduler: Scheduler,
@@ -80,7 +80,7 @@ class Roster:
         changed: Callable[[], None],
         froze: Callable[[], None],
     ) -> None:
-        self.members: dict[str, Member] = {}
+        self.workers: dict[str, SchedulerWorker] = {}
         # Known to us alone: Dask goes on treating these workers as it would without the plugin.
         self.frozen: set[WorkerState] = set()
         self.grace = 1.0
@@ -89,114 +89,114 @@ class Roster:
         self._changed, self._froze = changed, froze
 
     def add(self, address: str) -> None:
-        if address not in self.members:
-            member = self.members[address] = Member(self._scheduler.workers[address])
-            member.greeting = self._background.spawn(self._greet(member))
+        if address not in self.workers:
+            worker = self.workers[address] = SchedulerWorker(self._scheduler.workers[address])
+            worker.greeting = self._background.spawn(self._greet(worker))
 
     def remove(self, address: str) -> None:
-        if (member := self.members.pop(address, None)) is not None:
-            member.gone = True
-            self.frozen.discard(member.state)
+        if (worker := self.workers.pop(address, None)) is not None:
+            worker.gone = True
+            self.frozen.discard(worker.state)
             self._changed()
 
-    def in_order(self) -> list[Member]:
+    def in_order(self) -> list[SchedulerWorker]:
         """Sort by name, with w2 before w10, so that shards are numbered machine by machine."""
-        return sorted(self.members.values(), key=attrgetter("rank"))
+        return sorted(self.workers.values(), key=attrgetter("rank"))
 
-    async def call(self, member: Member, name: str, *arguments: object) -> Any:
-        if member.gone:
-            raise ConnectionError(f"{member.address} has left the cluster.")
-        return await rpc.call(self._scheduler.rpc, member.address, name, *arguments)
+    async def call(self, worker: SchedulerWorker, name: str, *arguments: object) -> Any:
+        if worker.gone:
+            raise ConnectionError(f"{worker.address} has left the cluster.")
+        return await rpc.call(self._scheduler.rpc, worker.address, name, *arguments)
 
-    async def _greet(self, member: Member) -> None:
-        while not member.gone:
+    async def _greet(self, worker: SchedulerWorker) -> None:
+        while not worker.gone:
             try:
-                await self._install(member)
+                await self._install(worker)
             except OSError:
                 await asyncio.sleep(_RETRY_SECONDS)
                 continue
             except Exception as error:
-                self._leave_out(member, f"it cannot load dask_cec ({error})")
+                self._leave_out(worker, f"it cannot load dask_cec ({error})")
             self._changed()
             return
 
-    async def _install(self, member: Member) -> None:
+    async def _install(self, worker: SchedulerWorker) -> None:
         pool = self._scheduler.rpc
-        release = await internals.release_at(pool, member.address, is_worker=True)
+        release = await internals.release_at(pool, worker.address, is_worker=True)
         if release != __version__:
-            self._leave_out(member, f"it has dask-cec {release}, and the scheduler {__version__}")
+            self._leave_out(worker, f"it has dask-cec {release}, and the scheduler {__version__}")
         else:
-            await internals.add_worker_plugin(self._scheduler, member.address, ShardPlugin())
-            member.ready = await self.ping(member) is not None
+            await internals.add_worker_plugin(self._scheduler, worker.address, CECWorkerPlugin())
+            worker.ready = await self.ping(worker) is not None
 
-    def _leave_out(self, member: Member, reason: str) -> None:
-        member.left_out = (
-            f"Worker {member.state.name!r} is left out: {reason}. "
+    def _leave_out(self, worker: SchedulerWorker, reason: str) -> None:
+        worker.left_out = (
+            f"Worker {worker.state.name!r} is left out: {reason}. "
             "Install the same dask-cec on every worker."
         )
-        logger.warning(member.left_out)
-        self._log("left-out", member, reason=member.left_out)
+        logger.warning(worker.left_out)
+        self._log("left-out", worker, reason=worker.left_out)
 
-    async def ping(self, member: Member) -> Pong | None:
+    async def ping(self, worker: SchedulerWorker) -> Pong | None:
         """Wait for the worker's answer, however long it takes. None if it leaves first."""
-        while not member.gone:
+        while not worker.gone:
             with suppress(OSError):
-                pong: Pong = await self.call(member, "ping")
-                member.memory = pong.memory
-                if pong.overhead is not None and not member.ready:
-                    member.overhead = pong.overhead
+                pong: Pong = await self.call(worker, "ping")
+                worker.memory = pong.memory
+                if pong.overhead is not None and not worker.ready:
+                    worker.overhead = pong.overhead
                 return pong
             await asyncio.sleep(_RETRY_SECONDS)
         return None
 
-    async def measure(self, member: Member) -> None:
+    async def measure(self, worker: SchedulerWorker) -> None:
         """Take a new reading of the memory that is not ours to use."""
-        pong = await self.check(member)
+        pong = await self.check(worker)
         if pong is not None and pong.overhead is not None:
-            member.overhead = pong.overhead
+            worker.overhead = pong.overhead
 
     def check_silent(self) -> None:
-        for member in self.members.values():
-            grace = self.grace if member.ready else self.grace + _IMPORT_SECONDS
-            silent = internals.missed_heartbeats(self._scheduler, member.state, grace)
-            if silent and not member.left_out:
-                self._start_check(member)
+        for worker in self.workers.values():
+            grace = self.grace if worker.ready else self.grace + _IMPORT_SECONDS
+            silent = internals.missed_heartbeats(self._scheduler, worker.state, grace)
+            if silent and not worker.left_out:
+                self._start_check(worker)
 
-    async def check(self, member: Member) -> Pong | None:
+    async def check(self, worker: SchedulerWorker) -> Pong | None:
         """Ping a doubted worker. If it stays silent, it is frozen until it answers."""
-        return await asyncio.shield(self._start_check(member))
+        return await asyncio.shield(self._start_check(worker))
 
-    def _start_check(self, member: Member) -> asyncio.Task[Pong | None]:
-        if member.check is None or (member.check.done() and not member.frozen):
-            member.check = self._background.spawn(self._check(member))
-        return member.check
+    def _start_check(self, worker: SchedulerWorker) -> asyncio.Task[Pong | None]:
+        if worker.check is None or (worker.check.done() and not worker.frozen):
+            worker.check = self._background.spawn(self._check(worker))
+        return worker.check
 
-    async def _check(self, member: Member) -> Pong | None:
-        answer = self._background.spawn(self._answer(member))
+    async def _check(self, worker: SchedulerWorker) -> Pong | None:
+        answer = self._background.spawn(self._answer(worker))
         # In slices, so that a stall of the scheduler's own loop is not blamed on the worker.
         for _ in range(_PROBE_SLICES):
             await asyncio.wait([answer], timeout=self.grace / _PROBE_SLICES)
             if answer.done():
                 return answer.result()
-        if not member.gone:
-            member.frozen = True
-            self.frozen.add(member.state)
-            self._log("frozen", member)
+        if not worker.gone:
+            worker.frozen = True
+            self.frozen.add(worker.state)
+            self._log("frozen", worker)
             self._froze()
             self._changed()
         return None
 
-    async def _answer(self, member: Member) -> Pong | None:
-        if member.greeting is not None:
-            await asyncio.shield(member.greeting)
-        pong = None if member.left_out else await self.ping(member)
-        if member.frozen and not member.gone:
-            member.frozen = False
-            self.frozen.discard(member.state)
-            self._log("thawed", member)
+    async def _answer(self, worker: SchedulerWorker) -> Pong | None:
+        if worker.greeting is not None:
+            await asyncio.shield(worker.greeting)
+        pong = None if worker.left_out else await self.ping(worker)
+        if worker.frozen and not worker.gone:
+            worker.frozen = False
+            self.frozen.discard(worker.state)
+            self._log("thawed", worker)
             self._changed()
         return pong
 
-    def _log(self, action: str, member: Member, **details: object) -> None:
-        event = {"action": action, "worker": member.address, "name": str(member.state.name)}
+    def _log(self, action: str, worker: SchedulerWorker, **details: object) -> None:
+        event = {"action": action, "worker": worker.address, "name": str(worker.state.name)}
         self._scheduler.log_event(EVENT_TOPIC, {**event, **details})

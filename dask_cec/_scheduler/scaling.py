@@ -10,22 +10,22 @@ from distributed.scheduler import WorkerState
 from dask_cec._protocol import internals
 from dask_cec._protocol.internals import Group, ScaleDown
 from dask_cec._protocol.routes import route_of
-from dask_cec._scheduler.matrix import Pinned
-from dask_cec._scheduler.reservation import Reservation
-from dask_cec._scheduler.roster import Roster
+from dask_cec._scheduler.matrix import SchedulerMatrix
+from dask_cec._scheduler.reservation import SchedulerReservation
+from dask_cec._scheduler.roster import SchedulerRoster
 
 _AUTOSCALER_MEMORY = 30.0
 
 
-class Scaler:
+class SchedulerScaling:
     """Corrects Dask's own answers. Workers with the resource ``CEC_KEEP`` are outside them."""
 
     def __init__(
         self,
         scheduler: Scheduler,
-        roster: Roster,
-        matrices: Mapping[str, Pinned],
-        reservations: Mapping[str, Reservation],
+        roster: SchedulerRoster,
+        matrices: Mapping[str, SchedulerMatrix],
+        reservations: Mapping[str, SchedulerReservation],
         update: Callable[[], None],
     ) -> None:
         self._scheduler, self._roster, self._update = scheduler, roster, update
@@ -99,14 +99,14 @@ class Scaler:
         return going
 
     def _held(self) -> set[str]:
-        held, members = set(), self._roster.members.values()
+        held, workers = set(), self._roster.workers.values()
         for reservation in self._reservations:
             # L and the number of shards are being settled on the workers that are here.
             if reservation.wanted:
-                held |= {m.address for m in members if reservation.may_use(m)}
+                held |= {m.address for m in workers if reservation.may_use(m)}
         for matrix in self._matrices:
             if not matrix.placement.has_margin():
-                held |= matrix.placement.holders() | {m.address for m in members if m.expected}
+                held |= matrix.placement.holding() | {m.address for m in workers if m.expected}
         return held
 
     # How many there should be.
@@ -131,7 +131,7 @@ class Scaler:
 
         # Shards are costly to load, so a pause between bursts is no reason to shed them.
         active = [m for m in self._matrices if now - m.last_active < m.spec.settings.linger]
-        lingering = {address for matrix in active for address in matrix.placement.holders()}
+        lingering = {address for matrix in active for address in matrix.placement.holding()}
         ahead = takewhile(lambda group: lingering.isdisjoint(w.address for w in group), going)
         limit = scaled if self._hold_limit is None else min(self._hold_limit, scaled)
         self._hold_limit = max(limit, *needs)

@@ -26,10 +26,10 @@ from dask_cec._protocol import internals
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import PLUGIN_NAME, Report
 from dask_cec._protocol.routes import Route, route_of
-from dask_cec._scheduler.eviction import UNDER_WAY, Eviction
-from dask_cec._scheduler.matrix import Pinned
-from dask_cec._scheduler.reservation import Reservation
-from dask_cec._scheduler.roster import Member, Roster
+from dask_cec._scheduler.eviction import UNDER_WAY, SchedulerEviction
+from dask_cec._scheduler.matrix import SchedulerMatrix
+from dask_cec._scheduler.reservation import SchedulerReservation
+from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker
 
 # Past this many deaths under one task, the task itself is the likely cause.
 _DEATHS_FORGIVEN = 25
@@ -46,14 +46,14 @@ class _Steered:
     stranded_since: float | None = None
 
 
-class Steering:
+class SchedulerSteering:
     def __init__(
         self,
         scheduler: Scheduler,
-        roster: Roster,
+        roster: SchedulerRoster,
         background: Background,
-        matrices: Mapping[str, Pinned],
-        reservations: Mapping[str, Reservation],
+        matrices: Mapping[str, SchedulerMatrix],
+        reservations: Mapping[str, SchedulerReservation],
         review_soon: Callable[[], None],
         absence: Callable[[str], Exception],
     ) -> None:
@@ -64,8 +64,10 @@ class Steering:
         self._under_way: set[_Steered] = set()
         # Results that a blocked `compute()` is fetching, each with its next transition.
         self._awaited: dict[TaskState, asyncio.Future[None]] = {}
-        self._eviction = Eviction(scheduler, lambda id: id in matrices or id in reservations)
-        self._checking: set[Member] = set()
+        self._eviction = SchedulerEviction(
+            scheduler, lambda id: id in matrices or id in reservations
+        )
+        self._checking: set[SchedulerWorker] = set()
         internals.wrap_gather(scheduler, self._gather)
 
     def clear(self) -> None:
@@ -98,13 +100,13 @@ class Steering:
             self._under_way.discard(steered)
         if finish == "waiting":
             internals.restrict(steered.task, self._places(steered))
-            if matrix is None or len(matrix.holder_of) < matrix.layout.data_shards:
+            if matrix is None or len(matrix.worker_of) < matrix.layout.data_shards:
                 self._review_soon()
         elif finish == "no-worker":
             self._review_soon()
         elif finish == "processing" and matrix is not None:
-            holder = matrix.holder_of.get(steered.route.shard)  # type: ignore[arg-type]
-            predicted = steered.route.work / holder.speed if holder else 0.0
+            worker = matrix.worker_of.get(steered.route.shard)  # type: ignore[arg-type]
+            predicted = steered.route.work / worker.speed if worker else 0.0
             steered.due = now + deadline(predicted, matrix.spec.settings.grace)
             matrix.last_active = now
         elif finish == "memory" and matrix is not None:
@@ -119,7 +121,7 @@ class Steering:
             steered.warned = False
             internals.forgive(steered.task, _DEATHS_FORGIVEN)
 
-    def _take(self, matrix: Pinned, steered: _Steered, report: Report) -> None:
+    def _take(self, matrix: SchedulerMatrix, steered: _Steered, report: Report) -> None:
         matrix.take(report)
         for warning in report.warnings:
             internals.warn_client(self._scheduler, steered.client, warning, CECWarning)
@@ -132,9 +134,9 @@ class Steering:
 
     def _places(self, steered: _Steered) -> set[str]:
         matrix, shard = self._matrices.get(steered.route.target), steered.route.shard
-        holder = matrix.holder_of.get(shard) if matrix and shard is not None else None
-        if holder is not None and holder.address != steered.avoid:
-            return {holder.address}
+        worker = matrix.worker_of.get(shard) if matrix and shard is not None else None
+        if worker is not None and worker.address != steered.avoid:
+            return {worker.address}
         eligible = self._eligible(steered.route)
         return (eligible - {steered.avoid} or eligible) if steered.avoid else eligible
 
@@ -170,7 +172,7 @@ class Steering:
     def _warn_if_short(self, steered: _Steered) -> None:
         matrix = self._matrices.get(steered.route.target)
         if matrix is not None and not steered.warned:
-            live, needed = len(matrix.holder_of), matrix.layout.data_shards
+            live, needed = len(matrix.worker_of), matrix.layout.data_shards
             if live < needed:
                 steered.warned = True
                 message = waiting_for_shards(live, needed, steered.route.timeout)
@@ -204,35 +206,35 @@ class Steering:
             if task.processing_on and now >= steered.due:
                 doubted.add(task.processing_on)
                 doubted.update(w for needed in task.dependencies for w in needed.who_has or ())
-        for worker in doubted:
-            member = self._roster.members.get(worker.address)
-            if member is not None and member.ready and member not in self._checking:
-                self._checking.add(member)
-                self._background.spawn(self._check(member))
+        for state in doubted:
+            worker = self._roster.workers.get(state.address)
+            if worker is not None and worker.ready and worker not in self._checking:
+                self._checking.add(worker)
+                self._background.spawn(self._check(worker))
         self._eviction.forget_ended()
 
-    async def _check(self, member: Member) -> None:
+    async def _check(self, worker: SchedulerWorker) -> None:
         try:
-            pong = await self._roster.check(member)
+            pong = await self._roster.check(worker)
         finally:
-            self._checking.discard(member)
+            self._checking.discard(worker)
         if pong is None:
             return
         now = time.monotonic()
-        ours = [self.tasks[t.key] for t in member.state.processing if t.key in self.tasks]
+        ours = [self.tasks[t.key] for t in worker.state.processing if t.key in self.tasks]
         overdue = [steered for steered in ours if now >= steered.due]
         for steered in overdue:
             steered.due = now + self._roster.grace
         # A worker that answers is just slow, unless other people's tasks fill its threads. Then it
         # can still serve pieces, which need no task slot. One move is enough to try for that.
-        if len(pong.executing - self.tasks.keys()) >= member.state.nthreads:
+        if len(pong.executing - self.tasks.keys()) >= worker.state.nthreads:
             movable = [
                 steered
                 for steered in overdue
-                if steered.avoid is None and self._eligible(steered.route) - {member.address}
+                if steered.avoid is None and self._eligible(steered.route) - {worker.address}
             ]
             for steered in movable:
-                steered.avoid = member.address
+                steered.avoid = worker.address
             internals.run_again(self._scheduler, [steered.task.key for steered in movable])
 
     def evict(self) -> None:

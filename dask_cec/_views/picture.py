@@ -9,7 +9,7 @@ from dask.utils import format_bytes
 
 from dask_cec._coding.code import Code
 from dask_cec._planning import cover
-from dask_cec._protocol.messages import Snapshot, WorkerRow
+from dask_cec._protocol.messages import Snapshot, SnapshotWorker
 from dask_cec._views import status
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
@@ -37,7 +37,7 @@ def render(snapshot: Snapshot, code: Code) -> str:
     """Draw a card for each worker, with a column for each of its shards. Cards wrap."""
     layout = snapshot.manifest.layout
     rows = layout.shard_shape[0]
-    plan = cover.plan(snapshot.view.holders, code, rows)
+    plan = cover.plan(snapshot.view.workers, code, rows)
     # One gradient holds every band, so a column costs a rectangle per run of rows, not per set.
     gradient, stops = f"cec-{uuid.uuid4().hex}", []
     ranges = defaultdict(list)
@@ -69,7 +69,7 @@ def render(snapshot: Snapshot, code: Code) -> str:
 
 
 def _card(
-    row: WorkerRow,
+    row: SnapshotWorker,
     ranges: dict[int, list[tuple[float, float]]],
     gradient: str,
     height: int,

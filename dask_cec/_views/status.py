@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from dask.utils import format_bytes
 
-from dask_cec._protocol.messages import Snapshot, WorkerRow
+from dask_cec._protocol.messages import Snapshot, SnapshotWorker
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def printable(value: object) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
 
 
-def speed_text(row: WorkerRow) -> str:
+def speed_text(row: SnapshotWorker) -> str:
     return f"{row.speed:,.0f}" if row.speed >= 100 else f"{row.speed:.3g}"
 
 

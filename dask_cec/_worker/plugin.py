@@ -15,8 +15,8 @@ from distributed.core import Status
 from distributed.system import MEMORY_LIMIT
 
 from dask_cec._coding.code import Code
-from dask_cec._engine.link import Link
-from dask_cec._planning.products import Coded, Job
+from dask_cec._engine.link import MatrixLink
+from dask_cec._planning.products import Job, PlanningMatrix
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.messages import PLUGIN_NAME, Answer, Held, MatrixSpec, Pong
 from dask_cec._store.loading import load_shards
@@ -27,17 +27,17 @@ from dask_cec._worker import kernel
 
 
 @dataclass
-class Resident:
+class WorkerMatrix:
     """One matrix on one worker. ``shards`` is replaced, never changed, so readers need no lock."""
 
     spec: MatrixSpec
     shards: dict[int, Array] = field(default_factory=dict)
-    coded: Coded | None = None
-    link: Link | None = None
+    coded: PlanningMatrix | None = None
+    link: MatrixLink | None = None
     cancelled: threading.Event = field(default_factory=threading.Event)
 
 
-class ShardPlugin(WorkerPlugin):
+class CECWorkerPlugin(WorkerPlugin):
     name = PLUGIN_NAME
 
     @classmethod
@@ -47,7 +47,7 @@ class ShardPlugin(WorkerPlugin):
 
     def setup(self, worker: Worker) -> None:
         self.worker = worker
-        self.matrices: dict[str, Resident] = {}
+        self.matrices: dict[str, WorkerMatrix] = {}
         self._threads: int = worker.state.nthreads
         # Not Dask's threads: a one-thread worker's last task asks this very worker for pieces.
         self._callers = ThreadPoolExecutor(self._threads, "cec-product")
@@ -60,7 +60,7 @@ class ShardPlugin(WorkerPlugin):
         worker.handlers[rpc.CALL] = rpc.serve(
             self.ping, self.probe, self.hold, self.forget, self.has, self.multiply, self.drain
         )
-        worker.stream_handlers[rpc.CALL_OFF_FETCH] = internals.Fetches(worker).call_off
+        worker.stream_handlers[rpc.CALL_OFF_FETCH] = internals.WorkerFetches(worker).call_off
 
     def teardown(self, worker: Worker) -> None:
         self._torn_down = True
@@ -103,7 +103,7 @@ class ShardPlugin(WorkerPlugin):
         """End up with exactly ``keep`` and ``load``, whatever became of earlier orders."""
         if self._torn_down:
             raise InterruptedError("The worker is closing.")
-        resident = self.matrices.setdefault(spec.id, Resident(spec))
+        resident = self.matrices.setdefault(spec.id, WorkerMatrix(spec))
         resident.shards = {n: shard for n, shard in resident.shards.items() if n in keep}
         if not load:
             return Held([], None, [])
@@ -115,15 +115,15 @@ class ShardPlugin(WorkerPlugin):
         finally:
             self._loading -= 1
 
-    def _load(self, resident: Resident, shards: tuple[int, ...], parity: Array) -> Held:
+    def _load(self, resident: WorkerMatrix, shards: tuple[int, ...], parity: Array) -> Held:
         spec = resident.spec
         layout = spec.manifest.layout
         require_visible(spec.location, layout.generation)
         reader = Reader(spec.location, spec.manifest)
         if resident.coded is None:
             code = Code(parity, layout.dtype)
-            resident.link = Link(self.worker, spec.id, code)
-            resident.coded = Coded(code, reader.exponents(), layout.dtype)
+            resident.link = MatrixLink(self.worker, spec.id, code)
+            resident.coded = PlanningMatrix(code, reader.exponents(), layout.dtype)
         resident.coded.code.learn(parity)
         loaded = load_shards(
             reader,

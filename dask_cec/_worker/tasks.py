@@ -11,10 +11,10 @@ from dask_cec._coding.blocks import collect
 from dask_cec._coding.code import lost_digits
 from dask_cec._coding.operand import Operand
 from dask_cec._engine.engine import Engine
-from dask_cec._engine.link import Line, Link
+from dask_cec._engine.link import MatrixLink, SchedulerLink
 from dask_cec._errors import CECWarning, NewSchedulerError, NotEnoughShardsError
-from dask_cec._planning.cover import Holder
-from dask_cec._planning.products import Coded, Job, Pieces
+from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.products import Job, Pieces, PlanningMatrix
 from dask_cec._protocol import arrays, internals
 from dask_cec._protocol.messages import PLUGIN_NAME, Report, Sample
 from dask_cec._protocol.routes import Route
@@ -23,7 +23,7 @@ from dask_cec._store.location import Location
 from dask_cec._store.reading import Reader
 from dask_cec._store.writing import write_stripe
 from dask_cec._types import Array
-from dask_cec._worker.plugin import Resident, ShardPlugin
+from dask_cec._worker.plugin import CECWorkerPlugin, WorkerMatrix
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Prepared:
         return self.operand.values.nbytes * (1 + self.operand.transposed)
 
 
-def _plugin() -> ShardPlugin | None:
+def _plugin() -> CECWorkerPlugin | None:
     try:
         worker = get_worker()
     except ValueError:
@@ -44,10 +44,10 @@ def _plugin() -> ShardPlugin | None:
             "A coded product runs only on the cluster that holds its shards. Make that cluster's "
             "Client the default, or use client.compute."
         ) from None
-    return ShardPlugin.on(worker)
+    return CECWorkerPlugin.on(worker)
 
 
-def _resident(route: Route) -> tuple[Resident, Coded, Link]:
+def _resident(route: Route) -> tuple[WorkerMatrix, PlanningMatrix, MatrixLink]:
     plugin = _plugin()
     resident = plugin.matrices.get(route.target) if plugin else None
     if resident and resident.coded and resident.link:
@@ -58,7 +58,7 @@ def _resident(route: Route) -> tuple[Resident, Coded, Link]:
 def _misplaced(route: Route) -> Exception:
     """Have the task sent elsewhere, unless the matrix is nowhere."""
     try:
-        absence: Exception | None = Line(get_worker()).call("absence", route.target)
+        absence: Exception | None = SchedulerLink(get_worker()).call("absence", route.target)
     except NewSchedulerError as error:
         absence = error
     except (OSError, RuntimeError):
@@ -74,17 +74,17 @@ def prepare(
     route: Route,
     blocks: Any,
     transposed: bool,
-    holders: tuple[Holder, ...],
+    workers: tuple[LiveWorker, ...],
 ) -> Prepared:
     """Turn a Dask operand's blocks into jobs, as the client does itself for a NumPy one."""
     resident, coded, link = _resident(route)
     shape = resident.spec.manifest.layout.shape
     given = arrays.assemble(blocks, "The operand")
     arrays.check_operand(given.shape, shape[::-1] if transposed else shape)
-    if any(shard >= coded.code.shard_count for holder in holders for shard in holder.shards):
+    if any(shard >= coded.code.shard_count for worker in workers for shard in worker.shards):
         link.fresh()
     operand = coded.operand(given, shape, transposed=transposed)
-    return Prepared(operand, coded.product(operand).needs(holders, []) or {})
+    return Prepared(operand, coded.product(operand).needs(workers, []) or {})
 
 
 def row_block(route: Route, work: Job | Prepared, address: str) -> Pieces | None:
