@@ -22,15 +22,14 @@ from dask_cec._types import Array
 from dask_cec._worker import tasks
 
 
-def product(session: ClientMatrix, given: Array | da.Array, *, transposed: bool) -> da.Array:
+def product(matrix: ClientMatrix, given: Array | da.Array, *, transposed: bool) -> da.Array:
     """Build one row-block task for each worker in the plan, and one task that decodes."""
-    coded, link = session.parts()
-    spec, token = session.spec, uuid.uuid4().hex
+    link, spec, token = matrix.link(), matrix.spec, uuid.uuid4().hex
     shape = spec.manifest.layout.shape
     own_shape = shape[::-1] if transposed else shape
     route = partial(Route, spec.id, spec.settings.timeout, token)
     workers = link.fresh().workers
-    plan = coded.plan(workers)
+    plan = link.matrix.plan(workers)
 
     graph = None
     if isinstance(given, da.Array):
@@ -49,14 +48,14 @@ def product(session: ClientMatrix, given: Array | da.Array, *, transposed: bool)
         jobs = dict.fromkeys(plan.jobs if plan else (), operand)
     else:
         # Inside the tasks rather than a task of its own, which would cost a scheduling round.
-        operand = coded.operand(given, shape, transposed=transposed)
-        jobs = coded.product(operand).needs(workers, []) or {}
+        operand = link.matrix.operand(given, shape, transposed=transposed)
+        jobs = link.matrix.product(operand).needs(workers, []) or {}
 
     name = f"cec-rows-{token}"
     columns = given.shape[1] if given.ndim == 2 and given.shape[1] > 0 else 1
     row_blocks: list[Task] = []
     for address, spans in plan.jobs.items() if plan else ():
-        pinned = route(int(spans[0, 0]), work(span_rows(spans) / coded.rows, int(columns)))
+        pinned = route(int(spans[0, 0]), work(span_rows(spans) / link.matrix.rows, int(columns)))
         arguments = pinned, jobs[address], address
         row_blocks.append(RoutedTask((name, len(row_blocks)), tasks.row_block, *arguments))
     graph = internals.extended(graph, name, row_blocks)
@@ -67,7 +66,7 @@ def product(session: ClientMatrix, given: Array | da.Array, *, transposed: bool)
     decode = RoutedTask(key, tasks.decode, route(is_last=True), operand, found)
     graph = internals.extended(graph, result, [decode])
 
-    dtype = np.result_type(coded.dtype, given.dtype.newbyteorder("="))
+    dtype = np.result_type(link.matrix.dtype, given.dtype.newbyteorder("="))
     chunks = tuple((length,) for length in (shape[transposed], *given.shape[1:]))
     array = internals.array_of(graph, result, chunks, dtype)
     internals.skip_finalize(array)
@@ -86,7 +85,7 @@ def _references(keys: Key | list[Any]) -> Any:
     return List(*map(_references, keys))
 
 
-def matrix(spec: MatrixSpec) -> da.Array:
+def stored(spec: MatrixSpec) -> da.Array:
     layout = spec.manifest.layout
     name = f"cec-read-{uuid.uuid4().hex}"
     stripes = range(layout.stripes)

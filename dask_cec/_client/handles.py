@@ -21,8 +21,8 @@ class _Operator:
     __array_ufunc__ = None
     _transposed = False
 
-    def __init__(self, session: ClientMatrix) -> None:
-        self._matrix = session
+    def __init__(self, matrix: ClientMatrix) -> None:
+        self._matrix = matrix
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -123,7 +123,7 @@ class CodedMatrix(_Operator):
         """Return the matrix itself, read from the store and checked against its checksums."""
         if self._matrix.is_released and self._matrix.is_temporary:
             raise released()
-        return graph.matrix(self._matrix.spec)
+        return graph.stored(self._matrix.spec)
 
     def release(self) -> None:
         """Free the workers' memory, unless another handle shares it. The store stays."""
@@ -144,11 +144,11 @@ class CodedMatrix(_Operator):
     def _repr_html_(self) -> str | None:
         try:
             snapshot = self._matrix.snapshot()
-            coded, link = self._matrix.parts()
+            link = self._matrix.link()
             link.fresh()  # so that the generator covers every shard in the snapshot
         except (RuntimeError, OSError):
             return None
-        return picture.render(snapshot, coded.code)
+        return picture.render(snapshot, link.matrix.code)
 
 
 class _Transpose(_Operator):

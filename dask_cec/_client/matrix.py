@@ -1,4 +1,4 @@
-"""A handle's connection to its pinned matrix, and the eager product."""
+"""One matrix in a client: what its handles share, and the eager product."""
 
 import asyncio
 import threading
@@ -12,11 +12,10 @@ from distributed import Client, Worker, get_worker
 
 from dask_cec._client.feedback import warn
 from dask_cec._client.reservation import find_client
-from dask_cec._coding.code import Code, lost_digits
+from dask_cec._coding.code import lost_digits
 from dask_cec._engine.engine import Engine
 from dask_cec._engine.link import MatrixLink, SchedulerLink
 from dask_cec._errors import released
-from dask_cec._planning.products import PlanningMatrix
 from dask_cec._protocol import rpc
 from dask_cec._protocol.messages import MatrixSpec, Snapshot
 from dask_cec._store.location import Location
@@ -47,10 +46,10 @@ def release_once_unused(client: Client, location: Location) -> None:
     for handle, (store, reference) in list(opened.items()):
         if store == str(location):
             opened.pop(handle, None)
-            if (session := reference()) is None:
+            if (matrix := reference()) is None:
                 release(handle)
             else:
-                weakref.finalize(session, release, handle).atexit = False
+                weakref.finalize(matrix, release, handle).atexit = False
 
 
 class ClientMatrix:
@@ -65,64 +64,52 @@ class ClientMatrix:
         self.is_temporary = on_release is not None
         self._on_release = on_release
         self._node: Client | Worker | None = None
-        self._parts: tuple[PlanningMatrix, MatrixLink] | None = None
+        self._link: MatrixLink | None = None
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ClientMatrix, (self.spec, self.handle), {"is_released": self.is_released}
 
-    def connect(
-        self, node: Client | Worker, coded: PlanningMatrix, link: MatrixLink | None = None
-    ) -> None:
-        self._node = node
-        self._parts = coded, link or MatrixLink(node, self.spec.id, coded.code)
-
-    def own(self, client: Client, coded: PlanningMatrix) -> None:
+    def own(self, client: Client, exponents: Array) -> None:
         """Connect through the client that opened the matrix."""
-        self.connect(client, coded)
+        self._node, self._link = client, MatrixLink(client, self.spec, exponents)
         _OPENED.setdefault(client, {})[self.handle] = str(self.spec.location), weakref.ref(self)
 
-    def parts(self) -> tuple[PlanningMatrix, MatrixLink]:
+    def link(self) -> MatrixLink:
         with self._lock:
-            if self._parts is None and not self.is_released:
-                self._connect_copy()
+            if self._link is None and not self.is_released:
+                self._link = self._connect_copy()
             closed = isinstance(self._node, Client) and self._node.status != "running"
-            if self._parts is None or closed:
+            if self._link is None or closed:
                 raise released()
-            return self._parts
+            return self._link
 
-    def _connect_copy(self) -> None:
-        node: Client | Worker
+    def _connect_copy(self) -> MatrixLink:
         try:
-            node = get_worker()
+            self._node = get_worker()
         except ValueError:
-            node = find_client(None)
+            self._node = find_client(None)
         else:
-            plugin = CECWorkerPlugin.on(node)
-            resident = plugin.matrices.get(self.spec.id) if plugin else None
-            if resident is not None and resident.coded is not None:
-                self.connect(node, resident.coded, resident.link)
-                return
-        layout = self.spec.manifest.layout
+            plugin = CECWorkerPlugin.on(self._node)
+            if plugin is not None and (link := plugin.link(self.spec.id)) is not None:
+                return link
         exponents = Reader(self.spec.location, self.spec.manifest).exponents()
-        code = Code.empty(layout.data_shards, layout.dtype)
-        self.connect(node, PlanningMatrix(code, exponents, layout.dtype))
+        return MatrixLink(self._node, self.spec, exponents)
 
     def multiply(self, given: Array, *, transposed: bool) -> Array:
-        coded, link = self.parts()
-        settings = self.spec.settings
-        operand = coded.operand(given, self.spec.manifest.layout.shape, transposed=transposed)
-        product = coded.product(operand)
+        link, settings = self.link(), self.spec.settings
+        operand = link.matrix.operand(given, self.spec.manifest.layout.shape, transposed=transposed)
+        product = link.matrix.product(operand)
         engine = Engine(product, link, timeout=settings.timeout, grace=settings.grace, warn=warn)
         engine.run()
         engine.report.products, engine.report.recoveries = 1, int(engine.rounds > 1)
         link.report(engine.report)
-        if (amplification := product.amplification()) > coded.code.amplification_limit:
+        if (amplification := product.amplification()) > link.matrix.code.amplification_limit:
             warn(lost_digits(amplification))
         return product.result()
 
     def snapshot(self) -> Snapshot:
-        _, link = self.parts()
+        link = self.link()
         link.fresh()  # delivers what the last products measured
         snapshot: Snapshot = link.call("snapshots", self.spec.id)[0]
         return snapshot
@@ -130,9 +117,9 @@ class ClientMatrix:
     def release(self) -> None:
         # If the client or the scheduler has gone, so have the shards.
         with suppress(OSError, RuntimeError):
-            self.parts()[1].call("release", self.handle)
+            self.link().call("release", self.handle)
         with self._lock:
-            self.is_released, self._parts = True, None
+            self.is_released, self._link = True, None
         if isinstance(self._node, Client):
             _OPENED.get(self._node, {}).pop(self.handle, None)
         if self._on_release is not None:

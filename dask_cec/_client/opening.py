@@ -22,12 +22,10 @@ from dask_cec._client.reservation import ClientReservation, find_client, install
 from dask_cec._client.sources import as_source
 from dask_cec._client.stripes import StripeWriter
 from dask_cec._coding import generator
-from dask_cec._coding.code import Code
 from dask_cec._coding.operand import working_dtype
 from dask_cec._engine.link import SchedulerLink
 from dask_cec._errors import StoreUnreachableError
 from dask_cec._planning.assign import whole_number
-from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.sizing import Sigma
 from dask_cec._protocol.messages import MatrixSpec
 from dask_cec._protocol.settings import Settings
@@ -187,12 +185,9 @@ def _pin(
         with suppress(OSError, RuntimeError):
             reservation.link.call("release", handle)
         raise
-    # The generator in use is the scheduler's, which may have been opened before this one.
-    layout = spec.manifest.layout
-    code = Code.empty(layout.data_shards, layout.dtype)
-    session = ClientMatrix(replace(spec, id=pinned.id), handle, on_release)
-    session.own(client, PlanningMatrix(code, exponents, layout.dtype))
-    return CodedMatrix(session)
+    matrix = ClientMatrix(replace(spec, id=pinned.id), handle, on_release)
+    matrix.own(client, exponents)
+    return CodedMatrix(matrix)
 
 
 def _remove_temporary(folder: str, owner: int) -> None:

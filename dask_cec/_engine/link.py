@@ -1,4 +1,4 @@
-"""A client's or a worker's line to the cluster for one matrix: the view, and calls to holders."""
+"""A client's or a worker's link to the cluster for one matrix: the view, and calls to holders."""
 
 import asyncio
 import threading
@@ -12,11 +12,12 @@ from distributed import Client, Worker
 
 from dask_cec._coding.code import Code
 from dask_cec._errors import NewSchedulerError, released
-from dask_cec._planning.products import Job
+from dask_cec._planning.products import Job, PlanningMatrix
 from dask_cec._planning.speed import TINY_SECONDS
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
-from dask_cec._protocol.messages import Answer, Report, Update, View
+from dask_cec._protocol.messages import Answer, MatrixSpec, Report, Update, View
+from dask_cec._types import Array
 
 T = TypeVar("T")
 
@@ -69,13 +70,18 @@ class SchedulerLink:
 
 
 class MatrixLink(SchedulerLink):
-    """Coroutines run on the event loop. The rest may be called from any thread."""
+    """All that a client or a worker needs to drive one matrix's products.
 
-    def __init__(self, node: Client | Worker, matrix: str, code: Code) -> None:
+    Coroutines run on the event loop. The rest may be called from any thread.
+    """
+
+    def __init__(self, node: Client | Worker, spec: MatrixSpec, exponents: Array) -> None:
         super().__init__(node)
-        self.matrix = matrix
+        self.spec, layout = spec, spec.manifest.layout
+        # The generator in use is the scheduler's, which comes with the view.
+        code = Code.empty(layout.data_shards, layout.dtype)
+        self.matrix = PlanningMatrix(code, exponents, layout.dtype)
         self.view = View(-1, ())
-        self._code = code
         self._direct = getattr(node, "direct_to_workers", None) is not False
         self._lock = threading.Lock()
         self._active = 0
@@ -137,10 +143,12 @@ class MatrixLink(SchedulerLink):
     async def refresh(self, *, wait: bool = False) -> None:
         with self._lock:
             report, self._report = self._report, Report()
-        known = self.view.version, len(self._code.parity)
-        update: Update = await self.ask("view", self.matrix, *known, report, self._active > 0, wait)
+        known = self.view.version, len(self.matrix.code.parity)
+        update: Update = await self.ask(
+            "view", self.spec.id, *known, report, self._active > 0, wait
+        )
         if update.parity is not None:
-            self._code.learn(update.parity)
+            self.matrix.code.learn(update.parity)
         if update.view is not None and update.view.version > self.view.version:
             self.view = update.view
             for address in self._dialled.keys() - {h.address for h in self.view.workers}:
@@ -172,7 +180,7 @@ class MatrixLink(SchedulerLink):
         await self.refresh()
 
     async def multiply(self, address: str, job: Job) -> Answer:
-        body = rpc.pack(("multiply", (self.matrix, job)))
+        body = rpc.pack(("multiply", (self.spec.id, job)))
         if address in self._reached or await self._dial(address):
             try:
                 reply = await rpc.send(self.pool, address, rpc.CALL, body=body)
@@ -200,6 +208,6 @@ class MatrixLink(SchedulerLink):
     async def _connect(self, address: str) -> None:
         async with asyncio.timeout(_DIAL_TIMEOUT):
             # Through a tunnel, the address may lead to some other cluster's worker.
-            if await rpc.call(self.pool, address, "has", self.matrix):
+            if await rpc.call(self.pool, address, "has", self.spec.id):
                 self._reached.add(address)
                 self._walled_off = False

@@ -14,9 +14,8 @@ from distributed import Worker, WorkerPlugin
 from distributed.core import Status
 from distributed.system import MEMORY_LIMIT
 
-from dask_cec._coding.code import Code
 from dask_cec._engine.link import MatrixLink
-from dask_cec._planning.products import Job, PlanningMatrix
+from dask_cec._planning.products import Job
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.messages import PLUGIN_NAME, Answer, Held, MatrixSpec, Pong
 from dask_cec._store.loading import load_shards
@@ -32,7 +31,6 @@ class WorkerMatrix:
 
     spec: MatrixSpec
     shards: dict[int, Array] = field(default_factory=dict)
-    coded: PlanningMatrix | None = None
     link: MatrixLink | None = None
     cancelled: threading.Event = field(default_factory=threading.Event)
 
@@ -64,8 +62,8 @@ class CECWorkerPlugin(WorkerPlugin):
 
     def teardown(self, worker: Worker) -> None:
         self._torn_down = True
-        for matrix in list(self.matrices):
-            self.forget(matrix)
+        for matrix_id in list(self.matrices):
+            self.forget(matrix_id)
         for pool in self._callers, self._helpers, self._loader:
             pool.shutdown(wait=False)
 
@@ -94,8 +92,11 @@ class CECWorkerPlugin(WorkerPlugin):
         with self._unless_closing():
             await asyncio.to_thread(require_visible, location, generation)
 
-    def has(self, matrix: str) -> bool:
-        return matrix in self.matrices
+    def link(self, matrix_id: str) -> MatrixLink | None:
+        return matrix.link if (matrix := self.matrices.get(matrix_id)) else None
+
+    def has(self, matrix_id: str) -> bool:
+        return matrix_id in self.matrices
 
     async def hold(
         self, spec: MatrixSpec, keep: set[int], load: tuple[int, ...], parity: Array
@@ -103,63 +104,60 @@ class CECWorkerPlugin(WorkerPlugin):
         """End up with exactly ``keep`` and ``load``, whatever became of earlier orders."""
         if self._torn_down:
             raise InterruptedError("The worker is closing.")
-        resident = self.matrices.setdefault(spec.id, WorkerMatrix(spec))
-        resident.shards = {n: shard for n, shard in resident.shards.items() if n in keep}
+        matrix = self.matrices.setdefault(spec.id, WorkerMatrix(spec))
+        matrix.shards = {n: shard for n, shard in matrix.shards.items() if n in keep}
         if not load:
             return Held([], None, [])
         self._loading += 1
         try:
             loop = asyncio.get_running_loop()
             with self._unless_closing():
-                return await loop.run_in_executor(self._loader, self._load, resident, load, parity)
+                return await loop.run_in_executor(self._loader, self._load, matrix, load, parity)
         finally:
             self._loading -= 1
 
-    def _load(self, resident: WorkerMatrix, shards: tuple[int, ...], parity: Array) -> Held:
-        spec = resident.spec
+    def _load(self, matrix: WorkerMatrix, shards: tuple[int, ...], parity: Array) -> Held:
+        spec = matrix.spec
         layout = spec.manifest.layout
         require_visible(spec.location, layout.generation)
         reader = Reader(spec.location, spec.manifest)
-        if resident.coded is None:
-            code = Code(parity, layout.dtype)
-            resident.link = MatrixLink(self.worker, spec.id, code)
-            resident.coded = PlanningMatrix(code, reader.exponents(), layout.dtype)
-        resident.coded.code.learn(parity)
+        matrix.link = matrix.link or MatrixLink(self.worker, spec, reader.exponents())
+        matrix.link.matrix.code.learn(parity)
         loaded = load_shards(
             reader,
             shards,
             parity,
-            resident.coded.exponents,
+            matrix.link.matrix.exponents,
             save_below=int(spec.settings.store_growth * layout.data_shards),
-            cancelled=resident.cancelled,
+            cancelled=matrix.cancelled,
         )
-        if not resident.cancelled.is_set():
-            resident.shards = {**resident.shards, **loaded.shards}
+        if not matrix.cancelled.is_set():
+            matrix.shards = {**matrix.shards, **loaded.shards}
         return Held(loaded.saved, loaded.not_saved_because, reader.notices())
 
-    def forget(self, matrix: str) -> None:
-        if (resident := self.matrices.pop(matrix, None)) is not None:
-            resident.cancelled.set()
-            resident.shards = {}
+    def forget(self, matrix_id: str) -> None:
+        if (matrix := self.matrices.pop(matrix_id, None)) is not None:
+            matrix.cancelled.set()
+            matrix.shards = {}
 
-    def compute(self, matrix: str, job: Job) -> Answer:
-        resident = self.matrices.get(matrix)
+    def compute(self, matrix_id: str, job: Job) -> Answer:
+        matrix = self.matrices.get(matrix_id)
         try:
-            shards = resident.shards if resident else {}
+            shards = matrix.shards if matrix else {}
             return kernel.multiply(shards, job, self._helpers, kernel.calls_at_once(self._threads))
         except RuntimeError:
-            if matrix in self.matrices:
+            if matrix_id in self.matrices:
                 raise
             return Answer(None)  # the worker began to close, and took its threads away
 
-    async def multiply(self, matrix: str, job: Job) -> Answer:
-        if (resident := self.matrices.get(matrix)) is None:
+    async def multiply(self, matrix_id: str, job: Job) -> Answer:
+        if (matrix := self.matrices.get(matrix_id)) is None:
             return Answer(None)
-        width = resident.spec.manifest.layout.shard_shape[1]
+        width = matrix.spec.manifest.layout.shard_shape[1]
         if job.rows * width * job.operand.shape[1] < kernel.ELEMENTS_PER_THREAD:
-            return self.compute(matrix, job)
+            return self.compute(matrix_id, job)
         loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._callers, self.compute, matrix, job)
+        return await loop.run_in_executor(self._callers, self.compute, matrix_id, job)
 
     @contextmanager
     def writing(self, generation: str) -> Iterator[None]:

@@ -14,7 +14,7 @@ from dask_cec._engine.engine import Engine
 from dask_cec._engine.link import MatrixLink, SchedulerLink
 from dask_cec._errors import CECWarning, NewSchedulerError, NotEnoughShardsError
 from dask_cec._planning.cover import LiveWorker
-from dask_cec._planning.products import Job, Pieces, PlanningMatrix
+from dask_cec._planning.products import Job, Pieces
 from dask_cec._protocol import arrays, internals
 from dask_cec._protocol.messages import PLUGIN_NAME, Report, Sample
 from dask_cec._protocol.routes import Route
@@ -23,7 +23,7 @@ from dask_cec._store.location import Location
 from dask_cec._store.reading import Reader
 from dask_cec._store.writing import write_stripe
 from dask_cec._types import Array
-from dask_cec._worker.plugin import CECWorkerPlugin, WorkerMatrix
+from dask_cec._worker.plugin import CECWorkerPlugin
 
 
 @dataclass(frozen=True)
@@ -47,12 +47,11 @@ def _plugin() -> CECWorkerPlugin | None:
     return CECWorkerPlugin.on(worker)
 
 
-def _resident(route: Route) -> tuple[WorkerMatrix, PlanningMatrix, MatrixLink]:
+def _link(route: Route) -> MatrixLink:
     plugin = _plugin()
-    resident = plugin.matrices.get(route.target) if plugin else None
-    if resident and resident.coded and resident.link:
-        return resident, resident.coded, resident.link
-    raise _misplaced(route)
+    if plugin is None or (link := plugin.link(route.target)) is None:
+        raise _misplaced(route)
+    return link
 
 
 def _misplaced(route: Route) -> Exception:
@@ -77,14 +76,15 @@ def prepare(
     workers: tuple[LiveWorker, ...],
 ) -> Prepared:
     """Turn a Dask operand's blocks into jobs, as the client does itself for a NumPy one."""
-    resident, coded, link = _resident(route)
-    shape = resident.spec.manifest.layout.shape
+    link = _link(route)
+    matrix = link.matrix
+    shape = link.spec.manifest.layout.shape
     given = arrays.assemble(blocks, "The operand")
     arrays.check_operand(given.shape, shape[::-1] if transposed else shape)
-    if any(shard >= coded.code.shard_count for worker in workers for shard in worker.shards):
+    if any(shard >= matrix.code.shard_count for worker in workers for shard in worker.shards):
         link.fresh()
-    operand = coded.operand(given, shape, transposed=transposed)
-    return Prepared(operand, coded.product(operand).needs(workers, []) or {})
+    operand = matrix.operand(given, shape, transposed=transposed)
+    return Prepared(operand, matrix.product(operand).needs(workers, []) or {})
 
 
 def row_block(route: Route, work: Job | Prepared, address: str) -> Pieces | None:
@@ -101,24 +101,25 @@ def row_block(route: Route, work: Job | Prepared, address: str) -> Pieces | None
 
 def decode(route: Route, operand: Operand | Prepared, found: Sequence[Pieces | None]) -> Array:
     """Decode, after asking live workers for whatever the row-block tasks did not bring."""
-    resident, coded, link = _resident(route)
-    product = coded.product(operand.operand if isinstance(operand, Prepared) else operand)
+    link = _link(route)
+    matrix = link.matrix
+    product = matrix.product(operand.operand if isinstance(operand, Prepared) else operand)
     product.pieces += [pieces for pieces in found if pieces is not None]
     report = Report()
     try:
-        if any(pieces.spans[:, 0].max() >= coded.code.shard_count for pieces in product.pieces):
+        if any(pieces.spans[:, 0].max() >= matrix.code.shard_count for pieces in product.pieces):
             link.fresh()
         if not product.is_complete():
-            grace = resident.spec.settings.grace
+            grace = link.spec.settings.grace
             engine = Engine(product, link, timeout=route.timeout, grace=grace)
             engine.run()
             report = Report(engine.report.samples, recoveries=min(engine.rounds, 1))
     except Exception as error:
-        if resident.cancelled.is_set() and not isinstance(error, NotEnoughShardsError):
-            raise _misplaced(route) from None
+        if not isinstance(error, NotEnoughShardsError):
+            _link(route)  # raises instead, if the matrix has left this worker
         raise
     report.products = 1
-    if (amplification := product.amplification()) > coded.code.amplification_limit:
+    if (amplification := product.amplification()) > matrix.code.amplification_limit:
         report.warnings.append(lost_digits(amplification))
     _tell_scheduler(report)
     return product.result()
