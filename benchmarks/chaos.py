@@ -1,10 +1,11 @@
 """Products through random kills, freezes and joins, each checked against NumPy.
 
-python benchmarks/chaos.py [--seed 0] [--products 2000] [--faults 100]
+python -m benchmarks.chaos [--seed 0] [--products 2000] [--faults 100]
 """
 
 import argparse
 import gc
+import json
 import random
 import signal
 import tempfile
@@ -20,7 +21,7 @@ import numpy as np
 import psutil
 
 import dask_cec as cec
-from rig import Rig, until
+from tests.rig import Rig, until
 
 HUNG_AFTER = 60
 FEWEST, MOST = 3, 7
@@ -142,8 +143,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--products", type=int, default=2000)
     parser.add_argument("--faults", type=int, default=100)
+    parser.add_argument("--checkpoints", type=int, default=5)
     found = run(**vars(parser.parse_args()))
-    for table in found.pop("tables"):
-        print(table)
-    print(found)
+    print(json.dumps(found, indent=1))
     raise SystemExit(found["wrong"] > 0)

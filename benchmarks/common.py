@@ -14,7 +14,7 @@ from distributed import wait
 from zarr.storage import LocalStore, WrapperStore
 
 import dask_cec as cec
-from rig import until
+from tests.rig import until
 
 WORKERS = 6
 # High enough that no dask.array chunk spills.

@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 
 import dask_cec as cec
-from common import (
+from benchmarks.common import (
     MEMORY,
     NO_MEMORY_MANAGER,
     WORKERS,
@@ -25,8 +25,8 @@ from common import (
     until_all_hold,
     vector,
 )
-from common import default_rows as chunk_rows
-from rig import Rig, until
+from benchmarks.common import default_rows as chunk_rows
+from tests.rig import Rig, until
 
 SLOW_STORE = 100e6
 

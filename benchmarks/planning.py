@@ -16,7 +16,7 @@ import numpy as np
 from distributed import Worker
 
 import dask_cec as cec
-from common import check, matrix, timed, vector
+from benchmarks.common import check, matrix, timed, vector
 from dask_cec._coding import generator
 from dask_cec._coding.code import Code
 from dask_cec._planning import cover
@@ -24,7 +24,7 @@ from dask_cec._planning.cover import LiveWorker
 from dask_cec._scheduler.coordinator import SchedulerCoordinator
 from dask_cec._scheduler.scaling import SchedulerScaling
 from dask_cec._scheduler.steering import SchedulerSteering
-from rig import Rig, until
+from tests.rig import Rig, until
 
 
 def new_plan(scale):

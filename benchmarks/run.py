@@ -1,4 +1,4 @@
-"""Measure everything in docs/performance.md: python benchmarks/run.py [--toy] [CASE ...]"""
+"""Measure everything in docs/performance.md: python -m benchmarks.run [--toy] [CASE ...]"""
 
 import argparse
 import json
@@ -6,8 +6,8 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-import report
-from common import Scale
+from benchmarks import report
+from benchmarks.common import Scale
 
 CASES = {
     "steady": "steady",
@@ -46,7 +46,7 @@ TOY = {
 def measure(case, toy=False):
     with tempfile.TemporaryDirectory(prefix="cec-benchmark-") as folder:
         scale = Scale(**(TOY if toy else FULL), folder=Path(folder))
-        return getattr(import_module(CASES[case]), case)(scale)
+        return getattr(import_module(f"benchmarks.{CASES[case]}"), case)(scale)
 
 
 def main():

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 import dask_cec as cec
-from common import timed
+from benchmarks.common import timed
 from dask_cec._coding import generator
 from dask_cec._coding.code import Code
 from dask_cec._planning.cover import LiveWorker

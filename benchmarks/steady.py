@@ -10,9 +10,18 @@ import numpy as np
 from distributed.protocol import to_serialize
 
 import dask_cec as cec
-from common import MEMORY, WORKERS, both_ways, default_rows, in_turn, matrix, scattered, vector
+from benchmarks.common import (
+    MEMORY,
+    WORKERS,
+    both_ways,
+    default_rows,
+    in_turn,
+    matrix,
+    scattered,
+    vector,
+)
 from dask_cec._planning.speed import work
-from rig import Rig
+from tests.rig import Rig
 
 
 def _against_dask_array(A, folder, repeats):

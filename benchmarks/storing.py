@@ -10,8 +10,18 @@ import numpy as np
 import zarr
 
 import dask_cec as cec
-from common import MEMORY, WORKERS, check, default_rows, matrix, persisted, scattered, timed, vector
-from rig import Rig, until
+from benchmarks.common import (
+    MEMORY,
+    WORKERS,
+    check,
+    default_rows,
+    matrix,
+    persisted,
+    scattered,
+    timed,
+    vector,
+)
+from tests.rig import Rig, until
 
 
 def _touch(size):

@@ -4,10 +4,19 @@ import time
 
 import dask
 import numpy as np
+import psutil
 from dask.distributed import Client, LocalCluster
-from preemption import kill_a_worker
 
 import dask_cec as cec
+
+
+def kill_a_worker(client):
+    """Do what a spot market does: end a worker's process, with no warning and no restart."""
+    name, nanny = next(iter(client.cluster.workers.items()))
+    nanny.close_gracefully()  # only tells the nanny not to start another
+    psutil.Process(nanny.pid).kill()
+    print(f"Killed worker {name}.")
+
 
 if __name__ == "__main__":
     rng = np.random.default_rng(0)

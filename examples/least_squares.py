@@ -2,7 +2,6 @@
 
 import numpy as np
 from dask.distributed import Client
-from preemption import losing_a_worker
 from scipy.sparse.linalg import lsqr
 
 import dask_cec as cec
@@ -12,8 +11,7 @@ if __name__ == "__main__":
     A = rng.standard_normal((20_000, 200))
     b = A @ rng.standard_normal(200) + rng.standard_normal(20_000)
 
-    with Client(n_workers=3, threads_per_worker=1) as client, cec.encode(A) as X:
-        X.matvec = losing_a_worker(X.matvec, client, at_call=4)
+    with Client(n_workers=3, threads_per_worker=1), cec.encode(A) as X:
         x, _, iterations, *_ = lsqr(X, b, atol=1e-13, btol=1e-13)
 
     expected = np.linalg.lstsq(A, b)[0]

@@ -2,7 +2,6 @@
 
 import numpy as np
 from dask.distributed import Client
-from preemption import losing_a_worker
 from scipy.optimize import minimize
 from scipy.sparse.linalg import aslinearoperator
 from scipy.special import expit
@@ -28,8 +27,8 @@ if __name__ == "__main__":
     features, labels = load_breast_cancer(return_X_y=True)
     A = np.column_stack([(features - features.mean(0)) / features.std(0), np.ones(len(labels))])
 
-    with Client(n_workers=3, threads_per_worker=1) as client, cec.encode(A) as X:
-        w = fit(losing_a_worker(objective(X, labels), client, at_call=10), A.shape[1])
+    with Client(n_workers=3, threads_per_worker=1), cec.encode(A) as X:
+        w = fit(objective(X, labels), A.shape[1])
         print(f"Accuracy on the training data: {np.mean((X.matvec(w) > 0) == labels):.1%}")
 
     expected = fit(objective(aslinearoperator(A), labels), A.shape[1])

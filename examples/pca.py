@@ -2,7 +2,6 @@
 
 import numpy as np
 from dask.distributed import Client
-from preemption import losing_a_worker
 from scipy.sparse.linalg import svds
 from sklearn.datasets import load_digits
 
@@ -12,8 +11,7 @@ if __name__ == "__main__":
     images = load_digits().data
     A = images - images.mean(axis=0)
 
-    with Client(n_workers=3, threads_per_worker=1) as client, cec.encode(A) as X:
-        X.matvec = losing_a_worker(X.matvec, client, at_call=10)
+    with Client(n_workers=3, threads_per_worker=1), cec.encode(A) as X:
         _, singular_values, _ = svds(X, k=5)
 
     found, expected = np.sort(singular_values)[::-1], np.linalg.svdvals(A)[:5]

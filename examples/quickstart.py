@@ -1,10 +1,19 @@
 """Power iteration on a local cluster that loses a worker half way."""
 
 import numpy as np
+import psutil
 from dask.distributed import Client
-from preemption import kill_a_worker
 
 import dask_cec as cec
+
+
+def kill_a_worker(client):
+    """Do what a spot market does: end a worker's process, with no warning and no restart."""
+    name, nanny = next(iter(client.cluster.workers.items()))
+    nanny.close_gracefully()  # only tells the nanny not to start another
+    psutil.Process(nanny.pid).kill()
+    print(f"Killed worker {name}.")
+
 
 if __name__ == "__main__":
     A = np.random.default_rng(0).random((3000, 3000))

@@ -163,6 +163,21 @@ def _after(first, then):
     return both
 
 
+def trap_first_decode(folder, number):
+    """Whichever worker decodes first, and no other."""
+    result = products.Forward.result
+
+    def wrapper(self):
+        try:
+            (folder / "sprung").touch(exist_ok=False)
+        except FileExistsError:
+            return result(self)
+        signal_self(number)
+        return result(self)
+
+    products.Forward.result = wrapper
+
+
 def trap_fetch(number, dask_worker):
     """Signal when a finished task's result is first asked for."""
     get_data = dask_worker.handlers["get_data"]

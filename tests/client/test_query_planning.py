@@ -12,16 +12,16 @@ from support import ROOT
 # One test for each way that a Dask array is built or read, to keep this run short.
 LAZY_TESTS = [
     "test_query_planning.py::test_the_setting_decides_what_an_array_is",
-    "test_operator.py::test_lazy_products",
+    "test_products.py::test_lazy_products",
     *(
-        f"test_operator.py::test_placement_holds_whatever_the_result_feeds[from_array-{feed}]"
+        f"test_products.py::test_placement_holds_whatever_the_result_feeds[from_array-{feed}]"
         for feed in ("persisted", "optimised first", "plus zero", "delayed", "pickled")
     ),
-    "test_operator.py::test_a_plain_compute_is_row_blocks_and_one_reduction",
-    "test_operator.py::test_products_feed_products",
-    "test_operator.py::test_results_come_back_in_order_beside_other_arrays",
-    "test_operator.py::test_inputs_as_people_have_them[xarray on dask]",
-    "test_operator.py::test_degenerate_shapes[from_array-shape4]",
+    "test_products.py::test_a_plain_compute_is_row_blocks_and_one_reduction",
+    "test_products.py::test_products_feed_products",
+    "test_products.py::test_results_come_back_in_order_beside_other_arrays",
+    "test_products.py::test_inputs_as_people_have_them[xarray on dask]",
+    "test_products.py::test_degenerate_shapes[from_array-shape4]",
     "test_sources.py::test_workers_read_only_the_zarr_arrays_that_they_see[relative]",
     "test_sources.py::test_workers_read_only_the_zarr_arrays_that_they_see[not shared]",
     "test_sources.py::test_a_wrapped_zarr_array_obeys_the_same_rule[dask-not shared]",
@@ -41,7 +41,7 @@ def test_the_setting_decides_what_an_array_is():
 
 @pytest.mark.timeout(400)
 def test_the_lazy_tests_pass_with_query_planning_on(tmp_path):
-    tests = [f"{ROOT}/tests/{test}" for test in LAZY_TESTS]
+    tests = [f"{ROOT}/tests/client/{test}" for test in LAZY_TESTS]
     options = "-q", "--tb=short", "-p", "no:cacheprovider", f"--basetemp={tmp_path}"
     done = subprocess.run(
         [sys.executable, "-m", "pytest", *options, *tests],

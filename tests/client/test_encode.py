@@ -3,6 +3,7 @@
 import io
 import os
 import pickle
+import shutil
 import sys
 from pathlib import Path
 
@@ -12,11 +13,13 @@ import numpy as np
 import pytest
 import zarr
 from distributed import Client, SchedulerPlugin
+from zarr.storage import LocalStore
 
 import dask_cec as cec
 from dask_cec._client import feedback
 from dask_cec._errors import CECWarning
 from rig import until
+from store_support import read
 from support import (
     assert_all_products,
     assert_product,
@@ -226,3 +229,27 @@ def test_progress_shows_only_on_a_terminal(rig, A, monkeypatch, terminal):
     cec.encode(A)
     assert ("Encoding stripes [" + "#" * 30 + "] 5/5" in screen.getvalue()) == terminal
     assert ("Loading shards" in screen.getvalue()) == terminal
+
+
+def test_a_failed_encode_says_what_it_could_not_remove(rig, A, store, monkeypatch):
+    def refuse(*arguments):
+        raise PermissionError("not yours")
+
+    monkeypatch.setattr(LocalStore, "delete_dir", refuse)
+    with pytest.raises(ValueError, match=r"(?s)nan at row.*files may remain.*not yours"):
+        cec.encode(da.from_array(A) * np.nan, store)
+
+
+def test_only_its_maker_removes_a_temporary_store_and_says_if_it_stays(rig, A, monkeypatch):
+    first, second = cec.encode(A), cec.encode(A)
+    folders = [X._matrix.spec.location.folder for X in (first, second)]
+    with monkeypatch.context() as patch:
+        patch.setattr("os.getpid", lambda: -1)  # as in a forked child
+        first._matrix._on_release()
+    with monkeypatch.context() as patch:
+        patch.setattr(shutil, "rmtree", lambda *arguments, **options: None)
+        with pytest.warns(CECWarning, match="could not be removed"):
+            second.release()
+    for folder in folders:
+        assert np.array_equal(read(folder)[0], A)
+        shutil.rmtree(folder)

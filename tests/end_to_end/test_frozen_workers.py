@@ -27,8 +27,8 @@ from support import (
     states,
     trap,
     trap_fetch,
+    trap_first_decode,
 )
-from test_losing import trap_first_decode
 
 
 @pytest.fixture

@@ -1,19 +1,15 @@
 """Who goes in a scale-down: Dask's choice, but for the margin, whole jobs and kept workers."""
 
-import asyncio
-from contextlib import contextmanager
-
 import dask
 import numpy as np
 import pytest
-from distributed import Client, Event, Scheduler, SpecCluster, Worker
-from distributed.deploy import ProcessInterface
+from distributed import Event
 
 import dask_cec as cec
 from dask_cec._protocol import internals
 from rig import until
+from scaling_support import API, job_cluster, target, to_close
 from support import assert_all_products, coordinator, counts
-from test_autoscaling import API, target, to_close
 
 
 def order(rig, **options):
@@ -101,38 +97,6 @@ def test_lingering_never_asks_for_a_size_that_would_cost_a_holder(new_rig, A, w)
     X.matvec(w)
     until(lambda: not rig.scheduler.tasks and not X._matrix.link()._following)
     assert to_close(rig, target=target(rig)) == {names[0]}
-
-
-class Job(ProcessInterface):
-    """Two workers that start and end together, named as dask-jobqueue names them."""
-
-    def __init__(self, scheduler, name, queued):
-        super().__init__()
-        self.queued = name in queued
-        options = {"nthreads": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        self.workers = [Worker(scheduler, name=f"{name}-{n}", **options) for n in range(2)]
-
-    async def run(self):
-        await asyncio.gather(*self.workers)
-
-    async def start(self):
-        if not self.queued:
-            await self.run()
-        await super().start()
-
-    async def close(self):
-        await asyncio.gather(*(worker.close() for worker in self.workers))
-        await super().close()
-
-
-@contextmanager
-def job_cluster(queued=()):
-    """The jobs numbered in ``queued`` wait to be told to run."""
-    options = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    scheduler = {"cls": Scheduler, "options": options}
-    worker = {"cls": Job, "options": {"queued": queued}, "group": ["-0", "-1"]}
-    with SpecCluster(scheduler=scheduler, worker=worker) as cluster, Client(cluster) as client:
-        yield cluster, client
 
 
 @pytest.fixture

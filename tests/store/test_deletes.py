@@ -2,7 +2,6 @@
 
 import shutil
 
-import dask.array as da
 import numpy as np
 import pytest
 import zarr
@@ -11,8 +10,7 @@ from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-import dask_cec as cec
-from dask_cec._errors import CECWarning, StoreUnreachableError
+from dask_cec._errors import StoreUnreachableError
 from dask_cec._store import io
 from dask_cec._store.location import Location
 from dask_cec._store.writing import ParitySaver
@@ -122,30 +120,6 @@ def test_a_delete_that_did_not_happen_is_noticed(A, store, inner, ignored):
     with pytest.raises(StoreUnreachableError, match="still there"):
         write(A, deaf, overwrite=True)
     assert np.array_equal(read(store)[0], A)
-
-
-def test_a_failed_encode_says_what_it_could_not_remove(rig, A, store, monkeypatch):
-    def refuse(*arguments):
-        raise PermissionError("not yours")
-
-    monkeypatch.setattr(LocalStore, "delete_dir", refuse)
-    with pytest.raises(ValueError, match=r"(?s)nan at row.*files may remain.*not yours"):
-        cec.encode(da.from_array(A) * np.nan, store)
-
-
-def test_only_its_maker_removes_a_temporary_store_and_says_if_it_stays(rig, A, monkeypatch):
-    first, second = cec.encode(A), cec.encode(A)
-    folders = [X._matrix.spec.location.folder for X in (first, second)]
-    with monkeypatch.context() as patch:
-        patch.setattr("os.getpid", lambda: -1)  # as in a forked child
-        first._matrix._on_release()
-    with monkeypatch.context() as patch:
-        patch.setattr(shutil, "rmtree", lambda *arguments, **options: None)
-        with pytest.warns(CECWarning, match="could not be removed"):
-            second.release()
-    for folder in folders:
-        assert np.array_equal(read(folder)[0], A)
-        shutil.rmtree(folder)
 
 
 class Expanding(AsyncFileSystem):

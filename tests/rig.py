@@ -1,4 +1,4 @@
-"""A real scheduler and real worker processes on loopback, for benchmarks and tests.
+"""A real scheduler and real worker processes on loopback, for tests and benchmarks.
 
 Workers have no nanny, so a killed one stays dead. They fork from a server that has already
 imported Dask, so a replacement is up in a fraction of a second.
@@ -24,7 +24,7 @@ NANNY_ENVIRONMENT = {
 }
 
 PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload(["dask_cec", "distributed.http.worker.prometheus", "rig"])
+PROCESSES.set_forkserver_preload(["dask_cec", "distributed.http.worker.prometheus", __name__])
 
 
 def until(condition, timeout=60):

@@ -7,8 +7,8 @@ from dask_cec._client.reservation import ClientReservation
 from dask_cec._errors import CECWarning
 from dask_cec._planning.sizing import CandidateWorker, Sigma, helpful
 from rig import until
+from scaling_support import job_cluster
 from support import CONT, STOP, coordinator, in_thread, pause
-from test_scale_down import job_cluster
 
 
 @pytest.fixture

@@ -25,6 +25,7 @@ from support import (
     signal_self,
     trap,
     trap_fetch,
+    trap_first_decode,
     until_holders,
 )
 
@@ -67,23 +68,6 @@ def test_several_die_at_once(cluster, A, way, transposed):
         rig.run(victim, trap, "rows begin", KILL)
     assert_product(WAYS[way](M, B[0]), B, B[0])
     until(lambda: X.status()._snapshot.recoveries == 1)
-
-
-def trap_first_decode(folder, number):
-    """Whichever worker decodes first, and no other."""
-    from dask_cec._planning.products import Forward
-
-    result = Forward.result
-
-    def wrapper(self):
-        try:
-            (folder / "sprung").touch(exist_ok=False)
-        except FileExistsError:
-            return result(self)
-        signal_self(number)
-        return result(self)
-
-    Forward.result = wrapper
 
 
 @pytest.mark.parametrize("number", [KILL, TERM])

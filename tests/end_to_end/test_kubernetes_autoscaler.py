@@ -8,13 +8,13 @@ from types import SimpleNamespace
 import dask
 import pytest
 from dask_kubernetes.operator.controller import controller
+from test_kubernetes import MANIFESTS
 
 import dask_cec as cec
 from dask_cec._worker import tasks
 from rig import until
+from scaling_support import API
 from support import assert_product, coordinator, gate, holdings, in_thread
-from test_autoscaling import API
-from test_kubernetes import MANIFESTS
 
 LOGGER = logging.getLogger("operator")
 BOTH_SHAPES = pytest.mark.parametrize("keep", [True, False], ids=["shipped", "no CEC_KEEP"])

@@ -1,6 +1,7 @@
-"""The examples, the docs' code and the benchmarks all run, and get right answers."""
+"""The examples and the docs' code run, and get right answers."""
 
 import re
+import shutil
 import subprocess
 import sys
 from importlib.resources import files
@@ -8,10 +9,7 @@ from importlib.resources import files
 import pytest
 import yaml
 
-import chaos
 import dask_cec as cec
-import report
-import run
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,8 +39,8 @@ def python(script, folder):
     ],
 )
 def test_examples(name, tolerance, tmp_path):
-    output = python(ROOT / "examples" / f"{name}.py", tmp_path)
-    assert "Killed worker" in output
+    output = python(shutil.copy(ROOT / "examples" / f"{name}.py", tmp_path), tmp_path)
+    assert ("Killed worker" in output) == (name in ("quickstart", "adaptive"))
     assert float(re.search(r"Error against NumPy: (\S+)", output)[1]) < tolerance
     if name == "quickstart":
         assert re.search(r"Before:.*4 shards live.*After:.*3 needed", output, re.DOTALL)
@@ -77,25 +75,3 @@ def test_the_reference_has_every_name_and_setting():
         assert f"| `cec.{name}` | `{default}` |" in reference
     for name in cec.__all__:
         assert name in reference
-
-
-@pytest.mark.filterwarnings("ignore:.*shards are live")
-@pytest.mark.parametrize("case", run.CASES)
-def test_benchmarks_at_toy_size(case, tmp_path):
-    """Each case raises if any contender's answer is wrong."""
-    found = run.measure(case, toy=True)
-    assert "nan" not in report.text(case, found)
-    report.plot({case: found}, tmp_path)
-    assert len(list(tmp_path.glob("*.png"))) == (case in ("solver", "simulation"))
-    if case == "after_a_kill":
-        assert found["bytes read from the store"] == 0
-
-
-def test_a_short_chaos_run():
-    found = chaos.run(seed=1, products=300, faults=20, checkpoints=2)
-    assert (found["products"], found["wrong"]) == (300, 0)
-    assert set(found["faults"]) == {"kill", "terminate", "freeze", "join"}
-    for table in found["tables"]:
-        assert table["roster"] == table["workers"] >= table["seats"] == table["speeds"]
-        assert table["tasks"] == 0
-        assert table["stored shards"] <= 24

@@ -1,12 +1,10 @@
-import json
-from urllib.request import urlopen
-
 import dask
 import pytest
 from distributed import Client, LocalCluster
 
 import dask_cec as cec
 from rig import until
+from scaling_support import API, http, target, to_close
 from support import (
     CONT,
     STOP,
@@ -17,28 +15,6 @@ from support import (
     in_thread,
     until_holders,
 )
-
-API = {"distributed.scheduler.http.routes": ["distributed.http.scheduler.api"]}
-
-
-def http(rig, path, body=None):
-    url = f"http://127.0.0.1:{rig.scheduler.http_server.port}/api/v1/{path}"
-    with urlopen(url, None if body is None else json.dumps(body).encode()) as reply:
-        return json.load(reply)
-
-
-def target(rig):
-    """Ask in all three ways, which must agree."""
-    client = rig.client
-    by_method = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.adaptive_target())
-    assert client.sync(client.scheduler.adaptive_target) == by_method
-    assert http(rig, "adaptive_target")["workers"] == by_method
-    return by_method
-
-
-def to_close(rig, **options):
-    return set(rig.client.sync(rig.client.scheduler.workers_to_close, attribute="name", **options))
-
 
 RETIRE = {
     "rpc": lambda rig: rig.client.retire_workers(n=6),

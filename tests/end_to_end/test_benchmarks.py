@@ -1,0 +1,36 @@
+"""The benchmarks and the chaos run, from their own command lines, at toy size."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from support import ROOT
+
+
+def run(module, *arguments):
+    command = [sys.executable, "-m", f"benchmarks.{module}", *map(str, arguments)]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.timeout(500)
+def test_benchmarks_at_toy_size(tmp_path):
+    """Each case raises if any contender's answer is wrong."""
+    assert "nan" not in run("run", "--toy", "--out", tmp_path)
+    assert {path.name for path in tmp_path.glob("*.png")} == {"kills.png", "spread.png"}
+    found = json.loads((tmp_path / "results.json").read_text())["after_a_kill"]
+    assert found["bytes read from the store"] == 0
+
+
+def test_a_short_chaos_run():
+    options = "--seed=1", "--products=300", "--faults=20", "--checkpoints=2"
+    found = json.loads(run("chaos", *options))
+    assert (found["products"], found["wrong"]) == (300, 0)
+    assert set(found["faults"]) == {"kill", "terminate", "freeze", "join"}
+    for table in found["tables"]:
+        assert table["roster"] == table["workers"] >= table["seats"] == table["speeds"]
+        assert table["tasks"] == 0
+        assert table["stored shards"] <= 24
