@@ -2,11 +2,17 @@
 
 
 class NotEnoughShardsError(RuntimeError):
-    """The live workers held fewer than ``data_shards`` shards for longer than the timeout."""
+    """The live workers held fewer than ``data_shards`` shards for longer than the timeout.
+
+    Add workers and try again: the handle stays usable.
+    """
 
 
 class CorruptShardError(OSError):
-    """The store is damaged beyond what its parity can repair."""
+    """The store is damaged beyond what its parity can repair.
+
+    Shards that are already in memory go on working. ``dask cec verify`` names the damage.
+    """
 
 
 class StoreUnreachableError(OSError):

@@ -26,15 +26,18 @@ class _Operator:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns."""
         rows, columns = self._matrix.spec.manifest.layout.shape
         return (columns, rows) if self._transposed else (rows, columns)
 
     @property
     def ndim(self) -> int:
+        """Always 2."""
         return 2
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The type that the matrix is kept in: float32, float64, complex64 or complex128."""
         return self._matrix.spec.manifest.layout.dtype
 
     def __matmul__(self, other: Any) -> da.Array:
@@ -49,19 +52,83 @@ class _Operator:
         return result.T if result.ndim == 2 else result
 
     def matvec(self, w: Any) -> Array:
-        """Return ``X @ w`` now, as NumPy, for ``w`` of shape (n,) or (n, 1)."""
+        """Return ``X @ w`` now, as a NumPy array.
+
+        Parameters
+        ----------
+        w : array_like
+            Of shape (n,) or (n, 1), for a matrix of shape (m, n).
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (m,) or (m, 1).
+
+        Examples
+        --------
+        >>> X.matvec([1, 0]).round(9)
+        array([1., 3., 5.])
+        """
         return self._now(w, adjoint=False, vector=True)
 
     def rmatvec(self, v: Any) -> Array:
-        """Return ``conj(X).T @ v`` now, as NumPy, for ``v`` of shape (m,) or (m, 1)."""
+        """Return ``conj(X).T @ v`` now, as a NumPy array.
+
+        Parameters
+        ----------
+        v : array_like
+            Of shape (m,) or (m, 1), for a matrix of shape (m, n).
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (n,) or (n, 1).
+
+        Examples
+        --------
+        >>> X.rmatvec([1, 1, 1]).round(9)
+        array([ 9., 12.])
+        """
         return self._now(v, adjoint=True, vector=True)
 
     def matmat(self, W: Any) -> Array:
-        """Return ``X @ W`` now, as NumPy, for ``W`` of shape (n, k)."""
+        """Return ``X @ W`` now, as a NumPy array.
+
+        Parameters
+        ----------
+        W : array_like
+            Of shape (n, k). This is much quicker than k calls of `matvec`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (m, k).
+
+        Examples
+        --------
+        >>> X.matmat(np.ones((2, 5))).shape
+        (3, 5)
+        """
         return self._now(W, adjoint=False, vector=False)
 
     def rmatmat(self, V: Any) -> Array:
-        """Return ``conj(X).T @ V`` now, as NumPy, for ``V`` of shape (m, k)."""
+        """Return ``conj(X).T @ V`` now, as a NumPy array.
+
+        Parameters
+        ----------
+        V : array_like
+            Of shape (m, k). This is much quicker than k calls of `rmatvec`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (n, k).
+
+        Examples
+        --------
+        >>> X.rmatmat(np.ones((3, 5))).shape
+        (2, 5)
+        """
         return self._now(V, adjoint=True, vector=False)
 
     def _now(self, given: Any, *, adjoint: bool, vector: bool) -> Array:
@@ -103,6 +170,12 @@ class CodedMatrix(_Operator):
     Get one from `encode` or `open_coded`. ``X @ w``, ``X.T @ v`` and ``v @ X`` are lazy Dask
     arrays. `matvec`, `rmatvec`, `matmat` and `rmatmat` return NumPy arrays at once, and let SciPy's
     iterative solvers take the matrix as it is. It may be shared by threads and passed to tasks.
+
+    Examples
+    --------
+    >>> X = cec.encode([[1, 2], [3, 4], [5, 6]])
+    >>> (X @ np.ones(2)).compute().round(9)
+    array([ 3.,  7., 11.])
     """
 
     @property
@@ -116,17 +189,49 @@ class CodedMatrix(_Operator):
         return self._matrix.spec.manifest.layout.data_shards
 
     def status(self) -> Status:
-        """Return ``.live_shards``, ``.tolerates`` and ``.workers``. Printed, it is a table."""
+        """Return who holds which shards now, and how many workers can be lost.
+
+        Returns
+        -------
+        Status
+            It has ``.live_shards``, ``.tolerates``, and ``.workers``: each holder's ``.shards``,
+            ``.speed`` and ``.load``, by name. Printed, it is a table.
+
+        Examples
+        --------
+        >>> X.status().tolerates
+        1
+        """
         return Status.of(self._matrix.snapshot())
 
     def to_dask_array(self) -> da.Array:
-        """Return the matrix itself, read from the store and checked against its checksums."""
+        """Return the matrix itself, read from the store and checked against its checksums.
+
+        Returns
+        -------
+        dask.array.Array
+            With one chunk for each stripe of the store.
+
+        Examples
+        --------
+        >>> X.to_dask_array()[0].compute()
+        array([1., 2.])
+        """
         if self._matrix.is_released and self._matrix.is_temporary:
             raise released()
         return graph.stored(self._matrix.spec)
 
     def release(self) -> None:
-        """Free the workers' memory, unless another handle shares it. The store stays."""
+        """Free the workers' memory, unless another handle shares it.
+
+        The store stays, unless it is a temporary one. Leaving a ``with`` block calls this, and
+        calling it again does nothing.
+
+        Examples
+        --------
+        >>> with cec.encode(np.eye(4)) as Y:
+        ...     y = Y.matvec(np.ones(4))
+        """
         self._matrix.release()
 
     def __enter__(self) -> Self:
@@ -156,6 +261,7 @@ class _Transpose(_Operator):
 
     @property
     def T(self) -> CodedMatrix:
+        """The matrix that this is the transpose of."""
         return CodedMatrix(self._matrix)
 
     def __repr__(self) -> str:
@@ -170,10 +276,20 @@ def coded_matvec(X: CodedMatrix, w: Any) -> da.Array:
 
     Parameters
     ----------
-    X
+    X : CodedMatrix
         A matrix from `encode` or `open_coded`, or its transpose.
-    w
-        One- or two-dimensional; NumPy, Dask, or anything array-like.
+    w : array_like or dask.array.Array
+        One- or two-dimensional.
+
+    Returns
+    -------
+    dask.array.Array
+
+    Examples
+    --------
+    >>> y = cec.coded_matvec(X, [1, 1])
+    >>> float(y.sum().compute().round(9))
+    21.0
     """
     if not isinstance(X, _Operator):
         raise TypeError(

@@ -97,10 +97,10 @@ class ClientMatrix:
         return MatrixLink(self._node, self.spec, exponents)
 
     def multiply(self, given: Array, *, transposed: bool) -> Array:
-        link, settings = self.link(), self.spec.settings
+        link = self.link()
         operand = link.matrix.operand(given, self.spec.manifest.layout.shape, transposed=transposed)
         product = link.matrix.product(operand)
-        engine = Engine(product, link, timeout=settings.timeout, grace=settings.grace, warn=warn)
+        engine = Engine(product, link, timeout=self.spec.settings.timeout, warn=warn)
         engine.run()
         engine.report.products, engine.report.recoveries = 1, int(engine.rounds > 1)
         link.report(engine.report)

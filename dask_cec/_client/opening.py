@@ -80,6 +80,19 @@ def encode(
     -------
     CodedMatrix
         Ready to use: the workers present hold their shards.
+
+    Raises
+    ------
+    MemoryError
+        If the shards would not fit in the workers' memory. Nothing has been written then.
+    FileExistsError
+        If ``store`` holds anything that may not be replaced.
+
+    Examples
+    --------
+    >>> X = cec.encode(np.ones((1000, 10)), "ones.zarr", tolerate=2)
+    >>> X.status().tolerates
+    2
     """
     tolerate = whole_number("tolerate", tolerate, minimum=0)
     if data_shards is not None:
@@ -143,7 +156,36 @@ def open_coded(
 ) -> CodedMatrix:
     """Pin the shards of a store that `encode` wrote, from any client and on any cluster.
 
-    If the cluster holds them already, the new handle shares them. The parameters are `encode`'s.
+    If the cluster holds them already, the new handle shares them.
+
+    Parameters
+    ----------
+    store
+        The path, URL or Zarr store that was given to `encode`.
+    sigma
+        How many shards a worker holds: one count, or a mapping from worker name to count.
+    storage_options
+        Options for a URL's fsspec file system. They are never saved or logged.
+    timeout
+        How long to wait for workers, and how long a product waits for enough shards.
+    client
+        By default the current client.
+
+    Returns
+    -------
+    CodedMatrix
+        Ready to use: the workers present hold their shards.
+
+    Raises
+    ------
+    CorruptShardError
+        If the store is damaged beyond what its parity can repair.
+
+    Examples
+    --------
+    >>> cec.encode(np.eye(4), "eye.zarr").release()
+    >>> cec.open_coded("eye.zarr").shape
+    (4, 4)
     """
     given, settings = inputs.check_sigma(sigma), Settings.read(timeout)
     location = Location(store, storage_options)

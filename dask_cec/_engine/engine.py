@@ -16,6 +16,8 @@ from dask_cec._planning.products import Job, Product
 from dask_cec._planning.speed import work
 from dask_cec._protocol.messages import Answer, Report, Sample, View
 
+Warn = Callable[[str], None]
+
 _DEADLINE_FACTOR = 4
 _SLOW_NETWORK = 50e6  # bytes a second
 # A worker that failed is asked again after this long, if the scheduler still lists it.
@@ -39,18 +41,12 @@ class Engine:
     """Drives one product. ``warn`` is called at most once, if it has to wait for shards."""
 
     def __init__(
-        self,
-        product: Product,
-        link: MatrixLink,
-        *,
-        timeout: float,
-        grace: float,
-        warn: Callable[[str], None] | None = None,
+        self, product: Product, link: MatrixLink, timeout: float, warn: Warn | None = None
     ) -> None:
         self.report = Report()
         self.rounds = 0
         self._product, self._link = product, link
-        self._timeout, self._grace, self._warn = timeout, grace, warn
+        self._timeout, self._grace, self._warn = timeout, link.spec.settings.grace, warn
         self._requests: list[_Request] = []
         self._late: set[str] = set()
         self._resting: dict[str, float] = {}

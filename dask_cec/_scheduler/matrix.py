@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 
 from distributed import Scheduler
 
@@ -15,15 +16,7 @@ from dask_cec._planning.placement import Move, PlacedWorker, Placement
 from dask_cec._planning.speed import Speeds
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
-from dask_cec._protocol.messages import (
-    EVENT_TOPIC,
-    Held,
-    MatrixSpec,
-    Report,
-    Snapshot,
-    SnapshotWorker,
-    View,
-)
+from dask_cec._protocol.messages import Held, MatrixSpec, Report, Snapshot, SnapshotWorker, View
 from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker, logger
 from dask_cec._types import Array
 
@@ -66,6 +59,7 @@ class SchedulerMatrix:
         self.closed = False
         self._scheduler, self._roster = scheduler, roster
         self._background, self._changed = background, changed
+        self._log = partial(roster.log, matrix=spec.id)
         self._workers: dict[str, SchedulerWorker] = {}
         self._live: dict[str, tuple[int, ...]] = {}
         self._damage: str | None = None
@@ -259,11 +253,6 @@ class SchedulerMatrix:
             shard_bytes=len(placed.held) * self.layout.shard_bytes if placed else 0,
             memory=worker.memory,
         )
-
-    def _log(self, action: str, worker: SchedulerWorker | None, **details: object) -> None:
-        who = {"worker": worker.address, "name": str(worker.state.name)} if worker else {}
-        event = {"action": action, "matrix": self.spec.id, **who, **details}
-        self._scheduler.log_event(EVENT_TOPIC, event)
 
 
 def left_out(worker: SchedulerWorker, reason: Exception) -> str:

@@ -15,11 +15,12 @@ class CECPlugin(SchedulerPlugin):
     """Follows workers, pins shards to them, measures their speed and places row-block tasks.
 
     `encode` and `open_coded` register it themselves. To have ``/cec`` and the metrics from the
-    start, run the scheduler with ``--preload dask_cec``, or register it by hand::
+    start, run the scheduler with ``--preload dask_cec``, or register it by hand. Registering it
+    again changes nothing. Its methods are Dask's hooks, and are not for users to call.
 
-        client.register_plugin(dask_cec.CECPlugin())
-
-    Registering it again changes nothing.
+    Examples
+    --------
+    >>> _ = client.register_plugin(cec.CECPlugin())
     """
 
     name = PLUGIN_NAME
@@ -29,6 +30,7 @@ class CECPlugin(SchedulerPlugin):
     _coordinator: SchedulerCoordinator | None = None
 
     async def start(self, scheduler: Scheduler) -> None:
+        """Attach to the scheduler's one coordinator, which the first registration makes."""
         # The state lives on the scheduler, so it outlasts any one registration.
         coordinator = scheduler.extensions.get(PLUGIN_NAME)
         if coordinator is None:
@@ -42,29 +44,35 @@ class CECPlugin(SchedulerPlugin):
         coordinator.catch_up()
 
     async def before_close(self) -> None:
+        """End the background work."""
         if self._coordinator is not None:
             metrics.uninstall(self._coordinator)
             await self._coordinator.background.close()
             self._coordinator = None
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        """Install the worker plugin on a newcomer."""
         if self._coordinator is not None:
             self._coordinator.roster.add(worker)
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **kwargs: Any) -> None:
+        """Write off a worker's shards."""
         if self._coordinator is not None:
             self._coordinator.roster.remove(worker)
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
+        """Release what the client had open."""
         if self._coordinator is not None:
             self._coordinator.client_left(client)
 
     def restart(self, scheduler: Scheduler) -> None:
+        """Forget all tasks. Matrices stay, and are loaded again."""
         if self._coordinator is not None:
             self._coordinator.steering.clear()
 
     def log_event(self, topic: str, msg: Any) -> None:
-        # No other hook tells of a worker that pauses, resumes or begins to retire.
+        """Notice a worker that pauses, resumes or begins to retire."""
+        # No other hook tells of these.
         changed = isinstance(msg, dict) and msg.get("action") == "worker-status-change"
         if changed and self._coordinator is not None:
             self._coordinator.changed()
@@ -72,11 +80,13 @@ class CECPlugin(SchedulerPlugin):
     def update_graph(
         self, scheduler: Scheduler, *, client: str, tasks: Collection[Key], **kwargs: Any
     ) -> None:
+        """Take on a new graph's products."""
         if self._coordinator is not None:
             self._coordinator.update()
             self._coordinator.steering.adopt(tasks, client)
 
     def transition(self, key: Key, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
+        """Place our tasks, and read their metrics."""
         if self._coordinator is not None:
             self._coordinator.steering.transition(key, finish, kwargs)
 

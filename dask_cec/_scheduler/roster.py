@@ -135,7 +135,7 @@ class SchedulerRoster:
             "Install the same dask-cec on every worker."
         )
         logger.warning(worker.left_out)
-        self._log("left-out", worker, reason=worker.left_out)
+        self.log("left-out", worker, reason=worker.left_out)
 
     async def ping(self, worker: SchedulerWorker) -> Pong | None:
         """Wait for the worker's answer, however long it takes. None if it leaves first."""
@@ -181,7 +181,7 @@ class SchedulerRoster:
         if not worker.gone:
             worker.frozen = True
             self.frozen.add(worker.state)
-            self._log("frozen", worker)
+            self.log("frozen", worker)
             self._froze()
             self._changed()
         return None
@@ -193,10 +193,10 @@ class SchedulerRoster:
         if worker.frozen and not worker.gone:
             worker.frozen = False
             self.frozen.discard(worker.state)
-            self._log("thawed", worker)
+            self.log("thawed", worker)
             self._changed()
         return pong
 
-    def _log(self, action: str, worker: SchedulerWorker, **details: object) -> None:
-        event = {"action": action, "worker": worker.address, "name": str(worker.state.name)}
-        self._scheduler.log_event(EVENT_TOPIC, {**event, **details})
+    def log(self, action: str, worker: SchedulerWorker | None, **details: object) -> None:
+        who = {"worker": worker.address, "name": str(worker.state.name)} if worker else {}
+        self._scheduler.log_event(EVENT_TOPIC, {"action": action, **who, **details})

@@ -69,12 +69,7 @@ def _tell_scheduler(report: Report) -> None:
     internals.attach_metadata(get_worker(), PLUGIN_NAME, pickle.dumps(report))
 
 
-def prepare(
-    route: Route,
-    blocks: Any,
-    transposed: bool,
-    workers: tuple[LiveWorker, ...],
-) -> Prepared:
+def prepare(route: Route, blocks: Any, transposed: bool, workers: Sequence[LiveWorker]) -> Prepared:
     """Turn a Dask operand's blocks into jobs, as the client does itself for a NumPy one."""
     link = _link(route)
     matrix = link.matrix
@@ -110,8 +105,7 @@ def decode(route: Route, operand: Operand | Prepared, found: Sequence[Pieces | N
         if any(pieces.spans[:, 0].max() >= matrix.code.shard_count for pieces in product.pieces):
             link.fresh()
         if not product.is_complete():
-            grace = link.spec.settings.grace
-            engine = Engine(product, link, timeout=route.timeout, grace=grace)
+            engine = Engine(product, link, timeout=route.timeout)
             engine.run()
             report = Report(engine.report.samples, recoveries=min(engine.rounds, 1))
     except Exception as error:
