@@ -39,15 +39,24 @@ class CECWarning(UserWarning):
 
 def not_enough_shards(live: int, needed: int, timeout: float) -> NotEnoughShardsError:
     return NotEnoughShardsError(
-        f"{live} shards are live and {needed} are needed; gave up after {timeout:g} s. "
-        "Add workers, or pass a longer timeout= to encode or open_coded."
+        f"{live} shards are live and {needed} are needed, and no worker can read the store; "
+        f"gave up after {timeout:g} s. Add workers, restore their access to the store, or pass a "
+        "longer timeout= to encode or open_coded."
     )
 
 
 def waiting_for_shards(live: int, needed: int, timeout: float) -> str:
     return (
-        f"{live} shards are live and {needed} are needed; "
+        f"{live} shards are live and {needed} are needed, and no worker can read the store; "
         f"the product waits up to {timeout:g} s for workers to load more. "
+        "If none are coming, add workers."
+    )
+
+
+def reading_from_the_store(live: int, needed: int) -> str:
+    return (
+        f"{live} shards are live and {needed} are needed, so products are slow: each reads the "
+        "missing rows from the store. That ends once workers have loaded more shards. "
         "If none are coming, add workers."
     )
 

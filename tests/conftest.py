@@ -1,7 +1,21 @@
+import gc
+from functools import partial
+
 import numpy as np
 import pytest
 
-from rig import Rig, until
+from rig import HostRig, Rig, until, why_not
+
+# Workers' own monitoring would take a good part of two cores.
+Rig.base_config = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection walks every library that any test imports
 
 
 @pytest.fixture
@@ -30,13 +44,27 @@ def new_rig():
     """Start clusters that a test may damage."""
     rigs = []
 
-    def start(*arguments, **options):
-        rigs.append(Rig(*arguments, **options))
+    def start(*arguments, kind=Rig, **options):
+        rigs.append(kind(*arguments, **options))
         return rigs[-1]
 
     yield start
     for rig in reversed(rigs):
         rig.close()
+
+
+@pytest.fixture
+def new_hosts(new_rig):
+    if reason := why_not():
+        pytest.skip(reason)
+    return partial(new_rig, kind=HostRig)
+
+
+@pytest.fixture(autouse=True)
+def _patience(request, monkeypatch):
+    """Many tests count who computed what, which a hiccup on a busy machine would change."""
+    if not request.node.get_closest_marker("early_deadlines"):
+        monkeypatch.setattr("dask_cec._planning.lateness._SAMPLES_NEEDED", 10**9)
 
 
 @pytest.fixture(scope="module")

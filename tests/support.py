@@ -190,6 +190,19 @@ def trap_fetch(number, dask_worker):
     dask_worker.handlers["get_data"] = handler
 
 
+def trap_result_fetch(folder, number, dask_worker):
+    """Signal on whichever worker is first asked for a result by a client."""
+    get_data = dask_worker.handlers["get_data"]
+
+    async def handler(comm, who=None, **arguments):
+        if who is None and not (folder / "sprung").exists():
+            (folder / "sprung").touch()
+            signal_self(number)
+        return await get_data(comm, who=who, **arguments)
+
+    dask_worker.handlers["get_data"] = handler
+
+
 def gate(folder):
     """Hold this worker's kernel, with its event loop free, until ``folder/open`` exists."""
 

@@ -27,8 +27,9 @@ def product(matrix: ClientMatrix, given: Array | da.Array, *, transposed: bool) 
     link, spec, token = matrix.link(), matrix.spec, uuid.uuid4().hex
     shape = spec.manifest.layout.shape
     own_shape = shape[::-1] if transposed else shape
-    route = partial(Route, spec.id, spec.settings.timeout, token)
-    workers = link.fresh().workers
+    columns = given.shape[1] if given.ndim == 2 and given.shape[1] > 0 else 1
+    route = partial(Route, spec.id, spec.settings.timeout, token, kind=(transposed, columns))
+    workers = link.prompt(link.fresh())
     plan = link.matrix.plan(workers)
 
     graph = None
@@ -52,7 +53,6 @@ def product(matrix: ClientMatrix, given: Array | da.Array, *, transposed: bool) 
         jobs = link.matrix.product(operand).needs(workers, []) or {}
 
     name = f"cec-rows-{token}"
-    columns = given.shape[1] if given.ndim == 2 and given.shape[1] > 0 else 1
     row_blocks: list[Task] = []
     for address, spans in plan.jobs.items() if plan else ():
         pinned = route(int(spans[0, 0]), work(span_rows(spans) / link.matrix.rows, int(columns)))

@@ -12,7 +12,6 @@ from distributed import Client, Worker, get_worker
 
 from dask_cec._client.feedback import warn
 from dask_cec._client.reservation import find_client
-from dask_cec._coding.code import lost_digits
 from dask_cec._engine.engine import Engine
 from dask_cec._engine.link import MatrixLink, SchedulerLink
 from dask_cec._errors import released
@@ -100,12 +99,11 @@ class ClientMatrix:
         link = self.link()
         operand = link.matrix.operand(given, self.spec.manifest.layout.shape, transposed=transposed)
         product = link.matrix.product(operand)
-        engine = Engine(product, link, timeout=self.spec.settings.timeout, warn=warn)
-        engine.run()
-        engine.report.products, engine.report.recoveries = 1, int(engine.rounds > 1)
-        link.report(engine.report)
-        if (amplification := product.amplification()) > link.matrix.code.amplification_limit:
-            warn(lost_digits(amplification))
+        report = Engine(product, link, self.spec.settings.timeout, warn).run()
+        report.products = 1
+        link.report(report)
+        for warning in report.warnings:
+            warn(warning)
         return product.result()
 
     def snapshot(self) -> Snapshot:

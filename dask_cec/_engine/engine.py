@@ -1,119 +1,172 @@
 """The one recovery mechanism: ask live workers for pieces until a product can be decoded.
 
 An eager product starts here with no pieces, and a graph's last task with whatever its row-block
-tasks brought. Arithmetic stays in the calling thread; the event loop only moves messages.
+tasks brought. Going around a late worker is harmless, since every piece counts whoever sends it.
 """
 
 import asyncio
+import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
+from dask_cec._coding.code import lost_digits
 from dask_cec._engine.link import MatrixLink
-from dask_cec._errors import CorruptShardError, not_enough_shards, waiting_for_shards
+from dask_cec._errors import (
+    CorruptShardError,
+    not_enough_shards,
+    reading_from_the_store,
+    waiting_for_shards,
+)
 from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.lateness import beside_peers, first_allowance
 from dask_cec._planning.products import Job, Product
 from dask_cec._planning.speed import work
 from dask_cec._protocol.messages import Answer, Report, Sample, View
 
 Warn = Callable[[str], None]
 
-_DEADLINE_FACTOR = 4
 _SLOW_NETWORK = 50e6  # bytes a second
 # A worker that failed is asked again after this long, if the scheduler still lists it.
 _REST_SECONDS = 0.25
 
 
-def deadline(predicted: float, grace: float) -> float:
-    """Return how long work may take before its worker is doubted."""
-    return grace + _DEADLINE_FACTOR * predicted
+@dataclass
+class _Round:
+    """Jobs that went out together, and so should end together."""
+
+    began: float
+    allowance: float
+    # How many answers it takes for the round to say how long such a product lasts; 0 if none do.
+    telling: int
+    answers: list[float] = field(default_factory=list)
+
+    @property
+    def due(self) -> float:
+        return self.began + beside_peers(self.allowance, max(self.answers, default=0))
 
 
 @dataclass(eq=False)
 class _Request:
     address: str
     job: Job
-    due: float
+    round: _Round
     task: asyncio.Task[Answer] | None = None
 
 
 class Engine:
-    """Drives one product. ``warn`` is called at most once, if it has to wait for shards."""
+    """Drives one product. ``warn`` is called at most once, if too few shards are live."""
 
     def __init__(
         self, product: Product, link: MatrixLink, timeout: float, warn: Warn | None = None
     ) -> None:
-        self.report = Report()
-        self.rounds = 0
         self._product, self._link = product, link
-        self._timeout, self._grace, self._warn = timeout, link.spec.settings.grace, warn
+        self._timeout, self._warn = timeout, warn
+        self._report = Report()
+        self._rounds = 0
         self._requests: list[_Request] = []
-        self._late: set[str] = set()
+        self._doubted: set[str] = set()
+        self._passed: set[str] = set()
         self._resting: dict[str, float] = {}
         self._starved = 0.0
 
-    def run(self) -> None:
-        with self._link.active():
-            try:
-                while self._step():
-                    pass
-            finally:
-                for request in self._requests:
-                    if request.task is not None and self._link.loop.is_running():
-                        self._link.loop.call_soon_threadsafe(request.task.cancel)
+    def run(self, *, resumed: bool = False) -> Report:
+        """Complete the product. ``resumed`` says that its first round was somebody else's."""
+        product, self._rounds = self._product, int(resumed)
+        if not (product.pieces and product.is_complete()):
+            with self._link.active():
+                try:
+                    while self._step():
+                        pass
+                finally:
+                    self._leave_unanswered()
+        self._report.recoveries = int(self._rounds > 1)
+        if (amplification := product.amplification()) > product.matrix.code.amplification_limit:
+            self._report.warnings.append(lost_digits(amplification))
+        return self._report
 
     def _step(self) -> bool:
         view, now = self._link.current(), time.monotonic()
-        jobs, expected = self._decide(view, now)
+        overdue = {request.address for request in self._requests if request.round.due <= now}
+        if new := overdue - self._doubted:
+            self._doubted |= new
+            self._link.doubt(new)
+        jobs, expected = self._decide(view, overdue, now)
         if jobs is None:
             self._starve(view, now)
         elif not jobs and not expected:
             return False
         else:
-            self.rounds += bool(jobs)
-            speeds = {worker.address: worker.speed for worker in view.workers}
-            new = [_Request(a, job, now + self._allow(job, speeds[a])) for a, job in jobs.items()]
-            self._requests += new
-            expected += new
-            due = min((r.due for r in expected if r.address not in self._late), default=now + 60)
-            self._link.run(self._exchange(view, expected, due))
+            expected += self._begin_round(jobs, view)
+            dues = [request.round.due for request in expected]
+            # While an overdue worker cannot be spared, any answer may change that.
+            awaited = expected if min(dues) > now else []
+            due = min([now + 60, *(due for due in dues if due > now)])
+            self._link.run(self._exchange(view, awaited, due))
         self._collect()
-        if self._product.is_complete():
-            return False
-        self._doubt_overdue()
-        return True
+        return not self._product.is_complete()
 
-    def _decide(self, view: View, now: float) -> tuple[dict[str, Job] | None, list[_Request]]:
+    def _decide(
+        self, view: View, overdue: set[str], now: float
+    ) -> tuple[dict[str, Job] | None, list[_Request]]:
         """Plan without the late workers if possible, and otherwise keep waiting for them."""
-        listed = {worker.address for worker in view.workers}
-        for avoid in [self._late, set()] if self._late else [set()]:
-            workers = [h for h in self._rested(view, now) if h.address not in avoid]
+        readers = [a for a in view.readers or () if self._resting.get(a, 0) <= now]
+        listed = {worker.address for worker in view.workers}.union(readers)
+        late = frozenset(self._passed | self._link.late(view))
+        # Waiting for anyone is quicker than the store.
+        choices = [frozenset[str]()] if readers else [late | overdue, late, frozenset()]
+        for avoid in dict.fromkeys(choices):
+            workers = [w for w in self._rested(view, now) if w.address not in avoid]
             expected = [r for r in self._requests if r.address in listed and r.address not in avoid]
-            jobs = self._product.needs(workers, [request.job for request in expected])
+            jobs = self._product.needs(workers, [request.job for request in expected], readers)
             if jobs is not None:
+                self._passed |= avoid.intersection(request.address for request in self._requests)
                 return jobs, expected
         return None, []
 
     def _rested(self, view: View, now: float) -> list[LiveWorker]:
         return [worker for worker in view.workers if self._resting.get(worker.address, 0) <= now]
 
-    def _allow(self, job: Job, speed: float) -> float:
+    def _begin_round(self, jobs: Mapping[str, Job], view: View) -> list[_Request]:
+        if not jobs:
+            return []
+        if view.readers:
+            if self._warn is not None and self._link.is_first_to_find_it_short():
+                self._warn(reading_from_the_store(view.live_shards, self._needed))
+            allowance = math.inf
+        else:
+            allowance = self._link.timings.allowance(self._product.kind) or first_allowance(
+                max(self._predict(jobs[w.address], w) for w in view.workers if w.address in jobs),
+                self._link.spec.settings.grace,
+            )
+        telling = len(jobs) if not (self._rounds or view.readers) else 0
+        this = _Round(time.monotonic(), allowance, telling)
+        self._rounds += 1
+        self._requests += (new := [_Request(address, job, this) for address, job in jobs.items()])
+        return new
+
+    def _predict(self, job: Job, worker: LiveWorker) -> float:
         columns = job.operand.shape[1]
-        compute = work(job.rows / self._product.matrix.rows, columns) / speed
-        moved = job.operand.nbytes + job.rows * columns * job.operand.itemsize
-        return deadline(compute + moved / _SLOW_NETWORK, self._grace)
+        moved: int = job.operand.nbytes + job.rows * columns * job.operand.itemsize
+        compute = work(job.rows / self._product.matrix.rows, columns) / worker.speed
+        return compute + moved / _SLOW_NETWORK
+
+    @property
+    def _needed(self) -> int:
+        return self._product.matrix.code.data_shards
 
     def _starve(self, view: View, now: float) -> None:
-        needed = self._product.matrix.code.data_shards
         if view.lost is not None:
             raise CorruptShardError(view.lost)
-        if self._warn is not None and view.live_shards < needed:
-            self._warn(waiting_for_shards(view.live_shards, needed, self._timeout))
+        # Short of L, the scheduler first finds out whether anyone can read the store.
+        finding_out = view.live_shards < self._needed and view.readers is None
+        if self._warn is not None and view.readers == ():
+            self._warn(waiting_for_shards(view.live_shards, self._needed, self._timeout))
             self._warn = None
-        if self._starved >= self._timeout:
+        if self._starved >= self._timeout and not finding_out:
             live = sum(len(worker.shards) for worker in self._rested(view, now))
-            raise not_enough_shards(live, needed, self._timeout)
-        pause = min(self._timeout - self._starved, _REST_SECONDS)
+            raise not_enough_shards(live, self._needed, self._timeout)
+        pause = _REST_SECONDS if finding_out else min(self._timeout - self._starved, _REST_SECONDS)
         self._link.run(self._exchange(view, [], now + pause))
         self._starved += time.monotonic() - now
 
@@ -130,10 +183,7 @@ class Engine:
 
         callbacks = []
         for request in self._requests:
-            if request.task is None:
-                request.task = self._link.background.spawn(
-                    self._link.multiply(request.address, request.job)
-                )
+            request.task = request.task or self._link.background.spawn(self._ask(request))
             callbacks.append((request.task, lambda task, r=request: arrived(r, task)))
             request.task.add_done_callback(callbacks[-1][1])
         try:
@@ -143,29 +193,40 @@ class Engine:
             for task, callback in callbacks:
                 task.remove_done_callback(callback)
 
+    async def _ask(self, request: _Request) -> Answer:
+        answer: Answer = await self._link.calls.call(request.address, "multiply", request.job)
+        if _is_whole(request, answer):
+            request.round.answers.append(time.monotonic() - request.round.began)
+            if len(request.round.answers) == request.round.telling:
+                self._link.timings.record(self._product.kind, request.round.answers)
+        return answer
+
     def _collect(self) -> None:
         for request in list(self._requests):
             if request.task is None or not request.task.done():
                 continue
             self._requests.remove(request)
-            self._late.discard(request.address)
+            self._passed.discard(request.address)
+            self._doubted.discard(request.address)
             try:
                 answer = request.task.result()
+            except CorruptShardError:
+                raise
             except (OSError, asyncio.CancelledError):
                 answer = Answer(None)
             if answer.pieces is not None:
                 self._product.pieces.append(answer.pieces)
-                self.report.samples.append(Sample(request.address, answer.work, answer.seconds))
+                self._report.samples += Sample.of(request.address, answer)
             if not _is_whole(request, answer):
                 self._resting[request.address] = time.monotonic() + _REST_SECONDS
 
-    def _doubt_overdue(self) -> None:
-        """Stop counting on overdue workers. Their requests stay open, and may still win."""
-        now = time.monotonic()
-        if overdue := {r.address for r in self._requests if r.due <= now} - self._late:
-            self._late |= overdue
-            self._link.run(self._link.suspect(sorted(overdue)))
-            self._collect()
+    def _leave_unanswered(self) -> None:
+        """A worker that was gone around owes its answer. The other requests are called off."""
+        for request in self._requests:
+            if request.task is not None:
+                self._link.leave(
+                    request.address, request.task, owed=request.address in self._passed
+                )
 
 
 def _is_whole(request: _Request, answer: Answer) -> bool:

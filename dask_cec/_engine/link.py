@@ -3,7 +3,7 @@
 import asyncio
 import threading
 import time
-from collections.abc import Coroutine, Iterator
+from collections.abc import Callable, Collection, Coroutine, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -11,21 +11,21 @@ from typing import Any, TypeVar
 from distributed import Client, Worker
 
 from dask_cec._coding.code import Code
+from dask_cec._engine.calls import WorkerCalls
 from dask_cec._errors import NewSchedulerError, released
-from dask_cec._planning.products import Job, PlanningMatrix
+from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.lateness import Timings
+from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.speed import TINY_SECONDS
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
-from dask_cec._protocol.messages import Answer, MatrixSpec, Report, Update, View
+from dask_cec._protocol.messages import Answer, MatrixSpec, Report, Sample, Update, View
 from dask_cec._types import Array
 
 T = TypeVar("T")
 
 # The view is followed for this long after a product, so that a loop never has to ask for it.
 _FOLLOW_SECONDS = 1.0
-_DIAL_PATIENCE = 0.25
-_DIAL_TIMEOUT = 5.0
-_REDIAL_AFTER = 30.0
 
 
 class SchedulerLink:
@@ -82,7 +82,10 @@ class MatrixLink(SchedulerLink):
         code = Code.empty(layout.data_shards, layout.dtype)
         self.matrix = PlanningMatrix(code, exponents, layout.dtype)
         self.view = View(-1, ())
-        self._direct = getattr(node, "direct_to_workers", None) is not False
+        self.timings = Timings()
+        direct = getattr(node, "direct_to_workers", None) is not False
+        self.calls = WorkerCalls(self.pool, self.scheduler, spec.id, direct)
+        self._name = node.id
         self._lock = threading.Lock()
         self._active = 0
         self._last_used = 0.0
@@ -91,9 +94,10 @@ class MatrixLink(SchedulerLink):
         self._waiters: set[asyncio.Future[None]] = set()
         # Not logged: whatever made a task fail, the next call will meet again.
         self.background = Background()
-        self._reached: set[str] = set()
-        self._dialled: dict[str, tuple[float, asyncio.Task[None]]] = {}
-        self._walled_off = False
+        # Requests that products went on without. Replaced, never changed, so any thread may read.
+        self._owed: dict[asyncio.Task[Answer], str] = {}
+        self._doubted: set[str] = set()
+        self._knows_it_is_short = False
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -123,7 +127,7 @@ class MatrixLink(SchedulerLink):
             self._report.recoveries += report.recoveries
         # Other news can ride on the next question, but this may change the next plan.
         if report.recoveries or any(s.seconds >= TINY_SECONDS for s in report.samples):
-            self.loop.call_soon_threadsafe(lambda: self.background.spawn(self.refresh()))
+            self._soon(lambda: self.background.spawn(self.refresh()))
 
     def news(self, seen: View) -> asyncio.Future[None]:
         """Return a future that is done when the view is no longer ``seen``, or may be stale."""
@@ -151,10 +155,11 @@ class MatrixLink(SchedulerLink):
             self.matrix.code.learn(update.parity)
         if update.view is not None and update.view.version > self.view.version:
             self.view = update.view
-            for address in self._dialled.keys() - {h.address for h in self.view.workers}:
-                self._reached.discard(address)
-                self._dialled.pop(address)[1].cancel()
-                internals.forget_connections(self.pool, address)
+            listed = {worker.address for worker in self.view.workers}.union(self.view.readers or ())
+            for task in [task for task, address in self._owed.items() if address not in listed]:
+                task.cancel()
+            self.calls.keep_only(listed)
+            self._knows_it_is_short &= self.view.readers is not None
             self._wake()
 
     async def _start_following(self) -> None:
@@ -171,43 +176,53 @@ class MatrixLink(SchedulerLink):
             self._following = False
             self._wake()
 
-    async def suspect(self, addresses: list[str]) -> None:
-        """Have the scheduler check on overdue workers, so that the next product avoids them."""
-        for address in addresses:
-            self._reached.discard(address)
-            self._dialled.pop(address, None)
-        await self.ask("check", addresses)
-        await self.refresh()
+    def _soon(self, function: Callable[[], object]) -> None:
+        if self.loop.is_running():
+            self.loop.call_soon_threadsafe(function)
 
-    async def multiply(self, address: str, job: Job) -> Answer:
-        body = rpc.pack(("multiply", (self.spec.id, job)))
-        if address in self._reached or await self._dial(address):
+    def is_first_to_find_it_short(self) -> bool:
+        """Whether this process is yet to be warned, since the shards were last enough."""
+        known, self._knows_it_is_short = self._knows_it_is_short, True
+        return not known and self.call("first_warning", self.spec.id, self._name)
+
+    # Late workers.
+
+    def late(self, view: View) -> frozenset[str]:
+        return view.late.union(address for task, address in self._owed.items() if not task.done())
+
+    def prompt(self, view: View) -> tuple[LiveWorker, ...]:
+        """Return the workers that are not late, or all of them if those are too few."""
+        late = self.late(view)
+        prompt = tuple(worker for worker in view.workers if worker.address not in late)
+        enough = sum(len(worker.shards) for worker in prompt) >= self.matrix.code.data_shards
+        return prompt if enough else view.workers
+
+    def leave(self, address: str, task: asyncio.Task[Answer], *, owed: bool) -> None:
+        """Call a request off or, if it is ``owed``, skip its worker until it ends."""
+        if owed:
+            with self._lock:
+                self._owed = {**self._owed, task: address}
+        self._soon(lambda: task.add_done_callback(self._settle) if owed else task.cancel())
+
+    def _settle(self, task: asyncio.Task[Answer]) -> None:
+        with self._lock:
+            address, self._owed = (
+                self._owed[task],
+                {t: a for t, a in self._owed.items() if t != task},
+            )
+        # Without this, a worker that has become slow would be gone around for ever.
+        if not task.cancelled() and task.exception() is None:
+            self.report(Report(Sample.of(address, task.result())))
+
+    def doubt(self, addresses: Collection[str]) -> None:
+        """Have overdue workers checked, so that other processes avoid them too. Does not wait."""
+        self._soon(lambda: [self.background.spawn(self._doubt(a)) for a in addresses])
+
+    async def _doubt(self, address: str) -> None:
+        if address not in self._doubted:
+            self._doubted.add(address)
             try:
-                reply = await rpc.send(self.pool, address, rpc.CALL, body=body)
-            except OSError:
-                self._reached.discard(address)
-                raise
-        else:
-            reply = await rpc.send(self.pool, self.scheduler, rpc.RELAY, to=address, body=body)
-        answer: Answer = rpc.unpack(reply)
-        return answer
-
-    async def _dial(self, address: str) -> bool:
-        """Try for a direct connection, without holding a product up where there is none."""
-        if not self._direct:
-            return False
-        began, dial = self._dialled.get(address, (0.0, None))
-        if dial is None or time.monotonic() - began > _REDIAL_AFTER:
-            dial = self.background.spawn(self._connect(address))
-            self._dialled[address] = time.monotonic(), dial
-        if not dial.done() and not self._walled_off:
-            await asyncio.wait([dial], timeout=_DIAL_PATIENCE)
-            self._walled_off = not self._reached
-        return address in self._reached
-
-    async def _connect(self, address: str) -> None:
-        async with asyncio.timeout(_DIAL_TIMEOUT):
-            # Through a tunnel, the address may lead to some other cluster's worker.
-            if await rpc.call(self.pool, address, "has", self.spec.id):
-                self._reached.add(address)
-                self._walled_off = False
+                if await self.ask("check", address):
+                    await self.calls.test_route(address, self.spec.settings.grace)
+            finally:
+                self._doubted.discard(address)

@@ -15,6 +15,7 @@ from dask_cec._types import Array, Mask
 _SPEED_STEPS = 1_000_000
 # A gap is shared among a few more workers than it needs; more would only fragment it.
 _EXTRA_HELPERS = 3
+_STORE = "the store"
 
 
 class LiveWorker(NamedTuple):
@@ -82,8 +83,12 @@ def plan(workers: Sequence[LiveWorker], code: Code, rows: int) -> Plan | None:
     return complete(Cover.of([], rows, code.shard_count), workers, code)
 
 
-def complete(have: Cover, workers: Sequence[LiveWorker], code: Code) -> Plan | None:
+def complete(
+    have: Cover, workers: Sequence[LiveWorker], code: Code, readers: Sequence[str] = ()
+) -> Plan | None:
     """Plan what ``have`` lacks for every row to decode well. None if ``holders`` cannot."""
+    if readers:
+        return _with_the_store(have, workers, code, readers)
     # Not the code's count, which another thread may raise at any moment.
     shard_count = have.members.shape[1]
     owner = np.full(shard_count, -1)
@@ -123,6 +128,28 @@ def complete(have: Cover, workers: Sequence[LiveWorker], code: Code) -> Plan | N
     edges = owner[spans[:, 0]].searchsorted(np.arange(len(workers) + 1)).tolist()
     jobs = zip(workers, pairwise(edges), strict=True)
     return Plan(cover, {worker.address: spans[a:b] for worker, (a, b) in jobs if a < b})
+
+
+def _with_the_store(
+    have: Cover, workers: Sequence[LiveWorker], code: Code, readers: Sequence[str]
+) -> Plan | None:
+    """Plan for one more, very slow holder of the absent data shards. ``readers`` share its rows."""
+    held = {shard for worker in workers for shard in worker.shards}
+    absent = tuple(shard for shard in range(code.data_shards) if shard not in held)
+    slowest = min((worker.speed for worker in workers), default=1.0)
+    found = complete(have, [*workers, LiveWorker(_STORE, absent, slowest / _SPEED_STEPS)], code)
+    if found is None or _STORE not in found.jobs:
+        return found
+    jobs = dict(found.jobs)
+    spans = jobs.pop(_STORE)
+    ends = np.cumsum(spans[:, 2] - spans[:, 1])
+    edges = pairwise(int(ends[-1]) * n // len(readers) for n in range(len(readers) + 1))
+    for address, edge in zip(readers, edges, strict=True):
+        own = spans.copy()
+        own[:, 1:] = np.clip((spans[:, 2] - ends)[:, None] + edge, spans[:, 1:2], spans[:, 2:])
+        if len(own := own[own[:, 1] < own[:, 2]]):
+            jobs[address] = np.concatenate([jobs.get(address, own[:0]), own])
+    return Plan(found.cover, jobs)
 
 
 def _share(

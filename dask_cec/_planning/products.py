@@ -4,7 +4,7 @@ Nothing here waits or talks to a worker. The engine and the task graph both driv
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -33,6 +33,8 @@ class Job:
     spans: Array
     operand: Array
     attempt: tuple[int, int] | None = None  # (which, how many jobs it has)
+    # Whether shards that the worker does not hold are to be read from the store.
+    from_store: bool = False
 
     @property
     def rows(self) -> int:
@@ -60,14 +62,16 @@ class PlanningMatrix:
         self.exponents = exponents
         self.dtype = dtype
         self.rows: int = exponents.shape[1]
-        self._plan = lru_cache(maxsize=4)(lambda workers, _: cover.plan(workers, code, self.rows))
+        self._plan = lru_cache(maxsize=8)(lambda workers, _: cover.plan(workers, code, self.rows))
         self._cover = lru_cache(maxsize=4)(
             lambda spans, count: Cover.of(
                 [np.frombuffer(spans, np.int64).reshape(-1, 3)], self.rows, count
             )
         )
 
-    def plan(self, workers: Sequence[LiveWorker]) -> Plan | None:
+    def plan(self, workers: Sequence[LiveWorker], readers: Sequence[str] = ()) -> Plan | None:
+        if readers:
+            return cover.complete(self.cover([]), workers, self.code, readers)
         plan: Plan | None = self._plan(tuple(workers), self.code.shard_count)
         return plan
 
@@ -90,11 +94,19 @@ class Product(ABC):
         self.operand = operand
         self.pieces: list[Pieces] = []
 
+    @property
+    def kind(self) -> Hashable:
+        """Products of one kind take about the same time."""
+        return type(self).__name__, self.operand.columns, self.matrix.rows
+
     @abstractmethod
     def needs(
-        self, workers: Sequence[LiveWorker], expected: Sequence[Job]
+        self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
     ) -> dict[str, Job] | None:
-        """Return the jobs to send, by address, if ``expected`` all arrive. None if impossible."""
+        """Return the jobs to send, by address, if ``expected`` all arrive. None if impossible.
+
+        ``readers`` take from the store whatever ``workers`` lack.
+        """
 
     @abstractmethod
     def is_complete(self) -> bool:
@@ -113,16 +125,19 @@ class Forward(Product):
     """``X @ w``. Every piece counts, whoever asked for it and whenever it comes."""
 
     def needs(
-        self, workers: Sequence[LiveWorker], expected: Sequence[Job]
+        self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
     ) -> dict[str, Job] | None:
         spans = [pieces.spans for pieces in self.pieces] + [job.spans for job in expected]
         if spans:
-            plan = cover.complete(self.matrix.cover(spans), workers, self.matrix.code)
+            plan = cover.complete(self.matrix.cover(spans), workers, self.matrix.code, readers)
         else:
-            plan = self.matrix.plan(workers)
+            plan = self.matrix.plan(workers, readers)
         if plan is None:
             return None
-        return {address: Job(job, self.operand.values) for address, job in plan.jobs.items()}
+        return {
+            address: Job(job, self.operand.values, None, bool(readers))
+            for address, job in plan.jobs.items()
+        }
 
     def _cover(self) -> Cover:
         return self.matrix.cover([pieces.spans for pieces in self.pieces])
@@ -162,12 +177,12 @@ class Transposed(Product):
         self._attempts = 0
 
     def needs(
-        self, workers: Sequence[LiveWorker], expected: Sequence[Job]
+        self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
     ) -> dict[str, Job] | None:
         attempts = [pieces.attempt for pieces in self.pieces] + [job.attempt for job in expected]
         if _whole_attempt(attempts) is not None:
             return {}
-        plan = self.matrix.plan(workers)
+        plan = self.matrix.plan(workers, readers)
         if plan is None:
             return None
         # Pieces that a graph brought in were numbered by another object.
@@ -178,7 +193,7 @@ class Transposed(Product):
             parts = [weights[shard, start:stop] for shard, start, stop in spans.tolist()]
             with np.errstate(all="ignore"):
                 operand = np.concatenate(parts, dtype=self.matrix.dtype)
-            jobs[address] = Job(spans, operand, (self._attempts, len(plan.jobs)))
+            jobs[address] = Job(spans, operand, (self._attempts, len(plan.jobs)), bool(readers))
         return jobs
 
     def _weights(self, row_sets: Sequence[tuple[slice, Mask]]) -> Array:
@@ -203,7 +218,7 @@ class Transposed(Product):
 
     def result(self) -> Array:
         # In shard order, so that the rounding does not depend on who answered first.
-        whole = sorted(self._whole(), key=lambda pieces: pieces.spans[0, 0])
+        whole = sorted(self._whole(), key=lambda pieces: pieces.spans[0].tolist())
         total = np.zeros(as_real(whole[0].values).shape)
         with np.errstate(all="ignore"):
             for pieces in whole:

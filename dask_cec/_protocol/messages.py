@@ -35,6 +35,10 @@ class View:
     workers: tuple[LiveWorker, ...]
     # Why no worker can ever bring the matrix back to L shards, if that is so.
     lost: str | None = None
+    # Workers that have not answered a ping in time, if the others can do without them.
+    late: frozenset[str] = frozenset()
+    # While too few shards are live, the workers that can read the store; None until that is known.
+    readers: tuple[str, ...] | None = None
 
     @property
     def live_shards(self) -> int:
@@ -53,6 +57,10 @@ class Sample(NamedTuple):
     address: str
     work: float
     seconds: float
+
+    @classmethod
+    def of(cls, address: str, answer: "Answer") -> "list[Sample]":
+        return [cls(address, answer.work, answer.seconds)] if answer.work else []
 
 
 @dataclass

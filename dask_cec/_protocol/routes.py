@@ -1,5 +1,6 @@
 """How a task tells the scheduler where it should run."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 from dask.typing import Key
@@ -18,6 +19,8 @@ class Route:
     # A row-block task goes to the holder of this shard.
     shard: int | None = None
     work: float = 0.0
+    # Products of one kind take about the same time.
+    kind: Hashable = None
     # It decodes, or writes a stripe: the task to fail if its graph can never end.
     is_last: bool = False
     # Only a blocked `compute()` will see its result, so nobody can tell if it is made again.

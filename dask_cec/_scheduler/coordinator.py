@@ -34,7 +34,7 @@ class SchedulerCoordinator:
         self.matrices: dict[str, SchedulerMatrix] = {}
         self.reservations: dict[str, SchedulerReservation] = {}
         self.background = Background(logger)
-        self.roster = SchedulerRoster(scheduler, self.background, self.changed, self._froze)
+        self.roster = SchedulerRoster(scheduler, self.background, self.changed, self._stalled)
         self.steering = SchedulerSteering(
             scheduler,
             self.roster,
@@ -65,6 +65,7 @@ class SchedulerCoordinator:
             self.absence,
             self.view,
             self.check,
+            self.first_warning,
             self.snapshots,
         )
         scheduler.handlers[rpc.RELAY] = self._relay
@@ -112,7 +113,7 @@ class SchedulerCoordinator:
             if matrix.has_new_speeds:
                 matrix.publish()
 
-    def _froze(self) -> None:
+    def _stalled(self) -> None:
         self._stale = True
         self.update()
         self.steering.evict()
@@ -277,6 +278,7 @@ class SchedulerCoordinator:
             matrix.last_active = time.monotonic()
             internals.mark_active(self.scheduler)
         self.update()
+        matrix.wanted()
         if wait and matrix.view.version == version:
             await matrix.next_view(_POLL_SECONDS)
             matrix = self._matrix(matrix_id)
@@ -285,9 +287,15 @@ class SchedulerCoordinator:
             matrix.parity if len(matrix.parity) > parity else None,
         )
 
-    async def check(self, addresses: list[str]) -> None:
-        workers = [self.roster.workers.get(address) for address in addresses]
-        await asyncio.gather(*(self.roster.check(worker) for worker in workers if worker))
+    async def check(self, address: str) -> bool:
+        """Return whether a worker that a product found overdue answers within the grace."""
+        if (worker := self.roster.workers.get(address)) is None:
+            return False
+        self.roster.doubt(worker)
+        return await self.roster.check(worker) is not None
+
+    def first_warning(self, matrix_id: str, client: str) -> bool:
+        return self._matrix(matrix_id).readers.is_news_to(client)
 
     async def _relay(self, to: str, body: Any) -> Any:
         """Pass a call on to a worker, and its answer back, both unopened."""

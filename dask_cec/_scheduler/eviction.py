@@ -1,4 +1,4 @@
-"""Taking from a frozen worker what a product is waiting for, and nothing else.
+"""Taking from a late or frozen worker what a product is waiting for, and nothing else.
 
 Dask would wait minutes before it gave the worker up. Only the tasks of a graph that has a product
 in it, and that has not ended, are ever touched. The worker may also wake at any moment, so nothing
@@ -74,6 +74,22 @@ class SchedulerEviction:
     def evict(self, frozen: set[WorkerState], awaited: Collection[TaskState]) -> None:
         """``awaited`` are results that only a blocked ``compute()`` can see."""
         self.forget_ended()
+        _Sweep(self._scheduler, self._is_target, self._histories).run(frozen, awaited)
+
+    def go_around(self, late: set[WorkerState], awaited: Collection[TaskState]) -> None:
+        """Do the same for workers that are only late, but touch no task that is not our own."""
+        _Sweep(self._scheduler, self._is_target, {}).run(late, awaited)
+
+
+@dataclass
+class _Sweep:
+    """One pass over the workers. A task that is not ours may be steered if it has a history."""
+
+    _scheduler: Scheduler
+    _is_target: Callable[[str], bool]
+    _histories: Mapping[Key, _History]
+
+    def run(self, frozen: set[WorkerState], awaited: Collection[TaskState]) -> None:
         held = {t for w in frozen for t in w.has_what if t.waiters or t in awaited}
         needed = [task for task in held if task in awaited or self._is_steerable(task)]
         lost = {task for task in needed if self._may_drop(task, frozen, task in awaited)}

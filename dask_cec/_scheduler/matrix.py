@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 from distributed import Scheduler
@@ -12,11 +13,13 @@ from distributed import Scheduler
 from dask_cec._coding import generator
 from dask_cec._errors import CECWarning, CorruptShardError, StoreUnreachableError
 from dask_cec._planning.cover import LiveWorker, loads
+from dask_cec._planning.lateness import Timings
 from dask_cec._planning.placement import Move, PlacedWorker, Placement
 from dask_cec._planning.speed import Speeds
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import Held, MatrixSpec, Report, Snapshot, SnapshotWorker, View
+from dask_cec._scheduler.readers import SchedulerReaders
 from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker, logger
 from dask_cec._types import Array
 
@@ -46,6 +49,8 @@ class SchedulerMatrix:
             spec.settings.heal_after,
         )
         self.speeds = Speeds(_PRIOR_BYTES_PER_SECOND / layout.shard_bytes)
+        self.timings = Timings()
+        self.readers = SchedulerReaders(spec, roster, changed)
         self.view = View(0, ())
         self.addresses: set[str] = set()
         self.worker_of: dict[int, LiveWorker] = {}
@@ -116,12 +121,26 @@ class SchedulerMatrix:
             slowest = min(live.speed for live in workers)
             workers = tuple(live._replace(speed=slowest) for live in workers)
         lost = self._damage if self._damage and self.placement.is_lost() else None
-        if (workers, lost) != (current, self.view.lost):
-            self.view = View(self.view.version + 1, workers, lost)
-            self.addresses = set(self._live)
+        late = frozenset(
+            state.address for state in self._roster.late if state.address in self._live
+        )
+        spare = sum(map(len, self._live.values())) - self.layout.data_shards
+        if sum(len(self._live[address]) for address in late) > spare:
+            late = frozenset()
+        if spare >= 0:
+            self.readers.reset()
+        readers = () if lost else self.readers.addresses()
+        if (view := View(self.view.version, workers, lost, late, readers)) != self.view:
+            self.view = replace(view, version=view.version + 1)
+            self.addresses = set(self._live).union(readers or ()) - late
             self.worker_of = {shard: live for live in workers for shard in live.shards}
             self._published.set()
             self._published = asyncio.Event()
+
+    def wanted(self) -> None:
+        """Somebody wants a product. If the live shards cannot give one, look for a way that can."""
+        if len(self.worker_of) < self.layout.data_shards:
+            self.readers.want(self._workers.values())
 
     async def next_view(self, timeout: float) -> None:
         with suppress(TimeoutError):
@@ -219,6 +238,7 @@ class SchedulerMatrix:
 
     async def _forget(self, worker: SchedulerWorker) -> None:
         # A frozen worker frees the memory when it wakes.
+        await self.readers.settled()
         while not worker.gone:
             with suppress(OSError):
                 await self._roster.call(worker, "forget", self.spec.id)

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import re
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,6 +26,8 @@ logger = logging.getLogger("dask_cec")
 
 _RETRY_SECONDS = 0.2
 _PROBE_SLICES = 4
+# A busy machine can keep a healthy worker from answering for about this long.
+_LEAST_PATIENCE = 0.02
 # Importing this package blocks a worker's event loop, for long on a crowded machine.
 _IMPORT_SECONDS = 15.0
 
@@ -41,7 +44,10 @@ class SchedulerWorker:
     memory: int = 0
     overhead: int = 0
     greeting: asyncio.Task[None] | None = None
+    answer: asyncio.Task[Pong | None] | None = None
     check: asyncio.Task[Pong | None] | None = None
+    # When it last answered a ping or finished a task of ours.
+    heard_at: float = 0.0
 
     @property
     def address(self) -> str:
@@ -78,15 +84,17 @@ class SchedulerRoster:
         scheduler: Scheduler,
         background: Background,
         changed: Callable[[], None],
-        froze: Callable[[], None],
+        stalled: Callable[[], None],
     ) -> None:
         self.workers: dict[str, SchedulerWorker] = {}
         # Known to us alone: Dask goes on treating these workers as it would without the plugin.
         self.frozen: set[WorkerState] = set()
+        self.late: set[WorkerState] = set()
         self.grace = 1.0
+        self._doubted: set[SchedulerWorker] = set()
         self._scheduler = scheduler
         self._background = background
-        self._changed, self._froze = changed, froze
+        self._changed, self._stalled = changed, stalled
 
     def add(self, address: str) -> None:
         if address not in self.workers:
@@ -96,6 +104,7 @@ class SchedulerRoster:
     def remove(self, address: str) -> None:
         if (worker := self.workers.pop(address, None)) is not None:
             worker.gone = True
+            self.late.discard(worker.state)
             self.frozen.discard(worker.state)
             self._changed()
 
@@ -142,7 +151,7 @@ class SchedulerRoster:
         while not worker.gone:
             with suppress(OSError):
                 pong: Pong = await self.call(worker, "ping")
-                worker.memory = pong.memory
+                worker.memory, worker.heard_at = pong.memory, time.monotonic()
                 if pong.overhead is not None and not worker.ready:
                     worker.overhead = pong.overhead
                 return pong
@@ -166,23 +175,42 @@ class SchedulerRoster:
         """Ping a doubted worker. If it stays silent, it is frozen until it answers."""
         return await asyncio.shield(self._start_check(worker))
 
+    def doubt(self, worker: SchedulerWorker, patience: float = 0.0) -> None:
+        """Check on a worker, and count it as late from ``patience`` until it answers."""
+        if worker.available and worker not in self._doubted:
+            self._doubted.add(worker)
+            self._start_check(worker)
+            self._background.spawn(self._doubt(worker, max(patience, _LEAST_PATIENCE)))
+
+    async def _doubt(self, worker: SchedulerWorker, patience: float) -> None:
+        answer = worker.answer
+        assert answer is not None
+        try:
+            if not await _ends_within(answer, patience) and not worker.gone:
+                self.late.add(worker.state)
+                self._stalled()
+                await asyncio.wait([answer])
+                self.late.discard(worker.state)
+                self._changed()
+        finally:
+            self._doubted.discard(worker)
+
     def _start_check(self, worker: SchedulerWorker) -> asyncio.Task[Pong | None]:
         if worker.check is None or (worker.check.done() and not worker.frozen):
-            worker.check = self._background.spawn(self._check(worker))
+            worker.answer = self._background.spawn(self._answer(worker))
+            worker.check = self._background.spawn(self._check(worker, worker.answer))
         return worker.check
 
-    async def _check(self, worker: SchedulerWorker) -> Pong | None:
-        answer = self._background.spawn(self._answer(worker))
-        # In slices, so that a stall of the scheduler's own loop is not blamed on the worker.
-        for _ in range(_PROBE_SLICES):
-            await asyncio.wait([answer], timeout=self.grace / _PROBE_SLICES)
-            if answer.done():
-                return answer.result()
+    async def _check(
+        self, worker: SchedulerWorker, answer: asyncio.Task[Pong | None]
+    ) -> Pong | None:
+        if await _ends_within(answer, self.grace):
+            return answer.result()
         if not worker.gone:
             worker.frozen = True
             self.frozen.add(worker.state)
             self.log("frozen", worker)
-            self._froze()
+            self._stalled()
             self._changed()
         return None
 
@@ -200,3 +228,11 @@ class SchedulerRoster:
     def log(self, action: str, worker: SchedulerWorker | None, **details: object) -> None:
         who = {"worker": worker.address, "name": str(worker.state.name)} if worker else {}
         self._scheduler.log_event(EVENT_TOPIC, {"action": action, **who, **details})
+
+
+async def _ends_within(task: asyncio.Task[Any], seconds: float) -> bool:
+    # In slices, so that a stall of the scheduler's own loop is not blamed on the worker.
+    for _ in range(_PROBE_SLICES):
+        if not task.done():
+            await asyncio.wait([task], timeout=seconds / _PROBE_SLICES)
+    return task.done()

@@ -7,7 +7,7 @@ nothing, and the decoding task makes up for it.
 import asyncio
 import pickle
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,17 +15,19 @@ from dask.typing import Key
 from distributed import Scheduler
 from distributed.scheduler import TaskState
 
-from dask_cec._engine.engine import deadline
 from dask_cec._errors import (
     CECWarning,
     CorruptShardError,
     not_enough_shards,
+    reading_from_the_store,
     waiting_for_shards,
 )
+from dask_cec._planning.lateness import first_allowance
 from dask_cec._protocol import internals
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import PLUGIN_NAME, Report
 from dask_cec._protocol.routes import Route, route_of
+from dask_cec._scheduler.deadlines import SchedulerDeadlines
 from dask_cec._scheduler.eviction import UNDER_WAY, SchedulerEviction
 from dask_cec._scheduler.matrix import SchedulerMatrix
 from dask_cec._scheduler.reservation import SchedulerReservation
@@ -43,6 +45,8 @@ class _Steered:
     due: float = float("inf")
     avoid: str | None = None
     warned: bool = False
+    # The kind of its last run, and how long that took.
+    took: tuple[Hashable, float] | None = None
     stranded_since: float | None = None
 
 
@@ -67,12 +71,14 @@ class SchedulerSteering:
         self._eviction = SchedulerEviction(
             scheduler, lambda id: id in matrices or id in reservations
         )
+        self._deadlines = SchedulerDeadlines(roster)
         self._checking: set[SchedulerWorker] = set()
         internals.wrap_gather(scheduler, self._gather)
 
     def clear(self) -> None:
         self.tasks.clear()
         self._under_way.clear()
+        self._deadlines.clear()
 
     def adopt(self, keys: Collection[Key], client: str) -> None:
         ours = []
@@ -94,6 +100,7 @@ class SchedulerSteering:
         if (change := self._awaited.get(steered.task)) is not None and not change.done():
             change.set_result(None)
         matrix, now = self._matrices.get(steered.route.target), time.monotonic()
+        took = self._deadlines.end(steered.task)
         if finish in UNDER_WAY:
             self._under_way.add(steered)
         else:
@@ -107,11 +114,17 @@ class SchedulerSteering:
         elif finish == "processing" and matrix is not None:
             worker = matrix.worker_of.get(steered.route.shard)  # type: ignore[arg-type]
             predicted = steered.route.work / worker.speed if worker else 0.0
-            steered.due = now + deadline(predicted, matrix.spec.settings.grace)
+            steered.due = now + first_allowance(predicted, matrix.spec.settings.grace)
+            self._deadlines.begin(steered.task, steered.route, matrix)
+            if (state := steered.task.processing_on) and state.address in matrix.view.late:
+                self._review_soon()
             matrix.last_active = now
         elif finish == "memory" and matrix is not None:
             if (packed := (details.get("metadata") or {}).get(PLUGIN_NAME)) is not None:
+                steered.took = took
                 self._take(matrix, steered, pickle.loads(packed))
+            if (finisher := self._roster.workers.get(details.get("worker", ""))) is not None:
+                finisher.heard_at = now
             if steered.route.is_last:
                 matrix.last_active = now
         elif finish == "forgotten":
@@ -127,6 +140,15 @@ class SchedulerSteering:
             internals.warn_client(self._scheduler, steered.client, warning, CECWarning)
         if steered.route.is_last and matrix.has_new_speeds:
             self._review_soon()
+        if steered.route.is_last and not report.recoveries:
+            # The row blocks are one round, which lasts as long as the slowest.
+            rounds: dict[Hashable, list[float]] = {}
+            for task in steered.task, *steered.task.dependencies:
+                if (part := self.tasks.get(task.key)) is not None and part.took is not None:
+                    rounds.setdefault(part.took[0], []).append(part.took[1])
+                    part.took = None
+            for kind, answers in rounds.items():
+                matrix.timings.record(kind, answers)
 
     def _eligible(self, route: Route) -> set[str]:
         target = self._matrices.get(route.target) or self._reservations.get(route.target)
@@ -135,9 +157,9 @@ class SchedulerSteering:
     def _places(self, steered: _Steered) -> set[str]:
         matrix, shard = self._matrices.get(steered.route.target), steered.route.shard
         worker = matrix.worker_of.get(shard) if matrix and shard is not None else None
-        if worker is not None and worker.address != steered.avoid:
-            return {worker.address}
         eligible = self._eligible(steered.route)
+        if worker is not None and worker.address != steered.avoid and worker.address in eligible:
+            return {worker.address}
         return (eligible - {steered.avoid} or eligible) if steered.avoid else eligible
 
     def review(self, now: float) -> None:
@@ -171,12 +193,17 @@ class SchedulerSteering:
 
     def _warn_if_short(self, steered: _Steered) -> None:
         matrix = self._matrices.get(steered.route.target)
-        if matrix is not None and not steered.warned:
-            live, needed = len(matrix.worker_of), matrix.layout.data_shards
-            if live < needed:
-                steered.warned = True
-                message = waiting_for_shards(live, needed, steered.route.timeout)
-                internals.warn_client(self._scheduler, steered.client, message, CECWarning)
+        if matrix is None or len(matrix.worker_of) >= matrix.layout.data_shards:
+            return
+        matrix.wanted()
+        counts = len(matrix.worker_of), matrix.layout.data_shards
+        if matrix.view.readers and matrix.readers.is_news_to(steered.client):
+            message = reading_from_the_store(*counts)
+        elif matrix.view.readers == () and not steered.warned:
+            steered.warned, message = True, waiting_for_shards(*counts, steered.route.timeout)
+        else:
+            return
+        internals.warn_client(self._scheduler, steered.client, message, CECWarning)
 
     def _fail_if_hopeless(self, steered: _Steered, stranded: bool, now: float) -> None:
         """While some holder lives, the decoding task keeps the time itself. Without one, we do."""
@@ -190,7 +217,7 @@ class SchedulerSteering:
             error = self._absence(route.target)
         elif matrix is not None and matrix.view.lost:
             error = CorruptShardError(matrix.view.lost)
-        elif matrix is not None and now - steered.stranded_since >= route.timeout:
+        elif matrix and matrix.view.readers == () and now - steered.stranded_since >= route.timeout:
             error = not_enough_shards(0, matrix.layout.data_shards, route.timeout)
         else:
             return
@@ -238,8 +265,11 @@ class SchedulerSteering:
             internals.run_again(self._scheduler, [steered.task.key for steered in movable])
 
     def evict(self) -> None:
-        if self._roster.frozen:
-            self._eviction.evict(self._roster.frozen, self._awaited)
+        frozen, views = self._roster.frozen, [matrix.view for matrix in self._matrices.values()]
+        if frozen:
+            self._eviction.evict(frozen, self._awaited)
+        if late := {s for s in self._roster.late if any(s.address in view.late for view in views)}:
+            self._eviction.go_around(late | frozen, self._awaited)
 
     async def _gather(self, keys: Collection[Key], fetch: internals.Gather) -> Any:
         """Fetch results for a client. If a private one is computed again meanwhile, follow it."""
@@ -254,11 +284,18 @@ class SchedulerSteering:
                     await change
                     continue
                 fetching = self._background.spawn(fetch())
+                if (matrix := self._matrices.get(steered.route.target)) is not None:
+                    self._deadlines.begin(task, steered.route, matrix)
+                    if self._roster.late:
+                        self._review_soon()
                 await asyncio.wait([fetching, change], return_when=asyncio.FIRST_COMPLETED)
                 if fetching.done():
+                    if matrix is not None and (took := self._deadlines.end(task)) is not None:
+                        matrix.timings.record(took[0], [took[1]])
                     return fetching.result()
                 fetching.cancel()
         finally:
             self._awaited.pop(task, None)
+            self._deadlines.end(task)
             if fetching is not None:
                 fetching.cancel()

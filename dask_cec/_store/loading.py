@@ -75,6 +75,17 @@ def load_shards(
     return Loaded(resident, saver.finish(), saver.refusal)
 
 
+def scaled_chunk(reader: Reader, shard: int, stripe: int, exponents: Array) -> Array:
+    """Return one chunk of a data shard, as it would be in memory."""
+    rows = reader.layout.shard_rows(stripe)
+    (chunk,) = reader.chunks([(shard, stripe)])
+    if chunk is None:
+        rebuilt: Array = reader.stripe(stripe, scaled=True)[shard, : rows.stop - rows.start]
+        return rebuilt
+    chunk = chunk[: rows.stop - rows.start]
+    return blocks.scale_rows(chunk, exponents[shard, rows], out=np.empty_like(chunk))
+
+
 def _stop_if(cancelled: threading.Event) -> None:
     if cancelled.is_set():
         raise InterruptedError("The load was called off.")

@@ -3,7 +3,7 @@
 import asyncio
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -22,7 +22,7 @@ from dask_cec._store.loading import load_shards
 from dask_cec._store.location import Location
 from dask_cec._store.reading import Reader, require_visible
 from dask_cec._types import Array
-from dask_cec._worker import kernel
+from dask_cec._worker import kernel, streaming
 
 
 @dataclass
@@ -56,7 +56,14 @@ class CECWorkerPlugin(WorkerPlugin):
         self._writers: Counter[str] = Counter()
         self._writers_changed = threading.Condition()
         worker.handlers[rpc.CALL] = rpc.serve(
-            self.ping, self.probe, self.hold, self.forget, self.has, self.multiply, self.drain
+            self.ping,
+            self.probe,
+            self.open,
+            self.hold,
+            self.forget,
+            self.has,
+            self.multiply,
+            self.drain,
         )
         worker.stream_handlers[rpc.CALL_OFF_FETCH] = internals.WorkerFetches(worker).call_off
 
@@ -116,18 +123,32 @@ class CECWorkerPlugin(WorkerPlugin):
         finally:
             self._loading -= 1
 
+    async def open(self, spec: MatrixSpec) -> None:
+        """Get ready to compute from the store, or raise if that is out of reach."""
+        with self._unless_closing():
+            await asyncio.to_thread(
+                self._open, self.matrices.setdefault(spec.id, WorkerMatrix(spec))
+            )
+
+    def _open(self, matrix: WorkerMatrix) -> tuple[Reader, MatrixLink]:
+        spec = matrix.spec
+        require_visible(spec.location, spec.manifest.layout.generation)
+        reader = Reader(spec.location, spec.manifest)
+        if matrix.link is None:
+            link = MatrixLink(self.worker, spec, reader.exponents())
+            matrix.link = matrix.link or link  # another thread may have been quicker
+        return reader, matrix.link
+
     def _load(self, matrix: WorkerMatrix, shards: tuple[int, ...], parity: Array) -> Held:
         spec = matrix.spec
         layout = spec.manifest.layout
-        require_visible(spec.location, layout.generation)
-        reader = Reader(spec.location, spec.manifest)
-        matrix.link = matrix.link or MatrixLink(self.worker, spec, reader.exponents())
-        matrix.link.matrix.code.learn(parity)
+        reader, link = self._open(matrix)
+        link.matrix.code.learn(parity)
         loaded = load_shards(
             reader,
             shards,
             parity,
-            matrix.link.matrix.exponents,
+            link.matrix.exponents,
             save_below=int(spec.settings.store_growth * layout.data_shards),
             cancelled=matrix.cancelled,
         )
@@ -142,9 +163,17 @@ class CECWorkerPlugin(WorkerPlugin):
 
     def compute(self, matrix_id: str, job: Job) -> Answer:
         matrix = self.matrices.get(matrix_id)
-        try:
-            shards = matrix.shards if matrix else {}
+
+        def multiply(shards: Mapping[int, Array], job: Job) -> Answer:
             return kernel.multiply(shards, job, self._helpers, kernel.calls_at_once(self._threads))
+
+        try:
+            if matrix is not None and job.from_store:
+                reader, link = self._open(matrix)
+                return streaming.multiply(
+                    matrix.shards, job, reader, link.matrix.exponents, multiply
+                )
+            return multiply(matrix.shards if matrix else {}, job)
         except RuntimeError:
             if matrix_id in self.matrices:
                 raise
@@ -154,7 +183,8 @@ class CECWorkerPlugin(WorkerPlugin):
         if (matrix := self.matrices.get(matrix_id)) is None:
             return Answer(None)
         width = matrix.spec.manifest.layout.shard_shape[1]
-        if job.rows * width * job.operand.shape[1] < kernel.ELEMENTS_PER_THREAD:
+        is_tiny = job.rows * width * job.operand.shape[1] < kernel.ELEMENTS_PER_THREAD
+        if is_tiny and not job.from_store:
             return self.compute(matrix_id, job)
         loop = asyncio.get_running_loop()
         return await loop.run_in_executor(self._callers, self.compute, matrix_id, job)

@@ -8,7 +8,6 @@ from typing import Any
 from distributed import Reschedule, get_worker, warn
 
 from dask_cec._coding.blocks import collect
-from dask_cec._coding.code import lost_digits
 from dask_cec._coding.operand import Operand
 from dask_cec._engine.engine import Engine
 from dask_cec._engine.link import MatrixLink, SchedulerLink
@@ -90,7 +89,7 @@ def row_block(route: Route, work: Job | Prepared, address: str) -> Pieces | None
         return None
     answer = plugin.compute(route.target, job)
     if answer.pieces is not None:
-        _tell_scheduler(Report([Sample(plugin.worker.address, answer.work, answer.seconds)]))
+        _tell_scheduler(Report(Sample.of(plugin.worker.address, answer)))
     return answer.pieces
 
 
@@ -100,21 +99,15 @@ def decode(route: Route, operand: Operand | Prepared, found: Sequence[Pieces | N
     matrix = link.matrix
     product = matrix.product(operand.operand if isinstance(operand, Prepared) else operand)
     product.pieces += [pieces for pieces in found if pieces is not None]
-    report = Report()
     try:
         if any(pieces.spans[:, 0].max() >= matrix.code.shard_count for pieces in product.pieces):
             link.fresh()
-        if not product.is_complete():
-            engine = Engine(product, link, timeout=route.timeout)
-            engine.run()
-            report = Report(engine.report.samples, recoveries=min(engine.rounds, 1))
+        report = Engine(product, link, route.timeout).run(resumed=True)
     except Exception as error:
         if not isinstance(error, NotEnoughShardsError):
             _link(route)  # raises instead, if the matrix has left this worker
         raise
     report.products = 1
-    if (amplification := product.amplification()) > matrix.code.amplification_limit:
-        report.warnings.append(lost_digits(amplification))
     _tell_scheduler(report)
     return product.result()
 

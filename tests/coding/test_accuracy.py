@@ -180,6 +180,23 @@ def test_any_losses_are_made_up_with_no_row_computed_twice(seed, data_shards, sp
     assert X.start(w, transposed).needs(live[: data_shards - 1], []) is None
 
 
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(st.integers(0, 2**32), st.integers(1, 6), st.integers(1, 7), st.booleans())
+def test_readers_share_just_the_rows_that_live_shards_lack(seed, data_shards, readers, transposed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((rng.integers(1, 80), 5))
+    B = A.T if transposed else A
+    X, w = InMemory(A, data_shards, data_shards + 3), rng.standard_normal(B.shape[1])
+    live = rng.permutation(data_shards + 3)[: rng.integers(data_shards)]
+    product = X.start(w, transposed)
+    jobs = product.needs(holders(live), [], [f"w{n}" for n in range(readers)])
+    X.serve(product, jobs.values())
+    assert_product(product.result(), B, w)
+    read = [sum(b - a for n, a, b in job.spans.tolist() if n not in live) for job in jobs.values()]
+    assert sum(read) == (data_shards - len(live)) * X.matrix.rows
+    assert max(read) == -(-sum(read) // readers)
+
+
 def test_the_generator_may_grow_while_a_product_is_planned(A):
     X = InMemory(A, 2, 3)
     have = Cover.of([np.array([[0, 0, 9]])], X.matrix.rows, 3)

@@ -22,12 +22,12 @@ from support import (
     hide,
     in_thread,
     pause,
-    signal_self,
     start_recording,
     states,
     trap,
     trap_fetch,
     trap_first_decode,
+    trap_result_fetch,
 )
 
 
@@ -81,21 +81,9 @@ def test_the_reductions_worker_freezes(cluster, A, w, tmp_path):
     assert list(states(X).values()).count("frozen") == 1
 
 
-def freeze_at_the_first_fetch_of_a_result(folder, dask_worker):
-    get_data = dask_worker.handlers["get_data"]
-
-    async def handler(comm, who=None, **arguments):
-        if who is None and not (folder / "sprung").exists():
-            (folder / "sprung").touch()
-            signal_self(STOP)
-        return await get_data(comm, who=who, **arguments)
-
-    dask_worker.handlers["get_data"] = handler
-
-
 def test_a_worker_freezes_as_compute_fetches_the_result(cluster, A, w, tmp_path):
     rig, X = cluster
-    rig.client.run(freeze_at_the_first_fetch_of_a_result, tmp_path)
+    rig.client.run(trap_result_fetch, tmp_path, STOP)
     assert_product((X @ w).compute(), A, w)
     assert list(states(X).values()).count("frozen") == 1
 

@@ -129,9 +129,10 @@ def test_five_deaths_under_one_task_bring_no_killed_worker(new_rig, A, w, tmp_pa
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("killed", [2, 4])
-def test_below_l_a_product_warns_once_waits_and_resumes(new_rig, A, w, way, killed, recwarn):
+def test_below_l_a_product_warns_once_waits_and_resumes(new_rig, A, w, store, way, killed, recwarn):
     rig = new_rig(4)
-    X = cec.encode(A, sigma=1)
+    X = cec.encode(A, store, sigma=1)
+    hidden = hide(store)
     rig.kill(*list(rig.processes)[:killed])
     product = in_thread(WAYS[way], X, w)
 
@@ -140,17 +141,18 @@ def test_below_l_a_product_warns_once_waits_and_resumes(new_rig, A, w, way, kill
 
     until(warned)
     assert not product.done()
-    for _ in range(killed - 1):
-        until_holders(X, list(rig.processes) + rig.add())
+    hidden.rename(store)
+    rig.add(killed - 1)
     assert_product(product.result(), A, w)
-    assert len(warned()) == 1
-    assert warned()[0].startswith(f"{4 - killed} shards are live and 3 are needed")
+    (message,) = [message for message in warned() if "slow" not in message]
+    assert message.startswith(f"{4 - killed} shards are live and 3 are needed, and no worker can")
 
 
 @pytest.mark.parametrize("killed", [2, 4])
-def test_after_the_timeout_a_product_raises(new_rig, A, w, killed):
+def test_after_the_timeout_a_product_raises(new_rig, A, w, store, killed):
     rig = new_rig(4)
-    X = cec.encode(A, sigma=1, timeout="300ms")
+    X = cec.encode(A, store, sigma=1, timeout="300ms")
+    hidden = hide(store)
     stale = X @ w
     rig.kill(*list(rig.processes)[:killed])
     for product in (
@@ -167,14 +169,16 @@ def test_after_the_timeout_a_product_raises(new_rig, A, w, killed):
             product()
         until(lambda: not rig.scheduler.unrunnable)
     assert (X.status().live_shards, X.status().tolerates) == (4 - killed, 0)
+    hidden.rename(store)
     until_holders(X, list(rig.processes) + rig.add(killed))
     assert_product((X @ w).compute(), A, w)
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
-def test_release_ends_a_waiting_product(new_rig, A, w):
+def test_release_ends_a_waiting_product(new_rig, A, w, store):
     rig = new_rig(3)
-    X = cec.encode(A, sigma=1)
+    X = cec.encode(A, store, sigma=1)
+    hide(store)
     rig.kill("w0", "w1")
     products = [in_thread(way, X, w) for way in WAYS.values()]
     until(lambda: any(worker.processing for worker in list(rig.scheduler.workers.values())))

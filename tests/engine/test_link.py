@@ -31,7 +31,7 @@ def test_reachable_workers_are_called_directly(new_rig, A, w, relayed):
     rig = new_rig(3)
     X = cec.encode(A)
     link = X._matrix.link()
-    while len(link._reached) < 3:
+    while len(link.calls.reached) < 3:
         X.matvec(w)
     count_relays(rig, relayed)
     assert_all_products(X, A)
@@ -77,7 +77,7 @@ def test_tls(new_rig, A, w):
     assert all(address.startswith("tls://") for address in rig.scheduler.workers)
     X = cec.encode(A)
     assert_all_products(X, A)
-    assert X._matrix.link()._reached
+    assert X._matrix.link().calls.reached
     rig.run("w1", trap, "rows begin", KILL)
     assert_all_products(X, A)
 

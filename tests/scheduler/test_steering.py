@@ -19,6 +19,7 @@ from support import (
     assert_all_products,
     assert_product,
     events,
+    hide,
     in_thread,
     pause,
     signal_self,
@@ -135,10 +136,11 @@ def test_a_users_crash_is_still_a_killed_worker(new_rig, A, w):
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
-def test_a_product_times_out_when_every_holder_pauses_under_it(new_rig, A, w):
+def test_a_product_times_out_when_every_holder_pauses_under_it(new_rig, A, w, store):
     rig, done = new_rig(3), Event()
     with dask.config.set({"cec.grace": "1h"}):
-        X = cec.encode(A, sigma={"w0": 1, "w1": 1, "w2": 0}, timeout=0.3)
+        X = cec.encode(A, store, sigma={"w0": 1, "w1": 1, "w2": 0}, timeout=0.3)
+    hide(store)
     holders = [rig.address("w0"), rig.address("w1")]
     others = [rig.client.submit(done.wait, workers=[a], pure=False) for a in holders]
     product = in_thread((X @ w).compute)

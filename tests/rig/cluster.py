@@ -9,8 +9,14 @@ import logging
 import multiprocessing
 import os
 import signal
+import sys
 import time
+from contextlib import nullcontext
+from functools import cache
 from itertools import count
+from multiprocessing import forkserver
+from typing import ClassVar
+from unittest import mock
 
 import dask
 from distributed import Client, LocalCluster, Worker
@@ -24,7 +30,15 @@ NANNY_ENVIRONMENT = {
 }
 
 PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload(["dask_cec", "distributed.http.worker.prometheus", __name__])
+PROCESSES.set_forkserver_preload([__name__, f"{__package__}.warm"])
+
+
+@cache
+def _start_fork_server():
+    os.environ.update(NANNY_ENVIRONMENT)
+    # Python 3.11 preloads without this process's path.
+    with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path)):
+        forkserver.ensure_running()
 
 
 def until(condition, timeout=60):
@@ -44,7 +58,7 @@ def _serve(address, config, before, options):
         before()
 
     async def main():
-        async with Worker(address, host="127.0.0.1", **options) as worker:
+        async with Worker(address, dashboard_address=f"{options['host']}:0", **options) as worker:
             closing = []
             asyncio.get_running_loop().add_signal_handler(
                 signal.SIGTERM, lambda: closing.append(asyncio.create_task(worker.close()))
@@ -57,29 +71,33 @@ def _serve(address, config, before, options):
 class Rig:
     """Workers are named w0, w1 and so on. Leaving the ``with`` block ends every process."""
 
+    base_config: ClassVar = {}
+
     def __init__(self, workers=0, *, config=None, security=None, scheduler=None, **options):
-        os.environ.update(NANNY_ENVIRONMENT)
-        self._config = config or {}
+        _start_fork_server()
+        self._config = {**self.base_config, **(config or {})}
         self._options = {
             "nthreads": 1,
             "memory_limit": "4 GiB",
-            "dashboard_address": "127.0.0.1:0",
+            "host": "127.0.0.1",
             "security": security,
             **options,
         }
         self._names = (f"w{number}" for number in count())
         self._started = []
         self.processes = {}
-        with dask.config.set(self._config):
+        with dask.config.set(self._config), self._on("scheduler") as host:
             self.cluster = LocalCluster(
                 n_workers=0,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
+                host=host,
+                dashboard_address=f"{host}:0",
                 security=security,
                 silence_logs=logging.ERROR,
                 scheduler_kwargs={"dashboard": False, **(scheduler or {})},
             )
-            self.client = Client(self.cluster)
+        with dask.config.set(self._config), self._on("client") as own:
+            # On another host, it needs an event loop of its own.
+            self.client = Client(self.cluster if own == host else self.cluster.scheduler_address)
         self.scheduler = self.cluster.scheduler
         # It logs a traceback for every worker that is killed.
         logging.getLogger("distributed.batched").setLevel(logging.ERROR)
@@ -88,6 +106,10 @@ class Rig:
         except BaseException:
             self.close()
             raise
+
+    def _on(self, role):
+        """Return a context in which to start the client or the scheduler. It gives the host."""
+        return nullcontext("127.0.0.1")
 
     def spawn(self, target, *arguments):
         process = PROCESSES.Process(target=target, args=arguments, daemon=True)

@@ -1,0 +1,86 @@
+"""Calls to one matrix's workers: direct where that works, and through the scheduler where not."""
+
+import asyncio
+import time
+from collections.abc import Collection
+from typing import Any
+
+from distributed.core import ConnectionPool
+
+from dask_cec._protocol import internals, rpc
+from dask_cec._protocol.background import Background
+
+_DIAL_PATIENCE = 0.25
+_DIAL_TIMEOUT = 5.0
+_REDIAL_AFTER = 30.0
+
+
+class WorkerCalls:
+    """Lives on the event loop."""
+
+    def __init__(self, pool: ConnectionPool, scheduler: str, matrix_id: str, direct: bool) -> None:
+        self.reached: set[str] = set()
+        self._pool, self._scheduler, self._matrix_id = pool, scheduler, matrix_id
+        self._direct = direct
+        self._background = Background()
+        self._dialled: dict[str, tuple[float, asyncio.Task[None]]] = {}
+        self._open: dict[asyncio.Task[Any] | None, str] = {}
+        self._walled_off = False
+
+    async def call(self, address: str, name: str, *arguments: object) -> Any:
+        body = rpc.pack((name, (self._matrix_id, *arguments)))
+        if address in self.reached or await self._dial(address):
+            self._open[caller := asyncio.current_task()] = address
+            try:
+                reply = await rpc.send(self._pool, address, rpc.CALL, body=body)
+            except OSError:
+                self.reached.discard(address)
+                raise
+            finally:
+                del self._open[caller]
+        else:
+            reply = await rpc.send(self._pool, self._scheduler, rpc.RELAY, to=address, body=body)
+        return rpc.unpack(reply)
+
+    async def test_route(self, address: str, patience: float) -> None:
+        """The worker answers the scheduler. If it does not answer us, the way to it is cut."""
+        if address in self.reached:
+            dial = self._redial(address)
+            await asyncio.wait([dial], timeout=patience)
+            if not dial.done():
+                self.reached.discard(address)
+                internals.forget_connections(self._pool, address)
+                for caller, to in self._open.items():
+                    if to == address and caller is not None:
+                        caller.cancel()
+
+    def keep_only(self, addresses: Collection[str]) -> None:
+        for address in self._dialled.keys() - addresses:
+            self.reached.discard(address)
+            self._dialled.pop(address)[1].cancel()
+            internals.forget_connections(self._pool, address)
+
+    async def _dial(self, address: str) -> bool:
+        """Try for a direct connection, without holding a product up where there is none."""
+        if not self._direct:
+            return False
+        began, dial = self._dialled.get(address, (0.0, None))
+        if dial is None or time.monotonic() - began > _REDIAL_AFTER:
+            # One that is tried again has failed before, and is not worth waiting for.
+            began, dial = began or time.monotonic(), self._redial(address)
+        if not dial.done() and not self._walled_off:
+            await asyncio.wait([dial], timeout=max(0, began + _DIAL_PATIENCE - time.monotonic()))
+            self._walled_off = not self.reached
+        return address in self.reached
+
+    def _redial(self, address: str) -> asyncio.Task[None]:
+        dial = self._background.spawn(self._connect(address))
+        self._dialled[address] = time.monotonic(), dial
+        return dial
+
+    async def _connect(self, address: str) -> None:
+        async with asyncio.timeout(_DIAL_TIMEOUT):
+            # Through a tunnel, the address may lead to some other cluster's worker.
+            if await rpc.call(self._pool, address, "has", self._matrix_id):
+                self.reached.add(address)
+                self._walled_off = False

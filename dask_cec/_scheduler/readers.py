@@ -1,0 +1,61 @@
+"""Which workers can read a matrix's store, for products to use while too few shards are live."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterable
+
+from dask_cec._protocol.messages import MatrixSpec
+from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker
+
+_PATIENCE_SECONDS = 3.0
+_ASK_AGAIN_SECONDS = 1.0
+
+
+class SchedulerReaders:
+    def __init__(self, spec: MatrixSpec, roster: SchedulerRoster, changed: Callable[[], None]):
+        self._warned: set[str] = set()
+        self._spec, self._roster, self._changed = spec, roster, changed
+        self._found: list[SchedulerWorker] | None = None
+        self._asking: asyncio.Task[None] | None = None
+        self._asked_at = float("-inf")
+
+    def addresses(self) -> tuple[str, ...] | None:
+        """Return None until the workers have been asked."""
+        if self._found is None:
+            return None
+        return tuple(
+            worker.address for worker in self._found if worker.available and not worker.gone
+        )
+
+    async def settled(self) -> None:
+        """Wait for the questions under way, each of which leaves a little on its worker."""
+        if self._asking is not None:
+            await asyncio.wait([self._asking])
+
+    def is_news_to(self, client: str) -> bool:
+        """Return True once for each client, until the shards have been enough again."""
+        is_news = client not in self._warned
+        self._warned.add(client)
+        return is_news
+
+    def reset(self) -> None:
+        self._found = None
+        self._warned.clear()
+
+    def want(self, workers: Iterable[SchedulerWorker]) -> None:
+        """A product is waiting. The store may come and go, so the workers are asked again."""
+        is_fresh = (
+            self._found is not None and time.monotonic() < self._asked_at + _ASK_AGAIN_SECONDS
+        )
+        if not is_fresh and (self._asking is None or self._asking.done()):
+            self._asking = asyncio.create_task(self._ask([w for w in workers if w.available]))
+
+    async def _ask(self, workers: list[SchedulerWorker]) -> None:
+        async def ask(worker: SchedulerWorker) -> None:
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                await self._roster.call(worker, "open", self._spec)
+
+        errors = await asyncio.gather(*map(ask, workers), return_exceptions=True)
+        self._found = [w for w, error in zip(workers, errors, strict=True) if error is None]
+        self._asked_at = time.monotonic()
+        self._changed()

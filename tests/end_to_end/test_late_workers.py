@@ -1,0 +1,139 @@
+"""A worker stops for a while. The grace is an hour, so only an early deadline can end a product."""
+
+import dask
+import dask.array as da
+import pytest
+
+import dask_cec as cec
+from rig import until
+from support import (
+    CONT,
+    STOP,
+    WAYS,
+    assert_product,
+    computed_by,
+    coordinator,
+    events,
+    gate,
+    hide,
+    in_thread,
+    start_recording,
+    trap,
+    trap_fetch,
+    trap_first_decode,
+    trap_result_fetch,
+)
+
+pytestmark = pytest.mark.early_deadlines
+
+
+@pytest.fixture
+def cluster(new_rig, A, store):
+    rig = new_rig(4)
+    with dask.config.set({"cec.grace": "1h"}):
+        X = cec.encode(A, store, sigma=1)
+    hide(store)
+    return rig, X
+
+
+def warm_up(rig, X, multiply, B):
+    """Run until products of this kind have deadlines, and nobody is late."""
+    for row in B[:12]:
+        assert_product(multiply(row), B, row)
+    link = X._matrix.link()
+    until(lambda: not link.late(link.fresh()) and not coordinator(rig).roster.late)
+
+
+def calls_to(rig, name):
+    return len(rig.client.rpc.occupied.get(rig.address(name), ()))
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_stopped_worker_is_gone_around_and_skipped_until_it_answers(cluster, A, way):
+    rig, X = cluster
+    for victim, M, B in ("w1", X, A), ("w3", X.T, A.T):
+        warm_up(rig, X, lambda w, M=M: WAYS[way](M, w), B)
+        rig.run(victim, trap, "rows end", STOP)
+        assert_product(WAYS[way](M, B[0]), B, B[0])
+
+        # Later products of any kind, in any process, do not so much as ask it.
+        until(lambda v=victim: rig.address(v) in X._matrix.link().fresh().late)
+        asked = calls_to(rig, victim)
+        for other in WAYS.values():
+            assert_product(other(M, B[:3].T), B, B[:3].T)
+        assert calls_to(rig, victim) == asked
+        assert not rig.scheduler.workers[rig.address(victim)].processing
+
+        # Its late reply arrives amid products with other operands.
+        rig.send(victim, CONT)
+        warm_up(rig, X, lambda w, M=M: WAYS[way](M, w), B)
+        rig.client.run(start_recording)
+        assert_product(WAYS[way](M, B[:3].T), B, B[:3].T)
+        assert computed_by(rig)[victim]
+    assert not events(rig, "frozen")
+    assert X.status().tolerates == 1
+
+
+@pytest.mark.parametrize("holding", ["a finished piece", "the decode", "the result"])
+def test_a_lazy_product_goes_around_whatever_the_worker_has(cluster, A, w, tmp_path, holding):
+    rig, X = cluster
+    warm_up(rig, X, lambda w: (X @ w).compute(), A)
+    if holding == "a finished piece":
+        rig.run("w2", trap_fetch, STOP)
+    else:
+        rig.client.run(
+            trap_first_decode if holding == "the decode" else trap_result_fetch, tmp_path, STOP
+        )
+    assert_product((X @ w).compute(), A, w)
+    assert coordinator(rig).roster.late
+
+
+def test_a_late_worker_keeps_everybody_elses_tasks(cluster, A, w):
+    rig, X = cluster
+    warm_up(rig, X, lambda w: (X @ w).compute(), A)
+    rig.send("w0", STOP)
+    assert_product((X @ w).compute(), A, w)
+    with dask.annotate(workers=[rig.address("w0")], allow_other_workers=True):
+        operand = da.from_array(w) + 0
+    y = rig.client.compute(X @ operand, optimize_graph=False)
+    worker = rig.scheduler.workers[rig.address("w0")]
+    (task,) = until(lambda: list(worker.processing))
+    assert_product((X @ w).compute(), A, w)
+    assert task.processing_on is worker
+    rig.send("w0", CONT)
+    assert_product(y.result(), A, w)
+
+
+def test_a_stuck_kernel_owes_its_answer_although_its_worker_answers_pings(cluster, A, tmp_path):
+    rig, X = cluster
+    warm_up(rig, X, X.matvec, A)
+    rig.run("w0", gate, tmp_path)
+    for row in A[:5]:
+        assert_product(X.matvec(row), A, row)
+    link = X._matrix.link()
+    assert list(link._owed.values()).count(rig.address("w0")) == 1
+    (tmp_path / "open").touch()
+    until(lambda: not link._owed)
+
+
+def test_a_late_worker_that_cannot_be_spared_is_waited_for(cluster, A, w):
+    rig, X = cluster
+    warm_up(rig, X, X.matvec, A)
+    for name in "w0", "w1":
+        rig.send(name, STOP)
+    product = in_thread(X.matvec, w)
+    until(lambda: len(coordinator(rig).roster.late) >= 2)
+    assert not product.done()
+    rig.send("w1", CONT)
+    assert_product(product.result(), A, w)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_first_product_and_an_unusual_one_are_computed_once(cluster, A, way):
+    rig, X = cluster
+    for columns in 2, 20:
+        rig.client.run(start_recording)
+        assert_product(WAYS[way](X, A[:columns].T), A, A[:columns].T)
+        spans = [span for own in computed_by(rig).values() for span in own]
+        assert sum(stop - start for _, start, stop in spans) == 3 * 337
+        warm_up(rig, X, lambda w: WAYS[way](X, w), A)
