@@ -194,8 +194,9 @@ class CodedMatrix(_Operator):
         Returns
         -------
         Status
-            It has ``.live_shards``, ``.tolerates``, and ``.workers``: each holder's ``.shards``,
-            ``.speed`` and ``.load``, by name. Printed, it is a table.
+            It has ``.live_shards``, ``.tolerates``, ``.tolerates_domains``, and ``.workers``: each
+            holder's ``.shards``, ``.speed``, ``.load`` and ``.domain``, by name. Printed, it is
+            a table.
 
         Examples
         --------

@@ -61,9 +61,10 @@ def encode(
         A path, URL or Zarr store that the client and every worker can reach. By default a
         temporary folder, which `CodedMatrix.release` removes.
     tolerate
-        How many workers may be lost at once. Healing and scale-down keep this margin.
+        How many workers may be lost at once. Healing and scale-down keep this margin. Unless
+        it is 0, they also cover the loss of ``cec.tolerate-domains`` hosts or other domains.
     data_shards
-        How many shards decode the matrix. By default the most that ``tolerate`` allows.
+        How many shards decode the matrix. By default the most that those margins allow.
     sigma
         How many shards a worker holds: one count, or a mapping from worker name to count. By
         default the worker's ``CEC_SHARDS`` resource, or else a count that follows its memory.

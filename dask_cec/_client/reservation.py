@@ -102,6 +102,7 @@ class ClientReservation:
     ) -> tuple[Survey, Sigma, Sizing]:
         """Size the matrix for the workers present, waiting for more if more may come."""
         survey, timeout = self.survey(), self.settings.timeout
+        domains = self.settings.tolerate_domains
         began = last_arrival = time.monotonic()
         growing = internals.is_adaptive(self.client) or survey.autoscaled or not survey.registered
         self._wanted, seen, helping = tolerate + 1, 0, -1
@@ -126,7 +127,7 @@ class ClientReservation:
             elif workers:
                 sigma = Sigma.among(workers, given)
                 try:
-                    sizing = size(workers, sigma, data_shards, tolerate, footprint)
+                    sizing = size(workers, sigma, data_shards, tolerate, footprint, domains)
                 except ValueError:
                     if not (patient or hopeful):
                         self.tell(survey.left_out + [f"Not counted: {why}." for why in away])

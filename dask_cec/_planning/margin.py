@@ -6,7 +6,10 @@ from collections.abc import Collection, Iterable, Mapping
 
 
 class Margin:
-    """The multiset of workers' shard counts. Every question assumes the fullest workers go."""
+    """The multiset of workers' shard counts. Every question assumes the fullest workers go.
+
+    Given failure domains' counts, it answers the same questions of domains.
+    """
 
     def __init__(self, counts: Iterable[int]) -> None:
         self._workers = Counter(counts)
@@ -15,6 +18,8 @@ class Margin:
         """Record that one worker's count changed. Zero stands for no worker."""
         self._workers[before] -= 1
         self._workers[after] += 1
+        if not self._workers[before]:
+            del self._workers[before]
 
     def left_after(self, losses: int) -> int:
         left = 0
@@ -34,26 +39,56 @@ class Margin:
         )
 
 
+def by_domain(counts: Mapping[str, int], domains: Mapping[str, str]) -> dict[str, int]:
+    """Add up workers' counts. A worker that is not in ``domains`` is a domain by itself."""
+    totals: dict[str, int] = {}
+    for worker, count in counts.items():
+        domain = domains.get(worker, worker)
+        totals[domain] = totals.get(domain, 0) + count
+    return totals
+
+
 class Spare:
-    """What a matrix has beyond its margin, spent on workers that go one after another."""
+    """What a matrix has beyond one margin, spent on workers or shards that go one by one."""
 
-    def __init__(self, counts: Mapping[str, int], data_shards: int, tolerate: int) -> None:
-        self._counts, self._margin = dict(counts), Margin(counts.values())
-        self._data_shards, self._tolerate = data_shards, tolerate
+    def __init__(
+        self, counts: Mapping[str, int], domains: Mapping[str, str], data_shards: int, losses: int
+    ) -> None:
+        self._counts, self._domains = dict(counts), domains
+        self._totals = by_domain(counts, domains)
+        self._margin = Margin(self._totals.values())
+        self._data_shards, self._losses = data_shards, losses
 
-    def covers(self, workers: Collection[str] = ()) -> bool:
-        """Whether the margin holds without ``workers``."""
-        counts = [self._counts.get(worker, 0) for worker in workers]
-        for count in counts:
-            self._margin.change(count, 0)
-        left = self._margin.left_after(self._tolerate)
-        for count in counts:
-            self._margin.change(0, count)
+    def covers(self, workers: Collection[str] = (), most: int | None = None) -> bool:
+        """Whether the margin holds without the shards of ``workers``, or ``most`` of each one's."""
+        taken = self.spend(workers, most)
+        left = self._margin.left_after(self._losses)
+        for worker, count in taken.items():
+            self._add(worker, count)
         return left >= self._data_shards
 
-    def spend(self, workers: Collection[str]) -> None:
-        for worker in workers:
-            self._margin.change(self._counts.pop(worker, 0), 0)
+    def spend(self, workers: Collection[str], most: int | None = None) -> dict[str, int]:
+        taken = {w: min(n, most or n) for w in workers if (n := self._counts.get(w))}
+        for worker, count in taken.items():
+            self._add(worker, -count)
+        return taken
+
+    def _add(self, worker: str, count: int) -> None:
+        domain = self._domains.get(worker, worker)
+        self._margin.change(self._totals[domain], self._totals[domain] + count)
+        self._totals[domain] += count
+        self._counts[worker] += count
+
+
+def spend_if_spare(
+    spares: Collection[Spare], workers: Collection[str], most: int | None = None
+) -> bool:
+    """Take the workers' shards from every margin, unless one of the margins would not hold."""
+    if not all(spare.covers(workers, most) for spare in spares):
+        return False
+    for spare in spares:
+        spare.spend(workers, most)
+    return True
 
 
 def raise_to_margin(

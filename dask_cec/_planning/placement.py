@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from itertools import count, islice
 from statistics import median_low
 
-from dask_cec._planning.margin import Margin, Spare, raise_to_margin, workers_lacking
+from dask_cec._planning.domains import Aim, fallback_notice, raise_to_margins
+from dask_cec._planning.margin import Margin, Spare, by_domain, spend_if_spare, workers_lacking
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class PlacedWorker:
     base: int
     fixed: bool  # whether `base` is also a limit
     available: bool = True
+    domain: str | None = None
     held: set[int] = field(default_factory=set)
     move: Move | None = None
     failures: int = 0
@@ -43,13 +45,26 @@ class PlacedWorker:
 class Placement:
     """Gives no shard two holders, and no worker more than its σ or its room."""
 
-    def __init__(self, data_shards: int, tolerate: int, shard_count: int, heal_after: float):
+    def __init__(
+        self,
+        data_shards: int,
+        tolerate: int,
+        shard_count: int,
+        heal_after: float,
+        tolerate_domains: int,
+    ):
         self.data_shards = data_shards
         self.tolerate = tolerate
         self.shard_count = shard_count
         self.workers: dict[str, PlacedWorker] = {}
         self.unloadable: set[int] = set()
         self.can_grow = True
+        # Why the margin first fell back from domains to workers, if it ever has.
+        self.fell_back: str | None = None
+        self.tolerate_domains = tolerate_domains if tolerate else 0
+        self._aim = Aim({}, {})
+        self._aimed_for: object = None
+        self._exposed_since: float | None = None
         self._heal_after = heal_after
         self._short_since: float | None = None
         # The most shards that a worker without a fixed σ needed when the matrix was first placed.
@@ -87,8 +102,34 @@ class Placement:
     def margin(self) -> Margin:
         return Margin(len(worker.held) for worker in self.workers.values() if worker.available)
 
+    def tolerates_domains(self) -> int:
+        return self._domains_spare(self._held_counts(), self._domains())
+
     def has_margin(self) -> bool:
-        return self.margin().left_after(self.tolerate) >= self.data_shards
+        """Whether the workers' margin holds, and as much of the domains' as is in reach."""
+        holds = self.margin().left_after(self.tolerate) >= self.data_shards
+        return holds and self.tolerates_domains() >= self._aim.domains
+
+    def _held_counts(self) -> dict[str, int]:
+        return {w: len(worker.held) for w, worker in self.workers.items() if worker.available}
+
+    def _domains(self) -> dict[str, str]:
+        return {w: s.domain for w, s in self.workers.items() if s.domain is not None}
+
+    def _domains_asked(self, domains: Mapping[str, str]) -> int:
+        # Where each worker is alone, the workers' margin may be the domains' too.
+        return self.tolerate_domains if domains or self.tolerate_domains > self.tolerate else 0
+
+    def _domains_spare(self, counts: Mapping[str, int], domains: Mapping[str, str]) -> int:
+        return max(0, Margin(by_domain(counts, domains).values()).tolerates(self.data_shards))
+
+    def _domain_margin(self, counts: Mapping[str, int], *others: Mapping[str, int]) -> list[Spare]:
+        """Return what ``counts`` has beyond the best domain margin that it or ``others`` give."""
+        domains = self._domains()
+        if not (asked := self._domains_asked(domains)):
+            return []
+        losses = min(asked, max(self._domains_spare(c, domains) for c in (counts, *others)))
+        return [Spare(counts, domains, self.data_shards, losses)] if losses else []
 
     def holding(self) -> set[str]:
         """Return the workers that hold shards or are loading some, available or not."""
@@ -101,7 +142,8 @@ class Placement:
 
     def is_waiting(self) -> bool:
         """Whether time alone can make a move due."""
-        return self._short_since is not None or any(s.failures for s in self.workers.values())
+        timed = self._short_since is not None or self._exposed_since is not None
+        return timed or any(worker.failures for worker in self.workers.values())
 
     def step(self, room: Mapping[str, int], now: float) -> list[Move]:
         """Start the moves that are due. ``room`` is the most shards each worker's memory takes."""
@@ -111,8 +153,7 @@ class Placement:
         numbers = count() if self.can_grow else range(self.shard_count)
         # Lowest first: that reuses stored shards before it makes new ones, and data before parity.
         free = (n for n in numbers if n not in claimed and n not in self.unloadable)
-        margin = self.margin()
-        promised = max(0, min(self.tolerate, Margin(targets.values()).tolerates(self.data_shards)))
+        promised = self._promised(targets)
 
         moves = []
         for address, worker in workers.items():
@@ -120,7 +161,7 @@ class Placement:
             if worker.move or not lacking:
                 continue
             if lacking < 0:
-                move = Move(address, drop=self._hand_over(worker, -lacking, margin, promised))
+                move = Move(address, drop=self._hand_over(address, -lacking, promised))
             else:
                 move = Move(address, load=tuple(islice(free, lacking)))
             if move.load or move.drop:
@@ -138,20 +179,20 @@ class Placement:
                 len(worker.held) if now < worker.retry_at else max(room[address], len(worker.held))
             )
             worker.ceiling = min(limit, fits)
-        # Whoever already has extra shards keeps them, so that nothing moves back and forth.
-        order = sorted(workers, key=lambda w: -len(workers[w].held) - len(workers[w].loading))
-        bases = {w: min(workers[w].base, workers[w].ceiling) for w in order}
-        ceilings = {w: worker.ceiling for w, worker in workers.items()}
-        targets = raise_to_margin(bases, ceilings, self.data_shards, self.tolerate)
+        bases = {w: min(worker.base, worker.ceiling) for w, worker in workers.items()}
+        self._take_aim(bases, {w: worker.ceiling for w, worker in workers.items()})
+        targets = self._aim.counts
 
         first = not self._usual
         if first and any(targets.values()):
-            self._usual = max((n for w, n in targets.items() if n > bases[w]), default=1)
+            raised = (n for w, n in self._aim.for_workers.items() if n > bases[w])
+            self._usual = max(raised, default=1)
+        self._note_fallback(now, at_once=first)
         if counts := [n for n in self._usual_counts().values() if n]:
             self._typical = median_low(counts)
 
         # A replacement is often seconds away: wait a little, unless products are stalled.
-        unhealed = {w: min(targets[w], max(bases[w], len(workers[w].claimed))) for w in order}
+        unhealed = {w: min(targets[w], max(bases[w], len(workers[w].claimed))) for w in workers}
         if unhealed == targets:
             self._short_since = None
         elif self._short_since is None:
@@ -160,17 +201,43 @@ class Placement:
         stalled = sum(unhealed.values()) < self.data_shards
         return targets if first or waited or stalled else unhealed
 
-    def _hand_over(
-        self, worker: PlacedWorker, surplus: int, margin: Margin, promised: int
-    ) -> tuple[int, ...]:
+    def _take_aim(self, bases: Mapping[str, int], ceilings: Mapping[str, int]) -> None:
+        """Settle the counts anew only when the workers change, so that no move undoes another."""
+        domains = self._domains()
+        if self._aimed_for == (bases, ceilings, domains):
+            return
+        self._aimed_for = bases, ceilings, domains
+        # Whoever already has extra shards keeps them.
+        have = {w: len(self.workers[w].held) + len(self.workers[w].loading) for w in bases}
+        totals = by_domain(have, domains)
+        order = sorted(bases, key=lambda w: (-have[w], -totals[domains.get(w) or w]))
+        margins = self.data_shards, self.tolerate, self._domains_asked(domains)
+        self._aim = raise_to_margins({w: bases[w] for w in order}, ceilings, domains, *margins)
+
+    def _note_fallback(self, now: float, *, at_once: bool) -> None:
+        """Workers come and go one by one, so a shortfall is news only if it lasts."""
+        news = self._aim.shortfall and not self.fell_back
+        if not news or self.tolerates_domains() >= self.tolerate_domains:
+            self._exposed_since = None
+        elif self._exposed_since is None and not at_once:
+            self._exposed_since = now
+        elif self._exposed_since is None or now - self._exposed_since >= self._heal_after:
+            self.fell_back = fallback_notice(self.tolerate_domains, self._aim)
+            self._exposed_since = None
+
+    def _promised(self, targets: Mapping[str, int]) -> list[Spare]:
+        """Return the margins that must hold after a shard is dropped."""
+        held = self._held_counts()
+        losses = max(0, min(self.tolerate, Margin(targets.values()).tolerates(self.data_shards)))
+        return [Spare(held, {}, self.data_shards, losses), *self._domain_margin(held, targets)]
+
+    def _hand_over(self, address: str, surplus: int, promised: list[Spare]) -> tuple[int, ...]:
         """Give up surplus shards, but only as others have confirmed theirs."""
-        dropped = []
-        for shard in sorted(worker.held, reverse=True)[:surplus]:
-            margin.change(len(worker.held), len(worker.held) - 1)
-            if margin.left_after(promised) < self.data_shards:
-                margin.change(len(worker.held) - 1, len(worker.held))
+        held, dropped = self.workers[address].held, []
+        for shard in sorted(held, reverse=True)[:surplus]:
+            if not spend_if_spare(promised, [address], 1):
                 break
-            worker.held.remove(shard)
+            held.remove(shard)
             dropped.append(shard)
         return tuple(dropped)
 
@@ -183,17 +250,20 @@ class Placement:
     def spares(self) -> list[Spare]:
         """Return the margins that hold now, and that a scale-down must therefore keep.
 
-        One is of the shards in memory. The other is without healing, since `workers_wanted`
-        would at once ask for a worker that cost it.
+        They count the shards in memory, and also the shards without healing, since
+        `workers_wanted` would at once ask for a worker that cost those.
         """
-        held = {address: len(shards) for address, shards in self.live().items()}
-        both = (Spare(c, self.data_shards, self.tolerate) for c in (held, self._usual_counts()))
-        return [spare for spare in both if spare.covers()]
+        spares = []
+        for counts in self._held_counts(), self._usual_counts():
+            spares += [Spare(counts, {}, self.data_shards, self.tolerate)]
+            spares += self._domain_margin(counts)
+        return [spare for spare in spares if spare.covers()]
 
     def workers_wanted(self, besides: Collection[str] = ()) -> int:
         """Return how many workers, ``besides`` some, give the margin without healing.
 
-        It is 0 if the matrix has that margin now.
+        It is 0 if the matrix has that margin now. Domains never raise it, since nobody can
+        say which domain a newcomer will be in.
         """
         counts = self._usual_counts()
         lacking = workers_lacking(counts.values(), self._typical, self.data_shards, self.tolerate)

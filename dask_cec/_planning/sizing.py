@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from dask_cec._errors import DoesNotFitError
-from dask_cec._planning.margin import Margin, raise_to_margin
+from dask_cec._planning.domains import MOST_COPIES, raise_to_margins
+from dask_cec._planning.margin import Margin, by_domain
 
 # Shards follow memory up to this ratio. Beyond it, covering the loss of the largest worker
 # would take more parity than its share is worth.
@@ -20,6 +22,7 @@ class CandidateWorker:
     memory: int
     free: int  # bytes that new shards may take
     resource: int | None = None  # its CEC_SHARDS
+    domain: str | None = None  # None if it is a failure domain by itself
 
 
 @dataclass(frozen=True)
@@ -64,10 +67,13 @@ def size(
     data_shards: int | None,
     tolerate: int,
     footprint: Callable[[int], tuple[int, int]],
+    tolerate_domains: int,
 ) -> Sizing:
     """Settle L and the shards to pin. ``footprint(L)`` is (bytes per shard, bytes per holder)."""
+    tolerate_domains = tolerate_domains if tolerate else 0
+    fit = partial(_fit, workers, sigma, tolerate, tolerate_domains, footprint)
     if data_shards is not None:
-        return _fit(workers, sigma, data_shards, tolerate, footprint)
+        return fit(data_shards)
 
     able = list(workers)
     while True:
@@ -79,11 +85,32 @@ def size(
         if len(roomy) in (0, len(able)):
             break
         able = roomy
-    sizing = _fit(workers, sigma, data_shards, tolerate, footprint)
+    sizing = fit(data_shards)
     if sizing.tolerates < reachable:
         raise _too_large(workers, *footprint(data_shards), tolerate)
+    for lower in _for_domains(able, sigma, data_shards, tolerate_domains):
+        shard_bytes, holder_bytes = footprint(lower)
+        if all(m.free >= sigma.base(m) * shard_bytes + holder_bytes for m in able if sigma.base(m)):
+            sizing = fit(lower)
+            break
     counted = {worker.name for worker in able}
     return replace(sizing, cramped=tuple(m.name for m in workers if m.name not in counted))
+
+
+def _for_domains(
+    workers: Sequence[CandidateWorker], sigma: Sigma, data_shards: int, tolerate_domains: int
+) -> list[int]:
+    """Return the values of L below ``data_shards`` that cover domains, the most domains first."""
+    counts = {str(number): sigma.base(worker) for number, worker in enumerate(workers)}
+    margin = Margin(by_domain(counts, _domains(workers)).values())
+    left = map(margin.left_after, range(min(tolerate_domains, len(workers)), 0, -1))
+    total = sum(counts.values())
+    return [n for n in left if 0 < n < data_shards and total <= MOST_COPIES * n]
+
+
+def _domains(workers: Sequence[CandidateWorker]) -> dict[str, str]:
+    # Marked, so that a domain named "0" is not taken for the first worker.
+    return {str(n): f"in {m.domain}" for n, m in enumerate(workers) if m.domain is not None}
 
 
 def helpful(
@@ -104,9 +131,10 @@ def helpful(
 def _fit(
     workers: Sequence[CandidateWorker],
     sigma: Sigma,
-    data_shards: int,
     tolerate: int,
+    tolerate_domains: int,
     footprint: Callable[[int], tuple[int, int]],
+    data_shards: int,
 ) -> Sizing:
     shard_bytes, holder_bytes = footprint(data_shards)
     counts, ceilings = {}, {}
@@ -130,7 +158,8 @@ def _fit(
             f"fewer than data_shards={data_shards}. Raise sigma, add workers or encode with a "
             "lower data_shards."
         )
-    held = raise_to_margin(counts, ceilings, data_shards, tolerate).values()
+    margins = data_shards, tolerate, tolerate_domains
+    held = raise_to_margins(counts, ceilings, _domains(workers), *margins).counts.values()
     return Sizing(data_shards, sum(held), Margin(held).tolerates(data_shards))
 
 

@@ -80,6 +80,7 @@ class Pong:
     memory: int
     # Memory that is neither shards nor Dask's own data. None while a load blurs the figure.
     overhead: int | None
+    domain: str | None
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,7 @@ class SnapshotWorker:
     load: float
     shard_bytes: int
     memory: int
+    domain: str | None
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,8 @@ class Snapshot:
     manifest: Manifest
     view: View
     tolerates: int
+    tolerates_domains: int
+    domains_asked: int
     workers: tuple[SnapshotWorker, ...]
     products: int
     recoveries: int

@@ -1,7 +1,11 @@
-"""The ``cec.*`` settings. The client reads them, and they travel with the matrix."""
+"""The ``cec.*`` settings. The client reads them, and they travel with the matrix.
+
+The exception is ``cec.domain``, which each worker reads for itself.
+"""
 
 import math
 import numbers
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -27,6 +31,7 @@ class Settings:
     stripe_bytes: int
     store_growth: float
     by_speed: bool
+    tolerate_domains: int
 
     @classmethod
     def read(cls, timeout: float | str | timedelta | None = None) -> "Settings":
@@ -45,11 +50,20 @@ class Settings:
             store_growth=_read("store-growth", float, lambda f: 1 <= f < math.inf, "1 or more"),
             by_speed=_read("balance", str, ("speed", "equal").__contains__, "'speed' or 'equal'")
             == "speed",
+            tolerate_domains=_read(
+                "tolerate-domains", operator.index, lambda n: n >= 0, "a whole number, 0 or more"
+            ),
         )
 
     def same_policy(self, other: "Settings") -> bool:
         """Whether the scheduler would treat two matrices alike. The rest is each handle's own."""
         return replace(other, timeout=self.timeout, stripe_bytes=self.stripe_bytes) == self
+
+
+def own_domain() -> str | None:
+    """Return this process's ``cec.domain``. Dask parses a variable like ``7`` into a number."""
+    value = dask.config.get("cec.domain", None)
+    return None if value is None else str(value) or None
 
 
 _DURATION = "seconds, zero or more, or a time like '30s'"

@@ -169,7 +169,9 @@ class SchedulerCoordinator:
         return Survey(
             workers={
                 worker.address: worker.candidate(
-                    fraction, sum(m.bytes_on(worker.address) for m in self.matrices.values())
+                    fraction,
+                    sum(m.bytes_on(worker.address) for m in self.matrices.values()),
+                    self.roster.domain(worker),
                 )
                 for worker in usable
             },

@@ -44,6 +44,7 @@ class SchedulerMatrix:
             spec.manifest.tolerate,
             layout.data_shards + len(parity),
             spec.settings.heal_after,
+            spec.settings.tolerate_domains,
         )
         self.speeds = Speeds(_PRIOR_BYTES_PER_SECOND / layout.shard_bytes)
         self.view = View(0, ())
@@ -84,7 +85,8 @@ class SchedulerMatrix:
             if not worker.ready:
                 continue
             taken = sum(other.bytes_on(address) for other in others) + holder_bytes
-            candidate = worker.candidate(self.spec.settings.memory_fraction, taken)
+            domain = self._roster.domain(worker)
+            candidate = worker.candidate(self.spec.settings.memory_fraction, taken, domain)
             room[address] = max(0, candidate.free // shard_bytes)
             if address not in self._workers:
                 sigma = self.spec.sigma
@@ -95,8 +97,11 @@ class SchedulerMatrix:
                 if room[address] < (sigma.base(candidate) if fixed else 1):
                     self._log("short-of-memory", worker, room=room[address])
             self.placement.workers[address].available = worker.available
+            self.placement.workers[address].domain = domain
         if moves := self.placement.step(room, now):
             self._background.spawn(self._start([(self._workers[m.address], m) for m in moves]))
+        if self.placement.fell_back:
+            self.notify(self.placement.fell_back)
         self._live = self.placement.live()
         self.publish()
 
@@ -235,6 +240,8 @@ class SchedulerMatrix:
             manifest=self.spec.manifest,
             view=self.view,
             tolerates=max(0, self.placement.margin().tolerates(self.layout.data_shards)),
+            tolerates_domains=self.placement.tolerates_domains(),
+            domains_asked=self.placement.tolerate_domains,
             workers=tuple(self._row(worker, shares) for worker in self._roster.in_order()),
             products=self.products,
             recoveries=self.recoveries,
@@ -252,6 +259,7 @@ class SchedulerMatrix:
             load=shares.get(address, 0.0),
             shard_bytes=len(placed.held) * self.layout.shard_bytes if placed else 0,
             memory=worker.memory,
+            domain=self._roster.domain(worker) if worker.ready else None,
         )
 
 

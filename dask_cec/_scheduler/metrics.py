@@ -1,10 +1,13 @@
 """The ``dask_cec_*`` series on the scheduler's ``/metrics``, if prometheus-client is installed."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import Any
 
+from dask_cec._protocol.messages import Snapshot
 from dask_cec._scheduler.coordinator import SchedulerCoordinator
+from dask_cec._views.status import has_domains, printable
 
 
 class _Collector:
@@ -41,6 +44,24 @@ class _Collector:
                         labels = [snapshot.id, snapshot.store, str(row.name)]
                         family.add_metric(labels, getattr(row, name))
             yield family
+        yield from _domain_series(snapshots)
+
+
+def _domain_series(snapshots: list[Snapshot]) -> Iterator[Any]:
+    from prometheus_client.core import GaugeMetricFamily as Gauge
+
+    labels = ["matrix", "store"]
+    margin = Gauge("dask_cec_domain_margin", "Domains that can still be lost", labels=labels)
+    shards = Gauge("dask_cec_domain_shards", "Live shards in a domain", labels=[*labels, "domain"])
+    for snapshot in filter(has_domains, snapshots):
+        margin.add_metric([snapshot.id, snapshot.store], snapshot.tolerates_domains)
+        counts: dict[str, int] = defaultdict(int)
+        for row in snapshot.workers:
+            if row.domain is not None:
+                counts[printable(row.domain)] += len(row.shards) * (row.state == "live")
+        for domain, count in counts.items():
+            shards.add_metric([snapshot.id, snapshot.store, domain], count)
+    yield from (margin, shards)
 
 
 _COLLECTOR = _Collector()

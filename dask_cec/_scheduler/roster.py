@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import re
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -40,12 +41,17 @@ class SchedulerWorker:
     gone: bool = False
     memory: int = 0
     overhead: int = 0
+    named_domain: str | None = None
     greeting: asyncio.Task[None] | None = None
     check: asyncio.Task[Pong | None] | None = None
 
     @property
     def address(self) -> str:
         return self.state.address
+
+    @cached_property
+    def host(self) -> str:
+        return self.state.host
 
     @cached_property
     def rank(self) -> str:
@@ -65,11 +71,11 @@ class SchedulerWorker:
     def leaving(self) -> bool:
         return self.state.status not in (Status.init, Status.running, Status.paused)
 
-    def candidate(self, memory_fraction: float, taken: int) -> CandidateWorker:
+    def candidate(self, memory_fraction: float, taken: int, domain: str | None) -> CandidateWorker:
         resource = (self.state.resources or {}).get("CEC_SHARDS")
         free = int(self.memory * memory_fraction) - self.overhead - taken
         count = None if resource is None else int(min(max(resource, 0), 1 << 20))
-        return CandidateWorker(self.state.name, self.memory, free, count)
+        return CandidateWorker(self.state.name, self.memory, free, count, domain)
 
 
 class SchedulerRoster:
@@ -84,6 +90,7 @@ class SchedulerRoster:
         # Known to us alone: Dask goes on treating these workers as it would without the plugin.
         self.frozen: set[WorkerState] = set()
         self.grace = 1.0
+        self._hosts: Counter[str] = Counter()
         self._scheduler = scheduler
         self._background = background
         self._changed, self._froze = changed, froze
@@ -91,13 +98,21 @@ class SchedulerRoster:
     def add(self, address: str) -> None:
         if address not in self.workers:
             worker = self.workers[address] = SchedulerWorker(self._scheduler.workers[address])
+            self._hosts[worker.host] += 1
             worker.greeting = self._background.spawn(self._greet(worker))
 
     def remove(self, address: str) -> None:
         if (worker := self.workers.pop(address, None)) is not None:
             worker.gone = True
+            self._hosts[worker.host] -= 1
+            if not self._hosts[worker.host]:
+                del self._hosts[worker.host]
             self.frozen.discard(worker.state)
             self._changed()
+
+    def domain(self, worker: SchedulerWorker) -> str | None:
+        """Name what goes at once with the worker. None if it goes alone."""
+        return worker.named_domain or (worker.host if len(self._hosts) > 1 else None)
 
     def in_order(self) -> list[SchedulerWorker]:
         """Sort by name, with w2 before w10, so that shards are numbered machine by machine."""
@@ -142,7 +157,7 @@ class SchedulerRoster:
         while not worker.gone:
             with suppress(OSError):
                 pong: Pong = await self.call(worker, "ping")
-                worker.memory = pong.memory
+                worker.memory, worker.named_domain = pong.memory, pong.domain
                 if pong.overhead is not None and not worker.ready:
                     worker.overhead = pong.overhead
                 return pong

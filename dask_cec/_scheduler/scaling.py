@@ -7,6 +7,7 @@ from itertools import takewhile
 from distributed import Scheduler
 from distributed.scheduler import WorkerState
 
+from dask_cec._planning.margin import spend_if_spare
 from dask_cec._protocol import internals
 from dask_cec._protocol.internals import Group, ScaleDown
 from dask_cec._protocol.routes import route_of
@@ -92,10 +93,8 @@ class SchedulerScaling:
             addresses = [worker.address for worker in group]
             if any(map(_is_kept, group)) or not held.isdisjoint(addresses):
                 continue
-            if all(spare.covers(addresses) for spare in spares):
+            if spend_if_spare(spares, addresses):
                 going.append(group)
-                for spare in spares:
-                    spare.spend(addresses)
         return going
 
     def _held(self) -> set[str]:

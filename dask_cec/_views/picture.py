@@ -26,7 +26,7 @@ _STYLE = """
 .cec .workers{display:flex;flex-wrap:wrap;gap:6px;margin:10px 0}
 .cec .worker{border:1px solid #8885;border-radius:4px;padding:6px;width:min-content;min-width:128px}
 .cec .compact .worker{min-width:76px;padding:4px;font-size:11px}
-.cec .worker b{display:block;overflow-wrap:anywhere}
+.cec .worker b,.cec .worker i{display:block;overflow-wrap:anywhere}
 .cec .worker div{white-space:nowrap}
 .cec .worker svg{display:block;margin:3px 0}
 .cec .away{border:1px dashed #b3261e}
@@ -51,7 +51,9 @@ def render(snapshot: Snapshot, code: Code) -> str:
     compact = len(snapshot.workers) >= _COMPACT_FROM
     height = 48 if compact else 150
     cards = [_card(row, ranges, gradient, height, compact) for row in snapshot.workers]
-    colour = _GOOD if snapshot.tolerates >= snapshot.manifest.tolerate else _THIN
+    several = len({row.domain for row in snapshot.workers}) > 1
+    exposed = several and snapshot.tolerates_domains < snapshot.domains_asked
+    colour = _THIN if exposed or snapshot.tolerates < snapshot.manifest.tolerate else _GOOD
     return (
         f'<div class="cec"><style>{_STYLE}</style><h3>{escape(status.title(snapshot))}</h3>'
         f'<p><span class="margin" style="background:{colour if plan else _BAD}">'
@@ -92,10 +94,11 @@ def _card(
     live = row.state == "live"
     memory = format_bytes(row.shard_bytes)
     limit = f"{memory} of {format_bytes(row.memory)}"
+    domain = "" if row.domain is None else f"<i>{escape(status.printable(row.domain))}</i>"
     return (
         f'<div class="worker{"" if live else " away"}" title="{limit}">'
         f'<svg width="{max(1, len(row.shards)) * (width + 3)}" height="{height + 13}">'
-        f"{''.join(columns)}</svg><b>{escape(status.printable(row.name))}</b>"
+        f"{''.join(columns)}</svg><b>{escape(status.printable(row.name))}</b>{domain}"
         f"<div>{f'load {row.load:.2f}' if live else row.state}</div>"
         f"<div>{status.speed_text(row)} shards/s</div>"
         f"<div>{memory if compact else limit}</div></div>"

@@ -10,11 +10,15 @@ from dask_cec._protocol.messages import Snapshot, SnapshotWorker
 
 @dataclass(frozen=True)
 class WorkerStatus:
-    """The shards that a worker holds, its speed in shards a second, and its load in shards."""
+    """The shards that a worker holds, its speed in shards a second, and its load in shards.
+
+    ``domain`` is its failure domain, or None if it is one by itself.
+    """
 
     shards: tuple[int, ...]
     speed: float
     load: float
+    domain: str | None
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,25 +27,30 @@ class Status:
 
     live_shards: int
     tolerates: int
+    tolerates_domains: int
     workers: dict[Hashable, WorkerStatus]
     _snapshot: Snapshot = field(compare=False)
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> "Status":
         workers = {
-            row.name: WorkerStatus(row.shards, row.speed, row.load)
+            row.name: WorkerStatus(row.shards, row.speed, row.load, row.domain)
             for row in snapshot.workers
             if row.shards
         }
-        return cls(snapshot.view.live_shards, snapshot.tolerates, workers, snapshot)
+        margins = snapshot.tolerates, snapshot.tolerates_domains
+        return cls(snapshot.view.live_shards, *margins, workers, snapshot)
 
     def __repr__(self) -> str:
         snapshot = self._snapshot
         needed = snapshot.manifest.layout.data_shards
-        rows = [("worker", "state", "shards", "shards/s", "load", "share", "memory")]
+        rows: list[tuple[str, ...]] = [
+            ("worker", "domain", "state", "shards", "shards/s", "load", "share", "memory")
+        ]
         rows += [
             (
                 printable(row.name),
+                printable(row.domain or "-"),
                 row.state,
                 ",".join(map(str, row.shards)) or "-",
                 speed_text(row),
@@ -51,12 +60,19 @@ class Status:
             )
             for row in snapshot.workers
         ]
+        sides = "<<<<>>>>"
+        if not has_domains(snapshot):
+            rows, sides = [(row[0], *row[2:]) for row in rows], sides[1:]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
-            "  ".join(f"{c:{side}{w}}" for c, side, w in zip(row, "<<<>>>>", widths, strict=True))
+            "  ".join(f"{c:{side}{w}}" for c, side, w in zip(row, sides, widths, strict=True))
             for row in rows
         ]
         return "\n".join([title(snapshot), summary(snapshot), *lines])
+
+
+def has_domains(snapshot: Snapshot) -> bool:
+    return any(row.domain is not None for row in snapshot.workers)
 
 
 def printable(value: object) -> str:
@@ -79,4 +95,7 @@ def summary(snapshot: Snapshot) -> str:
         outlook = "products must wait for more"
     else:
         outlook = f"can lose {snapshot.tolerates} more worker{'s' * (snapshot.tolerates != 1)}"
+        if has_domains(snapshot):
+            domains = snapshot.tolerates_domains
+            outlook += f", or {domains} domain{'s' * (domains != 1)}"
     return f"{live} shards live, {needed} needed; {outlook}"

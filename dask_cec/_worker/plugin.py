@@ -18,6 +18,7 @@ from dask_cec._engine.link import MatrixLink
 from dask_cec._planning.products import Job
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.messages import PLUGIN_NAME, Answer, Held, MatrixSpec, Pong
+from dask_cec._protocol.settings import own_domain
 from dask_cec._store.loading import load_shards
 from dask_cec._store.location import Location
 from dask_cec._store.reading import Reader, require_visible
@@ -75,6 +76,7 @@ class CECWorkerPlugin(WorkerPlugin):
             executing=internals.executing_keys(worker),
             memory=worker.memory_manager.memory_limit or MEMORY_LIMIT,
             overhead=None if self._loading else max(0, other),
+            domain=own_domain(),
         )
 
     @contextmanager

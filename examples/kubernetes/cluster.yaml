@@ -59,6 +59,11 @@ spec:
             # How many shards this worker holds.
             - --resources
             - CEC_SHARDS=1
+          env:
+            # A node's pods go together, so the margin must cover the whole node.
+            - name: DASK_CEC__DOMAIN
+              valueFrom:
+                fieldRef: {fieldPath: spec.nodeName}
           envFrom:
             - secretRef:
                 name: cec-store

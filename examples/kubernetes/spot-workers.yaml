@@ -30,6 +30,11 @@ spec:
             # How many shards this worker holds, and that the autoscaler must leave it alone.
             - --resources
             - CEC_SHARDS=2,CEC_KEEP=1
+          env:
+            # A node's pods go together, so the margin must cover the whole node.
+            - name: DASK_CEC__DOMAIN
+              valueFrom:
+                fieldRef: {fieldPath: spec.nodeName}
           envFrom:
             - secretRef:
                 name: cec-store

@@ -67,7 +67,14 @@ class Pods:
         self.dashboard = f"127.0.0.1:{open_port('127.0.0.1')}"
 
     def run(self, name, container, *arguments, without=None):
-        env = {e["name"]: e["value"] for e in container.get("env", []) if e["name"] != without}
+        fields = {"spec.nodeName": f"node-of-{name}"}
+        env = {
+            e["name"]: e["value"]
+            if "value" in e
+            else fields[e["valueFrom"]["fieldRef"]["fieldPath"]]
+            for e in container.get("env", [])
+            if e["name"] != without
+        }
         if "DASK_SCHEDULER_ADDRESS" in env:
             env["DASK_SCHEDULER_ADDRESS"] = self.address
         program, *own = [re.sub(r"\$\((\w+)\)", lambda m: env[m[1]], a) for a in container["args"]]
@@ -169,6 +176,7 @@ def test_the_operator_scales_a_cluster_made_from_the_manifests(
 
             X = cec.encode(A, tmp_path / "a.zarr", data_shards=3, tolerate=1, timeout=60)
             assert list(counts(X).values()) == [1, 1, 1, 1, 2, 2]
+            assert all(w.domain == f"node-of-{name}" for name, w in X.status().workers.items())
             with products_running(X, A):
                 assert desired() == 4
                 assert len(scale_down(1)) == 1

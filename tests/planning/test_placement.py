@@ -1,4 +1,4 @@
-from itertools import combinations, count
+from itertools import combinations
 
 import pytest
 from hypothesis import given, settings
@@ -13,65 +13,28 @@ from hypothesis.stateful import (
 
 from dask_cec._errors import DoesNotFitError
 from dask_cec._planning.margin import Margin
-from dask_cec._planning.placement import Placement
 from dask_cec._planning.sizing import CandidateWorker, Sigma, size
-
-
-class Model:
-    """Workers that carry out a placement's moves, with memories of their own to check it by."""
-
-    def __init__(self, data_shards, tolerate=1):
-        self.placement = Placement(data_shards, tolerate, data_shards + tolerate, heal_after=2)
-        self.memory, self.room, self.sigma, self.moves = {}, {}, {}, {}
-        self.now, self.names = 0.0, count()
-
-    def join(self, base=1, fixed=False, room=100):
-        name = f"w{next(self.names)}"
-        self.memory[name], self.room[name] = set(), room
-        self.sigma[name] = base if fixed else None
-        self.placement.join(name, base, fixed=fixed)
-        return name
-
-    def leave(self, name):
-        self.placement.leave(name)
-        self.moves.pop(name, None)
-        del self.memory[name]
-
-    def step(self):
-        for move in self.placement.step(self.room, self.now):
-            assert move.address not in self.moves
-            self.moves[move.address] = move
-            self.memory[move.address].update(move.load)
-
-    def finish(self, name, fail=False):
-        move = self.moves.pop(name)
-        self.memory[name] -= {*move.drop, *(move.load if fail else ())}
-        if fail:
-            self.placement.failed(name, self.now)
-        else:
-            self.placement.finished(name)
-
-    def settle(self, wait=60):
-        for pause in 0, wait, wait:
-            self.now += pause
-            self.step()
-            while self.moves:
-                self.finish(next(iter(self.moves)))
-                self.step()
-        return [len(shards) for shards in self.memory.values()]
+from placement_support import Model
 
 
 class Elastic(RuleBasedStateMachine):
     pick = st.integers(0, 1000)
 
-    @initialize(data_shards=st.integers(1, 6), tolerate=st.integers(0, 2))
-    def begin(self, data_shards, tolerate):
-        self.model = Model(data_shards, tolerate)
-        self.most_at_once = 0
+    @initialize(
+        data_shards=st.integers(1, 6), tolerate=st.integers(0, 2), domains=st.integers(0, 2)
+    )
+    def begin(self, data_shards, tolerate, domains):
+        self.model = Model(data_shards, tolerate, domains)
+        self.domains = domains if tolerate else 0
 
-    @rule(base=st.integers(0, 3), fixed=st.booleans(), room=st.integers(0, 7))
-    def join(self, base, fixed, room):
-        self.model.join(base if fixed else max(base, 1), fixed, room)
+    @rule(
+        base=st.integers(0, 3),
+        fixed=st.booleans(),
+        room=st.integers(0, 7),
+        domain=st.sampled_from([None, *"abc"]),
+    )
+    def join(self, base, fixed, room, domain):
+        self.model.join(base if fixed else max(base, 1), fixed, room, domain)
 
     def one_of(self, names, pick):
         return list(names)[pick % len(names)]
@@ -96,10 +59,26 @@ class Elastic(RuleBasedStateMachine):
     def step(self, seconds):
         placement = self.model.placement
         before = placement.margin().tolerates(placement.data_shards)
+        domains = min(self.model.domains_spare(), self.domains)
         self.model.now += seconds
         self.model.step()
         after = placement.margin().tolerates(placement.data_shards)
-        assert after >= min(before, placement.tolerate), "a hand-over cost margin"
+        assert after >= min(before, placement.tolerate), "a move cost margin"
+        assert placement.tolerates_domains() == self.model.domains_spare() >= domains
+
+    @rule()
+    def settle(self):
+        self.model.settle()
+
+    @rule()
+    def offer_to_scale_down(self):
+        model = self.model
+        if (
+            model.placement.margin().tolerates(model.placement.data_shards)
+            >= model.placement.tolerate
+        ):
+            left = model.domains_spare(without=model.scale_down())
+            assert left >= min(model.domains_spare(), self.domains)
 
     @invariant()
     def no_shard_has_two_holders(self):
@@ -121,9 +100,8 @@ class Elastic(RuleBasedStateMachine):
     @invariant()
     def the_store_grows_only_to_the_most_held_at_once(self):
         placement = self.model.placement
-        self.most_at_once = max(self.most_at_once, sum(map(len, self.model.memory.values())))
         first = placement.data_shards + placement.tolerate
-        assert placement.shard_count <= max(first, self.most_at_once)
+        assert placement.shard_count <= max(first, self.model.most_at_once)
 
     def teardown(self):
         """Left in peace, it reaches the best margin that its workers allow."""
@@ -137,6 +115,13 @@ class Elastic(RuleBasedStateMachine):
             ).tolerates(placement.data_shards)
             found = placement.margin().tolerates(placement.data_shards)
             assert found >= min(best, placement.tolerate)
+            spanned = {s.domain or n for n, s in placement.workers.items() if s.available}
+            if found >= placement.tolerate and len(spanned) > 1:
+                assert placement.has_margin()
+                assert model.domains_spare() >= self.domains or placement.fell_back
+            model.now += 1000
+            model.step()
+            assert not model.moves, "it flaps"
 
 
 TestElastic = Elastic.TestCase
@@ -216,7 +201,7 @@ def test_a_thousand_replacements_reuse_shards():
 def sized(memories, given=None, data_shards=None, tolerate=1, matrix=1200, resources=None):
     machines = [CandidateWorker(n, m, m, (resources or {}).get(n)) for n, m in enumerate(memories)]
     rule = Sigma.among(machines, given)
-    found = size(machines, rule, data_shards, tolerate, lambda count: (-(-matrix // count), 0))
+    found = size(machines, rule, data_shards, tolerate, lambda count: (-(-matrix // count), 0), 1)
     return found.data_shards, found.shards, found.tolerates
 
 
