@@ -14,11 +14,12 @@ class Model:
         self.placement = Placement(data_shards, tolerate, data_shards + tolerate, 2, domains)
         self.memory, self.room, self.sigma, self.moves = {}, {}, {}, {}
         self.now, self.names = 0.0, count()
-        self.most_at_once = 0
+        self.most_at_once, self.speeds = 0, {}
 
-    def join(self, base=1, fixed=False, room=100, domain=None):
+    def join(self, base=1, fixed=False, room=100, domain=None, speed=1):
         name = f"w{next(self.names)}"
         self.memory[name], self.room[name] = set(), room
+        self.speeds[name] = speed
         self.sigma[name] = base if fixed else None
         self.placement.join(name, base, fixed=fixed)
         self.placement.workers[name].domain = domain
@@ -30,9 +31,11 @@ class Model:
         del self.memory[name]
 
     def step(self):
-        for move in self.placement.step(self.room, self.now):
+        for move in self.placement.step(self.room, self.speeds.get, self.now):
             assert move.address not in self.moves
             self.moves[move.address] = move
+            if move.load:
+                self.memory[move.address] -= set(move.drop)
             self.memory[move.address].update(move.load)
         self.most_at_once = max(self.most_at_once, sum(map(len, self.memory.values())))
 
@@ -65,6 +68,9 @@ class Model:
                 totals[self.placement.workers[name].domain or name] += len(shards)
         left = sorted(totals.values())
         return sum(sum(left[:n]) >= self.placement.data_shards for n in range(len(left)))
+
+    def unheld(self):
+        return set(range(self.placement.data_shards)).difference(*self.memory.values())
 
     def scale_down(self):
         spares = self.placement.spares()

@@ -1,45 +1,12 @@
 """Which worker holds which shard of one matrix, and the moves that improve it."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
-from itertools import count, islice
+from itertools import count
 from statistics import median_low
 
 from dask_cec._planning.domains import Aim, fallback_notice, raise_to_margins
-from dask_cec._planning.margin import Margin, Spare, by_domain, spend_if_spare, workers_lacking
-
-
-@dataclass(frozen=True)
-class Move:
-    """One order to one worker. A worker has one at a time, so orders cannot overtake."""
-
-    address: str
-    load: tuple[int, ...] = ()
-    drop: tuple[int, ...] = ()
-
-
-@dataclass
-class PlacedWorker:
-    """One worker's part in the matrix."""
-
-    base: int
-    fixed: bool  # whether `base` is also a limit
-    available: bool = True
-    domain: str | None = None
-    held: set[int] = field(default_factory=set)
-    move: Move | None = None
-    failures: int = 0
-    retry_at: float = 0.0
-    ceiling: int = 0
-
-    @property
-    def loading(self) -> tuple[int, ...]:
-        return self.move.load if self.move else ()
-
-    @property
-    def claimed(self) -> set[int]:
-        """Every shard that may be in this worker's memory."""
-        return self.held.union(self.move.load, self.move.drop) if self.move else self.held
+from dask_cec._planning.margin import Margin, Spare, by_domain, workers_lacking
+from dask_cec._planning.moves import Move, PlacedWorker, Speed, hand_out, hand_over, swap
 
 
 class Placement:
@@ -65,6 +32,8 @@ class Placement:
         self._aim = Aim({}, {})
         self._aimed_for: object = None
         self._exposed_since: float | None = None
+        self._swap_at: dict[int, float] = {}
+        self._swap_ahead = False
         self._heal_after = heal_after
         self._short_since: float | None = None
         # The most shards that a worker without a fixed σ needed when the matrix was first placed.
@@ -81,7 +50,7 @@ class Placement:
         """The worker carried out its move."""
         worker = self.workers[address]
         worker.held.update(worker.loading)
-        worker.move, worker.failures = None, 0
+        worker.move, worker.failures, worker.vacated = None, 0, False
 
     def failed(self, address: str, now: float) -> None:
         """The worker could not carry out its move. It keeps what it has, and rests a while."""
@@ -143,9 +112,9 @@ class Placement:
     def is_waiting(self) -> bool:
         """Whether time alone can make a move due."""
         timed = self._short_since is not None or self._exposed_since is not None
-        return timed or any(worker.failures for worker in self.workers.values())
+        return timed or self._swap_ahead or any(worker.failures for worker in self.workers.values())
 
-    def step(self, room: Mapping[str, int], now: float) -> list[Move]:
+    def step(self, room: Mapping[str, int], speed: Speed, now: float) -> list[Move]:
         """Start the moves that are due. ``room`` is the most shards each worker's memory takes."""
         workers = {address: worker for address, worker in self.workers.items() if worker.available}
         targets = self._targets(workers, room, now)
@@ -155,20 +124,43 @@ class Placement:
         free = (n for n in numbers if n not in claimed and n not in self.unloadable)
         promised = self._promised(targets)
 
-        moves = []
-        for address, worker in workers.items():
-            lacking = targets[address] - len(worker.held)
-            if worker.move or not lacking:
-                continue
-            if lacking < 0:
-                move = Move(address, drop=self._hand_over(address, -lacking, promised))
-            else:
-                move = Move(address, load=tuple(islice(free, lacking)))
-            if move.load or move.drop:
-                self.shard_count = max(self.shard_count, max(move.load, default=0) + 1)
-                worker.move = move
-                moves.append(move)
+        gaps = {w: targets[w] - len(s.held) for w, s in workers.items() if not s.move}
+        lacking = {address: gap for address, gap in gaps.items() if gap > 0}
+        moves = hand_out(workers, lacking, free, self.data_shards, speed)
+        for address, gap in gaps.items():
+            if gap < 0:
+                moves += hand_over(address, workers[address], -gap, promised)
+        self._start(moves)
+
+        if missing := self._overdue(now):
+            # While a surplus cannot be handed over, a swap would only add to it.
+            holds = all(spare.covers() for spare in promised)
+            able = {w: workers[w] for w, gap in gaps.items() if gap == 0 or (gap < 0 and holds)}
+            able = {w: s for w, s in able.items() if not s.move and now >= s.retry_at}
+            # If the store is out of reach, one worker's empty place is enough to find that out.
+            in_vain = any(worker.vacated and worker.failures for worker in workers.values())
+            margins = None if in_vain else promised
+            moves += self._start(swap(able, missing, room, margins, self.data_shards, speed))
         return moves
+
+    def _start(self, moves: list[Move]) -> list[Move]:
+        for move in moves:
+            worker = self.workers[move.address]
+            worker.move = move
+            worker.held.difference_update(move.drop)
+            worker.vacated |= bool(move.load and move.drop)
+            self.shard_count = max(self.shard_count, max(move.load, default=0) + 1)
+        return moves
+
+    def _overdue(self, now: float) -> list[int]:
+        """Return the data shards that have waited long enough for a newcomer or a healer."""
+        held = {shard for worker in self.workers.values() for shard in worker.held}
+        unheld = (n for n in range(self.data_shards) if n not in held and n not in self.unloadable)
+        self._swap_at = {n: self._swap_at.get(n, now + self._heal_after) for n in unheld}
+        moving = {n for worker in self.workers.values() if worker.move for n in worker.claimed}
+        times = {n: at for n, at in self._swap_at.items() if n not in moving}
+        self._swap_ahead = any(now < at for at in times.values())
+        return [n for n, at in times.items() if now >= at]
 
     def _targets(
         self, workers: Mapping[str, PlacedWorker], room: Mapping[str, int], now: float
@@ -207,10 +199,13 @@ class Placement:
         if self._aimed_for == (bases, ceilings, domains):
             return
         self._aimed_for = bases, ceilings, domains
-        # Whoever already has extra shards keeps them.
+        # Whoever already has extra shards keeps them, and among those whoever has more data.
         have = {w: len(self.workers[w].held) + len(self.workers[w].loading) for w in bases}
         totals = by_domain(have, domains)
-        order = sorted(bases, key=lambda w: (-have[w], -totals[domains.get(w) or w]))
+        data = {
+            w: self.workers[w].data_held(self.data_shards) * (have[w] > bases[w]) for w in bases
+        }
+        order = sorted(bases, key=lambda w: (-have[w], -totals[domains.get(w) or w], -data[w]))
         margins = self.data_shards, self.tolerate, self._domains_asked(domains)
         self._aim = raise_to_margins({w: bases[w] for w in order}, ceilings, domains, *margins)
 
@@ -230,16 +225,6 @@ class Placement:
         held = self._held_counts()
         losses = max(0, min(self.tolerate, Margin(targets.values()).tolerates(self.data_shards)))
         return [Spare(held, {}, self.data_shards, losses), *self._domain_margin(held, targets)]
-
-    def _hand_over(self, address: str, surplus: int, promised: list[Spare]) -> tuple[int, ...]:
-        """Give up surplus shards, but only as others have confirmed theirs."""
-        held, dropped = self.workers[address].held, []
-        for shard in sorted(held, reverse=True)[:surplus]:
-            if not spend_if_spare(promised, [address], 1):
-                break
-            held.remove(shard)
-            dropped.append(shard)
-        return tuple(dropped)
 
     def _usual_counts(self) -> dict[str, int]:
         workers = {address: worker for address, worker in self.workers.items() if worker.available}

@@ -12,7 +12,8 @@ from distributed import Scheduler
 from dask_cec._coding import generator
 from dask_cec._errors import CECWarning, CorruptShardError, StoreUnreachableError
 from dask_cec._planning.cover import LiveWorker, loads
-from dask_cec._planning.placement import Move, PlacedWorker, Placement
+from dask_cec._planning.moves import Move, PlacedWorker
+from dask_cec._planning.placement import Placement
 from dask_cec._planning.speed import Speeds
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
@@ -98,7 +99,7 @@ class SchedulerMatrix:
                     self._log("short-of-memory", worker, room=room[address])
             self.placement.workers[address].available = worker.available
             self.placement.workers[address].domain = domain
-        if moves := self.placement.step(room, now):
+        if moves := self.placement.step(room, self.speeds.estimate, now):
             self._background.spawn(self._start([(self._workers[m.address], m) for m in moves]))
         if self.placement.fell_back:
             self.notify(self.placement.fell_back)
@@ -177,7 +178,9 @@ class SchedulerMatrix:
         if isinstance(outcome, Held):
             self.placement.finished(worker.address)
             self.bytes_loaded += len(move.load) * self.layout.shard_bytes
-            self._log("loaded" if move.load else "dropped", worker, shards=[*move.load, *move.drop])
+            for action, shards in ("dropped", move.drop), ("loaded", move.load):
+                if shards:
+                    self._log(action, worker, shards=list(shards))
             if outcome.saved:
                 self._log("saved", worker, shards=outcome.saved)
             if outcome.not_saved_because:

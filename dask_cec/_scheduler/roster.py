@@ -115,7 +115,7 @@ class SchedulerRoster:
         return worker.named_domain or (worker.host if len(self._hosts) > 1 else None)
 
     def in_order(self) -> list[SchedulerWorker]:
-        """Sort by name, with w2 before w10, so that shards are numbered machine by machine."""
+        """Sort by name, with w2 before w10, so that equal workers' shards are in that order."""
         return sorted(self.workers.values(), key=attrgetter("rank"))
 
     async def call(self, worker: SchedulerWorker, name: str, *arguments: object) -> Any:

@@ -32,9 +32,10 @@ class Elastic(RuleBasedStateMachine):
         fixed=st.booleans(),
         room=st.integers(0, 7),
         domain=st.sampled_from([None, *"abc"]),
+        speed=st.integers(1, 3),
     )
-    def join(self, base, fixed, room, domain):
-        self.model.join(base if fixed else max(base, 1), fixed, room, domain)
+    def join(self, base, fixed, room, domain, speed):
+        self.model.join(base if fixed else max(base, 1), fixed, room, domain, speed)
 
     def one_of(self, names, pick):
         return list(names)[pick % len(names)]
@@ -60,8 +61,17 @@ class Elastic(RuleBasedStateMachine):
         placement = self.model.placement
         before = placement.margin().tolerates(placement.data_shards)
         domains = min(self.model.domains_spare(), self.domains)
+        busy = set(self.model.moves)
+        unheld = self.model.unheld() - {n for move in self.model.moves.values() for n in move.drop}
         self.model.now += seconds
         self.model.step()
+        started = [move for name, move in self.model.moves.items() if name not in busy]
+        loaded = {shard for move in started for shard in move.load}
+        assert unheld <= loaded or loaded <= unheld, "parity was loaded before data"
+        for move in started:
+            kept = placement.workers[move.address].held
+            if min(move.drop, default=placement.data_shards) < placement.data_shards:
+                assert max(kept, default=0) < placement.data_shards, "data went before parity"
         after = placement.margin().tolerates(placement.data_shards)
         assert after >= min(before, placement.tolerate), "a move cost margin"
         assert placement.tolerates_domains() == self.model.domains_spare() >= domains
@@ -103,6 +113,17 @@ class Elastic(RuleBasedStateMachine):
         first = placement.data_shards + placement.tolerate
         assert placement.shard_count <= max(first, self.model.most_at_once)
 
+    def could_swap(self, name, tolerates):
+        model, placement = self.model, self.model.placement
+        if model.sigma[name] is None and model.room[name] > len(model.memory[name]):
+            return True
+        domains, held = model.domains_spare(), placement.workers[name].held
+        held.remove(shard := max(held))
+        after = placement.margin().tolerates(placement.data_shards), model.domains_spare()
+        held.add(shard)
+        promised = max(0, min(tolerates, placement.tolerate)), min(domains, self.domains)
+        return after[0] >= promised[0] and after[1] >= promised[1]
+
     def teardown(self):
         """Left in peace, it reaches the best margin that its workers allow."""
         if model := getattr(self, "model", None):
@@ -119,6 +140,9 @@ class Elastic(RuleBasedStateMachine):
             if found >= placement.tolerate and len(spanned) > 1:
                 assert placement.has_margin()
                 assert model.domains_spare() >= self.domains or placement.fell_back
+            for name, shards in placement.live().items():
+                if model.unheld() and max(shards) >= placement.data_shards:
+                    assert not self.could_swap(name, found), "a data shard was not restored"
             model.now += 1000
             model.step()
             assert not model.moves, "it flaps"

@@ -233,3 +233,17 @@ def test_a_temporary_store_that_no_worker_sees(new_rig, A, tmp_path, monkeypatch
     with pytest.raises(OSError, match="Pass a shared store"):
         cec.encode(A)
     assert not list(tmp_path.iterdir())
+
+
+def test_data_shards_go_to_fast_workers_and_are_restored(new_rig, A):
+    rig = new_rig(4)
+    rig.add(nthreads=2)
+    with dask.config.set({"cec.heal-after": 0}):
+        X, fixed = cec.encode(A, data_shards=2), cec.encode(A, data_shards=2, sigma=1)
+    assert list(holdings(X).values()) == [(0,), (2,), (3,), (4,), (1,)]
+    rig.kill("w4")
+    restored = {"w0": (0,), "w1": (1,), "w2": (3,), "w3": (4,)}
+    until(lambda: holdings(X) == holdings(fixed) == restored)
+    until(lambda: len(set(rig.client.run(resident_bytes).values())) == 1)
+    assert_all_products(X, A)
+    assert_all_products(fixed, A)
