@@ -1,55 +1,39 @@
 """Which worker holds which shard of one matrix, and the moves that improve it."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
-from itertools import count, islice
+from itertools import count
 from statistics import median_low
 
-from dask_cec._planning.margin import Margin, Spare, raise_to_margin, workers_lacking
-
-
-@dataclass(frozen=True)
-class Move:
-    """One order to one worker. A worker has one at a time, so orders cannot overtake."""
-
-    address: str
-    load: tuple[int, ...] = ()
-    drop: tuple[int, ...] = ()
-
-
-@dataclass
-class PlacedWorker:
-    """One worker's part in the matrix."""
-
-    base: int
-    fixed: bool  # whether `base` is also a limit
-    available: bool = True
-    held: set[int] = field(default_factory=set)
-    move: Move | None = None
-    failures: int = 0
-    retry_at: float = 0.0
-    ceiling: int = 0
-
-    @property
-    def loading(self) -> tuple[int, ...]:
-        return self.move.load if self.move else ()
-
-    @property
-    def claimed(self) -> set[int]:
-        """Every shard that may be in this worker's memory."""
-        return self.held.union(self.move.load, self.move.drop) if self.move else self.held
+from dask_cec._planning.domains import Aim, fallback_notice, raise_to_margins
+from dask_cec._planning.margin import Margin, Spare, by_domain, workers_lacking
+from dask_cec._planning.moves import Move, PlacedWorker, Speed, hand_out, hand_over, swap
 
 
 class Placement:
     """Gives no shard two holders, and no worker more than its σ or its room."""
 
-    def __init__(self, data_shards: int, tolerate: int, shard_count: int, heal_after: float):
+    def __init__(
+        self,
+        data_shards: int,
+        tolerate: int,
+        shard_count: int,
+        heal_after: float,
+        tolerate_domains: int,
+    ):
         self.data_shards = data_shards
         self.tolerate = tolerate
         self.shard_count = shard_count
         self.workers: dict[str, PlacedWorker] = {}
         self.unloadable: set[int] = set()
         self.can_grow = True
+        # Why the margin first fell back from domains to workers, if it ever has.
+        self.fell_back: str | None = None
+        self.tolerate_domains = tolerate_domains if tolerate else 0
+        self._aim = Aim({}, {})
+        self._aimed_for: object = None
+        self._exposed_since: float | None = None
+        self._swap_at: dict[int, float] = {}
+        self._swap_ahead = False
         self._heal_after = heal_after
         self._short_since: float | None = None
         # The most shards that a worker without a fixed σ needed when the matrix was first placed.
@@ -66,7 +50,7 @@ class Placement:
         """The worker carried out its move."""
         worker = self.workers[address]
         worker.held.update(worker.loading)
-        worker.move, worker.failures = None, 0
+        worker.move, worker.failures, worker.vacated = None, 0, False
 
     def failed(self, address: str, now: float) -> None:
         """The worker could not carry out its move. It keeps what it has, and rests a while."""
@@ -87,8 +71,34 @@ class Placement:
     def margin(self) -> Margin:
         return Margin(len(worker.held) for worker in self.workers.values() if worker.available)
 
+    def tolerates_domains(self) -> int:
+        return self._domains_spare(self._held_counts(), self._domains())
+
     def has_margin(self) -> bool:
-        return self.margin().left_after(self.tolerate) >= self.data_shards
+        """Whether the workers' margin holds, and as much of the domains' as is in reach."""
+        holds = self.margin().left_after(self.tolerate) >= self.data_shards
+        return holds and self.tolerates_domains() >= self._aim.domains
+
+    def _held_counts(self) -> dict[str, int]:
+        return {w: len(worker.held) for w, worker in self.workers.items() if worker.available}
+
+    def _domains(self) -> dict[str, str]:
+        return {w: s.domain for w, s in self.workers.items() if s.domain is not None}
+
+    def _domains_asked(self, domains: Mapping[str, str]) -> int:
+        # Where each worker is alone, the workers' margin may be the domains' too.
+        return self.tolerate_domains if domains or self.tolerate_domains > self.tolerate else 0
+
+    def _domains_spare(self, counts: Mapping[str, int], domains: Mapping[str, str]) -> int:
+        return max(0, Margin(by_domain(counts, domains).values()).tolerates(self.data_shards))
+
+    def _domain_margin(self, counts: Mapping[str, int], *others: Mapping[str, int]) -> list[Spare]:
+        """Return what ``counts`` has beyond the best domain margin that it or ``others`` give."""
+        domains = self._domains()
+        if not (asked := self._domains_asked(domains)):
+            return []
+        losses = min(asked, max(self._domains_spare(c, domains) for c in (counts, *others)))
+        return [Spare(counts, domains, self.data_shards, losses)] if losses else []
 
     def holding(self) -> set[str]:
         """Return the workers that hold shards or are loading some, available or not."""
@@ -101,9 +111,10 @@ class Placement:
 
     def is_waiting(self) -> bool:
         """Whether time alone can make a move due."""
-        return self._short_since is not None or any(s.failures for s in self.workers.values())
+        timed = self._short_since is not None or self._exposed_since is not None
+        return timed or self._swap_ahead or any(worker.failures for worker in self.workers.values())
 
-    def step(self, room: Mapping[str, int], now: float) -> list[Move]:
+    def step(self, room: Mapping[str, int], speed: Speed, now: float) -> list[Move]:
         """Start the moves that are due. ``room`` is the most shards each worker's memory takes."""
         workers = {address: worker for address, worker in self.workers.items() if worker.available}
         targets = self._targets(workers, room, now)
@@ -111,23 +122,45 @@ class Placement:
         numbers = count() if self.can_grow else range(self.shard_count)
         # Lowest first: that reuses stored shards before it makes new ones, and data before parity.
         free = (n for n in numbers if n not in claimed and n not in self.unloadable)
-        margin = self.margin()
-        promised = max(0, min(self.tolerate, Margin(targets.values()).tolerates(self.data_shards)))
+        promised = self._promised(targets)
 
-        moves = []
-        for address, worker in workers.items():
-            lacking = targets[address] - len(worker.held)
-            if worker.move or not lacking:
-                continue
-            if lacking < 0:
-                move = Move(address, drop=self._hand_over(worker, -lacking, margin, promised))
-            else:
-                move = Move(address, load=tuple(islice(free, lacking)))
-            if move.load or move.drop:
-                self.shard_count = max(self.shard_count, max(move.load, default=0) + 1)
-                worker.move = move
-                moves.append(move)
+        gaps = {w: targets[w] - len(s.held) for w, s in workers.items() if not s.move}
+        lacking = {address: gap for address, gap in gaps.items() if gap > 0}
+        moves = hand_out(workers, lacking, free, self.data_shards, speed)
+        for address, gap in gaps.items():
+            if gap < 0:
+                moves += hand_over(address, workers[address], -gap, promised)
+        self._start(moves)
+
+        if missing := self._overdue(now):
+            # While a surplus cannot be handed over, a swap would only add to it.
+            holds = all(spare.covers() for spare in promised)
+            able = {w: workers[w] for w, gap in gaps.items() if gap == 0 or (gap < 0 and holds)}
+            able = {w: s for w, s in able.items() if not s.move and now >= s.retry_at}
+            # If the store is out of reach, one worker's empty place is enough to find that out.
+            in_vain = any(worker.vacated and worker.failures for worker in workers.values())
+            margins = None if in_vain else promised
+            moves += self._start(swap(able, missing, room, margins, self.data_shards, speed))
         return moves
+
+    def _start(self, moves: list[Move]) -> list[Move]:
+        for move in moves:
+            worker = self.workers[move.address]
+            worker.move = move
+            worker.held.difference_update(move.drop)
+            worker.vacated |= bool(move.load and move.drop)
+            self.shard_count = max(self.shard_count, max(move.load, default=0) + 1)
+        return moves
+
+    def _overdue(self, now: float) -> list[int]:
+        """Return the data shards that have waited long enough for a newcomer or a healer."""
+        held = {shard for worker in self.workers.values() for shard in worker.held}
+        unheld = (n for n in range(self.data_shards) if n not in held and n not in self.unloadable)
+        self._swap_at = {n: self._swap_at.get(n, now + self._heal_after) for n in unheld}
+        moving = {n for worker in self.workers.values() if worker.move for n in worker.claimed}
+        times = {n: at for n, at in self._swap_at.items() if n not in moving}
+        self._swap_ahead = any(now < at for at in times.values())
+        return [n for n, at in times.items() if now >= at]
 
     def _targets(
         self, workers: Mapping[str, PlacedWorker], room: Mapping[str, int], now: float
@@ -138,20 +171,20 @@ class Placement:
                 len(worker.held) if now < worker.retry_at else max(room[address], len(worker.held))
             )
             worker.ceiling = min(limit, fits)
-        # Whoever already has extra shards keeps them, so that nothing moves back and forth.
-        order = sorted(workers, key=lambda w: -len(workers[w].held) - len(workers[w].loading))
-        bases = {w: min(workers[w].base, workers[w].ceiling) for w in order}
-        ceilings = {w: worker.ceiling for w, worker in workers.items()}
-        targets = raise_to_margin(bases, ceilings, self.data_shards, self.tolerate)
+        bases = {w: min(worker.base, worker.ceiling) for w, worker in workers.items()}
+        self._take_aim(bases, {w: worker.ceiling for w, worker in workers.items()})
+        targets = self._aim.counts
 
         first = not self._usual
         if first and any(targets.values()):
-            self._usual = max((n for w, n in targets.items() if n > bases[w]), default=1)
+            raised = (n for w, n in self._aim.for_workers.items() if n > bases[w])
+            self._usual = max(raised, default=1)
+        self._note_fallback(now, at_once=first)
         if counts := [n for n in self._usual_counts().values() if n]:
             self._typical = median_low(counts)
 
         # A replacement is often seconds away: wait a little, unless products are stalled.
-        unhealed = {w: min(targets[w], max(bases[w], len(workers[w].claimed))) for w in order}
+        unhealed = {w: min(targets[w], max(bases[w], len(workers[w].claimed))) for w in workers}
         if unhealed == targets:
             self._short_since = None
         elif self._short_since is None:
@@ -160,19 +193,38 @@ class Placement:
         stalled = sum(unhealed.values()) < self.data_shards
         return targets if first or waited or stalled else unhealed
 
-    def _hand_over(
-        self, worker: PlacedWorker, surplus: int, margin: Margin, promised: int
-    ) -> tuple[int, ...]:
-        """Give up surplus shards, but only as others have confirmed theirs."""
-        dropped = []
-        for shard in sorted(worker.held, reverse=True)[:surplus]:
-            margin.change(len(worker.held), len(worker.held) - 1)
-            if margin.left_after(promised) < self.data_shards:
-                margin.change(len(worker.held) - 1, len(worker.held))
-                break
-            worker.held.remove(shard)
-            dropped.append(shard)
-        return tuple(dropped)
+    def _take_aim(self, bases: Mapping[str, int], ceilings: Mapping[str, int]) -> None:
+        """Settle the counts anew only when the workers change, so that no move undoes another."""
+        domains = self._domains()
+        if self._aimed_for == (bases, ceilings, domains):
+            return
+        self._aimed_for = bases, ceilings, domains
+        # Whoever already has extra shards keeps them, and among those whoever has more data.
+        have = {w: len(self.workers[w].held) + len(self.workers[w].loading) for w in bases}
+        totals = by_domain(have, domains)
+        data = {
+            w: self.workers[w].data_held(self.data_shards) * (have[w] > bases[w]) for w in bases
+        }
+        order = sorted(bases, key=lambda w: (-have[w], -totals[domains.get(w) or w], -data[w]))
+        margins = self.data_shards, self.tolerate, self._domains_asked(domains)
+        self._aim = raise_to_margins({w: bases[w] for w in order}, ceilings, domains, *margins)
+
+    def _note_fallback(self, now: float, *, at_once: bool) -> None:
+        """Workers come and go one by one, so a shortfall is news only if it lasts."""
+        news = self._aim.shortfall and not self.fell_back
+        if not news or self.tolerates_domains() >= self.tolerate_domains:
+            self._exposed_since = None
+        elif self._exposed_since is None and not at_once:
+            self._exposed_since = now
+        elif self._exposed_since is None or now - self._exposed_since >= self._heal_after:
+            self.fell_back = fallback_notice(self.tolerate_domains, self._aim)
+            self._exposed_since = None
+
+    def _promised(self, targets: Mapping[str, int]) -> list[Spare]:
+        """Return the margins that must hold after a shard is dropped."""
+        held = self._held_counts()
+        losses = max(0, min(self.tolerate, Margin(targets.values()).tolerates(self.data_shards)))
+        return [Spare(held, {}, self.data_shards, losses), *self._domain_margin(held, targets)]
 
     def _usual_counts(self) -> dict[str, int]:
         workers = {address: worker for address, worker in self.workers.items() if worker.available}
@@ -183,17 +235,20 @@ class Placement:
     def spares(self) -> list[Spare]:
         """Return the margins that hold now, and that a scale-down must therefore keep.
 
-        One is of the shards in memory. The other is without healing, since `workers_wanted`
-        would at once ask for a worker that cost it.
+        They count the shards in memory, and also the shards without healing, since
+        `workers_wanted` would at once ask for a worker that cost those.
         """
-        held = {address: len(shards) for address, shards in self.live().items()}
-        both = (Spare(c, self.data_shards, self.tolerate) for c in (held, self._usual_counts()))
-        return [spare for spare in both if spare.covers()]
+        spares = []
+        for counts in self._held_counts(), self._usual_counts():
+            spares += [Spare(counts, {}, self.data_shards, self.tolerate)]
+            spares += self._domain_margin(counts)
+        return [spare for spare in spares if spare.covers()]
 
     def workers_wanted(self, besides: Collection[str] = ()) -> int:
         """Return how many workers, ``besides`` some, give the margin without healing.
 
-        It is 0 if the matrix has that margin now.
+        It is 0 if the matrix has that margin now. Domains never raise it, since nobody can
+        say which domain a newcomer will be in.
         """
         counts = self._usual_counts()
         lacking = workers_lacking(counts.values(), self._typical, self.data_shards, self.tolerate)

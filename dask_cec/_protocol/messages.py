@@ -88,6 +88,7 @@ class Pong:
     memory: int
     # Memory that is neither shards nor Dask's own data. None while a load blurs the figure.
     overhead: int | None
+    domain: str | None
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,7 @@ class SnapshotWorker:
     load: float
     shard_bytes: int
     memory: int
+    domain: str | None
 
 
 @dataclass(frozen=True)
@@ -144,6 +146,8 @@ class Snapshot:
     manifest: Manifest
     view: View
     tolerates: int
+    tolerates_domains: int
+    domains_asked: int
     workers: tuple[SnapshotWorker, ...]
     products: int
     recoveries: int

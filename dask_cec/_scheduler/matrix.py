@@ -14,7 +14,8 @@ from dask_cec._coding import generator
 from dask_cec._errors import CECWarning, CorruptShardError, StoreUnreachableError
 from dask_cec._planning.cover import LiveWorker, loads
 from dask_cec._planning.lateness import Timings
-from dask_cec._planning.placement import Move, PlacedWorker, Placement
+from dask_cec._planning.moves import Move, PlacedWorker
+from dask_cec._planning.placement import Placement
 from dask_cec._planning.speed import Speeds
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
@@ -47,6 +48,7 @@ class SchedulerMatrix:
             spec.manifest.tolerate,
             layout.data_shards + len(parity),
             spec.settings.heal_after,
+            spec.settings.tolerate_domains,
         )
         self.speeds = Speeds(_PRIOR_BYTES_PER_SECOND / layout.shard_bytes)
         self.timings = Timings()
@@ -89,7 +91,8 @@ class SchedulerMatrix:
             if not worker.ready:
                 continue
             taken = sum(other.bytes_on(address) for other in others) + holder_bytes
-            candidate = worker.candidate(self.spec.settings.memory_fraction, taken)
+            domain = self._roster.domain(worker)
+            candidate = worker.candidate(self.spec.settings.memory_fraction, taken, domain)
             room[address] = max(0, candidate.free // shard_bytes)
             if address not in self._workers:
                 sigma = self.spec.sigma
@@ -100,8 +103,11 @@ class SchedulerMatrix:
                 if room[address] < (sigma.base(candidate) if fixed else 1):
                     self._log("short-of-memory", worker, room=room[address])
             self.placement.workers[address].available = worker.available
-        if moves := self.placement.step(room, now):
+            self.placement.workers[address].domain = domain
+        if moves := self.placement.step(room, self.speeds.estimate, now):
             self._background.spawn(self._start([(self._workers[m.address], m) for m in moves]))
+        if self.placement.fell_back:
+            self.notify(self.placement.fell_back)
         self._live = self.placement.live()
         self.publish()
 
@@ -191,7 +197,9 @@ class SchedulerMatrix:
         if isinstance(outcome, Held):
             self.placement.finished(worker.address)
             self.bytes_loaded += len(move.load) * self.layout.shard_bytes
-            self._log("loaded" if move.load else "dropped", worker, shards=[*move.load, *move.drop])
+            for action, shards in ("dropped", move.drop), ("loaded", move.load):
+                if shards:
+                    self._log(action, worker, shards=list(shards))
             if outcome.saved:
                 self._log("saved", worker, shards=outcome.saved)
             if outcome.not_saved_because:
@@ -255,6 +263,8 @@ class SchedulerMatrix:
             manifest=self.spec.manifest,
             view=self.view,
             tolerates=max(0, self.placement.margin().tolerates(self.layout.data_shards)),
+            tolerates_domains=self.placement.tolerates_domains(),
+            domains_asked=self.placement.tolerate_domains,
             workers=tuple(self._row(worker, shares) for worker in self._roster.in_order()),
             products=self.products,
             recoveries=self.recoveries,
@@ -272,6 +282,7 @@ class SchedulerMatrix:
             load=shares.get(address, 0.0),
             shard_bytes=len(placed.held) * self.layout.shard_bytes if placed else 0,
             memory=worker.memory,
+            domain=self._roster.domain(worker) if worker.ready else None,
         )
 
 

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import re
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -43,6 +44,7 @@ class SchedulerWorker:
     gone: bool = False
     memory: int = 0
     overhead: int = 0
+    named_domain: str | None = None
     greeting: asyncio.Task[None] | None = None
     answer: asyncio.Task[Pong | None] | None = None
     check: asyncio.Task[Pong | None] | None = None
@@ -52,6 +54,10 @@ class SchedulerWorker:
     @property
     def address(self) -> str:
         return self.state.address
+
+    @cached_property
+    def host(self) -> str:
+        return self.state.host
 
     @cached_property
     def rank(self) -> str:
@@ -71,11 +77,11 @@ class SchedulerWorker:
     def leaving(self) -> bool:
         return self.state.status not in (Status.init, Status.running, Status.paused)
 
-    def candidate(self, memory_fraction: float, taken: int) -> CandidateWorker:
+    def candidate(self, memory_fraction: float, taken: int, domain: str | None) -> CandidateWorker:
         resource = (self.state.resources or {}).get("CEC_SHARDS")
         free = int(self.memory * memory_fraction) - self.overhead - taken
         count = None if resource is None else int(min(max(resource, 0), 1 << 20))
-        return CandidateWorker(self.state.name, self.memory, free, count)
+        return CandidateWorker(self.state.name, self.memory, free, count, domain)
 
 
 class SchedulerRoster:
@@ -92,6 +98,7 @@ class SchedulerRoster:
         self.late: set[WorkerState] = set()
         self.grace = 1.0
         self._doubted: set[SchedulerWorker] = set()
+        self._hosts: Counter[str] = Counter()
         self._scheduler = scheduler
         self._background = background
         self._changed, self._stalled = changed, stalled
@@ -99,17 +106,25 @@ class SchedulerRoster:
     def add(self, address: str) -> None:
         if address not in self.workers:
             worker = self.workers[address] = SchedulerWorker(self._scheduler.workers[address])
+            self._hosts[worker.host] += 1
             worker.greeting = self._background.spawn(self._greet(worker))
 
     def remove(self, address: str) -> None:
         if (worker := self.workers.pop(address, None)) is not None:
             worker.gone = True
             self.late.discard(worker.state)
+            self._hosts[worker.host] -= 1
+            if not self._hosts[worker.host]:
+                del self._hosts[worker.host]
             self.frozen.discard(worker.state)
             self._changed()
 
+    def domain(self, worker: SchedulerWorker) -> str | None:
+        """Name what goes at once with the worker. None if it goes alone."""
+        return worker.named_domain or (worker.host if len(self._hosts) > 1 else None)
+
     def in_order(self) -> list[SchedulerWorker]:
-        """Sort by name, with w2 before w10, so that shards are numbered machine by machine."""
+        """Sort by name, with w2 before w10, so that equal workers' shards are in that order."""
         return sorted(self.workers.values(), key=attrgetter("rank"))
 
     async def call(self, worker: SchedulerWorker, name: str, *arguments: object) -> Any:
@@ -152,6 +167,7 @@ class SchedulerRoster:
             with suppress(OSError):
                 pong: Pong = await self.call(worker, "ping")
                 worker.memory, worker.heard_at = pong.memory, time.monotonic()
+                worker.named_domain = pong.domain
                 if pong.overhead is not None and not worker.ready:
                     worker.overhead = pong.overhead
                 return pong
