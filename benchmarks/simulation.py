@@ -71,8 +71,8 @@ def _decode_seconds(workers, data_shards, rows, rng):
     """Time the real decode of a product with ``rows`` rows, its factorisations cached."""
     shard_rows, dtype = rows // data_shards, np.dtype(float)
     code = Code(generator.extend(np.empty((0, data_shards)), workers - data_shards), dtype)
-    coded = PlanningMatrix(code, np.zeros((data_shards, shard_rows), np.int16), dtype)
-    product = coded.product(coded.operand(np.ones(1), (rows, 1), transposed=False))
+    coded = PlanningMatrix(code, np.zeros((data_shards, shard_rows), np.int16), (rows, 1), dtype)
+    product = coded.product(coded.operand(np.ones(1), transposed=False))
     holders = [LiveWorker(f"w{n}", (n,), rng.uniform(1, 3)) for n in range(workers)]
     for job in product.needs(holders, []).values():
         product.pieces.append(Pieces(job.spans, rng.standard_normal((job.rows, 1))))

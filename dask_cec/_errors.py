@@ -1,5 +1,7 @@
 """Errors and warnings."""
 
+import math
+
 
 class NotEnoughShardsError(RuntimeError):
     """The live workers held fewer than ``data_shards`` shards for longer than the timeout.
@@ -20,7 +22,7 @@ class StoreUnreachableError(OSError):
 
 
 class DoesNotFitError(MemoryError, ValueError):
-    """The shards asked for exceed a worker's memory. Raised before anything is allocated."""
+    """Shards, row data or a product exceed a worker's memory. Nothing was allocated."""
 
 
 class NewSchedulerError(RuntimeError):
@@ -35,6 +37,10 @@ class NewSchedulerError(RuntimeError):
 
 class CECWarning(UserWarning):
     """The answer is delayed, less accurate or less protected than it should be."""
+
+
+def in_bytes(count: int) -> str:
+    return f"{max(count, 0)} bytes ({math.ceil(max(count, 0) / 1e6):,} MB)"
 
 
 def not_enough_shards(live: int, needed: int, timeout: float) -> NotEnoughShardsError:

@@ -6,6 +6,6 @@ cec:
   memory-fraction: 0.7   # how much of a worker's memory limit the process and its shards may fill
   stripe-size: 32 MiB    # how much of the matrix one encode task takes
   store-growth: 8        # the store keeps at most this many times data_shards shards
-  balance: speed         # "speed" follows measured speeds; "equal" gives equal shares
+  balance: speed         # "speed" follows speeds; "equal" gives equal shares; "data" repeats bits
   tolerate-domains: 1    # how many failure domains may be lost at once; 0 counts workers only
   domain: null           # read on each worker: its node or zone; by default its host

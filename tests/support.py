@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 from concurrent.futures import Future
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +42,21 @@ def assert_all_products(X, A):
         for way in WAYS.values():
             w = rng.standard_normal(B.shape[1])
             assert_product(way(M, w), B, w)
+
+
+def logistic(z, y):
+    return np.logaddexp(0, z) - y * z, (1 + np.tanh(z / 2)) / 2 - y
+
+
+def assert_steps(X, A):
+    rng = np.random.default_rng(7)
+    w, y = rng.standard_normal(A.shape[1]), rng.random(len(A))
+    (value, gradient), (losses, derivative) = X.objective(logistic, y)(w), logistic(A @ w, y)
+    close = partial(np.testing.assert_allclose, rtol=1e-10, atol=1e-11 * len(A))
+    close(value, losses.sum())
+    close(gradient, derivative @ A)
+    close(X.gram() @ w, A.T @ (A @ w))
+    close(X.gram(y).toarray(), (A.T * y) @ A)
 
 
 def in_thread(function, *arguments):
@@ -223,6 +239,10 @@ def pause(paused, dask_worker):
 def resident_bytes(dask_worker):
     matrices = dask_worker.plugins["dask-cec"].matrices.values()
     return sum(shard.nbytes for matrix in matrices for shard in matrix.shards.values())
+
+
+def row_data_bytes(dask_worker):
+    return sum(m.row_data.nbytes for m in dask_worker.plugins["dask-cec"].matrices.values())
 
 
 KILL, TERM, STOP, CONT = signal.SIGKILL, signal.SIGTERM, signal.SIGSTOP, signal.SIGCONT

@@ -1,18 +1,21 @@
 """The task graphs: a lazy product, and the matrix itself read back from the store."""
 
+import math
 import uuid
 from functools import partial
+from itertools import accumulate, cycle
 from typing import Any
 
 import dask.array as da
-import dask.threaded
 import numpy as np
-from dask.base import get_scheduler
+from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 
-from dask_cec._client import travel
+from dask_cec._client import inputs, travel
+from dask_cec._client.chunking import Chunks, cut, groups
 from dask_cec._client.matrix import ClientMatrix
-from dask_cec._planning.products import span_rows
+from dask_cec._coding.operand import result_dtype
+from dask_cec._planning.products import Job, span_rows
 from dask_cec._planning.speed import work
 from dask_cec._protocol import arrays, internals
 from dask_cec._protocol.internals import List, Task, TaskRef
@@ -22,61 +25,132 @@ from dask_cec._types import Array
 from dask_cec._worker import tasks
 
 
-def product(matrix: ClientMatrix, given: Array | da.Array, *, transposed: bool) -> da.Array:
-    """Build one row-block task for each worker in the plan, and one task that decodes."""
-    link, spec, token = matrix.link(), matrix.spec, uuid.uuid4().hex
-    shape = spec.manifest.layout.shape
-    own_shape = shape[::-1] if transposed else shape
-    columns = given.shape[1] if given.ndim == 2 and given.shape[1] > 0 else 1
-    route = partial(Route, spec.id, spec.settings.timeout, token, kind=(transposed, columns))
-    workers = link.prompt(link.fresh())
-    plan = link.matrix.plan(workers)
-
-    graph = None
-    if isinstance(given, da.Array):
-        graph, blocks = internals.graph_of(given)
-        if (graph := travel.for_workers(graph)) is None:
-            given = computed(given)
-            arrays.check_operand(given.shape, own_shape)
-
-    operand: object
-    jobs: dict[str, Any]
-    if isinstance(given, da.Array):
-        name = f"cec-operand-{token}"
-        arguments: tuple[object, ...] = _references(blocks), transposed, workers
-        prepare = RoutedTask((name, 0), tasks.prepare, route(), *arguments)
-        graph, operand = internals.extended(graph, name, [prepare]), TaskRef(prepare.key)
-        jobs = dict.fromkeys(plan.jobs if plan else (), operand)
-    else:
-        # Inside the tasks rather than a task of its own, which would cost a scheduling round.
-        operand = link.matrix.operand(given, shape, transposed=transposed)
-        jobs = link.matrix.product(operand).needs(workers, []) or {}
-
-    name = f"cec-rows-{token}"
-    row_blocks: list[Task] = []
-    for address, spans in plan.jobs.items() if plan else ():
-        pinned = route(int(spans[0, 0]), work(span_rows(spans) / link.matrix.rows, int(columns)))
-        arguments = pinned, jobs[address], address
-        row_blocks.append(RoutedTask((name, len(row_blocks)), tasks.row_block, *arguments))
-    graph = internals.extended(graph, name, row_blocks)
-
-    result = f"cec-decode-{token}"
-    found = _references([task.key for task in row_blocks])
-    key = result, *[0] * given.ndim
-    decode = RoutedTask(key, tasks.decode, route(is_last=True), operand, found)
-    graph = internals.extended(graph, result, [decode])
-
-    dtype = np.result_type(link.matrix.dtype, given.dtype.newbyteorder("="))
-    chunks = tuple((length,) for length in (shape[transposed], *given.shape[1:]))
-    array = internals.array_of(graph, result, chunks, dtype)
-    internals.skip_finalize(array)
-    return array
+def product(
+    matrix: ClientMatrix, given: Array | da.Array, *, transposed: bool, chunks: Chunks = None
+) -> da.Array:
+    """Return ``X @ given`` or ``X.T @ given``, which stays right whatever workers come and go."""
+    return _LazyProduct(matrix, given, transposed).build(chunks)
 
 
-def computed(operand: da.Array) -> Array:
-    graph, keys = internals.graph_of(operand, optimized=True)
-    blocks = travel.compute(graph, keys, get_scheduler() or dask.threaded.get)
-    return arrays.assemble(blocks, "The operand")
+class _LazyProduct:
+    def __init__(self, matrix: ClientMatrix, given: Array | da.Array, transposed: bool) -> None:
+        link, spec = matrix.link(), matrix.spec
+        view = link.fresh()
+        self._matrix, self._workers, self._room = link.matrix, link.prompt(view), view.room
+        self._given, self._transposed, self._token = given, transposed, uuid.uuid4().hex
+        self._graph: HighLevelGraph | None = None
+        self._blocks: list[Any] = []
+        if isinstance(given, da.Array):
+            graph, self._blocks = internals.graph_of(given)
+            self._graph = travel.for_workers(graph)
+            if self._graph is None:
+                self._given = given = inputs.computed(given, "The operand")
+                rows, width = link.matrix.shape
+                arrays.check_operand(given.shape, (width, rows) if transposed else (rows, width))
+        self._dtype = result_dtype(link.matrix.dtype, given.dtype)
+        self._columns = int(given.shape[1]) if given.ndim == 2 and given.shape[1] > 0 else 1
+        self._route = partial(
+            Route, spec.id, spec.settings.timeout, self._token, kind=(transposed, self._columns)
+        )
+
+    def build(self, chunks: Chunks) -> da.Array:
+        (rows, width), room, itemsize = self._matrix.shape, self._room, self._dtype.itemsize
+        row_bytes, workers = self._columns * itemsize, max(1, len(self._workers))
+        # Whoever sums a transposed product holds every worker's part.
+        room.require_short_side(width, self._columns, itemsize, 2 + workers * self._transposed)
+        if not self._transposed:
+            heights = cut(rows, row_bytes, chunks, room, workers)
+            if len(heights) > 1 or not room.fits_as_one_chunk(rows * row_bytes):
+                return self._forward_by_ranges(heights)
+            return self._by_row_blocks()
+        if isinstance(self._given, np.ndarray) and not room.fits_as_one_chunk(2 * rows * row_bytes):
+            heights = cut(rows, row_bytes, "auto", room, workers)
+            self._given = da.from_array(
+                self._given.copy(), (heights, -1)[: self._given.ndim], name=False
+            )
+            self._graph, self._blocks = internals.graph_of(self._given)
+        whole = self._transposed_by_ranges() if self._graph is not None else self._by_row_blocks()
+        if chunks is None or len(heights := cut(width, row_bytes, chunks, room, workers)) == 1:
+            return whole
+        in_chunks: da.Array = internals.rechunked(whole, (heights[0], -1)[: whole.ndim])
+        return in_chunks
+
+    def _add(self, stem: str, calls: list[tuple[Any, ...]], zeros: int = 0) -> list[Key]:
+        name = f"cec-{stem}-{self._token}"
+        new = [RoutedTask((name, n, *[0] * zeros), *call) for n, call in enumerate(calls)]
+        self._graph = internals.extended(self._graph, name, new)
+        return [task.key for task in new]
+
+    def _array(self, stem: str, calls: list[tuple[Any, ...]], heights: tuple[int, ...]) -> da.Array:
+        self._add(stem, calls, self._given.ndim - 1)
+        assert self._graph is not None
+        chunks = heights, *((length,) for length in self._given.shape[1:])
+        array = internals.array_of(self._graph, f"cec-{stem}-{self._token}", chunks, self._dtype)
+        internals.skip_finalize(array)
+        return array
+
+    def _forward_operand(self) -> Any:
+        """Return the operand, or a reference to the task that puts its blocks together."""
+        if self._graph is None:
+            # Inside the tasks rather than a task of its own, which would cost a scheduling round.
+            return self._matrix.operand(np.asarray(self._given), transposed=self._transposed)
+        (key,) = self._add("operand", [(tasks.prepare, self._route(), _references(self._blocks))])
+        return TaskRef(key)
+
+    def _by_row_blocks(self) -> da.Array:
+        """One task for each worker in the plan, and one task that decodes."""
+        matrix, operand = self._matrix, self._forward_operand()
+        work_of: list[tuple[Any, ...]]
+        if isinstance(operand, TaskRef):
+            plan = matrix.plan(self._workers)
+            spans = plan.jobs.values() if plan else ()
+            work_of = [(matrix.job(own, np.empty(0)), operand) for own in spans]
+        else:
+            jobs = matrix.product(operand).needs(self._workers, []) or {}
+            work_of = [(job, None) for job in jobs.values()]
+        row_blocks = [(tasks.row_block, self._pinned(job), job, rest) for job, rest in work_of]
+        found = _references(self._add("rows", row_blocks))
+        decode = tasks.decode, self._route(is_last=True), operand, found
+        return self._array("decode", [decode], (matrix.shape[self._transposed],))
+
+    def _pinned(self, job: Job) -> Route:
+        shards = span_rows(job.spans) / self._matrix.rows
+        return self._route(int(job.spans[0, 0]), work(shards, self._columns))
+
+    def _forward_by_ranges(self, heights: tuple[int, ...]) -> da.Array:
+        """Each chunk is a whole product on its rows, and the workers take turns to decode."""
+        operand, ends = self._forward_operand(), accumulate(heights)
+        places = cycle([worker.shards[0] for worker in self._workers] or [None])
+        calls = [
+            (tasks.forward_range, self._driving(n, next(places)), operand, range(end - height, end))
+            for n, (height, end) in enumerate(zip(heights, ends, strict=True))
+        ]
+        return self._array("range", calls, heights)
+
+    def _driving(self, number: int, shard: int | None = None) -> Route:
+        return self._route(shard, is_last=True, drives=True, counts=not number)
+
+    def _transposed_by_ranges(self) -> da.Array:
+        """The operand's chunks stay where they are, and a worker gets only its own weights."""
+        assert isinstance(self._given, da.Array)
+        heights, width = self._given.chunks[0], self._matrix.shape[1]
+        runs = groups(heights, self._columns * self._given.dtype.itemsize)
+        starts = [0, *accumulate(heights)]
+        calls: list[tuple[Any, ...]] = []
+        for number, run in enumerate(runs):
+            is_known = not math.isnan(starts[-1])
+            rows = range(starts[run.start], starts[run.stop]) if is_known else None
+            blocks = _references(self._blocks[run])
+            calls.append((tasks.transposed_range, self._driving(number), blocks, rows))
+        if len(calls) > 1:
+            keys = self._add("part", calls)
+            while len(keys) > 1:
+                # As a tree, so that no worker holds more parts than one product has.
+                step = max(2, min(len(self._workers), 16))
+                sums = [_references(keys[n : n + step]) for n in range(0, len(keys), step)]
+                calls = [(tasks.add_up, self._route(), parts) for parts in sums]
+                keys = self._add(f"sum{len(keys)}", calls) if len(calls) > 1 else []
+        return self._array("transposed", calls, (width,))
 
 
 def _references(keys: Key | list[Any]) -> Any:

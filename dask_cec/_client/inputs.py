@@ -1,14 +1,17 @@
-"""Checking people's arguments, without reading a file or computing a graph."""
+"""Checking people's arguments, and turning them into arrays."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import dask
 import dask.array as da
+import dask.threaded
 import numpy as np
+from dask.base import get_scheduler
 
 from dask_cec._client import travel
 from dask_cec._planning.assign import whole_number
+from dask_cec._protocol import arrays, internals
 from dask_cec._protocol.arrays import as_numpy, check_dtype, is_xarray, package_of, refuse_sparse
 from dask_cec._types import Array
 
@@ -40,6 +43,40 @@ def as_array(given: Any, name: str) -> Array | da.Array:
             return given
         given = given[:] if len(given.shape) else given
     return as_numpy(given, name)
+
+
+def computed(array: da.Array, name: str) -> Array:
+    graph, keys = internals.graph_of(array, optimized=True)
+    return arrays.assemble(travel.compute(graph, keys, get_scheduler() or dask.threaded.get), name)
+
+
+def as_operand(given: Any, matrix_shape: tuple[int, int]) -> Array:
+    """Return the operand of an eager product. A wrong shape is named before any computing."""
+    operand = as_array(given, "The operand")
+    if isinstance(operand, da.Array):
+        arrays.check_operand(operand.shape, matrix_shape)
+        operand = computed(operand, "The operand")
+    arrays.check_operand(operand.shape, matrix_shape)
+    return operand
+
+
+def as_column_values(given: Any, name: str, columns: int, kinds: str) -> Array:
+    """Return a standardised view's own copy of ``center`` or ``scale``."""
+    values = as_array(given, name)
+    values = computed(values, name) if isinstance(values, da.Array) else values
+    if values.shape != (columns,):
+        raise ValueError(
+            f"{name} must be True, False, or a vector with one entry for each of the {columns} "
+            f"columns; got shape {values.shape}."
+        )
+    if values.dtype.kind not in kinds:
+        raise TypeError(f"{name} must be real; got dtype {values.dtype}.")
+    if (bad := ~np.isfinite(values) | ((values == 0) & (name == "scale"))).any():
+        raise ValueError(
+            f"{name} has {values[bad][0]} for column {bad.argmax()}. Give finite numbers; a "
+            "center of 0 and a scale of 1 leave a column as it is."
+        )
+    return values.astype(np.result_type(values.dtype, np.float64))
 
 
 def _is_sliceable(value: object) -> bool:

@@ -1,10 +1,10 @@
 """One matrix in a client: what its handles share, and the eager product."""
 
-import asyncio
 import threading
 import weakref
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,10 +12,10 @@ from distributed import Client, Worker, get_worker
 
 from dask_cec._client.feedback import warn
 from dask_cec._client.reservation import find_client
-from dask_cec._engine.engine import Engine
+from dask_cec._coding.moments import Moments
 from dask_cec._engine.link import MatrixLink, SchedulerLink
+from dask_cec._engine.ranges import Driver
 from dask_cec._errors import released
-from dask_cec._protocol import rpc
 from dask_cec._protocol.messages import MatrixSpec, Snapshot
 from dask_cec._store.location import Location
 from dask_cec._store.reading import Reader
@@ -34,14 +34,7 @@ def release_once_unused(client: Client, location: Location) -> None:
 
     Otherwise every rerun of a notebook's ``X = encode(..., overwrite=True)`` would pin another.
     """
-    link, opened = SchedulerLink(client), _OPENED.get(client, {})
-
-    def release(handle: str) -> None:
-        # From the garbage collector, in any thread, so it must not wait.
-        if link.loop.is_running():
-            call = rpc.call(link.pool, link.scheduler, "release", handle)
-            asyncio.run_coroutine_threadsafe(call, link.loop)
-
+    release, opened = partial(SchedulerLink(client).tell, "release"), _OPENED.get(client, {})
     for handle, (store, reference) in list(opened.items()):
         if store == str(location):
             opened.pop(handle, None)
@@ -61,6 +54,8 @@ class ClientMatrix:
         self.handle = handle
         self.is_released = False
         self.is_temporary = on_release is not None
+        # By axis, once they have been computed.
+        self.moments: dict[int, Moments] = {}
         self._on_release = on_release
         self._node: Client | Worker | None = None
         self._link: MatrixLink | None = None
@@ -95,16 +90,23 @@ class ClientMatrix:
         exponents = Reader(self.spec.location, self.spec.manifest).exponents()
         return MatrixLink(self._node, self.spec, exponents)
 
-    def multiply(self, given: Array, *, transposed: bool) -> Array:
+    @contextmanager
+    def driver(self) -> Iterator[Driver]:
+        """Run one eager product, and pass on what came of it."""
         link = self.link()
-        operand = link.matrix.operand(given, self.spec.manifest.layout.shape, transposed=transposed)
-        product = link.matrix.product(operand)
-        report = Engine(product, link, self.spec.settings.timeout, warn).run()
-        report.products = 1
-        link.report(report)
-        for warning in report.warnings:
+        driver = Driver(link, self.spec.settings.timeout, warn)
+        yield driver
+        driver.report.products = 1
+        link.report(driver.report)
+        for warning in driver.report.warnings[:1]:
             warn(warning)
-        return product.result()
+
+    def multiply(self, given: Array, *, transposed: bool) -> Array:
+        with self.driver() as driver:
+            if transposed:
+                return driver.transposed(given)
+            matrix = self.link().matrix
+            return driver.forward(matrix.operand(given, transposed=False), range(matrix.shape[0]))
 
     def snapshot(self) -> Snapshot:
         link = self.link()

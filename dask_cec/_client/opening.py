@@ -16,6 +16,7 @@ from distributed import Client
 
 from dask_cec._client import inputs
 from dask_cec._client.feedback import warn
+from dask_cec._client.forms import Form
 from dask_cec._client.handles import CodedMatrix
 from dask_cec._client.matrix import ClientMatrix, release_once_unused
 from dask_cec._client.reservation import ClientReservation, find_client, install_plugin
@@ -230,7 +231,7 @@ def _pin(
         raise
     matrix = ClientMatrix(replace(spec, id=pinned.id), handle, on_release)
     matrix.own(client, exponents)
-    return CodedMatrix(matrix)
+    return CodedMatrix(Form(matrix))
 
 
 def _remove_temporary(folder: str, owner: int) -> None:

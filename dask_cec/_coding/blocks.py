@@ -66,8 +66,11 @@ def row_exponents(blocks: Array) -> Array:
 
 def row_sizes(exponents: Array) -> Array:
     """Return 2**e in double precision, and zero for zero rows."""
-    with np.errstate(under="ignore"):
-        sizes: Array = np.ldexp(1.0, exponents)
+    # Written as the bits of a double, which is several times quicker than ldexp.
+    bits = np.maximum(exponents, -1023).astype(np.int64)
+    bits += 1023
+    bits <<= 52
+    sizes: Array = bits.view(np.float64)
     return sizes
 
 

@@ -1,6 +1,7 @@
 """An operand in the form that the shards multiply, and the way back to the user's form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,10 @@ def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     if dtype.kind in "biu":
         return np.dtype(np.float64)
     return np.result_type(dtype.newbyteorder("="), np.float32)
+
+
+def result_dtype(matrix: np.dtype[Any], operand: np.dtype[Any]) -> np.dtype[Any]:
+    return np.result_type(matrix, operand.newbyteorder("="))
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,13 @@ class Operand:
     def columns(self) -> int:
         return int(self.values.shape[-1])
 
+    def __sizeof__(self) -> int:
+        return self.values.nbytes
+
+    def for_rows(self, rows: int) -> "Operand":
+        """Return the same operand of ``X @ w``, for a matrix with this many rows."""
+        return replace(self, shape=(rows, *self.shape[1:]))
+
     @classmethod
     def prepare(
         cls,
@@ -53,7 +65,7 @@ class Operand:
         transposed: bool,
     ) -> "Operand":
         """Copy ``given``, a vector or matrix of the right length, into shape."""
-        dtype = np.result_type(matrix_dtype, given.dtype.newbyteorder("="))
+        dtype = result_dtype(matrix_dtype, given.dtype)
         double = np.result_type(dtype, np.float64)
         columns = given if given.ndim == 2 else given[:, None]
         if not columns.size:
@@ -73,29 +85,35 @@ class Operand:
                 values = values.astype(matrix_dtype, copy=False)
         return cls(values, shifts, (matrix_shape[int(transposed)], *given.shape[1:]), dtype)
 
-    def finish_forward(self, blocks: Array, exponents: Array) -> Array:
-        """Undo the scaling of the decoded, real ``blocks`` and put their rows in order."""
-        data_shards, rows, width = blocks.shape
-        out = np.empty((rows, data_shards, width), np.finfo(self.dtype).dtype)
-        sizes = row_sizes(exponents)[..., None]
-        with np.errstate(all="ignore"):
-            if self.shifts is None:
-                np.multiply(blocks, sizes, out=out.transpose(1, 0, 2))
-            else:
-                # In one step: either factor alone might leave the range of a double.
-                powers = exponents[..., None] + self.shifts
-                np.ldexp(blocks * (sizes != 0), powers, out=out.transpose(1, 0, 2))
-        return self._trim(out.reshape(-1, width))
+    def unscale(self, real: Array, exponents: Array, sizes: Array, out: Array) -> None:
+        """Undo the scaling of rows of ``X @ w``. The caller silences NumPy's warnings."""
+        if self.shifts is None:
+            np.multiply(real, sizes, out=out)
+        else:
+            # In one step: either factor alone might leave the range of a double.
+            np.ldexp(real * np.sign(sizes), exponents[..., None] + self.shifts, out=out)
+
+    def finish_rows(self, scaled: Array, exponents: Array, sizes: Array) -> Array:
+        """Turn some rows of a shard times ``values`` into those rows of ``X @ w``."""
+        real, dtype = as_real(scaled), self.real_dtype
+        out = real if real.dtype == dtype else np.empty(real.shape, dtype)
+        self.unscale(real, exponents, sizes, out)
+        return self.trim(out)
+
+    @cached_property
+    def real_dtype(self) -> np.dtype[Any]:
+        dtype: np.dtype[Any] = np.finfo(self.dtype).dtype
+        return dtype
 
     def finish_transposed(self, total: Array) -> Array:
         """Undo the scaling of ``total``, the real sum of every shard's part."""
         with np.errstate(all="ignore"):
             if self.shifts is not None:
                 total = np.ldexp(total, self.shifts)
-            real = total.astype(np.finfo(self.dtype).dtype, order="C", copy=False)
-        return self._trim(real)
+            real = total.astype(self.real_dtype, order="C", copy=False)
+        return self.trim(real)
 
-    def _trim(self, real: Array) -> Array:
+    def trim(self, real: Array) -> Array:
         values = real.view(self.dtype)[: self.shape[0]]
         return values[:, 0] if len(self.shape) == 1 else values[:, : self.shape[1]]
 

@@ -7,8 +7,9 @@ tasks brought. Going around a late worker is harmless, since every piece counts 
 import asyncio
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from dask_cec._coding.code import lost_digits
 from dask_cec._engine.link import MatrixLink
@@ -22,6 +23,7 @@ from dask_cec._planning.cover import LiveWorker
 from dask_cec._planning.lateness import beside_peers, first_allowance
 from dask_cec._planning.products import Job, Product
 from dask_cec._planning.speed import work
+from dask_cec._protocol import internals
 from dask_cec._protocol.messages import Answer, Report, Sample, View
 
 Warn = Callable[[str], None]
@@ -55,13 +57,21 @@ class _Request:
 
 
 class Engine:
-    """Drives one product. ``warn`` is called at most once, if too few shards are live."""
+    """Drives one product. ``warn`` is called at most once, if too few shards are live.
+
+    Workers that are not among ``usable`` count as late from the start.
+    """
 
     def __init__(
-        self, product: Product, link: MatrixLink, timeout: float, warn: Warn | None = None
+        self,
+        product: Product[Any],
+        link: MatrixLink,
+        timeout: float,
+        warn: Warn | None = None,
+        usable: Collection[str] | None = None,
     ) -> None:
         self._product, self._link = product, link
-        self._timeout, self._warn = timeout, warn
+        self._timeout, self._warn, self._usable = timeout, warn, usable
         self._report = Report()
         self._rounds = 0
         self._requests: list[_Request] = []
@@ -112,9 +122,12 @@ class Engine:
         """Plan without the late workers if possible, and otherwise keep waiting for them."""
         readers = [a for a in view.readers or () if self._resting.get(a, 0) <= now]
         listed = {worker.address for worker in view.workers}.union(readers)
-        late = frozenset(self._passed | self._link.late(view))
-        # Waiting for anyone is quicker than the store.
-        choices = [frozenset[str]()] if readers else [late | overdue, late, frozenset()]
+        late = self._link.late(view) | self._passed
+        if self._usable is not None:
+            late |= listed.difference(self._usable)
+        # Waiting for anyone is quicker than the store, and going around would change the bits.
+        patient = readers or self._product.matrix.data_only
+        choices = [frozenset[str]()] if patient else [late | overdue, late, frozenset()]
         for avoid in dict.fromkeys(choices):
             workers = [w for w in self._rested(view, now) if w.address not in avoid]
             expected = [r for r in self._requests if r.address in listed and r.address not in avoid]
@@ -146,8 +159,8 @@ class Engine:
         return new
 
     def _predict(self, job: Job, worker: LiveWorker) -> float:
-        columns = job.operand.shape[1]
-        moved: int = job.operand.nbytes + job.rows * columns * job.operand.itemsize
+        columns = job.columns
+        moved: int = job.nbytes + job.rows * columns * job.operand.itemsize
         compute = work(job.rows / self._product.matrix.rows, columns) / worker.speed
         return compute + moved / _SLOW_NETWORK
 
@@ -195,6 +208,12 @@ class Engine:
 
     async def _ask(self, request: _Request) -> Answer:
         answer: Answer = await self._link.calls.call(request.address, "multiply", request.job)
+        while answer.lacking:
+            # Sending row data is no lateness, and says nothing of how long a step takes.
+            job = self._product.supplied(request.job, answer.lacking)
+            request.round.allowance += self._link.spec.settings.grace + job.nbytes / _SLOW_NETWORK
+            request.round.telling = 0
+            answer = await self._link.calls.call(request.address, "multiply", job)
         if _is_whole(request, answer):
             request.round.answers.append(time.monotonic() - request.round.began)
             if len(request.round.answers) == request.round.telling:
@@ -214,6 +233,9 @@ class Engine:
                 raise
             except (OSError, asyncio.CancelledError):
                 answer = Answer(None)
+            if answer.error is not None:
+                raise internals.unpickle_error(answer.error)
+            self._report.warnings += answer.warnings
             if answer.pieces is not None:
                 self._product.pieces.append(answer.pieces)
                 self._report.samples += Sample.of(request.address, answer)

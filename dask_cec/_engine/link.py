@@ -61,6 +61,11 @@ class SchedulerLink:
     def call(self, name: str, *arguments: object) -> Any:
         return self.run(self.ask(name, *arguments))
 
+    def tell(self, name: str, *arguments: object) -> None:
+        """Call without waiting, as the garbage collector must, in whatever thread it runs."""
+        if self.loop.is_running():
+            asyncio.run_coroutine_threadsafe(self.ask(name, *arguments), self.loop)
+
     async def ask(self, name: str, *arguments: object) -> Any:
         try:
             return await rpc.call(self.pool, self.scheduler, name, *arguments)
@@ -80,7 +85,9 @@ class MatrixLink(SchedulerLink):
         self.spec, layout = spec, spec.manifest.layout
         # The generator in use is the scheduler's, which comes with the view.
         code = Code.empty(layout.data_shards, layout.dtype)
-        self.matrix = PlanningMatrix(code, exponents, layout.dtype)
+        self.matrix = PlanningMatrix(
+            code, exponents, layout.shape, layout.dtype, spec.settings.balance == "data"
+        )
         self.view = View(-1, ())
         self.timings = Timings()
         direct = getattr(node, "direct_to_workers", None) is not False

@@ -78,6 +78,13 @@ def loads(workers: Sequence[LiveWorker], data_shards: int) -> list[float]:
     return [share / denominator for share in shares]
 
 
+def on_data_shards(workers: Sequence[LiveWorker], data_shards: int) -> tuple[LiveWorker, ...]:
+    """Return ``workers`` without their parity, if they can do without it."""
+    data = [w._replace(shards=tuple(n for n in w.shards if n < data_shards)) for w in workers]
+    enough = sum(len(worker.shards) for worker in data) == data_shards
+    return tuple(worker for worker in data if worker.shards) if enough else tuple(workers)
+
+
 def plan(workers: Sequence[LiveWorker], code: Code, rows: int) -> Plan | None:
     """Return the optimal plan, or None if ``holders`` have fewer than L shards."""
     return complete(Cover.of([], rows, code.shard_count), workers, code)

@@ -3,19 +3,26 @@
 Nothing here waits or talks to a worker. The engine and the task graph both drive these objects.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from dask_cec._coding.blocks import as_real
+from dask_cec._coding.blocks import as_real, row_sizes
 from dask_cec._coding.code import Code
 from dask_cec._coding.operand import Operand
 from dask_cec._planning import cover
 from dask_cec._planning.cover import Cover, LiveWorker, Plan
 from dask_cec._types import Array, Mask
+
+T = TypeVar("T")
+
+# A decode goes through this much of the shards' results at a time, or this many rows if more.
+_SLAB_BYTES, _SLAB_ROWS = 1 << 20, 1024
 
 
 def span_rows(spans: Array) -> int:
@@ -35,6 +42,18 @@ class Job:
     attempt: tuple[int, int] | None = None  # (which, how many jobs it has)
     # Whether shards that the worker does not hold are to be read from the store.
     from_store: bool = False
+    # The row of a shard that the spans count from.
+    first: int = 0
+    # Whether the bits must not depend on the worker. A transpose then returns each span's sum.
+    repeatable: bool = False
+
+    @property
+    def nbytes(self) -> int:
+        return self.operand.nbytes
+
+    @property
+    def columns(self) -> int:
+        return int(self.operand.shape[1]) if self.operand.ndim == 2 else 1
 
     @property
     def rows(self) -> int:
@@ -43,61 +62,105 @@ class Job:
 
 @dataclass(frozen=True)
 class Pieces:
-    """A worker's answer: the spans that it could do, and their values stacked or summed."""
+    """A worker's answer: the spans that it could do, and their values.
+
+    Those of ``X @ w`` are stacked. Those of a transpose are a sum for each span, or one for all.
+    """
 
     spans: Array
-    values: Array
+    values: Any
     attempt: tuple[int, int] | None = None
 
     def __sizeof__(self) -> int:
         # Dask sends the decode to where most bytes are, which is the fastest worker.
-        return self.spans.nbytes + self.values.nbytes
+        return self.spans.nbytes + int(self.values.nbytes)
 
 
 class PlanningMatrix:
-    """What planning and decoding know of a matrix: its code and its rows' exponents."""
+    """What planning and decoding know of a matrix, or of a window on some of its shards' rows."""
 
-    def __init__(self, code: Code, exponents: Array, dtype: np.dtype[np.generic]) -> None:
-        self.code = code
-        self.exponents = exponents
-        self.dtype = dtype
-        self.rows: int = exponents.shape[1]
-        self._plan = lru_cache(maxsize=8)(lambda workers, _: cover.plan(workers, code, self.rows))
-        self._cover = lru_cache(maxsize=4)(
-            lambda spans, count: Cover.of(
-                [np.frombuffer(spans, np.int64).reshape(-1, 3)], self.rows, count
-            )
+    def __init__(
+        self,
+        code: Code,
+        exponents: Array,
+        shape: tuple[int, int],
+        dtype: np.dtype[Any],
+        data_only: bool = False,
+    ) -> None:
+        self.code, self.exponents, self.shape, self.dtype = code, exponents, shape, dtype
+        self.first = 0
+        # Whether only the data shards compute, while they are all live.
+        self.data_only = data_only
+        self._plan = lru_cache(maxsize=16)(lambda workers, rows, _: cover.plan(workers, code, rows))
+        self._cover = lru_cache(maxsize=16)(
+            lambda spans, *size: Cover.of([np.frombuffer(spans, np.int64).reshape(-1, 3)], *size)
         )
+
+    @property
+    def rows(self) -> int:
+        """The height of a shard."""
+        return int(self.exponents.shape[1])
+
+    def window(self, start: int, stop: int) -> "PlanningMatrix":
+        """Return the matrix whose shards are these rows of ours. It shares our caches."""
+        part, count = copy.copy(self), self.code.data_shards
+        part.first, part.exponents = self.first + start, self.exponents[:, start:stop]
+        part.shape = min(self.shape[0], stop * count) - start * count, self.shape[1]
+        return part
 
     def plan(self, workers: Sequence[LiveWorker], readers: Sequence[str] = ()) -> Plan | None:
         if readers:
-            return cover.complete(self.cover([]), workers, self.code, readers)
-        plan: Plan | None = self._plan(tuple(workers), self.code.shard_count)
+            return self.complete([], workers, readers)
+        plan: Plan | None = self._plan(self._narrowed(workers), self.rows, self.code.shard_count)
         return plan
+
+    def complete(
+        self, spans: Sequence[Array], workers: Sequence[LiveWorker], readers: Sequence[str]
+    ) -> Plan | None:
+        return cover.complete(self.cover(spans), self._narrowed(workers), self.code, readers)
+
+    def _narrowed(self, workers: Sequence[LiveWorker]) -> tuple[LiveWorker, ...]:
+        if self.data_only:
+            return cover.on_data_shards(workers, self.code.data_shards)
+        return tuple(workers)
 
     def cover(self, spans: Sequence[Array]) -> Cover:
         # Sorted, since replies come in any order and a steady loop should hit the cache.
         key = b"".join(sorted(part.astype(np.int64, copy=False).tobytes() for part in spans))
-        found: Cover = self._cover(key, self.code.shard_count)
+        found: Cover = self._cover(key, self.rows, self.code.shard_count)
         return found
 
-    def operand(self, given: Array, shape: tuple[int, int], *, transposed: bool) -> Operand:
-        return Operand.prepare(given, shape, self.dtype, self.exponents, transposed=transposed)
+    def job(
+        self,
+        spans: Array,
+        operand: Array,
+        attempt: tuple[int, int] | None = None,
+        readers: Sequence[str] = (),
+    ) -> Job:
+        return Job(
+            spans, operand, attempt, bool(readers), self.first, self.data_only and not readers
+        )
 
-    def product(self, operand: Operand) -> "Product":
+    def operand(self, given: Array, *, transposed: bool) -> Operand:
+        return Operand.prepare(given, self.shape, self.dtype, self.exponents, transposed=transposed)
+
+    def product(self, operand: Operand) -> "Multiplication":
         return (Transposed if operand.transposed else Forward)(self, operand)
 
 
-class Product(ABC):
-    def __init__(self, matrix: PlanningMatrix, operand: Operand) -> None:
-        self.matrix = matrix
-        self.operand = operand
+class Product(ABC, Generic[T]):
+    def __init__(self, matrix: PlanningMatrix, columns: int) -> None:
+        self.matrix, self.columns = matrix, columns
         self.pieces: list[Pieces] = []
 
     @property
     def kind(self) -> Hashable:
         """Products of one kind take about the same time."""
-        return type(self).__name__, self.operand.columns, self.matrix.rows
+        return type(self).__name__, self.columns, self.matrix.rows
+
+    def supplied(self, job: Job, lacking: Sequence[tuple[int, int, int]]) -> Job:
+        """Return ``job`` with what its worker says that it lacks."""
+        return job
 
     @abstractmethod
     def needs(
@@ -113,7 +176,7 @@ class Product(ABC):
         """Whether the pieces decode, with no better shard worth asking for."""
 
     @abstractmethod
-    def result(self) -> Array:
+    def result(self) -> T:
         """Decode. Call it once `needs` asks for nothing and nothing is expected."""
 
     @abstractmethod
@@ -121,7 +184,13 @@ class Product(ABC):
         """How much `result` magnifies rounding errors."""
 
 
-class Forward(Product):
+class Multiplication(Product[Array]):
+    def __init__(self, matrix: PlanningMatrix, operand: Operand) -> None:
+        super().__init__(matrix, operand.columns)
+        self.operand = operand
+
+
+class Forward(Multiplication):
     """``X @ w``. Every piece counts, whoever asked for it and whenever it comes."""
 
     def needs(
@@ -129,13 +198,13 @@ class Forward(Product):
     ) -> dict[str, Job] | None:
         spans = [pieces.spans for pieces in self.pieces] + [job.spans for job in expected]
         if spans:
-            plan = cover.complete(self.matrix.cover(spans), workers, self.matrix.code, readers)
+            plan = self.matrix.complete(spans, workers, readers)
         else:
             plan = self.matrix.plan(workers, readers)
         if plan is None:
             return None
         return {
-            address: Job(job, self.operand.values, None, bool(readers))
+            address: self.matrix.job(job, self.operand.values, None, readers)
             for address, job in plan.jobs.items()
         }
 
@@ -151,21 +220,36 @@ class Forward(Product):
         return self._cover().amplification(self.matrix.code)
 
     def result(self) -> Array:
-        code, have = self.matrix.code, self._cover()
-        width = as_real(self.operand.values).shape[1]
-        values = np.zeros((have.members.shape[1], self.matrix.rows, width))
+        """Decode a slab at a time, so that nothing but the result is as large as it."""
+        code, have, rows = self.matrix.code, self._cover(), self.matrix.rows
+        count, width = have.members.shape[1], as_real(self.operand.values).shape[1]
+        parts = []
         for pieces in self.pieces:
             real, offset = as_real(pieces.values), 0
             for shard, start, stop in pieces.spans.tolist():
-                values[shard, start:stop] = real[offset : offset + stop - start]
+                parts.append((shard, start, stop, real[offset : offset + stop - start]))
                 offset += stop - start
-        with np.errstate(all="ignore"):
-            for rows, shards in have.row_sets:
-                code.decode(shards, values[:, rows])
-        return self.operand.finish_forward(values[: code.data_shards], self.matrix.exponents)
+        out = np.empty((rows, code.data_shards, width), self.operand.real_dtype)
+        height = max(_SLAB_BYTES // (8 * count * width), _SLAB_ROWS // width, 1)
+        for first in range(0, rows, height):
+            last = min(first + height, rows)
+            values = np.zeros((count, last - first, width))
+            for shard, start, stop, real in parts:
+                if (low := max(start, first)) < (high := min(stop, last)):
+                    values[shard, low - first : high - first] = real[low - start : high - start]
+            sets = slice(
+                have.bounds.searchsorted(first, "right") - 1, have.bounds.searchsorted(last)
+            )
+            exponents = self.matrix.exponents[:, first:last]
+            with np.errstate(all="ignore"):
+                for own, shards in have.row_sets[sets]:
+                    code.decode(shards, values[:, max(0, own.start - first) : own.stop - first])
+                blocks, sizes = values[: code.data_shards], row_sizes(exponents)[..., None]
+                self.operand.unscale(blocks, exponents, sizes, out[first:last].transpose(1, 0, 2))
+        return self.operand.trim(out.reshape(-1, width))
 
 
-class Transposed(Product):
+class Transposed(Multiplication):
     """``X.T @ v``. A piece's weights depend on the other shards of its rows.
 
     So pieces count only as a whole attempt. A lost worker shares rows with nearly all the others,
@@ -193,7 +277,9 @@ class Transposed(Product):
             parts = [weights[shard, start:stop] for shard, start, stop in spans.tolist()]
             with np.errstate(all="ignore"):
                 operand = np.concatenate(parts, dtype=self.matrix.dtype)
-            jobs[address] = Job(spans, operand, (self._attempts, len(plan.jobs)), bool(readers))
+            jobs[address] = self.matrix.job(
+                spans, operand, (self._attempts, len(plan.jobs)), readers
+            )
         return jobs
 
     def _weights(self, row_sets: Sequence[tuple[slice, Mask]]) -> Array:
@@ -218,11 +304,15 @@ class Transposed(Product):
 
     def result(self) -> Array:
         # In shard order, so that the rounding does not depend on who answered first.
-        whole = sorted(self._whole(), key=lambda pieces: pieces.spans[0].tolist())
-        total = np.zeros(as_real(whole[0].values).shape)
+        parts = [
+            (span, as_real(values))
+            for pieces in self._whole()
+            for span, values in zip(pieces.spans.tolist(), pieces.values, strict=False)
+        ]
+        total = np.zeros(parts[0][1].shape)
         with np.errstate(all="ignore"):
-            for pieces in whole:
-                total += as_real(pieces.values)
+            for _, values in sorted(parts, key=lambda part: part[0]):
+                total += values
         return self.operand.finish_transposed(total)
 
 

@@ -1,11 +1,10 @@
 """Choosing L and σ for the workers at hand, and refusing what cannot work."""
 
-import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from dask_cec._errors import DoesNotFitError
+from dask_cec._errors import DoesNotFitError, in_bytes
 from dask_cec._planning.domains import MOST_COPIES, raise_to_margins
 from dask_cec._planning.margin import Margin, by_domain
 
@@ -143,8 +142,8 @@ def _fit(
         fixed = sigma.fixed(worker)
         if fixed is not None and fixed > room:
             raise DoesNotFitError(
-                f"Worker {worker.name!r} needs {_bytes(fixed * shard_bytes + holder_bytes)} for "
-                f"its {fixed} shard(s), and has {_bytes(worker.free)} available under its memory "
+                f"Worker {worker.name!r} needs {in_bytes(fixed * shard_bytes + holder_bytes)} for "
+                f"its {fixed} shard(s), and has {in_bytes(worker.free)} available under its memory "
                 "limit. Lower sigma, raise data_shards, or give the workers more memory."
             )
         ceilings[str(number)] = min(room, data_shards) if fixed is None else fixed
@@ -168,12 +167,8 @@ def _too_large(
 ) -> DoesNotFitError:
     free = [max(0, worker.free) for worker in workers]
     return DoesNotFitError(
-        f"The shards do not fit in memory: each needs {_bytes(shard_bytes + holder_bytes)}, and "
-        f"the {len(free)} worker(s) have between {_bytes(min(free))} and {_bytes(max(free))} "
+        f"The shards do not fit in memory: each needs {in_bytes(shard_bytes + holder_bytes)}, and "
+        f"the {len(free)} worker(s) have between {in_bytes(min(free))} and {in_bytes(max(free))} "
         "available under their memory limits, which leaves room for too few. Add workers or memory"
         + (f", or lower tolerate={tolerate}." if tolerate else ".")
     )
-
-
-def _bytes(count: int) -> str:
-    return f"{max(count, 0)} bytes ({math.ceil(max(count, 0) / 1e6):,} MB)"

@@ -22,12 +22,14 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 from dask._task_spec import DataNode, List, Task, TaskRef, convert_legacy_graph, cull
+from dask.array.core import concatenate3
+from dask.base import get_scheduler
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.typing import Key
 from distributed import Client, Scheduler, SpecCluster, Worker, WorkerPlugin
-from distributed.core import ConnectionPool, Status
-from distributed.protocol import Serialized, deserialize
+from distributed.core import ConnectionPool, Status, clean_exception, error_message
+from distributed.protocol import Serialize, Serialized, deserialize
 from distributed.scheduler import TaskState, WorkerState, heartbeat_interval
 from distributed.shuffle._core import P2PBarrierTask
 from distributed.worker import thread_state
@@ -113,13 +115,23 @@ def is_shuffle(task: object) -> bool:
 
 
 def skip_finalize(array: da.Array) -> None:
-    """Save ``compute()`` on a one-chunk array the scheduling round that only copies the chunk.
+    """Save ``compute()`` the last task, which copies the chunks into one on some worker.
 
     The array's own optimiser is left alone: ``dask.compute`` groups collections by optimiser, and
     returns interleaved groups out of order.
     """
-    if not _plans_queries():  # an expression needs no help
+    if array.npartitions > 1:
+        array.compute = partial(_join_here, array)  # type: ignore[method-assign]
+    elif not _plans_queries():  # an expression needs no help
         array.compute = partial(_compute_directly, array, array.name)  # type: ignore[method-assign]
+
+
+def _join_here(array: da.Array, **options: Any) -> Any:
+    """Dask would join the chunks on one worker, which need not have room for them."""
+    get = get_scheduler(scheduler=options.pop("scheduler", None), collections=[array])
+    options.pop("traverse", None)
+    graph, keys = graph_of(array, optimized=options.pop("optimize_graph", True))
+    return concatenate3(get(graph, keys, **options))
 
 
 def _compute_directly(array: da.Array, name: str, **options: Any) -> Any:
@@ -310,8 +322,20 @@ def add_page(scheduler: Scheduler, path: str, handler: type, arguments: Mapping[
 # On any process.
 
 
+def pickle_error(error: BaseException) -> bytes:
+    """Keep the traceback. An error that cannot be pickled becomes its own description."""
+    pickled: bytes = error_message(error)["exception"].data
+    return pickled
+
+
+def unpickle_error(data: bytes) -> BaseException:
+    return clean_exception(data)[1] or RuntimeError()
+
+
 def opened(value: Any) -> Any:
     """The scheduler's connections leave what they receive serialized."""
+    if isinstance(value, Serialize):  # from this very process
+        return value.data
     return deserialize(value.header, value.frames) if isinstance(value, Serialized) else value
 
 

@@ -1,12 +1,14 @@
 """What clients, the scheduler and workers tell each other."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.memory import Room
 from dask_cec._planning.products import Pieces
 from dask_cec._planning.sizing import CandidateWorker, Sigma
+from dask_cec._planning.steps import Span
 from dask_cec._protocol.settings import Settings
 from dask_cec._store.layout import Manifest
 from dask_cec._store.location import Location
@@ -39,6 +41,7 @@ class View:
     late: frozenset[str] = frozenset()
     # While too few shards are live, the workers that can read the store; None until that is known.
     readers: tuple[str, ...] | None = None
+    room: Room = Room()  # noqa: RUF009 (it is frozen)
 
     @property
     def live_shards(self) -> int:
@@ -80,6 +83,10 @@ class Answer:
     pieces: Pieces | None
     work: float = 0.0
     seconds: float = 0.0
+    # For a step: spans whose row data the worker must be sent first, or what the fold raised.
+    lacking: Sequence[Span] = ()
+    error: bytes | None = None
+    warnings: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

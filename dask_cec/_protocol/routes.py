@@ -23,6 +23,10 @@ class Route:
     kind: Hashable = None
     # It decodes, or writes a stripe: the task to fail if its graph can never end.
     is_last: bool = False
+    # It runs the engine from the start, and so waits for every worker.
+    drives: bool = False
+    # Of a product's last tasks, one counts it.
+    counts: bool = True
     # Only a blocked `compute()` will see its result, so nobody can tell if it is made again.
     is_private: bool = False
 

@@ -30,7 +30,7 @@ class Settings:
     memory_fraction: float
     stripe_bytes: int
     store_growth: float
-    by_speed: bool
+    balance: str
     tolerate_domains: int
 
     @classmethod
@@ -48,8 +48,7 @@ class Settings:
             memory_fraction=_read("memory-fraction", float, lambda f: 0 < f <= 1, "in (0, 1]"),
             stripe_bytes=_read("stripe-size", parse_bytes, lambda n: n > 0, "a size like '32 MiB'"),
             store_growth=_read("store-growth", float, lambda f: 1 <= f < math.inf, "1 or more"),
-            by_speed=_read("balance", str, ("speed", "equal").__contains__, "'speed' or 'equal'")
-            == "speed",
+            balance=_read("balance", str, _BALANCES.__contains__, "'speed', 'equal' or 'data'"),
             tolerate_domains=_read(
                 "tolerate-domains", operator.index, lambda n: n >= 0, "a whole number, 0 or more"
             ),
@@ -66,6 +65,7 @@ def own_domain() -> str | None:
     return None if value is None else str(value) or None
 
 
+_BALANCES = "speed", "equal", "data"
 _DURATION = "seconds, zero or more, or a time like '30s'"
 
 

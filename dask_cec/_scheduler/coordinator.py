@@ -65,6 +65,8 @@ class SchedulerCoordinator:
             self.absence,
             self.view,
             self.check,
+            self.keep_row_data,
+            self.drop_row_data,
             self.first_warning,
             self.snapshots,
         )
@@ -252,6 +254,7 @@ class SchedulerCoordinator:
         matrix.handles.pop(handle, None)
         matrix.opening.discard(handle)
         if matrix.handles:
+            matrix.drop_row_data(handle)
             return []
         del self.matrices[matrix.spec.id]
         self.changed()
@@ -288,6 +291,13 @@ class SchedulerCoordinator:
             matrix.view if matrix.view.version != version else None,
             matrix.parity if len(matrix.parity) > parity else None,
         )
+
+    def keep_row_data(self, matrix_id: str, handle: str, source: str, size: int) -> None:
+        self.update()
+        self._matrix(matrix_id).keep_row_data(handle, source, size)
+
+    def drop_row_data(self, matrix_id: str, source: str) -> None:
+        self._matrix(matrix_id).drop_row_data(source)
 
     async def check(self, address: str) -> bool:
         """Return whether a worker that a product found overdue answers within the grace."""

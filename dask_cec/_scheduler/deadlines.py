@@ -35,7 +35,7 @@ class SchedulerDeadlines:
 
     def begin(self, task: TaskState, route: Route, matrix: SchedulerMatrix) -> None:
         self.end(task)
-        kind = route.kind, task.state, route.is_last, route.shard is None
+        kind = route.kind, task.state, route.is_last, route.drives, route.shard is None
         wait = self._waits[task] = _Wait(matrix, route, kind, task.processing_on, time.monotonic())
         if (allowance := matrix.timings.allowance(kind)) is not None:
             self._arm(task, wait, allowance, allowance)
@@ -60,8 +60,10 @@ class SchedulerDeadlines:
         now = time.monotonic()
         states = {wait.worker, *(task.who_has or ())}
         states.update(state for needed in task.dependencies for state in needed.who_has or ())
-        for state in states:
-            worker = self._roster.workers.get(state.address) if state else None
+        addresses = {state.address for state in states if state is not None}
+        if wait.route.drives and wait.worker is not None:
+            addresses |= wait.matrix.addresses
+        for worker in map(self._roster.workers.get, addresses):
             # One that has just been heard from is working through a queue.
             if worker is not None and now - worker.heard_at >= allowance / 2:
                 self._roster.doubt(worker, allowance / 4)

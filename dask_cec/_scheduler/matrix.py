@@ -11,9 +11,16 @@ from functools import partial
 from distributed import Scheduler
 
 from dask_cec._coding import generator
-from dask_cec._errors import CECWarning, CorruptShardError, StoreUnreachableError
-from dask_cec._planning.cover import LiveWorker, loads
+from dask_cec._errors import (
+    CECWarning,
+    CorruptShardError,
+    DoesNotFitError,
+    StoreUnreachableError,
+    in_bytes,
+)
+from dask_cec._planning.cover import LiveWorker, loads, on_data_shards
 from dask_cec._planning.lateness import Timings
+from dask_cec._planning.memory import Room
 from dask_cec._planning.moves import Move, PlacedWorker
 from dask_cec._planning.placement import Placement
 from dask_cec._planning.speed import Speeds
@@ -26,6 +33,7 @@ from dask_cec._types import Array
 
 # Slow on purpose: until a worker is measured, its deadlines should err on the long side.
 _PRIOR_BYTES_PER_SECOND = 1e9
+_PAUSE_FRACTION = 0.8
 _NOTICES_KEPT = 100
 _MOVES_PER_TURN = 16
 
@@ -69,6 +77,11 @@ class SchedulerMatrix:
         self._log = partial(roster.log, matrix=spec.id)
         self._workers: dict[str, SchedulerWorker] = {}
         self._live: dict[str, tuple[int, ...]] = {}
+        # Each source of row data, with its handle and its bytes for one shard.
+        self._row_data: dict[str, tuple[str, int]] = {}
+        self._free: dict[str, int] = {}
+        self._room = Room()
+        self._data_only = spec.settings.balance == "data"
         self._damage: str | None = None
         self._published = asyncio.Event()
         self._growing = asyncio.Lock()
@@ -76,14 +89,44 @@ class SchedulerMatrix:
     def bytes_on(self, address: str) -> int:
         placed = self.placement.workers.get(address)
         count = len(placed.claimed) if placed else 0
-        return count and count * self.layout.shard_bytes + self.layout.exponent_bytes
+        return count and count * self._per_shard + self._per_holder
+
+    @property
+    def _per_shard(self) -> int:
+        return self.layout.shard_bytes + sum(size for _, size in self._row_data.values())
+
+    @property
+    def _per_holder(self) -> int:
+        # Whoever drives a range also needs its row data, which is about one shard's.
+        return self.layout.exponent_bytes + self._per_shard - self.layout.shard_bytes
+
+    def keep_row_data(self, handle: str, source: str, size: int) -> None:
+        """Count ``size`` more bytes for each shard, or raise if some holder has no room."""
+        for address, shards in self._live.items():
+            if size and (needed := size * (len(shards) + 1)) > self._free[address]:
+                raise DoesNotFitError(
+                    f"The row data needs {in_bytes(needed)} on worker "
+                    f"{self._workers[address].state.name!r}, which has "
+                    f"{in_bytes(self._free[address])} available beside its shards. Use a smaller "
+                    "dtype, drop objectives that are no longer needed, or add workers or memory."
+                )
+        self._row_data[source] = handle, size
+        self._changed()
+
+    def drop_row_data(self, name: str) -> None:
+        """Free one source's row data, or all that belongs to the handle of this name."""
+        for source in [s for s, (handle, _) in self._row_data.items() if name in (s, handle)]:
+            del self._row_data[source]
+            self._changed()
+            for worker in self._workers.values():
+                self._background.spawn(self._order(worker, "drop_row_data", source))
 
     def place(self, others: Iterable["SchedulerMatrix"], now: float) -> None:
         """Bring the placement up to date with the roster, and start the moves that are due."""
         others = list(others)
         for worker in [m for m in self._workers.values() if m.gone]:
             self._unseat(worker)
-        room, shard_bytes, holder_bytes = {}, self.layout.shard_bytes, self.layout.exponent_bytes
+        room, self._free, shard_bytes, holder_bytes = {}, {}, self._per_shard, self._per_holder
         for worker in self._roster.in_order():
             address = worker.address
             if worker.left_out:
@@ -94,6 +137,7 @@ class SchedulerMatrix:
             domain = self._roster.domain(worker)
             candidate = worker.candidate(self.spec.settings.memory_fraction, taken, domain)
             room[address] = max(0, candidate.free // shard_bytes)
+            self._free[address] = candidate.free + holder_bytes - self.bytes_on(address)
             if address not in self._workers:
                 sigma = self.spec.sigma
                 fixed = sigma.fixed(candidate) is not None
@@ -109,7 +153,16 @@ class SchedulerMatrix:
         if self.placement.fell_back:
             self.notify(self.placement.fell_back)
         self._live = self.placement.live()
+        self._room = self._tightest()
         self.publish()
+
+    def _tightest(self) -> Room:
+        """Products may also use what lies between the shards' limit and the point of pausing."""
+        above = _PAUSE_FRACTION - self.spec.settings.memory_fraction
+        workers = [self._workers[address] for address in self._live]
+        spare = [int(max(self._free[w.address] + above * w.memory, w.memory / 20)) for w in workers]
+        per_thread = (free // w.state.nthreads for free, w in zip(spare, workers, strict=True))
+        return Room(min(spare), min(per_thread)) if workers else self._room
 
     def _unseat(self, worker: SchedulerWorker) -> None:
         if shards := sorted(self.placement.workers[worker.address].held):
@@ -123,7 +176,7 @@ class SchedulerMatrix:
         self.has_new_speeds = False
         current = self.view.workers
         workers = tuple(self.speeds.replan(self._live, current, self.layout.data_shards))
-        if not self.spec.settings.by_speed and workers:
+        if self.spec.settings.balance == "equal" and workers:
             slowest = min(live.speed for live in workers)
             workers = tuple(live._replace(speed=slowest) for live in workers)
         lost = self._damage if self._damage and self.placement.is_lost() else None
@@ -131,12 +184,12 @@ class SchedulerMatrix:
             state.address for state in self._roster.late if state.address in self._live
         )
         spare = sum(map(len, self._live.values())) - self.layout.data_shards
-        if sum(len(self._live[address]) for address in late) > spare:
+        if sum(len(self._live[address]) for address in late) > spare or self._data_only:
             late = frozenset()
         if spare >= 0:
             self.readers.reset()
         readers = () if lost else self.readers.addresses()
-        if (view := View(self.view.version, workers, lost, late, readers)) != self.view:
+        if (view := View(self.view.version, workers, lost, late, readers, self._room)) != self.view:
             self.view = replace(view, version=view.version + 1)
             self.addresses = set(self._live).union(readers or ()) - late
             self.worker_of = {shard: live for live in workers for shard in live.shards}
@@ -245,16 +298,20 @@ class SchedulerMatrix:
         return [self._background.spawn(self._forget(m)) for m in self._workers.values()]
 
     async def _forget(self, worker: SchedulerWorker) -> None:
-        # A frozen worker frees the memory when it wakes.
         await self.readers.settled()
+        await self._order(worker, "forget")
+
+    async def _order(self, worker: SchedulerWorker, name: str, *arguments: object) -> None:
+        # A frozen worker frees the memory when it wakes.
         while not worker.gone:
             with suppress(OSError):
-                await self._roster.call(worker, "forget", self.spec.id)
+                await self._roster.call(worker, name, self.spec.id, *arguments)
                 return
             await self._roster.ping(worker)
 
     def snapshot(self) -> Snapshot:
         workers = self.view.workers
+        workers = on_data_shards(workers, self.layout.data_shards) if self._data_only else workers
         addresses = [live.address for live in workers]
         shares = dict(zip(addresses, loads(workers, self.layout.data_shards), strict=True))
         return Snapshot(

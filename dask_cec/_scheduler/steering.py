@@ -200,7 +200,9 @@ class SchedulerSteering:
         if matrix.view.readers and matrix.readers.is_news_to(steered.client):
             message = reading_from_the_store(*counts)
         elif matrix.view.readers == () and not steered.warned:
-            steered.warned, message = True, waiting_for_shards(*counts, steered.route.timeout)
+            message = waiting_for_shards(*counts, steered.route.timeout)
+            for other in self._under_way:
+                other.warned |= other.route.product == steered.route.product
         else:
             return
         internals.warn_client(self._scheduler, steered.client, message, CECWarning)

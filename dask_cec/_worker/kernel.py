@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import cache
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped]
@@ -16,6 +16,8 @@ from dask_cec._types import Array
 
 # A thread is worth waking for this many elements of shard times columns of operand.
 ELEMENTS_PER_THREAD = 1 << 18
+# For bits to repeat, the work is cut by this size alone, and not by the number of threads.
+_REPEATABLE_ELEMENTS = 1 << 21
 
 
 @cache
@@ -43,34 +45,45 @@ def multiply(shards: Mapping[int, Array], job: Job, helpers: Executor, threads: 
     began = time.perf_counter()
     # BLAS is skipped for a misaligned array, and a network buffer can be one.
     operand = job.operand if job.operand.flags.aligned else job.operand.copy()
-    blocks = [shards[shard][start:stop] for shard, start, stop in here]
+    blocks = [shards[shard][job.first + start : job.first + stop] for shard, start, stop in here]
     rows, columns = sum(map(len, blocks)), operand.shape[1]
     shard_rows, width = shards[here[0][0]].shape
     parts = max(1, min(threads, rows, rows * width * columns // ELEMENTS_PER_THREAD))
-    values = np.zeros((parts, columns, width), operand.dtype) if transposed else None
-    out = np.empty((0 if transposed else rows, columns), operand.dtype)
+    if job.repeatable:
+        height = max(_REPEATABLE_ELEMENTS // width, 64)
+        ends = pairwise(accumulate(map(len, blocks), initial=0))
+        cuts = [
+            (at, min(at + height, end)) for start, end in ends for at in range(start, end, height)
+        ]
+    else:
+        cuts = list(pairwise(rows * part // parts for part in range(parts + 1)))
+    count = len(blocks) if job.repeatable else 1
+    out = (
+        np.zeros((count, width, columns), operand.dtype)
+        if transposed
+        else np.empty((rows, columns), operand.dtype)
+    )
 
-    def run(part: int, first: int, last: int) -> None:
-        offset = 0
+    def run(cut: tuple[int, int]) -> list[tuple[int, Array]]:
+        offset, sums = 0, []
         with np.errstate(all="ignore"):
-            for block in blocks:
-                start, stop = max(first, offset), min(last, offset + len(block))
+            for number, block in enumerate(blocks):
+                start, stop = max(cut[0], offset), min(cut[1], offset + len(block))
                 if start < stop:
                     own = block[start - offset : stop - offset]
-                    if values is None:
-                        np.matmul(own, operand, out=out[start:stop])
+                    if transposed:
+                        sums.append((number % count, operand[start:stop].T @ own))
                     else:
-                        values[part] += operand[start:stop].T @ own
+                        np.matmul(own, operand, out=out[start:stop])
                 offset += len(block)
+        return sums
 
-    ranges = list(enumerate(pairwise(rows * part // parts for part in range(parts + 1))))
-    others = [helpers.submit(run, part, *edges) for part, edges in ranges[1:]]
-    run(0, *ranges[0][1])
-    for other in others:
-        other.result()
-    if values is not None:
-        with np.errstate(all="ignore"):
-            out = np.ascontiguousarray(values.sum(axis=0).T)
+    for first in range(0, len(cuts), parts):
+        others = [helpers.submit(run, cut) for cut in cuts[first + 1 : first + parts]]
+        for sums in run(cuts[first]), *(other.result() for other in others):
+            with np.errstate(all="ignore"):
+                for number, part in sums:
+                    out[number] += part.T
 
     done = job.spans if len(here) == len(spans) else np.array(here)
     seconds = time.perf_counter() - began

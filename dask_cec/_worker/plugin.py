@@ -3,10 +3,9 @@
 import asyncio
 import threading
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Self
 
 import psutil
@@ -16,24 +15,16 @@ from distributed.system import MEMORY_LIMIT
 
 from dask_cec._engine.link import MatrixLink
 from dask_cec._planning.products import Job
+from dask_cec._planning.steps import StepJob
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.messages import PLUGIN_NAME, Answer, Held, MatrixSpec, Pong
 from dask_cec._protocol.settings import own_domain
-from dask_cec._store.loading import load_shards
 from dask_cec._store.location import Location
-from dask_cec._store.reading import Reader, require_visible
+from dask_cec._store.reading import require_visible
 from dask_cec._types import Array
-from dask_cec._worker import kernel, streaming
-
-
-@dataclass
-class WorkerMatrix:
-    """One matrix on one worker. ``shards`` is replaced, never changed, so readers need no lock."""
-
-    spec: MatrixSpec
-    shards: dict[int, Array] = field(default_factory=dict)
-    link: MatrixLink | None = None
-    cancelled: threading.Event = field(default_factory=threading.Event)
+from dask_cec._worker import kernel
+from dask_cec._worker.matrix import WorkerMatrix
+from dask_cec._worker.steps import drives
 
 
 class CECWorkerPlugin(WorkerPlugin):
@@ -47,10 +38,12 @@ class CECWorkerPlugin(WorkerPlugin):
     def setup(self, worker: Worker) -> None:
         self.worker = worker
         self.matrices: dict[str, WorkerMatrix] = {}
-        self._threads: int = worker.state.nthreads
+        threads: int = worker.state.nthreads
         # Not Dask's threads: a one-thread worker's last task asks this very worker for pieces.
-        self._callers = ThreadPoolExecutor(self._threads, "cec-product")
-        self._helpers = ThreadPoolExecutor(max(1, self._threads - 1), "cec-kernel")
+        self._callers = ThreadPoolExecutor(threads, "cec-product")
+        self._helpers = ThreadPoolExecutor(threads, "cec-kernel")
+        # A step on a range waits for the other workers' products, and for this one's.
+        self._drivers = ThreadPoolExecutor(threads + 3, "cec-range")
         self._loader = ThreadPoolExecutor(1, "cec-load")
         self._loading = 0
         self._torn_down = False
@@ -62,6 +55,7 @@ class CECWorkerPlugin(WorkerPlugin):
             self.open,
             self.hold,
             self.forget,
+            self.drop_row_data,
             self.has,
             self.multiply,
             self.drain,
@@ -72,13 +66,13 @@ class CECWorkerPlugin(WorkerPlugin):
         self._torn_down = True
         for matrix_id in list(self.matrices):
             self.forget(matrix_id)
-        for pool in self._callers, self._helpers, self._loader:
+        for pool in self._callers, self._helpers, self._drivers, self._loader:
             pool.shutdown(wait=False)
 
     def ping(self) -> Pong:
         worker = self.worker
-        shards = sum(s.nbytes for r in self.matrices.values() for s in r.shards.values())
-        other = psutil.Process().memory_info().rss - shards - internals.managed_bytes(worker)
+        ours = sum(matrix.nbytes for matrix in self.matrices.values())
+        other = psutil.Process().memory_info().rss - ours - internals.managed_bytes(worker)
         return Pong(
             executing=internals.executing_keys(worker),
             memory=worker.memory_manager.memory_limit or MEMORY_LIMIT,
@@ -111,9 +105,7 @@ class CECWorkerPlugin(WorkerPlugin):
         self, spec: MatrixSpec, keep: set[int], load: tuple[int, ...], parity: Array
     ) -> Held:
         """End up with exactly ``keep`` and ``load``, whatever became of earlier orders."""
-        if self._torn_down:
-            raise InterruptedError("The worker is closing.")
-        matrix = self.matrices.setdefault(spec.id, WorkerMatrix(spec))
+        matrix = self._matrix(spec)
         matrix.shards = {n: shard for n, shard in matrix.shards.items() if n in keep}
         if not load:
             return Held([], None, [])
@@ -121,75 +113,37 @@ class CECWorkerPlugin(WorkerPlugin):
         try:
             loop = asyncio.get_running_loop()
             with self._unless_closing():
-                return await loop.run_in_executor(self._loader, self._load, matrix, load, parity)
+                return await loop.run_in_executor(self._loader, matrix.load, load, parity)
         finally:
             self._loading -= 1
 
     async def open(self, spec: MatrixSpec) -> None:
         """Get ready to compute from the store, or raise if that is out of reach."""
         with self._unless_closing():
-            await asyncio.to_thread(
-                self._open, self.matrices.setdefault(spec.id, WorkerMatrix(spec))
-            )
+            await asyncio.to_thread(self._matrix(spec).open)
 
-    def _open(self, matrix: WorkerMatrix) -> tuple[Reader, MatrixLink]:
-        spec = matrix.spec
-        require_visible(spec.location, spec.manifest.layout.generation)
-        reader = Reader(spec.location, spec.manifest)
-        if matrix.link is None:
-            link = MatrixLink(self.worker, spec, reader.exponents())
-            matrix.link = matrix.link or link  # another thread may have been quicker
-        return reader, matrix.link
-
-    def _load(self, matrix: WorkerMatrix, shards: tuple[int, ...], parity: Array) -> Held:
-        spec = matrix.spec
-        layout = spec.manifest.layout
-        reader, link = self._open(matrix)
-        link.matrix.code.learn(parity)
-        loaded = load_shards(
-            reader,
-            shards,
-            parity,
-            link.matrix.exponents,
-            save_below=int(spec.settings.store_growth * layout.data_shards),
-            cancelled=matrix.cancelled,
-        )
-        if not matrix.cancelled.is_set():
-            matrix.shards = {**matrix.shards, **loaded.shards}
-        return Held(loaded.saved, loaded.not_saved_because, reader.notices())
+    def _matrix(self, spec: MatrixSpec) -> WorkerMatrix:
+        if self._torn_down:
+            raise InterruptedError("The worker is closing.")
+        return self.matrices.setdefault(spec.id, WorkerMatrix(spec, self.worker, self._helpers))
 
     def forget(self, matrix_id: str) -> None:
         if (matrix := self.matrices.pop(matrix_id, None)) is not None:
-            matrix.cancelled.set()
-            matrix.shards = {}
+            matrix.close()
 
-    def compute(self, matrix_id: str, job: Job) -> Answer:
-        matrix = self.matrices.get(matrix_id)
-
-        def multiply(shards: Mapping[int, Array], job: Job) -> Answer:
-            return kernel.multiply(shards, job, self._helpers, kernel.calls_at_once(self._threads))
-
-        try:
-            if matrix is not None and job.from_store:
-                reader, link = self._open(matrix)
-                return streaming.multiply(
-                    matrix.shards, job, reader, link.matrix.exponents, multiply
-                )
-            return multiply(matrix.shards if matrix else {}, job)
-        except RuntimeError:
-            if matrix_id in self.matrices:
-                raise
-            return Answer(None)  # the worker began to close, and took its threads away
+    def drop_row_data(self, matrix_id: str, source: str) -> None:
+        if (matrix := self.matrices.get(matrix_id)) is not None:
+            matrix.row_data.drop(source)
 
     async def multiply(self, matrix_id: str, job: Job) -> Answer:
         if (matrix := self.matrices.get(matrix_id)) is None:
             return Answer(None)
-        width = matrix.spec.manifest.layout.shard_shape[1]
-        is_tiny = job.rows * width * job.operand.shape[1] < kernel.ELEMENTS_PER_THREAD
-        if is_tiny and not job.from_store:
-            return self.compute(matrix_id, job)
-        loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._callers, self.compute, matrix_id, job)
+        threads, width = self._callers, matrix.spec.manifest.layout.shard_shape[1]
+        if isinstance(job, StepJob):
+            threads = self._drivers if drives(matrix.shards, job) else threads
+        elif job.rows * width * job.columns < kernel.ELEMENTS_PER_THREAD and not job.from_store:
+            return matrix.compute(job)
+        return await asyncio.get_running_loop().run_in_executor(threads, matrix.compute, job)
 
     @contextmanager
     def writing(self, generation: str) -> Iterator[None]:

@@ -34,10 +34,10 @@ def multiply(
         return Answer(None)  # parity that this worker has handed over
     values: list[Array] = []
     done = 0
-    for span in job.spans.tolist():
-        for rows in runs(*span):
+    for shard, start, stop in job.spans.tolist():
+        for rows in runs(shard, job.first + start, job.first + stop):
             operand = job.operand[done : done + len(rows)] if job.attempt else job.operand
-            part = replace(job, spans=np.array([[0, 0, len(rows)]]), operand=operand)
+            part = replace(job, spans=np.array([[0, 0, len(rows)]]), operand=operand, first=0)
             pieces = kernel({0: rows}, part).pieces
             assert pieces is not None
             with np.errstate(all="ignore"):

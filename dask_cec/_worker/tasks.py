@@ -1,18 +1,19 @@
 """The functions that run as Dask tasks."""
 
 import pickle
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from distributed import Reschedule, get_worker, warn
 
 from dask_cec._coding.blocks import collect
 from dask_cec._coding.operand import Operand
-from dask_cec._engine.engine import Engine
 from dask_cec._engine.link import MatrixLink, SchedulerLink
+from dask_cec._engine.ranges import Driver
 from dask_cec._errors import CECWarning, NewSchedulerError, NotEnoughShardsError
-from dask_cec._planning.cover import LiveWorker
 from dask_cec._planning.products import Job, Pieces
 from dask_cec._protocol import arrays, internals
 from dask_cec._protocol.messages import PLUGIN_NAME, Report, Sample
@@ -23,16 +24,6 @@ from dask_cec._store.reading import Reader
 from dask_cec._store.writing import write_stripe
 from dask_cec._types import Array
 from dask_cec._worker.plugin import CECWorkerPlugin
-
-
-@dataclass(frozen=True)
-class Prepared:
-    operand: Operand
-    jobs: dict[str, Job]
-
-    def __sizeof__(self) -> int:
-        # Once for itself, and for a transpose once more as the jobs' weights.
-        return self.operand.values.nbytes * (1 + self.operand.transposed)
 
 
 def _plugin() -> CECWorkerPlugin | None:
@@ -68,48 +59,65 @@ def _tell_scheduler(report: Report) -> None:
     internals.attach_metadata(get_worker(), PLUGIN_NAME, pickle.dumps(report))
 
 
-def prepare(route: Route, blocks: Any, transposed: bool, workers: Sequence[LiveWorker]) -> Prepared:
-    """Turn a Dask operand's blocks into jobs, as the client does itself for a NumPy one."""
-    link = _link(route)
-    matrix = link.matrix
-    shape = link.spec.manifest.layout.shape
-    given = arrays.assemble(blocks, "The operand")
-    arrays.check_operand(given.shape, shape[::-1] if transposed else shape)
-    if any(shard >= matrix.code.shard_count for worker in workers for shard in worker.shards):
-        link.fresh()
-    operand = matrix.operand(given, shape, transposed=transposed)
-    return Prepared(operand, matrix.product(operand).needs(workers, []) or {})
+def prepare(route: Route, blocks: Any) -> Operand:
+    """Put a Dask operand of ``X @ w`` into shape, as the client does itself for a NumPy one."""
+    matrix, given = _link(route).matrix, arrays.assemble(blocks, "The operand")
+    arrays.check_operand(given.shape, matrix.shape)
+    return matrix.operand(given, transposed=False)
 
 
-def row_block(route: Route, work: Job | Prepared, address: str) -> Pieces | None:
+def row_block(route: Route, job: Job, operand: Operand | None) -> Pieces | None:
     """Multiply this worker's rows. Away from its shards the task returns nothing."""
     plugin = _plugin()
-    job = work.jobs.get(address) if isinstance(work, Prepared) else work
-    if plugin is None or job is None:
+    if plugin is None or (matrix := plugin.matrices.get(route.target)) is None:
         return None
-    answer = plugin.compute(route.target, job)
+    answer = matrix.compute(job if operand is None else replace(job, operand=operand.values))
     if answer.pieces is not None:
         _tell_scheduler(Report(Sample.of(plugin.worker.address, answer)))
     return answer.pieces
 
 
-def decode(route: Route, operand: Operand | Prepared, found: Sequence[Pieces | None]) -> Array:
-    """Decode, after asking live workers for whatever the row-block tasks did not bring."""
+@contextmanager
+def _driver(route: Route) -> Iterator[tuple[Driver, MatrixLink]]:
     link = _link(route)
-    matrix = link.matrix
-    product = matrix.product(operand.operand if isinstance(operand, Prepared) else operand)
-    product.pieces += [pieces for pieces in found if pieces is not None]
+    driver = Driver(link, route.timeout)
     try:
-        if any(pieces.spans[:, 0].max() >= matrix.code.shard_count for pieces in product.pieces):
-            link.fresh()
-        report = Engine(product, link, route.timeout).run(resumed=True)
+        yield driver, link
     except Exception as error:
         if not isinstance(error, NotEnoughShardsError):
             _link(route)  # raises instead, if the matrix has left this worker
         raise
-    report.products = 1
-    _tell_scheduler(report)
-    return product.result()
+    driver.report.products = int(route.counts)
+    _tell_scheduler(driver.report)
+
+
+def decode(route: Route, operand: Operand, found: Sequence[Pieces | None]) -> Array:
+    """Decode, after asking live workers for whatever the row-block tasks did not bring."""
+    with _driver(route) as (driver, link):
+        product, known = link.matrix.product(operand), link.matrix.code.shard_count
+        product.pieces += [pieces for pieces in found if pieces is not None]
+        if any(pieces.spans[:, 0].max() >= known for pieces in product.pieces):
+            link.fresh()
+        return driver.finish(product, resumed=True)
+
+
+def forward_range(route: Route, operand: Operand, rows: range) -> Array:
+    with _driver(route) as (driver, _):
+        return driver.forward(operand, rows)
+
+
+def transposed_range(route: Route, blocks: Any, rows: range | None) -> Array:
+    """``rows`` is None for all of them, when the operand's chunks were of unknown size."""
+    given = arrays.assemble(blocks, "The operand", rows.start if rows else 0)
+    with _driver(route) as (driver, link):
+        height, width = link.matrix.shape
+        arrays.check_operand(given.shape, (width, height if rows is None else len(rows)))
+        return driver.transposed(given, rows.start if rows else 0)
+
+
+def add_up(route: Route, parts: Sequence[Array]) -> Array:
+    with np.errstate(all="ignore"):
+        return sum(parts[1:], parts[0])
 
 
 def encode_stripe(

@@ -26,11 +26,10 @@ class InMemory:
         exponents = blocks.row_exponents(data)
         blocks.scale_rows(data, exponents, out=data)
         self.shards = dict(enumerate([*data, *blocks.mix(parity, data)]))
-        self.matrix = PlanningMatrix(Code(parity, A.dtype), exponents, A.dtype)
-        self.shape = A.shape
+        self.matrix = PlanningMatrix(Code(parity, A.dtype), exponents, A.shape, A.dtype)
 
     def start(self, w, transposed=False):
-        return self.matrix.product(self.matrix.operand(w, self.shape, transposed=transposed))
+        return self.matrix.product(self.matrix.operand(w, transposed=transposed))
 
     def serve(self, product, jobs):
         for job in jobs:

@@ -49,7 +49,7 @@ def test_a_frozen_worker_is_routed_around_until_it_recovers(cluster, A, way, tra
     assert_product(WAYS[way](M, B[0]), B, B[0])
 
     # Later products do not so much as ask it.
-    assert states(X)["w1"] == "frozen"
+    until(lambda: states(X)["w1"] == "frozen")
     assert (X.status().live_shards, X.status().workers["w1"].load) == (3, 0)
     recoveries = X.status()._snapshot.recoveries
     assert_all_products(X, A)

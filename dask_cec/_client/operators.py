@@ -1,0 +1,51 @@
+"""SciPy's ``LinearOperator``s. Importing SciPy takes a while, so only their first use does it."""
+
+from typing import Any
+
+from scipy.sparse.linalg import LinearOperator
+
+from dask_cec._client import inputs
+from dask_cec._client.forms import Form, FormFold
+from dask_cec._types import Array
+
+
+class MatrixOperator(LinearOperator):  # type: ignore[misc]
+    """A coded matrix as SciPy's own kind of operator. A block of columns is one product."""
+
+    def __init__(self, form: Form) -> None:
+        super().__init__(form.dtype, form.shape)
+        self._form = form
+
+    def _matmat(self, W: Any) -> Array:
+        return self._form.eager(inputs.as_operand(W, self.shape))
+
+    def _rmatmat(self, V: Any) -> Array:
+        return self._form.H.eager(inputs.as_operand(V, self.shape[::-1]))
+
+    _matvec, _rmatvec = _matmat, _rmatmat
+
+    def _adjoint(self) -> "MatrixOperator":
+        return MatrixOperator(self._form.H)
+
+    def _transpose(self) -> "MatrixOperator":
+        return MatrixOperator(self._form.T)
+
+
+class GramOperator(LinearOperator):  # type: ignore[misc]
+    """``conj(X).T @ diag(weights) @ X``. A product with it is one step on the workers."""
+
+    def __init__(self, fold: FormFold) -> None:
+        super().__init__(fold.form.dtype, (fold.form.shape[1],) * 2)
+        self._fold = fold
+
+    def _matmat(self, W: Any) -> Array:
+        return self._fold(inputs.as_operand(W, self.shape))[1]
+
+    _matvec = _rmatvec = _rmatmat = _matmat
+
+    def _adjoint(self) -> "GramOperator":
+        return self
+
+    def toarray(self) -> Array:
+        """Return the operator as a square NumPy array, in one pass over the matrix."""
+        return self._fold.cross()

@@ -1,0 +1,348 @@
+"""What every handle and view can do."""
+
+from typing import TYPE_CHECKING, Any, NoReturn, Self
+
+import dask.array as da
+import numpy as np
+
+from dask_cec._client import inputs
+from dask_cec._client.chunking import Chunks
+from dask_cec._client.forms import Form, FormFold
+from dask_cec._client.matrix import ClientMatrix
+from dask_cec._client.steps import as_row_data
+from dask_cec._coding import folds
+from dask_cec._protocol import arrays
+from dask_cec._types import Array
+from dask_cec._views.status import Status
+
+if TYPE_CHECKING:
+    from dask_cec._client.operators import GramOperator, MatrixOperator
+
+_USE_OPERATOR = "A library that wants a LinearOperator, as SciPy and PyLops do, takes X.operator()."
+# What those libraries look for on an operator, and a handle has not.
+_OPERATORS_ATTRIBUTES = {"_matvec", "_rmatvec", "_matmat", "dims", "dimsd", "eigs", "trace"}
+
+
+class Objective:
+    """Call it with ``w`` for the summed loss and its gradient."""
+
+    def __init__(self, fold: FormFold) -> None:
+        self._fold = fold
+
+    def __call__(self, w: Any) -> tuple[float, Array]:
+        value, gradient = self._fold(inputs.as_operand(w, self._fold.form.shape))
+        return value or 0.0, gradient
+
+
+class MatrixView:
+    """A way of seeing a coded matrix, such as its standardised form. It shares the shards."""
+
+    # Makes NumPy and Dask hand `v @ X` to `__rmatmul__`.
+    __array_ufunc__ = None
+
+    def __init__(self, form: Form) -> None:
+        self._form = form
+
+    @property
+    def _matrix(self) -> ClientMatrix:
+        return self._form.matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns."""
+        return self._form.shape
+
+    @property
+    def ndim(self) -> int:
+        """Always 2."""
+        return 2
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type that the matrix is kept in: float32, float64, complex64 or complex128."""
+        return self._form.dtype
+
+    @property
+    def T(self) -> Self:
+        """The transpose, on the same shards."""
+        return type(self)(self._form.T)
+
+    @property
+    def H(self) -> Self:
+        """The conjugate transpose, on the same shards."""
+        return type(self)(self._form.H)
+
+    def __matmul__(self, other: Any) -> da.Array:
+        return self._lazy(other, None)
+
+    def _lazy(self, other: Any, chunks: Chunks) -> da.Array:
+        operand = inputs.as_array(other, "The operand")
+        arrays.check_operand(operand.shape, self.shape)
+        result: da.Array = self._form.lazy(operand, chunks)
+        return result
+
+    def __rmatmul__(self, other: Any) -> da.Array:
+        operand = inputs.as_array(other, "The operand")
+        arrays.check_operand(operand.shape, self.shape, on_left=True)
+        result: da.Array = self._form.T.lazy(operand.T)
+        return result.T if result.ndim == 2 else result
+
+    def dot(self, w: Any) -> da.Array:
+        """Return ``X @ w``, lazily, as ``dask.array.Array.dot`` does.
+
+        Parameters
+        ----------
+        w : array_like or dask.array.Array
+            One- or two-dimensional.
+
+        Returns
+        -------
+        dask.array.Array
+        """
+        return self._lazy(w, None)
+
+    def matvec(self, w: Any) -> Array:
+        """Return ``X @ w`` now, as a NumPy array.
+
+        Parameters
+        ----------
+        w : array_like
+            Of shape (n,) or (n, 1), for a matrix of shape (m, n).
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (m,) or (m, 1).
+
+        Examples
+        --------
+        >>> X.matvec([1, 0]).round(9)
+        array([1., 3., 5.])
+        """
+        return self._now(w, adjoint=False, vector=True)
+
+    def rmatvec(self, v: Any) -> Array:
+        """Return ``conj(X).T @ v`` now, as a NumPy array.
+
+        Parameters
+        ----------
+        v : array_like
+            Of shape (m,) or (m, 1), for a matrix of shape (m, n).
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (n,) or (n, 1).
+
+        Examples
+        --------
+        >>> X.rmatvec([1, 1, 1]).round(9)
+        array([ 9., 12.])
+        """
+        return self._now(v, adjoint=True, vector=True)
+
+    def matmat(self, W: Any) -> Array:
+        """Return ``X @ W`` now, as a NumPy array.
+
+        Parameters
+        ----------
+        W : array_like
+            Of shape (n, k). This is much quicker than k calls of `matvec`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (m, k).
+
+        Examples
+        --------
+        >>> X.matmat(np.ones((2, 5))).shape
+        (3, 5)
+        """
+        return self._now(W, adjoint=False, vector=False)
+
+    def rmatmat(self, V: Any) -> Array:
+        """Return ``conj(X).T @ V`` now, as a NumPy array.
+
+        Parameters
+        ----------
+        V : array_like
+            Of shape (m, k). This is much quicker than k calls of `rmatvec`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (n, k).
+
+        Examples
+        --------
+        >>> X.rmatmat(np.ones((3, 5))).shape
+        (2, 5)
+        """
+        return self._now(V, adjoint=True, vector=False)
+
+    def _now(self, given: Any, *, adjoint: bool, vector: bool) -> Array:
+        form, prefix = self._form.H if adjoint else self._form, "r" * adjoint
+        operand, length = inputs.as_operand(given, form.shape), form.shape[1]
+        if vector and operand.shape[1:] not in ((), (1,)):
+            raise ValueError(
+                f"{prefix}matvec takes shape ({length},) or ({length}, 1); got "
+                f"{operand.shape}. Use {prefix}matmat for several columns."
+            )
+        if not vector and operand.ndim != 2:
+            raise ValueError(
+                f"{prefix}matmat takes shape ({length}, k); got {operand.shape}. "
+                f"Use {prefix}matvec for a vector."
+            )
+        return form.eager(operand)
+
+    def operator(self) -> "MatrixOperator":
+        """Return the matrix as a true SciPy ``LinearOperator``.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            Its products are eager, and a block of columns is one product, both ways.
+
+        Examples
+        --------
+        >>> op = X.operator()
+        >>> ((op.H @ op) @ np.eye(2)).round(9)
+        array([[35., 44.],
+               [44., 56.]])
+        """
+        from dask_cec._client.operators import MatrixOperator
+
+        return MatrixOperator(self._form)
+
+    def gram(self, weights: Any = None) -> "GramOperator":
+        """Return an operator for ``conj(X).T @ diag(weights) @ X``.
+
+        A product with it moves only short vectors, however tall the matrix is.
+
+        Parameters
+        ----------
+        weights : array_like or dask.array.Array, optional
+            One real number for each row. Each worker is sent its own rows, once.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            It also has ``toarray()``, which takes one pass over the matrix.
+
+        Examples
+        --------
+        >>> X.gram([1, 0, 1]).toarray()
+        array([[26., 32.],
+               [32., 40.]])
+        """
+        from dask_cec._client.operators import GramOperator
+
+        rows = [] if weights is None else [as_row_data(weights, "weights", self.shape[0])]
+        if rows and (rows[0].ndim != 1 or rows[0].dtype.kind == "c"):
+            raise ValueError(
+                f"weights must be one real number for each row; got shape {rows[0].shape} and "
+                f"dtype {rows[0].dtype}."
+            )
+        return GramOperator(FormFold(self._form, folds.gram, rows))
+
+    def objective(self, loss: Any, *row_data: Any) -> Objective:
+        """Return a function of ``w`` that gives a loss, summed over the rows, and its gradient.
+
+        A call moves only short vectors, however tall the matrix is.
+
+        Parameters
+        ----------
+        loss : callable
+            ``loss(z, *rows)`` gets some rows of ``X @ w``, and the same rows of each array in
+            ``row_data``. It returns each row's loss, and its derivative by z. It runs on workers,
+            on any subsets of the rows, in any order, and perhaps twice. If ``w`` has several
+            columns then so has z, and the loss is still one number for each row.
+        *row_data : array_like or dask.array.Array
+            Arrays with an entry for each row, such as labels. Each worker is sent its own rows,
+            once, and keeps them for as long as the function exists.
+
+        Returns
+        -------
+        callable
+            ``value, gradient = f(w)``, as ``scipy.optimize.minimize(f, w, jac=True)`` wants.
+
+        Examples
+        --------
+        >>> f = X.objective(lambda z, y: ((z - y) ** 2 / 2, z - y), [1, 1, 1])
+        >>> f([0, 0])
+        (1.5, array([ -9., -12.]))
+        """
+        if not callable(loss):
+            raise TypeError(f"loss must be a function, and comes first; got {type(loss).__name__}.")
+        rows = [as_row_data(a, f"row_data[{n}]", self.shape[0]) for n, a in enumerate(row_data)]
+        return Objective(FormFold(self._form, folds.Loss(loss), rows))
+
+    def status(self) -> Status:
+        """Return who holds which shards now, and how many workers can be lost.
+
+        Returns
+        -------
+        Status
+            It has ``.live_shards``, ``.tolerates``, ``.tolerates_domains``, and ``.workers``: each
+            holder's ``.shards``, ``.speed``, ``.load`` and ``.domain``, by name. Printed, it is
+            a table.
+
+        Examples
+        --------
+        >>> X.status().tolerates
+        1
+        """
+        return Status.of(self._matrix.snapshot())
+
+    def release(self) -> None:
+        """Free the workers' memory, unless another handle shares it.
+
+        The store stays, unless it is a temporary one. Leaving a ``with`` block calls this, and
+        calling it again does nothing.
+
+        Examples
+        --------
+        >>> with cec.encode(np.eye(4)) as Y:
+        ...     y = Y.matvec(np.ones(4))
+        """
+        self._matrix.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.release()
+
+    def __array__(self, *args: object, **kwargs: object) -> NoReturn:
+        raise TypeError(
+            "A coded matrix does not turn into a NumPy array by itself. Multiply with `X @ w` or "
+            f"`v @ X`, or read it back with X.to_dask_array(). {_USE_OPERATOR}"
+        )
+
+    def _no_algebra(self, other: object = None) -> NoReturn:
+        raise TypeError(f"A coded matrix has no arithmetic but `@` with arrays. {_USE_OPERATOR}")
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = _no_algebra
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            hint = f" {_USE_OPERATOR}" * (name in _OPERATORS_ATTRIBUTES)
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}.{hint}")
+
+    def __dask_tokenize__(self) -> tuple[object, ...]:
+        form = self._form
+        standard = form.standard and form.standard.token
+        return "dask-cec", self._matrix.handle, form.transposed, form.conjugated, standard
+
+    def __repr__(self) -> str:
+        form, spec = self._form, self._matrix.spec
+        layout, released = spec.manifest.layout, " released" * self._matrix.is_released
+        standard = f"{'.T' * form.standard.axis}.standardized()" if form.standard else ""
+        flipped = form.transposed != bool(form.standard and form.standard.axis)
+        return (
+            f"<CodedMatrix shape={layout.shape} dtype={self.dtype} "
+            f"data_shards={layout.data_shards} store={spec.location}{released}>{standard}"
+            + ((".H" if flipped else ".H.T") if form.conjugated else ".T" * flipped)
+        )

@@ -1,0 +1,67 @@
+"""What a step does with each slab of rows. A fold is called on any rows, in any order.
+
+It gets ``z``, a slab of ``X @ w``; where that is; and the same rows of its row data. It returns a
+summary, to be added to the other slabs', and the weights to multiply the transpose by.
+Either may be None.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_cec._types import Array
+
+Fold = Callable[..., tuple[Any, Array | None]]
+
+
+class Where(NamedTuple):
+    """Which rows of the matrix a slab is, and whether it is those rows themselves, with no w."""
+
+    rows: slice
+    are_the_rows: bool
+    # The precision that the rows were decoded in; zero for a data shard's own.
+    rounding: float = 0.0
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A user's function, with what it returns checked."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, z: Array, where: Where, *rows: Array) -> tuple[float, Array]:
+        found = self.function(z, *rows)
+        if not isinstance(found, tuple | list) or len(found) != 2:
+            raise TypeError(
+                "loss must return two arrays, each row's loss and its derivative by z; got "
+                f"{type(found).__name__}."
+            )
+        losses, derivative = np.asarray(found[0]), np.asarray(found[1])
+        if losses.shape != z.shape[:1] and (z.shape[1:] != (1,) or losses.shape != z.shape):
+            raise ValueError(
+                f"For z of shape {z.shape}, loss returned losses of shape {losses.shape}; they "
+                f"must have shape {z.shape[:1]}. Return one number for each row, not their sum."
+            )
+        if derivative.shape != z.shape:
+            raise ValueError(
+                f"For z of shape {z.shape}, loss returned a derivative of shape "
+                f"{derivative.shape}; it must have the shape of z. Check how row data broadcasts."
+            )
+        if losses.dtype.kind not in "biuf" or derivative.dtype.kind not in "biuf" + z.dtype.kind:
+            raise TypeError(
+                f"For z of dtype {z.dtype}, loss returned {losses.dtype} losses and a "
+                f"{derivative.dtype} derivative. Losses must be real numbers, and so must the "
+                "derivative unless z is complex."
+            )
+        return float(losses.sum(dtype=np.float64)), derivative
+
+
+def gram(z: Array, where: Where, *weights: Array) -> tuple[Array | None, Array | None]:
+    with np.errstate(all="ignore"):
+        weighted = z * weights[0].reshape(-1, *[1] * (z.ndim - 1)) if weights else z
+        if not where.are_the_rows:
+            return None, weighted
+        # Of a real array and its own transpose, NumPy computes only one triangle.
+        return (z.conj() if z.dtype.kind == "c" else z).T @ weighted, None

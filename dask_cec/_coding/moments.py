@@ -1,0 +1,100 @@
+"""Folds for means and spreads, accurate however large the mean is beside the spread."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_cec._coding.folds import Where
+from dask_cec._types import Array
+
+# A decoded entry is off by well under this many roundings of its row's norm.
+_DECODE_ROUNDINGS = 100
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Adding two gives those of all their values together."""
+
+    count: int
+    mean: Array
+    squares: Array  # of the deviations from the mean
+
+    @classmethod
+    def of(cls, values: Array) -> "Moments":
+        """Along the first axis, which is not empty."""
+        with np.errstate(all="ignore"):
+            # From the first value, so that a constant has no deviation at all.
+            deviations = values - values[0]
+            offset = deviations.mean(axis=0)
+            deviations -= offset
+            squares = np.einsum("ij,ij->j", deviations.conj(), deviations).real
+            return cls(len(values), values[0] + offset, squares)
+
+    def __add__(self, other: "Moments | None") -> "Moments":
+        if other is None:
+            return self
+        count, gap = self.count + other.count, other.mean - self.mean
+        between = np.abs(gap) ** 2 * (self.count * other.count / count)
+        mean = self.mean + gap * (other.count / count)
+        return Moments(count, mean, self.squares + other.squares + between)
+
+    __radd__ = __add__
+
+    def pooled(self) -> "Moments":
+        """Return the moments of all the columns as one."""
+        means = Moments.of(self.mean[:, None])
+        squares = self.squares.sum() + self.count * means.squares[0]
+        return Moments(self.count * means.count, means.mean[0], squares)
+
+    def without_noise(self, noise: Array | float, constant: Array | bool = True) -> "Moments":
+        return Moments(self.count, self.mean, self.squares * ~(constant & (self.squares <= noise)))
+
+
+@dataclass(frozen=True)
+class ColumnMoments:
+    """Decoded rows are kept apart, since their rounding would make a constant column vary."""
+
+    exact: Moments | None
+    decoded: Moments | None
+    noise: float
+
+    def __add__(self, other: "ColumnMoments") -> "ColumnMoments":
+        return ColumnMoments(
+            self.exact + other.exact if self.exact else other.exact,
+            self.decoded + other.decoded if self.decoded else other.decoded,
+            self.noise + other.noise,
+        )
+
+    def total(self) -> Moments:
+        if self.decoded is None:
+            assert self.exact is not None
+            return self.exact
+        constant = True if self.exact is None else self.exact.squares == 0
+        return (self.decoded + self.exact).without_noise(self.noise, constant)
+
+
+def _noise(rows: Array, where: Where) -> Array:
+    squares: Array = np.vecdot(rows, rows).real * (_DECODE_ROUNDINGS * where.rounding) ** 2
+    return squares
+
+
+def of_columns(rows: Array, where: Where) -> tuple[ColumnMoments, None]:
+    if not where.rounding:
+        return ColumnMoments(Moments.of(rows), None, 0.0), None
+    return ColumnMoments(None, Moments.of(rows), float(_noise(rows, where).sum())), None
+
+
+def of_rows(rows: Array, where: Where) -> tuple[list[tuple[slice, Moments]], None]:
+    found = Moments.of(rows.T)
+    return [
+        (where.rows, found.without_noise(_noise(rows, where)) if where.rounding else found)
+    ], None
+
+
+def joined(parts: list[tuple[slice, Moments]], rows: int) -> Moments:
+    """Put what `of_rows` found in the matrix's order."""
+    first = parts[0][1]
+    mean, squares = np.empty(rows, first.mean.dtype), np.empty(rows)
+    for place, part in parts:
+        mean[place], squares[place] = part.mean, part.squares
+    return Moments(first.count, mean, squares)

@@ -1,0 +1,45 @@
+"""How large a product's parts may be, so that none can kill a worker."""
+
+from dataclasses import dataclass
+
+from dask_cec._errors import DoesNotFitError, in_bytes
+
+# A lazy result, the pieces that it is decoded from, and a copy for whoever uses it.
+_COPIES_OF_A_RESULT = 3
+# Chunks pile up a little before the tasks that use them can run.
+_CHUNKS_AT_ONCE = 8
+_SLABS_AT_ONCE = 16
+_LARGEST_SLAB = 128 << 20
+
+
+@dataclass(frozen=True)
+class Room:
+    """The bytes beside the shards on the tightest worker: in all, and for each of its threads."""
+
+    total: int = 1 << 62
+    per_thread: int = 1 << 62
+
+    @property
+    def slab(self) -> int:
+        """How much of a tall result or operand one round may move."""
+        return min(self.per_thread // _SLABS_AT_ONCE, _LARGEST_SLAB)
+
+    @property
+    def chunk(self) -> int:
+        return self.per_thread // _CHUNKS_AT_ONCE
+
+    def fits_as_one_chunk(self, size: int) -> bool:
+        return _COPIES_OF_A_RESULT * size <= self.total
+
+    def require(self, size: int, what: str, remedy: str) -> None:
+        if size > self.total:
+            raise DoesNotFitError(
+                f"{what} needs {in_bytes(size)} on a worker, and the tightest has "
+                f"{in_bytes(self.total)} beside its shards. {remedy}, or give the workers more "
+                "memory."
+            )
+
+    def require_short_side(self, rows: int, columns: int, itemsize: int, copies: int = 2) -> None:
+        """Every worker gets the whole operand of ``X @ W``, and makes a whole ``X.T @ V``."""
+        what = f"A product with {columns:,} columns of length {rows:,}"
+        self.require(copies * rows * columns * itemsize, what, "Multiply fewer columns at a time")

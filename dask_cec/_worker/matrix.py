@@ -1,0 +1,99 @@
+"""One matrix on one worker: its shards, and the jobs done on them. Everything here may block."""
+
+import threading
+from collections.abc import Mapping
+from concurrent.futures import Executor
+
+from distributed import Worker
+
+from dask_cec._engine.link import MatrixLink
+from dask_cec._engine.ranges import Driver
+from dask_cec._planning.products import Job
+from dask_cec._planning.steps import StepJob
+from dask_cec._protocol.messages import Answer, Held, MatrixSpec
+from dask_cec._store.loading import load_shards
+from dask_cec._store.reading import Reader, require_visible
+from dask_cec._types import Array
+from dask_cec._worker import kernel, streaming
+from dask_cec._worker.row_data import WorkerRowData
+from dask_cec._worker.steps import FoldError, WorkerStep
+
+
+class WorkerMatrix:
+    def __init__(self, spec: MatrixSpec, worker: Worker, helpers: Executor) -> None:
+        self.spec = spec
+        # Replaced, never changed, so that readers need no lock.
+        self.shards: dict[int, Array] = {}
+        self.row_data = WorkerRowData()
+        self.link: MatrixLink | None = None
+        self.cancelled = threading.Event()
+        self._worker, self._helpers = worker, helpers
+
+    @property
+    def nbytes(self) -> int:
+        return sum(shard.nbytes for shard in self.shards.values()) + self.row_data.nbytes
+
+    def open(self) -> tuple[Reader, MatrixLink]:
+        """Get ready to read the store, or raise if it is out of reach."""
+        spec = self.spec
+        require_visible(spec.location, spec.manifest.layout.generation)
+        reader = Reader(spec.location, spec.manifest)
+        if self.link is None:
+            link = MatrixLink(self._worker, spec, reader.exponents())
+            self.link = self.link or link  # another thread may have been quicker
+        return reader, self.link
+
+    def load(self, shards: tuple[int, ...], parity: Array) -> Held:
+        reader, link = self.open()
+        link.matrix.code.learn(parity)
+        loaded = load_shards(
+            reader,
+            shards,
+            parity,
+            link.matrix.exponents,
+            save_below=int(self.spec.settings.store_growth * reader.layout.data_shards),
+            cancelled=self.cancelled,
+        )
+        if not self.cancelled.is_set():
+            self.shards = {**self.shards, **loaded.shards}
+        return Held(loaded.saved, loaded.not_saved_because, reader.notices())
+
+    def close(self) -> None:
+        self.cancelled.set()
+        self.shards, self.row_data = {}, WorkerRowData()
+
+    def compute(self, job: Job) -> Answer:
+        try:
+            if isinstance(job, StepJob):
+                return self._step(job)
+            if job.from_store:
+                reader, link = self.open()
+                exponents = link.matrix.exponents
+                return streaming.multiply(self.shards, job, reader, exponents, self._multiply)
+            return self._multiply(self.shards, job)
+        except FoldError as error:
+            return Answer(None, error=error.pickled)
+        except Exception:
+            if not self.cancelled.is_set():
+                raise
+            return Answer(None)  # the matrix or the worker is closing, and took the means away
+
+    @property
+    def _threads(self) -> int:
+        return kernel.calls_at_once(self._worker.state.nthreads)
+
+    def _multiply(self, shards: Mapping[int, Array], job: Job) -> Answer:
+        return kernel.multiply(shards, job, self._helpers, self._threads)
+
+    def _step(self, job: StepJob) -> Answer:
+        if (link := self.link) is None:
+            return Answer(None)
+        fold, rows, lacking = self.row_data.take(job)
+        if fold is None or lacking:
+            return Answer(None, lacking=lacking)
+        driver, threads = Driver(link, job.timeout, usable=job.usable), self._threads
+        step = WorkerStep(link.matrix, self.shards, job, fold, rows)
+        answer = step.run(driver, self._helpers.map if threads > 1 else map, threads)
+        if driver.report.samples:
+            link.report(driver.report)
+        return answer

@@ -1,0 +1,188 @@
+"""Solver steps, in one round and by ranges."""
+
+import gc
+import pickle
+import subprocess
+import sys
+import threading
+import traceback
+
+import dask.array as da
+import numpy as np
+import pytest
+from scipy.sparse.linalg import LinearOperator
+from scipy.special import logsumexp, softmax
+
+import dask_cec as cec
+from rig import until
+from support import assert_steps, coordinator, events, logistic, row_data_bytes, states
+
+
+@pytest.fixture(params=["one round", "ranges"])
+def encode(request, rig, monkeypatch):
+    if request.param == "ranges":
+        monkeypatch.setattr("dask_cec._planning.steps.Step._are_ranges_quicker", lambda *_: True)
+        monkeypatch.setattr("dask_cec._planning.steps._SMALLEST_MESSAGE", 8)
+    return cec.encode
+
+
+def test_steps_are_right_and_run_no_task(rig, encode, A):
+    X = encode(A)
+    sent = rig.scheduler.n_tasks
+    assert_steps(X, A)
+    assert rig.scheduler.n_tasks == sent
+    assert X.status()._snapshot.recoveries == 0
+
+
+def test_several_columns_with_row_data_of_any_shape(encode, A, rng):
+    labels, weights = np.eye(3)[rng.integers(3, size=len(A))], rng.random(len(A))
+
+    def loss(z, labels, weights):
+        losses = logsumexp(z, axis=1) - (z * labels).sum(axis=1)
+        return weights * losses, weights[:, None] * (softmax(z, axis=1) - labels)
+
+    W = rng.standard_normal((23, 3))
+    value, gradient = encode(A).objective(loss, da.from_array(labels, (99, 2)), list(weights))(W)
+    losses, derivative = loss(A @ W, labels, weights)
+    assert value == pytest.approx(losses.sum(), rel=1e-12)
+    np.testing.assert_allclose(gradient, A.T @ derivative, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "operand", "size"),
+    [("f4", "f4", 1), ("f4", "f8", 1e150), ("f8", "c16", 1), ("c16", "f8", 1), ("c8", "c8", 1e-20)],
+)
+def test_gram_in_every_type(encode, rng, matrix, operand, size):
+    def draw(dtype, *shape):
+        values = rng.standard_normal((2, *shape))
+        return (values[0] + 1j * values[1] if "c" in dtype else values[0]).astype(dtype)
+
+    A, weights = draw(matrix, 50, 7), rng.standard_normal(50)
+    A[3] = 0
+    G, expected = encode(A).gram(weights), (A.conj().T * weights) @ A
+    tolerance = 1e-3 if matrix in ("f4", "c8") else 1e-11
+    assert isinstance(G, LinearOperator)
+    assert G.dtype == G.toarray().dtype == matrix
+    np.testing.assert_allclose(G.toarray(), expected, atol=tolerance)
+    for shape in (7,), (7, 1), (7, 4), (7, 0):
+        w = draw(operand, *shape) * size
+        for found, wanted in (G @ w, expected @ w), (G.T @ w, expected.T @ w):
+            assert (found.shape, found.dtype) == (shape, np.result_type(A, w))
+            np.testing.assert_allclose(found, wanted, atol=10 * tolerance * size)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 5), (0, 4), (4, 0)])
+def test_the_loss_never_sees_padding(encode, rng, shape):
+    A, w = rng.standard_normal(shape), rng.standard_normal(shape[1])
+    X = encode(A)
+    value, gradient = X.objective(lambda z: (np.ones(len(z)), z + 1))(w)
+    assert value == len(A)
+    np.testing.assert_allclose(gradient, A.T @ (A @ w + 1), atol=1e-12)
+    np.testing.assert_allclose(X.gram().toarray(), A.T @ A, atol=1e-12)
+
+
+def test_many_slabs_on_several_threads(new_rig, rng):
+    new_rig(2, nthreads=3)
+    A = rng.standard_normal((230_001, 20))
+    assert_steps(cec.encode(A), A)
+
+
+class Unpicklable(Exception):
+    def __init__(self):
+        self.lock = threading.Lock()
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, ConnectionError, SystemExit, Unpicklable])
+def test_an_error_in_the_loss_is_the_callers_and_blames_nobody(rig, encode, A, w, error):
+    def fragile(z):
+        raise error
+
+    X = encode(A)
+    with pytest.raises(Exception if error is Unpicklable else error) as caught:
+        X.objective(fragile)(w)
+    if error is Unpicklable:
+        assert "Unpicklable" in repr(caught.value)
+    else:
+        assert traceback.extract_tb(caught.tb)[-1].name == "fragile"
+    assert_steps(X, A)
+    assert set(states(X).values()) == {"live"}
+    assert not events(rig, "recovered")
+
+
+@pytest.mark.parametrize(
+    ("loss", "error", "message"),
+    [
+        (lambda z, y: z - y, TypeError, "must return two arrays"),
+        (lambda z, y: (z.sum(), z), ValueError, r"losses of shape \(\).*not their sum"),
+        (lambda z, y: (z, z[:, None] - y), ValueError, r"derivative of shape \(33\d, 33\d\)"),
+        (lambda z, y: (z, z * 1j), TypeError, "complex128 derivative"),
+        (lambda z, y: (y.fill(0), z), ValueError, "read-only"),
+    ],
+)
+def test_what_a_loss_returns_is_checked(rig, A, w, loss, error, message):
+    with pytest.raises(error, match=message):
+        cec.encode(A).objective(loss, A[:, 0])(w)
+
+
+def test_wrong_arguments_are_named(rig, A, w):
+    X, lock = cec.encode(A), threading.Lock()
+    for use, error, message in [
+        (lambda: X.objective(logistic, w), ValueError, r"row_data\[0\] has shape \(23,\).* 1009"),
+        (lambda: X.objective(logistic, A, da.ones(5)), ValueError, r"row_data\[1\] has shape"),
+        (lambda: X.objective(logistic, 2.0), ValueError, "closure"),
+        (lambda: X.objective(A[:, 0], logistic), TypeError, "comes first"),
+        (lambda: X.objective(lambda z: lock), TypeError, "cannot be sent"),
+        (lambda: X.objective(logistic, A[:, 0])(w[1:]), ValueError, r"\(1009, 23\) and \(22,\)"),
+        (lambda: X.gram(A), ValueError, r"one real number for each row; got shape \(1009, 23\)"),
+        (lambda: X.gram(A[:, 0] * 1j), ValueError, "complex128"),
+    ]:
+        with pytest.raises(error, match=message):
+            use()
+
+
+def test_row_data_is_sent_once_in_parts_and_freed(rig, encode, A, w, monkeypatch):
+    from dask_cec._planning.steps import FoldSource
+
+    def held():
+        return rig.client.run(row_data_bytes).values()
+
+    sent, supplies = [], FoldSource.supplies
+    monkeypatch.setattr(FoldSource, "supplies", lambda *a: sent.append(1) or supplies(*a))
+    X, y = encode(A), A[:, 0].copy()
+    f = X.objective(logistic, y)
+    first, count = f(w), len(sent)
+    y[:] = 0
+    assert f(w)[0] == pytest.approx(first[0], rel=1e-12)
+    assert len(sent) == count
+    assert sum(held()) == y.nbytes
+    assert max(held()) <= y.nbytes / 3 + 8
+
+    copy = pickle.loads(pickle.dumps(f))
+    del f
+    gc.collect()
+    until(lambda: not any(held()))
+    assert rig.client.submit(copy, w).result()[0] == pytest.approx(first[0], rel=1e-12)
+    assert copy(w)[0] == pytest.approx(first[0], rel=1e-12)
+    X.release()
+    assert not any(held())
+    with pytest.raises(RuntimeError, match="released"):
+        copy(w)
+
+
+def test_row_data_goes_with_its_handle_and_counts_against_memory(new_rig, store):
+    rig, A = new_rig(2, memory_limit="400 MB"), np.ones((10_000, 2))
+    X, other = cec.encode(A, store), cec.open_coded(store)
+    large = np.broadcast_to(1.0, (10_000, 600))
+    kept = X.objective(lambda z, _: (z, z), large)
+    assert kept(np.ones(2))[0] == 20_000
+    with pytest.raises(MemoryError, match=r"row data needs 96000000 bytes .* 'w0'.* available"):
+        other.objective(lambda z, _: (z, z), large)
+    X.release()
+    until(lambda: not any(rig.client.run(row_data_bytes).values()))
+    assert other.objective(lambda z, _: (z, z), large)(np.ones(2))[0] == 20_000
+    assert len(coordinator(rig).matrices) == 1
+
+
+def test_scipy_is_imported_only_where_it_is_used():
+    check = "import sys, dask_cec; sys.exit('scipy.sparse.linalg' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0

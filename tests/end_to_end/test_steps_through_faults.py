@@ -1,0 +1,127 @@
+"""Steps meet the faults that products do. The store is out of reach unless a test says not."""
+
+import dask
+import numpy as np
+import pytest
+
+import dask_cec as cec
+from rig import until
+from support import (
+    CONT,
+    KILL,
+    STOP,
+    assert_steps,
+    hide,
+    holdings,
+    logistic,
+    signal_self,
+    trap,
+    until_holders,
+)
+
+
+@pytest.fixture
+def A(rng):
+    """Tall enough for a range on each worker."""
+    return rng.standard_normal((40_003, 6))
+
+
+def trap_step(number):
+    from dask_cec._worker.steps import WorkerStep
+
+    run = WorkerStep.run
+
+    def once(*arguments):
+        WorkerStep.run = run
+        signal_self(number)
+        return run(*arguments)
+
+    WorkerStep.run = once
+
+
+def checked(X, A, rng):
+    y = rng.random(len(A))
+    f = X.objective(logistic, y)
+
+    def step():
+        w = rng.standard_normal(A.shape[1])
+        (value, gradient), (losses, derivative) = f(w), logistic(A @ w, y)
+        assert value == pytest.approx(losses.sum(), rel=1e-11)
+        np.testing.assert_allclose(gradient, derivative @ A, atol=1e-7)
+
+    return step
+
+
+def test_workers_die_in_one_round_as_drivers_and_under_drivers(new_rig, A, store, rng):
+    rig = new_rig(6)
+    X = cec.encode(A, store, tolerate=3, sigma=1)
+    hide(store)
+    step = checked(X, A, rng)
+    for victim, arm in ("w0", trap_step), ("w4", trap_step), ("w1", lambda n: trap("rows end", n)):
+        step()
+        rig.run(victim, arm, KILL)
+        step()
+        until(lambda victim=victim: victim not in holdings(X))
+    assert_steps(X, A)
+
+
+@pytest.mark.early_deadlines
+def test_a_stopped_worker_is_gone_around(new_rig, A, store, rng):
+    rig = new_rig(5)
+    with dask.config.set({"cec.grace": "1h"}):
+        X = cec.encode(A, store, tolerate=2, sigma=1)
+    hide(store)
+    step = checked(X, A, rng)
+    # The first is a data shard's holder, and the second is then a driver.
+    for victim in "w1", "w3":
+        for _ in range(10):
+            step()
+        rig.run(victim, trap_step, STOP)
+        step()
+    for victim in "w1", "w3":
+        rig.send(victim, CONT)
+        for _ in range(5):
+            step()
+
+
+@pytest.mark.filterwarnings("ignore:.*shards are live")
+def test_past_the_margin_and_back_to_one_round(new_rig, A, rng):
+    rig = new_rig(4)
+    X = cec.encode(A, sigma=1)
+    step = checked(X, A, rng)
+    step()
+    rig.kill("w0", "w1", wait=False)
+    step()
+    assert_steps(X, A)
+    until_holders(X, ["w2", "w3", *rig.add(2)])
+    step()
+    assert_steps(X, A)
+
+
+def test_steps_feed_the_speeds(new_rig, rng):
+    new_rig(2)
+    X = cec.encode(rng.standard_normal((40_000, 300)))
+    G, before = X.gram(), X.status().workers["w0"].speed
+    for _ in range(4):
+        G @ np.ones(300)
+    assert X.status().workers["w0"].speed != before
+
+
+def test_the_traffic_of_a_step_follows_the_columns(new_hosts, store, rng):
+    rig, A = new_hosts(4), rng.standard_normal((300_000, 4))
+    X = cec.encode(A, store, sigma=1)
+    hide(store)
+    step, tall = checked(X, A, rng), len(A) * 8
+
+    def busiest(act):
+        act()
+        before = rig.network.traffic()
+        act()
+        return max(moved - before[host] for host, moved in rig.network.traffic().items())
+
+    w = np.ones(4)
+    assert busiest(step) < tall / 10
+    assert tall < busiest((X.T @ (X @ w)).compute) < 2.2 * tall
+    assert busiest((X.T @ cec.coded_matvec(X, w, chunks=75_000)).compute) < 1.7 * tall
+    rig.kill("w0")
+    assert tall / 2 < busiest(step) < 1.2 * tall
