@@ -37,7 +37,12 @@ class Model:
             if move.load:
                 self.memory[move.address] -= set(move.drop)
             self.memory[move.address].update(move.load)
-        self.most_at_once = max(self.most_at_once, sum(map(len, self.memory.values())))
+        self.most_at_once = max(self.most_at_once, sum(map(len, self.resident())))
+
+    def resident(self):
+        """What each worker may have: a swap's drop comes first, but nobody knows when."""
+        dropping = {name: move.drop for name, move in self.moves.items()}
+        return [shards.union(dropping.get(name, ())) for name, shards in self.memory.items()]
 
     def finish(self, name, fail=False):
         move = self.moves.pop(name)

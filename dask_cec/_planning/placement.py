@@ -223,7 +223,8 @@ class Placement:
     def _promised(self, targets: Mapping[str, int]) -> list[Spare]:
         """Return the margins that must hold after a shard is dropped."""
         held = self._held_counts()
-        losses = max(0, min(self.tolerate, Margin(targets.values()).tolerates(self.data_shards)))
+        best = max(Margin(c.values()).tolerates(self.data_shards) for c in (held, targets))
+        losses = max(0, min(self.tolerate, best))
         return [Spare(held, {}, self.data_shards, losses), *self._domain_margin(held, targets)]
 
     def _usual_counts(self) -> dict[str, int]:

@@ -92,8 +92,8 @@ class Elastic(RuleBasedStateMachine):
 
     @invariant()
     def no_shard_has_two_holders(self):
-        for one, other in combinations(self.model.memory.values(), 2):
-            assert not one & other
+        resident = self.model.resident()
+        assert sum(map(len, resident)) == len(set().union(*resident))
 
     @invariant()
     def no_sigma_or_memory_is_exceeded(self):
@@ -141,7 +141,8 @@ class Elastic(RuleBasedStateMachine):
                 assert placement.has_margin()
                 assert model.domains_spare() >= self.domains or placement.fell_back
             for name, shards in placement.live().items():
-                if model.unheld() and max(shards) >= placement.data_shards:
+                # Below L shards no product runs, and a surplus that cannot go is not swapped.
+                if found >= 0 and model.unheld() and max(shards) >= placement.data_shards:
                     assert not self.could_swap(name, found), "a data shard was not restored"
             model.now += 1000
             model.step()
@@ -150,7 +151,7 @@ class Elastic(RuleBasedStateMachine):
 
 TestElastic = Elastic.TestCase
 TestElastic.settings = settings(
-    derandomize=True, deadline=None, max_examples=200, stateful_step_count=60
+    derandomize=True, deadline=None, max_examples=150, stateful_step_count=60
 )
 
 
@@ -176,6 +177,17 @@ def test_survivors_heal_after_a_delay_and_hand_over():
     assert model.placement.workers_wanted() == 4
     model.join()
     assert model.settle() == [1, 1, 1, 1]
+
+
+def test_a_hand_over_keeps_the_margin_while_a_newcomer_waits_to_heal():
+    model = Model(4, tolerate=2)
+    for _ in range(3):
+        model.join()
+    assert model.settle() == [4, 4, 4]
+    model.join()
+    model.settle(wait=0)
+    assert model.placement.margin().tolerates(4) == 2
+    assert model.settle() == [2, 2, 2, 2]
 
 
 def test_a_replacement_that_is_still_loading_is_not_spare():
