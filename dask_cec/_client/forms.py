@@ -13,7 +13,7 @@ from dask_cec._client import graph
 from dask_cec._client.chunking import Chunks
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._client.steps import ClientFold
-from dask_cec._coding.folds import Fold, Where
+from dask_cec._coding.folds import Fold
 from dask_cec._coding.operand import result_dtype
 from dask_cec._planning.steps import Sum
 from dask_cec._types import Array
@@ -116,7 +116,7 @@ class FormFold:
         if 0 in (*w.shape[1:], form.shape[0]):
             return None, np.zeros(shape, dtype)
         if self._on_workers is None:
-            summary, weights = self._fold(form.eager(w), Where(slice(None), False), *self._row_data)
+            summary, weights = self._fold(form.eager(w), None, *self._row_data)
             return summary, form.H.eager(np.asarray(weights)).astype(dtype, copy=False)
         center = standard.center if standard else None
         with np.errstate(all="ignore"):

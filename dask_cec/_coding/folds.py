@@ -1,8 +1,8 @@
 """What a step does with each slab of rows. A fold is called on any rows, in any order.
 
-It gets ``z``, a slab of ``X @ w``; where that is; and the same rows of its row data. It returns a
-summary, to be added to the other slabs', and the weights to multiply the transpose by.
-Either may be None.
+It gets ``z``, a slab of ``X @ w``, then None, then the same rows of its row data. With no w, ``z``
+is the matrix's own rows, and a `Where` takes the place of None. It returns a summary, which is added
+to the other slabs', and the weights to multiply the transpose by. Either may be None.
 """
 
 from collections.abc import Callable
@@ -15,12 +15,13 @@ from dask_cec._types import Array
 
 Fold = Callable[..., tuple[Any, Array | None]]
 
+_DOUBLE = np.dtype(float)
+
 
 class Where(NamedTuple):
-    """Which rows of the matrix a slab is, and whether it is those rows themselves, with no w."""
+    """Which of the matrix's rows a slab is."""
 
     rows: slice
-    are_the_rows: bool
     # The precision that the rows were decoded in; zero for a data shard's own.
     rounding: float = 0.0
 
@@ -31,8 +32,16 @@ class Loss:
 
     function: Callable[..., Any]
 
-    def __call__(self, z: Array, where: Where, *rows: Array) -> tuple[float, Array]:
+    def __call__(self, z: Array, where: None, *rows: Array) -> tuple[float, Array]:
         found = self.function(z, *rows)
+        try:
+            # This runs for every slab, so the usual case comes first.
+            losses, derivative = found
+            usual = derivative.shape == z.shape and losses.shape == z.shape[:1]
+            if usual and losses.dtype is derivative.dtype is _DOUBLE and type(found) is tuple:
+                return float(np.add.reduce(losses)), np.asarray(derivative)
+        except (TypeError, ValueError, AttributeError):
+            pass
         if not isinstance(found, tuple | list) or len(found) != 2:
             raise TypeError(
                 "loss must return two arrays, each row's loss and its derivative by z; got "
@@ -58,10 +67,9 @@ class Loss:
         return float(losses.sum(dtype=np.float64)), derivative
 
 
-def gram(z: Array, where: Where, *weights: Array) -> tuple[Array | None, Array | None]:
-    with np.errstate(all="ignore"):
-        weighted = z * weights[0].reshape(-1, *[1] * (z.ndim - 1)) if weights else z
-        if not where.are_the_rows:
-            return None, weighted
-        # Of a real array and its own transpose, NumPy computes only one triangle.
-        return (z.conj() if z.dtype.kind == "c" else z).T @ weighted, None
+def gram(z: Array, where: Where | None, *weights: Array) -> tuple[Array | None, Array | None]:
+    weighted = (z.T * weights[0]).T if weights else z
+    if where is None:
+        return None, weighted
+    # Of a real array and its own transpose, NumPy computes only one triangle.
+    return (z.conj() if z.dtype.kind == "c" else z).T @ weighted, None

@@ -1,10 +1,12 @@
 """A worker's part in a solver's step: in one pass over its data shards, or by driving products."""
 
-import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cached_property
+from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +23,8 @@ from dask_cec._types import Array
 
 # A slab must still be in cache when it is used the second time.
 _SLAB_BYTES = 1 << 20
+# So must a loss's temporaries.
+_FOLDED_AT_ONCE = 8000
 # Slabs are summed in runs of this many, whatever the number of threads, so that bits repeat.
 _SLABS_PER_RUN = 16
 
@@ -63,7 +67,7 @@ class WorkerStep:
                 blocks = [block for block in blocks if block not in driven]
             for block in blocks:
                 span, total = (block, start, stop), Sum()
-                slabs = list(self._slabs(span, start, stop))
+                slabs = list(self._slabs(block, start, stop, self.shards[block].strides[0]))
                 runs = [slabs[n : n + _SLABS_PER_RUN] for n in range(0, len(slabs), _SLABS_PER_RUN)]
                 for found, reading in each(self._pass, [span] * len(runs), runs):
                     total, seconds = total + found, seconds + reading / min(threads, len(runs))
@@ -73,94 +77,139 @@ class WorkerStep:
         done = work(rows / self.matrix.rows, self.job.columns) if self._w else 0.0
         return Answer(Pieces(self.job.spans, parts), done, seconds, warnings=driver.report.warnings)
 
-    def _slabs(self, span: Span, start: int, stop: int) -> Iterator[slice]:
+    def _slabs(self, block: int, start: int, stop: int, row_bytes: int) -> Iterator[slice]:
         """Cut rows of a block into slabs, leaving out its padding."""
-        (rows, width), columns = self.matrix.shape, self.job.columns
-        stop = min(stop, len(range(span[0], rows, self.matrix.code.data_shards)))
-        height = _SLAB_BYTES // (max(1, width) * self.matrix.dtype.itemsize + 8 * columns)
+        stop = min(stop, len(range(block, self.matrix.shape[0], self.matrix.code.data_shards)))
+        columns = max(1, self.job.columns)
+        height = min(_SLAB_BYTES // row_bytes, _FOLDED_AT_ONCE // columns)
         # With many columns, arithmetic outweighs memory, and BLAS wants taller slabs.
         height = max(height, min(16 * columns, 512), 1)
         return (slice(first, min(first + height, stop)) for first in range(start, stop, height))
 
-    def _fold(
-        self, z: Array, span: Span, rows: slice, rounding: float = 0.0
-    ) -> tuple[Sum, Array | None]:
-        (block, start, _), count, shift = span, self.matrix.code.data_shards, self.job.shift
-        if shift is not None:
-            with np.errstate(all="ignore"):
-                z = (z - shift).astype(z.dtype, copy=False)
-        place = slice(rows.start * count + block, rows.stop * count, count)
-        data = [array[rows.start - start : rows.stop - start] for array in self.row_data[span]]
-        try:
-            summary, weights = self.fold(z, Where(place, self.job.of_rows, rounding), *data)
-        except BaseException as error:
-            raise FoldError(error) from None
-        if weights is None:
-            return Sum(summary), None
-        weights = weights.reshape(len(z), -1)
-        double = np.result_type(z.dtype, np.float64)
-        with np.errstate(all="ignore"):
-            weight = None if shift is None else weights.sum(axis=0, dtype=double)
-        return Sum(summary, None, weight), weights.astype(double, copy=False)
+    def _tally(self, span: Span, rounding: float = 0.0) -> "_Tally":
+        count = self.matrix.code.data_shards
+        return _Tally(self.fold, self.job, self.row_data[span], span, count, rounding)
 
     def _pass(self, span: Span, slabs: Sequence[slice]) -> tuple[Sum, float]:
-        """Use each slab for both products, one after the other."""
-        w, total, reading = self._w, Sum(), 0.0
+        """Use each slab for both products, one after the other.
+
+        A slab pushes the interpreter out of the cache too, so every call in this loop counts.
+        """
+        w, tally, reading = self._w, self._tally(span), 0.0
         shard, exponents = self.shards[span[0]], self.matrix.exponents[span[0]]
-        sizes = row_sizes(exponents[slabs[0].start : slabs[-1].stop])[:, None]
-        for rows in slabs:
-            slab, size = shard[rows], sizes[rows.start - slabs[0].start :][: rows.stop - rows.start]
-            with np.errstate(all="ignore"):
+        # Doubles need no conversion either way, and a vector is quicker than one column.
+        plain = w is not None and w.shifts is None and w.dtype == shard.dtype == np.float64
+        values: Any = None if w is None else w.values
+        if plain and self.job.operand.ndim == 1:
+            values = values[:, 0]
+        elif plain:
+            exponents = exponents[:, None]
+        gradient: Any = None
+        with np.errstate(all="ignore"):
+            for rows in slabs:
+                slab, powers = shard[rows], exponents[rows]
+                sizes: Any = None if plain else row_sizes(powers)[:, None]
                 if w is None:
-                    z = slab[:, : self.matrix.shape[1]] * size
+                    z = slab[:, : self.matrix.shape[1]] * sizes
                 else:
-                    began = time.perf_counter()
-                    scaled = slab @ w.values
-                    reading += time.perf_counter() - began
-                    z = w.finish_rows(scaled, exponents[rows], size)
-            found, weights = self._fold(z, span, rows)
-            if weights is not None:
-                found = Sum(found.summary, _adjoint(slab, weights, size), found.weight)
-            total += found
-        return total, reading
+                    began = perf_counter()
+                    z = slab.dot(values)
+                    reading += perf_counter() - began
+                    z = np.ldexp(z, powers, out=z) if plain else w.finish_rows(z, powers, sizes)
+                if (weights := tally.add(z, rows)) is None:
+                    continue
+                if plain:
+                    part = np.ldexp(weights.astype(float, copy=False), powers).T.dot(slab).T
+                else:
+                    part = _adjoint(slab, _as_doubles(weights, z), sizes)
+                gradient = part if gradient is None else gradient + part
+        return tally.sum(None if gradient is None else gradient.reshape(len(gradient), -1)), reading
 
     def _drive(self, driver: Driver, blocks: list[int], start: int, stop: int) -> Sum:
         """Get the range's rows of ``X @ w`` from all the workers, and send its weights back."""
         (rows, width), count, job = self.matrix.shape, self.matrix.code.data_shards, self.job
         double = np.result_type(self.matrix.dtype, np.float64)
         w = self._w or self.matrix.operand(np.eye(width, dtype=double), transposed=False)
-        height, total = max(1, driver.room.slab // (count * 16 * max(1, job.columns))), Sum()
-        rounding = float(np.finfo(self.matrix.dtype).eps)
+        height = max(1, driver.room.slab // (count * 16 * max(1, job.columns)))
+        rounding, total = float(np.finfo(self.matrix.dtype).eps), Sum()
+        tallies = {block: self._tally((block, start, stop), rounding) for block in blocks}
         for first in range(start, stop, height):
-            last = min(first + height, stop)
+            last, weights = min(first + height, stop), None
             z = driver.forward(w, range(min(first * count, rows), min(last * count, rows)))
-            weights = None
-            for block in blocks:
-                for slab in self._slabs(span := (block, start, stop), first, last):
-                    own = slice(
-                        (slab.start - first) * count + block, (slab.stop - first) * count, count
-                    )
-                    found, part = self._fold(np.ascontiguousarray(z[own]), span, slab, rounding)
-                    total += found
-                    if part is not None:
-                        if weights is None:
-                            weights = np.zeros((len(z), part.shape[1]), part.dtype)
-                        weights[own] = part.conj()
+            with np.errstate(all="ignore"):
+                for block, tally in tallies.items():
+                    for slab in self._slabs(block, first, last, z.itemsize):
+                        own = slice(
+                            (slab.start - first) * count + block, (slab.stop - first) * count, count
+                        )
+                        if (part := tally.add(z[own].copy(), slab)) is not None:
+                            if weights is None:
+                                weights = np.zeros(z.shape, np.result_type(z.dtype, np.float64))
+                            weights[own] = part.conj()
             if weights is not None:
-                total += Sum(None, driver.transposed(weights, first * count).conj())
-        return total
+                found = driver.transposed(weights.reshape(len(z), -1), first * count)
+                total += Sum(None, found.conj())
+        return sum((tally.sum(None) for tally in tallies.values()), total)
+
+
+class _Tally:
+    """Calls the fold on the slabs of one span, and adds up what it returns."""
+
+    def __init__(
+        self,
+        fold: Fold,
+        job: StepJob,
+        data: Sequence[Array],
+        span: Span,
+        count: int,
+        rounding: float,
+    ) -> None:
+        self._fold, self._data, self._shift, self._of_rows = fold, data, job.shift, job.of_rows
+        self._block, self._start, self._count, self._rounding = span[0], span[1], count, rounding
+        # The user's function gets NumPy's warnings, which our own arithmetic silences.
+        self._as_the_user = copy_context().run
+        self._summary: Any = None
+        self._weight: Any = None if job.shift is None else 0.0
+
+    def add(self, z: Array, rows: slice) -> Array | None:
+        """Return the slab's weights."""
+        where = None
+        if self._shift is not None:
+            z -= self._shift
+        if self._of_rows:
+            place = slice(
+                rows.start * self._count + self._block, rows.stop * self._count, self._count
+            )
+            where = Where(place, self._rounding)
+        own = slice(rows.start - self._start, rows.stop - self._start)
+        try:
+            summary, weights = self._as_the_user(
+                self._fold, z, where, *[a[own] for a in self._data]
+            )
+        except BaseException as error:
+            raise FoldError(error) from None
+        self._summary = summary if self._summary is None else self._summary + summary
+        if weights is not None and self._shift is not None:
+            self._weight += _as_doubles(weights, z).sum(axis=0)
+        return weights
+
+    def sum(self, gradient: Array | None) -> Sum:
+        return Sum(self._summary, gradient, self._weight)
+
+
+def _as_doubles(weights: Array, z: Array) -> Array:
+    return weights.reshape(len(z), -1).astype(np.result_type(z.dtype, np.float64), copy=False)
 
 
 def _adjoint(slab: Array, weights: Array, sizes: Array) -> Array:
     """Return ``conj(rows).T @ weights`` in double precision, without converting the slab."""
-    with np.errstate(all="ignore"):
-        scaled = np.ascontiguousarray(weights.conj() * sizes)
-        operand = scaled if slab.dtype.kind == "c" else as_real(scaled)
-        if operand.dtype == slab.dtype:
-            found = slab.T @ operand
-        else:
-            # Single precision has too little range for what a double can hold.
-            peaks = np.ldexp(1.0, np.frexp(np.abs(operand).max(axis=0))[1] - 1)
-            found = (slab.T @ (operand / peaks).astype(slab.dtype)) * peaks
+    scaled = np.ascontiguousarray(weights.conj() * sizes)
+    operand = scaled if slab.dtype.kind == "c" else as_real(scaled)
+    if operand.dtype == slab.dtype:
+        found = operand.T.dot(slab).T
+    else:
+        # Single precision has too little range for what a double can hold.
+        peaks = np.ldexp(1.0, np.frexp(np.abs(operand).max(axis=0))[1] - 1)
+        found = (operand / peaks).astype(slab.dtype).T.dot(slab).T * peaks
     gradient: Array = np.ascontiguousarray(found).view(scaled.dtype).conj()
     return gradient
