@@ -1,6 +1,8 @@
-"""Products through random kills, freezes and joins, each checked against NumPy.
+"""Products on two matrices, from several threads, through random faults. NumPy checks each.
 
-python -m benchmarks.chaos [--seed 0] [--products 2000] [--faults 100]
+python -m benchmarks.chaos [--seed 0] [--products 20000] [--faults 1000]
+
+Workers are on four hosts. Where namespaces cannot be made, the network's faults are left out.
 """
 
 import argparse
@@ -8,12 +10,14 @@ import gc
 import json
 import random
 import signal
+import sys
 import tempfile
 import threading
 import time
 import warnings
-from collections import Counter
+from collections import Counter, deque
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import dask.array as da
@@ -21,10 +25,12 @@ import numpy as np
 import psutil
 
 import dask_cec as cec
-from tests.rig import Rig, until
+from benchmarks.common import logistic
+from tests.rig import HostRig, Rig, until, why_not
 
-HUNG_AFTER = 60
-FEWEST, MOST = 3, 7
+HUNG_AFTER = 90
+FEWEST, MOST = 4, 8
+THREADS = 3
 
 
 class Faults:
@@ -32,67 +38,120 @@ class Faults:
 
     def __init__(self, rig, seed):
         self.rig, self.random = rig, random.Random(seed)
-        self.counts, self.thaws = Counter(), []
+        self.counts, self.repairs, self._deck = Counter(), [], []
+        self._kinds = ["kill", "kill", "terminate", "freeze", *["pause", "join"] * 4]
+        self._kinds += ["silent host", "cut link"] if isinstance(rig, HostRig) else []
 
     def one(self):
         rig, choose = self.rig, self.random
-        kind = choose.choice(["kill", "kill", "terminate", "freeze", "join", "join", "join"])
-        if len(rig.processes) <= FEWEST:
-            kind = "join"
-        elif len(rig.processes) >= MOST and kind == "join":
+        # Dealt from a deck, so that a short run meets every kind.
+        self._deck = self._deck or choose.sample(self._kinds, len(self._kinds))
+        kind = self._deck.pop()
+        if kind in ("kill", "terminate") and len(rig.processes) <= FEWEST:
+            rig.start()
+        elif kind == "join" and len(rig.processes) >= MOST:
             kind = "kill"
-        victim, pause = choose.choice(list(rig.processes)), choose.choice([0.2, 1.5, 4])
+        victim = choose.choice(list(rig.processes))
         self.counts[kind] += 1
         if kind == "join":
             rig.start()
-        elif kind == "freeze":
+        elif kind in ("pause", "freeze"):
             process = psutil.Process(rig.processes[victim].pid)
-            process.suspend()
-            self.thaws.append(threading.Timer(pause, _thaw, [process]))
-            self.thaws[-1].start()
+            _signal(process, signal.SIGSTOP)
+            seconds = choose.uniform(0.05, 0.8) if kind == "pause" else choose.uniform(1.5, 4)
+            self._later(seconds, _signal, process, signal.SIGCONT)
+        elif kind == "silent host":
+            self._lose_host(rig.host_of[victim], for_good=choose.random() < 0.3)
+        elif kind == "cut link":
+            ends = "client", rig.host_of[victim]
+            rig.network.set_route(*ends, up=False)
+            self._later(choose.uniform(0.3, 4), rig.network.set_route, *ends, up=True)
         else:
-            rig.kill(
-                victim, number=signal.SIGKILL if kind == "kill" else signal.SIGTERM, wait=False
-            )
+            number = signal.SIGKILL if kind == "kill" else signal.SIGTERM
+            rig.kill(victim, number=number, wait=False)
+
+    def _lose_host(self, host, for_good):
+        rig = self.rig
+        rig.network.set_link(host, up=False)
+        self._later(self.random.uniform(0.3, 3), rig.network.set_link, host, up=True)
+        if for_good:
+            rig.kill(*(lost := rig.workers_on(host)), wait=False)
+            for _ in lost:
+                rig.start(on=self.random.choice([other for other in rig.hosts if other != host]))
+
+    def _later(self, seconds, *call, **options):
+        self.repairs = [timer for timer in self.repairs if timer.is_alive()]
+        self.repairs.append(threading.Timer(seconds, call[0], call[1:], options))
+        self.repairs[-1].start()
+
+    def drop_the_dead(self):
+        """A worker gives up by itself if it starts, or sends its heartbeat, on a silent host."""
+        for name, process in list(self.rig.processes.items()):
+            if not process.is_alive():
+                del self.rig.processes[name]
 
     def settle(self):
-        for thaw in self.thaws:
-            thaw.join()
-        until(lambda: set(self.rig.scheduler.aliases) == set(self.rig.processes))
+        for timer in self.repairs:
+            timer.join()
+        rig = self.rig
+        until(lambda: self.drop_the_dead() or set(rig.scheduler.aliases) == set(rig.processes), 120)
 
 
-def _thaw(process):
-    try:
-        process.resume()
-    except psutil.NoSuchProcess:
-        return
+def _signal(process, number):
+    with suppress(psutil.NoSuchProcess):
+        process.send_signal(number)
 
 
-def _product(X, A, rng):
-    """Compute one product of a random kind. Return its error in units of the promised bound."""
-    kind, transposed = rng.choice(["eager", "eager", "lazy", "dask operand"]), rng.random() < 0.4
-    M, B = (X.T, A.T) if transposed else (X, A)
-    W = rng.standard_normal((M.shape[1], rng.choice([1, 3])))
-    if kind == "eager":
-        got = M.matmat(W)
-    else:
-        got = (M @ (W if kind == "lazy" else da.from_array(W, chunks=(len(W) // 2, -1)))).compute()
-    bound = 1e-12 * np.outer(np.linalg.norm(B, axis=1), np.linalg.norm(W, axis=0))
-    return float((np.abs(got - B @ W) / bound).max())
+class Subject:
+    """One matrix. Each of its products returns the error in units of the promised bound."""
+
+    def __init__(self, A, store, **options):
+        self.A, self.store = A, store
+        self.X = cec.encode(A, store, timeout=HUNG_AFTER, **options)
+        self._norms = np.linalg.norm(A, axis=1), np.linalg.norm(A, axis=0)
+        self._labels = np.arange(len(A)) % 2
+        self._objective = self.X.objective(logistic, self._labels)
+
+    def product(self, seed):
+        rng = np.random.default_rng(seed)
+        kinds = ["eager", "step", "lazy", "dask operand", "chunks"]
+        kind, transposed = rng.choice(kinds, p=[0.6, 0.2, 0.12, 0.04, 0.04]), rng.random() < 0.4
+        if kind == "step":
+            return self._step(rng.standard_normal(self.A.shape[1]) / self._norms[0].max())
+        M, B = (self.X.T, self.A.T) if transposed else (self.X, self.A)
+        W = rng.standard_normal((M.shape[1], rng.choice([1, 3])))
+        if kind == "eager":
+            got = M.matmat(W)
+        else:
+            operand = da.from_array(W, (len(W) // 2, -1)) if kind == "dask operand" else W
+            got = cec.coded_matvec(M, operand, len(B) // 3 if kind == "chunks" else None).compute()
+        bound = 1e-12 * np.outer(self._norms[int(transposed)], np.linalg.norm(W, axis=0))
+        return float((np.abs(got - B @ W) / bound).max())
+
+    def _step(self, w):
+        value, gradient = self._objective(w)
+        losses, derivative = logistic(self.A @ w, self._labels)
+        error = np.linalg.norm(gradient - derivative @ self.A) / self._norms[0].sum()
+        return float(max(error, abs(value / losses.sum() - 1)) / 1e-12)
 
 
-def _tables(rig, store):
+def _tables(rig, subjects):
     coordinator = rig.scheduler.extensions["dask-cec"]
-    (matrix,) = coordinator.matrices.values()
+    links = [subject.X._matrix.link() for subject in subjects]
+    # The scheduler's chores, and late answers, end by themselves.
+    with suppress(TimeoutError):
+        until(lambda: not rig.scheduler.tasks and not any(link._owed for link in links))
+    matrices = list(coordinator.matrices.values())
     gc.collect()
     return {
         "workers": len(rig.scheduler.workers),
         "roster": len(coordinator.roster.workers),
-        "seats": len(matrix.placement.workers),
-        "speeds": len(matrix.speeds),
+        "placed": max(len(matrix.placement.workers) for matrix in matrices),
+        "speeds": max(len(matrix.speeds) for matrix in matrices),
         "tasks": len(coordinator.steering.tasks),
+        "owed": sum(len(link._owed) for link in links),
         "background": len(coordinator.background),
-        "stored shards": len(list(store.glob("g-*/shards/*/zarr.json"))),
+        "stored shards": max(len(list(s.store.glob("g-*/shards/*/zarr.json"))) for s in subjects),
         "client and scheduler MB": psutil.Process().memory_info().rss // 10**6,
         "largest worker MB": max(_megabytes(p.pid) for p in list(rig.processes.values())),
     }
@@ -102,36 +161,52 @@ def _megabytes(pid):
     return psutil.Process(pid).memory_info().rss // 10**6
 
 
-def run(seed=0, products=2000, faults=100, checkpoints=5):
+def _timed(product, seed):
+    began = time.perf_counter()
+    return product(seed), time.perf_counter() - began
+
+
+def run(seed, products, faults, checkpoints):
     rng = np.random.default_rng(seed)
-    A = rng.standard_normal((6000, 300)) * 10.0 ** rng.uniform(-3, 3, (6000, 1))
-    errors, slowest, tables = [], 0.0, []
-    # Dask's own logs fill for 100,000 entries, which would hide whether anything else grows.
-    config = {"distributed.admin.low-level-log-length": 100}
-    runner = ThreadPoolExecutor(1)
-    with tempfile.TemporaryDirectory() as folder, Rig(5, config=config) as rig:
-        store, chaos = Path(folder) / "a.zarr", Faults(rig, seed)
-        X = cec.encode(A, store, data_shards=3, tolerate=2, timeout=HUNG_AFTER)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "\\d+ shards are live")
-            for number in range(1, products + 1):
-                began = time.perf_counter()
-                future = runner.submit(_product, X, A, rng)
-                while chaos.counts.total() < number * faults // products:
-                    time.sleep(chaos.random.uniform(0, 0.02))
-                    chaos.one()
-                errors.append(future.result(timeout=HUNG_AFTER))
-                slowest = max(slowest, time.perf_counter() - began)
-                if number % (products // checkpoints) == 0:
-                    chaos.settle()
-                    until(lambda: not rig.scheduler.tasks)
-                    tables.append(_tables(rig, store))
-        recoveries = X.status()._snapshot.recoveries
+    A = rng.standard_normal((6000, 100)) * 10.0 ** rng.uniform(-3, 3, (6000, 1))
+    results, tables, running = [], [], deque()
+    config = {
+        # Dask's own records would hide whether anything else grows.
+        "distributed.admin.low-level-log-length": 100,
+        "distributed.admin.log-length": 100,
+        "distributed.worker.profile.enabled": False,
+    }
+    warnings.filterwarnings("ignore", r"\d+ shards are live|.*failure domain")
+    rig = Rig(6, config=config) if why_not() else HostRig(4, 2, config=config)
+    runner = ThreadPoolExecutor(THREADS)
+    with tempfile.TemporaryDirectory() as folder, rig:
+        chaos = Faults(rig, seed)
+        subjects = [
+            Subject(A, Path(folder) / "a.zarr", data_shards=3, tolerate=2),
+            Subject(
+                rng.standard_normal((12_001, 20)), Path(folder) / "b.zarr", data_shards=4, sigma=1
+            ),
+        ]
+        for number in range(1, products + 1):
+            running.append(runner.submit(_timed, subjects[number % 2].product, [seed, number]))
+            while chaos.counts.total() < number * faults // products:
+                time.sleep(chaos.random.uniform(0, 0.02))
+                chaos.drop_the_dead()
+                chaos.one()
+            is_checkpoint = number % (products // checkpoints) == 0 or number == products
+            while len(running) > (0 if is_checkpoint else THREADS):
+                results.append(running.popleft().result(timeout=HUNG_AFTER))
+            if is_checkpoint:
+                chaos.settle()
+                tables.append(_tables(rig, subjects))
+                print(number, tables[-1], file=sys.stderr)
+        recoveries = sum(subject.X.status()._snapshot.recoveries for subject in subjects)
+    errors, seconds = np.array(results).T
     return {
         "products": len(errors),
-        "wrong": sum(not error <= 1 for error in errors),
-        "largest error over its bound": max(errors),
-        "slowest seconds": slowest,
+        "wrong": int((~(errors <= 1)).sum()),
+        "largest error over its bound": errors.max(),
+        "seconds: median, 99th percentile, longest": np.percentile(seconds, [50, 99, 100]).tolist(),
         "recoveries": recoveries,
         "faults": dict(chaos.counts),
         "tables": tables,
@@ -141,9 +216,9 @@ def run(seed=0, products=2000, faults=100, checkpoints=5):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--products", type=int, default=2000)
-    parser.add_argument("--faults", type=int, default=100)
-    parser.add_argument("--checkpoints", type=int, default=5)
+    parser.add_argument("--products", type=int, default=20_000)
+    parser.add_argument("--faults", type=int, default=1000)
+    parser.add_argument("--checkpoints", type=int, default=10)
     found = run(**vars(parser.parse_args()))
     print(json.dumps(found, indent=1))
     raise SystemExit(found["wrong"] > 0)

@@ -11,6 +11,7 @@ from statistics import median
 import dask.array as da
 import numpy as np
 from distributed import wait
+from scipy.special import expit
 from zarr.storage import LocalStore, WrapperStore
 
 import dask_cec as cec
@@ -45,6 +46,10 @@ def matrix(rows, columns):
 
 def vector(*shape):
     return np.random.default_rng(1).standard_normal(shape)
+
+
+def logistic(z, y):
+    return np.logaddexp(0, z) - y * z, expit(z) - y
 
 
 def check(got, expected):

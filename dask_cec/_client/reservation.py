@@ -71,7 +71,7 @@ class ClientReservation:
         self.token = uuid.uuid4().hex
         self.settings = settings
         self._location = location
-        self._wanted = 1
+        self._wanted, self._review = 1, 0
         self._told: set[str] = set()
         self.link.call("reserve", self.token, client.id, location, generation, settings)
 
@@ -83,8 +83,9 @@ class ClientReservation:
             self.link.call("unreserve", self.token)
 
     def survey(self, *, wait: bool = False) -> Survey:
-        suffixes = internals.job_suffixes(self.client)
-        survey: Survey = self.link.call("survey", self.token, self._wanted, suffixes, wait)
+        suffixes, seen = internals.job_suffixes(self.client), self._review if wait else None
+        survey: Survey = self.link.call("survey", self.token, self._wanted, suffixes, seen)
+        self._review = survey.review
         return survey
 
     def tell(self, messages: list[str]) -> None:
@@ -163,12 +164,12 @@ class ClientReservation:
     def await_shards(self, spec: MatrixSpec, handle: str) -> None:
         """Return once the workers present hold their shards."""
         needed, tolerate = spec.manifest.layout.data_shards, spec.manifest.tolerate
-        starved, wait = 0.0, False
+        starved, seen = 0.0, None
         with ProgressBar("Loading shards") as bar:
             while True:
                 asked = time.monotonic()
-                progress: Progress = self.link.call("progress", spec.id, handle, wait)
-                live, wait = progress.view.live_shards, True
+                progress: Progress = self.link.call("progress", spec.id, handle, seen)
+                live, seen = progress.view.live_shards, progress.review
                 bar.show(live, live + progress.loading)
                 if progress.view.lost is not None:
                     raise CorruptShardError(progress.view.lost)

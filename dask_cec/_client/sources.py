@@ -5,7 +5,8 @@ import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -23,6 +24,14 @@ from dask_cec._worker.tasks import unchanged
 _SCAN_BYTES = 4 << 20
 
 
+class Part(NamedTuple):
+    """Some rows of one of a Dask array's chunks."""
+
+    key: Key
+    rows: slice
+    height: int
+
+
 @dataclass(frozen=True)
 class Source:
     """The client can read any source, some rows at a time. Workers can read some sources too."""
@@ -33,17 +42,28 @@ class Source:
     read: Callable[[slice], Array]
     lazy: da.Array | None = None
 
-    def on_workers(self, height: int) -> tuple[HighLevelGraph, list[Key]] | None:
-        """Return a graph with a key for each run of ``height`` rows, if workers may read them.
+    def on_workers(self, height: int) -> tuple[HighLevelGraph, list[list[Part]]] | None:
+        """Return a graph, and its parts in each run of ``height`` rows, if workers may read them.
 
         Its tasks raise `UnseenSourceError` on a worker that turns out not to see the source.
         """
-        if self.lazy is None:
+        if (array := self.lazy) is None:
             return None
-        stripes = internals.rechunked(self.lazy, (height, -1))
-        graph, keys = internals.graph_of(stripes, optimized=True)
-        sendable = travel.for_workers(graph)
-        return None if sendable is None else (sendable, [key for (key,) in keys])
+        # Chunks of whole rows are cut where they lie, since a rechunk would move them.
+        if array.numblocks[1] > 1:
+            array = internals.rechunked(array, (height, -1))
+        graph, keys = internals.graph_of(array, optimized=True)
+        if (sendable := travel.for_workers(graph)) is None:
+            return None
+        stripes: list[list[Part]] = [[] for _ in range(-(-self.shape[0] // height))]
+        ends = pairwise(accumulate(array.chunks[0], initial=0))
+        for (key,), (first, last) in zip(keys, ends, strict=True):
+            for stripe in range(first // height, -(-last // height) if first < last else 0):
+                start, stop = max(first, stripe * height), min(last, (stripe + 1) * height)
+                # Open-ended, so that a chunk that is taller than it declares is noticed.
+                rows = slice(start - first, None if stop == last else stop - first)
+                stripes[stripe].append(Part(key, rows, stop - start))
+        return sendable, stripes
 
 
 def as_source(given: Any, stripe_bytes: int, get: travel.Get) -> Source:

@@ -6,6 +6,7 @@ import time
 import uuid
 from collections import Counter
 from concurrent.futures import CancelledError
+from operator import attrgetter, getitem
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,10 @@ from distributed import Future
 
 from dask_cec._client.feedback import ProgressBar
 from dask_cec._client.reservation import ClientReservation
-from dask_cec._client.sources import Source
+from dask_cec._client.sources import Part, Source
 from dask_cec._errors import not_enough_shards
 from dask_cec._protocol import internals, rpc
-from dask_cec._protocol.internals import TaskRef
+from dask_cec._protocol.internals import List, Task, TaskRef
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.routes import Route, RoutedTask
 from dask_cec._store.layout import Layout
@@ -26,7 +27,7 @@ from dask_cec._store.location import Location
 from dask_cec._store.witness import UnseenSourceError
 from dask_cec._store.writing import StripeChecksums
 from dask_cec._types import Array
-from dask_cec._worker.tasks import encode_stripe
+from dask_cec._worker.tasks import cut_rows, encode_stripe
 
 _POLL_SECONDS = 0.5
 _DIAL_SECONDS = 1.0
@@ -90,10 +91,25 @@ class StripeWriter:
         self._running[stripe] = future
         future.add_done_callback(lambda _: self._finished.put(stripe))
 
-    def _submit_graph(self, graph: HighLevelGraph, rows: list[Key]) -> None:
-        name = f"cec-encode-{uuid.uuid4().hex}"
-        tasks = [self._task((name, n), n, TaskRef(key)) for n, key in enumerate(rows)]
-        graph, keys = internals.extended(graph, name, tasks), [task.key for task in tasks]
+    def _submit_graph(self, graph: HighLevelGraph, stripes: list[list[Part]]) -> None:
+        """A stripe is encoded beside its tallest part. Only its other parts travel."""
+        token, tasks = uuid.uuid4().hex, []
+        cuts: list[RoutedTask] = []
+        route = Route(self._reservation.token, self._reservation.settings.timeout)
+        for number, parts in enumerate(stripes):
+            tallest, blocks = max(parts, key=attrgetter("height")), []
+            for part in parts:
+                block: object = TaskRef(part.key)
+                if part is tallest:
+                    block = Task(None, getitem, block, part.rows)
+                elif part.rows != slice(0, None):
+                    key = f"cec-cut-{token}", len(cuts)
+                    cuts.append(RoutedTask(key, cut_rows, route, block, part.rows))
+                    block = TaskRef(key)
+                blocks.append(List(block))
+            tasks.append(self._task((f"cec-encode-{token}", number), number, List(*blocks)))
+        graph = internals.extended(graph, f"cec-encode-{token}", cuts + tasks)
+        keys = [task.key for task in tasks]
         for stripe, future in enumerate(self._client.get(graph, keys, sync=False)):
             self._follow(stripe, future)
 

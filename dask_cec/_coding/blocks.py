@@ -46,16 +46,23 @@ def first_non_finite(rows: Array) -> tuple[int, int] | None:
 
 
 def row_exponents(blocks: Array) -> Array:
-    """Return, for each finite row, the e that brings its 2-norm times 2**-e into [0.5, 1)."""
+    """Return, for each row, the e that brings its 2-norm times 2**-e into [0.5, 1).
+
+    Raise `FloatingPointError` if a row is not finite, which this finds out at no cost.
+    """
     real = as_real(blocks)
     info = np.finfo(real.dtype)
-    with np.errstate(over="ignore", under="ignore"):
+    with np.errstate(all="ignore"):
         squares = np.vecdot(real, real)
         exponents: Array = np.frexp(np.sqrt(squares))[1]
         # Squares over- or underflow long before the rows do: measure those rows relatively.
         extreme = ~np.isfinite(squares) | (squares < info.tiny / info.eps)
+        if not extreme.any():
+            return exponents.astype(np.int16)
         rows = real[extreme]
         peaks, shifts = np.frexp(np.abs(rows).max(axis=-1))
+        if not np.isfinite(peaks).all():
+            raise FloatingPointError
         rows = np.ldexp(rows, -shifts[:, None])
         exponents[extreme] = shifts + np.frexp(np.sqrt(np.vecdot(rows, rows)))[1]
     # Both 2**e and 2**-e must exist in the matrix's own type.

@@ -118,6 +118,7 @@ class Survey:
     # A clause for each worker that is not usable now but may soon be, the undecided among them.
     away: list[str]
     registered: int
+    review: int
     autoscaled: bool
 
 
@@ -130,6 +131,7 @@ class Progress:
     settled: bool
     tolerates: int
     notices: list[str]
+    review: int
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ class SchedulerCoordinator:
         self._epoch = uuid.uuid4().hex[:8]
         self._stale = False
         self._review_due = False
-        self._reviewed = asyncio.Event()
+        self._reviews, self._reviewed = 0, asyncio.Event()
         self.scaling = SchedulerScaling(
             scheduler, self.roster, self.matrices, self.reservations, self.update
         )
@@ -109,6 +109,7 @@ class SchedulerCoordinator:
                 reservation.review(self.roster, self.background, self.changed)
             for matrix in matrices:
                 matrix.place((other for other in matrices if other is not matrix), now)
+            self._reviews += 1
             self._reviewed.set()
             self._reviewed = asyncio.Event()
         for matrix in matrices:
@@ -143,10 +144,12 @@ class SchedulerCoordinator:
             for handle in [h for h, owner in matrix.handles.items() if owner == client]:
                 self._close_handle(matrix, handle)
 
-    async def _next_review(self) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_POLL_SECONDS):
-                await self._reviewed.wait()
+    async def _next_review(self, seen: int | None) -> None:
+        """Wait a little for news, unless there has been some since the review ``seen``."""
+        if seen == self._reviews:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_POLL_SECONDS):
+                    await self._reviewed.wait()
 
     # Calls made while a matrix is being encoded or opened.
 
@@ -157,14 +160,15 @@ class SchedulerCoordinator:
             self.reservations[token] = SchedulerReservation(client, location, generation, settings)
             self.changed()
 
-    async def survey(self, token: str, wanted: int, job_suffixes: list[str], wait: bool) -> Survey:
+    async def survey(
+        self, token: str, wanted: int, job_suffixes: list[str], seen: int | None
+    ) -> Survey:
         if (reservation := self.reservations.get(token)) is None:
             raise released()
         reservation.wanted = wanted
         self.scaling.job_suffixes = job_suffixes or self.scaling.job_suffixes
         internals.mark_active(self.scheduler)
-        if wait:
-            await self._next_review()
+        await self._next_review(seen)
         self.update()
         workers = self.roster.workers
         usable = [workers[address] for address in sorted(reservation.addresses)]
@@ -186,6 +190,7 @@ class SchedulerCoordinator:
                 why for worker in self.roster.in_order() if (why := reservation.why_away(worker))
             ],
             registered=len(workers),
+            review=self._reviews,
             autoscaled=self.scaling.autoscaled,
         )
 
@@ -231,10 +236,9 @@ class SchedulerCoordinator:
         self.changed()
         return matrix.spec
 
-    async def progress(self, matrix_id: str, handle: str, wait: bool) -> Progress:
+    async def progress(self, matrix_id: str, handle: str, seen: int | None) -> Progress:
         internals.mark_active(self.scheduler)
-        if wait:
-            await self._next_review()
+        await self._next_review(seen)
         self.update()
         matrix = self._matrix(matrix_id)
         placed = [worker for worker in matrix.placement.workers.values() if worker.available]
@@ -243,7 +247,9 @@ class SchedulerCoordinator:
         tolerates = matrix.placement.margin().tolerates(matrix.layout.data_shards)
         if settled and tolerates >= 0:
             matrix.opening.discard(handle)
-        return Progress(matrix.view, loading, settled, tolerates, list(matrix.notices))
+        return Progress(
+            matrix.view, loading, settled, tolerates, list(matrix.notices), self._reviews
+        )
 
     async def release(self, handle: str) -> None:
         for matrix in [m for m in self.matrices.values() if handle in m.handles]:

@@ -9,6 +9,7 @@ import pickle
 import time
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 from dask.typing import Key
@@ -105,6 +106,8 @@ class SchedulerSteering:
             self._under_way.add(steered)
         else:
             self._under_way.discard(steered)
+        if (state := steered.task.processing_on) and _follows_its_input(steered):
+            internals.restrict(steered.task, {state.address})  # or it could be stolen
         if finish == "waiting":
             internals.restrict(steered.task, self._places(steered))
             if matrix is None or len(matrix.worker_of) < matrix.layout.data_shards:
@@ -116,7 +119,7 @@ class SchedulerSteering:
             predicted = steered.route.work / worker.speed if worker else 0.0
             steered.due = now + first_allowance(predicted, matrix.spec.settings.grace)
             self._deadlines.begin(steered.task, steered.route, matrix)
-            if (state := steered.task.processing_on) and state.address in matrix.view.late:
+            if state is not None and state.address in matrix.view.late:
                 self._review_soon()
             matrix.last_active = now
         elif finish == "memory" and matrix is not None:
@@ -160,6 +163,10 @@ class SchedulerSteering:
         eligible = self._eligible(steered.route)
         if worker is not None and worker.address != steered.avoid and worker.address in eligible:
             return {worker.address}
+        if _follows_its_input(steered):
+            largest = max(steered.task.dependencies, key=attrgetter("nbytes"))
+            beside = {state.address for state in largest.who_has or ()} & eligible
+            eligible = beside - {steered.avoid} or eligible
         return (eligible - {steered.avoid} or eligible) if steered.avoid else eligible
 
     def review(self, now: float) -> None:
@@ -301,3 +308,10 @@ class SchedulerSteering:
             self._deadlines.end(task)
             if fetching is not None:
                 fetching.cancel()
+
+
+def _follows_its_input(steered: _Steered) -> bool:
+    """Whether it takes the user's data: a stripe's rows, or a transpose's weights."""
+    route = steered.route
+    takes_data = route.product is None or (route.drives and route.shard is None)
+    return takes_data and bool(steered.task.dependencies)

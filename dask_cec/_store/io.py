@@ -13,6 +13,7 @@ import numpy as np
 from zarr.abc.store import Store
 from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.core.sync import sync
+from zarr.storage import LocalStore
 
 from dask_cec._errors import StoreUnreachableError
 from dask_cec._store.location import Location
@@ -81,6 +82,20 @@ def try_read(location: Location, keys: Sequence[str]) -> list[Array | StoreUnrea
         return await asyncio.gather(*map(one, keys))
 
     return sync(every())
+
+
+def read_into(location: Location, key: str, target: Array) -> bool:
+    """Fill ``target`` from a plain local file of its size, which spares a copy and its page faults.
+
+    False says nothing of why not: `try_read` is then the way to find out.
+    """
+    with location.guard("open"):
+        store = location.reader
+    if type(store) is not LocalStore or sys.byteorder == "big":
+        return False
+    with suppress(OSError), (store.root / key).open("rb") as file:
+        return file.readinto(to_bytes(target).data) == target.nbytes and not file.read(1)
+    return False
 
 
 def read(location: Location, keys: Sequence[str]) -> list[Array | None]:

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -45,20 +46,30 @@ def load_shards(
     resident = {shard: np.empty(layout.shard_shape, layout.dtype) for shard in shards}
     to_make = {stripe: sorted(set(shards) - stored) for stripe in range(layout.stripes)}
 
-    wanted = [(shard, stripe) for shard in sorted(stored) for stripe in range(layout.stripes)]
+    def settle(shard: int, stripe: int, chunk: Array) -> None:
+        rows = layout.shard_rows(stripe)
+        target = resident[shard][rows]
+        if shard < layout.data_shards:
+            blocks.scale_rows(chunk[: len(target)], exponents[shard, rows], out=target)
+        elif not np.may_share_memory(chunk, target):
+            target[:] = chunk[: len(target)]
+
+    wanted = []
+    for shard, stripe in product(sorted(stored), range(layout.stripes)):
+        _stop_if(cancelled)
+        if reader.read_into(shard, stripe, target := resident[shard][layout.shard_rows(stripe)]):
+            settle(shard, stripe, target)
+        else:
+            wanted.append((shard, stripe))
     step = min(_READ_AHEAD, layout.data_shards)
     for first in range(0, len(wanted), step):
         _stop_if(cancelled)
         batch = wanted[first : first + step]
         for (shard, stripe), chunk in zip(batch, reader.chunks(batch), strict=True):
-            rows = layout.shard_rows(stripe)
-            target = resident[shard][rows]
             if chunk is None:
                 to_make[stripe].append(shard)
-            elif shard < layout.data_shards:
-                blocks.scale_rows(chunk[: len(target)], exponents[shard, rows], out=target)
             else:
-                target[:] = chunk[: len(target)]
+                settle(shard, stripe, chunk)
 
     saver = ParitySaver(reader.location, layout, parity)
     for stripe, lacking in to_make.items():

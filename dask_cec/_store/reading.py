@@ -190,6 +190,14 @@ class Reader:
                 intact[shard, stripe] = io.from_bytes(result, layout.dtype, layout.chunk_shape)
         return [intact.get(at) for at in wanted]
 
+    def read_into(self, shard: int, stripe: int, target: Array) -> bool:
+        """Try the quick way to put a whole, intact chunk into the contiguous ``target``."""
+        record, key = self.record(shard), self.layout.chunk_key(shard, stripe)
+        if record is None or target.shape != self.layout.chunk_shape:
+            return False
+        is_read = io.read_into(self.location, key, target)
+        return is_read and checksum(io.to_bytes(target)) == record.checksums[stripe]
+
     def exponent_chunks(self, stripes: Sequence[int]) -> Iterator[Array]:
         layout = self.layout
         shape = layout.data_shards, layout.chunk_rows

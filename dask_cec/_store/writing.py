@@ -28,6 +28,7 @@ from dask_cec._store.location import Location
 from dask_cec._store.reading import check_version, require_visible, root_record
 from dask_cec._types import Array
 
+_SLAB_BYTES = 1 << 19
 _UNFINISHED = {"format_version": FORMAT_VERSION, "complete": False}
 
 
@@ -167,7 +168,6 @@ def write_stripe(
             f"Rows {span.start} to {span.stop} of A came out as {rows.dtype}, which its declared "
             f"dtype cannot hold. Declare the right dtype, or convert with astype."
         )
-    refuse_non_finite(rows, span.start)
     require_visible(location, layout.generation)
 
     def save(first: int, chunks: Array) -> list[int]:
@@ -175,14 +175,32 @@ def write_stripe(
         io.write(location, items)
         return [checksum(data) for data in items.values()]
 
-    count = layout.data_shards
-    data = blocks.deal(rows, np.zeros((count, *layout.chunk_shape), layout.dtype))
-    checksums = save(0, data)
-    exponents = blocks.row_exponents(data)
-    blocks.scale_rows(data, exponents, out=data)
-    # L at a time, so that much parity takes no more memory than the stripe.
-    for first in range(0, len(parity), count):
-        checksums += save(count + first, blocks.mix(parity[first : first + count], data))
+    count, (height, width) = layout.data_shards, layout.chunk_shape
+    # L parity shards at a time, so that they take no more memory than the stripe.
+    chunks = np.empty((count + min(count, len(parity)), height, width), layout.dtype)
+    data, exponents = chunks[:count], np.empty((count, height), np.int16)
+    step = max(1, _SLAB_BYTES // (count * width * layout.dtype.itemsize))
+    scaled = np.empty((count, min(step, height), width), layout.dtype)
+    checksums: list[int] = []
+    for first in range(0, max(1, len(parity)), count):
+        mixed = chunks[count:][: len(parity) - first]
+        # A slab goes through every stage while it is in cache.
+        for start in range(0, height, step):
+            own = slice(start, start + step)
+            if not first:
+                slab = rows[start * count : (start + step) * count]
+                if slab.size < data[:, own].size:
+                    data[:, own] = 0
+                blocks.deal(slab, data[:, own])
+                try:
+                    exponents[:, own] = blocks.row_exponents(data[:, own])
+                except FloatingPointError:
+                    refuse_non_finite(slab, span.start + start * count)
+            unit = blocks.scale_rows(
+                data[:, own], exponents[:, own], out=scaled[:, : height - start]
+            )
+            mixed[:, own] = blocks.mix(parity[first : first + count], unit)
+        checksums += save(count + first, mixed) if first else save(0, chunks)
     io.write(location, {layout.exponents_key(stripe): io.to_bytes(exponents)})
     return StripeChecksums(checksum(io.to_bytes(exponents)), tuple(checksums))
 

@@ -1,5 +1,6 @@
 """The functions that run as Dask tasks."""
 
+import copy
 import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -118,6 +119,11 @@ def transposed_range(route: Route, blocks: Any, rows: range | None) -> Array:
 def add_up(route: Route, parts: Sequence[Array]) -> Array:
     with np.errstate(all="ignore"):
         return sum(parts[1:], parts[0])
+
+
+def cut_rows(route: Route, block: Any, rows: slice) -> Any:
+    """A copy, so that the rest of the block can be freed."""
+    return copy.copy(block[rows])
 
 
 def encode_stripe(

@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
-from distributed import Client, SchedulerPlugin
+from distributed import Client, SchedulerPlugin, wait
 from zarr.storage import LocalStore
 
 import dask_cec as cec
@@ -253,3 +253,25 @@ def test_only_its_maker_removes_a_temporary_store_and_says_if_it_stays(rig, A, m
     for folder in folders:
         assert np.array_equal(read(folder)[0], A)
         shutil.rmtree(folder)
+
+
+def test_stripes_are_encoded_on_the_workers_that_hold_their_rows(rig, rng):
+    def received():
+        return sum(
+            rig.client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()
+        )
+
+    A = rng.standard_normal((4003, 100))
+    source = da.from_array(A, (1001, -1)).map_blocks(np.copy).persist()
+    wait(source)
+    before = received()
+    with dask.config.set({"cec.stripe-size": "100 kB"}):
+        X = cec.encode(source)
+    # At most half a stripe for each of three borders, and the checksums.
+    assert received() - before < 3 * 50_000 + 20_000
+    assert np.array_equal(X.to_dask_array().compute(), A)
+
+
+def test_a_chunk_that_is_taller_than_it_declares_is_refused(rig, A):
+    with pytest.raises(ValueError, match="Correct the chunks"):
+        cec.encode(da.from_array(A, (500, -1)).map_blocks(lambda block: np.vstack([block, block])))

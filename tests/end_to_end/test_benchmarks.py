@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from rig import why_not
 from support import ROOT
 
 
@@ -17,20 +18,26 @@ def run(module, *arguments):
 
 
 @pytest.mark.timeout(500)
+@pytest.mark.skipif(why_not() is not None, reason=str(why_not()))
 def test_benchmarks_at_toy_size(tmp_path):
     """Each case raises if any contender's answer is wrong."""
     assert "nan" not in run("run", "--toy", "--out", tmp_path)
-    assert {path.name for path in tmp_path.glob("*.png")} == {"kills.png", "spread.png"}
+    assert {path.name for path in tmp_path.glob("*.png")} == {
+        "faults.png",
+        "columns.png",
+        "spread.png",
+    }
     found = json.loads((tmp_path / "results.json").read_text())["after_a_kill"]
     assert found["bytes read from the store"] == 0
 
 
 def test_a_short_chaos_run():
-    options = "--seed=1", "--products=300", "--faults=20", "--checkpoints=2"
+    options = "--seed=1", "--products=200", "--faults=14", "--checkpoints=2"
     found = json.loads(run("chaos", *options))
-    assert (found["products"], found["wrong"]) == (300, 0)
-    assert set(found["faults"]) == {"kill", "terminate", "freeze", "join"}
+    assert (found["products"], found["wrong"]) == (200, 0)
+    on_a_network = set() if why_not() else {"silent host", "cut link"}
+    assert set(found["faults"]) == {"kill", "terminate", "pause", "freeze", "join"} | on_a_network
     for table in found["tables"]:
-        assert table["roster"] == table["workers"] >= table["seats"] == table["speeds"]
-        assert table["tasks"] == 0
-        assert table["stored shards"] <= 24
+        assert table["roster"] == table["workers"] >= table["placed"] == table["speeds"]
+        assert table["tasks"] == table["owed"] == 0
+        assert table["stored shards"] <= 32

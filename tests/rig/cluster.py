@@ -114,7 +114,8 @@ class Rig:
     def spawn(self, target, *arguments):
         process = PROCESSES.Process(target=target, args=arguments, daemon=True)
         process.start()
-        self._started.append(process)
+        # Each process that is remembered holds two descriptors.
+        self._started = [*(p for p in self._started if p.is_alive()), process]
         return process
 
     def start(self, name=None, before=None, scheduler=None, **options):

@@ -50,7 +50,7 @@ def gil_held(rig, name, folder):
 def until_frozen(rig, name):
     until(lambda: rig.scheduler.workers[rig.address(name)] in coordinator(rig).roster.frozen)
     # Whatever the plugin would do about it, it has done after one more review.
-    rig.client.sync(coordinator(rig)._next_review)
+    rig.client.sync(coordinator(rig)._next_review, coordinator(rig)._reviews)
 
 
 def where(rig, future):
