@@ -142,6 +142,9 @@ def _tables(rig, subjects):
     with suppress(TimeoutError):
         until(lambda: not rig.scheduler.tasks and not any(link._owed for link in links))
     matrices = list(coordinator.matrices.values())
+    # Dask keeps every graph's task groups for ever, which would hide whether anything else grows.
+    for span in list(rig.scheduler.extensions["spans"].spans.values()):
+        span.groups.clear()
     gc.collect()
     return {
         "workers": len(rig.scheduler.workers),
@@ -152,6 +155,9 @@ def _tables(rig, subjects):
         "owed": sum(len(link._owed) for link in links),
         "background": len(coordinator.background),
         "stored shards": max(len(list(s.store.glob("g-*/shards/*/zarr.json"))) for s in subjects),
+        "dask-cec's objects": sum(
+            str(type(o).__module__)[:8] == "dask_cec" for o in gc.get_objects()
+        ),
         "client and scheduler MB": psutil.Process().memory_info().rss // 10**6,
         "largest worker MB": max(_megabytes(p.pid) for p in list(rig.processes.values())),
     }
@@ -171,7 +177,6 @@ def run(seed, products, faults, checkpoints):
     A = rng.standard_normal((6000, 100)) * 10.0 ** rng.uniform(-3, 3, (6000, 1))
     results, tables, running = [], [], deque()
     config = {
-        # Dask's own records would hide whether anything else grows.
         "distributed.admin.low-level-log-length": 100,
         "distributed.admin.log-length": 100,
         "distributed.worker.profile.enabled": False,

@@ -2,6 +2,7 @@
 
 import asyncio
 import fcntl
+import os
 import struct
 import time
 from dataclasses import dataclass
@@ -29,9 +30,10 @@ class Scale:
     rows: int  # of the "2 GB" matrix
     columns: int
     repeats: int
+    warm_up: int
     kills: int
     steps: int
-    replace_every: float
+    fault_every: float
     crowd: int
     folder: Path
 
@@ -41,7 +43,15 @@ class Scale:
 
 
 def matrix(rows, columns):
-    return np.random.default_rng(0).standard_normal((rows, columns))
+    A = np.random.default_rng(0).random((rows, columns))
+    A -= 0.5
+    return A
+
+
+def spin(core):
+    os.sched_setaffinity(0, {core})
+    while True:
+        pass
 
 
 def vector(*shape):
@@ -67,7 +77,7 @@ def timed(function, expected=None):
     return seconds
 
 
-def in_turn(contenders, expected, repeats, warm_up=6, between=lambda: None):
+def in_turn(contenders, expected, repeats, warm_up=4, between=lambda: None):
     """Return each contender's median seconds. They alternate, so that drift hits all alike."""
     times = {name: [] for name in contenders}
     for _ in range(warm_up + repeats):

@@ -4,11 +4,14 @@ import asyncio
 import signal
 import threading
 import time
+from contextlib import contextmanager
+from functools import partial
 from statistics import median
 
 import dask.array as da
 import numpy as np
 import psutil
+import zarr
 
 import dask_cec as cec
 from benchmarks.common import (
@@ -18,6 +21,7 @@ from benchmarks.common import (
     MeteredStore,
     both_ways,
     check,
+    logistic,
     matrix,
     persisted,
     scattered,
@@ -26,7 +30,8 @@ from benchmarks.common import (
     vector,
 )
 from benchmarks.common import default_rows as chunk_rows
-from tests.rig import Rig, until
+from benchmarks.tall import peer_gradient
+from tests.rig import HostRig, Rig, until
 
 SLOW_STORE = 100e6
 
@@ -55,8 +60,8 @@ def after_a_kill(scale):
 
         def trials(product, victim, recover):
             steady, hit = [], []
-            for _ in range(scale.kills):
-                steady += [timed(product, expected) for _ in range(6)][3:]
+            for _ in range(min(scale.kills, 3)):
+                steady += [timed(product, expected) for _ in range(4)][1:]
                 rig.kill(victim(rig), wait=False)
                 hit.append(timed(product, expected))
                 recover()
@@ -99,25 +104,6 @@ def after_a_kill(scale):
     return results
 
 
-def frozen(scale):
-    """A short product that meets a stopped worker, and the products after it."""
-    A, w = matrix(6000, 100), vector(100)
-    results = {}
-    with Rig(WORKERS, memory_limit=MEMORY) as rig, cec.encode(A, sigma=1) as X:
-        for way, product in both_ways(X, w).items():
-            times = {"steady": [], "first": [], "second": []}
-            for name in list(rig.processes)[: scale.kills]:
-                times["steady"] += [timed(product, A @ w) for _ in range(5)]
-                rig.send(name, signal.SIGSTOP)
-                times["first"].append(timed(product, A @ w))
-                times["second"].append(timed(product, A @ w))
-                rig.send(name, signal.SIGCONT)
-                until_all_hold(X, WORKERS)
-            results[way] = {when: median(seconds) for when, seconds in times.items()}
-            results[way]["first, at worst"] = max(times["first"])
-    return results
-
-
 def _resident(rig):
     total = 0
     for process in list(rig.processes.values()):
@@ -128,71 +114,92 @@ def _resident(rig):
     return total
 
 
-def _descend(rig, gradient, scale, after_replacing=lambda: None):
-    """Run gradient descent while another thread replaces the oldest worker at a fixed pace."""
-    done, kills, memory, steps = threading.Event(), [], [], []
-    began = time.perf_counter()
+@contextmanager
+def _disturbed(rig, scale):
+    """Pause a random worker for 0.3 to 0.8 s at a fixed pace. Every fifth time, lose a host.
 
-    def churn():
-        while not done.wait(scale.replace_every):
-            kills.append(time.perf_counter() - began)
-            rig.kill(_oldest(rig))
-            rig.add()
-            replaced.set()
+    The host is silent for 2 s. Then its connections are refused, and two new workers start on it.
+    """
+    done, events, replaced = threading.Event(), [], threading.Event()
+    rng, began = np.random.default_rng(0), time.perf_counter()
 
-    replaced = threading.Event()
-    thread = threading.Thread(target=churn)
+    def disturb():
+        while not done.wait(scale.fault_every):
+            is_loss = len(events) % 5 == 2
+            events.append((time.perf_counter() - began, is_loss))
+            if is_loss:
+                host = rig.hosts[len(events) // 5 % len(rig.hosts)]
+                rig.network.set_link(host, up=False)
+                rig.kill(*(lost := rig.workers_on(host)), wait=False)
+                time.sleep(2)
+                rig.network.set_link(host, up=True)
+                until(lambda: not set(lost) & set(rig.scheduler.aliases))
+                rig.add(2, on=host)
+                replaced.set()
+            else:
+                victim = sorted(rig.processes)[rng.integers(WORKERS)]
+                rig.send(victim, signal.SIGSTOP)
+                time.sleep(rng.uniform(0.3, 0.8))
+                rig.send(victim, signal.SIGCONT)
+
+    thread = threading.Thread(target=disturb)
     thread.start()
     try:
-        w = np.zeros(scale.columns)
+        yield events, replaced
+    finally:
+        done.set()
+        thread.join()
+
+
+def _descend(rig, gradient, shape, scale, after_replacing):
+    w, steps, memory = np.zeros(shape[1]), [], []
+    for _ in range(scale.warm_up):
+        gradient(w)
+    with _disturbed(rig, scale) as (events, replaced):
         for _ in range(scale.steps):
             start = time.perf_counter()
             if replaced.is_set():
                 replaced.clear()
                 after_replacing()
-            w = w - gradient(w) / (4 * scale.rows)
+            w = w - gradient(w) / shape[0]
             steps.append(time.perf_counter() - start)
             memory.append(_resident(rig))
-    finally:
-        done.set()
-        thread.join()
-    return w, {"seconds": sum(steps), "steps": steps, "kills": kills, "memory": median(memory)}
+    return w, {"seconds": sum(steps), "steps": steps, "events": events, "memory": median(memory)}
 
 
 def solver(scale):
-    """Least squares by gradient descent: each step is a product and a transposed product."""
-    A = matrix(scale.rows, scale.columns)
-    b = vector(scale.rows)
+    """Logistic regression by gradient descent, on three hosts of two workers."""
+    A = matrix(scale.rows // 2, scale.columns)
+    y = (vector(len(A)) > 0).astype(float)
     expected = np.zeros(scale.columns)
     for _ in range(scale.steps):
-        expected -= (A @ expected - b) @ A / (4 * scale.rows)
+        expected -= logistic(A @ expected, y)[1] @ A / len(A)
 
-    results = {}
-    with Rig(WORKERS, memory_limit=MEMORY, config=NO_MEMORY_MANAGER) as rig:
+    results, height = {}, -(-len(A) // WORKERS)
+    with HostRig(3, 2, memory_limit=MEMORY, config=NO_MEMORY_MANAGER) as rig:
         idle = _resident(rig)
 
-        def record(name, *arguments):
-            w, results[name] = _descend(rig, *arguments)
+        def record(name, gradient, after_replacing=lambda: None):
+            w, results[name] = _descend(rig, gradient, A.shape, scale, after_replacing)
             check(w, expected)
             results[name]["memory"] -= idle
 
         with cec.encode(A, scale.folder / "coded.zarr") as X:
-            record("dask-cec", lambda w: X.rmatvec(X.matvec(w) - b), scale)
+            f = X.objective(logistic, y)
+            record("dask-cec", lambda w: f(w)[1])
 
-        _to_zarr(rig, A, scale.folder / "plain.zarr")
-        peer = persisted(da.from_zarr(scale.folder / "plain.zarr"))
-
-        def gradient(w):
-            return ((peer @ w - b) @ peer).compute()
-
-        record("dask.array from Zarr", gradient, scale)
+        path = scale.folder / "plain.zarr"
+        zarr.create_array(path, data=A, chunks=(height, A.shape[1]), compressors=None)
+        peer = persisted(da.from_zarr(path))
+        gradient = partial(peer_gradient, peer, da.from_array(y[:, None], (height, 1)))
+        record("dask.array from Zarr", gradient)
 
         def replicate():
             # In the background, as the coded matrix's replacement loads in the background.
             rig.client.loop.add_callback(_replicate, rig.client, peer)
 
         rig.client.sync(_replicate, rig.client, peer)
-        record("dask.array, two replicas", gradient, scale, replicate)
+        record("dask.array, two replicas", gradient, replicate)
     return results
 
 

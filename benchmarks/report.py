@@ -1,8 +1,12 @@
-"""Printing results with their ratios, and drawing the two plots."""
+"""Printing results with their ratios, and drawing the plots."""
 
 import numpy as np
 
 WAYS = "lazy", "eager"
+
+
+def _best_peer(times):
+    return min(seconds for name, seconds in times.items() if name != "dask-cec")
 
 
 def _ratios(case, found):
@@ -32,7 +36,18 @@ def _ratios(case, found):
         ratios = {f"{n} / dask-cec": run["seconds"] / ours["seconds"] for n, run in found.items()}
         return ratios | {"memory, dask-cec / two replicas": ours["memory"] / replicas["memory"]}
     if case == "encoding":
-        return {f"{name} / encode": seconds / found["encode"] for name, seconds in found.items()}
+        return {
+            f"{columns} columns, encode / {name}": runs["encode"]["seconds"] / run["seconds"]
+            for columns, runs in found.items()
+            for name, run in runs.items()
+        }
+    if case == "tall":
+        return {
+            f"{network}, {columns} columns, {step}": _best_peer(times) / times["dask-cec"]
+            for network, widths in found.items()
+            for columns, steps in widths.items()
+            for step, times in steps.items()
+        }
     return {}
 
 
@@ -42,9 +57,11 @@ def _lines(found, indent):
             yield f"{indent}{name}"
             yield from _lines(value, indent + "  ")
         elif name == "steps":
-            yield f"{indent}median step: {np.median(value):.4g}, longest: {max(value):.4g}"
-        elif name == "kills":
-            yield f"{indent}kills: {len(value)}"
+            middle, high, longest = np.percentile(value, [50, 99, 100])
+            yield f"{indent}step: median {middle:.4g}, 99th {high:.4g}, longest {longest:.4g}"
+        elif name == "events":
+            losses = sum(is_loss for _, is_loss in value)
+            yield f"{indent}pauses: {len(value) - losses}, hosts lost: {losses}"
         else:
             yield f"{indent}{name}: {', '.join(f'{number:.4g}' for number in np.ravel(value))}"
 
@@ -63,16 +80,42 @@ def plot(results, folder):
         for axes, (name, run) in zip(
             figure.subplots(len(runs), sharex=True, sharey=True), runs.items(), strict=True
         ):
-            for kill in run["kills"]:
-                axes.axvline(kill, color="0.85", linewidth=0.8)
+            for at, is_loss in run["events"]:
+                axes.axvline(at, color="#d55e00" if is_loss else "0.85", linewidth=0.8)
             axes.plot(np.cumsum(run["steps"]), run["steps"], linewidth=1)
             axes.set_title(
                 f"{name}: {len(run['steps'])} steps in {run['seconds']:.0f} s", loc="left"
             )
         axes.set_yscale("log")
-        figure.supxlabel("Time in seconds. At each grey line a worker is killed and replaced.")
+        figure.supxlabel(
+            "Time in seconds. At a grey line a worker pauses; at a red one a host is lost."
+        )
         figure.supylabel("Step time in seconds")
-        figure.savefig(folder / "kills.png", dpi=100)
+        figure.savefig(folder / "faults.png", dpi=100)
+    if "tall" in results:
+        figure = Figure(figsize=(8, 3.6), layout="constrained")
+        titles = {"gradient": "Logistic loss and gradient", "gram": "X.T @ (X @ w)"}
+        for axes, (step, title) in zip(
+            figure.subplots(1, 2, sharey=True), titles.items(), strict=True
+        ):
+            for (network, widths), line in zip(results["tall"].items(), ("-", ":"), strict=True):
+                columns, runs = list(map(int, widths)), [steps[step] for steps in widths.values()]
+                ours = [times["dask-cec"] for times in runs]
+                axes.plot(columns, ours, f"C0o{line}", label=f"dask-cec, {network}")
+                axes.plot(
+                    columns,
+                    list(map(_best_peer, runs)),
+                    f"C1s{line}",
+                    label=f"dask.array, {network}",
+                )
+            axes.set_title(title, loc="left")
+            axes.set(
+                xscale="log", xlabel="Columns, at a fixed size", xticks=columns, xticklabels=columns
+            )
+        axes.set_ylim(bottom=0)
+        axes.legend()
+        figure.supylabel("Step time in seconds")
+        figure.savefig(folder / "columns.png", dpi=100)
     if "simulation" in results:
         figure = Figure(figsize=(7, 4), layout="constrained")
         axes, by_spread = figure.subplots(), results["simulation"]["by spread, 100 workers"]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from benchmarks import report
 from benchmarks.common import Scale
+from tests.rig import why_not
 
 CASES = {
     "steady": "steady",
@@ -15,7 +16,13 @@ CASES = {
     "small": "steady",
     "noisy_neighbour": "steady",
     "after_a_kill": "faults",
-    "frozen": "faults",
+    "tall": "tall",
+    "traffic": "tall",
+    "large_result": "tall",
+    "late_workers": "late",
+    "extra_work": "late",
+    "lost_host": "late",
+    "past_the_margin": "late",
     "solver": "faults",
     "encoding": "storing",
     "peak_memory": "storing",
@@ -23,22 +30,25 @@ CASES = {
     "scheduler_loop": "planning",
     "simulation": "simulation",
 }
+ON_HOSTS = {"tall", "traffic", "lost_host", "solver", "encoding"}
 FULL = {
     "rows": 100_000,
     "columns": 2500,
-    "repeats": 30,
-    "kills": 7,
-    "steps": 200,
-    "replace_every": 3,
+    "repeats": 15,
+    "warm_up": 6,
+    "kills": 5,
+    "steps": 150,
+    "fault_every": 1.5,
     "crowd": 1000,
 }
 TOY = {
     "rows": 1200,
     "columns": 60,
     "repeats": 1,
+    "warm_up": 4,
     "kills": 1,
     "steps": 6,
-    "replace_every": 0.3,
+    "fault_every": 0.05,
     "crowd": 8,
 }
 
@@ -60,11 +70,15 @@ def main():
 
     results = {}
     for case in arguments.cases or CASES:
+        if case in ON_HOSTS and why_not():
+            print(f"{case} is skipped: {why_not()}")
+            continue
         results[case] = measure(case, arguments.toy)
         print(report.text(case, results[case]), flush=True)
+        if arguments.out:
+            arguments.out.mkdir(parents=True, exist_ok=True)
+            (arguments.out / "results.json").write_text(json.dumps(results, indent=1))
     if arguments.out:
-        arguments.out.mkdir(parents=True, exist_ok=True)
-        (arguments.out / "results.json").write_text(json.dumps(results, indent=1))
         report.plot(results, arguments.out)
 
 

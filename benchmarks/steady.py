@@ -18,6 +18,7 @@ from benchmarks.common import (
     in_turn,
     matrix,
     scattered,
+    spin,
     vector,
 )
 from dask_cec._planning.speed import work
@@ -63,7 +64,7 @@ def limit(scale):
     Called on a worker's event loop, numpy.dot also stops that worker's chores. In a thread it
     leaves them running, as any real task does.
     """
-    A = matrix(2 * scale.rows, scale.columns)
+    A = matrix(scale.rows, scale.columns)
     w, v = vector(A.shape[1]), vector(len(A))
     height = -(-len(A) // WORKERS)
     with Rig(WORKERS, memory_limit=MEMORY) as rig, cec.encode(A, scale.folder / "a.zarr") as X:
@@ -86,20 +87,14 @@ def limit(scale):
             forward[name] = lambda call=call: np.concatenate(call([w] * WORKERS, transposed=False))
             backward[name] = lambda call=call: sum(call(parts, transposed=True))
         return {
-            "forward": in_turn(forward, A @ w, 2 * scale.repeats),
-            "transposed": in_turn(backward, v @ A, 2 * scale.repeats),
+            "forward": in_turn(forward, A @ w, scale.repeats),
+            "transposed": in_turn(backward, v @ A, scale.repeats),
         }
 
 
 def _pin(core, pid):
     for thread in os.listdir(f"/proc/{pid}/task"):
         os.sched_setaffinity(int(thread), {core})
-
-
-def _spin(core):
-    os.sched_setaffinity(0, {core})
-    while True:
-        pass
 
 
 def noisy_neighbour(scale):
@@ -115,7 +110,7 @@ def noisy_neighbour(scale):
         _pin(cores[0], rig.processes["w0"].pid)
         _pin(cores[-1], rig.processes["w1"].pid)
         for _ in range(2):
-            rig.spawn(_spin, cores[-1])
+            rig.spawn(spin, cores[-1])
 
         excess, optimum = [], []
 
@@ -130,7 +125,7 @@ def noisy_neighbour(scale):
             **{f"equal shares, {way}": run for way, run in both_ways(equal, W).items()},
             "dask.array, even split": lambda: (even @ W).compute(),
         }
-        times = in_turn(contenders, A @ W, scale.repeats, between=sample)
+        times = in_turn(contenders, A @ W, scale.repeats, scale.warm_up, sample)
         return {
             **times,
             "optimum for the measured speeds": median(optimum[-scale.repeats :]),

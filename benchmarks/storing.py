@@ -14,14 +14,13 @@ from benchmarks.common import (
     MEMORY,
     WORKERS,
     check,
-    default_rows,
     matrix,
     persisted,
     scattered,
     timed,
     vector,
 )
-from tests.rig import Rig, until
+from tests.rig import HostRig, Rig, until
 
 
 def _touch(size):
@@ -34,11 +33,15 @@ def _touch(size):
 
 
 def encoding(scale):
-    """Both start from the same persisted dask.array."""
-    A = matrix(scale.rows, scale.columns)
-    w, path = vector(scale.columns), scale.folder / "a.zarr"
-    with Rig(WORKERS, memory_limit=MEMORY) as rig:
-        source = scattered(rig, A, default_rows(A))
+    """Both start from the same persisted dask.array, on hosts that share a disk."""
+    size, widths = scale.rows * scale.columns // 2, (scale.columns, 20)[scale.is_toy :]
+    return {columns: _encoding(matrix(size // columns, columns), scale) for columns in widths}
+
+
+def _encoding(A, scale):
+    w, path = vector(A.shape[1]), scale.folder / "a.zarr"
+    with HostRig(WORKERS, memory_limit=MEMORY) as rig:
+        source = scattered(rig, A, -(-len(A) // (2 * WORKERS)))
         tasks, made = len(rig.scheduler.tasks), []
 
         def plain(**options):
@@ -47,22 +50,24 @@ def encoding(scale):
 
         contenders = {
             "encode": lambda: made.append(cec.encode(source, path)),
-            "encode, from NumPy on the client": lambda: made.append(cec.encode(A, path)),
             "to_zarr and persist": plain,
             "to_zarr and persist, uncompressed": lambda: plain(compressors=None),
         }
-        times = {name: [] for name in contenders}
-        for _ in range(1 if scale.is_toy else 5):
+        times, moved = {name: [] for name in contenders}, {}
+        for _ in range(1 if scale.is_toy else 3):
             for name, contender in contenders.items():
                 _touch(3 * A.nbytes)
+                before = sum(rig.network.traffic().values())
                 times[name].append(timed(contender))
+                # Each byte crosses two links.
+                moved[name] = (sum(rig.network.traffic().values()) - before) // 2
                 check((made[0] @ w).compute(), A @ w)
                 if isinstance(made[0], cec.CodedMatrix):
                     made[0].release()
                 made.clear()
                 until(lambda: len(rig.scheduler.tasks) <= tasks)
                 shutil.rmtree(path)
-    return {name: median(seconds) for name, seconds in times.items()}
+    return {name: {"seconds": median(times[name]), "bytes": moved[name]} for name in times}
 
 
 def _kilobytes(pid, field):
@@ -72,7 +77,7 @@ def _kilobytes(pid, field):
 def peak_memory(scale):
     """The highest rise of any worker's resident memory, less its shard, in bytes."""
     results = {}
-    for rows in scale.rows // 5, 2 * scale.rows:
+    for rows in (scale.rows // 5, scale.rows)[scale.is_toy :]:
         A = matrix(rows, scale.columns)
         w, v, path = vector(scale.columns), vector(rows), scale.folder / f"{rows}.zarr"
         source = zarr.create_array(

@@ -18,15 +18,11 @@ def run(module, *arguments):
 
 
 @pytest.mark.timeout(500)
-@pytest.mark.skipif(why_not() is not None, reason=str(why_not()))
 def test_benchmarks_at_toy_size(tmp_path):
     """Each case raises if any contender's answer is wrong."""
+    plots = {"spread.png"} if why_not() else {"spread.png", "faults.png", "columns.png"}
     assert "nan" not in run("run", "--toy", "--out", tmp_path)
-    assert {path.name for path in tmp_path.glob("*.png")} == {
-        "faults.png",
-        "columns.png",
-        "spread.png",
-    }
+    assert {path.name for path in tmp_path.glob("*.png")} == plots
     found = json.loads((tmp_path / "results.json").read_text())["after_a_kill"]
     assert found["bytes read from the store"] == 0
 
