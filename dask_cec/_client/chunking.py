@@ -1,6 +1,5 @@
 """How a lazy product's tall side is cut."""
 
-import math
 from collections.abc import Sequence
 from typing import Literal
 
@@ -13,7 +12,7 @@ from dask_cec._planning.memory import Room
 Chunks = int | Literal["auto"] | None
 
 # A product on fewer bytes than this costs more in messages than it saves.
-_SMALLEST_RANGE = 1 << 20
+SMALLEST_RANGE = 1 << 20
 
 
 def cut(rows: int, row_bytes: int, chunks: Chunks, room: Room, workers: int) -> tuple[int, ...]:
@@ -22,7 +21,7 @@ def cut(rows: int, row_bytes: int, chunks: Chunks, room: Room, workers: int) -> 
         return (rows,)
     if chunks is None or (isinstance(chunks, str) and chunks == "auto"):
         largest = min(room.chunk, parse_bytes(dask.config.get("array.chunk-size")))
-        count = max(min(workers, rows * row_bytes // _SMALLEST_RANGE), 1)
+        count = max(min(workers, rows * row_bytes // SMALLEST_RANGE), 1)
         height = max(1, min(-(-rows // count), largest // row_bytes))
     elif isinstance(chunks, int) and chunks == -1:  # as in Dask
         height = max(rows, 1)
@@ -37,12 +36,12 @@ def cut(rows: int, row_bytes: int, chunks: Chunks, room: Room, workers: int) -> 
     return tuple(min(height, rows - start) for start in range(0, max(rows, 1), height))
 
 
-def groups(heights: Sequence[float], row_bytes: int) -> list[slice]:
-    """Join an operand's small chunks into runs. If any height is unknown, they are one run."""
-    runs, first, size = [], 0, 0.0
-    for number, height in enumerate(heights if not math.isnan(sum(heights)) else (), 1):
+def groups(heights: Sequence[int], row_bytes: int) -> list[slice]:
+    """Join an operand's small chunks into runs."""
+    runs, first, size = [], 0, 0
+    for number, height in enumerate(heights, 1):
         size += height * row_bytes
-        if size >= _SMALLEST_RANGE and number < len(heights):
+        if size >= SMALLEST_RANGE and number < len(heights):
             runs.append(slice(first, number))
-            first, size = number, 0.0
+            first, size = number, 0
     return [*runs, slice(first, len(heights))]

@@ -2,8 +2,9 @@
 
 import math
 import uuid
+from collections.abc import Iterator
 from functools import partial
-from itertools import accumulate, cycle
+from itertools import accumulate, cycle, pairwise, starmap
 from typing import Any
 
 import dask.array as da
@@ -12,7 +13,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 
 from dask_cec._client import inputs, travel
-from dask_cec._client.chunking import Chunks, cut, groups
+from dask_cec._client.chunking import SMALLEST_RANGE, Chunks, cut, groups
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._coding.operand import result_dtype
 from dask_cec._planning.products import Job, span_rows
@@ -23,6 +24,9 @@ from dask_cec._protocol.messages import MatrixSpec
 from dask_cec._protocol.routes import Route, RoutedTask
 from dask_cec._types import Array
 from dask_cec._worker import tasks
+
+# A larger operand is not copied into each of many tasks, since tasks cannot spill.
+_SMALL_OPERAND = 1 << 16
 
 
 def product(
@@ -63,13 +67,10 @@ class _LazyProduct:
             if len(heights) > 1 or not room.fits_as_one_chunk(rows * row_bytes):
                 return self._forward_by_ranges(heights)
             return self._by_row_blocks()
-        if isinstance(self._given, np.ndarray) and not room.fits_as_one_chunk(2 * rows * row_bytes):
-            heights = cut(rows, row_bytes, "auto", room, workers)
-            self._given = da.from_array(
-                self._given.copy(), (heights, -1)[: self._given.ndim], name=False
-            )
-            self._graph, self._blocks = internals.graph_of(self._given)
-        whole = self._transposed_by_ranges() if self._graph is not None else self._by_row_blocks()
+        if isinstance(self._given, np.ndarray) and rows * row_bytes < 2 * SMALLEST_RANGE:
+            whole = self._by_row_blocks()
+        else:
+            whole = self._transposed_by_ranges()
         if chunks is None or len(heights := cut(width, row_bytes, chunks, room, workers)) == 1:
             return whole
         in_chunks: da.Array = internals.rechunked(whole, (heights[0], -1)[: whole.ndim])
@@ -89,12 +90,13 @@ class _LazyProduct:
         internals.skip_finalize(array)
         return array
 
-    def _forward_operand(self) -> Any:
+    def _forward_operand(self, *, shared: bool = False) -> Any:
         """Return the operand, or a reference to the task that puts its blocks together."""
-        if self._graph is None:
+        if self._graph is None and not shared:
             # Inside the tasks rather than a task of its own, which would cost a scheduling round.
             return self._matrix.operand(np.asarray(self._given), transposed=self._transposed)
-        (key,) = self._add("operand", [(tasks.prepare, self._route(), _references(self._blocks))])
+        blocks = self._given.copy() if self._graph is None else _references(self._blocks)
+        (key,) = self._add("operand", [(tasks.prepare, self._route(), blocks)])
         return TaskRef(key)
 
     def _by_row_blocks(self) -> da.Array:
@@ -119,36 +121,50 @@ class _LazyProduct:
 
     def _forward_by_ranges(self, heights: tuple[int, ...]) -> da.Array:
         """Each chunk is a whole product on its rows, and the workers take turns to decode."""
-        operand, ends = self._forward_operand(), accumulate(heights)
-        places = cycle([worker.shards[0] for worker in self._workers] or [None])
+        operand = self._forward_operand(shared=self._given.nbytes > _SMALL_OPERAND)
         calls = [
-            (tasks.forward_range, self._driving(n, next(places)), operand, range(end - height, end))
-            for n, (height, end) in enumerate(zip(heights, ends, strict=True))
+            (tasks.forward_range, self._driving(number, shard), operand, rows)
+            for number, (rows, shard) in enumerate(self._in_turn(heights))
         ]
         return self._array("range", calls, heights)
+
+    def _in_turn(self, heights: tuple[int, ...]) -> Iterator[tuple[range, int | None]]:
+        """Pair each run of rows with a shard, whose holder is to drive it."""
+        ranges = starmap(range, pairwise(accumulate(heights, initial=0)))
+        return zip(ranges, cycle([worker.shards[0] for worker in self._workers] or [None]))
 
     def _driving(self, number: int, shard: int | None = None) -> Route:
         return self._route(shard, is_last=True, drives=True, counts=not number)
 
     def _transposed_by_ranges(self) -> da.Array:
         """The operand's chunks stay where they are, and a worker gets only its own weights."""
-        assert isinstance(self._given, da.Array)
-        heights, width = self._given.chunks[0], self._matrix.shape[1]
-        runs = groups(heights, self._columns * self._given.dtype.itemsize)
-        starts = [0, *accumulate(heights)]
-        calls: list[tuple[Any, ...]] = []
-        for number, run in enumerate(runs):
-            is_known = not math.isnan(starts[-1])
-            rows = range(starts[run.start], starts[run.stop]) if is_known else None
-            blocks = _references(self._blocks[run])
-            calls.append((tasks.transposed_range, self._driving(number), blocks, rows))
+        given, (height, width) = self._given, self._matrix.shape
+        row_bytes = self._columns * given.dtype.itemsize
+        parts: list[tuple[Any, range | None, int | None]]
+        if isinstance(given, np.ndarray):
+            heights = cut(height, row_bytes, "auto", self._room, max(1, len(self._workers)))
+            parts = [(given[r.start : r.stop].copy(), r, n) for r, n in self._in_turn(heights)]
+        elif math.isnan(given.shape[0]):
+            what = "An operand whose chunks are of unknown size"
+            self._room.require(2 * height * row_bytes, what, "Call its compute_chunk_sizes() first")
+            parts = [(_references(self._blocks), None, None)]
+        else:
+            starts = [0, *accumulate(given.chunks[0])]
+            parts = [
+                (_references(self._blocks[run]), range(starts[run.start], starts[run.stop]), None)
+                for run in groups(given.chunks[0], row_bytes)
+            ]
+        calls: list[tuple[Any, ...]] = [
+            (tasks.transposed_range, self._driving(number, shard), blocks, rows)
+            for number, (blocks, rows, shard) in enumerate(parts)
+        ]
         if len(calls) > 1:
             keys = self._add("part", calls)
             while len(keys) > 1:
                 # As a tree, so that no worker holds more parts than one product has.
                 step = max(2, min(len(self._workers), 16))
                 sums = [_references(keys[n : n + step]) for n in range(0, len(keys), step)]
-                calls = [(tasks.add_up, self._route(), parts) for parts in sums]
+                calls = [(tasks.add_up, self._route(is_last=True), parts) for parts in sums]
                 keys = self._add(f"sum{len(keys)}", calls) if len(calls) > 1 else []
         return self._array("transposed", calls, (width,))
 

@@ -50,6 +50,12 @@ class Operand:
     def __sizeof__(self) -> int:
         return self.values.nbytes
 
+    @classmethod
+    def identity(cls, matrix_shape: tuple[int, int], matrix_dtype: np.dtype[Any]) -> "Operand":
+        """Stand for the identity with no rows at all: workers then send their shards' own."""
+        values = np.empty((0, max(1, matrix_shape[1])), matrix_dtype)
+        return cls(values, None, matrix_shape, np.result_type(matrix_dtype, np.float64))
+
     def for_rows(self, rows: int) -> "Operand":
         """Return the same operand of ``X @ w``, for a matrix with this many rows."""
         return replace(self, shape=(rows, *self.shape[1:]))

@@ -5,9 +5,8 @@ tasks brought. Going around a late worker is harmless, since every piece counts 
 """
 
 import asyncio
-import math
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,9 +27,11 @@ from dask_cec._protocol.messages import Answer, Report, Sample, View
 
 Warn = Callable[[str], None]
 
-_SLOW_NETWORK = 50e6  # bytes a second
+_SLOW_NETWORK, _SLOW_STORE = 50e6, 5e6  # bytes a second
 # A worker that failed is asked again after this long, if the scheduler still lists it.
 _REST_SECONDS = 0.25
+# A read that outlasts a slow store by this, or by the timeout if that is more, has hung.
+_STORE_SECONDS = 30.0
 
 
 @dataclass
@@ -41,11 +42,16 @@ class _Round:
     allowance: float
     # How many answers it takes for the round to say how long such a product lasts; 0 if none do.
     telling: int
+    kind: Hashable
     answers: list[float] = field(default_factory=list)
+    # If row data had to be sent: its bytes, and the time allowed besides.
+    supplies: int = 0
+    grace: float = 0.0
 
     @property
     def due(self) -> float:
-        return self.began + beside_peers(self.allowance, max(self.answers, default=0))
+        allowance = self.allowance + self.grace + self.supplies / _SLOW_NETWORK
+        return self.began + beside_peers(allowance, max(self.answers, default=0))
 
 
 @dataclass(eq=False)
@@ -79,6 +85,7 @@ class Engine:
         self._passed: set[str] = set()
         self._resting: dict[str, float] = {}
         self._starved = 0.0
+        self._failed_reads: list[float] = []
 
     def run(self, *, resumed: bool = False) -> Report:
         """Complete the product. ``resumed`` says that its first round was somebody else's."""
@@ -101,6 +108,9 @@ class Engine:
         if new := overdue - self._doubted:
             self._doubted |= new
             self._link.doubt(new)
+        hung = any(r.job.from_store and r.round.due <= now for r in self._requests)
+        if view.readers and (hung or self._store_keeps_failing(len(view.readers), now)):
+            raise not_enough_shards(view.live_shards, self._needed, self._timeout)
         jobs, expected = self._decide(view, overdue, now)
         if jobs is None:
             self._starve(view, now)
@@ -116,12 +126,21 @@ class Engine:
         self._collect()
         return not self._product.is_complete()
 
+    def _store_keeps_failing(self, readers: int, now: float) -> bool:
+        """A store may show itself and yet give no chunk, however often it is asked."""
+        return len(self._failed_reads) > readers and now - self._failed_reads[0] >= self._timeout
+
     def _decide(
         self, view: View, overdue: set[str], now: float
     ) -> tuple[dict[str, Job] | None, list[_Request]]:
         """Plan without the late workers if possible, and otherwise keep waiting for them."""
         readers = [a for a in view.readers or () if self._resting.get(a, 0) <= now]
         listed = {worker.address for worker in view.workers}.union(readers)
+        hopeful = [
+            r
+            for r in self._requests
+            if r.address in ((view.readers or ()) if r.job.from_store else listed)
+        ]
         late = self._link.late(view) | self._passed
         if self._usable is not None:
             late |= listed.difference(self._usable)
@@ -130,7 +149,7 @@ class Engine:
         choices = [frozenset[str]()] if patient else [late | overdue, late, frozenset()]
         for avoid in dict.fromkeys(choices):
             workers = [w for w in self._rested(view, now) if w.address not in avoid]
-            expected = [r for r in self._requests if r.address in listed and r.address not in avoid]
+            expected = [r for r in hopeful if r.address not in avoid]
             jobs = self._product.needs(workers, [request.job for request in expected], readers)
             if jobs is not None:
                 self._passed |= avoid.intersection(request.address for request in self._requests)
@@ -146,17 +165,21 @@ class Engine:
         if view.readers:
             if self._warn is not None and self._link.is_first_to_find_it_short():
                 self._warn(reading_from_the_store(view.live_shards, self._needed))
-            allowance = math.inf
+            allowance = max(self._timeout, _STORE_SECONDS) + self._store_seconds(jobs)
         else:
             allowance = self._link.timings.allowance(self._product.kind) or first_allowance(
                 max(self._predict(jobs[w.address], w) for w in view.workers if w.address in jobs),
                 self._link.spec.settings.grace,
             )
         telling = len(jobs) if not (self._rounds or view.readers) else 0
-        this = _Round(time.monotonic(), allowance, telling)
+        this = _Round(time.monotonic(), allowance, telling, self._product.kind)
         self._rounds += 1
         self._requests += (new := [_Request(address, job, this) for address, job in jobs.items()])
         return new
+
+    def _store_seconds(self, jobs: Mapping[str, Job]) -> float:
+        matrix = self._product.matrix
+        return max(job.rows for job in jobs.values()) * matrix.shape[1] * 16 / _SLOW_STORE
 
     def _predict(self, job: Job, worker: LiveWorker) -> float:
         columns = job.columns
@@ -208,16 +231,17 @@ class Engine:
 
     async def _ask(self, request: _Request) -> Answer:
         answer: Answer = await self._link.calls.call(request.address, "multiply", request.job)
+        this = request.round
         while answer.lacking:
             # Sending row data is no lateness, and says nothing of how long a step takes.
             job = self._product.supplied(request.job, answer.lacking)
-            request.round.allowance += self._link.spec.settings.grace + job.nbytes / _SLOW_NETWORK
-            request.round.telling = 0
+            this.supplies += job.nbytes
+            this.telling, this.grace = 0, self._link.spec.settings.grace
             answer = await self._link.calls.call(request.address, "multiply", job)
         if _is_whole(request, answer):
-            request.round.answers.append(time.monotonic() - request.round.began)
-            if len(request.round.answers) == request.round.telling:
-                self._link.timings.record(self._product.kind, request.round.answers)
+            this.answers.append(time.monotonic() - this.began)
+            if len(this.answers) == this.telling:
+                self._link.timings.record(this.kind, this.answers)
         return answer
 
     def _collect(self) -> None:
@@ -239,6 +263,9 @@ class Engine:
             if answer.pieces is not None:
                 self._product.pieces.append(answer.pieces)
                 self._report.samples += Sample.of(request.address, answer)
+            if request.job.from_store:
+                failed = answer.pieces is None
+                self._failed_reads = [*self._failed_reads, time.monotonic()] if failed else []
             if not _is_whole(request, answer):
                 self._resting[request.address] = time.monotonic() + _REST_SECONDS
 

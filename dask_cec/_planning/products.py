@@ -135,10 +135,10 @@ class PlanningMatrix:
         spans: Array,
         operand: Array,
         attempt: tuple[int, int] | None = None,
-        readers: Sequence[str] = (),
+        from_store: bool = False,
     ) -> Job:
         return Job(
-            spans, operand, attempt, bool(readers), self.first, self.data_only and not readers
+            spans, operand, attempt, from_store, self.first, self.data_only and not from_store
         )
 
     def operand(self, given: Array, *, transposed: bool) -> Operand:
@@ -204,7 +204,7 @@ class Forward(Multiplication):
         if plan is None:
             return None
         return {
-            address: self.matrix.job(job, self.operand.values, None, readers)
+            address: self.matrix.job(job, self.operand.values, None, address in readers)
             for address, job in plan.jobs.items()
         }
 
@@ -278,7 +278,7 @@ class Transposed(Multiplication):
             with np.errstate(all="ignore"):
                 operand = np.concatenate(parts, dtype=self.matrix.dtype)
             jobs[address] = self.matrix.job(
-                spans, operand, (self._attempts, len(plan.jobs)), readers
+                spans, operand, (self._attempts, len(plan.jobs)), address in readers
             )
         return jobs
 

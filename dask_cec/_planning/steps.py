@@ -114,7 +114,7 @@ class Step(Product[Sum]):
         holder = {n: w.address for w in workers for n in w.shards if n < count}
         can_drive = bool(readers) or sum(len(worker.shards) for worker in workers) >= count
         coming = _disjoint([*self.pieces, *expected])
-        if not coming and not self._by_ranges:
+        if not coming and not self._by_ranges and can_drive:
             self._by_ranges = len(holder) < count or self._are_ranges_quicker(workers)
 
         spans: dict[str, list[Span]] = defaultdict(list)

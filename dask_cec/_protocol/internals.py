@@ -27,6 +27,7 @@ from dask.base import get_scheduler
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.typing import Key
+from dask.utils import deepmap
 from distributed import Client, Scheduler, SpecCluster, Worker, WorkerPlugin
 from distributed.core import ConnectionPool, Status, clean_exception, error_message
 from distributed.protocol import Serialize, Serialized, deserialize
@@ -131,6 +132,10 @@ def _join_here(array: da.Array, **options: Any) -> Any:
     get = get_scheduler(scheduler=options.pop("scheduler", None), collections=[array])
     options.pop("traverse", None)
     graph, keys = graph_of(array, optimized=options.pop("optimize_graph", True))
+    name, blocks = f"cec-result-{uuid.uuid4().hex}", list(flatten(keys))
+    if all(isinstance(graph.get(key), UnfusedTask) for key in blocks):
+        own = [graph[key].in_place_of_finalize((name, *key[1:])) for key in blocks]
+        graph, keys = extended(graph, name, own), deepmap(lambda key: (name, *key[1:]), keys)
     return concatenate3(get(graph, keys, **options))
 
 
@@ -354,7 +359,8 @@ async def release_at(pool: ConnectionPool, address: str, *, is_worker: bool) -> 
 
 def forget_connections(pool: ConnectionPool, address: str) -> None:
     """Close idle connections to a worker that has gone; a client's pool keeps them for ever."""
-    if not pool.occupied.get(address):
+    # Removing the address would also break off whoever is connecting to it.
+    if not (pool.occupied.get(address) or pool._connecting.get(address)):
         pool.remove(address)
 
 

@@ -17,7 +17,7 @@ from distributed import Scheduler
 from distributed.scheduler import TaskState, WorkerState
 
 from dask_cec._protocol import internals, rpc
-from dask_cec._protocol.routes import route_of
+from dask_cec._protocol.routes import Route, route_of
 
 UNDER_WAY = frozenset({"waiting", "queued", "no-worker", "processing"})
 # A user's task that holds the GIL freezes every worker that it is moved to.
@@ -76,9 +76,11 @@ class SchedulerEviction:
         self.forget_ended()
         _Sweep(self._scheduler, self._is_target, self._histories).run(frozen, awaited)
 
-    def go_around(self, late: set[WorkerState], awaited: Collection[TaskState]) -> None:
-        """Do the same for workers that are only late, but touch no task that is not our own."""
-        _Sweep(self._scheduler, self._is_target, {}).run(late, awaited)
+    def go_around(
+        self, target: str, late: set[WorkerState], awaited: Collection[TaskState]
+    ) -> None:
+        """Do the same for workers that are only late, touching only one matrix's own tasks."""
+        _Sweep(self._scheduler, self._is_target, {}, target).run(late, awaited)
 
 
 @dataclass
@@ -88,6 +90,7 @@ class _Sweep:
     _scheduler: Scheduler
     _is_target: Callable[[str], bool]
     _histories: Mapping[Key, _History]
+    _only: str | None = None
 
     def run(self, frozen: set[WorkerState], awaited: Collection[TaskState]) -> None:
         held = {t for w in frozen for t in w.has_what if t.waiters or t in awaited}
@@ -117,8 +120,12 @@ class _Sweep:
             order = {"op": rpc.CALL_OFF_FETCH, "source": source, "keys": keys}
             self._scheduler.worker_send(address, order)
 
+    def _route(self, task: TaskState) -> Route | None:
+        route = route_of(task.run_spec)
+        return route if route is not None and self._only in (None, route.target) else None
+
     def _is_steerable(self, task: TaskState) -> bool:
-        return task.key in self._histories or route_of(task.run_spec) is not None
+        return task.key in self._histories or self._route(task) is not None
 
     def _can_run_elsewhere(self, task: TaskState, frozen: set[WorkerState]) -> bool:
         allowed = None if task.loose_restrictions else self._scheduler.valid_workers(task)
@@ -126,7 +133,7 @@ class _Sweep:
         return not task.actor and not places <= frozen
 
     def _may_move(self, task: TaskState, frozen: set[WorkerState], lost: set[TaskState]) -> bool:
-        if route_of(task.run_spec) is not None:
+        if self._route(task) is not None:
             return True
         history = self._histories.get(task.key)
         return (
@@ -147,7 +154,7 @@ class _Sweep:
                 return False
             if task.who_wants and not (awaited and task is result):
                 return False
-            if (route := route_of(task.run_spec)) is not None:
+            if (route := self._route(task)) is not None:
                 return self._is_target(route.target)
             seconds = self._histories.get(task.key, _History()).seconds
             return seconds < _CHEAP_SECONDS and self._can_run_elsewhere(task, frozen)

@@ -274,38 +274,41 @@ class SchedulerSteering:
             internals.run_again(self._scheduler, [steered.task.key for steered in movable])
 
     def evict(self) -> None:
-        frozen, views = self._roster.frozen, [matrix.view for matrix in self._matrices.values()]
-        if frozen:
+        if frozen := self._roster.frozen:
             self._eviction.evict(frozen, self._awaited)
-        if late := {s for s in self._roster.late if any(s.address in view.late for view in views)}:
-            self._eviction.go_around(late | frozen, self._awaited)
+        for target, matrix in self._matrices.items():
+            if late := {state for state in self._roster.late if state.address in matrix.view.late}:
+                self._eviction.go_around(target, late | frozen, self._awaited)
 
     async def _gather(self, keys: Collection[Key], fetch: internals.Gather) -> Any:
-        """Fetch results for a client. If a private one is computed again meanwhile, follow it."""
-        steered = self.tasks.get(next(iter(keys))) if len(keys) == 1 else None
-        if steered is None or not steered.route.is_private:
+        """Fetch results for a client. If private ones are computed again meanwhile, follow them."""
+        private = [s for s in map(self.tasks.get, keys) if s is not None and s.route.is_private]
+        if not private:
             return await fetch()
-        task, fetching = steered.task, None
+        tasks, fetching = [steered.task for steered in private], None
         try:
             while True:
-                change = self._awaited[task] = asyncio.get_running_loop().create_future()
-                if task.state in UNDER_WAY:
+                change = asyncio.get_running_loop().create_future()
+                self._awaited.update(dict.fromkeys(tasks, change))
+                if any(task.state in UNDER_WAY for task in tasks):
                     await change
                     continue
                 fetching = self._background.spawn(fetch())
-                if (matrix := self._matrices.get(steered.route.target)) is not None:
-                    self._deadlines.begin(task, steered.route, matrix)
-                    if self._roster.late:
-                        self._review_soon()
+                for steered in private:
+                    if (matrix := self._matrices.get(steered.route.target)) is not None:
+                        self._deadlines.begin(steered.task, steered.route, matrix)
+                if self._roster.late:
+                    self._review_soon()
                 await asyncio.wait([fetching, change], return_when=asyncio.FIRST_COMPLETED)
                 if fetching.done():
-                    if matrix is not None and (took := self._deadlines.end(task)) is not None:
+                    if matrix is not None and (took := self._deadlines.end(tasks[-1])) is not None:
                         matrix.timings.record(took[0], [took[1]])
                     return fetching.result()
                 fetching.cancel()
         finally:
-            self._awaited.pop(task, None)
-            self._deadlines.end(task)
+            for task in tasks:
+                self._awaited.pop(task, None)
+                self._deadlines.end(task)
             if fetching is not None:
                 fetching.cancel()
 

@@ -47,6 +47,8 @@ def multiply(shards: Mapping[int, Array], job: Job, helpers: Executor, threads: 
     operand = job.operand if job.operand.flags.aligned else job.operand.copy()
     blocks = [shards[shard][job.first + start : job.first + stop] for shard, start, stop in here]
     rows, columns = sum(map(len, blocks)), operand.shape[1]
+    if not len(operand):  # the identity
+        return Answer(Pieces(np.array(here), np.concatenate(blocks)))
     shard_rows, width = shards[here[0][0]].shape
     parts = max(1, min(threads, rows, rows * width * columns // ELEMENTS_PER_THREAD))
     if job.repeatable:

@@ -66,7 +66,7 @@ class WorkerMatrix:
         try:
             if isinstance(job, StepJob):
                 return self._step(job)
-            if job.from_store:
+            if job.from_store and not self.shards.keys() >= set(job.spans[:, 0].tolist()):
                 reader, link = self.open()
                 exponents = link.matrix.exponents
                 return streaming.multiply(self.shards, job, reader, exponents, self._multiply)

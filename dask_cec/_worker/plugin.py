@@ -42,7 +42,7 @@ class CECWorkerPlugin(WorkerPlugin):
         # Not Dask's threads: a one-thread worker's last task asks this very worker for pieces.
         self._callers = ThreadPoolExecutor(threads, "cec-product")
         self._helpers = ThreadPoolExecutor(threads, "cec-kernel")
-        # A step on a range waits for the other workers' products, and for this one's.
+        # For jobs that wait: for the store, or for products on a range, this worker's too.
         self._drivers = ThreadPoolExecutor(threads + 3, "cec-range")
         self._loader = ThreadPoolExecutor(1, "cec-load")
         self._loading = 0
@@ -141,7 +141,9 @@ class CECWorkerPlugin(WorkerPlugin):
         threads, width = self._callers, matrix.spec.manifest.layout.shard_shape[1]
         if isinstance(job, StepJob):
             threads = self._drivers if drives(matrix.shards, job) else threads
-        elif job.rows * width * job.columns < kernel.ELEMENTS_PER_THREAD and not job.from_store:
+        elif job.from_store:
+            threads = self._drivers
+        elif job.rows * width * job.columns < kernel.ELEMENTS_PER_THREAD:
             return matrix.compute(job)
         return await asyncio.get_running_loop().run_in_executor(threads, matrix.compute, job)
 

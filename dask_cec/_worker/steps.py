@@ -83,7 +83,7 @@ class WorkerStep:
         columns = max(1, self.job.columns)
         height = min(_SLAB_BYTES // row_bytes, _FOLDED_AT_ONCE // columns)
         # With many columns, arithmetic outweighs memory, and BLAS wants taller slabs.
-        height = max(height, min(16 * columns, 512), 1)
+        height = max(height, min(16 * columns, 512, _SLAB_BYTES // columns), 1)
         return (slice(first, min(first + height, stop)) for first in range(start, stop, height))
 
     def _tally(self, span: Span, rounding: float = 0.0) -> "_Tally":
@@ -128,8 +128,7 @@ class WorkerStep:
     def _drive(self, driver: Driver, blocks: list[int], start: int, stop: int) -> Sum:
         """Get the range's rows of ``X @ w`` from all the workers, and send its weights back."""
         (rows, width), count, job = self.matrix.shape, self.matrix.code.data_shards, self.job
-        double = np.result_type(self.matrix.dtype, np.float64)
-        w = self._w or self.matrix.operand(np.eye(width, dtype=double), transposed=False)
+        w = self._w or Operand.identity((rows, width), self.matrix.dtype)
         height = max(1, driver.room.slab // (count * 16 * max(1, job.columns)))
         rounding, total = float(np.finfo(self.matrix.dtype).eps), Sum()
         tallies = {block: self._tally((block, start, stop), rounding) for block in blocks}

@@ -1,5 +1,7 @@
 """Results in several chunks, and products that would not fit a worker."""
 
+import pickle
+
 import dask
 import dask.array as da
 import numpy as np
@@ -66,6 +68,7 @@ def test_a_result_larger_than_any_worker(new_rig, rng):
     for use, message in [
         (lambda: cec.coded_matvec(X, W, chunks=20_000), "a chunk of the result needs 480000000 b"),
         (lambda: X @ wide, "5,000,000 columns of length 4 needs 320000000 bytes"),
+        (lambda: X.T @ y[y[:, 0] < 1e9], "unknown size needs 640000000 bytes"),
         (lambda: X.matmat(wide), "5,000,000 columns"),
         (lambda: X.gram() @ wide, "5,000,000 columns"),
     ]:
@@ -73,3 +76,14 @@ def test_a_result_larger_than_any_worker(new_rig, rng):
             use()
     assert len(rig.scheduler.running) == 3
     assert X.status()._snapshot.recoveries == 0
+
+
+def test_no_task_carries_a_whole_large_operand(rig, rng):
+    A, W = rng.standard_normal((70_000, 40)), rng.standard_normal((40, 300))
+    X, V = cec.encode(A), rng.standard_normal((70_000, 8))
+    back = X.T @ V
+    assert max(len(pickle.dumps(task)) for task in dict(back.dask).values()) < V.nbytes / 3
+    assert_product(back.compute(), A.T, V)
+    y = cec.coded_matvec(X, W, chunks=1000)
+    assert sum(len(pickle.dumps(task)) for task in dict(y.dask).values()) < 2 * W.nbytes
+    assert_product(y[-1500:].compute(), A[-1500:], W)

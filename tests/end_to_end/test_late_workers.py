@@ -74,18 +74,36 @@ def test_a_stopped_worker_is_gone_around_and_skipped_until_it_answers(cluster, A
     assert X.status().tolerates == 1
 
 
-@pytest.mark.parametrize("holding", ["a finished piece", "the decode", "the result"])
+@pytest.mark.parametrize("holding", ["a finished piece", "the decode", "the result", "a chunk"])
 def test_a_lazy_product_goes_around_whatever_the_worker_has(cluster, A, w, tmp_path, holding):
     rig, X = cluster
-    warm_up(rig, X, lambda w: (X @ w).compute(), A)
+    chunks = 300 if holding == "a chunk" else None
+    warm_up(rig, X, lambda w: cec.coded_matvec(X, w, chunks).compute(), A)
     if holding == "a finished piece":
         rig.run("w2", trap_fetch, STOP)
     else:
         rig.client.run(
             trap_first_decode if holding == "the decode" else trap_result_fetch, tmp_path, STOP
         )
-    assert_product((X @ w).compute(), A, w)
+    assert_product(cec.coded_matvec(X, w, chunks).compute(), A, w)
     assert coordinator(rig).roster.late
+
+
+def test_a_matrix_that_cannot_spare_a_late_worker_leaves_its_task_there(cluster, A, w):
+    rig, X = cluster
+    with dask.config.set({"cec.grace": "1h"}):
+        tight = cec.encode(A, tolerate=0)
+    warm_up(rig, X, X.matvec, A)
+    rig.send("w0", STOP)
+    y = rig.client.compute(tight @ w)
+    (task,) = until(lambda: list(rig.scheduler.workers[rig.address("w0")].processing))
+    run = task.run_id
+    assert_product(X.matvec(w), A, w)
+    until(lambda: X._matrix.link().fresh().late)
+    assert_product((X @ w).compute(), A, w)
+    assert task.run_id == run
+    rig.send("w0", CONT)
+    assert_product(y.result(), A, w)
 
 
 def test_a_late_worker_keeps_everybody_elses_tasks(cluster, A, w):

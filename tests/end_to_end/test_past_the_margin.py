@@ -17,6 +17,7 @@ from support import (
     counts,
     flip_a_bit,
     hide,
+    in_thread,
     resident_bytes,
     until_holders,
 )
@@ -94,3 +95,29 @@ def test_reading_takes_bounded_memory(new_rig, rng):
     rig.run("w2", tracemalloc.start)
     np.testing.assert_allclose(X.rmatvec(X.matvec(A[0])), A.T @ (A @ A[0]), atol=1e-6)
     assert 500_000 < rig.run("w2", tracemalloc.get_traced_memory)[1] < A.nbytes / 8
+
+
+def spoil_chunk_reads(folder, hang):
+    from dask_cec._worker import streaming
+
+    def read(*arguments):
+        until(lambda: not hang or (folder / "open").exists(), timeout=170)
+        raise ConnectionResetError
+
+    streaming.scaled_chunk = read
+
+
+@pytest.mark.filterwarnings("ignore:.*shards are live")
+def test_a_store_that_gives_no_chunks_times_out_and_one_that_hangs_is_left(new_rig, A, w, tmp_path):
+    rig = new_rig(4)
+    X = cec.encode(A, sigma=1, timeout="300ms")
+    rig.kill("w0", "w1")
+    rig.client.run(spoil_chunk_reads, tmp_path, False)
+    with pytest.raises(cec.NotEnoughShardsError):
+        X.matvec(w)
+
+    rig.client.run(spoil_chunk_reads, tmp_path, True)
+    product = in_thread(X.matvec, w)
+    until(lambda: X._matrix.link().calls._open)
+    rig.add()
+    assert_product(product.result(), A, w)

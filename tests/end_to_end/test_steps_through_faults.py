@@ -1,5 +1,7 @@
 """Steps meet the faults that products do. The store is out of reach unless a test says not."""
 
+import tracemalloc
+
 import dask
 import numpy as np
 import pytest
@@ -125,3 +127,12 @@ def test_the_traffic_of_a_step_follows_the_columns(new_hosts, store, rng):
     assert busiest((X.T @ cec.coded_matvec(X, w, chunks=75_000)).compute) < 1.7 * tall
     rig.kill("w0")
     assert tall / 2 < busiest(step) < 1.2 * tall
+
+
+def test_the_moments_of_a_wide_matrix_take_bounded_memory_after_a_loss(new_rig, rng):
+    rig, A = new_rig(3), rng.standard_normal((7, 30_000))
+    X = cec.encode(A, sigma=1)
+    rig.kill("w0")
+    rig.run("w1", tracemalloc.start)
+    np.testing.assert_allclose(X.std(axis=0), A.std(axis=0), rtol=1e-9)
+    assert 0 < rig.run("w1", tracemalloc.get_traced_memory)[1] < 10 * A.nbytes
