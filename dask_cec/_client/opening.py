@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from distributed import Client
+from numpy.typing import DTypeLike
 
 from dask_cec._client import inputs
 from dask_cec._client.feedback import warn
@@ -43,6 +44,7 @@ def encode(
     A: Any,
     store: StoreLike | None = None,
     *,
+    dtype: DTypeLike | None = None,
     tolerate: int = 1,
     data_shards: int | None = None,
     sigma: int | Mapping[Any, int] | None = None,
@@ -61,6 +63,10 @@ def encode(
     store
         A path, URL or Zarr store that the client and every worker can reach. By default a
         temporary folder, which `CodedMatrix.release` removes.
+    dtype
+        The type to keep the matrix in: float32, float64, complex64 or complex128. ``A`` is
+        converted a stripe at a time. By default it is the smallest of them that holds ``A``'s
+        floats, and float64 for integers.
     tolerate
         How many workers may be lost at once. Healing and scale-down keep this margin. Unless
         it is 0, they also cover the loss of ``cec.tolerate-domains`` hosts or other domains.
@@ -103,8 +109,8 @@ def encode(
     if store is None and storage_options:
         raise ValueError("storage_options apply only to a URL; pass one as the store.")
     client = find_client(client)
-    source = as_source(A, settings.stripe_bytes, client.get)
-    shape, dtype = source.shape, working_dtype(source.dtype)
+    source = as_source(A, settings.stripe_bytes, client.get, dtype)
+    shape, kept = source.shape, working_dtype(source.dtype)
     install_plugin(client)
 
     with ExitStack() as on_failure:
@@ -119,7 +125,7 @@ def encode(
         draft.begin()
 
         def layout_for(count: int, stripe_bytes: int = settings.stripe_bytes) -> Layout:
-            return Layout.new(draft.generation, shape, dtype, count, stripe_bytes)
+            return Layout.new(draft.generation, shape, kept, count, stripe_bytes)
 
         with ClientReservation(client, draft.location, draft.generation, settings) as reservation:
             survey, rule, sizing = reservation.gather(

@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 
 from dask_cec._client import inputs, travel
+from dask_cec._coding import conversion
 from dask_cec._protocol import arrays, internals
 from dask_cec._protocol.internals import Task, TaskRef
 from dask_cec._store.writing import refuse_non_finite
@@ -32,6 +33,18 @@ class Source:
     # Returns a run of rows as a NumPy array, checked for masks.
     read: Callable[[slice], Array]
     lazy: da.Array | None = None
+    # Whether ``dtype`` was asked for, so that whoever reads ``lazy`` is to round its rows.
+    is_converted: bool = False
+
+    def kept_as(self, dtype: np.dtype[Any] | None) -> "Source":
+        if dtype is None:
+            return self
+        conversion.check_conversion(self.dtype, dtype)
+
+        def read(rows: slice) -> Array:
+            return conversion.narrowed(self.read(rows), dtype, rows.start)
+
+        return replace(self, dtype=dtype, read=read, is_converted=True)
 
     def on_workers(self, height: int) -> tuple[HighLevelGraph, list[Key]] | None:
         """Return a graph with a key for each run of ``height`` rows, if workers may read them.
@@ -46,8 +59,9 @@ class Source:
         return None if sendable is None else (sendable, [key for (key,) in keys])
 
 
-def as_source(given: Any, stripe_bytes: int, get: travel.Get) -> Source:
+def as_source(given: Any, stripe_bytes: int, get: travel.Get, dtype: Any = None) -> Source:
     """Check what can be checked without reading a whole file. ``get`` is the cluster's."""
+    dtype = None if dtype is None else conversion.as_kept_dtype(dtype)
     if isinstance(given, str | os.PathLike):
         raise TypeError(
             "A must be an array; got a path. Open a Zarr array with zarr.open_array, or a coded "
@@ -64,14 +78,18 @@ def as_source(given: Any, stripe_bytes: int, get: travel.Get) -> Source:
     if 0 in shape:
         matrix = arrays.as_numpy(np.empty(shape, matrix.dtype), "A")
     if isinstance(matrix, da.Array):
-        return Source(shape, matrix.dtype, partial(_compute_rows, matrix, get), matrix)
+        return Source(shape, matrix.dtype, partial(_compute_rows, matrix, get), matrix).kept_as(
+            dtype
+        )
 
     read = partial(_slice_rows, matrix)
     if isinstance(matrix, zarr.Array):
         arrays.check_dtype(matrix.dtype, "A")
-        return Source(shape, matrix.dtype, read, _in_whole_chunks(matrix, stripe_bytes))
+        return Source(shape, matrix.dtype, read, _in_whole_chunks(matrix, stripe_bytes)).kept_as(
+            dtype
+        )
     # A slice need not have the declared dtype: netCDF4 unpacks integers into floats.
-    source = Source(shape, read(slice(0, 1)).dtype, read)
+    source = Source(shape, read(slice(0, 1)).dtype, read).kept_as(dtype)
     if isinstance(matrix, np.ndarray):
         _scan(source)
     return source

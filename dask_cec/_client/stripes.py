@@ -84,7 +84,7 @@ class StripeWriter:
     def _task(self, key: Key, stripe: int, rows: object) -> RoutedTask:
         route = Route(self._reservation.token, self._reservation.settings.timeout, is_last=True)
         arguments = self._location, self._layout, self._parity, stripe
-        return RoutedTask(key, encode_stripe, route, rows, *arguments)
+        return RoutedTask(key, encode_stripe, route, rows, *arguments, self._source.is_converted)
 
     def _follow(self, stripe: int, future: "Future[list[int]]") -> None:
         self._running[stripe] = future

@@ -10,6 +10,7 @@ import numpy as np
 from distributed import Reschedule, get_worker, warn
 
 from dask_cec._coding.blocks import collect
+from dask_cec._coding.conversion import narrowed
 from dask_cec._coding.operand import Operand
 from dask_cec._engine.link import MatrixLink, SchedulerLink
 from dask_cec._engine.ranges import Driver
@@ -121,13 +122,20 @@ def add_up(route: Route, parts: Sequence[Array]) -> Array:
 
 
 def encode_stripe(
-    route: Route, blocks: Any, location: Location, layout: Layout, parity: Array, stripe: int
+    route: Route,
+    blocks: Any,
+    location: Location,
+    layout: Layout,
+    parity: Array,
+    stripe: int,
+    is_converted: bool,
 ) -> list[int]:
     """Return the exponents' checksum, then the shards', in a form that needs no pickle."""
     if (plugin := _plugin()) is None:
         raise Reschedule
     with plugin.writing(layout.generation):
-        rows = arrays.assemble(blocks, "A", layout.matrix_rows(stripe).start)
+        rows = arrays.assemble(blocks, "A", first_row := layout.matrix_rows(stripe).start)
+        rows = narrowed(rows, layout.dtype, first_row) if is_converted else rows
         written = write_stripe(location, layout, parity, stripe, rows)
     return [written.exponents, *written.shards]
 
