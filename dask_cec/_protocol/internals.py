@@ -120,7 +120,7 @@ def skip_finalize(array: da.Array) -> None:
     The array's own optimiser is left alone: ``dask.compute`` groups collections by optimiser, and
     returns interleaved groups out of order.
     """
-    if array.npartitions > 1:
+    if any(count > 1 for count in array.numblocks):
         array.compute = partial(_join_here, array)  # type: ignore[method-assign]
     elif not _plans_queries():  # an expression needs no help
         array.compute = partial(_compute_directly, array, array.name)  # type: ignore[method-assign]
