@@ -2,6 +2,11 @@
 
 import math
 
+MISSING_VALUES = (
+    "Drop the rows or columns that have gaps, or impute values that suit your analysis. Whatever "
+    "fills a gap counts as data, so zeros would bias the result."
+)
+
 
 class NotEnoughShardsError(RuntimeError):
     """The live workers held fewer than ``data_shards`` shards for longer than the timeout.

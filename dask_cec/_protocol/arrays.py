@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from dask.core import flatten
 
+from dask_cec._errors import MISSING_VALUES
 from dask_cec._types import Array
 
 
@@ -71,7 +72,7 @@ def _from_pandas(frame: Any, name: str) -> Array:
         return np.asarray(frame)
     nullable = any(not isinstance(dtype, np.dtype) for dtype in _pandas_dtypes(frame))
     if nullable and np.any(frame.isna()):
-        raise TypeError(f"{name} has missing values (pandas.NA). Choose what they are with fillna.")
+        raise TypeError(f"{name} has missing values (pandas.NA). {MISSING_VALUES}")
     array: Array = frame.to_numpy(dtype=np.result_type(*dtypes))
     return array
 
@@ -84,7 +85,7 @@ def _refuse_masked(array: Array, name: str, first_row: int) -> None:
         place = f"row {first_row + row}, column {rest[0]}" if rest else f"index {row}"
         raise TypeError(
             f"{name} is a masked array, with a masked entry at {place}, and a product would ignore "
-            "its mask. Choose what the masked entries are with .filled(value)."
+            f"its mask. {MISSING_VALUES}"
         )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dask_cec._coding import blocks
-from dask_cec._errors import StoreUnreachableError
+from dask_cec._errors import MISSING_VALUES, StoreUnreachableError
 from dask_cec._store import io
 from dask_cec._store.layout import (
     ATTRIBUTE,
@@ -148,7 +148,7 @@ def refuse_non_finite(rows: Array, first_row: int) -> None:
     if (found := blocks.first_non_finite(rows)) is not None:
         raise ValueError(
             f"A has {rows[found]} at row {first_row + found[0]}, column {found[1]}. Parity would "
-            "spread NaN or infinity to other rows: replace it first, as with numpy.nan_to_num."
+            f"spread NaN or infinity to other rows. {MISSING_VALUES}"
         )
 
 

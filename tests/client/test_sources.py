@@ -13,6 +13,7 @@ import dask.array as da
 import h5py
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import s3fs
 import xarray as xr
@@ -371,3 +372,10 @@ def test_a_client_that_will_not_unpickle_results(rig, A, direct):
             assert_product(client.compute(X.T @ A).result(), A.T, A)
         with pytest.raises(ValueError, match="has nan at row"):
             cec.encode(da.from_array(A * np.nan), client=client)
+
+
+def test_no_error_for_a_gap_passes_zeros_off_as_harmless(rig):
+    A = np.array([[1, np.nan]])
+    for given in A, np.ma.masked_invalid(A), pd.DataFrame(A).astype("Float64"):
+        with pytest.raises((TypeError, ValueError), match=r"Drop .* or impute .* zeros would bias"):
+            cec.encode(given)
