@@ -1,7 +1,7 @@
 """What a step does with each slab of rows. A fold is called on any rows, in any order.
 
 It gets ``z``, a slab of ``X @ w``, then None, then the same rows of its row data. With no w, ``z``
-is the matrix's own rows, and a `Where` takes the place of None. It returns a summary, which is added
+is the matrix's own rows, and a `Where` takes the place of None. It returns a summary, to be added
 to the other slabs', and the weights to multiply the transpose by. Either may be None.
 """
 

@@ -55,6 +55,12 @@ class Operand:
         return replace(self, shape=(rows, *self.shape[1:]))
 
     @classmethod
+    def identity(cls, matrix_shape: tuple[int, int], matrix_dtype: np.dtype[Any]) -> "Operand":
+        """Return the operand whose product is the matrix's own rows. It has no values to send."""
+        values = np.empty((0, matrix_shape[1]), matrix_dtype)
+        return cls(values, None, matrix_shape, np.result_type(matrix_dtype, np.float64))
+
+    @classmethod
     def prepare(
         cls,
         given: Array,

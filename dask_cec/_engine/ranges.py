@@ -49,7 +49,8 @@ class Driver:
 
     def forward(self, operand: Operand, rows: range) -> Array:
         """Return ``X[rows] @ w``."""
-        out = None
+        out, columns = None, math.prod(operand.shape[1:])
+        self.room.require_short_side(len(operand.values), columns, operand.dtype.itemsize)
         for window, part, inside in self._slabs(rows, operand.shape[1:], operand.dtype):
             found = self.finish(window.product(operand.for_rows(window.shape[0])))[inside]
             if len(found) == len(rows):
@@ -63,6 +64,8 @@ class Driver:
         """Return ``X[first_row : first_row + len(given)].T @ given``."""
         total, rows = None, range(first_row, first_row + len(given))
         dtype = result_dtype(self._link.matrix.dtype, given.dtype)
+        width, columns = self._link.matrix.shape[1], math.prod(given.shape[1:])
+        self.room.require_short_side(width, columns, dtype.itemsize)
         for window, part, inside in self._slabs(rows, given.shape[1:], dtype):
             weights = given[part]
             if len(weights) < window.shape[0]:
@@ -80,7 +83,6 @@ class Driver:
         """Yield each window, with where its rows are in ``rows``, and where those are in it."""
         whole, room = self._link.matrix, self.room
         count, columns = whole.code.data_shards, math.prod(across)
-        room.require_short_side(whole.shape[1], columns, dtype.itemsize)
         itemsize = np.result_type(dtype, np.float64).itemsize
         first = min(rows.start // count, whole.rows - 1)
         height = max(1, -(-rows.stop // count) - first)

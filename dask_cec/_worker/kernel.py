@@ -73,8 +73,10 @@ def multiply(shards: Mapping[int, Array], job: Job, helpers: Executor, threads: 
                     own = block[start - offset : stop - offset]
                     if transposed:
                         sums.append((number % count, operand[start:stop].T @ own))
-                    else:
+                    elif len(operand):
                         np.matmul(own, operand, out=out[start:stop])
+                    else:
+                        out[start:stop] = own  # `Operand.identity`
                 offset += len(block)
         return sums
 
@@ -87,4 +89,5 @@ def multiply(shards: Mapping[int, Array], job: Job, helpers: Executor, threads: 
 
     done = job.spans if len(here) == len(spans) else np.array(here)
     seconds = time.perf_counter() - began
-    return Answer(Pieces(done, out, job.attempt), work(rows / shard_rows, columns), seconds)
+    measure = work(rows / shard_rows, columns) if len(operand) else 0.0
+    return Answer(Pieces(done, out, job.attempt), measure, seconds)

@@ -25,6 +25,8 @@ from dask_cec._types import Array
 _SLAB_BYTES = 1 << 20
 # So must a loss's temporaries.
 _FOLDED_AT_ONCE = 8000
+# Very long rows are copied a few at a time.
+_LARGEST_SLAB_BYTES = 16 << 20
 # Slabs are summed in runs of this many, whatever the number of threads, so that bits repeat.
 _SLABS_PER_RUN = 16
 
@@ -83,7 +85,7 @@ class WorkerStep:
         columns = max(1, self.job.columns)
         height = min(_SLAB_BYTES // row_bytes, _FOLDED_AT_ONCE // columns)
         # With many columns, arithmetic outweighs memory, and BLAS wants taller slabs.
-        height = max(height, min(16 * columns, 512), 1)
+        height = max(height, min(16 * columns, 512, _LARGEST_SLAB_BYTES // row_bytes), 1)
         return (slice(first, min(first + height, stop)) for first in range(start, stop, height))
 
     def _tally(self, span: Span, rounding: float = 0.0) -> "_Tally":
@@ -127,9 +129,8 @@ class WorkerStep:
 
     def _drive(self, driver: Driver, blocks: list[int], start: int, stop: int) -> Sum:
         """Get the range's rows of ``X @ w`` from all the workers, and send its weights back."""
-        (rows, width), count, job = self.matrix.shape, self.matrix.code.data_shards, self.job
-        double = np.result_type(self.matrix.dtype, np.float64)
-        w = self._w or self.matrix.operand(np.eye(width, dtype=double), transposed=False)
+        rows, count, job = self.matrix.shape[0], self.matrix.code.data_shards, self.job
+        w = self._w or Operand.identity(self.matrix.shape, self.matrix.dtype)
         height = max(1, driver.room.slab // (count * 16 * max(1, job.columns)))
         rounding, total = float(np.finfo(self.matrix.dtype).eps), Sum()
         tallies = {block: self._tally((block, start, stop), rounding) for block in blocks}
