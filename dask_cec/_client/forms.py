@@ -7,15 +7,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
-from dask_cec._client import graph
+from dask_cec._client import graph, inputs
 from dask_cec._client.chunking import Chunks
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._client.steps import ClientFold
 from dask_cec._coding.folds import Fold
 from dask_cec._coding.operand import result_dtype
 from dask_cec._planning.steps import Sum
+from dask_cec._protocol import arrays
 from dask_cec._types import Array
 
 Multiply = Callable[..., Any]
@@ -43,12 +45,16 @@ class Standard:
         found = multiply(operand)
         if self.center is not None:
             total = operand.sum(axis=0, dtype=np.result_type(operand.dtype, np.float64))
-            found = found - total * _column(self.center, operand)
+            found = found - _column(self.center, found) * total
         return self.divide(found)
 
 
-def _column(vector: Array, like: Any) -> Array:
-    return vector if like.ndim == 1 else vector[:, None]
+def _column(vector: Array, like: Any) -> Any:
+    column = vector if like.ndim == 1 else vector[:, None]
+    if not isinstance(like, da.Array):
+        return column
+    # Under array.query-planning, Dask's arithmetic fails unless the chunks match already.
+    return da.from_array(column, (like.chunks[0], 1)[: like.ndim], name=False)
 
 
 @dataclass(frozen=True)
@@ -83,6 +89,10 @@ class Form:
         def multiply(given: Any, transposed: bool) -> Any:
             return graph.product(self.matrix, given, transposed=transposed, chunks=chunks)
 
+        if self.standard is not None and isinstance(operand, da.Array):
+            # The correction reads the operand too, outside the product and its checks.
+            operand = inputs.for_arithmetic(operand, "The operand")
+            arrays.check_operand(operand.shape, self.shape)
         return self._product(multiply, operand)
 
     def _product(self, multiply: Multiply, operand: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_index
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from dask_cec._client import graph, inputs
 from dask_cec._client.chunking import Chunks
@@ -81,11 +81,14 @@ class CodedMatrix(MatrixView):
         return spread.astype(np.finfo(self.dtype).dtype)
 
     def _moments(self, axis: int | None) -> Moments:
-        if axis is None:
+        axes = normalize_axis_tuple((0, 1) if axis is None else axis, 2)
+        if not axes:
+            raise ValueError("axis must name an axis, or be None; got ().")
+        if len(axes) == 2:
             found = moments_of(self._matrix, 0)
             found = found.pooled() if len(found.mean) else Moments(0, *np.full(2, np.nan))
         else:
-            found = moments_of(self._matrix, normalize_axis_index(axis, 2) ^ self._form.transposed)
+            found = moments_of(self._matrix, axes[0] ^ self._form.transposed)
         return replace(found, mean=found.mean.conj()) if self._form.conjugated else found
 
     def standardized(self, center: Any = True, scale: Any = True) -> MatrixView:
@@ -116,7 +119,7 @@ class CodedMatrix(MatrixView):
         if not isinstance(scale, flags):
             divisor = inputs.as_column_values(scale, "scale", columns, "biuf")
         if offset is None and center:
-            offset = self._moments(0).mean
+            offset = self._moments(0).mean if self.shape[0] else None
         if divisor is None and scale:
             found = self._moments(0)
             divisor = np.sqrt(found.squares / max(found.count, 1))

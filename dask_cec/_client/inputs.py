@@ -1,5 +1,6 @@
 """Checking people's arguments, and turning them into arrays."""
 
+import uuid
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +9,15 @@ import dask.array as da
 import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
+from dask.core import flatten
 
 from dask_cec._client import travel
 from dask_cec._planning.assign import whole_number
 from dask_cec._protocol import arrays, internals
 from dask_cec._protocol.arrays import as_numpy, check_dtype, is_xarray, package_of, refuse_sparse
+from dask_cec._protocol.internals import Task, TaskRef
 from dask_cec._types import Array
+from dask_cec._worker.tasks import unchanged
 
 
 def as_sliceable(given: Any, name: str) -> Any:
@@ -48,6 +52,23 @@ def as_array(given: Any, name: str) -> Array | da.Array:
 def computed(array: da.Array, name: str) -> Array:
     graph, keys = internals.graph_of(array, optimized=True)
     return arrays.assemble(travel.compute(graph, keys, get_scheduler() or dask.threaded.get), name)
+
+
+def for_arithmetic(array: da.Array, name: str) -> Array | da.Array:
+    """Return an array that Dask's own operations may use: safe to send, and in whole rows."""
+    if np.isnan(array.shape).any():
+        return computed(array, name)
+    if array.ndim == 2 and array.numblocks[1] > 1:
+        array = internals.rechunked(array, (max(array.chunks[0]), -1))
+    graph, keys = internals.graph_of(array)
+    if (sendable := travel.for_workers(graph)) is None:
+        return computed(array, name)
+    if sendable is graph:
+        return array
+    stem = f"cec-witnessed-{uuid.uuid4().hex}"
+    blocks = [Task((stem, *key[1:]), unchanged, TaskRef(key)) for key in flatten(keys)]
+    graph = internals.extended(sendable, stem, blocks)
+    return internals.array_of(graph, stem, array.chunks, array.dtype)
 
 
 def as_operand(given: Any, matrix_shape: tuple[int, int]) -> Array:

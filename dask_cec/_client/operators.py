@@ -6,10 +6,29 @@ from scipy.sparse.linalg import LinearOperator
 
 from dask_cec._client import inputs
 from dask_cec._client.forms import Form, FormFold
+from dask_cec._coding import folds
 from dask_cec._types import Array
 
 
-class MatrixOperator(LinearOperator):  # type: ignore[misc]
+class _Operator(LinearOperator):  # type: ignore[misc]
+    """Has what PyLops' stacks and solvers ask of an operator besides SciPy's interface."""
+
+    @property
+    def dims(self) -> tuple[int]:
+        return (self.shape[1],)
+
+    @property
+    def dimsd(self) -> tuple[int]:
+        return (self.shape[0],)
+
+    def eigs(self, *arguments: Any, **options: Any) -> Any:
+        """Return what PyLops' ``LinearOperator.eigs`` does. Only this needs PyLops."""
+        import pylops
+
+        return pylops.aslinearoperator(self).eigs(*arguments, **options)
+
+
+class MatrixOperator(_Operator):
     """A coded matrix as SciPy's own kind of operator. A block of columns is one product."""
 
     def __init__(self, form: Form) -> None:
@@ -24,6 +43,12 @@ class MatrixOperator(LinearOperator):  # type: ignore[misc]
 
     _matvec, _rmatvec = _matmat, _rmatmat
 
+    def dot(self, x: Any) -> Any:
+        """As SciPy's. ``op.H @ op`` is the Gram operator, whose products take one round."""
+        if isinstance(x, MatrixOperator) and self._form == x._form.H:
+            return GramOperator(FormFold(x._form, folds.gram, ()))
+        return super().dot(x)
+
     def _adjoint(self) -> "MatrixOperator":
         return MatrixOperator(self._form.H)
 
@@ -31,7 +56,7 @@ class MatrixOperator(LinearOperator):  # type: ignore[misc]
         return MatrixOperator(self._form.T)
 
 
-class GramOperator(LinearOperator):  # type: ignore[misc]
+class GramOperator(_Operator):
     """``conj(X).T @ diag(weights) @ X``. A product with it is one step on the workers."""
 
     def __init__(self, fold: FormFold) -> None:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _USE_OPERATOR = "A library that wants a LinearOperator, as SciPy and PyLops do, takes X.operator()."
 # What those libraries look for on an operator, and a handle has not.
-_OPERATORS_ATTRIBUTES = {"_matvec", "_rmatvec", "_matmat", "dims", "dimsd", "eigs", "trace"}
+_OPERATORS_ATTRIBUTES = {"_matvec", "_rmatvec", "_matmat", "dims", "dimsd", "eigs", "trace", "data"}
 
 
 class Objective:
@@ -76,13 +76,18 @@ class MatrixView:
         return self._lazy(other, None)
 
     def _lazy(self, other: Any, chunks: Chunks) -> da.Array:
-        operand = inputs.as_array(other, "The operand")
+        operand = self._operand(other)
         arrays.check_operand(operand.shape, self.shape)
         result: da.Array = self._form.lazy(operand, chunks)
         return result
 
+    def _operand(self, other: Any) -> Array | da.Array:
+        if hasattr(type(other), "matvec"):
+            self._no_algebra()
+        return inputs.as_array(other, "The operand")
+
     def __rmatmul__(self, other: Any) -> da.Array:
-        operand = inputs.as_array(other, "The operand")
+        operand = self._operand(other)
         arrays.check_operand(operand.shape, self.shape, on_left=True)
         result: da.Array = self._form.T.lazy(operand.T)
         return result.T if result.ndim == 2 else result
@@ -324,6 +329,7 @@ class MatrixView:
         raise TypeError(f"A coded matrix has no arithmetic but `@` with arrays. {_USE_OPERATOR}")
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = _no_algebra
+    __truediv__ = __pow__ = _no_algebra
 
     if not TYPE_CHECKING:
 

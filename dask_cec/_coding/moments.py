@@ -1,6 +1,6 @@
 """Folds for means and spreads, accurate however large the mean is beside the spread."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,7 +70,10 @@ class ColumnMoments:
             assert self.exact is not None
             return self.exact
         constant = True if self.exact is None else self.exact.squares == 0
-        return (self.decoded + self.exact).without_noise(self.noise, constant)
+        found = (self.decoded + self.exact).without_noise(self.noise, constant)
+        if self.exact is None:
+            return found
+        return replace(found, mean=np.where(found.squares == 0, self.exact.mean, found.mean))
 
 
 def _noise(rows: Array, where: Where) -> Array:

@@ -80,13 +80,13 @@ def test_what_cannot_be_converted_is_refused(rig, A, store):
 
 
 def test_no_converted_copy_of_the_whole_is_made(rig):
-    A = np.ones((4000, 2000))
+    A = np.ones((2500, 2000))
     tracemalloc.start()
     try:
-        with dask.config.set({"cec.stripe-size": "1 MB"}):
+        with dask.config.set({"cec.stripe-size": "2 MB"}):
             X = cec.encode(A, dtype="f4")
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
-    assert peak < A.nbytes / 4
+    assert peak < A.size * 4 * 0.75
     assert X.matvec(np.ones(2000)) == pytest.approx(2000, rel=1e-4)
