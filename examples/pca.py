@@ -1,19 +1,25 @@
-"""Principal components of scikit-learn's handwritten digits, with SciPy's svds."""
+"""Principal components of scikit-learn's handwritten digits, through X.gram."""
 
 import numpy as np
 from dask.distributed import Client
-from scipy.sparse.linalg import svds
 from sklearn.datasets import load_digits
+from sklearn.decomposition import PCA
 
 import dask_cec as cec
 
 if __name__ == "__main__":
-    images = load_digits().data
-    A = images - images.mean(axis=0)
+    A = load_digits().data
 
     with Client(n_workers=3, threads_per_worker=1), cec.encode(A) as X:
-        _, singular_values, _ = svds(X, k=5)
+        Z = X.standardized(scale=False)  # a centred view; nothing is copied
+        covariance = Z.gram().toarray() / (len(A) - 1)
+        variances, vectors = np.linalg.eigh(covariance)
+        variances, components = variances[::-1][:5], vectors[:, ::-1][:, :5]
+        scores = Z.matmat(components)
 
-    found, expected = np.sort(singular_values)[::-1], np.linalg.svdvals(A)[:5]
-    print("Share of the variance in each component:", (found**2 / (A**2).sum()).round(3))
-    print(f"Error against NumPy: {np.abs(found / expected - 1).max():.1e}")
+    print("Share of the variance in each component:", (variances / covariance.trace()).round(3))
+
+    expected = PCA(5, svd_solver="full").fit_transform(A)
+    signs = np.sign((scores * expected).sum(axis=0))  # a component's sign is arbitrary
+    error = np.linalg.norm(scores * signs - expected) / np.linalg.norm(expected)
+    print(f"Error against scikit-learn: {error:.1e}")

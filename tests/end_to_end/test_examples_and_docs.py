@@ -41,7 +41,7 @@ def python(script, folder):
 def test_examples(name, tolerance, tmp_path):
     output = python(shutil.copy(ROOT / "examples" / f"{name}.py", tmp_path), tmp_path)
     assert ("Killed worker" in output) == (name in ("quickstart", "adaptive"))
-    assert float(re.search(r"Error against NumPy: (\S+)", output)[1]) < tolerance
+    assert float(re.search(r"Error against (?:NumPy|scikit-learn): (\S+)", output)[1]) < tolerance
     if name == "quickstart":
         assert re.search(r"Before:.*4 shards live.*After:.*3 needed", output, re.DOTALL)
 
@@ -72,6 +72,6 @@ def test_the_reference_has_every_name_and_setting():
     reference = (ROOT / "docs" / "reference.md").read_text()
     settings = yaml.safe_load((files("dask_cec") / "cec.yaml").read_text())["cec"]
     for name, default in settings.items():
-        assert f"| `cec.{name}` | `{default}` |" in reference
+        assert f"| `cec.{name}` | `{'null' if default is None else default}` |" in reference
     for name in cec.__all__:
         assert name in reference
