@@ -7,7 +7,17 @@ from scipy.sparse.linalg import svds
 
 import dask_cec as cec
 from rig import until
-from support import WAYS, assert_product, computed_by, holdings, logistic, start_recording
+from support import (
+    CONT,
+    STOP,
+    WAYS,
+    assert_product,
+    computed_by,
+    holdings,
+    logistic,
+    start_recording,
+    states,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -45,6 +55,19 @@ def test_whole_numbers_and_zeros_are_exact(rig, rng, way):
 def test_the_error_is_numpys_own(rig, A):
     A[:, 0] *= 1e-30
     assert np.array_equal(cec.encode(A).matvec(np.eye(23)[0]), A[:, 0])
+
+
+def test_a_frozen_holder_is_waited_for_until_parity_must_stand_in(rig, A, w):
+    X = cec.encode(A, sigma=1)
+    expected, (name,) = X.matvec(w), (n for n, held in holdings(X).items() if 0 in held)
+    rig.send(name, STOP)
+    try:
+        assert_product(X.matvec(w), A, w)
+        assert states(X)[name] == "frozen"
+    finally:
+        rig.send(name, CONT)
+    until(lambda: set(states(X).values()) == {"live"})
+    assert X.matvec(w).tobytes() == expected.tobytes()
 
 
 def bits(X):
