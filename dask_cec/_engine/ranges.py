@@ -49,8 +49,8 @@ class Driver:
 
     def forward(self, operand: Operand, rows: range) -> Array:
         """Return ``X[rows] @ w``."""
-        out = None
-        self.room.require_short_side(len(operand.values), operand.columns, operand.values.itemsize)
+        out, columns = None, math.prod(operand.shape[1:])
+        self.room.require_short_side(len(operand.values), columns, operand.dtype.itemsize)
         for window, part, inside in self._slabs(rows, operand.shape[1:], operand.dtype):
             found = self.finish(window.product(operand.for_rows(window.shape[0])))[inside]
             if len(found) == len(rows):

@@ -47,8 +47,6 @@ def multiply(shards: Mapping[int, Array], job: Job, helpers: Executor, threads: 
     operand = job.operand if job.operand.flags.aligned else job.operand.copy()
     blocks = [shards[shard][job.first + start : job.first + stop] for shard, start, stop in here]
     rows, columns = sum(map(len, blocks)), operand.shape[1]
-    if not len(operand):  # the identity
-        return Answer(Pieces(np.array(here), np.concatenate(blocks)))
     shard_rows, width = shards[here[0][0]].shape
     parts = max(1, min(threads, rows, rows * width * columns // ELEMENTS_PER_THREAD))
     if job.repeatable:
@@ -75,8 +73,10 @@ def multiply(shards: Mapping[int, Array], job: Job, helpers: Executor, threads: 
                     own = block[start - offset : stop - offset]
                     if transposed:
                         sums.append((number % count, operand[start:stop].T @ own))
-                    else:
+                    elif len(operand):
                         np.matmul(own, operand, out=out[start:stop])
+                    else:
+                        out[start:stop] = own  # `Operand.identity`
                 offset += len(block)
         return sums
 
@@ -89,4 +89,5 @@ def multiply(shards: Mapping[int, Array], job: Job, helpers: Executor, threads: 
 
     done = job.spans if len(here) == len(spans) else np.array(here)
     seconds = time.perf_counter() - began
-    return Answer(Pieces(done, out, job.attempt), work(rows / shard_rows, columns), seconds)
+    measure = work(rows / shard_rows, columns) if len(operand) else 0.0
+    return Answer(Pieces(done, out, job.attempt), measure, seconds)

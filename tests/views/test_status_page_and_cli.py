@@ -92,7 +92,7 @@ def test_the_page_is_the_notebooks_picture(new_rig, A, prefix):
     rig.kill("w0")
     assert "can lose 0 more workers" in fetch(rig, f"{prefix}/cec")
     rig.kill("w1")
-    assert "products must wait" in fetch(rig, f"{prefix}/cec")
+    assert "products must read the store" in fetch(rig, f"{prefix}/cec")
     X.release()
     assert X._repr_html_() is None
     assert "No coded matrix" in fetch(rig, f"{prefix}/cec")
