@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import dask
 import dask.array as da
 import numpy as np
 
@@ -95,7 +96,8 @@ def traffic(scale):
         results = {"dask.array, gradient": measure(partial(peer_gradient, D, Y, w), gradient)}
         del D, Y
 
-        X = cec.encode(A, scale.folder / "a.zarr", sigma=1)
+        with dask.config.set({"cec.heal-after": "1h"}):  # so that a lost data shard stays lost
+            X = cec.encode(A, sigma=1)
         f, G = X.objective(logistic, y), X.gram()
         results |= {
             "gradient": measure(lambda: f(w)[1], gradient),
@@ -106,9 +108,7 @@ def traffic(scale):
                 lambda: (X.T @ cec.coded_matvec(X, w, "auto")).compute(), gram
             ),
         }
-        # More workers, while the store is in reach. Without it, none can restore a data shard.
         until_all_hold(X, len(rig.add(3)) + WORKERS)
-        (scale.folder / "a.zarr").rename(scale.folder / "hidden")
         for victims in ["w0"], ["w6", "w7", "w8"]:
             rig.kill(*victims)
             left = f"a data shard lost, {len(rig.processes)} workers"

@@ -45,8 +45,8 @@ def pause_for_memory(rig, name, away):
 def two_away(request, rig):
     """Take two of four workers away. The value brings them back."""
     rig.client.register_plugin(cec.CECPlugin())
-    members = coordinator(rig).roster.members.values()
-    until(lambda: all(member.available for member in members))
+    workers = coordinator(rig).roster.workers.values()
+    until(lambda: all(worker.available for worker in workers))
 
     def set_away(away):
         for name in "w0", "w1":

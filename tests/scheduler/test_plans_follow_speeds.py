@@ -46,6 +46,9 @@ def with_speeds(new_rig, speeds):
 def _no_measuring(request, monkeypatch):
     if "paper" in request.node.name:
         monkeypatch.setattr("dask_cec._planning.speed._SAMPLES_NEEDED", 99)
+    # Or a worker would trade its parity for a lost data shard, in the middle of a test.
+    with dask.config.set({"cec.heal-after": "1h"}):
+        yield
 
 
 def test_the_papers_example_1_with_the_store_gone(new_rig, rng, store):
