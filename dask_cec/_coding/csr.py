@@ -1,0 +1,127 @@
+"""Sparse rows as three arrays, and arithmetic on them that copies none of the three.
+
+SciPy's own arrays copy the rows that are sliced from them, and give each transposed product a new
+result. So the products call the compiled loops beneath those arrays, which add into a given one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from dask_cec._types import Array
+
+
+@cache
+def scipy_sparse() -> Any:
+    return import_module("scipy.sparse")
+
+
+@cache
+def _loops() -> Any:
+    return import_module("scipy.sparse._sparsetools")
+
+
+def index_dtype(largest: int) -> np.dtype[Any]:
+    return np.dtype(np.int32 if largest < 1 << 31 else np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Csr:
+    """``indptr`` starts at 0. ``center`` is yet to be subtracted from every row."""
+
+    data: Array
+    indices: Array
+    indptr: Array
+    width: int
+    center: Array | None = None
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Csr":
+        """Share the buffers of a SciPy CSR array."""
+        end = matrix.indptr[-1]
+        return cls(matrix.data[:end], matrix.indices[:end], matrix.indptr, int(matrix.shape[1]))
+
+    @classmethod
+    def stack(cls, parts: Sequence["Csr"]) -> "Csr":
+        """Return the rows of ``parts``, in new arrays."""
+        lengths = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)])
+        data = np.concatenate([part.data for part in parts])
+        indices = np.concatenate([part.indices for part in parts])
+        return cls(data, indices, lengths.cumsum(), parts[0].width)
+
+    def to_scipy(self) -> Any:
+        return scipy_sparse().csr_array((self.data, self.indices, self.indptr), shape=self.shape)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self.width
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.data.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return self.data.nbytes + self.indices.nbytes + self.indptr.nbytes
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
+
+    def __len__(self) -> int:
+        return len(self.indptr) - 1
+
+    def __getitem__(self, rows: slice) -> "Csr":
+        start, stop, _ = rows.indices(len(self))
+        ends = self.indptr[start : stop + 1]
+        own = slice(ends[0], ends[-1])
+        return Csr(self.data[own], self.indices[own], ends - ends[0], self.width)
+
+    def __copy__(self) -> "Csr":
+        """As with a NumPy slice, a copy lets go of the array that it was cut from."""
+        return Csr.stack([self])
+
+    def __sub__(self, center: Array) -> "Csr":
+        return replace(self, center=center)
+
+    def row_of_each_entry(self) -> Array:
+        return np.repeat(np.arange(len(self)), np.diff(self.indptr))
+
+    def add_product(self, operand: Array, out: Array) -> None:
+        """Add ``self @ operand`` to ``out``. Both are contiguous, with the dtype of ``data``."""
+        self._apply("csr", self.shape, operand, out)
+
+    def add_transposed_product(self, operand: Array, out: Array) -> None:
+        self._apply("csc", self.shape[::-1], operand, out)
+
+    def _apply(self, form: str, shape: tuple[int, ...], operand: Array, out: Array) -> None:
+        # The loops check no bounds.
+        if (len(out), len(operand)) != shape or operand.shape[1] != out.shape[1]:
+            raise ValueError(f"{shape} times {operand.shape} does not give {out.shape}.")
+        arrays = self.indptr, self.indices, self.data, operand, out
+        if operand.shape[1] == 1:
+            getattr(_loops(), f"{form}_matvec")(*shape, *arrays)
+        else:
+            getattr(_loops(), f"{form}_matvecs")(*shape, operand.shape[1], *arrays)
+
+    def gram(self, weights: Array | None) -> Array:
+        """Return ``conj(Z).T @ diag(weights) @ Z``, where Z is the rows less their center."""
+        rows, rest = self.to_scipy(), self.center
+        if rest is not None:
+            # Only a column that is mostly filled can have a mean that dwarfs its spread.
+            # Centring those in place at most doubles their entries, and keeps their digits.
+            filled = 2 * np.bincount(self.indices, minlength=self.width) > len(self)
+            sparse = scipy_sparse().csr_array
+            rows = rows - sparse(np.ones((len(self), 1))) @ sparse((rest * filled)[None])
+            rest = rest * ~filled
+        each = np.ones(len(self)) if weights is None else weights.astype(float)
+        weighted = rows if weights is None else scipy_sparse().diags_array(each) @ rows
+        square: Array = (rows.conj().T @ weighted).toarray()
+        if rest is not None:
+            sums = each @ rows
+            square -= np.outer(sums.conj(), rest)
+            square -= np.outer(rest.conj(), sums - each.sum() * rest)
+        return square

@@ -1,0 +1,205 @@
+"""What differs between a coded matrix and a replicated one, as every process needs to know it.
+
+In both, products can be answered while ``data_shards`` different shards are live.
+"""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from dask_cec._coding.code import Code
+from dask_cec._planning import cover, flow
+from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.placement import Placement
+from dask_cec._planning.products import Planner, PlanningMatrix
+from dask_cec._planning.replica_placement import ReplicaPlacement
+from dask_cec._planning.replica_sizing import size_replicas
+from dask_cec._planning.replicas import ReplicatedMatrix, ReplicatedStep
+from dask_cec._planning.seating import Seating
+from dask_cec._planning.sizing import Sizer, size
+from dask_cec._planning.steps import BaseStep, Step
+from dask_cec._protocol.settings import Settings
+from dask_cec._store.layout import Manifest
+from dask_cec._store.location import Location
+from dask_cec._store.reading import AnyManifest, CheckedReader, Reader
+from dask_cec._store.replica_layout import ReplicaManifest
+from dask_cec._store.replicas import ReplicaReader
+from dask_cec._types import Array
+
+Band = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """A plan for drawing. Rows are fractions of a shard's height."""
+
+    # The rows that are drawn in one colour.
+    bands: list[Band]
+    # The rows that are computed, by address and shard.
+    rows: dict[tuple[str, int], list[Band]]
+
+
+class Scheme(ABC):
+    name: ClassVar[str]
+    step: ClassVar[type[BaseStep]]
+    # Whether going around a late worker would change the bits that ``cec.balance`` promises.
+    is_patient = False
+
+    @property
+    @abstractmethod
+    def sizer(self) -> Sizer: ...
+
+    @property
+    @abstractmethod
+    def caption(self) -> str:
+        """How to read a `sketch`."""
+
+    @abstractmethod
+    def reader(self, location: Location) -> CheckedReader: ...
+
+    @abstractmethod
+    def planner(self, reader: CheckedReader) -> Planner: ...
+
+    @abstractmethod
+    def placement(self, parity: Array, settings: Settings) -> Seating: ...
+
+    @abstractmethod
+    def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
+        """Return each worker's optimal load, or zeros if together they cannot answer."""
+
+    def shares(self, workers: Sequence[LiveWorker]) -> dict[str, float]:
+        """Return, by address, the loads that a product gives."""
+        return dict(zip((w.address for w in workers), self.loads(workers), strict=True))
+
+    @abstractmethod
+    def warm_up(self) -> None:
+        """Do whatever would make the first plan slow. It may block."""
+
+    @abstractmethod
+    def deal(self, array: Array) -> tuple[Sequence[Array], int]:
+        """Copy row data. Return what each shard's spans index, and the most bytes for a shard."""
+
+    @abstractmethod
+    def sketch(self, workers: Sequence[LiveWorker], code: Code) -> Sketch | None: ...
+
+
+class CodedScheme(Scheme):
+    name, step = "coded", Step
+
+    def __init__(self, manifest: Manifest, balance: str) -> None:
+        self._manifest, self._layout = manifest, manifest.layout
+        self.is_patient = balance == "data"
+
+    @property
+    def sizer(self) -> Sizer:
+        return size
+
+    @property
+    def caption(self) -> str:
+        return (
+            f"A colour is a row set, which {self._layout.data_shards} shards compute. "
+            "Grey rows are left to other shards."
+        )
+
+    def reader(self, location: Location) -> Reader:
+        return Reader(location, self._manifest)
+
+    def planner(self, reader: CheckedReader) -> PlanningMatrix:
+        assert isinstance(reader, Reader)
+        layout = self._layout
+        # The generator in use is the scheduler's, which comes with the view.
+        code = Code.empty(layout.data_shards, layout.dtype)
+        return PlanningMatrix(code, reader.exponents(), layout.shape, layout.dtype, self.is_patient)
+
+    def placement(self, parity: Array, settings: Settings) -> Placement:
+        count, rules = self._layout.data_shards, (settings.heal_after, settings.tolerate_domains)
+        return Placement(count, self._manifest.tolerate, count + len(parity), *rules)
+
+    def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
+        return cover.loads(workers, self._layout.data_shards)
+
+    def shares(self, workers: Sequence[LiveWorker]) -> dict[str, float]:
+        count = self._layout.data_shards
+        return super().shares(cover.on_data_shards(workers, count) if self.is_patient else workers)
+
+    def warm_up(self) -> None:
+        pass
+
+    def deal(self, array: Array) -> tuple[Sequence[Array], int]:
+        count = self._layout.data_shards
+        dealt = [array[n::count].copy() for n in range(count)]
+        return dealt, dealt[0].nbytes
+
+    def sketch(self, workers: Sequence[LiveWorker], code: Code) -> Sketch | None:
+        height = self._layout.shard_shape[0]
+        if (plan := cover.plan(workers, code, height)) is None:
+            return None
+        rows = defaultdict(list)
+        for address, spans in plan.jobs.items():
+            for shard, start, stop in spans.tolist():
+                rows[address, shard].append((start / height, stop / height))
+        return Sketch([(b.start / height, b.stop / height) for b, _ in plan.cover.row_sets], rows)
+
+
+class ReplicatedScheme(Scheme):
+    name, step = "replicated", ReplicatedStep
+
+    def __init__(self, manifest: ReplicaManifest, balance: str) -> None:
+        self._manifest, self._layout = manifest, (layout := manifest.layout)
+        self._planner = ReplicatedMatrix(
+            layout.blocks,
+            layout.shape,
+            layout.dtype,
+            is_sparse=layout.is_sparse,
+            repeatable=balance == "data",
+        )
+
+    @property
+    def sizer(self) -> Sizer:
+        return size_replicas
+
+    @property
+    def caption(self) -> str:
+        return "Its worker computes the coloured rows, and leaves the grey ones to another copy."
+
+    def reader(self, location: Location) -> ReplicaReader:
+        return ReplicaReader(location, self._manifest)
+
+    def planner(self, reader: CheckedReader) -> ReplicatedMatrix:
+        self.warm_up()
+        return self._planner
+
+    def placement(self, parity: Array, settings: Settings) -> ReplicaPlacement:
+        manifest, rules = self._manifest, (settings.heal_after, settings.tolerate_domains)
+        count = self._layout.data_shards
+        return ReplicaPlacement(count, manifest.tolerate, manifest.usual_shards, *rules)
+
+    def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
+        return self._planner.loads(workers)
+
+    def warm_up(self) -> None:
+        flow.solver()
+
+    def deal(self, array: Array) -> tuple[Sequence[Array], int]:
+        spans = map(self._layout.blocks.span, range(count := self._layout.data_shards))
+        return [array.copy()] * count, max(array[start:stop].nbytes for _, start, stop in spans)
+
+    def sketch(self, workers: Sequence[LiveWorker], code: Code) -> Sketch | None:
+        if (plan := self._planner.complete([], workers, ())) is None:
+            return None
+        rows = defaultdict(list)
+        for address, spans in plan.items():
+            for shard, start, stop in spans.tolist():
+                _, first, last = self._layout.blocks.span(shard)
+                rows[address, shard].append(
+                    ((start - first) / (last - first), (stop - first) / (last - first))
+                )
+        return Sketch([(0, 1)], rows)
+
+
+def scheme_of(manifest: AnyManifest, balance: str = "speed") -> Scheme:
+    if isinstance(manifest, ReplicaManifest):
+        return ReplicatedScheme(manifest, balance)
+    return CodedScheme(manifest, balance)

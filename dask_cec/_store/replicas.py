@@ -1,0 +1,157 @@
+"""Writing and reading the stripes of a replicated store. Damage is named, but cannot be mended."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dask_cec._coding.code import Code
+from dask_cec._coding.csr import Csr
+from dask_cec._errors import CorruptShardError
+from dask_cec._store import io
+from dask_cec._store.layout import METADATA, checksum, zarr_array
+from dask_cec._store.location import Location
+from dask_cec._store.reading import CheckedReader, require_visible
+from dask_cec._store.replica_layout import ReplicaLayout, ReplicaManifest, StripePlace
+from dask_cec._store.writing import (
+    Draft,
+    check_rows,
+    document,
+    group,
+    non_finite,
+    refuse_non_finite,
+)
+from dask_cec._types import Array
+
+Stripe = Array | Csr
+
+
+def _metadata(shape: tuple[int, ...], dtype: np.dtype[Any]) -> dict[str, Any]:
+    return zarr_array(shape, tuple(max(1, length) for length in shape), dtype)
+
+
+def _chunk_key(path: str, shape: tuple[int, ...]) -> str:
+    return f"{path}/c{'.0' * len(shape)}"
+
+
+def write_copy(location: Location, place: StripePlace, rows: Stripe) -> list[int]:
+    """Store one stripe. Return how many entries it has, and then its arrays' checksums."""
+    check_rows(rows.shape, rows.dtype, place.rows, place.shape, place.dtype)
+    items, parts = {}, list[Array]()
+    if isinstance(rows, Csr):
+        parts += (rows := _tidied(rows, place.rows.start)).data, rows.indices, rows.indptr
+        items[f"{place.path}/{METADATA}"] = group()
+    else:
+        if rows.dtype.kind in "fc":
+            refuse_non_finite(rows, place.rows.start)
+        parts.append(rows)
+    found = [parts[0].size]
+    for (path, (shape, dtype)), part in zip(place.arrays(found[0]).items(), parts, strict=True):
+        items[f"{path}/{METADATA}"] = document(_metadata(shape, dtype))
+        if part.size:
+            items[key := _chunk_key(path, shape)] = io.to_bytes(part.astype(dtype, copy=False))
+        found.append(checksum(items[key]) if part.size else 0)
+    require_visible(location, place.generation)
+    io.write(location, items)
+    return found
+
+
+def _tidied(rows: Csr, first_row: int) -> Csr:
+    """Return checked rows with sorted columns, no duplicates and no zeros. ``rows`` may change."""
+    if len(rows.indices) and not 0 <= rows.indices.min() <= rows.indices.max() < rows.width:
+        entry = ((rows.indices < 0) | (rows.indices >= rows.width)).argmax()
+        raise ValueError(
+            f"A has an entry at row {first_row + rows.row_of_each_entry()[entry]}, column "
+            f"{rows.indices[entry]}, but only {rows.width} columns. Correct its indices or shape."
+        )
+    matrix = rows.to_scipy()
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    rows = Csr.of(matrix)
+    if not (finite := np.isfinite(rows.data)).all():
+        entry = finite.argmin()
+        row = first_row + rows.row_of_each_entry()[entry]
+        raise non_finite(rows.data[entry], row, rows.indices[entry])
+    return rows
+
+
+def commit_copies(
+    draft: Draft, layout: ReplicaLayout, stripes: Sequence[Sequence[int]], tolerate: int, usual: int
+) -> ReplicaManifest:
+    """Complete the store, given what `write_copy` returned for each stripe."""
+    paths = [f"{layout.shard_path(shard)}/{METADATA}" for shard in range(layout.data_shards)]
+    for first in range(0, len(paths), 64):
+        io.write(draft.location, dict.fromkeys(paths[first : first + 64], group()))
+    entries, checksums = tuple(s[0] for s in stripes), tuple(tuple(s[1:]) for s in stripes)
+    manifest = ReplicaManifest(layout, tolerate, usual, entries, checksums)
+    draft.publish(manifest.to_json())
+    return manifest
+
+
+class ReplicaReader(CheckedReader):
+    def __init__(self, location: Location, manifest: ReplicaManifest) -> None:
+        super().__init__(location, manifest.layout.generation)
+        self.manifest, self.layout = manifest, manifest.layout
+
+    def code(self) -> Code:
+        return Code.empty(self.layout.data_shards, self.layout.dtype)
+
+    def stripe(self, stripe: int) -> Stripe:
+        """Return a stripe's rows, in the very buffers that they were read into."""
+        if (parts := self._arrays(stripe)) is None:
+            rows = self.layout.matrix_rows(stripe)
+            error = self._beyond_repair(f"rows {rows.start} to {rows.stop} are stored only once")
+            if isinstance(error, CorruptShardError):
+                error._shards = (self.layout.shard_of(stripe),)
+            raise error
+        return Csr(parts[0], parts[1], parts[2], self.layout.shape[1]) if parts[1:] else parts[0]
+
+    def rows(self, stripe: int) -> Any:
+        rows = self.stripe(stripe)
+        if isinstance(rows, Csr):
+            return Csr.stack([rows]).to_scipy()  # a copy, since the buffers are read-only
+        return rows.copy()
+
+    def _arrays(self, stripe: int) -> list[Array] | None:
+        arrays = self.layout.place(stripe).arrays(self.manifest.entries[stripe]).items()
+        parts = []
+        for (path, (shape, dtype)), crc in zip(arrays, self.manifest.checksums[stripe], strict=True):
+            found: Array | str = np.empty(0, np.uint8)
+            if size := math.prod(shape) * dtype.itemsize:
+                (found,) = self._checked([_chunk_key(path, shape)], [crc], size)
+            if isinstance(found, str):
+                self._note(stripe, path, found)
+                return None
+            parts.append(np.require(io.from_bytes(found, dtype, shape), requirements="A"))
+        return parts
+
+    def _note(self, stripe: int, path: str, problem: str) -> None:
+        what = f"stripe {stripe}"
+        if self.layout.is_sparse:
+            what = f"the {path.rpartition('/')[2]} array of {what}"
+        shard = self.layout.shard_of(stripe)
+        self.problems.setdefault(f"shard {shard}", f"is damaged: {what} {problem}")
+
+    def check(self) -> str:
+        lost = [n for n in range(self.layout.stripes) if self._arrays(n) is None]
+        for stripe, entries in enumerate(self.manifest.entries):
+            arrays = self.layout.place(stripe).arrays(entries)
+            documents = io.read(self.location, [f"{path}/{METADATA}" for path in arrays])
+            for (path, form), found in zip(arrays.items(), documents, strict=True):
+                if not _describes(found, _metadata(*form)):
+                    self._note(stripe, path, "has lost or altered metadata")
+        if lost:
+            rows = sum(s.stop - s.start for s in map(self.layout.matrix_rows, lost))
+            return f"{len(lost)} stripe(s) have no intact copy. {rows:,} rows are lost"
+        if self.problems:
+            return "its values are intact. The matrix can still be read"
+        return f"{self.layout.data_shards} shards, each stored once"
+
+
+def _describes(found: Array | None, expected: dict[str, Any]) -> bool:
+    try:
+        return found is not None and expected.items() <= json.loads(bytes(found)).items()
+    except (ValueError, AttributeError):
+        return False

@@ -1,0 +1,158 @@
+"""Products and steps on replicated blocks. All the arithmetic is in double precision."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from time import perf_counter
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from dask_cec._coding.blocks import as_real
+from dask_cec._coding.folds import Fold
+from dask_cec._coding.operand import result_dtype
+from dask_cec._planning.products import Job, Pieces, Planner
+from dask_cec._planning.steps import Span, StepJob, Sum
+from dask_cec._protocol.messages import Answer
+from dask_cec._types import Array
+from dask_cec._worker import slabs
+from dask_cec._worker.slabs import Block, Slabs
+from dask_cec._worker.steps import FOLDED_AT_ONCE, Tally
+
+T = TypeVar("T")
+
+
+class _Part(NamedTuple):
+    """Some rows of a span. Row r of the matrix is row ``r + shift`` of the job."""
+
+    span: Span
+    start: int
+    stop: int
+    shift: int
+
+
+def _runs(job: Job, here: Callable[[int], bool], threads: int) -> list[list[_Part]]:
+    """Cut a job into runs, each of which one thread does, and adds up by itself."""
+    spans = [(block, start, stop) for block, start, stop in job.spans.tolist()]
+    # The weights of a transpose are there for every span, also those that cannot be done.
+    heights = ((s[2] - s[1]) * (job.attempt is not None or here(s[0])) for s in spans)
+    offsets = zip(spans, accumulate(heights, initial=0), strict=False)
+    whole = [_Part(span, span[1], span[2], at - span[1]) for span, at in offsets if here(span[0])]
+    if job.repeatable:
+        return [[part] for part in whole]
+    runs: list[list[_Part]] = [[] for _ in range(threads)]
+    for span, start, stop, shift in whole:
+        edges = pairwise(start + (stop - start) * n // threads for n in range(threads + 1))
+        for run, (low, high) in zip(runs, edges, strict=True):
+            run += [_Part(span, low, high, shift)] * (low < high)
+    return [run for run in runs if run]
+
+
+def _each(
+    function: Callable[[list[_Part]], T], runs: list[list[_Part]], helpers: Executor, threads: int
+) -> Iterable[T]:
+    return helpers.map(function, runs) if threads > 1 else map(function, runs)
+
+
+def multiply(
+    shards: Mapping[int, Block], job: Job, matrix: Planner, helpers: Executor, threads: int
+) -> Answer:
+    """Do the spans of ``job`` whose blocks are here, on up to ``threads`` threads."""
+    spans = job.spans[[block in shards for block in job.spans[:, 0].tolist()]]
+    if not len(spans):
+        return Answer(None)
+    began, columns = perf_counter(), job.columns
+    double = np.result_type(matrix.dtype, np.float64)
+    # BLAS is skipped for a misaligned array, and a network buffer can be one.
+    operand = np.require(job.operand, double, "CA")
+    runs = _runs(job, shards.__contains__, threads)
+
+    def each_slab(run: list[_Part]) -> Iterable[tuple[Any, slice]]:
+        cutter = Slabs(double, columns)
+        for span, start, stop, shift in run:
+            for first, slab in cutter.once(shards[span[0]], start, stop):
+                yield slab, slice(first + shift, first + shift + len(slab))
+
+    def forward(run: list[_Part]) -> None:
+        with np.errstate(all="ignore"):
+            for slab, rows in each_slab(run):
+                out[rows] = slabs.product(slab, operand)
+
+    def transposed(run: list[_Part]) -> Array:
+        total = np.zeros((matrix.shape[1], columns), double)
+        with np.errstate(all="ignore"):
+            for slab, rows in each_slab(run):
+                slabs.add_transposed(slab, operand[rows], total)
+        return total
+
+    if job.attempt is None:
+        out = np.empty((int((spans[:, 2] - spans[:, 1]).sum()), columns), job.operand.dtype)
+        list(_each(forward, runs, helpers, threads))
+    else:
+        first, *rest = _each(transposed, runs, helpers, threads)
+        with np.errstate(all="ignore"):
+            out = np.array([first, *rest]) if job.repeatable else sum(rest, first)[None]
+    seconds = perf_counter() - began
+    return Answer(Pieces(spans, out, job.attempt), matrix.work(spans, columns), seconds)
+
+
+@dataclass
+class ReplicaStep:
+    """A worker's part in a step. It holds the block of every span."""
+
+    matrix: Planner
+    shards: Mapping[int, Block]
+    job: StepJob
+    fold: Fold
+    row_data: Mapping[Span, tuple[Array, ...]]
+
+    def run(self, helpers: Executor, threads: int) -> Answer:
+        job, runs = self.job, _runs(self.job, self.shards.__contains__, threads)
+        found = list(_each(self._fold_rows if job.of_rows else self._pass, runs, helpers, threads))
+        keys = [run[0].span[:2] for run in runs]
+        parts = [(key, total) for key, (total, _) in zip(keys, found, strict=True)]
+        if not job.repeatable:
+            parts = [(keys[0], sum((total for _, total in parts), Sum()))]
+        seconds = sum(each for _, each in found) / min(threads, len(runs))
+        work = 0.0 if job.of_rows else self.matrix.work(job.spans, job.columns)
+        return Answer(Pieces(job.spans, parts), work, seconds)
+
+    def _tally(self, span: Span) -> Tally:
+        return Tally(self.fold, self.job, self.row_data[span], (0, *span[1:]), 1, 0.0)
+
+    def _fold_rows(self, run: Sequence[_Part]) -> tuple[Sum, float]:
+        cutter, total = Slabs(self.matrix.dtype, 1), Sum()
+        with np.errstate(all="ignore"):
+            for span, start, stop, _ in run:
+                tally = self._tally(span)
+                slab: Any
+                for first, slab in cutter.owned(self.shards[span[0]], start, stop):
+                    tally.add(slab, slice(first, first + len(slab)))
+                total += tally.sum(None)
+        return total, 0.0
+
+    def _pass(self, run: Sequence[_Part]) -> tuple[Sum, float]:
+        """Use each slab for both products. The time returned is that of one, without the fold."""
+        given, columns, is_complex = self.job.operand, self.job.columns, self.matrix.dtype.kind == "c"
+        dtype, cutter = result_dtype(self.matrix.dtype, given.dtype), Slabs(self.matrix.dtype, columns)
+        double = np.result_type(dtype, np.float64)
+        # On a real matrix, a complex operand is twice the real columns.
+        w = np.require(given.reshape(len(given), columns), double, "CA").view(cutter.dtype)
+        gradient, total, shape = np.zeros(w.shape, w.dtype), Sum(), (-1, *given.shape[1:])
+        tallest, seconds = max(FOLDED_AT_ONCE // columns, 512), -perf_counter()
+        with np.errstate(all="ignore"):
+            for span, start, stop, _ in run:
+                tally = self._tally(span)
+                for first, slab in cutter.twice(self.shards[span[0]], start, stop, tallest):
+                    z = slabs.product(slab, w).view(double).astype(dtype, copy=False)
+                    seconds += perf_counter()
+                    weights = tally.add(z.reshape(shape), slice(first, first + len(z)))
+                    seconds -= perf_counter()
+                    if weights is not None:
+                        weights = np.ascontiguousarray(weights, double).reshape(z.shape)
+                        weights = weights.conj() if is_complex else as_real(weights)
+                        slabs.add_transposed(slab, weights, gradient)
+                total += tally.sum(None)
+        gradient = gradient.conj() if is_complex else gradient.view(double)
+        return total + Sum(None, gradient), (seconds + perf_counter()) / 2

@@ -1,0 +1,108 @@
+"""A replicated block as a worker holds it, and its rows in slabs of double precision.
+
+The block keeps its own type. A slab is converted into one small buffer, and used while in cache.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_cec._coding.csr import Csr
+from dask_cec._store.replica_layout import ReplicaLayout
+from dask_cec._store.replicas import Stripe
+from dask_cec._types import Array
+
+_DENSE_ENTRIES = 1 << 16
+_SPARSE_ENTRIES = 1 << 16
+# With many columns, arithmetic outweighs memory, and BLAS wants taller slabs.
+_MOST_ENTRIES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Block:
+    layout: ReplicaLayout
+    # Returns a stripe by its number: from memory, or from the store.
+    stripe: Callable[[int], Stripe]
+    nbytes: int = 0
+
+    def parts(self, start: int, stop: int) -> Iterator[tuple[int, Stripe]]:
+        """Yield these rows a stripe at a time, each part with its first row."""
+        for number in self.layout.stripes_in(start, stop):
+            first = self.layout.stripe_bounds[number]
+            yield max(start, first), self.stripe(number)[max(0, start - first) : stop - first]
+
+
+class Slabs:
+    """Serves one thread. A slab is valid until the next is taken."""
+
+    def __init__(self, dtype: np.dtype[Any], columns: int) -> None:
+        self.dtype = np.result_type(dtype, np.float64)
+        self._columns = columns
+        self._buffer = np.empty(0, self.dtype)
+
+    def once(self, block: Block, start: int, stop: int) -> Iterator[tuple[int, Stripe]]:
+        """Yield slabs that are used once, and so are cut only if they must be converted."""
+        if block.layout.stored_dtype == self.dtype:
+            return block.parts(start, stop)
+        return self.twice(block, start, stop, stop - start)
+
+    def twice(
+        self, block: Block, start: int, stop: int, tallest: int
+    ) -> Iterator[tuple[int, Stripe]]:
+        """Yield slabs that stay in cache, each with its first row."""
+        if block.layout.is_sparse:
+            return self._cut(block, start, stop, tallest, _SPARSE_ENTRIES)
+        entries = min(_DENSE_ENTRIES * self._columns, _MOST_ENTRIES)
+        return self._cut(block, start, stop, tallest, entries)
+
+    def owned(self, block: Block, start: int, stop: int) -> Iterator[tuple[int, Stripe]]:
+        """Yield large slabs that a fold may write to."""
+        for first, slab in self._cut(block, start, stop, _MOST_ENTRIES, _MOST_ENTRIES):
+            is_resident = isinstance(slab, np.ndarray) and slab.base is not self._buffer
+            yield first, np.array(slab) if is_resident else slab
+
+    def _cut(
+        self, block: Block, start: int, stop: int, tallest: int, entries: int
+    ) -> Iterator[tuple[int, Stripe]]:
+        for first, rows in block.parts(start, stop):
+            if not isinstance(rows, Csr):
+                height = max(1, min(tallest, entries // max(1, rows.shape[1])))
+                for top in range(0, len(rows), height):
+                    yield first + top, self._converted(rows[top : top + height])
+                continue
+            ends, top = rows.indptr, 0
+            while top < len(rows):
+                low = ends[top]
+                bottom = int(ends.searchsorted(low + entries, "right")) - 1
+                bottom = max(top + 1, min(bottom, top + tallest))
+                own = slice(low, ends[bottom])
+                data, indptr = self._converted(rows.data[own]), ends[top : bottom + 1] - low
+                yield first + top, Csr(data, rows.indices[own], indptr, rows.width)
+                top = bottom
+
+    def _converted(self, values: Array) -> Array:
+        if values.dtype == self.dtype:
+            return values
+        if len(self._buffer) < values.size:
+            self._buffer = np.empty(max(values.size, _SPARSE_ENTRIES), self.dtype)
+        out = self._buffer[: values.size].reshape(values.shape)
+        out[...] = values
+        return out
+
+
+def product(slab: Stripe, operand: Array) -> Array:
+    """Return ``slab @ operand``. The operand is contiguous, and has the slab's dtype."""
+    if not isinstance(slab, Csr):
+        found: Array = slab.dot(operand)
+        return found
+    slab.add_product(operand, out := np.zeros((len(slab), operand.shape[1]), operand.dtype))
+    return out
+
+
+def add_transposed(slab: Stripe, weights: Array, total: Array) -> None:
+    if isinstance(slab, Csr):
+        slab.add_transposed_product(weights, total)
+    else:
+        total += weights.T.dot(slab).T
