@@ -16,6 +16,9 @@ class CorruptShardError(OSError):
     Shards that are already in memory go on working. ``dask cec verify`` names the damage.
     """
 
+    # The shards that cannot be had, where others still can.
+    _shards: tuple[int, ...] = ()
+
 
 class StoreUnreachableError(OSError):
     """The store could not be read or written. Its contents may be fine."""

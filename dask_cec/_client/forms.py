@@ -20,6 +20,8 @@ from dask_cec._types import Array
 
 Multiply = Callable[..., Any]
 
+_ENTRIES_AT_ONCE = 1 << 23
+
 
 @dataclass(frozen=True, eq=False)
 class Standard:
@@ -133,7 +135,13 @@ class FormFold:
         """Return the square array that `folds.gram` multiplies by."""
         (rows, width), standard = self.form.shape, self.form.standard
         if self._on_workers is None or not rows * width:
-            return self(np.eye(width, dtype=self.form.dtype))[1]
+            # Some columns at a time, since the product with all of them is the matrix, made dense.
+            count = max(1, _ENTRIES_AT_ONCE // max(1, rows))
+            square = np.empty((width, width), self.form.dtype)
+            for first in range(0, width, count):
+                columns = np.eye(width, min(count, width - first), -first, square.dtype)
+                square[:, first : first + count] = self(columns)[1]
+            return square
         room = self.form.matrix.link().current().room
         room.require(3 * 8 * width**2, "The Gram matrix", "Multiply by the operator instead")
         found: Sum = self._on_workers(None, standard.center if standard else None)

@@ -15,8 +15,8 @@ from dask_cec._client import inputs, travel
 from dask_cec._client.chunking import Chunks, cut, groups
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._coding.operand import result_dtype
-from dask_cec._planning.products import Job, span_rows
-from dask_cec._planning.speed import work
+from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.products import Job
 from dask_cec._protocol import arrays, internals
 from dask_cec._protocol.internals import List, Task, TaskRef
 from dask_cec._protocol.messages import MatrixSpec
@@ -102,33 +102,35 @@ class _LazyProduct:
         matrix, operand = self._matrix, self._forward_operand()
         work_of: list[tuple[Any, ...]]
         if isinstance(operand, TaskRef):
-            plan = matrix.plan(self._workers)
-            spans = plan.jobs.values() if plan else ()
-            work_of = [(matrix.job(own, np.empty(0)), operand) for own in spans]
+            plan = matrix.spans_for(self._workers).items()
+            work_of = [(a, matrix.job(own, np.empty(0)), operand) for a, own in plan]
         else:
             jobs = matrix.product(operand).needs(self._workers, []) or {}
-            work_of = [(job, None) for job in jobs.values()]
-        row_blocks = [(tasks.row_block, self._pinned(job), job, rest) for job, rest in work_of]
+            work_of = [(address, job, None) for address, job in jobs.items()]
+        row_blocks = [
+            (tasks.row_block, self._pinned(a, job), job, rest) for a, job, rest in work_of
+        ]
         found = _references(self._add("rows", row_blocks))
         decode = tasks.decode, self._route(is_last=True), operand, found
         return self._array("decode", [decode], (matrix.shape[self._transposed],))
 
-    def _pinned(self, job: Job) -> Route:
-        shards = span_rows(job.spans) / self._matrix.rows
-        return self._route(int(job.spans[0, 0]), work(shards, self._columns))
+    def _pinned(self, address: str, job: Job) -> Route:
+        work = self._matrix.work(job.spans, self._columns)
+        return self._route(int(job.spans[0, 0]), work, address)
 
     def _forward_by_ranges(self, heights: tuple[int, ...]) -> da.Array:
         """Each chunk is a whole product on its rows, and the workers take turns to decode."""
         operand, ends = self._forward_operand(), accumulate(heights)
-        places = cycle([worker.shards[0] for worker in self._workers] or [None])
+        places = cycle(self._workers or [None])
         calls = [
             (tasks.forward_range, self._driving(n, next(places)), operand, range(end - height, end))
             for n, (height, end) in enumerate(zip(heights, ends, strict=True))
         ]
         return self._array("range", calls, heights)
 
-    def _driving(self, number: int, shard: int | None = None) -> Route:
-        return self._route(shard, is_last=True, drives=True, counts=not number)
+    def _driving(self, number: int, worker: LiveWorker | None = None) -> Route:
+        place = (worker.shards[0], 0.0, worker.address) if worker else ()
+        return self._route(*place, is_last=True, drives=True, counts=not number)
 
     def _transposed_by_ranges(self) -> da.Array:
         """The operand's chunks stay where they are, and a worker gets only its own weights."""
@@ -159,13 +161,13 @@ def _references(keys: Key | list[Any]) -> Any:
     return List(*map(_references, keys))
 
 
-def stored(spec: MatrixSpec) -> da.Array:
-    layout = spec.manifest.layout
+def stored(spec: MatrixSpec, transposed: bool, conjugated: bool) -> da.Array:
+    """Each task turns its own stripe, which Dask cannot do for every kind of array."""
+    layout, order = spec.manifest.layout, -1 if transposed else 1
     name = f"cec-read-{uuid.uuid4().hex}"
-    stripes = range(layout.stripes)
-    reads = [
-        Task((name, n, 0), tasks.read_stripe, spec.location, spec.manifest, n) for n in stripes
-    ]
+    stripes, read = range(layout.stripes), (tasks.read_stripe, spec.location, spec.manifest)
+    reads = [Task((name, *(n, 0)[::order]), *read, n, transposed, conjugated) for n in stripes]
     heights = tuple(rows.stop - rows.start for rows in map(layout.matrix_rows, stripes))
-    graph = internals.extended(None, name, reads)
-    return internals.array_of(graph, name, (heights, layout.shape[1:]), layout.dtype)
+    graph, meta = internals.extended(None, name, reads), layout.no_rows()
+    chunks = (heights, layout.shape[1:])[::order]
+    return internals.array_of(graph, name, chunks, meta.dtype, meta.T if transposed else meta)

@@ -15,11 +15,12 @@ from dask_cec._client.products import MatrixView
 from dask_cec._client.steps import moments_of
 from dask_cec._coding.moments import Moments
 from dask_cec._errors import released
+from dask_cec._protocol.schemes import scheme_of
 from dask_cec._views import picture
 
 
 class CodedMatrix(MatrixView):
-    """A matrix whose erasure-coded shards are pinned to a cluster's workers.
+    """A matrix whose shards, erasure-coded or replicated, are pinned to a cluster's workers.
 
     Get one from `encode` or `open_coded`. ``X @ w``, ``X.T @ v`` and ``v @ X`` are lazy Dask
     arrays. `matvec`, `rmatvec`, `matmat` and `rmatmat` return NumPy arrays at once, and let SciPy's
@@ -34,8 +35,13 @@ class CodedMatrix(MatrixView):
 
     @property
     def data_shards(self) -> int:
-        """How many shards decode the matrix."""
+        """How many different shards a product needs. For replicas, that is every block of rows."""
         return self._matrix.spec.manifest.layout.data_shards
+
+    @property
+    def scheme(self) -> str:
+        """How the matrix outlives workers: "coded" or "replicated"."""
+        return scheme_of(self._matrix.spec.manifest).name
 
     def mean(self, axis: int | None = None) -> Any:
         """Return the mean, as NumPy does. It takes one pass, which `std` shares, and is remembered.
@@ -133,7 +139,8 @@ class CodedMatrix(MatrixView):
         Returns
         -------
         dask.array.Array
-            With one chunk for each stripe of the store.
+            With one chunk for each stripe of the store. A replicated matrix comes back as it is
+            kept: with integers at their own width, and in SciPy CSR chunks if it is sparse.
 
         Examples
         --------
@@ -142,9 +149,7 @@ class CodedMatrix(MatrixView):
         """
         if self._matrix.is_released and self._matrix.is_temporary:
             raise released()
-        array = graph.stored(self._matrix.spec)
-        array = array.T if self._form.transposed else array
-        return array.conj() if self._form.conjugated else array
+        return graph.stored(self._matrix.spec, self._form.transposed, self._form.conjugated)
 
     def _repr_html_(self) -> str | None:
         try:

@@ -16,9 +16,10 @@ from dask_cec._coding.moments import Moments
 from dask_cec._engine.link import MatrixLink, SchedulerLink
 from dask_cec._engine.ranges import Driver
 from dask_cec._errors import released
+from dask_cec._planning.products import Planner
 from dask_cec._protocol.messages import MatrixSpec, Snapshot
+from dask_cec._protocol.schemes import scheme_of
 from dask_cec._store.location import Location
-from dask_cec._store.reading import Reader
 from dask_cec._types import Array
 from dask_cec._worker.plugin import CECWorkerPlugin
 
@@ -64,9 +65,9 @@ class ClientMatrix:
     def __reduce__(self) -> tuple[Any, ...]:
         return ClientMatrix, (self.spec, self.handle), {"is_released": self.is_released}
 
-    def own(self, client: Client, exponents: Array) -> None:
+    def own(self, client: Client, planner: Planner) -> None:
         """Connect through the client that opened the matrix."""
-        self._node, self._link = client, MatrixLink(client, self.spec, exponents)
+        self._node, self._link = client, MatrixLink(client, self.spec, planner)
         _OPENED.setdefault(client, {})[self.handle] = str(self.spec.location), weakref.ref(self)
 
     def link(self) -> MatrixLink:
@@ -87,8 +88,8 @@ class ClientMatrix:
             plugin = CECWorkerPlugin.on(self._node)
             if plugin is not None and (link := plugin.link(self.spec.id)) is not None:
                 return link
-        exponents = Reader(self.spec.location, self.spec.manifest).exponents()
-        return MatrixLink(self._node, self.spec, exponents)
+        scheme = scheme_of(self.spec.manifest, self.spec.settings.balance)
+        return MatrixLink(self._node, self.spec, scheme.planner(scheme.reader(self.spec.location)))
 
     @contextmanager
     def driver(self) -> Iterator[Driver]:

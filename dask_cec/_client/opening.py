@@ -11,38 +11,31 @@ from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
-import numpy as np
 from distributed import Client
 
-from dask_cec._client import inputs
+from dask_cec._client import encodings, inputs
 from dask_cec._client.feedback import warn
 from dask_cec._client.forms import Form
 from dask_cec._client.handles import CodedMatrix
 from dask_cec._client.matrix import ClientMatrix, release_once_unused
 from dask_cec._client.reservation import ClientReservation, find_client, install_plugin
-from dask_cec._client.sources import as_source
-from dask_cec._client.stripes import StripeWriter
-from dask_cec._coding import generator
-from dask_cec._coding.operand import working_dtype
 from dask_cec._engine.link import SchedulerLink
 from dask_cec._errors import StoreUnreachableError
 from dask_cec._planning.assign import whole_number
 from dask_cec._planning.sizing import Sigma
 from dask_cec._protocol.messages import MatrixSpec
+from dask_cec._protocol.schemes import scheme_of
 from dask_cec._protocol.settings import Settings
-from dask_cec._store.layout import Layout, Manifest
 from dask_cec._store.location import Location, StoreLike
-from dask_cec._store.reading import Reader, read_manifest
+from dask_cec._store.reading import AnyManifest, read_manifest
 from dask_cec._store.writing import Draft
-
-# An encode task and its waiting input take about four stripes; keep that to an eighth of a worker.
-_STRIPES_PER_MEMORY = 32
 
 
 def encode(
     A: Any,
     store: StoreLike | None = None,
     *,
+    scheme: str | None = None,
     tolerate: int = 1,
     data_shards: int | None = None,
     sigma: int | Mapping[Any, int] | None = None,
@@ -51,24 +44,30 @@ def encode(
     timeout: float | str | timedelta | None = None,
     client: Client | None = None,
 ) -> CodedMatrix:
-    """Erasure-code a matrix into a Zarr store, and pin its shards to the cluster's workers.
+    """Write a matrix to a Zarr store, coded or replicated, and pin its shards to the workers.
 
     Parameters
     ----------
     A
-        A dense, finite, two-dimensional array: NumPy, Dask, Zarr, or anything array-like.
+        A finite, two-dimensional array: NumPy, Dask, Zarr, sparse, or anything array-like.
         What has a shape, a dtype and slicing, as an HDF5 dataset does, is never loaded whole.
     store
         A path, URL or Zarr store that the client and every worker can reach. By default a
         temporary folder, which `CodedMatrix.release` removes.
+    scheme
+        "coded" keeps erasure-coded shards. "replicated" keeps ``tolerate`` + 1 copies of blocks of
+        rows, which stay sparse, and keep integers at their own width. By default a dense matrix
+        is coded, and a sparse one replicated.
     tolerate
         How many workers may be lost at once. Healing and scale-down keep this margin. Unless
         it is 0, they also cover the loss of ``cec.tolerate-domains`` hosts or other domains.
     data_shards
         How many shards decode the matrix. By default the most that those margins allow.
+        For replicas, how many blocks the rows are cut into; by default several for each worker.
     sigma
         How many shards a worker holds: one count, or a mapping from worker name to count. By
         default the worker's ``CEC_SHARDS`` resource, or else a count that follows its memory.
+        For replicas it is the most that a worker holds.
     overwrite
         Replace a coded store. The old one stays usable until the new one is whole.
     storage_options
@@ -103,8 +102,7 @@ def encode(
     if store is None and storage_options:
         raise ValueError("storage_options apply only to a URL; pass one as the store.")
     client = find_client(client)
-    source = as_source(A, settings.stripe_bytes, client.get)
-    shape, dtype = source.shape, working_dtype(source.dtype)
+    encoding = encodings.choose(A, scheme, data_shards, tolerate, settings, client.get)
     install_plugin(client)
 
     with ExitStack() as on_failure:
@@ -118,24 +116,12 @@ def encode(
         on_failure.push(lambda _, error, __: _abandon(draft, client, error))
         draft.begin()
 
-        def layout_for(count: int, stripe_bytes: int = settings.stripe_bytes) -> Layout:
-            return Layout.new(draft.generation, shape, dtype, count, stripe_bytes)
-
         with ClientReservation(client, draft.location, draft.generation, settings) as reservation:
             survey, rule, sizing = reservation.gather(
-                given, data_shards, tolerate, lambda count: _footprint(layout_for(count))
+                given, data_shards, tolerate, encoding.footprint, encoding.sizer
             )
             reservation.tell(survey.left_out)
-            count = sizing.data_shards
-            tightest = min(m.memory // survey.threads[a] for a, m in survey.workers.items())
-            layout = layout_for(count, min(settings.stripe_bytes, tightest // _STRIPES_PER_MEMORY))
-            # Even a small cluster gets parity, which is also what repairs a damaged store.
-            shards = max(sizing.shards, count + tolerate)
-            shards = min(shards, int(settings.store_growth * count))
-            parity = generator.extend(np.empty((0, count)), shards - count)
-
-            stripes = StripeWriter(source, draft.location, layout, parity, reservation).run(survey)
-            manifest = draft.commit(layout, parity, stripes, tolerate)
+            manifest = encoding.write(draft, reservation, survey, rule, sizing)
             release_once_unused(client, draft.location)
             try:
                 draft.remove_older()
@@ -200,26 +186,29 @@ def open_coded(
     with ClientReservation(client, location, layout.generation, settings) as reservation:
         if not reservation.link.call("is_pinned", spec):
             survey, rule, _ = reservation.gather(
-                given, layout.data_shards, manifest.tolerate, lambda _: _footprint(layout)
+                given,
+                layout.data_shards,
+                manifest.tolerate,
+                lambda _: (layout.shard_bytes, layout.exponent_bytes),
+                scheme_of(manifest).sizer,
             )
             reservation.tell(survey.left_out)
             spec = replace(spec, sigma=rule)
         return _pin(reservation, spec)
 
 
-def _spec(location: Location, manifest: Manifest, sigma: Sigma, settings: Settings) -> MatrixSpec:
+def _spec(
+    location: Location, manifest: AnyManifest, sigma: Sigma, settings: Settings
+) -> MatrixSpec:
     return MatrixSpec(uuid.uuid4().hex[:16], location, manifest, sigma, settings)
-
-
-def _footprint(layout: Layout) -> tuple[int, int]:
-    return layout.shard_bytes, layout.exponent_bytes
 
 
 def _pin(
     reservation: ClientReservation, spec: MatrixSpec, on_release: Callable[[], object] | None = None
 ) -> CodedMatrix:
-    reader = Reader(spec.location, spec.manifest)
-    parity, exponents = reader.code().parity, reader.exponents()
+    scheme = scheme_of(spec.manifest, spec.settings.balance)
+    reader = scheme.reader(spec.location)
+    parity, planner = reader.code().parity, scheme.planner(reader)
     handle, client = uuid.uuid4().hex, reservation.client
     try:
         pinned: MatrixSpec = reservation.link.call("attach", spec, parity, handle, client.id)
@@ -230,7 +219,7 @@ def _pin(
             reservation.link.call("release", handle)
         raise
     matrix = ClientMatrix(replace(spec, id=pinned.id), handle, on_release)
-    matrix.own(client, exponents)
+    matrix.own(client, planner)
     return CodedMatrix(Form(matrix))
 
 

@@ -59,7 +59,7 @@ class MatrixView:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """The type that the matrix is kept in: float32, float64, complex64 or complex128."""
+        """The type that the matrix has in products: float32, float64, complex64 or complex128."""
         return self._form.dtype
 
     @property
@@ -342,7 +342,7 @@ class MatrixView:
         standard = f"{'.T' * form.standard.axis}.standardized()" if form.standard else ""
         flipped = form.transposed != bool(form.standard and form.standard.axis)
         return (
-            f"<CodedMatrix shape={layout.shape} dtype={self.dtype} "
+            f"<CodedMatrix shape={layout.shape} dtype={layout.kept_as} "
             f"data_shards={layout.data_shards} store={spec.location}{released}>{standard}"
             + ((".H" if flipped else ".H.T") if form.conjugated else ".T" * flipped)
         )

@@ -15,7 +15,7 @@ from dask_cec._errors import (
     StoreUnreachableError,
     not_enough_shards,
 )
-from dask_cec._planning.sizing import Sigma, Sizing, helpful, size
+from dask_cec._planning.sizing import Sigma, Sizer, Sizing, helpful
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.messages import MatrixSpec, Progress, Survey
 from dask_cec._protocol.settings import Settings
@@ -100,6 +100,7 @@ class ClientReservation:
         data_shards: int | None,
         tolerate: int,
         footprint: Callable[[int], tuple[int, int]],
+        size: Sizer,
     ) -> tuple[Survey, Sigma, Sizing]:
         """Size the matrix for the workers present, waiting for more if more may come."""
         survey, timeout = self.survey(), self.settings.timeout

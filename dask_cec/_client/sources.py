@@ -2,7 +2,8 @@
 
 import os
 import uuid
-from collections.abc import Callable
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
@@ -38,12 +39,12 @@ class Source:
 
     shape: tuple[int, int]
     dtype: np.dtype[Any]
-    # Returns a run of rows as a NumPy array, checked for masks.
-    read: Callable[[slice], Array]
+    # Returns a run of rows as a NumPy array, checked for masks, or as `Csr`.
+    read: Callable[[slice], Any]
     lazy: da.Array | None = None
 
-    def on_workers(self, height: int) -> tuple[HighLevelGraph, list[list[Part]]] | None:
-        """Return a graph, and its parts in each run of ``height`` rows, if workers may read them.
+    def on_workers(self, bounds: Sequence[int]) -> tuple[HighLevelGraph, list[list[Part]]] | None:
+        """Return a graph, and its parts in each run of rows, if workers may read them.
 
         Its tasks raise `UnseenSourceError` on a worker that turns out not to see the source.
         """
@@ -51,15 +52,17 @@ class Source:
             return None
         # Chunks of whole rows are cut where they lie, since a rechunk would move them.
         if array.numblocks[1] > 1:
-            array = internals.rechunked(array, (height, -1))
+            array = internals.rechunked(array, (tuple(np.diff(bounds).tolist()), -1))
         graph, keys = internals.graph_of(array, optimized=True)
         if (sendable := travel.for_workers(graph)) is None:
             return None
-        stripes: list[list[Part]] = [[] for _ in range(-(-self.shape[0] // height))]
+        stripes: list[list[Part]] = [[] for _ in bounds[1:]]
         ends = pairwise(accumulate(array.chunks[0], initial=0))
         for (key,), (first, last) in zip(keys, ends, strict=True):
-            for stripe in range(first // height, -(-last // height) if first < last else 0):
-                start, stop = max(first, stripe * height), min(last, (stripe + 1) * height)
+            for stripe in range(
+                bisect_right(bounds, first) - 1, bisect_left(bounds, last) * (first < last)
+            ):
+                start, stop = max(first, bounds[stripe]), min(last, bounds[stripe + 1])
                 # Open-ended, so that a chunk that is taller than it declares is noticed.
                 rows = slice(start - first, None if stop == last else stop - first)
                 stripes[stripe].append(Part(key, rows, stop - start))

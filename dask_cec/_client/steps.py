@@ -14,7 +14,7 @@ from dask_cec._client.matrix import ClientMatrix
 from dask_cec._coding import moments
 from dask_cec._coding.folds import Fold
 from dask_cec._coding.moments import Moments
-from dask_cec._planning.steps import FoldSource, Step, Sum
+from dask_cec._planning.steps import FoldSource, Sum
 from dask_cec._types import Array
 
 
@@ -40,33 +40,32 @@ class ClientFold:
                 f"loss cannot be sent to the workers: {error}. Make it a plain function, and pass "
                 "its arrays as row data."
             ) from None
-        count = matrix.spec.manifest.layout.data_shards
-        blocks = tuple([array[n::count].copy() for n in range(count)] for array in row_data)
-        self._start(matrix, pickled, blocks)
+        dealt = [matrix.link().scheme.deal(array) for array in row_data]
+        blocks, size = tuple(rows for rows, _ in dealt), sum(size for _, size in dealt)
+        self._start(matrix, pickled, blocks, size)
 
     def _start(
-        self, matrix: ClientMatrix, fold: bytes, blocks: tuple[Sequence[Array], ...]
+        self, matrix: ClientMatrix, fold: bytes, blocks: tuple[Sequence[Array], ...], size: int
     ) -> None:
         link, name = matrix.link(), uuid.uuid4().hex
-        self._matrix, self._source = matrix, FoldSource(name, fold, blocks)
-        size = sum(dealt[0].nbytes for dealt in blocks)
+        self._matrix, self._source, self._size = matrix, FoldSource(name, fold, blocks), size
         link.call("keep_row_data", matrix.spec.id, matrix.handle, name, size)
         weakref.finalize(self, link.tell, "drop_row_data", matrix.spec.id, name).atexit = False
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._matrix, self._source.fold, self._source.row_data
+        return self._matrix, self._source.fold, self._source.row_data, self._size
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         """A copy has a life of its own, which begins with its first step."""
-        self._matrix, self._source = state[0], FoldSource("", *state[1:])
+        self._matrix, self._source, self._size = state[0], FoldSource("", *state[1:3]), state[3]
 
     def __call__(self, w: Array | None, shift: Array | None = None) -> Sum:
         """Fold ``X @ w - shift``, or with no ``w`` the rows themselves."""
         if not self._source.id:
             self._start(*self.__getstate__())
         with self._matrix.driver() as driver:
-            matrix, timeout = self._matrix.link().matrix, self._matrix.spec.settings.timeout
-            step = Step(matrix, self._source, w, shift, timeout)
+            link, timeout = self._matrix.link(), self._matrix.spec.settings.timeout
+            step = link.scheme.step(matrix := link.matrix, self._source, w, shift, timeout)
             if w is not None:
                 driver.room.require_short_side(matrix.shape[1], step.columns, 8, copies=4)
             return driver.finish(step)

@@ -5,6 +5,7 @@ import queue
 import time
 import uuid
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from operator import attrgetter, getitem
 from typing import Any
@@ -23,11 +24,10 @@ from dask_cec._protocol.internals import List, Task, TaskRef
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.routes import Route, RoutedTask
 from dask_cec._store.layout import Layout
-from dask_cec._store.location import Location
+from dask_cec._store.replica_layout import ReplicaLayout
+from dask_cec._store.replicas import Stripe
 from dask_cec._store.witness import UnseenSourceError
-from dask_cec._store.writing import StripeChecksums
-from dask_cec._types import Array
-from dask_cec._worker.tasks import cut_rows, encode_stripe
+from dask_cec._worker.tasks import cut_rows
 
 _POLL_SECONDS = 0.5
 _DIAL_SECONDS = 1.0
@@ -43,13 +43,13 @@ class StripeWriter:
     def __init__(
         self,
         source: Source,
-        location: Location,
-        layout: Layout,
-        parity: Array,
+        layout: Layout | ReplicaLayout,
+        call: Callable[[int], tuple[Any, ...]],
         reservation: ClientReservation,
     ) -> None:
-        self._source, self._location, self._layout = source, location, layout
-        self._parity, self._reservation, self._client = parity, reservation, reservation.client
+        """``call`` gives a stripe's function, and the arguments that follow its route and rows."""
+        self._source, self._layout, self._call = source, layout, call
+        self._reservation, self._client = reservation, reservation.client
         self._running: dict[int, Future[list[int]]] = {}
         self._sent_to: dict[int, str] = {}
         self._finished: queue.SimpleQueue[int] = queue.SimpleQueue()
@@ -57,11 +57,12 @@ class StripeWriter:
         self._unsent: list[int] = []
         self._direct: bool | None = None
 
-    def run(self, survey: Survey) -> list[StripeChecksums]:
+    def run(self, survey: Survey) -> list[list[int]]:
         total = self._layout.stripes
-        done: dict[int, StripeChecksums] = {}
+        done: dict[int, list[int]] = {}
         try:
-            if plan := self._source.on_workers(self._layout.chunk_rows * self._layout.data_shards):
+            bounds = [0, *(self._layout.matrix_rows(stripe).stop for stripe in range(total))]
+            if plan := self._source.on_workers(bounds):
                 self._submit_graph(*plan)
             else:
                 self._unsent = list(reversed(range(total)))
@@ -84,8 +85,8 @@ class StripeWriter:
 
     def _task(self, key: Key, stripe: int, rows: object) -> RoutedTask:
         route = Route(self._reservation.token, self._reservation.settings.timeout, is_last=True)
-        arguments = self._location, self._layout, self._parity, stripe
-        return RoutedTask(key, encode_stripe, route, rows, *arguments)
+        function, *arguments = self._call(stripe)
+        return RoutedTask(key, function, route, rows, *arguments)
 
     def _follow(self, stripe: int, future: "Future[list[int]]") -> None:
         self._running[stripe] = future
@@ -134,7 +135,8 @@ class StripeWriter:
             if queued[address] >= _STRIPES_PER_THREAD * threads[address]:
                 return
             stripe = self._unsent.pop()
-            rows = np.ascontiguousarray(self._source.read(self._layout.matrix_rows(stripe)))
+            rows = self._source.read(self._layout.matrix_rows(stripe))
+            rows = np.ascontiguousarray(rows) if isinstance(rows, np.ndarray) else rows
             try:
                 sent = self._reservation.link.run(self._send(rows, address, bool(self._direct)))
             except (OSError, ValueError) as error:
@@ -146,7 +148,7 @@ class StripeWriter:
             graph = {key: self._task(key, stripe, sent)}
             self._follow(stripe, self._client.get(graph, key, sync=False))
 
-    async def _send(self, rows: Array, address: str, direct: bool) -> Any:
+    async def _send(self, rows: Stripe, address: str, direct: bool) -> Any:
         async with asyncio.timeout(_SEND_SECONDS + rows.nbytes / 1e6):
             return await self._client.scatter(
                 rows, workers=[address], hash=False, direct=direct, timeout=1, asynchronous=True
@@ -158,7 +160,7 @@ class StripeWriter:
         if stuck:
             self._client.cancel([self._running[stripe] for stripe in stuck])
 
-    def _collect(self) -> dict[int, StripeChecksums]:
+    def _collect(self) -> dict[int, list[int]]:
         try:
             stripe = self._finished.get(timeout=_POLL_SECONDS)
         except queue.Empty:
@@ -166,8 +168,7 @@ class StripeWriter:
         future = self._running[stripe]
         found = {}
         try:
-            exponents, *shards = future.result(timeout=_POLL_SECONDS)
-            found[stripe] = StripeChecksums(exponents, tuple(shards))
+            found[stripe] = future.result(timeout=_POLL_SECONDS)
         except UnseenSourceError:
             self._unsent.append(stripe)
         except TimeoutError:

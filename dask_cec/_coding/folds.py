@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_cec._coding.csr import Csr
 from dask_cec._types import Array
 
 Fold = Callable[..., tuple[Any, Array | None]]
@@ -67,7 +68,9 @@ class Loss:
         return float(losses.sum(dtype=np.float64)), derivative
 
 
-def gram(z: Array, where: Where | None, *weights: Array) -> tuple[Array | None, Array | None]:
+def gram(z: Array | Csr, where: Where | None, *weights: Array) -> tuple[Array | None, Array | None]:
+    if isinstance(z, Csr):
+        return z.gram(weights[0] if weights else None), None
     weighted = (z.T * weights[0]).T if weights else z
     if where is None:
         return None, weighted

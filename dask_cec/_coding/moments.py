@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dask_cec._coding.csr import Csr
 from dask_cec._coding.folds import Where
 from dask_cec._types import Array
 
@@ -29,6 +30,24 @@ class Moments:
             deviations -= offset
             squares = np.einsum("ij,ij->j", deviations.conj(), deviations).real
             return cls(len(values), values[0] + offset, squares)
+
+    @classmethod
+    def of_entries(cls, values: Array, groups: Array, size: int, count: int) -> "Moments":
+        """Of ``size`` groups that have ``count`` values each, those not given being zero."""
+
+        def sums(terms: Array) -> Array:
+            real: Array = np.bincount(groups, terms.real, size)
+            return real + 1j * sums(terms.imag) if terms.dtype.kind == "c" else real
+
+        given, some = np.bincount(groups, minlength=size), np.zeros(size, values.dtype)
+        with np.errstate(all="ignore"):
+            some[groups] = values
+            deviations = values - some[groups]
+            offset = sums(deviations) / np.maximum(given, 1)
+            deviations -= offset[groups]
+            mean, share = some + offset, given / count
+            between = (np.abs(mean) * np.sqrt(share * (count - given))) ** 2
+            return cls(count, mean * share, sums(np.abs(deviations) ** 2) + between)
 
     def __add__(self, other: "Moments | None") -> "Moments":
         if other is None:
@@ -78,13 +97,19 @@ def _noise(rows: Array, where: Where) -> Array:
     return squares
 
 
-def of_columns(rows: Array, where: Where) -> tuple[ColumnMoments, None]:
+def of_columns(rows: Array | Csr, where: Where) -> tuple[ColumnMoments, None]:
+    if isinstance(rows, Csr):
+        found = Moments.of_entries(rows.data, rows.indices, rows.width, len(rows))
+        return ColumnMoments(found, None, 0.0), None
     if not where.rounding:
         return ColumnMoments(Moments.of(rows), None, 0.0), None
     return ColumnMoments(None, Moments.of(rows), float(_noise(rows, where).sum())), None
 
 
-def of_rows(rows: Array, where: Where) -> tuple[list[tuple[slice, Moments]], None]:
+def of_rows(rows: Array | Csr, where: Where) -> tuple[list[tuple[slice, Moments]], None]:
+    if isinstance(rows, Csr):
+        found = Moments.of_entries(rows.data, rows.row_of_each_entry(), *rows.shape)
+        return [(where.rows, found)], None
     found = Moments.of(rows.T)
     return [
         (where.rows, found.without_noise(_noise(rows, where)) if where.rounding else found)

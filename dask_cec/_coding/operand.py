@@ -85,6 +85,25 @@ class Operand:
                 values = values.astype(matrix_dtype, copy=False)
         return cls(values, shifts, (matrix_shape[int(transposed)], *given.shape[1:]), dtype)
 
+    @classmethod
+    def plain(
+        cls,
+        given: Array,
+        matrix_shape: tuple[int, int],
+        matrix_dtype: np.dtype[Any],
+        *,
+        transposed: bool,
+    ) -> "Operand":
+        """As `prepare`, for rows that are neither scaled nor dealt. It has the result's dtype."""
+        dtype = result_dtype(matrix_dtype, given.dtype)
+        columns = given if given.ndim == 2 else given[:, None]
+        values = np.array(
+            columns if columns.shape[1] else np.zeros((len(given), 1)), dtype, order="C"
+        )
+        values = values if matrix_dtype.kind == "c" else as_real(values)
+        shape = matrix_shape[int(transposed)], *given.shape[1:]
+        return cls(values[None] if transposed else values, None, shape, dtype)
+
     def unscale(self, real: Array, exponents: Array, sizes: Array, out: Array) -> None:
         """Undo the scaling of rows of ``X @ w``. The caller silences NumPy's warnings."""
         if self.shifts is None:

@@ -19,10 +19,9 @@ from dask_cec._errors import (
     reading_from_the_store,
     waiting_for_shards,
 )
-from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.cover import LiveWorker, live_shards
 from dask_cec._planning.lateness import beside_peers, first_allowance
 from dask_cec._planning.products import Job, Product
-from dask_cec._planning.speed import work
 from dask_cec._protocol import internals
 from dask_cec._protocol.messages import Answer, Report, Sample, View
 
@@ -126,7 +125,7 @@ class Engine:
         if self._usable is not None:
             late |= listed.difference(self._usable)
         # Waiting for anyone is quicker than the store, and going around would change the bits.
-        patient = readers or self._product.matrix.data_only
+        patient = readers or self._link.scheme.is_patient
         choices = [frozenset[str]()] if patient else [late | overdue, late, frozenset()]
         for avoid in dict.fromkeys(choices):
             workers = [w for w in self._rested(view, now) if w.address not in avoid]
@@ -161,7 +160,7 @@ class Engine:
     def _predict(self, job: Job, worker: LiveWorker) -> float:
         columns = job.columns
         moved: int = job.nbytes + job.rows * columns * job.operand.itemsize
-        compute = work(job.rows / self._product.matrix.rows, columns) / worker.speed
+        compute = self._product.matrix.work(job.spans, columns) / worker.speed
         return compute + moved / _SLOW_NETWORK
 
     @property
@@ -177,7 +176,7 @@ class Engine:
             self._warn(waiting_for_shards(view.live_shards, self._needed, self._timeout))
             self._warn = None
         if self._starved >= self._timeout and not finding_out:
-            live = sum(len(worker.shards) for worker in self._rested(view, now))
+            live = live_shards(self._rested(view, now))
             raise not_enough_shards(live, self._needed, self._timeout)
         pause = _REST_SECONDS if finding_out else min(self._timeout - self._starved, _REST_SECONDS)
         self._link.run(self._exchange(view, [], now + pause))

@@ -10,17 +10,16 @@ from typing import Any, TypeVar
 
 from distributed import Client, Worker
 
-from dask_cec._coding.code import Code
 from dask_cec._engine.calls import WorkerCalls
 from dask_cec._errors import NewSchedulerError, released
-from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.cover import LiveWorker, live_shards
 from dask_cec._planning.lateness import Timings
-from dask_cec._planning.products import PlanningMatrix
+from dask_cec._planning.products import Planner
 from dask_cec._planning.speed import TINY_SECONDS
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import Answer, MatrixSpec, Report, Sample, Update, View
-from dask_cec._types import Array
+from dask_cec._protocol.schemes import scheme_of
 
 T = TypeVar("T")
 
@@ -80,14 +79,10 @@ class MatrixLink(SchedulerLink):
     Coroutines run on the event loop. The rest may be called from any thread.
     """
 
-    def __init__(self, node: Client | Worker, spec: MatrixSpec, exponents: Array) -> None:
+    def __init__(self, node: Client | Worker, spec: MatrixSpec, matrix: Planner) -> None:
         super().__init__(node)
-        self.spec, layout = spec, spec.manifest.layout
-        # The generator in use is the scheduler's, which comes with the view.
-        code = Code.empty(layout.data_shards, layout.dtype)
-        self.matrix = PlanningMatrix(
-            code, exponents, layout.shape, layout.dtype, spec.settings.balance == "data"
-        )
+        self.spec, self.matrix = spec, matrix
+        self.scheme = scheme_of(spec.manifest, spec.settings.balance)
         self.view = View(-1, ())
         self.timings = Timings()
         direct = getattr(node, "direct_to_workers", None) is not False
@@ -201,7 +196,7 @@ class MatrixLink(SchedulerLink):
         """Return the workers that are not late, or all of them if those are too few."""
         late = self.late(view)
         prompt = tuple(worker for worker in view.workers if worker.address not in late)
-        enough = sum(len(worker.shards) for worker in prompt) >= self.matrix.code.data_shards
+        enough = live_shards(prompt) >= self.matrix.code.data_shards
         return prompt if enough else view.workers
 
     def leave(self, address: str, task: asyncio.Task[Answer], *, owed: bool) -> None:

@@ -33,7 +33,9 @@ class Arrangement:
         """Return each block's holders. Blocks that are ``pinned`` get no new one."""
         self._free = np.ones(len(holders), bool)
         self._free[list(pinned)] = False
-        self._counts += np.bincount([w for own in holders for w in own], minlength=len(self._counts))
+        self._counts += np.bincount(
+            [w for own in holders for w in own], minlength=len(self._counts)
+        )
         kept = [self._trimmed(list(own), self._free[n]) for n, own in enumerate(holders)]
         self._table = np.array([own + [_NOBODY] * (self._copies - len(own)) for own in kept])
         self._before = self._table.copy()

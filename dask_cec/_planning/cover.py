@@ -69,6 +69,11 @@ class Plan:
     jobs: dict[str, Array]
 
 
+def live_shards(workers: Iterable[LiveWorker]) -> int:
+    """Count different shards. Another copy of one brings a product no nearer."""
+    return len({shard for worker in workers for shard in worker.shards})
+
+
 def loads(workers: Sequence[LiveWorker], data_shards: int) -> list[float]:
     """Return each holder's optimal load, or zeros if they hold fewer than L shards."""
     sigma = [len(worker.shards) for worker in workers]

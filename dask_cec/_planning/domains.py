@@ -86,10 +86,10 @@ def _fill(
     return filled
 
 
-def fallback_notice(tolerate_domains: int, aim: Aim) -> str:
+def fallback_notice(tolerate_domains: int, aim: Aim, remedy: str) -> str:
     covered = f"workers and {aim.domains} domain(s)" if aim.domains else "workers only"
     return (
         f"The margin covers {covered}, not cec.tolerate-domains={tolerate_domains}, because "
-        f"{aim.shortfall}. Spread the workers evenly over more failure domains, give them room "
-        "for more shards or encode with a lower data_shards; or lower that setting."
+        f"{aim.shortfall}. Spread the workers evenly over more failure domains, {remedy}; or "
+        "lower that setting."
     )

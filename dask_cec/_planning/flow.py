@@ -43,8 +43,8 @@ def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Array:
         work, speed = np.bincount(of_item, supply, parts), np.bincount(of_worker, speeds, parts)
         capacity = work[of_worker] * speeds / np.where(speed, speed, 1)[of_worker] + 1
         inside = part[items] == part[heads]
-        lengths = [[0], np.bincount(items[inside], minlength=count), [1] * len(speeds), [count, 0]]
-        arrays = (
+        lengths: list[Any] = [[0], np.bincount(items[inside], minlength=count), [1] * len(speeds), [count, 0]]
+        arrays: tuple[list[Any], ...] = (
             [supply[items[inside]] + 1, capacity, supply],
             [heads[inside], [source + 1] * len(speeds), np.arange(count)],
             [np.concatenate(lengths).cumsum()],
@@ -65,7 +65,7 @@ def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Array:
 def whole(sizes: Array, items: Array, workers: Array, fractions: Array) -> Array:
     """Round what `split` found, giving each item to whoever is then furthest from its load."""
     owed = np.bincount(workers, fractions * sizes[items])
-    rounded = (fractions == 1).astype(float)
+    rounded: Array = (fractions == 1).astype(float)
     owed -= np.bincount(workers, rounded * sizes[items])
     for item in np.unique(items[(fractions > 0) & (fractions < 1)]):
         pairs = np.arange(*items.searchsorted([item, item + 1]))

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
+from typing import Protocol
 
 
 class Margin:
@@ -48,6 +49,14 @@ def by_domain(counts: Mapping[str, int], domains: Mapping[str, str]) -> dict[str
     return totals
 
 
+class Spendable(Protocol):
+    """What a matrix has beyond one margin."""
+
+    def covers(self, workers: Collection[str] = (), most: int | None = None) -> bool: ...
+
+    def spend(self, workers: Collection[str], most: int | None = None) -> object: ...
+
+
 class Spare:
     """What a matrix has beyond one margin, spent on workers or shards that go one by one."""
 
@@ -81,7 +90,7 @@ class Spare:
 
 
 def spend_if_spare(
-    spares: Collection[Spare], workers: Collection[str], most: int | None = None
+    spares: Collection[Spendable], workers: Collection[str], most: int | None = None
 ) -> bool:
     """Take the workers' shards from every margin, unless one of the margins would not hold."""
     if not all(spare.covers(workers, most) for spare in spares):

@@ -1,16 +1,19 @@
-"""Which worker holds which shard of one matrix, and the moves that improve it."""
+"""Which worker holds which shard of one coded matrix, and the moves that improve it."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Mapping
 from itertools import count
 from statistics import median_low
 
-from dask_cec._planning.domains import Aim, fallback_notice, raise_to_margins
-from dask_cec._planning.margin import Margin, Spare, by_domain, workers_lacking
+from dask_cec._planning.domains import raise_to_margins
+from dask_cec._planning.margin import Margin, Spare, Spendable, by_domain, workers_lacking
 from dask_cec._planning.moves import Move, PlacedWorker, Speed, hand_out, hand_over, swap
+from dask_cec._planning.seating import Seating
 
 
-class Placement:
+class Placement(Seating):
     """Gives no shard two holders, and no worker more than its σ or its room."""
+
+    _REMEDY = "give them room for more shards or encode with a lower data_shards"
 
     def __init__(
         self,
@@ -20,53 +23,9 @@ class Placement:
         heal_after: float,
         tolerate_domains: int,
     ):
-        self.data_shards = data_shards
-        self.tolerate = tolerate
-        self.shard_count = shard_count
-        self.workers: dict[str, PlacedWorker] = {}
-        self.unloadable: set[int] = set()
-        self.can_grow = True
-        # Why the margin first fell back from domains to workers, if it ever has.
-        self.fell_back: str | None = None
-        self.tolerate_domains = tolerate_domains if tolerate else 0
-        self._aim = Aim({}, {})
-        self._aimed_for: object = None
-        self._exposed_since: float | None = None
+        super().__init__(data_shards, tolerate, shard_count, heal_after, tolerate_domains)
         self._swap_at: dict[int, float] = {}
         self._swap_ahead = False
-        self._heal_after = heal_after
-        self._short_since: float | None = None
-        # The most shards that a worker without a fixed σ needed when the matrix was first placed.
-        self._usual = 0
-        self._typical = 1
-
-    def join(self, address: str, base: int, *, fixed: bool) -> None:
-        self.workers[address] = PlacedWorker(base, fixed)
-
-    def leave(self, address: str) -> None:
-        del self.workers[address]
-
-    def finished(self, address: str) -> None:
-        """The worker carried out its move."""
-        worker = self.workers[address]
-        worker.held.update(worker.loading)
-        worker.move, worker.failures, worker.vacated = None, 0, False
-
-    def failed(self, address: str, now: float) -> None:
-        """The worker could not carry out its move. It keeps what it has, and rests a while."""
-        worker = self.workers[address]
-        worker.move = None
-        worker.retry_at = now + min(2.0 ** min(worker.failures - 1, 5), 30)
-        worker.failures += 1
-
-    def rule_out(self, address: str, shards: Iterable[int]) -> None:
-        """The store can neither give nor rebuild ``shards``, so new parity is out too."""
-        self.workers[address].move = None
-        self.unloadable.update(shards)
-        self.can_grow = False
-
-    def live(self) -> dict[str, tuple[int, ...]]:
-        return {w: tuple(sorted(s.held)) for w, s in self.workers.items() if s.available and s.held}
 
     def margin(self) -> Margin:
         return Margin(len(worker.held) for worker in self.workers.values() if worker.available)
@@ -74,16 +33,11 @@ class Placement:
     def tolerates_domains(self) -> int:
         return self._domains_spare(self._held_counts(), self._domains())
 
-    def has_margin(self) -> bool:
-        """Whether the workers' margin holds, and as much of the domains' as is in reach."""
-        holds = self.margin().left_after(self.tolerate) >= self.data_shards
-        return holds and self.tolerates_domains() >= self._aim.domains
+    def tolerates(self) -> int:
+        return self.margin().tolerates(self.data_shards)
 
     def _held_counts(self) -> dict[str, int]:
         return {w: len(worker.held) for w, worker in self.workers.items() if worker.available}
-
-    def _domains(self) -> dict[str, str]:
-        return {w: s.domain for w, s in self.workers.items() if s.domain is not None}
 
     def _domains_asked(self, domains: Mapping[str, str]) -> int:
         # Where each worker is alone, the workers' margin may be the domains' too.
@@ -100,23 +54,16 @@ class Placement:
         losses = min(asked, max(self._domains_spare(c, domains) for c in (counts, *others)))
         return [Spare(counts, domains, self.data_shards, losses)] if losses else []
 
-    def holding(self) -> set[str]:
-        """Return the workers that hold shards or are loading some, available or not."""
-        return {address for address, worker in self.workers.items() if worker.claimed}
-
     def is_lost(self) -> bool:
         """Whether damage leaves fewer than L shards, whatever workers come."""
         held = {shard for worker in self.workers.values() for shard in worker.held}
         return self.shard_count - len(self.unloadable - held) < self.data_shards
 
     def is_waiting(self) -> bool:
-        """Whether time alone can make a move due."""
-        timed = self._short_since is not None or self._exposed_since is not None
-        return timed or self._swap_ahead or any(worker.failures for worker in self.workers.values())
+        return super().is_waiting() or self._swap_ahead
 
     def step(self, room: Mapping[str, int], speed: Speed, now: float) -> list[Move]:
-        """Start the moves that are due. ``room`` is the most shards each worker's memory takes."""
-        workers = {address: worker for address, worker in self.workers.items() if worker.available}
+        workers = self._available()
         targets = self._targets(workers, room, now)
         claimed = {shard for worker in self.workers.values() for shard in worker.claimed}
         numbers = count() if self.can_grow else range(self.shard_count)
@@ -143,15 +90,6 @@ class Placement:
             moves += self._start(swap(able, missing, room, margins, self.data_shards, speed))
         return moves
 
-    def _start(self, moves: list[Move]) -> list[Move]:
-        for move in moves:
-            worker = self.workers[move.address]
-            worker.move = move
-            worker.held.difference_update(move.drop)
-            worker.vacated |= bool(move.load and move.drop)
-            self.shard_count = max(self.shard_count, max(move.load, default=0) + 1)
-        return moves
-
     def _overdue(self, now: float) -> list[int]:
         """Return the data shards that have waited long enough for a newcomer or a healer."""
         held = {shard for worker in self.workers.values() for shard in worker.held}
@@ -165,12 +103,7 @@ class Placement:
     def _targets(
         self, workers: Mapping[str, PlacedWorker], room: Mapping[str, int], now: float
     ) -> dict[str, int]:
-        for address, worker in workers.items():
-            limit = worker.base if worker.fixed else self.data_shards
-            fits = (
-                len(worker.held) if now < worker.retry_at else max(room[address], len(worker.held))
-            )
-            worker.ceiling = min(limit, fits)
+        self._set_ceilings(room, now)
         bases = {w: min(worker.base, worker.ceiling) for w, worker in workers.items()}
         self._take_aim(bases, {w: worker.ceiling for w, worker in workers.items()})
         targets = self._aim.counts
@@ -209,17 +142,6 @@ class Placement:
         margins = self.data_shards, self.tolerate, self._domains_asked(domains)
         self._aim = raise_to_margins({w: bases[w] for w in order}, ceilings, domains, *margins)
 
-    def _note_fallback(self, now: float, *, at_once: bool) -> None:
-        """Workers come and go one by one, so a shortfall is news only if it lasts."""
-        news = self._aim.shortfall and not self.fell_back
-        if not news or self.tolerates_domains() >= self.tolerate_domains:
-            self._exposed_since = None
-        elif self._exposed_since is None and not at_once:
-            self._exposed_since = now
-        elif self._exposed_since is None or now - self._exposed_since >= self._heal_after:
-            self.fell_back = fallback_notice(self.tolerate_domains, self._aim)
-            self._exposed_since = None
-
     def _promised(self, targets: Mapping[str, int]) -> list[Spare]:
         """Return the margins that must hold after a shard is dropped."""
         held = self._held_counts()
@@ -228,15 +150,13 @@ class Placement:
         return [Spare(held, {}, self.data_shards, losses), *self._domain_margin(held, targets)]
 
     def _usual_counts(self) -> dict[str, int]:
-        workers = {address: worker for address, worker in self.workers.items() if worker.available}
+        workers = self._available()
         return {
             w: min(max(worker.base, self._usual), worker.ceiling) for w, worker in workers.items()
         }
 
-    def spares(self) -> list[Spare]:
-        """Return the margins that hold now, and that a scale-down must therefore keep.
-
-        They count the shards in memory, and also the shards without healing, since
+    def spares(self, *, after_moves: bool = False) -> list[Spendable]:
+        """They count the shards in memory, and also the shards without healing, since
         `workers_wanted` would at once ask for a worker that cost those.
         """
         spares = []
@@ -245,17 +165,5 @@ class Placement:
             spares += self._domain_margin(counts)
         return [spare for spare in spares if spare.covers()]
 
-    def workers_wanted(self, besides: Collection[str] = ()) -> int:
-        """Return how many workers, ``besides`` some, give the margin without healing.
-
-        It is 0 if the matrix has that margin now. Domains never raise it, since nobody can
-        say which domain a newcomer will be in.
-        """
-        counts = self._usual_counts()
-        lacking = workers_lacking(counts.values(), self._typical, self.data_shards, self.tolerate)
-        if not lacking:
-            return 0
-        counted = [counts.get(address, 0) for address in self.workers if address not in besides]
-        useless = counted.count(0)
-        # Workers that take up a place but no shards are replaced, though not without end.
-        return len(counted) - useless + lacking + min(lacking, useless)
+    def _workers_lacking(self, counts: Mapping[str, int]) -> int:
+        return workers_lacking(counts.values(), self._typical, self.data_shards, self.tolerate)

@@ -17,6 +17,7 @@ from dask_cec._coding.code import Code
 from dask_cec._coding.operand import Operand
 from dask_cec._planning import cover
 from dask_cec._planning.cover import Cover, LiveWorker, Plan
+from dask_cec._planning.speed import work
 from dask_cec._types import Array, Mask
 
 T = TypeVar("T")
@@ -76,8 +77,51 @@ class Pieces:
         return self.spans.nbytes + int(self.values.nbytes)
 
 
-class PlanningMatrix:
-    """What planning and decoding know of a matrix, or of a window on some of its shards' rows."""
+class Planner(ABC):
+    """What planning and decoding know of a matrix, or of a window on some of its rows."""
+
+    # How many of the matrix's rows one row of a window stands for.
+    stride: int
+
+    def __init__(self, code: Code, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
+        self.code, self.shape, self.dtype = code, shape, dtype
+        self.first = 0
+
+    @property
+    @abstractmethod
+    def rows(self) -> int:
+        """The rows that windows are cut from. There is at least one."""
+
+    @abstractmethod
+    def window(self, start: int, stop: int) -> "Planner":
+        """Return the matrix that these rows of ours make. It shares our caches."""
+
+    @abstractmethod
+    def work(self, spans: Array, columns: int) -> float:
+        """Express a job in the unit of speeds."""
+
+    @abstractmethod
+    def spans_for(self, workers: Sequence[LiveWorker]) -> dict[str, Array]:
+        """Return each address's part in a product, or nothing if ``workers`` cannot answer."""
+
+    @abstractmethod
+    def job(
+        self,
+        spans: Array,
+        operand: Array,
+        attempt: tuple[int, int] | None = None,
+        readers: Sequence[str] = (),
+    ) -> Job: ...
+
+    @abstractmethod
+    def operand(self, given: Array, *, transposed: bool) -> Operand: ...
+
+    @abstractmethod
+    def product(self, operand: Operand) -> "Multiplication": ...
+
+
+class PlanningMatrix(Planner):
+    """A coded matrix. A window is the same rows of every shard."""
 
     def __init__(
         self,
@@ -87,8 +131,8 @@ class PlanningMatrix:
         dtype: np.dtype[Any],
         data_only: bool = False,
     ) -> None:
-        self.code, self.exponents, self.shape, self.dtype = code, exponents, shape, dtype
-        self.first = 0
+        super().__init__(code, shape, dtype)
+        self.exponents, self.stride = exponents, code.data_shards
         # Whether only the data shards compute, while they are all live.
         self.data_only = data_only
         self._plan = lru_cache(maxsize=16)(lambda workers, rows, _: cover.plan(workers, code, rows))
@@ -102,11 +146,16 @@ class PlanningMatrix:
         return int(self.exponents.shape[1])
 
     def window(self, start: int, stop: int) -> "PlanningMatrix":
-        """Return the matrix whose shards are these rows of ours. It shares our caches."""
         part, count = copy.copy(self), self.code.data_shards
         part.first, part.exponents = self.first + start, self.exponents[:, start:stop]
         part.shape = min(self.shape[0], stop * count) - start * count, self.shape[1]
         return part
+
+    def work(self, spans: Array, columns: int) -> float:
+        return work(span_rows(spans) / self.rows, columns)
+
+    def spans_for(self, workers: Sequence[LiveWorker]) -> dict[str, Array]:
+        return plan.jobs if (plan := self.plan(workers)) else {}
 
     def plan(self, workers: Sequence[LiveWorker], readers: Sequence[str] = ()) -> Plan | None:
         if readers:
@@ -149,7 +198,7 @@ class PlanningMatrix:
 
 
 class Product(ABC, Generic[T]):
-    def __init__(self, matrix: PlanningMatrix, columns: int) -> None:
+    def __init__(self, matrix: Planner, columns: int) -> None:
         self.matrix, self.columns = matrix, columns
         self.pieces: list[Pieces] = []
 
@@ -185,13 +234,15 @@ class Product(ABC, Generic[T]):
 
 
 class Multiplication(Product[Array]):
-    def __init__(self, matrix: PlanningMatrix, operand: Operand) -> None:
+    def __init__(self, matrix: Planner, operand: Operand) -> None:
         super().__init__(matrix, operand.columns)
         self.operand = operand
 
 
 class Forward(Multiplication):
     """``X @ w``. Every piece counts, whoever asked for it and whenever it comes."""
+
+    matrix: PlanningMatrix
 
     def needs(
         self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
@@ -255,6 +306,8 @@ class Transposed(Multiplication):
     So pieces count only as a whole attempt. A lost worker shares rows with nearly all the others,
     which makes a new attempt cost about what a repair would.
     """
+
+    matrix: PlanningMatrix
 
     def __init__(self, matrix: PlanningMatrix, operand: Operand) -> None:
         super().__init__(matrix, operand)

@@ -1,7 +1,6 @@
 """Which workers hold each block of a replicated matrix, and the moves that improve it."""
 
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from statistics import median_low
 
 import numpy as np
@@ -59,6 +58,8 @@ class ReplicaPlacement(Seating):
     def step(self, room: Mapping[str, int], speed: Speed, now: float) -> list[Move]:
         workers = self._available()
         self._set_ceilings(room, now)
+        for worker in workers.values():
+            worker.ceiling = min(worker.ceiling, self.data_shards)
         first = not self._is_placed
         self._note_usual()
         live = self._holders(workers)
@@ -80,7 +81,9 @@ class ReplicaPlacement(Seating):
         for address, worker in workers.items():
             if worker.move or worker.held == (wanted := self._wanted[address]):
                 continue
-            drop = [n for n in sorted(worker.held - wanted) if self._give_up(address, n, holders[n])]
+            drop = [
+                n for n in sorted(worker.held - wanted) if self._give_up(address, n, holders[n])
+            ]
             due = [n for n in wanted - worker.held if waited or not worker.held or not live[n]]
             places = max(0, worker.ceiling - len(worker.held) + len(drop))
             load = sorted(sorted(due, key=lambda n: (len(live[n]), n))[:places])
@@ -135,7 +138,9 @@ class ReplicaPlacement(Seating):
         # Where even the workers' margin is short, domains are not what people need to hear of.
         if len(totals) > 1 and sum(ceilings.values()) // blocks > self.tolerate:
             if reach < min(self.tolerate_domains, self.tolerate, len(totals) - 1):
-                shortfall = "the workers' sigma or memory allows too few shards in the other domains"
+                shortfall = (
+                    "the workers' sigma or memory allows too few shards in the other domains"
+                )
             elif reach < min(self.tolerate_domains, len(totals) - 1):
                 shortfall = f"each shard has only {self.tolerate + 1} holders"
             elif reach < self.tolerate_domains:
@@ -172,7 +177,10 @@ class ReplicaPlacement(Seating):
         # A cluster that is short already has none to spare, whatever it has healed to.
         needed = min(self._copies, sum(usual.values()))
         spread = self._reach(self._available()).domains + 1
-        return [SpareRoom(usual, {}, blocks, needed), SpareRoom(ceilings, domains, blocks, spread * blocks)]
+        return [
+            SpareRoom(usual, {}, blocks, needed),
+            SpareRoom(ceilings, domains, blocks, spread * blocks),
+        ]
 
     def spares(self, *, after_moves: bool = False) -> list[Spendable]:
         spares = [spare for spare in self._room() if spare.covers()]

@@ -60,6 +60,10 @@ class Sizing:
     cramped: tuple[Hashable, ...] = ()
 
 
+Footprint = Callable[[int], tuple[int, int]]
+Sizer = Callable[[Sequence[CandidateWorker], Sigma, int | None, int, Footprint, int], Sizing]
+
+
 def size(
     workers: Sequence[CandidateWorker],
     sigma: Sigma,
@@ -86,7 +90,7 @@ def size(
         able = roomy
     sizing = fit(data_shards)
     if sizing.tolerates < reachable:
-        raise _too_large(workers, *footprint(data_shards), tolerate)
+        raise too_large(workers, *footprint(data_shards), tolerate)
     for lower in _for_domains(able, sigma, data_shards, tolerate_domains):
         shard_bytes, holder_bytes = footprint(lower)
         if all(m.free >= sigma.base(m) * shard_bytes + holder_bytes for m in able if sigma.base(m)):
@@ -151,7 +155,7 @@ def _fit(
 
     if sum(ceilings.values()) < data_shards:
         if any(sigma.fixed(worker) is None for worker in workers):
-            raise _too_large(workers, shard_bytes, holder_bytes, 0)
+            raise too_large(workers, shard_bytes, holder_bytes, 0)
         raise ValueError(
             f"With this sigma the {len(workers)} worker(s) hold {sum(ceilings.values())} shards, "
             f"fewer than data_shards={data_shards}. Raise sigma, add workers or encode with a "
@@ -162,7 +166,7 @@ def _fit(
     return Sizing(data_shards, sum(held), Margin(held).tolerates(data_shards))
 
 
-def _too_large(
+def too_large(
     workers: Sequence[CandidateWorker], shard_bytes: int, holder_bytes: int, tolerate: int
 ) -> DoesNotFitError:
     free = [max(0, worker.free) for worker in workers]

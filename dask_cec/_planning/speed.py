@@ -1,10 +1,10 @@
 """Workers' speeds, smoothed, and when a change in them is worth a new plan."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from statistics import fmean, median, median_low
 
-from dask_cec._planning.cover import LiveWorker, loads
+from dask_cec._planning.cover import LiveWorker
 
 _WINDOW = 5
 _SAMPLES_NEEDED = 3
@@ -70,7 +70,10 @@ class Speeds:
         return self._per_thread * self._threads[address]
 
     def replan(
-        self, shards: Mapping[str, tuple[int, ...]], current: Sequence[LiveWorker], data_shards: int
+        self,
+        shards: Mapping[str, tuple[int, ...]],
+        current: Sequence[LiveWorker],
+        loads: Callable[[Sequence[LiveWorker]], list[float]],
     ) -> Sequence[LiveWorker]:
         """Return holders at fresh speeds, or ``current`` itself if a new plan gains too little."""
         if self._measured:
@@ -85,7 +88,7 @@ class Speeds:
         speeds = {worker.address: worker.speed for worker in fresh}
 
         def finish(workers: Sequence[LiveWorker]) -> float:
-            shares = zip(workers, loads(workers, data_shards), strict=True)
+            shares = zip(workers, loads(workers), strict=True)
             return max(load / speeds[worker.address] for worker, load in shares)
 
         # The slowest of many noisy estimates always looks late: ask for a gain beyond the noise.

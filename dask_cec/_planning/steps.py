@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dask_cec._planning.cover import Cover, LiveWorker, loads
-from dask_cec._planning.products import Job, Pieces, PlanningMatrix, Product, span_rows
+from dask_cec._planning.products import Job, Pieces, Planner, PlanningMatrix, Product, span_rows
 from dask_cec._planning.speed import work
 from dask_cec._types import Array
 
@@ -59,7 +59,7 @@ class FoldSource:
     # Workers keep what they are sent under this name.
     id: str
     fold: bytes
-    # For each array of row data, its rows dealt into blocks.
+    # For each array of row data, what each block's spans index.
     row_data: tuple[Sequence[Array], ...] = ()
 
     def supplies(self, spans: Iterable[Span]) -> Supplies:
@@ -84,12 +84,12 @@ class StepJob(Job):
         return self.operand.nbytes + sum(array.nbytes for part in parts for array in part)
 
 
-class Step(Product[Sum]):
+class BaseStep(Product[Sum]):
     """The fold sees ``X @ w - shift``."""
 
     def __init__(
         self,
-        matrix: PlanningMatrix,
+        matrix: Planner,
         source: FoldSource,
         w: Array | None,
         shift: Array | None,
@@ -101,11 +101,33 @@ class Step(Product[Sum]):
         )
         super().__init__(matrix, self._job.columns)
         self._source = source
-        self._by_ranges = False
 
     @property
     def kind(self) -> Hashable:
-        return hash(self._source.fold), self.columns, self._job.of_rows, self._by_ranges
+        return hash(self._source.fold), self.columns, self._job.of_rows
+
+    def supplied(self, job: Job, lacking: Sequence[Span]) -> Job:
+        assert isinstance(job, StepJob)
+        return replace(job, supplies=self._source.supplies(lacking))
+
+    def amplification(self) -> float:
+        return 1.0  # whoever drives a range reports its own
+
+    def result(self) -> Sum:
+        # In a fixed order, so that the rounding does not depend on who answered first.
+        parts = [part for p in disjoint(self.pieces) for part in p.values]
+        return sum((total for _, total in sorted(parts, key=lambda part: part[0])), Sum())
+
+
+class Step(BaseStep):
+    """On a coded matrix: in one round on the data shards, or by ranges."""
+
+    matrix: PlanningMatrix
+    _by_ranges = False
+
+    @property
+    def kind(self) -> Hashable:
+        return super().kind, self._by_ranges
 
     def needs(
         self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
@@ -113,7 +135,7 @@ class Step(Product[Sum]):
         count = self.matrix.code.data_shards
         holder = {n: w.address for w in workers for n in w.shards if n < count}
         can_drive = bool(readers) or sum(len(worker.shards) for worker in workers) >= count
-        coming = _disjoint([*self.pieces, *expected])
+        coming = disjoint([*self.pieces, *expected])
         if not coming and not self._by_ranges:
             self._by_ranges = len(holder) < count or self._are_ranges_quicker(workers)
 
@@ -139,10 +161,6 @@ class Step(Product[Sum]):
         return {
             a: replace(self._job, spans=np.array(own), usable=usable) for a, own in spans.items()
         }
-
-    def supplied(self, job: Job, lacking: Sequence[Span]) -> Job:
-        assert isinstance(job, StepJob)
-        return replace(job, supplies=self._source.supplies(lacking))
 
     def _drivers(self, rows: int, workers: int) -> int:
         return max(1, min(workers, rows, rows * self.columns * 8 // _SMALLEST_MESSAGE))
@@ -172,19 +190,11 @@ class Step(Product[Sum]):
         return ranges * _GAIN_NEEDED < one_round
 
     def is_complete(self) -> bool:
-        rows = sum(span_rows(p.spans) for p in _disjoint(self.pieces))
+        rows = sum(span_rows(p.spans) for p in disjoint(self.pieces))
         return rows == self.matrix.rows * self.matrix.code.data_shards
 
-    def amplification(self) -> float:
-        return 1.0  # whoever drives a range reports its own
 
-    def result(self) -> Sum:
-        # In a fixed order, so that the rounding does not depend on who answered first.
-        parts = [part for p in _disjoint(self.pieces) for part in p.values]
-        return sum((total for _, total in sorted(parts, key=lambda part: part[0])), Sum())
-
-
-def _disjoint(parts: Sequence[Any]) -> list[Any]:
+def disjoint(parts: Sequence[Any]) -> list[Any]:
     """Keep each `Pieces` or `Job` that has no row in common with those kept before it."""
     taken: dict[int, list[tuple[int, int]]] = defaultdict(list)
     kept: list[Pieces | Job] = []

@@ -88,15 +88,25 @@ def _refuse_masked(array: Array, name: str, first_row: int) -> None:
         )
 
 
+def is_sparse(given: Any) -> bool:
+    """Whether it is one of SciPy's sparse arrays, or of pydata's. Neither is imported to tell."""
+    return any(c.__module__.startswith(("scipy.sparse", "sparse.")) for c in type(given).__mro__)
+
+
 def refuse_sparse(given: Any, name: str) -> None:
-    kind = type(given)
-    sparse = any(c.__module__.startswith(("scipy.sparse", "sparse.")) for c in kind.__mro__)
+    sparse = is_sparse(given)
     if package_of(given) == "pandas" and hasattr(given, "to_numpy"):
         sparse = any(str(dtype).startswith("Sparse") for dtype in _pandas_dtypes(given))
+    if sparse and name == "A":
+        raise TypeError(
+            f"A is sparse ({type(given).__name__}), but not in a form that encode takes. Pass a "
+            "SciPy or pydata sparse array, as from pandas' .sparse.to_coo(), or a Dask array whose "
+            "meta is one."
+        )
     if sparse:
         raise TypeError(
-            f"{name} is sparse ({kind.__name__}), and coded shards are dense. "
-            "If a dense copy fits, make it yourself, as with .toarray()."
+            f"{name} is sparse ({type(given).__name__}), and only the matrix itself may be. "
+            "Make a dense copy, as with .toarray()."
         )
 
 

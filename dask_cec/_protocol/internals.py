@@ -60,7 +60,7 @@ def _plans_queries() -> bool:
     return da.Array is not da.core.Array
 
 
-def rechunked(array: Any, chunks: tuple[int, ...]) -> Any:
+def rechunked(array: Any, chunks: tuple[Any, ...]) -> Any:
     """Expressions choose a P2P shuffle for a large array, though they cannot yet run one."""
     return array.rechunk(chunks, method="tasks" if _plans_queries() else None)
 
@@ -87,9 +87,11 @@ def extended(graph: HighLevelGraph | None, name: str, tasks: Iterable[Task]) -> 
     return HighLevelGraph({**layers, name: layer}, {**needs, name: last})
 
 
-def array_of(graph: HighLevelGraph, name: str, chunks: tuple[Any, ...], dtype: Any) -> da.Array:
+def array_of(
+    graph: HighLevelGraph, name: str, chunks: tuple[Any, ...], dtype: Any, meta: Any = None
+) -> da.Array:
     """Return the Dask array whose blocks are ``(name, i, ...)``. A name is ``prefix-token``."""
-    meta = np.empty((0,) * len(chunks), dtype)
+    meta = np.empty((0,) * len(chunks), dtype) if meta is None else meta
     if not _plans_queries():
         return da.Array(graph, name, chunks, meta=meta)
     from dask.array._array_expr._io import FromGraph

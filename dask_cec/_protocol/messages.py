@@ -4,14 +4,14 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.cover import LiveWorker, live_shards
 from dask_cec._planning.memory import Room
 from dask_cec._planning.products import Pieces
 from dask_cec._planning.sizing import CandidateWorker, Sigma
 from dask_cec._planning.steps import Span
 from dask_cec._protocol.settings import Settings
-from dask_cec._store.layout import Manifest
 from dask_cec._store.location import Location
+from dask_cec._store.reading import AnyManifest
 from dask_cec._types import Array
 
 PLUGIN_NAME = "dask-cec"
@@ -24,7 +24,7 @@ class MatrixSpec:
 
     id: str
     location: Location
-    manifest: Manifest
+    manifest: AnyManifest
     sigma: Sigma
     settings: Settings
 
@@ -45,7 +45,7 @@ class View:
 
     @property
     def live_shards(self) -> int:
-        return sum(len(worker.shards) for worker in self.workers)
+        return live_shards(self.workers)
 
 
 @dataclass(frozen=True)
@@ -137,6 +137,7 @@ class Progress:
 @dataclass(frozen=True)
 class SnapshotWorker:
     name: Hashable
+    address: str
     state: str
     shards: tuple[int, ...]
     speed: float
@@ -152,7 +153,7 @@ class Snapshot:
 
     id: str
     store: str
-    manifest: Manifest
+    manifest: AnyManifest
     view: View
     tolerates: int
     tolerates_domains: int

@@ -19,6 +19,8 @@ class Route:
     # A row-block task goes to the holder of this shard.
     shard: int | None = None
     work: float = 0.0
+    # Where the shard has several holders, the one that the task was planned for.
+    holder: str | None = None
     # Products of one kind take about the same time.
     kind: Hashable = None
     # It decodes, or writes a stripe: the task to fail if its graph can never end.

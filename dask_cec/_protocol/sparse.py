@@ -18,7 +18,11 @@ def as_csr(blocks: Sequence[Any]) -> Csr:
     parts = [_as_scipy(block) for block in blocks]
     rows = Csr.of(parts[0] if len(parts) == 1 else scipy_sparse().hstack(parts, format="csr"))
     ends = rows.indptr
-    if ends[0] or (ends[1:] < ends[:-1]).any() or not ends[-1] == len(rows.data) == len(rows.indices):
+    if (
+        ends[0]
+        or (ends[1:] < ends[:-1]).any()
+        or not ends[-1] == len(rows.data) == len(rows.indices)
+    ):
         raise ValueError(
             "The indptr of A must rise from 0 to the number of its entries. Correct it; SciPy's "
             "A.check_format() says more."

@@ -244,7 +244,7 @@ class SchedulerCoordinator:
         placed = [worker for worker in matrix.placement.workers.values() if worker.available]
         loading = sum(len(worker.loading) for worker in placed)
         settled = not loading and not any(m.expected for m in self.roster.workers.values())
-        tolerates = matrix.placement.margin().tolerates(matrix.layout.data_shards)
+        tolerates = matrix.placement.tolerates()
         if settled and tolerates >= 0:
             matrix.opening.discard(handle)
         return Progress(

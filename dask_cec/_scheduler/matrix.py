@@ -18,15 +18,16 @@ from dask_cec._errors import (
     StoreUnreachableError,
     in_bytes,
 )
-from dask_cec._planning.cover import LiveWorker, loads, on_data_shards
+from dask_cec._planning.cover import LiveWorker, live_shards
 from dask_cec._planning.lateness import Timings
 from dask_cec._planning.memory import Room
 from dask_cec._planning.moves import Move, PlacedWorker
-from dask_cec._planning.placement import Placement
 from dask_cec._planning.speed import Speeds
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import Held, MatrixSpec, Report, Snapshot, SnapshotWorker, View
+from dask_cec._protocol.routes import Route
+from dask_cec._protocol.schemes import scheme_of
 from dask_cec._scheduler.readers import SchedulerReaders
 from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker, logger
 from dask_cec._types import Array
@@ -51,19 +52,16 @@ class SchedulerMatrix:
         self.spec = spec
         self.parity = parity
         self.layout = layout = spec.manifest.layout
-        self.placement = Placement(
-            layout.data_shards,
-            spec.manifest.tolerate,
-            layout.data_shards + len(parity),
-            spec.settings.heal_after,
-            spec.settings.tolerate_domains,
-        )
+        self.scheme = scheme_of(spec.manifest, spec.settings.balance)
+        self.placement = self.scheme.placement(parity, spec.settings)
         self.speeds = Speeds(_PRIOR_BYTES_PER_SECOND / layout.shard_bytes)
         self.timings = Timings()
         self.readers = SchedulerReaders(spec, roster, changed)
         self.view = View(0, ())
         self.addresses: set[str] = set()
+        # A holder of each live shard.
         self.worker_of: dict[int, LiveWorker] = {}
+        self._listed: dict[str | None, LiveWorker] = {}
         # Each handle's client. A handle that is still opening gets its notices as a reply.
         self.handles: dict[str, str] = {}
         self.opening: set[str] = set()
@@ -81,7 +79,7 @@ class SchedulerMatrix:
         self._row_data: dict[str, tuple[str, int]] = {}
         self._free: dict[str, int] = {}
         self._room = Room()
-        self._data_only = spec.settings.balance == "data"
+        self._is_warm = False
         self._damage: str | None = None
         self._published = asyncio.Event()
         self._growing = asyncio.Lock()
@@ -175,7 +173,7 @@ class SchedulerMatrix:
         """Issue a new view if the holders changed, or their speeds did by enough to matter."""
         self.has_new_speeds = False
         current = self.view.workers
-        workers = tuple(self.speeds.replan(self._live, current, self.layout.data_shards))
+        workers = tuple(self.speeds.replan(self._live, current, self.scheme.loads))
         if self.spec.settings.balance == "equal" and workers:
             slowest = min(live.speed for live in workers)
             workers = tuple(live._replace(speed=slowest) for live in workers)
@@ -183,18 +181,25 @@ class SchedulerMatrix:
         late = frozenset(
             state.address for state in self._roster.late if state.address in self._live
         )
-        spare = sum(map(len, self._live.values())) - self.layout.data_shards
-        if sum(len(self._live[address]) for address in late) > spare or self._data_only:
+        needed, prompt = self.layout.data_shards, (w for w in workers if w.address not in late)
+        if late and (live_shards(prompt) < needed or self.scheme.is_patient):
             late = frozenset()
-        if spare >= 0:
+        if live_shards(workers) >= needed:
             self.readers.reset()
         readers = () if lost else self.readers.addresses()
         if (view := View(self.view.version, workers, lost, late, readers, self._room)) != self.view:
             self.view = replace(view, version=view.version + 1)
             self.addresses = set(self._live).union(readers or ()) - late
             self.worker_of = {shard: live for live in workers for shard in live.shards}
+            self._listed = {live.address: live for live in workers}
             self._published.set()
             self._published = asyncio.Event()
+
+    def holder(self, route: Route) -> LiveWorker | None:
+        """Return the worker that a task was planned for, or else some holder of its shard."""
+        if (planned := self._listed.get(route.holder)) and route.shard in planned.shards:
+            return planned
+        return None if route.shard is None else self.worker_of.get(route.shard)
 
     def wanted(self) -> None:
         """Somebody wants a product. If the live shards cannot give one, look for a way that can."""
@@ -216,7 +221,7 @@ class SchedulerMatrix:
     async def _carry_out(self, worker: SchedulerWorker, move: Move) -> None:
         outcome: Held | Exception
         try:
-            await self._grow_generator()
+            await self._prepare()
         except RuntimeError:
             return  # no more threads: the interpreter is shutting down
         try:
@@ -239,8 +244,12 @@ class SchedulerMatrix:
         placed = self.placement.workers.get(worker.address)
         return not self.closed and placed is not None and placed.move is move
 
-    async def _grow_generator(self) -> None:
+    async def _prepare(self) -> None:
+        """Do in a thread what moves and plans need, and would hold the loop."""
         async with self._growing:
+            if not self._is_warm:
+                await asyncio.to_thread(self.scheme.warm_up)
+                self._is_warm = True
             count = self.placement.shard_count - self.layout.data_shards
             if count > len(self.parity):
                 self.parity = await asyncio.to_thread(generator.extend, self.parity, count)
@@ -249,7 +258,7 @@ class SchedulerMatrix:
         placed = self.placement.workers[worker.address]
         if isinstance(outcome, Held):
             self.placement.finished(worker.address)
-            self.bytes_loaded += len(move.load) * self.layout.shard_bytes
+            self.bytes_loaded += self.layout.bytes_of(move.load)
             for action, shards in ("dropped", move.drop), ("loaded", move.load):
                 if shards:
                     self._log(action, worker, shards=list(shards))
@@ -260,7 +269,7 @@ class SchedulerMatrix:
             for notice in outcome.notices:
                 self.notify(notice)
         elif isinstance(outcome, CorruptShardError):
-            self.placement.rule_out(worker.address, move.load)
+            self.placement.rule_out(worker.address, outcome._shards or move.load)
             if self._damage is None:
                 self._damage = str(outcome)
                 self.notify(self._damage)
@@ -310,16 +319,13 @@ class SchedulerMatrix:
             await self._roster.ping(worker)
 
     def snapshot(self) -> Snapshot:
-        workers = self.view.workers
-        workers = on_data_shards(workers, self.layout.data_shards) if self._data_only else workers
-        addresses = [live.address for live in workers]
-        shares = dict(zip(addresses, loads(workers, self.layout.data_shards), strict=True))
+        shares = self.scheme.shares(self.view.workers)
         return Snapshot(
             id=self.spec.id,
             store=str(self.spec.location),
             manifest=self.spec.manifest,
             view=self.view,
-            tolerates=max(0, self.placement.margin().tolerates(self.layout.data_shards)),
+            tolerates=max(0, self.placement.tolerates()),
             tolerates_domains=self.placement.tolerates_domains(),
             domains_asked=self.placement.tolerate_domains,
             workers=tuple(self._row(worker, shares) for worker in self._roster.in_order()),
@@ -333,11 +339,12 @@ class SchedulerMatrix:
         placed = self.placement.workers.get(address)
         return SnapshotWorker(
             name=worker.state.name,
+            address=address,
             state=_state(worker, placed),
             shards=tuple(sorted(placed.held)) if placed else (),
             speed=self.speeds.estimate(address) if placed else 0.0,
             load=shares.get(address, 0.0),
-            shard_bytes=len(placed.held) * self.layout.shard_bytes if placed else 0,
+            shard_bytes=self.layout.bytes_of(placed.held) if placed else 0,
             memory=worker.memory,
             domain=self._roster.domain(worker) if worker.ready else None,
         )

@@ -1,5 +1,6 @@
 """What to tell an autoscaler: which workers may go, and how many there should be."""
 
+import math
 import time
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from itertools import takewhile
@@ -16,6 +17,8 @@ from dask_cec._scheduler.reservation import SchedulerReservation
 from dask_cec._scheduler.roster import SchedulerRoster
 
 _AUTOSCALER_MEMORY = 30.0
+# How long others stand in for a worker that was wanted gone, unless it is asked for again.
+_DEPARTURE_SECONDS = 30.0
 
 
 class SchedulerScaling:
@@ -37,6 +40,7 @@ class SchedulerScaling:
         # The most that holding on to workers may ask for. An autoscaler that runs only some of
         # the workers reads "keep them all" as "add some", so newcomers must not raise it.
         self._hold_limit: int | None = None
+        self._departures: dict[str, float] = {}
         self._dask = internals.wrap_workers_to_close(scheduler, self._to_close)
         internals.wrap_adaptive_target(scheduler, self._target)
 
@@ -64,14 +68,27 @@ class SchedulerScaling:
             request = request._replace(key=self._job)
         chosen = self._dask(request)
         if request.n is None and request.target is None:
+            self._make_way(chosen)
             return self._expendable(chosen)
         # A number was asked for, so the next in Dask's order stands in for one that must stay.
-        going, places = [], _count(chosen)
-        for group in self._expendable(self._in_order(request.key)):
-            if (places := places - len(group)) < 0:
-                break
-            going.append(group)
+        order, places = self._in_order(request.key), _count(chosen)
+        if _count(going := _first(self._expendable(order), places)) < places:
+            self._make_way(going + [group for group in order if group not in going], places)
         return going
+
+    def _make_way(self, groups: Iterable[Group], most: float = math.inf) -> None:
+        """Have the copies that keep these workers from going made on others, if there is room."""
+        now, workers = time.monotonic(), self._scheduler.workers
+        due = {w: until for w, until in self._departures.items() if now < until and w in workers}
+        # Those that are on their way come first, so that the choice does not wander.
+        groups = sorted(groups, key=lambda group: group[0].address not in due)
+        others = due.keys() - {worker.address for group in groups for worker in group}
+        able = self._expendable([[workers[w]] for w in others] + groups, after_moves=True)
+        for group in _first((group for group in able if group[0].address not in others), most):
+            due |= {worker.address: now + _DEPARTURE_SECONDS for worker in group}
+        self._departures = due
+        for matrix in self._matrices:
+            matrix.placement.make_way(due)
 
     def _in_order(self, key: Callable[[WorkerState], Hashable] | None) -> list[Group]:
         return self._dask(ScaleDown(n=len(self._scheduler.workers), key=key))
@@ -81,12 +98,18 @@ class SchedulerScaling:
         endings = [suffix for suffix in self.job_suffixes if name.endswith(suffix)]
         return name.removesuffix(max(endings, key=len)) if endings else worker.address
 
-    def _expendable(self, groups: Iterable[Group], *, hold: bool = True) -> list[Group]:
+    def _expendable(
+        self, groups: Iterable[Group], *, hold: bool = True, after_moves: bool = False
+    ) -> list[Group]:
         """Return those that can all go at once, favouring the first.
 
         With ``hold``, also spare whoever is of use to an encode or to a margin that is short.
         """
-        spares = [spare for matrix in self._matrices for spare in matrix.placement.spares()]
+        spares = [
+            spare
+            for matrix in self._matrices
+            for spare in matrix.placement.spares(after_moves=after_moves)
+        ]
         held = self._held() if hold else set()
         going = []
         for group in groups:
@@ -132,6 +155,7 @@ class SchedulerScaling:
         active = [m for m in self._matrices if now - m.last_active < m.spec.settings.linger]
         lingering = {address for matrix in active for address in matrix.placement.holding()}
         ahead = takewhile(lambda group: lingering.isdisjoint(w.address for w in group), going)
+        self._make_way(group for group in idle if lingering.isdisjoint(w.address for w in group))
         limit = scaled if self._hold_limit is None else min(self._hold_limit, scaled)
         self._hold_limit = max(limit, *needs)
         target = max(*needs, min(limit, scaled - _count(ahead)))
@@ -147,6 +171,16 @@ def _only_runs_ours(group: Group) -> bool:
     tasks = (task for worker in group for task in worker.processing)
     busy = any(worker.processing for worker in group)
     return busy and all(route_of(task.run_spec) for task in tasks)
+
+
+def _first(groups: Iterable[Group], places: float) -> list[Group]:
+    """Return as many groups, from the start, as have at most ``places`` workers."""
+    first = []
+    for group in groups:
+        if (places := places - len(group)) < 0:
+            break
+        first.append(group)
+    return first
 
 
 def _count(groups: Iterable[Group]) -> int:

@@ -115,7 +115,7 @@ class SchedulerSteering:
         elif finish == "no-worker":
             self._review_soon()
         elif finish == "processing" and matrix is not None:
-            worker = matrix.worker_of.get(steered.route.shard)  # type: ignore[arg-type]
+            worker = matrix.holder(steered.route)
             predicted = steered.route.work / worker.speed if worker else 0.0
             steered.due = now + first_allowance(predicted, matrix.spec.settings.grace)
             self._deadlines.begin(steered.task, steered.route, matrix)
@@ -158,8 +158,8 @@ class SchedulerSteering:
         return target.addresses if target else set()
 
     def _places(self, steered: _Steered) -> set[str]:
-        matrix, shard = self._matrices.get(steered.route.target), steered.route.shard
-        worker = matrix.worker_of.get(shard) if matrix and shard is not None else None
+        matrix = self._matrices.get(steered.route.target)
+        worker = matrix.holder(steered.route) if matrix else None
         eligible = self._eligible(steered.route)
         if worker is not None and worker.address != steered.avoid and worker.address in eligible:
             return {worker.address}

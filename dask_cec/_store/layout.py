@@ -3,7 +3,7 @@
 import json
 import re
 import uuid
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -58,6 +58,14 @@ class Layout:
         return np.dtype(self.dtype_name)
 
     @property
+    def kept_as(self) -> str:
+        return self.dtype_name
+
+    def no_rows(self) -> Any:
+        """Return an empty array of the kind that a stripe is read as."""
+        return np.empty((0, 0), self.dtype)
+
+    @property
     def shard_shape(self) -> tuple[int, int]:
         """(R, r), padded to at least one element, since Zarr has no empty chunks."""
         return max(1, -(-self.shape[0] // self.data_shards)), max(1, self.shape[1])
@@ -78,6 +86,9 @@ class Layout:
     def exponent_bytes(self) -> int:
         return self.data_shards * self.shard_shape[0] * EXPONENT_DTYPE.itemsize
 
+    def bytes_of(self, shards: Collection[int]) -> int:
+        return len(shards) * self.shard_bytes
+
     def shard_rows(self, stripe: int) -> slice:
         start = stripe * self.chunk_rows
         return slice(start, min(start + self.chunk_rows, self.shard_shape[0]))
@@ -87,11 +98,11 @@ class Layout:
         return slice(stripe * height, min((stripe + 1) * height, self.shape[0]))
 
     def shard_array(self) -> dict[str, Any]:
-        return _zarr_array(self.shard_shape, self.chunk_shape, self.dtype)
+        return zarr_array(self.shard_shape, self.chunk_shape, self.dtype)
 
     def exponents_array(self) -> dict[str, Any]:
         count = self.data_shards
-        return _zarr_array((count, self.shard_shape[0]), (count, self.chunk_rows), EXPONENT_DTYPE)
+        return zarr_array((count, self.shard_shape[0]), (count, self.chunk_rows), EXPONENT_DTYPE)
 
     @property
     def exponents_path(self) -> str:
@@ -107,8 +118,8 @@ class Layout:
         return f"{self.shard_path(shard)}/c.{stripe}.0"
 
 
-def _zarr_array(
-    shape: tuple[int, int], chunks: tuple[int, int], dtype: np.dtype[Any]
+def zarr_array(
+    shape: tuple[int, ...], chunks: tuple[int, ...], dtype: np.dtype[Any]
 ) -> dict[str, Any]:
     # Spelled out, because the format must not follow the defaults of a later Zarr release.
     return {
@@ -118,7 +129,7 @@ def _zarr_array(
         "data_type": dtype.name,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunks)}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": {"c": [0.0, 0.0], "f": 0.0, "i": 0}[dtype.kind],
+        "fill_value": {"c": [0.0, 0.0], "f": 0.0, "i": 0, "u": 0, "b": False}[dtype.kind],
         "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
     }
 

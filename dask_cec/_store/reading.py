@@ -1,6 +1,7 @@
 """Reading a store: every chunk checked, and damaged ones rebuilt from the rest of their stripe."""
 
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -23,20 +24,23 @@ from dask_cec._store.layout import (
     parse,
 )
 from dask_cec._store.location import Location
+from dask_cec._store.replica_layout import REPLICATED_VERSION, ReplicaManifest
 from dask_cec._types import Array
 
 _READ_AHEAD = 64
 
+AnyManifest = Manifest | ReplicaManifest
+
 
 def check_version(location: Location, record: Mapping[str, Any]) -> None:
-    if (version := record.get("format_version")) != FORMAT_VERSION:
+    if (version := record.get("format_version")) not in (FORMAT_VERSION, REPLICATED_VERSION):
         raise ValueError(
-            f"{location} has format version {version!r}, and this dask-cec reads version "
-            f"{FORMAT_VERSION}. Upgrade dask-cec."
+            f"{location} has format version {version!r}, and this dask-cec reads versions "
+            f"{FORMAT_VERSION} and {REPLICATED_VERSION}. Upgrade dask-cec."
         )
 
 
-def read_manifest(location: Location) -> Manifest:
+def read_manifest(location: Location) -> AnyManifest:
     is_file = location.folder is not None and location.folder.is_file()
     record = None if is_file else root_record(location)
     if record is None:
@@ -54,7 +58,8 @@ def read_manifest(location: Location) -> Manifest:
         )
     if not is_sealed(record):
         raise CorruptShardError(f"The {METADATA} of {location} was altered. Encode it again.")
-    return Manifest.from_json(record)
+    kind = Manifest if record["format_version"] == FORMAT_VERSION else ReplicaManifest
+    return kind.from_json(record)
 
 
 def root_record(location: Location) -> dict[str, Any] | None:
@@ -84,23 +89,75 @@ def require_visible(location: Location, generation: str) -> None:
         raise marker
 
 
-class Reader:
+class CheckedReader(ABC):
     """Checked access to one generation. What it finds wrong gathers in ``problems``."""
 
-    def __init__(self, location: Location, manifest: Manifest) -> None:
-        self.location = location
-        self.manifest = manifest
-        self.layout = manifest.layout
+    def __init__(self, location: Location, generation: str) -> None:
+        self.location, self._generation = location, generation
         self.problems: dict[str, str] = {}
-        self._records: dict[int, ShardRecord | None] = {}
-        self._code: Code | None = None
         self._io_error: StoreUnreachableError | None = None
+
+    @abstractmethod
+    def code(self) -> Code: ...
+
+    @abstractmethod
+    def rows(self, stripe: int) -> Any:
+        """Return one stripe of the matrix itself."""
+
+    @abstractmethod
+    def check(self) -> str:
+        """Go through the whole store. Return what is left of it, in words."""
 
     def notices(self) -> list[str]:
         return [
             f"In {self.location}, {what} {problem}. Encode the matrix again to mend the store."
             for what, problem in self.problems.items()
         ]
+
+    def _checked(
+        self, keys: Sequence[str], checksums: Sequence[int], size: int
+    ) -> list[Array | str]:
+        """Return each key's bytes, or what is wrong with them."""
+
+        def judge(found: Array | StoreUnreachableError | None, expected: int) -> Array | str:
+            if found is None:
+                return "is missing"
+            if isinstance(found, StoreUnreachableError):
+                self._io_error = found
+                return "cannot be read"
+            if len(found) != size:
+                return f"has {len(found)} bytes, not {size}"
+            return found if checksum(found) == expected else "fails its checksum"
+
+        results = list(map(judge, io.try_read(self.location, keys), checksums))
+        for index, result in enumerate(results):
+            # Once more, in case the bytes were hurt on the way and not in the store.
+            if isinstance(result, str) and result != "cannot be read":
+                results[index] = judge(
+                    io.try_read(self.location, [keys[index]])[0], checksums[index]
+                )
+        return results
+
+    def _beyond_repair(self, reason: str) -> OSError:
+        require_visible(self.location, self._generation)
+        if self._io_error is not None:
+            return self._io_error
+        found = "; ".join(f"{what} {problem}" for what, problem in self.problems.items())
+        return CorruptShardError(
+            f"{self.location} is damaged beyond repair: {reason} ({found}). "
+            "Restore it from a copy, or encode the matrix again."
+        )
+
+
+class Reader(CheckedReader):
+    """Reads a coded store."""
+
+    def __init__(self, location: Location, manifest: Manifest) -> None:
+        super().__init__(location, manifest.layout.generation)
+        self.manifest = manifest
+        self.layout = manifest.layout
+        self._records: dict[int, ShardRecord | None] = {}
+        self._code: Code | None = None
 
     def record(self, shard: int) -> ShardRecord | None:
         self._read_records([shard])
@@ -150,30 +207,6 @@ class Reader:
                 parity = np.vstack([parity, row])
             self._code = Code(parity, self.layout.dtype)
         return self._code
-
-    def _checked(
-        self, keys: Sequence[str], checksums: Sequence[int], size: int
-    ) -> list[Array | str]:
-        """Return each key's bytes, or what is wrong with them."""
-
-        def judge(found: Array | StoreUnreachableError | None, expected: int) -> Array | str:
-            if found is None:
-                return "is missing"
-            if isinstance(found, StoreUnreachableError):
-                self._io_error = found
-                return "cannot be read"
-            if len(found) != size:
-                return f"has {len(found)} bytes, not {size}"
-            return found if checksum(found) == expected else "fails its checksum"
-
-        results = list(map(judge, io.try_read(self.location, keys), checksums))
-        for index, result in enumerate(results):
-            # Once more, in case the bytes were hurt on the way and not in the store.
-            if isinstance(result, str) and result != "cannot be read":
-                results[index] = judge(
-                    io.try_read(self.location, [keys[index]])[0], checksums[index]
-                )
-        return results
 
     def chunks(self, wanted: Sequence[tuple[int, int]]) -> list[Array | None]:
         """Return the intact ones of the (shard, stripe) chunks ``wanted``, as stored."""
@@ -290,12 +323,13 @@ class Reader:
             pass
         return intact
 
-    def _beyond_repair(self, reason: str) -> OSError:
-        require_visible(self.location, self.layout.generation)
-        if self._io_error is not None:
-            return self._io_error
-        found = "; ".join(f"{what} {problem}" for what, problem in self.problems.items())
-        return CorruptShardError(
-            f"{self.location} is damaged beyond repair: {reason} ({found}). "
-            "Restore it from a copy, or encode the matrix again."
-        )
+    def check(self) -> str:
+        worst, needed = min(self.verify()), self.layout.data_shards
+        if not self.problems:
+            return f"{worst} shards, of which any {needed} decode"
+        outlook = "The matrix can still be read" if worst >= needed else "Rows are lost"
+        return f"its worst stripe has {worst} intact shards and needs {needed}. {outlook}"
+
+    def rows(self, stripe: int) -> Array:
+        span, whole = self.layout.matrix_rows(stripe), self.stripe(stripe, scaled=False)
+        return blocks.collect(whole)[: span.stop - span.start, : self.layout.shape[1]]

@@ -1,7 +1,7 @@
 """The metadata and keys of a replicated store. docs/store-format.md is the specification."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_cec._coding.csr import index_dtype
+from dask_cec._coding.csr import index_dtype, scipy_sparse
 from dask_cec._coding.operand import working_dtype
 from dask_cec._planning.blocks import Profile, RowBlocks
 from dask_cec._store.layout import seal
@@ -85,6 +85,15 @@ class ReplicaLayout:
         return self.index_dtype is not None
 
     @property
+    def kept_as(self) -> str:
+        return f"{self.stored_dtype}, {'sparse, ' * self.is_sparse}replicated"
+
+    def no_rows(self) -> Any:
+        """Return an empty array of the kind that a stripe is read as."""
+        empty = np.empty((0, 0), self.stored_dtype)
+        return scipy_sparse().csr_array(empty) if self.is_sparse else empty
+
+    @property
     def data_shards(self) -> int:
         return len(self.blocks)
 
@@ -108,7 +117,7 @@ class ReplicaLayout:
     def exponent_bytes(self) -> int:
         return 0
 
-    def bytes_of(self, shards: Iterable[int]) -> int:
+    def bytes_of(self, shards: Collection[int]) -> int:
         return sum(self._block_bytes[shard] for shard in shards)
 
     def matrix_rows(self, stripe: int) -> slice:

@@ -117,7 +117,9 @@ class ReplicaReader(CheckedReader):
     def _arrays(self, stripe: int) -> list[Array] | None:
         arrays = self.layout.place(stripe).arrays(self.manifest.entries[stripe]).items()
         parts = []
-        for (path, (shape, dtype)), crc in zip(arrays, self.manifest.checksums[stripe], strict=True):
+        for (path, (shape, dtype)), crc in zip(
+            arrays, self.manifest.checksums[stripe], strict=True
+        ):
             found: Array | str = np.empty(0, np.uint8)
             if size := math.prod(shape) * dtype.itemsize:
                 (found,) = self._checked([_chunk_key(path, shape)], [crc], size)

@@ -53,9 +53,9 @@ class Draft:
     def begin(self) -> None:
         if self._fresh:
             # So that what an interruption leaves is recognised, and can be overwritten.
-            io.write(self.location, {METADATA: _group(_UNFINISHED)})
+            io.write(self.location, {METADATA: group(_UNFINISHED)})
         folders = [self.generation, f"{self.generation}/shards"]
-        io.write(self.location, {f"{folder}/{METADATA}": _group() for folder in folders})
+        io.write(self.location, {f"{folder}/{METADATA}": group() for folder in folders})
 
     def commit(
         self, layout: Layout, parity: Array, stripes: Sequence[StripeChecksums], tolerate: int
@@ -69,13 +69,16 @@ class Draft:
                 for shard in range(first, min(first + 64, shards))
             }
             write_records(self.location, layout, records)
-        exponents = _document(layout.exponents_array())
+        exponents = document(layout.exponents_array())
         io.write(self.location, {f"{layout.exponents_path}/{METADATA}": exponents})
 
         manifest = Manifest(layout, shards, tolerate, tuple(s.exponents for s in stripes))
-        require_visible(self.location, layout.generation)
-        io.write(self.location, {METADATA: _group(manifest.to_json())})
+        self.publish(manifest.to_json())
         return manifest
+
+    def publish(self, manifest: Mapping[str, Any]) -> None:
+        require_visible(self.location, self.generation)
+        io.write(self.location, {METADATA: group(manifest)})
 
     def remove_older(self) -> None:
         """Remove every other generation that can be, and then raise if any remains."""
@@ -145,11 +148,35 @@ def _is_vacant(location: Location, *, overwrite: bool) -> bool:
     return False
 
 
+def non_finite(value: object, row: int, column: int) -> ValueError:
+    return ValueError(
+        f"A has {value} at row {row}, column {column}. Products would spread NaN or infinity to "
+        f"other rows. Replace it first, as with numpy.nan_to_num."
+    )
+
+
 def refuse_non_finite(rows: Array, first_row: int) -> None:
     if (found := blocks.first_non_finite(rows)) is not None:
+        raise non_finite(rows[found], first_row + found[0], found[1])
+
+
+def check_rows(
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    span: slice,
+    whole: tuple[int, int],
+    kept: np.dtype[Any],
+) -> None:
+    """Refuse a stripe that is not what the source declared."""
+    if shape != (span.stop - span.start, whole[1]):
         raise ValueError(
-            f"A has {rows[found]} at row {first_row + found[0]}, column {found[1]}. Parity would "
-            "spread NaN or infinity to other rows: replace it first, as with numpy.nan_to_num."
+            f"Rows {span.start} to {span.stop} of A came out with shape {shape}, which does "
+            f"not fit its declared shape {whole}. Correct the chunks that A declares."
+        )
+    if not np.can_cast(dtype, kept):
+        raise TypeError(
+            f"Rows {span.start} to {span.stop} of A came out as {dtype}, which its declared "
+            f"dtype cannot hold. Declare the right dtype, or convert with astype."
         )
 
 
@@ -158,16 +185,7 @@ def write_stripe(
 ) -> StripeChecksums:
     """Encode one run of the matrix's rows into one chunk of every shard."""
     span = layout.matrix_rows(stripe)
-    if rows.shape != (span.stop - span.start, layout.shape[1]):
-        raise ValueError(
-            f"Rows {span.start} to {span.stop} of A came out with shape {rows.shape}, which does "
-            f"not fit its declared shape {layout.shape}. Correct the chunks that A declares."
-        )
-    if not np.can_cast(rows.dtype, layout.dtype):
-        raise TypeError(
-            f"Rows {span.start} to {span.stop} of A came out as {rows.dtype}, which its declared "
-            f"dtype cannot hold. Declare the right dtype, or convert with astype."
-        )
+    check_rows(rows.shape, rows.dtype, span, layout.shape, layout.dtype)
     require_visible(location, layout.generation)
 
     def save(first: int, chunks: Array) -> list[int]:
@@ -241,7 +259,7 @@ class ParitySaver:
 
 def write_records(location: Location, layout: Layout, records: Mapping[int, ShardRecord]) -> None:
     items = {
-        f"{layout.shard_path(shard)}/{METADATA}": _document(
+        f"{layout.shard_path(shard)}/{METADATA}": document(
             layout.shard_array(), record.to_json(layout, shard)
         )
         for shard, record in records.items()
@@ -249,10 +267,10 @@ def write_records(location: Location, layout: Layout, records: Mapping[int, Shar
     io.write(location, items)
 
 
-def _group(record: Mapping[str, Any] | None = None) -> Array:
-    return _document({"zarr_format": 3, "node_type": "group"}, record)
+def group(record: Mapping[str, Any] | None = None) -> Array:
+    return document({"zarr_format": 3, "node_type": "group"}, record)
 
 
-def _document(fields: Mapping[str, Any], record: Mapping[str, Any] | None = None) -> Array:
+def document(fields: Mapping[str, Any], record: Mapping[str, Any] | None = None) -> Array:
     text = json.dumps({**fields, "attributes": {} if record is None else {ATTRIBUTE: record}})
     return np.frombuffer(text.encode(), np.uint8)

@@ -12,8 +12,9 @@ from distributed.core import ConnectionPool
 from dask_cec._errors import CorruptShardError
 from dask_cec._protocol import rpc
 from dask_cec._protocol.messages import Snapshot
+from dask_cec._protocol.schemes import scheme_of
 from dask_cec._store.location import Location
-from dask_cec._store.reading import Reader, read_manifest
+from dask_cec._store.reading import read_manifest
 from dask_cec._views.status import Status
 
 _PATIENCE = 10.0
@@ -77,20 +78,15 @@ def verify(store: str, storage_options: str | None) -> None:
         raise _CannotCheck('--storage-options must be a JSON object, like {"anon": true}.')
     try:
         location = Location(store, options)
-        reader = Reader(location, read_manifest(location))
-        intact = reader.verify()
+        reader = scheme_of(read_manifest(location)).reader(location)
+        left = reader.check()
     except CorruptShardError as error:
         raise click.ClickException(str(error)) from None
     except (OSError, ValueError) as error:
         raise _CannotCheck(str(error)) from None
 
-    needed = reader.layout.data_shards
     for what, problem in reader.problems.items():
         click.echo(f"{what} {problem}")
     if reader.problems:
-        outlook = "The matrix can still be read" if min(intact) >= needed else "Rows are lost"
-        raise click.ClickException(
-            f"{location} is damaged: its worst stripe has {min(intact)} intact shards and needs "
-            f"{needed}. {outlook}; encode it again."
-        )
-    click.echo(f"{location} is intact: {min(intact)} shards, of which any {needed} decode.")
+        raise click.ClickException(f"{location} is damaged: {left}; encode it again.")
+    click.echo(f"{location} is intact: {left}.")

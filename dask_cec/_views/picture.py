@@ -1,21 +1,21 @@
 """The picture of an assignment, for the notebook and for the dashboard page."""
 
 import uuid
-from collections import defaultdict
 from html import escape
 from itertools import cycle
 
 from dask.utils import format_bytes
 
 from dask_cec._coding.code import Code
-from dask_cec._planning import cover
 from dask_cec._protocol.messages import Snapshot, SnapshotWorker
+from dask_cec._protocol.schemes import Band, scheme_of
 from dask_cec._views import status
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 _BANDS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
 _GOOD, _THIN, _BAD = "#00694d", "#8a5a00", "#b3261e"
 _COMPACT_FROM = 17
+_CARD_WIDTH = 200
 
 _STYLE = """
 .cec{font:13px/1.35 system-ui,sans-serif;margin-bottom:24px}
@@ -35,18 +35,15 @@ _STYLE = """
 
 def render(snapshot: Snapshot, code: Code) -> str:
     """Draw a card for each worker, with a column for each of its shards. Cards wrap."""
-    layout = snapshot.manifest.layout
-    rows = layout.shard_shape[0]
-    plan = cover.plan(snapshot.view.workers, code, rows)
+    scheme = scheme_of(snapshot.manifest)
+    plan = scheme.sketch(snapshot.view.workers, code)
     # One gradient holds every band, so a column costs a rectangle per run of rows, not per set.
-    gradient, stops = f"cec-{uuid.uuid4().hex}", []
-    ranges = defaultdict(list)
-    if plan is not None:
-        for (band, _), colour in zip(plan.cover.row_sets, cycle(_BANDS)):
-            for edge in band.start, band.stop:
-                stops.append(f'<stop offset="{edge / rows:.5f}" stop-color="{colour}"/>')
-        for shard, start, stop in plan.cover.spans().tolist():
-            ranges[shard].append((start / rows, stop / rows))
+    gradient, ranges = f"cec-{uuid.uuid4().hex}", plan.rows if plan else {}
+    stops = [
+        f'<stop offset="{edge:.5f}" stop-color="{colour}"/>'
+        for band, colour in zip(plan.bands if plan else (), cycle(_BANDS))
+        for edge in band
+    ]
 
     compact = len(snapshot.workers) >= _COMPACT_FROM
     height = 48 if compact else 150
@@ -64,20 +61,21 @@ def render(snapshot: Snapshot, code: Code) -> str:
         f'gradientUnits="userSpaceOnUse" x2="0" y2="{height}">'
         f"{''.join(stops)}</linearGradient></svg>"
         f'<div class="workers{" compact" * compact}">{"".join(cards)}</div>'
-        '<p class="note">A column is a shard, with its rows from top to bottom. A colour is a row '
-        f"set, which {layout.data_shards} shards compute. Grey rows are left to other shards.</p>"
+        '<p class="note">A column is a shard, with its rows from top to bottom. '
+        f"{scheme.caption}</p>"
         "</div>"
     )
 
 
 def _card(
     row: SnapshotWorker,
-    ranges: dict[int, list[tuple[float, float]]],
+    ranges: dict[tuple[str, int], list[Band]],
     gradient: str,
     height: int,
     compact: bool,
 ) -> str:
-    width = 22 if compact else 36
+    # Many shards get narrow columns, and then no numbers.
+    width = max(2, min(22 if compact else 36, _CARD_WIDTH // max(1, len(row.shards)) - 3))
     columns = []
     for index, shard in enumerate(row.shards):
         place = f'x="{index * (width + 3)}" width="{width}"'
@@ -85,12 +83,13 @@ def _card(
         columns += [
             f'<rect {place} y="{top * height:.2f}" height="{(bottom - top) * height:.2f}" '
             f'fill="url(#{gradient})"/>'
-            for top, bottom in ranges.get(shard, ())
+            for top, bottom in ranges.get((row.address, shard), ())
         ]
-        columns.append(
-            f'<text x="{index * (width + 3) + width / 2}" y="{height + 11}" font-size="10" '
-            f'text-anchor="middle" fill="currentColor">{shard}</text>'
-        )
+        if width >= 12:
+            columns.append(
+                f'<text x="{index * (width + 3) + width / 2}" y="{height + 11}" font-size="10" '
+                f'text-anchor="middle" fill="currentColor">{shard}</text>'
+            )
     live = row.state == "live"
     memory = format_bytes(row.shard_bytes)
     limit = f"{memory} of {format_bytes(row.memory)}"

@@ -7,6 +7,8 @@ from dask.utils import format_bytes
 
 from dask_cec._protocol.messages import Snapshot, SnapshotWorker
 
+_SHARDS_LISTED = 12
+
 
 @dataclass(frozen=True)
 class WorkerStatus:
@@ -52,7 +54,7 @@ class Status:
                 printable(row.name),
                 printable(row.domain or "-"),
                 row.state,
-                ",".join(map(str, row.shards)) or "-",
+                _listed(row.shards),
                 speed_text(row),
                 f"{row.load:.2f}",
                 f"{row.load / needed:.0%}",
@@ -71,6 +73,12 @@ class Status:
         return "\n".join([title(snapshot), summary(snapshot), *lines])
 
 
+def _listed(shards: tuple[int, ...]) -> str:
+    if len(shards) > _SHARDS_LISTED:
+        return f"{_listed(shards[: _SHARDS_LISTED // 2])},... ({len(shards)})"
+    return ",".join(map(str, shards)) or "-"
+
+
 def has_domains(snapshot: Snapshot) -> bool:
     return any(row.domain is not None for row in snapshot.workers)
 
@@ -86,7 +94,9 @@ def speed_text(row: SnapshotWorker) -> str:
 
 def title(snapshot: Snapshot) -> str:
     layout = snapshot.manifest.layout
-    return f"{printable(snapshot.store)}: {layout.shape[0]:,} x {layout.shape[1]:,} {layout.dtype}"
+    return (
+        f"{printable(snapshot.store)}: {layout.shape[0]:,} x {layout.shape[1]:,} {layout.kept_as}"
+    )
 
 
 def summary(snapshot: Snapshot) -> str:

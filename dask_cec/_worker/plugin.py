@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Self
+from typing import Any, Self
 
 import psutil
 from distributed import Worker, WorkerPlugin
@@ -18,13 +18,20 @@ from dask_cec._planning.products import Job
 from dask_cec._planning.steps import StepJob
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.messages import PLUGIN_NAME, Answer, Held, MatrixSpec, Pong
+from dask_cec._protocol.schemes import scheme_of
 from dask_cec._protocol.settings import own_domain
 from dask_cec._store.location import Location
 from dask_cec._store.reading import require_visible
 from dask_cec._types import Array
 from dask_cec._worker import kernel
-from dask_cec._worker.matrix import WorkerMatrix
+from dask_cec._worker.matrix import CodedWorkerMatrix, WorkerMatrix
+from dask_cec._worker.replicas import ReplicatedWorkerMatrix
 from dask_cec._worker.steps import drives
+
+_BY_SCHEME: dict[str, type[WorkerMatrix[Any]]] = {
+    "coded": CodedWorkerMatrix,
+    "replicated": ReplicatedWorkerMatrix,
+}
 
 
 class CECWorkerPlugin(WorkerPlugin):
@@ -37,7 +44,7 @@ class CECWorkerPlugin(WorkerPlugin):
 
     def setup(self, worker: Worker) -> None:
         self.worker = worker
-        self.matrices: dict[str, WorkerMatrix] = {}
+        self.matrices: dict[str, WorkerMatrix[Any]] = {}
         threads: int = worker.state.nthreads
         # Not Dask's threads: a one-thread worker's last task asks this very worker for pieces.
         self._callers = ThreadPoolExecutor(threads, "cec-product")
@@ -106,7 +113,7 @@ class CECWorkerPlugin(WorkerPlugin):
     ) -> Held:
         """End up with exactly ``keep`` and ``load``, whatever became of earlier orders."""
         matrix = self._matrix(spec)
-        matrix.shards = {n: shard for n, shard in matrix.shards.items() if n in keep}
+        matrix.keep_only(keep)
         if not load:
             return Held([], None, [])
         self._loading += 1
@@ -122,10 +129,11 @@ class CECWorkerPlugin(WorkerPlugin):
         with self._unless_closing():
             await asyncio.to_thread(self._matrix(spec).open)
 
-    def _matrix(self, spec: MatrixSpec) -> WorkerMatrix:
+    def _matrix(self, spec: MatrixSpec) -> WorkerMatrix[Any]:
         if self._torn_down:
             raise InterruptedError("The worker is closing.")
-        return self.matrices.setdefault(spec.id, WorkerMatrix(spec, self.worker, self._helpers))
+        kind = _BY_SCHEME[scheme_of(spec.manifest).name]
+        return self.matrices.setdefault(spec.id, kind(spec, self.worker, self._helpers))
 
     def forget(self, matrix_id: str) -> None:
         if (matrix := self.matrices.pop(matrix_id, None)) is not None:
@@ -138,10 +146,10 @@ class CECWorkerPlugin(WorkerPlugin):
     async def multiply(self, matrix_id: str, job: Job) -> Answer:
         if (matrix := self.matrices.get(matrix_id)) is None:
             return Answer(None)
-        threads, width = self._callers, matrix.spec.manifest.layout.shard_shape[1]
+        threads = self._callers
         if isinstance(job, StepJob):
             threads = self._drivers if drives(matrix.shards, job) else threads
-        elif job.rows * width * job.columns < kernel.ELEMENTS_PER_THREAD and not job.from_store:
+        elif matrix.elements(job) < kernel.ELEMENTS_PER_THREAD and not job.from_store:
             return matrix.compute(job)
         return await asyncio.get_running_loop().run_in_executor(threads, matrix.compute, job)
 

@@ -65,7 +65,7 @@ def multiply(
     began, columns = perf_counter(), job.columns
     double = np.result_type(matrix.dtype, np.float64)
     # BLAS is skipped for a misaligned array, and a network buffer can be one.
-    operand = np.require(job.operand, double, "CA")
+    operand = np.require(job.operand, double, ["C", "A"])
     runs = _runs(job, shards.__contains__, threads)
 
     def each_slab(run: list[_Part]) -> Iterable[tuple[Any, slice]]:
@@ -134,11 +134,18 @@ class ReplicaStep:
 
     def _pass(self, run: Sequence[_Part]) -> tuple[Sum, float]:
         """Use each slab for both products. The time returned is that of one, without the fold."""
-        given, columns, is_complex = self.job.operand, self.job.columns, self.matrix.dtype.kind == "c"
-        dtype, cutter = result_dtype(self.matrix.dtype, given.dtype), Slabs(self.matrix.dtype, columns)
+        given, columns, is_complex = (
+            self.job.operand,
+            self.job.columns,
+            self.matrix.dtype.kind == "c",
+        )
+        dtype, cutter = (
+            result_dtype(self.matrix.dtype, given.dtype),
+            Slabs(self.matrix.dtype, columns),
+        )
         double = np.result_type(dtype, np.float64)
         # On a real matrix, a complex operand is twice the real columns.
-        w = np.require(given.reshape(len(given), columns), double, "CA").view(cutter.dtype)
+        w = np.require(given.reshape(len(given), columns), double, ["C", "A"]).view(cutter.dtype)
         gradient, total, shape = np.zeros(w.shape, w.dtype), Sum(), (-1, *given.shape[1:])
         tallest, seconds = max(FOLDED_AT_ONCE // columns, 512), -perf_counter()
         with np.errstate(all="ignore"):

@@ -18,11 +18,13 @@ from dask_cec._worker.slabs import Block
 class ReplicatedWorkerMatrix(WorkerMatrix[Block]):
     @property
     def _layout(self) -> ReplicaLayout:
-        assert isinstance(layout := self.spec.manifest.layout, ReplicaLayout)
+        layout = self.spec.manifest.layout
+        assert isinstance(layout, ReplicaLayout)
         return layout
 
     def _reader(self) -> ReplicaReader:
-        assert isinstance(reader := self.open()[0], ReplicaReader)
+        reader, _ = self.open()
+        assert isinstance(reader, ReplicaReader)
         return reader
 
     def _load(self, shards: tuple[int, ...], parity: Array) -> tuple[dict[int, Block], Held]:

@@ -2,7 +2,8 @@
 
 import pickle
 import threading
-from collections import deque
+from collections import defaultdict, deque
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from dask_cec._coding.folds import Fold
@@ -38,6 +39,16 @@ class WorkerRowData:
             self._dropped.append(source)
             self._kept.pop(source, None)
 
+    def keep_only(self, blocks: Collection[int]) -> None:
+        with self._lock:
+            for source, kept in list(self._kept.items()):
+                rows = {span: part for span, part in kept.rows.items() if span[0] in blocks}
+                self._kept[source] = _Kept(kept.fold, rows)
+
+    def lacks(self, source: str, spans: Iterable[Span]) -> list[Span]:
+        kept = self._kept.get(source)
+        return [span for span in spans if kept is None or span not in kept.rows]
+
     def take(self, job: StepJob) -> tuple[Fold | None, Rows, list[Span]]:
         """Return the job's fold, if it is known, its row data, and the spans that lack theirs."""
         kept, spans = self._kept.get(job.source), list(map(tuple, job.spans.tolist()))
@@ -54,10 +65,13 @@ class WorkerRowData:
                     self._kept[job.source] = kept
         if kept is None:
             return None, {}, spans
+        by_block = defaultdict(list)
+        for have, part in kept.rows.items():
+            by_block[have[0]].append((have, part))
         rows = {
             span: tuple(array[span[1] - have[1] : span[2] - have[1]] for array in part)
             for span in spans
-            for have, part in kept.rows.items()
+            for have, part in by_block[span[0]]
             if _contains(have, span)
         }
         return kept.fold, rows, [span for span in spans if span not in rows]

@@ -24,7 +24,7 @@ from dask_cec._types import Array
 # A slab must still be in cache when it is used the second time.
 _SLAB_BYTES = 1 << 20
 # So must a loss's temporaries.
-_FOLDED_AT_ONCE = 8000
+FOLDED_AT_ONCE = 8000
 # Slabs are summed in runs of this many, whatever the number of threads, so that bits repeat.
 _SLABS_PER_RUN = 16
 
@@ -38,7 +38,7 @@ class FoldError(Exception):
         self.pickled = internals.pickle_error(error)
 
 
-def drives(shards: Mapping[int, Array], job: StepJob) -> bool:
+def drives(shards: Mapping[int, object], job: StepJob) -> bool:
     return not all(block in shards for block in job.spans[:, 0].tolist())
 
 
@@ -81,14 +81,14 @@ class WorkerStep:
         """Cut rows of a block into slabs, leaving out its padding."""
         stop = min(stop, len(range(block, self.matrix.shape[0], self.matrix.code.data_shards)))
         columns = max(1, self.job.columns)
-        height = min(_SLAB_BYTES // row_bytes, _FOLDED_AT_ONCE // columns)
+        height = min(_SLAB_BYTES // row_bytes, FOLDED_AT_ONCE // columns)
         # With many columns, arithmetic outweighs memory, and BLAS wants taller slabs.
         height = max(height, min(16 * columns, 512), 1)
         return (slice(first, min(first + height, stop)) for first in range(start, stop, height))
 
-    def _tally(self, span: Span, rounding: float = 0.0) -> "_Tally":
+    def _tally(self, span: Span, rounding: float = 0.0) -> "Tally":
         count = self.matrix.code.data_shards
-        return _Tally(self.fold, self.job, self.row_data[span], span, count, rounding)
+        return Tally(self.fold, self.job, self.row_data[span], span, count, rounding)
 
     def _pass(self, span: Span, slabs: Sequence[slice]) -> tuple[Sum, float]:
         """Use each slab for both products, one after the other.
@@ -152,7 +152,7 @@ class WorkerStep:
         return sum((tally.sum(None) for tally in tallies.values()), total)
 
 
-class _Tally:
+class Tally:
     """Calls the fold on the slabs of one span, and adds up what it returns."""
 
     def __init__(
@@ -171,8 +171,9 @@ class _Tally:
         self._summary: Any = None
         self._weight: Any = None if job.shift is None else 0.0
 
-    def add(self, z: Array, rows: slice) -> Array | None:
+    def add(self, z: Any, rows: slice) -> Array | None:
         """Return the slab's weights."""
+        weights: Array | None
         where = None
         if self._shift is not None:
             z -= self._shift

@@ -8,9 +8,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from dask.core import flatten
 from distributed import Reschedule, get_worker, warn
 
-from dask_cec._coding.blocks import collect
+from dask_cec._coding.csr import Csr
 from dask_cec._coding.operand import Operand
 from dask_cec._engine.link import MatrixLink, SchedulerLink
 from dask_cec._engine.ranges import Driver
@@ -19,9 +20,12 @@ from dask_cec._planning.products import Job, Pieces
 from dask_cec._protocol import arrays, internals
 from dask_cec._protocol.messages import PLUGIN_NAME, Report, Sample
 from dask_cec._protocol.routes import Route
-from dask_cec._store.layout import Layout, Manifest
+from dask_cec._protocol.schemes import scheme_of
+from dask_cec._store.layout import Layout
 from dask_cec._store.location import Location
-from dask_cec._store.reading import Reader
+from dask_cec._store.reading import AnyManifest
+from dask_cec._store.replica_layout import StripePlace
+from dask_cec._store.replicas import write_copy
 from dask_cec._store.writing import write_stripe
 from dask_cec._types import Array
 from dask_cec._worker.plugin import CECWorkerPlugin
@@ -138,12 +142,24 @@ def encode_stripe(
     return [written.exponents, *written.shards]
 
 
-def read_stripe(location: Location, manifest: Manifest, stripe: int) -> Array:
-    reader, rows = Reader(location, manifest), manifest.layout.matrix_rows(stripe)
-    blocks = reader.stripe(stripe, scaled=False)
+def copy_stripe(route: Route, blocks: Any, location: Location, place: StripePlace) -> list[int]:
+    if (plugin := _plugin()) is None:
+        raise Reschedule
+    with plugin.writing(place.generation):
+        if place.index_dtype is not None:
+            return write_copy(location, place, Csr.stack(list(flatten([blocks]))))
+        return write_copy(location, place, arrays.assemble(blocks, "A", place.rows.start))
+
+
+def read_stripe(
+    location: Location, manifest: AnyManifest, stripe: int, transposed: bool, conjugated: bool
+) -> Any:
+    reader = scheme_of(manifest).reader(location)
+    rows = reader.rows(stripe)
     for notice in reader.notices():
         warn(notice, CECWarning)
-    return collect(blocks)[: rows.stop - rows.start, : manifest.layout.shape[1]]
+    rows = rows.T if transposed else rows
+    return rows.conj() if conjugated else rows
 
 
 def unchanged(block: Any) -> Any:

@@ -1,9 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
 from dask_cec._planning.cover import loads
 from dask_cec._planning.speed import Speeds
 
+LOADS = partial(loads, data_shards=4)
 SHARDS = {name: (n, n + 4) for n, name in enumerate("abcd")}
 
 
@@ -14,7 +17,7 @@ class Loop:
         self.speeds, self.unit, self.plans = Speeds(prior=1.0), seconds_per_shard, 0
         for name in SHARDS:
             self.speeds.add(name, threads=1)
-        self.holders = self.speeds.replan(SHARDS, (), 4)
+        self.holders = self.speeds.replan(SHARDS, (), LOADS)
 
     @property
     def loads(self):
@@ -23,7 +26,7 @@ class Loop:
     def product(self, slowness=(1, 1, 1, 1)):
         for name, load, factor in zip(SHARDS, self.loads, slowness, strict=True):
             self.speeds.record(name, load, load * self.unit * factor)
-        before, self.holders = self.loads, self.speeds.replan(SHARDS, self.holders, 4)
+        before, self.holders = self.loads, self.speeds.replan(SHARDS, self.holders, LOADS)
         self.plans += self.loads != pytest.approx(before, abs=1e-4)
 
 

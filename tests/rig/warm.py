@@ -6,7 +6,7 @@ from importlib import import_module
 import dask
 from distributed.versions import get_versions
 
-for name in "dask_cec", *dask.config.get("distributed.worker.http.routes"):
+for name in "dask_cec", "scipy.sparse.csgraph", *dask.config.get("distributed.worker.http.routes"):
     import_module(name)
 get_versions()
 # A collection would otherwise walk, and so copy, every page that a worker inherits.

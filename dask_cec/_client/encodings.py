@@ -1,0 +1,160 @@
+"""Writing a store in each scheme, and choosing between them."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from dask_cec._client import travel
+from dask_cec._client.reservation import ClientReservation
+from dask_cec._client.sources import Source, as_source
+from dask_cec._client.sparse import as_sparse_source, is_sparse_source
+from dask_cec._client.stripes import StripeWriter
+from dask_cec._coding import generator
+from dask_cec._coding.operand import working_dtype
+from dask_cec._errors import in_bytes
+from dask_cec._planning.blocks import Profile
+from dask_cec._planning.replica_sizing import size_replicas, usual_count
+from dask_cec._planning.sizing import Sigma, Sizer, Sizing, size
+from dask_cec._protocol.messages import Survey
+from dask_cec._protocol.settings import Settings
+from dask_cec._store.layout import Layout, Manifest
+from dask_cec._store.reading import AnyManifest
+from dask_cec._store.replica_layout import ReplicaLayout, ReplicaManifest
+from dask_cec._store.replicas import commit_copies
+from dask_cec._store.writing import Draft, StripeChecksums
+from dask_cec._worker import tasks
+
+# An encode task and its waiting input take about four stripes; keep that to an eighth of a worker.
+_STRIPES_PER_MEMORY = 32
+
+
+class Encoding(ABC):
+    def __init__(self, source: Source, tolerate: int, settings: Settings, sizer: Sizer) -> None:
+        self._source, self._tolerate, self._settings = source, tolerate, settings
+        self.sizer = sizer
+
+    @abstractmethod
+    def _layout(self, generation: str, count: int, stripe_bytes: int) -> Layout | ReplicaLayout: ...
+
+    def footprint(self, data_shards: int) -> tuple[int, int]:
+        layout = self._layout("", data_shards, self._settings.stripe_bytes)
+        return layout.shard_bytes, layout.exponent_bytes
+
+    def _stripe_bytes(self, survey: Survey) -> int:
+        tightest = min(m.memory // survey.threads[a] for a, m in survey.workers.items())
+        return min(self._settings.stripe_bytes, tightest // _STRIPES_PER_MEMORY)
+
+    @abstractmethod
+    def write(
+        self,
+        draft: Draft,
+        reservation: ClientReservation,
+        survey: Survey,
+        sigma: Sigma,
+        sizing: Sizing,
+    ) -> AnyManifest:
+        """Write every stripe, and commit the draft."""
+
+
+class CodedEncoding(Encoding):
+    def _layout(self, generation: str, count: int, stripe_bytes: int) -> Layout:
+        shape, dtype = self._source.shape, working_dtype(self._source.dtype)
+        return Layout.new(generation, shape, dtype, count, stripe_bytes)
+
+    def write(
+        self,
+        draft: Draft,
+        reservation: ClientReservation,
+        survey: Survey,
+        sigma: Sigma,
+        sizing: Sizing,
+    ) -> Manifest:
+        count, source = sizing.data_shards, self._source
+        layout = self._layout(draft.generation, count, self._stripe_bytes(survey))
+        # Even a small cluster gets parity, which is also what repairs a damaged store.
+        shards = max(sizing.shards, count + self._tolerate)
+        shards = min(shards, int(self._settings.store_growth * count))
+        parity = generator.extend(np.empty((0, count)), shards - count)
+
+        def call(stripe: int) -> tuple[Any, ...]:
+            return tasks.encode_stripe, draft.location, layout, parity, stripe
+
+        found = StripeWriter(source, layout, call, reservation).run(survey)
+        stripes = [StripeChecksums(exponents, tuple(rest)) for exponents, *rest in found]
+        return draft.commit(layout, parity, stripes, self._tolerate)
+
+
+class ReplicatedEncoding(Encoding):
+    def __init__(
+        self, source: Source, tolerate: int, settings: Settings, profile: Profile | None
+    ) -> None:
+        """Only a sparse source has a profile of its own."""
+        super().__init__(source, tolerate, settings, size_replicas)
+        self._is_sparse, self._profile = profile is not None, profile or Profile.dense(source.shape)
+
+    def _layout(self, generation: str, count: int, stripe_bytes: int) -> ReplicaLayout:
+        form = self._source.shape, self._source.dtype, self._profile
+        return ReplicaLayout.new(generation, *form, count, stripe_bytes, is_sparse=self._is_sparse)
+
+    def write(
+        self,
+        draft: Draft,
+        reservation: ClientReservation,
+        survey: Survey,
+        sigma: Sigma,
+        sizing: Sizing,
+    ) -> ReplicaManifest:
+        source = self._source
+        layout = self._layout(draft.generation, sizing.data_shards, self._stripe_bytes(survey))
+
+        def call(stripe: int) -> tuple[Any, ...]:
+            return tasks.copy_stripe, draft.location, layout.place(stripe)
+
+        found = StripeWriter(source, layout, call, reservation).run(survey)
+        workers = list(survey.workers.values())
+        usual = usual_count(workers, sigma, layout.data_shards, self._tolerate + 1)
+        return commit_copies(draft, layout, found, self._tolerate, usual)
+
+
+def choose(
+    given: Any,
+    scheme: str | None,
+    data_shards: int | None,
+    tolerate: int,
+    settings: Settings,
+    get: travel.Get,
+) -> Encoding:
+    """Check what `encode` was given. ``get`` is the cluster's."""
+    if scheme is not None and (
+        not isinstance(scheme, str) or scheme not in ("coded", "replicated")
+    ):
+        raise ValueError(f'scheme must be "coded", "replicated" or None; got {scheme!r}.')
+    profile = None
+    if not is_sparse_source(given):
+        source = as_source(given, settings.stripe_bytes, get)
+        if scheme != "replicated":
+            return CodedEncoding(source, tolerate, settings, size)
+    elif scheme == "coded":
+        raise ValueError(_cost_of_coding(given))
+    else:
+        source, profile = as_sparse_source(given, get)
+    if data_shards is not None and data_shards > max(1, source.shape[0]):
+        raise ValueError(
+            f"A replicated shard is a block of rows, so A's {source.shape[0]} rows cannot make "
+            f"data_shards={data_shards}. Lower it, or leave it out."
+        )
+    return ReplicatedEncoding(source, tolerate, settings, profile)
+
+
+def _cost_of_coding(given: Any) -> str:
+    entry = working_dtype(given.dtype).itemsize
+    size = np.prod(given.shape, dtype=float) * entry
+    dense = f"{entry} bytes for every entry" if np.isnan(size) else in_bytes(int(size))
+    copy = ""
+    if (entries := getattr(given, "nnz", None)) is not None:
+        copy = f", where a replica takes about {in_bytes(entries * (given.dtype.itemsize + 4))}"
+    return (
+        f"A is sparse, and coded shards are dense: they would take {dense} and their parity{copy}. "
+        'Leave out scheme="coded", or encode a dense copy, as from .toarray().'
+    )

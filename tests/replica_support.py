@@ -1,0 +1,50 @@
+"""Sparse matrices for tests, and a replicated store written and multiplied with no cluster."""
+
+import numpy as np
+import scipy.sparse
+
+from dask_cec._coding.csr import Csr
+from dask_cec._planning.blocks import Profile
+from dask_cec._protocol.schemes import scheme_of
+from dask_cec._store.location import Location
+from dask_cec._store.reading import read_manifest
+from dask_cec._store.replica_layout import ReplicaLayout
+from dask_cec._store.replicas import commit_copies, write_copy
+from dask_cec._store.writing import Draft
+from dask_cec._worker.slabs import Block
+
+
+def skewed(rng, shape=(1009, 23), dtype=float):
+    """Small whole numbers. The first rows are full, and many of the last are empty."""
+    chance = np.linspace(1, 0, shape[0])[:, None] ** 4
+    values = rng.integers(1, 9, shape) * (rng.random(shape) < chance)
+    if np.dtype(dtype).kind == "c":
+        values = values * (1 + 1j * rng.integers(-2, 3, shape))
+    return scipy.sparse.csr_array(values.astype(dtype))
+
+
+def dense(A):
+    return A.toarray() if scipy.sparse.issparse(A) else A
+
+
+def write_replicas(A, store, blocks=4, stripe_bytes=4000):
+    draft, is_sparse = Draft(Location(store), overwrite=False), scipy.sparse.issparse(A)
+    draft.begin()
+    profile = Profile.sparse(A.indptr) if is_sparse else Profile.dense(A.shape)
+    form = draft.generation, A.shape, A.dtype, profile, blocks, stripe_bytes
+    layout = ReplicaLayout.new(*form, is_sparse=is_sparse)
+    parts = (A[layout.matrix_rows(n)] for n in range(layout.stripes))
+    stripes = [
+        write_copy(draft.location, layout.place(n), Csr.of(rows) if is_sparse else rows)
+        for n, rows in enumerate(parts)
+    ]
+    return commit_copies(draft, layout, stripes, tolerate=1, usual=2)
+
+
+def open_replicas(store, balance="speed"):
+    """Return the store's scheme, its reader, and all its blocks in memory."""
+    scheme = scheme_of(read_manifest(location := Location(store)), balance)
+    reader = scheme.reader(location)
+    stripes = [reader.stripe(n) for n in range(reader.layout.stripes)]
+    block = Block(reader.layout, stripes.__getitem__)
+    return scheme, reader, dict.fromkeys(range(reader.layout.data_shards), block)

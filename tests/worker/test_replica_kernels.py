@@ -1,0 +1,132 @@
+"""Products and steps on replicated blocks, planned and computed with no cluster."""
+
+import pickle
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from dask_cec._coding import folds, moments
+from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.steps import FoldSource, StepJob
+from dask_cec._worker import replica_kernel, slabs
+from dask_cec._worker.replica_kernel import ReplicaStep
+from replica_support import dense, open_replicas, skewed, write_replicas
+from support import logistic
+
+HELD = (0, 1, 2), (2, 3), (3, 0), (1,)
+
+
+@pytest.fixture(autouse=True)
+def _several_slabs(monkeypatch):
+    for name in "_DENSE_ENTRIES", "_SPARSE_ENTRIES", "_MOST_ENTRIES":
+        monkeypatch.setattr(slabs, name, 300)
+
+
+class Cluster:
+    """Each round has new speeds and threads, and one worker is away. Answers are late or lost."""
+
+    def __init__(self, A, store, balance="speed", blocks=4):
+        write_replicas(A, store, blocks, max(4000, 4 * A.size))
+        self.scheme, reader, self.blocks = open_replicas(store, balance)
+        self.matrix, self.rng = self.scheme.planner(reader), np.random.default_rng(0)
+
+    def finish(self, product, source=None):
+        rng, late = self.rng, []
+        while not product.is_complete():
+            workers = [LiveWorker(f"w{n}", own, rng.uniform(1, 5)) for n, own in enumerate(HELD)]
+            del workers[rng.integers(4)]
+            late += product.needs(workers, late[:1]).values()
+            rng.shuffle(late)
+            while late and rng.random() < 0.7:
+                product.pieces.append(self._answer(late.pop(), source, int(rng.integers(1, 4))))
+        return product.result()
+
+    def _answer(self, job, source, threads):
+        with ThreadPoolExecutor(threads) as helpers:
+            if not isinstance(job, StepJob):
+                return replica_kernel.multiply(
+                    self.blocks, job, self.matrix, helpers, threads
+                ).pieces
+            rows = source.supplies(map(tuple, job.spans.tolist())).rows
+            step = ReplicaStep(self.matrix, self.blocks, job, pickle.loads(source.fold), rows)
+            return step.run(helpers, threads).pieces
+
+    def multiply(self, given, transposed=False):
+        operand = self.matrix.operand(given, transposed=transposed)
+        return self.finish(self.matrix.product(operand))
+
+    def step(self, fold, w=None, shift=None, *row_data):
+        dealt = tuple(self.scheme.deal(array)[0] for array in row_data)
+        source = FoldSource("id", pickle.dumps(fold), dealt)
+        return self.finish(self.scheme.step(self.matrix, source, w, shift, 1), source)
+
+
+@pytest.mark.parametrize("form", [dense, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    ("dtype", "kept"),
+    [("f8", "f8"), ("f4", "f4"), ("i1", "f8"), ("u8", "f8"), ("?", "f8"), ("c8", "c8")],
+)  # fmt: skip
+def test_whole_numbers_are_exact_whatever_is_lost_or_late(rng, store, form, dtype, kept):
+    A = skewed(rng, (200, 23), dtype)
+    cluster, B = Cluster(form(A), store), A.toarray().astype(kept)
+    for operand, columns in ("f8", ()), ("f4", (3,)), ("c16", (2,)), ("i1", (0,)), ("c8", ()):
+        unit = 1 + 2j if "c" in operand else 1
+        w, v = ((rng.integers(-3, 4, (n, *columns)) * unit).astype(operand) for n in (23, 200))
+        for found, expected in (cluster.multiply(w), B @ w), (cluster.multiply(v, True), B.T @ v):
+            np.testing.assert_array_equal(found, expected, strict=True)
+        if w.size:
+            found = cluster.step(folds.gram, w).gradient.reshape(w.shape)
+            np.testing.assert_array_equal(found, B.conj().T @ (B @ w))
+
+
+@pytest.mark.parametrize("form", [dense, scipy.sparse.csr_array])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_moments_and_the_gram_matrix_beside_a_large_mean(rng, store, form, dtype):
+    B, weights = skewed(rng, (200, 8), dtype).toarray(), rng.standard_normal(200)
+    B[:, 1], B[:, 2], B[:, 3] = 1e9 + rng.standard_normal(200), 0.1, 0
+    cluster = Cluster(form(B), store)
+    columns = cluster.step(moments.of_columns).summary.total()
+    rows = moments.joined(cluster.step(moments.of_rows).summary, 200)
+    for axis, found in enumerate([columns, rows]):
+        np.testing.assert_allclose(found.mean, B.mean(axis), rtol=1e-13)
+        np.testing.assert_allclose(found.squares / found.count, B.var(axis), rtol=1e-6, atol=1e-25)
+    assert columns.squares[2] == columns.squares[3] == 0
+    Z = B - columns.mean
+    found = cluster.step(folds.gram, None, columns.mean, weights).summary
+    np.testing.assert_allclose(found, (Z.conj().T * weights) @ Z, atol=1e-9)
+    np.testing.assert_array_equal(cluster.multiply(np.eye(8)), B)
+
+
+@pytest.mark.parametrize("form", [dense, scipy.sparse.csr_array])
+def test_bits_can_repeat_whoever_computes(rng, store, form):
+    A = skewed(rng, (300, 23)) * np.pi
+    cluster, w, y = Cluster(form(A), store, "data"), rng.standard_normal(23), rng.random(300)
+
+    def everything():
+        step = cluster.step(folds.Loss(logistic), w, None, y)
+        return np.hstack(
+            [cluster.multiply(w), cluster.multiply(y, True), step.summary, *step.gradient]
+        )
+
+    losses, derivative = logistic(A @ w, y)
+    first = everything()
+    np.testing.assert_allclose(first, np.hstack([A @ w, y @ A, losses.sum(), derivative @ A]))
+    assert {everything().tobytes() for _ in range(5)} == {first.tobytes()}
+
+
+@pytest.mark.parametrize("form", ["f8", "i1", "dense"])
+def test_a_block_is_neither_copied_nor_widened(rng, store, monkeypatch, form):
+    monkeypatch.undo()
+    A = rng.integers(1, 3, (1000, 2000), np.int8)
+    cluster = Cluster(A if form == "dense" else scipy.sparse.csr_array(A, dtype=form), store)
+    w = np.ones(2000)
+    tracemalloc.start()
+    cluster.multiply(cluster.multiply(w), True)
+    cluster.step(folds.gram, w)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # One block's values would take 4 MB as doubles.
+    assert peak < 3e6
