@@ -3,7 +3,9 @@ from functools import partial
 
 import numpy as np
 import pytest
+import scipy.sparse
 
+import dask_cec as cec
 from rig import HostRig, Rig, until, why_not
 
 # Workers' own monitoring would take a good part of two cores.
@@ -16,6 +18,41 @@ Rig.base_config = {
 
 def pytest_collection_finish():
     gc.freeze()  # or each collection walks every library that any test imports
+
+
+def pytest_generate_tests(metafunc):
+    if marker := metafunc.definition.get_closest_marker("replicas"):
+        metafunc.parametrize("scheme", ["coded", *(marker.args or ["sparse"])], indirect=True)
+
+
+def pytest_collection_modifyitems(items):
+    """``replicas(way=["lazy"])`` gives replicas only that part of a test's grid."""
+
+    def is_wanted(item):
+        marker = item.get_closest_marker("replicas")
+        if marker is None or (given := item.callspec.params)["scheme"] == "coded":
+            return True
+        return all(given[name] in values for name, values in marker.kwargs.items())
+
+    items[:] = filter(is_wanted, items)
+
+
+@pytest.fixture(autouse=True)
+def scheme(request, monkeypatch):
+    """A test marked ``replicas`` also runs with `encode` keeping them: "sparse" or "dense"."""
+    form, encode = getattr(request, "param", "coded"), cec.encode
+
+    def replicate(A, *arguments, **options):
+        if isinstance(options.get("sigma"), int):
+            # Tests fix σ so that every worker holds something, and nobody heals.
+            options["sigma"] *= options.get("tolerate", 1) + 1
+            options.pop("data_shards", None)
+        A = scipy.sparse.csr_array(A) if form == "sparse" else A
+        return encode(A, *arguments, scheme="replicated", **options)
+
+    if form != "coded":
+        monkeypatch.setattr(cec, "encode", replicate)
+    return "coded" if form == "coded" else "replicated"
 
 
 @pytest.fixture

@@ -4,14 +4,14 @@ import os
 import signal
 import threading
 from concurrent.futures import Future
-from functools import partial
+from functools import partial, partialmethod
 from pathlib import Path
 
 import numpy as np
 from distributed.core import Status
 
-from dask_cec._planning import products
-from dask_cec._worker import kernel
+from dask_cec._planning import products, replicas
+from dask_cec._worker import kernel, replica_kernel
 from rig import until
 
 ROOT = Path(__file__).parent.parent
@@ -118,19 +118,25 @@ def stored_shards(store):
 
 # The rest runs in workers.
 
-_multiply = kernel.multiply
+_KERNELS = {module: module.multiply for module in (kernel, replica_kernel)}
 _computed = []
 
 
+def wrap_kernels(wrapper):
+    """Have each scheme's products call ``wrapper(multiply, *arguments)``."""
+    for module, multiply in _KERNELS.items():
+        module.multiply = partial(wrapper, multiply)
+
+
 def start_recording():
-    def recording(shards, job, *rest):
-        answer = _multiply(shards, job, *rest)
+    def recording(real, shards, job, *rest):
+        answer = real(shards, job, *rest)
         if answer.pieces is not None:
             _computed.extend(map(tuple, answer.pieces.spans.tolist()))
         return answer
 
     _computed.clear()
-    kernel.multiply = recording
+    wrap_kernels(recording)
 
 
 def take_recording():
@@ -160,14 +166,14 @@ def trap(phase, number):
 
     if phase in ("rows begin", "rows end"):
 
-        def multiply(*arguments):
-            answer = _multiply(*arguments) if phase == "rows end" else None
+        def multiply(real, *arguments):
+            answer = real(*arguments) if phase == "rows end" else None
             spring()
-            return answer or _multiply(*arguments)
+            return answer or real(*arguments)
 
-        kernel.multiply = multiply
+        wrap_kernels(multiply)
     else:
-        for kind in products.Forward, products.Transposed:
+        for kind in products.Forward, products.Transposed, replicas.Forward, replicas.Transposed:
             kind.result = _after(spring, kind.result)
 
 
@@ -181,9 +187,8 @@ def _after(first, then):
 
 def trap_first_decode(folder, number):
     """Whichever worker decodes first, and no other."""
-    result = products.Forward.result
 
-    def wrapper(self):
+    def wrapper(self, result):
         try:
             (folder / "sprung").touch(exist_ok=False)
         except FileExistsError:
@@ -191,7 +196,8 @@ def trap_first_decode(folder, number):
         signal_self(number)
         return result(self)
 
-    products.Forward.result = wrapper
+    for kind in products.Forward, replicas.Forward:
+        kind.result = partialmethod(wrapper, kind.result)
 
 
 def trap_fetch(number, dask_worker):
@@ -222,13 +228,13 @@ def trap_result_fetch(folder, number, dask_worker):
 def gate(folder):
     """Hold this worker's kernel, with its event loop free, until ``folder/open`` exists."""
 
-    def multiply(*arguments):
+    def multiply(real, *arguments):
         (folder / f"reached-{os.getpid()}").touch()
         until((folder / "open").exists, timeout=170)
-        return _multiply(*arguments)
+        return real(*arguments)
 
     kernel.ELEMENTS_PER_THREAD = 1  # so that no job runs on the event loop
-    kernel.multiply = multiply
+    wrap_kernels(multiply)
 
 
 def pause(paused, dask_worker):

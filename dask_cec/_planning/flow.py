@@ -43,7 +43,12 @@ def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Array:
         work, speed = np.bincount(of_item, supply, parts), np.bincount(of_worker, speeds, parts)
         capacity = work[of_worker] * speeds / np.where(speed, speed, 1)[of_worker] + 1
         inside = part[items] == part[heads]
-        lengths: list[Any] = [[0], np.bincount(items[inside], minlength=count), [1] * len(speeds), [count, 0]]
+        lengths: list[Any] = [
+            [0],
+            np.bincount(items[inside], minlength=count),
+            [1] * len(speeds),
+            [count, 0],
+        ]
         arrays: tuple[list[Any], ...] = (
             [supply[items[inside]] + 1, capacity, supply],
             [heads[inside], [source + 1] * len(speeds), np.arange(count)],

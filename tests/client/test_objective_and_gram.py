@@ -26,6 +26,7 @@ def encode(request, rig, monkeypatch):
     return cec.encode
 
 
+@pytest.mark.replicas("sparse", "dense", encode=["one round"])
 def test_steps_are_right_and_run_no_task(rig, encode, A):
     X = encode(A)
     sent = rig.scheduler.n_tasks
@@ -34,6 +35,7 @@ def test_steps_are_right_and_run_no_task(rig, encode, A):
     assert X.status()._snapshot.recoveries == 0
 
 
+@pytest.mark.replicas(encode=["one round"])
 def test_several_columns_with_row_data_of_any_shape(encode, A, rng):
     labels, weights = np.eye(3)[rng.integers(3, size=len(A))], rng.random(len(A))
 
@@ -52,6 +54,7 @@ def test_several_columns_with_row_data_of_any_shape(encode, A, rng):
     ("matrix", "operand", "size"),
     [("f4", "f4", 1), ("f4", "f8", 1e150), ("f8", "c16", 1), ("c16", "f8", 1), ("c8", "c8", 1e-20)],
 )
+@pytest.mark.replicas(encode=["one round"], matrix=["f4", "c16"])
 def test_gram_in_every_type(encode, rng, matrix, operand, size):
     def draw(dtype, *shape):
         values = rng.standard_normal((2, *shape))
@@ -72,6 +75,7 @@ def test_gram_in_every_type(encode, rng, matrix, operand, size):
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (2, 5), (0, 4), (4, 0)])
+@pytest.mark.replicas(encode=["one round"])
 def test_the_loss_never_sees_padding(encode, rng, shape):
     A, w = rng.standard_normal(shape), rng.standard_normal(shape[1])
     X = encode(A)
@@ -81,6 +85,7 @@ def test_the_loss_never_sees_padding(encode, rng, shape):
     np.testing.assert_allclose(X.gram().toarray(), A.T @ A, atol=1e-12)
 
 
+@pytest.mark.replicas
 def test_many_slabs_on_several_threads(new_rig, rng):
     new_rig(2, nthreads=3)
     A = rng.standard_normal((230_001, 20))
@@ -93,6 +98,7 @@ class Unpicklable(Exception):
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, ConnectionError, SystemExit, Unpicklable])
+@pytest.mark.replicas(encode=["one round"], error=[ZeroDivisionError])
 def test_an_error_in_the_loss_is_the_callers_and_blames_nobody(rig, encode, A, w, error):
     def fragile(z):
         raise error

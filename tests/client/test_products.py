@@ -30,6 +30,7 @@ def test_the_public_names():
 
 @pytest.mark.parametrize("columns", [(), (1,), (5,)])
 @pytest.mark.parametrize("wrap", [np.asarray, lambda a: da.from_array(a, chunks=4 + len(a) // 3)])
+@pytest.mark.replicas(columns=[(), (5,)])
 def test_lazy_products(X, A, rng, columns, wrap):
     W, V = rng.standard_normal((23, *columns)), rng.standard_normal((1009, *columns))
     for lazy, B, operand in [
@@ -44,6 +45,7 @@ def test_lazy_products(X, A, rng, columns, wrap):
         assert_product(lazy.compute(), B, operand)
 
 
+@pytest.mark.replicas("sparse", "dense")
 def test_eager_products_skip_the_graph(rig, X, A, rng):
     sent = rig.scheduler.n_tasks
     for M, B in (X, A), (X.T, A.T):
@@ -85,6 +87,7 @@ def test_placement_holds_whatever_the_result_feeds(rig, X, A, w, feed, wrap):
     assert X.status()._snapshot.recoveries == 0
 
 
+@pytest.mark.replicas
 def test_a_plain_compute_is_row_blocks_and_one_reduction(rig, X, w):
     with get_task_stream() as stream:
         (X @ w).compute()
@@ -100,6 +103,7 @@ def test_dask_knows_the_size_of_the_pieces(rig, X):
     assert pieces == pytest.approx(1009 * 100 * 8, rel=0.01)
 
 
+@pytest.mark.replicas
 def test_products_feed_products(rig, X, A, w):
     Y, y, expected = cec.encode(A.T), w, w
     for _ in range(3):
@@ -109,6 +113,7 @@ def test_products_feed_products(rig, X, A, w):
     assert X.status()._snapshot.recoveries == 0
 
 
+@pytest.mark.replicas
 def test_many_products_at_once(X, A, rng):
     W = rng.standard_normal((23, 40))
     assert_product(np.column_stack(dask.compute(*[X @ w for w in W.T])), A, W)
@@ -128,12 +133,14 @@ def test_a_lazy_product_can_be_assigned_to(X, w):
     assert y.compute()[0] == 7
 
 
+@pytest.mark.replicas
 def test_a_lazy_product_keeps_its_operand(X, A, w):
     y, before = X @ w, w.copy()
     w[:] = 0
     assert_product(y.compute(), A, before)
 
 
+@pytest.mark.replicas
 def test_from_inside_tasks_that_fill_every_thread(rig, X, A, rng):
     W = rng.standard_normal((23, 8))
     futures = [rig.client.submit(lambda X, w: X.matvec(w), X, w) for w in W.T]
@@ -154,14 +161,17 @@ def test_from_inside_tasks_that_fill_every_thread(rig, X, A, rng):
         ("f2", "f4", "f2", "f4"), (">f8", "f8", ">f4", "f8"), (">c8", "c8", ">c8", "c8"),
     ],
 )  # fmt: skip
-def test_dtypes(rig, rng, matrix, kept, operand, result):
+@pytest.mark.replicas("dense", matrix=["i1", "?", "f2", ">c8"])
+def test_dtypes(rig, rng, scheme, matrix, kept, operand, result):
     def draw(shape, dtype):
         values = rng.uniform(0, 9, shape).round(1) * (rng.random(shape) < 0.8)
         return (values + 1j * values[::-1] if "c" in dtype else values).astype(dtype)
 
     A = draw((31, 7), matrix)
     X = cec.encode(A)
-    assert X.dtype == X.to_dask_array().dtype == kept
+    assert X.dtype == kept
+    is_widened = scheme == "coded" or A.dtype.kind in "fc"
+    assert X.to_dask_array().dtype == (kept if is_widened else matrix)
     for M, B in (X, A.astype(kept)), (X.T, A.T.astype(kept)):
         for shape in (B.shape[1],), (B.shape[1], 3):
             w = draw(shape, operand)
@@ -190,6 +200,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.replicas("dense", form=["fortran", "xarray on dask", "dask, unknown rows"])
 def test_inputs_as_people_have_them(rig, rng, form):
     A, W = rng.standard_normal((20, 11)), rng.standard_normal((11, 20))
     X = cec.encode(FORMS[form](A))
@@ -207,6 +218,7 @@ def test_vectors_on_the_left(X, A):
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5), (5, 1), (2, 3), (0, 4), (4, 0), (0, 0)])
 @pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+@pytest.mark.replicas("dense", shape=[(1, 1), (0, 4), (4, 0)], wrap=[np.asarray])
 def test_degenerate_shapes(rig, rng, shape, wrap):
     A = rng.standard_normal(shape)
     X = cec.encode(wrap(A))
@@ -240,12 +252,14 @@ REFUSED = {
 @pytest.mark.parametrize(("reason", "form"), [(r, f) for r, fs in REFUSED.items() for f in fs])
 def test_refused_input(rig, X, reason, form):
     given, sent = form(np.eye(23)), rig.scheduler.n_tasks
-    for use in cec.encode, X.matmat, X.__matmul__:
+    is_taken = scipy.sparse.issparse(getattr(given, "_meta", given))
+    for use in [cec.encode, X.matmat, X.__matmul__][is_taken:]:
         with pytest.raises(TypeError, match=reason):
             use(given)
     assert rig.scheduler.n_tasks == sent
 
 
+@pytest.mark.replicas("dense")
 def test_blocks_that_belie_their_metadata_are_refused(X, A):
     meta = np.empty((0, 0))
     masked = da.from_array(A, 500).map_blocks(np.ma.masked_greater, 0, meta=meta)
@@ -286,6 +300,7 @@ def test_wrong_shapes_name_both(X, A, w):
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.replicas("dense", way=["eager"])
 def test_nan_in_an_operand_is_no_fault(rig, A, way):
     A[4] = 0
     X = cec.encode(A)

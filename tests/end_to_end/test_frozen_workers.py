@@ -42,6 +42,7 @@ def cluster(new_rig, A, store):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.replicas(way=["lazy"], transposed=[True])
 def test_a_frozen_worker_is_routed_around_until_it_recovers(cluster, A, way, transposed):
     rig, X = cluster
     M, B = (X.T, A.T) if transposed else (X, A)
@@ -50,7 +51,7 @@ def test_a_frozen_worker_is_routed_around_until_it_recovers(cluster, A, way, tra
 
     # Later products do not so much as ask it.
     until(lambda: states(X)["w1"] == "frozen")
-    assert (X.status().live_shards, X.status().workers["w1"].load) == (3, 0)
+    assert (X.status().live_shards, X.status().workers["w1"].load) == (X.data_shards, 0)
     recoveries = X.status()._snapshot.recoveries
     assert_all_products(X, A)
     assert X.status()._snapshot.recoveries == recoveries
@@ -59,7 +60,7 @@ def test_a_frozen_worker_is_routed_around_until_it_recovers(cluster, A, way, tra
     rig.send("w1", CONT)
     for row in B[1:12]:
         assert_product(WAYS[way](M, row), B, row)
-    until(lambda: X.status().live_shards == 4)
+    until(lambda: X.status().tolerates == 1)
     rig.client.run(start_recording)
     assert_all_products(X, A)
     assert computed_by(rig)["w1"]
@@ -150,6 +151,7 @@ def test_an_eager_product_does_not_wait_for_a_stuck_kernel(cluster, A, w, tmp_pa
     assert_product(X.rmatvec(A[:, 0]), A.T, A[:, 0])
 
 
+@pytest.mark.replicas
 def test_a_paused_worker_is_routed_around(cluster, A, w):
     rig, X = cluster
     stale = X @ w

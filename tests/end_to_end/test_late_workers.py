@@ -49,6 +49,7 @@ def calls_to(rig, name):
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.replicas
 def test_a_stopped_worker_is_gone_around_and_skipped_until_it_answers(cluster, A, way):
     rig, X = cluster
     for victim, M, B in ("w1", X, A), ("w3", X.T, A.T):
@@ -104,6 +105,7 @@ def test_a_late_worker_keeps_everybody_elses_tasks(cluster, A, w):
     assert_product(y.result(), A, w)
 
 
+@pytest.mark.replicas
 def test_a_stuck_kernel_owes_its_answer_although_its_worker_answers_pings(cluster, A, tmp_path):
     rig, X = cluster
     warm_up(rig, X, X.matvec, A)

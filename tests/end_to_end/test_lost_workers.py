@@ -45,6 +45,7 @@ def assert_nothing_left(rig):
 @pytest.mark.parametrize("number", [KILL, TERM])
 @pytest.mark.parametrize("phase", ["before", "rows begin", "rows end"])
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.replicas(number=[KILL], phase=["rows begin"])
 def test_two_workers_die_around_their_row_blocks(cluster, A, way, phase, number):
     """The first dies under a product, and the second under a transposed one."""
     rig, X = cluster
@@ -61,6 +62,7 @@ def test_two_workers_die_around_their_row_blocks(cluster, A, way, phase, number)
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.replicas(way=["eager"], transposed=[True])
 def test_several_die_at_once(cluster, A, way, transposed):
     rig, X = cluster
     M, B = (X.T, A.T) if transposed else (X, A)
@@ -71,6 +73,7 @@ def test_several_die_at_once(cluster, A, way, transposed):
 
 
 @pytest.mark.parametrize("number", [KILL, TERM])
+@pytest.mark.replicas(number=[KILL])
 def test_the_reductions_worker_dies(cluster, A, w, tmp_path, number):
     rig, X = cluster
     rig.client.run(trap_first_decode, tmp_path, number)
@@ -97,6 +100,7 @@ def test_a_finished_product_is_lost_and_computed_again(cluster, A, w):
     assert_product(future.result(), A, w)
 
 
+@pytest.mark.replicas
 def test_a_graph_outlives_every_worker_it_was_planned_for(new_rig, A, w):
     rig = new_rig(4)
     X = cec.encode(A)
@@ -175,6 +179,7 @@ def test_after_the_timeout_a_product_raises(new_rig, A, w, store, killed):
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
+@pytest.mark.replicas
 def test_release_ends_a_waiting_product(new_rig, A, w, store):
     rig = new_rig(3)
     X = cec.encode(A, store, sigma=1)

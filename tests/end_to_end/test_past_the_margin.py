@@ -13,6 +13,7 @@ from support import (
     WAYS,
     assert_all_products,
     assert_product,
+    assert_steps,
     chunk,
     counts,
     flip_a_bit,
@@ -33,18 +34,24 @@ def ours(recwarn):
 
 
 @pytest.mark.parametrize("first", WAYS)
-def test_products_go_on_slowly_with_one_warning_and_then_recover(new_rig, A, store, recwarn, first):
+@pytest.mark.replicas(first=["lazy"])
+def test_products_go_on_slowly_with_one_warning_and_then_recover(
+    new_rig, A, store, recwarn, first, scheme
+):
     rig = new_rig(4)
     X = cec.encode(A, store, sigma=1)
-    before = rig.run("w3", resident_bytes)
-    rig.kill("w0", "w2", wait=False)
+    before, each = rig.run("w3", resident_bytes), counts(X)["w3"]
+    # Two workers' replicas may be all the blocks, but one's are not.
+    left = ["w1", "w3"] if scheme == "coded" else ["w3"]
+    rig.kill(*sorted(rig.processes.keys() - left), wait=False)
     assert_product(WAYS[first](X, A[0]), A, A[0])
     assert_all_products(X, A)
+    assert_steps(X, A)
     (message,) = until(lambda: ours(recwarn))
-    assert message.startswith("2 shards are live and 3 are needed, so products are slow")
-    assert (counts(X), rig.run("w3", resident_bytes)) == ({"w1": 1, "w3": 1}, before)
+    assert message.startswith(f"2 shards are live and {X.data_shards} are needed, so products are")
+    assert (counts(X), rig.run("w3", resident_bytes)) == (dict.fromkeys(left, each), before)
 
-    until_holders(X, ["w1", "w3", *rig.add()])
+    until_holders(X, [*left, *rig.add()])
     hide(store)
     assert_all_products(X, A)
     assert len(ours(recwarn)) == 1
@@ -86,6 +93,7 @@ def test_what_is_read_is_checked_and_the_store_may_come_and_go(new_rig, A, w, st
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
+@pytest.mark.replicas("dense")
 def test_reading_takes_bounded_memory(new_rig, rng):
     rig, A = new_rig(3), rng.standard_normal((4000, 1000))
     with dask.config.set({"cec.stripe-size": "1 MB"}):

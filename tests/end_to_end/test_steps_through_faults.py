@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import dask_cec as cec
+from dask_cec._worker.replica_kernel import ReplicaStep
+from dask_cec._worker.steps import WorkerStep
 from rig import until
 from support import (
     CONT,
@@ -27,16 +29,14 @@ def A(rng):
 
 
 def trap_step(number):
-    from dask_cec._worker.steps import WorkerStep
+    runs = {kind: kind.run for kind in (WorkerStep, ReplicaStep)}
 
-    run = WorkerStep.run
-
-    def once(*arguments):
-        WorkerStep.run = run
+    def once(step, *arguments):
+        type(step).run = runs[type(step)]
         signal_self(number)
-        return run(*arguments)
+        return step.run(*arguments)
 
-    WorkerStep.run = once
+    WorkerStep.run = ReplicaStep.run = once
 
 
 def checked(X, A, rng):
@@ -52,20 +52,22 @@ def checked(X, A, rng):
     return step
 
 
-def test_workers_die_in_one_round_as_drivers_and_under_drivers(new_rig, A, store, rng):
+@pytest.mark.replicas
+def test_workers_die_in_one_round_as_drivers_and_under_drivers(new_rig, A, store, rng, scheme):
     rig = new_rig(6)
     X = cec.encode(A, store, tolerate=3, sigma=1)
     hide(store)
     step = checked(X, A, rng)
     for victim, arm in ("w0", trap_step), ("w4", trap_step), ("w1", lambda n: trap("rows end", n)):
         step()
-        rig.run(victim, arm, KILL)
+        rig.run(victim, arm if scheme == "coded" else trap_step, KILL)
         step()
         until(lambda victim=victim: victim not in holdings(X))
     assert_steps(X, A)
 
 
 @pytest.mark.early_deadlines
+@pytest.mark.replicas
 def test_a_stopped_worker_is_gone_around(new_rig, A, store, rng):
     rig = new_rig(5)
     with dask.config.set({"cec.grace": "1h"}):
@@ -85,6 +87,7 @@ def test_a_stopped_worker_is_gone_around(new_rig, A, store, rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
+@pytest.mark.replicas
 def test_past_the_margin_and_back_to_one_round(new_rig, A, rng):
     rig = new_rig(4)
     X = cec.encode(A, sigma=1)
@@ -98,6 +101,7 @@ def test_past_the_margin_and_back_to_one_round(new_rig, A, rng):
     assert_steps(X, A)
 
 
+@pytest.mark.replicas
 def test_steps_feed_the_speeds(new_rig, rng):
     new_rig(2)
     X = cec.encode(rng.standard_normal((40_000, 300)))

@@ -11,6 +11,7 @@ from support import (
     assert_all_products,
     assert_product,
     coordinator,
+    counts,
     holdings,
     in_thread,
     until_holders,
@@ -48,14 +49,16 @@ def test_every_matrix_keeps_its_own_margin(new_rig, A):
 
 
 @pytest.mark.parametrize("sigma", [1, None])
+@pytest.mark.replicas(sigma=[None])
 def test_a_deficit_asks_for_workers(new_rig, A, sigma):
     rig = new_rig(4, config=API)
     X = cec.encode(A, sigma=sigma)
+    before = list(counts(X).values())
     rig.kill("w0", "w1")
     assert target(rig) == 4
     assert not to_close(rig, n=2)
     rig.add(2)
-    until(lambda: list(map(len, holdings(X).values())) == [1] * 4)
+    until(lambda: list(counts(X).values()) == before)
     assert target(rig) == 4
 
 

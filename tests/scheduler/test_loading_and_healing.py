@@ -45,13 +45,14 @@ def hold_loads(folder):
     io.try_read = held
 
 
+@pytest.mark.replicas
 def test_loading_never_blocks_products(new_rig, A, tmp_path):
     rig = new_rig(3)
     X = cec.encode(A)
     rig.add(before=partial(hold_loads, tmp_path))
     until((tmp_path / "loading").exists)
     assert_all_products(X, A)
-    assert (states(X)["w3"], X.status().live_shards) == ("loading", 3)
+    assert (states(X)["w3"], X.status().tolerates) == ("loading", 1)
     (tmp_path / "open").touch()
     until_holders(X, rig.processes)
 
@@ -167,13 +168,14 @@ def test_survivors_heal_and_hand_over(new_rig, A):
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
+@pytest.mark.replicas
 def test_a_last_survivor_heals_a_stalled_product(new_rig, A):
     rig = new_rig(4)
     with dask.config.set({"cec.heal-after": "1h"}):
         X = cec.encode(A)
     rig.kill("w0", "w1", "w2")
     assert_all_products(X, A)
-    assert counts(X) == {"w3": 3}
+    until(lambda: counts(X) == {"w3": X.data_shards})
 
 
 def uninstall():
@@ -216,6 +218,7 @@ def test_an_unfit_worker_is_left_out_with_one_message(new_rig, A, store, recwarn
     assert len(rig.scheduler.workers) == 4
 
 
+@pytest.mark.replicas
 def test_a_worker_joins_in_once_the_store_is_back(new_rig, A, store):
     rig = new_rig(2)
     X = cec.encode(A, store)

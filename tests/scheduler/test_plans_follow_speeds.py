@@ -9,9 +9,8 @@ import pytest
 
 import dask_cec as cec
 from dask_cec._errors import CECWarning
-from dask_cec._worker import kernel
 from rig import until
-from support import WAYS, assert_product, computed_by, hide, holdings, start_recording
+from support import WAYS, assert_product, computed_by, hide, holdings, start_recording, wrap_kernels
 
 
 def assert_follows(rig, X, A, speeds, sigma):
@@ -76,31 +75,32 @@ def test_the_papers_example_2_with_the_store_gone(new_rig, rng, store):
     assert_follows(rig, X, A, [2, 3, 2, 3, 4], [2, 2, 1, 1, 1])
 
 
-def throttle(seconds_per_row, multiply=kernel.multiply):
-    def slowly(shards, job, *rest):
+def throttle(seconds_per_row):
+    def slowly(multiply, shards, job, *rest):
         began = time.perf_counter()
         answer = multiply(shards, job, *rest)
         time.sleep(job.rows * seconds_per_row)
         return dataclasses.replace(answer, seconds=time.perf_counter() - began)
 
-    kernel.multiply = slowly
+    wrap_kernels(slowly)
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.replicas(way=["eager"])
 def test_the_plan_follows_measured_speed(new_rig, A, w, store, way):
     rig = new_rig(2)
     X = cec.encode(A, store, data_shards=4, sigma=4)
     with dask.config.set({"cec.balance": "equal"}):
-        equal = cec.open_coded(store, sigma=4)
+        equal = cec.open_coded(store, sigma=X.data_shards)
 
     def share_of_w0(M):
         assert_product(WAYS[way](M, w), A, w)
-        return M.status().workers["w0"].load / 4
+        return M.status().workers["w0"].load / M.data_shards
 
     rig.run("w0", throttle, 2e-4)
     rig.run("w1", throttle, 5e-5)
     until(lambda: share_of_w0(X) < 0.3)
-    assert [share_of_w0(equal) for _ in range(5)] == [0.5] * 5
+    assert [share_of_w0(equal) for _ in range(5)] == pytest.approx([0.5] * 5, abs=0.001)
     rig.run("w1", throttle, 8e-4)
     until(lambda: share_of_w0(X) > 0.7)
 
