@@ -1,6 +1,6 @@
 """Products on two matrices, from several threads, through random faults. NumPy checks each.
 
-python -m benchmarks.chaos [--seed 0] [--products 20000] [--faults 1000]
+python -m benchmarks.chaos [--seed 0] [--products 20000] [--faults 1000] [--scheme coded]
 
 Workers are on four hosts. Where namespaces cannot be made, the network's faults are left out.
 """
@@ -23,6 +23,7 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import psutil
+import scipy.sparse
 
 import dask_cec as cec
 from benchmarks.common import logistic
@@ -105,9 +106,9 @@ def _signal(process, number):
 class Subject:
     """One matrix. Each of its products returns the error in units of the promised bound."""
 
-    def __init__(self, A, store, **options):
+    def __init__(self, A, store, form=np.asarray, **options):
         self.A, self.store = A, store
-        self.X = cec.encode(A, store, timeout=HUNG_AFTER, **options)
+        self.X = cec.encode(form(A), store, timeout=HUNG_AFTER, **options)
         self._norms = np.linalg.norm(A, axis=1), np.linalg.norm(A, axis=0)
         self._labels = np.arange(len(A)) % 2
         self._objective = self.X.objective(logistic, self._labels)
@@ -172,9 +173,24 @@ def _timed(product, seed):
     return product(seed), time.perf_counter() - began
 
 
-def run(seed, products, faults, checkpoints):
-    rng = np.random.default_rng(seed)
+def _subjects(rng, folder, scheme):
+    """The first heals. The second has a fixed σ, and so is at times read from the store."""
     A = rng.standard_normal((6000, 100)) * 10.0 ** rng.uniform(-3, 3, (6000, 1))
+    B = rng.standard_normal((12_001, 20))
+    if scheme == "coded":
+        return [
+            Subject(A, folder / "a.zarr", data_shards=3, tolerate=2),
+            Subject(B, folder / "b.zarr", data_shards=4, sigma=1),
+        ]
+    A[:, 1:] *= rng.random((6000, 99)) < np.geomspace(1, 0.01, 6000)[:, None]
+    return [
+        Subject(A, folder / "a.zarr", scipy.sparse.csr_array, tolerate=2),
+        Subject((9 * B).astype(np.int8), folder / "b.zarr", scheme=scheme, data_shards=9, sigma=3),
+    ]
+
+
+def run(seed, products, faults, checkpoints, scheme):
+    rng = np.random.default_rng(seed)
     results, tables, running = [], [], deque()
     config = {
         "distributed.admin.low-level-log-length": 100,
@@ -186,12 +202,7 @@ def run(seed, products, faults, checkpoints):
     runner = ThreadPoolExecutor(THREADS)
     with tempfile.TemporaryDirectory() as folder, rig:
         chaos = Faults(rig, seed)
-        subjects = [
-            Subject(A, Path(folder) / "a.zarr", data_shards=3, tolerate=2),
-            Subject(
-                rng.standard_normal((12_001, 20)), Path(folder) / "b.zarr", data_shards=4, sigma=1
-            ),
-        ]
+        subjects = _subjects(rng, Path(folder), scheme)
         for number in range(1, products + 1):
             running.append(runner.submit(_timed, subjects[number % 2].product, [seed, number]))
             while chaos.counts.total() < number * faults // products:
@@ -224,6 +235,7 @@ if __name__ == "__main__":
     parser.add_argument("--products", type=int, default=20_000)
     parser.add_argument("--faults", type=int, default=1000)
     parser.add_argument("--checkpoints", type=int, default=10)
+    parser.add_argument("--scheme", choices=["coded", "replicated"], default="coded")
     found = run(**vars(parser.parse_args()))
     print(json.dumps(found, indent=1))
     raise SystemExit(found["wrong"] > 0)

@@ -41,6 +41,14 @@ def _ratios(case, found):
             for columns, runs in found.items()
             for name, run in runs.items()
         }
+    if case in ("sparse", "sparse_neighbour", "small_integers"):
+        return {
+            f"{kind}, {name} / dask-cec": seconds / times["dask-cec"]
+            for kind, times in found.items()
+            if isinstance(times, dict) and "dask-cec" in times
+            for name, seconds in times.items()
+            if name != "dask-cec"
+        }
     if case == "tall":
         return {
             f"{network}, {columns} columns, {step}": _best_peer(times) / times["dask-cec"]

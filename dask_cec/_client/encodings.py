@@ -8,7 +8,7 @@ import numpy as np
 from dask_cec._client import travel
 from dask_cec._client.reservation import ClientReservation
 from dask_cec._client.sources import Source, as_source
-from dask_cec._client.sparse import as_sparse_source, is_sparse_source
+from dask_cec._client.sparse import as_sparse_source, has_sparse_blocks, is_sparse_source
 from dask_cec._client.stripes import StripeWriter
 from dask_cec._coding import generator
 from dask_cec._coding.operand import working_dtype
@@ -131,7 +131,7 @@ def choose(
     ):
         raise ValueError(f'scheme must be "coded", "replicated" or None; got {scheme!r}.')
     profile = None
-    if not is_sparse_source(given):
+    if not (is_sparse_source(given) or (scheme == "replicated" and has_sparse_blocks(given, get))):
         source = as_source(given, settings.stripe_bytes, get)
         if scheme != "replicated":
             return CodedEncoding(source, tolerate, settings, size)

@@ -19,6 +19,7 @@ from dask_cec._client.forms import Form
 from dask_cec._client.handles import CodedMatrix
 from dask_cec._client.matrix import ClientMatrix, release_once_unused
 from dask_cec._client.reservation import ClientReservation, find_client, install_plugin
+from dask_cec._client.sparse import has_sparse_blocks, is_sparse_source
 from dask_cec._engine.link import SchedulerLink
 from dask_cec._errors import StoreUnreachableError
 from dask_cec._planning.assign import whole_number
@@ -102,9 +103,33 @@ def encode(
     if store is None and storage_options:
         raise ValueError("storage_options apply only to a URL; pass one as the store.")
     client = find_client(client)
-    encoding = encodings.choose(A, scheme, data_shards, tolerate, settings, client.get)
-    install_plugin(client)
 
+    def write(scheme: str | None) -> CodedMatrix:
+        encoding = encodings.choose(A, scheme, data_shards, tolerate, settings, client.get)
+        where = store, storage_options, overwrite
+        return _write(encoding, *where, given, data_shards, tolerate, settings, client)
+
+    try:
+        return write(scheme)
+    except (TypeError, MemoryError):
+        # Only now, since looking at a block costs a dense array the work of computing it.
+        if scheme is not None or is_sparse_source(A) or not has_sparse_blocks(A, client.get):
+            raise
+    return write("replicated")
+
+
+def _write(
+    encoding: encodings.Encoding,
+    store: StoreLike | None,
+    storage_options: Mapping[str, Any] | None,
+    overwrite: bool,
+    given: int | Mapping[str, int] | None,
+    data_shards: int | None,
+    tolerate: int,
+    settings: Settings,
+    client: Client,
+) -> CodedMatrix:
+    install_plugin(client)
     with ExitStack() as on_failure:
         remove_folder = None
         if store is None:

@@ -21,6 +21,16 @@ def is_sparse_source(given: Any) -> bool:
     return arrays.is_sparse(given._meta if isinstance(given, da.Array) else given)
 
 
+def has_sparse_blocks(given: Any, get: travel.Get) -> bool:
+    """Compute one block to see. Dask takes a ``coo_matrix``, which it cannot slice, for dense."""
+    if not isinstance(given, da.Array) or given.ndim != 2:
+        return False
+    graph, keys = internals.graph_of(given, optimized=True)
+    name = f"cec-kind-{uuid.uuid4().hex}"
+    probe = Task(name, arrays.is_sparse, TaskRef(keys[0][0]))
+    return bool(travel.compute(internals.extended(graph, name, [probe]), [name], get)[0])
+
+
 def as_sparse_source(given: Any, get: travel.Get) -> tuple[Source, Profile]:
     check_sparse(given)
     if isinstance(given, da.Array):

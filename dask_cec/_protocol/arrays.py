@@ -100,8 +100,8 @@ def refuse_sparse(given: Any, name: str) -> None:
     if sparse and name == "A":
         raise TypeError(
             f"A is sparse ({type(given).__name__}), but not in a form that encode takes. Pass a "
-            "SciPy or pydata sparse array, as from pandas' .sparse.to_coo(), or a Dask array whose "
-            "meta is one."
+            "SciPy or pydata sparse array, as from pandas' .sparse.to_coo(), or a Dask array of "
+            'such blocks alone, without scheme="coded".'
         )
     if sparse:
         raise TypeError(

@@ -182,7 +182,7 @@ def test_what_cannot_work_is_refused_and_leaves_nothing(rig, S, store):
         (sparse.full((3, 3), 1.0), {}, ValueError, "fill value 1.0"),
         (stray, {}, ValueError, f"inf at row 7, column {S.indices[S.indptr[7] + 2]}"),
         (broken, {}, ValueError, "row 9, column 23, but only 23 columns"),
-        (lying, {}, TypeError, "a Dask array whose meta is one"),
+        (lying, {"scheme": "coded"}, TypeError, 'without scheme="coded"'),
         (np.broadcast_to(np.int8(1), (10**6, 10**4)), {"scheme": "replicated"}, MemoryError, "fit"),
     ]:
         with pytest.raises(error, match=message):

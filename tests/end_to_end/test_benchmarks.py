@@ -27,9 +27,10 @@ def test_benchmarks_at_toy_size(tmp_path):
     assert found["bytes read from the store"] == 0
 
 
-def test_a_short_chaos_run():
+@pytest.mark.replicas
+def test_a_short_chaos_run(scheme):
     options = "--seed=1", "--products=200", "--faults=14", "--checkpoints=2"
-    found = json.loads(run("chaos", *options))
+    found = json.loads(run("chaos", *options, "--scheme", scheme))
     assert (found["products"], found["wrong"]) == (200, 0)
     on_a_network = set() if why_not() else {"silent host", "cut link"}
     assert set(found["faults"]) == {"kill", "terminate", "pause", "freeze", "join"} | on_a_network

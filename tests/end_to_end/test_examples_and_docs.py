@@ -33,6 +33,8 @@ def python(script, folder):
     [
         ("quickstart", 1e-12),
         ("least_squares", 1e-10),
+        ("sparse_pca", 1e-10),
+        ("pagerank", 1e-11),
         ("pca", 1e-10),
         ("logistic_regression", 1e-5),
         ("adaptive", 1e-12),
