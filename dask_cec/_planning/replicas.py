@@ -71,7 +71,11 @@ class ReplicatedMatrix(Planner):
     def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
         """Return each worker's optimal load, or zeros if some block has no holder."""
         plan, nothing = self.spans_for(workers), np.empty((0, 3))
-        return [float(self.blocks.work_in(plan.get(w.address, nothing)).sum()) for w in workers]
+        spans = [plan.get(worker.address, nothing) for worker in workers]
+        whose = np.repeat(np.arange(len(spans)), list(map(len, spans)))
+        work = self.blocks.work_in(np.concatenate([nothing, *spans]))
+        loads: list[float] = np.bincount(whose, work, len(spans)).astype(float).tolist()
+        return loads
 
     def job(
         self,

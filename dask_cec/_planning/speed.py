@@ -87,13 +87,16 @@ class Speeds:
 
         speeds = {worker.address: worker.speed for worker in fresh}
 
-        def finish(workers: Sequence[LiveWorker]) -> float:
-            shares = zip(workers, loads(workers), strict=True)
+        def finish(workers: Sequence[LiveWorker], shards: list[float]) -> float:
+            shares = zip(workers, shards, strict=True)
             return max(load / speeds[worker.address] for worker, load in shares)
 
         # The slowest of many noisy estimates always looks late: ask for a gain beyond the noise.
         noise = median_low(scatter for _, scatter in self._measured.values())
-        if finish(current) > finish(fresh) * (1 + _GAIN_NEEDED + 2.5 * noise):
+        worthwhile = finish(current, planned := loads(current)) / (1 + _GAIN_NEEDED + 2.5 * noise)
+        # No plan beats perfect sharing, which usually saves making one.
+        perfect = sum(planned) / sum(speeds.values())
+        if perfect < worthwhile and finish(fresh, loads(fresh)) < worthwhile:
             return fresh
         # Deadlines come from the planned speeds, so these must also stay right in scale.
         drift = median(speeds[worker.address] / worker.speed for worker in current)

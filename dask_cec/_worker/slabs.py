@@ -15,7 +15,8 @@ from dask_cec._store.replicas import Stripe
 from dask_cec._types import Array
 
 _DENSE_ENTRIES = 1 << 16
-_SPARSE_ENTRIES = 1 << 16
+# Sparse loops wait for arithmetic more than for memory, so fewer calls beat a nearer cache.
+_SPARSE_ENTRIES = 1 << 18
 # With many columns, arithmetic outweighs memory, and BLAS wants taller slabs.
 _MOST_ENTRIES = 1 << 20
 
@@ -86,7 +87,7 @@ class Slabs:
         if values.dtype == self.dtype:
             return values
         if len(self._buffer) < values.size:
-            self._buffer = np.empty(max(values.size, _SPARSE_ENTRIES), self.dtype)
+            self._buffer = np.empty(values.size + values.size // 8, self.dtype)
         out = self._buffer[: values.size].reshape(values.shape)
         out[...] = values
         return out

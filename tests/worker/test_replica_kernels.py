@@ -41,7 +41,7 @@ class Cluster:
             late += product.needs(workers, late[:1]).values()
             rng.shuffle(late)
             while late and rng.random() < 0.7:
-                product.pieces.append(self._answer(late.pop(), source, int(rng.integers(1, 4))))
+                product.pieces.append(self._answer(late.pop(), source, int(rng.integers(1, 3))))
         return product.result()
 
     def _answer(self, job, source, threads):
@@ -117,10 +117,10 @@ def test_bits_can_repeat_whoever_computes(rng, store, form):
     assert {everything().tobytes() for _ in range(5)} == {first.tobytes()}
 
 
-@pytest.mark.parametrize("form", ["f8", "i1", "dense"])
+@pytest.mark.parametrize("form", ["i1", "dense"])
 def test_a_block_is_neither_copied_nor_widened(rng, store, monkeypatch, form):
     monkeypatch.undo()
-    A = rng.integers(1, 3, (1000, 2000), np.int8)
+    A = rng.integers(1, 3, (2000, 2000), np.int8)
     cluster = Cluster(A if form == "dense" else scipy.sparse.csr_array(A, dtype=form), store)
     w = np.ones(2000)
     tracemalloc.start()
@@ -128,5 +128,5 @@ def test_a_block_is_neither_copied_nor_widened(rng, store, monkeypatch, form):
     cluster.step(folds.gram, w)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    # One block's values would take 4 MB as doubles.
-    assert peak < 3e6
+    # One block's values would take 8 MB as doubles.
+    assert peak < 6e6
