@@ -1,6 +1,7 @@
 """Writing a store in each scheme, and choosing between them."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from dask_cec._client.reservation import ClientReservation
 from dask_cec._client.sources import Source, as_source
 from dask_cec._client.sparse import as_sparse_source, has_sparse_blocks, is_sparse_source
 from dask_cec._client.stripes import StripeWriter
-from dask_cec._coding import generator
+from dask_cec._coding import conversion, generator
 from dask_cec._coding.operand import working_dtype
 from dask_cec._errors import in_bytes
 from dask_cec._planning.blocks import Profile
@@ -119,6 +120,7 @@ class ReplicatedEncoding(Encoding):
 
 def choose(
     given: Any,
+    dtype: Any,
     scheme: str | None,
     data_shards: int | None,
     tolerate: int,
@@ -130,15 +132,24 @@ def choose(
         not isinstance(scheme, str) or scheme not in ("coded", "replicated")
     ):
         raise ValueError(f'scheme must be "coded", "replicated" or None; got {scheme!r}.')
-    profile = None
-    if not (is_sparse_source(given) or (scheme == "replicated" and has_sparse_blocks(given, get))):
-        source = as_source(given, settings.stripe_bytes, get)
-        if scheme != "replicated":
-            return CodedEncoding(source, tolerate, settings, size)
-    elif scheme == "coded":
+    is_sparse = is_sparse_source(given) or (
+        scheme == "replicated" and has_sparse_blocks(given, get)
+    )
+    if is_sparse and scheme == "coded":
         raise ValueError(_cost_of_coding(given))
-    else:
+    is_replicated, profile = is_sparse or scheme == "replicated", None
+    dtype = None if dtype is None else conversion.as_kept_dtype(dtype, is_replicated=is_replicated)
+    if not is_sparse:
+        source = as_source(given, settings.stripe_bytes, get, dtype)
+    elif dtype is None:
         source, profile = as_sparse_source(given, get)
+    else:
+        conversion.check_conversion(given.dtype, dtype)
+        source, profile = as_sparse_source(given, get)
+        # Workers convert it, once its duplicates have been added up.
+        source = replace(source, dtype=dtype, is_converted=True)
+    if not is_replicated:
+        return CodedEncoding(source, tolerate, settings, size)
     if data_shards is not None and data_shards > max(1, source.shape[0]):
         raise ValueError(
             f"A replicated shard is a block of rows, so A's {source.shape[0]} rows cannot make "

@@ -12,6 +12,7 @@ from datetime import timedelta
 from typing import Any
 
 from distributed import Client
+from numpy.typing import DTypeLike
 
 from dask_cec._client import encodings, inputs
 from dask_cec._client.feedback import warn
@@ -36,6 +37,7 @@ def encode(
     A: Any,
     store: StoreLike | None = None,
     *,
+    dtype: DTypeLike | None = None,
     scheme: str | None = None,
     tolerate: int = 1,
     data_shards: int | None = None,
@@ -55,6 +57,11 @@ def encode(
     store
         A path, URL or Zarr store that the client and every worker can reach. By default a
         temporary folder, which `CodedMatrix.release` removes.
+    dtype
+        The type to keep the matrix in: float32, float64, complex64 or complex128. ``A`` is
+        converted a stripe at a time. By default it is the smallest of them that holds ``A``'s
+        floats, and float64 for integers. Replicas keep integers as they are, and may be given any
+        integer type that holds every value exactly.
     scheme
         "coded" keeps erasure-coded shards. "replicated" keeps ``tolerate`` + 1 copies of blocks of
         rows, which stay sparse, and keep integers at their own width. By default a dense matrix
@@ -105,7 +112,7 @@ def encode(
     client = find_client(client)
 
     def write(scheme: str | None) -> CodedMatrix:
-        encoding = encodings.choose(A, scheme, data_shards, tolerate, settings, client.get)
+        encoding = encodings.choose(A, dtype, scheme, data_shards, tolerate, settings, client.get)
         where = store, storage_options, overwrite
         return _write(encoding, *where, given, data_shards, tolerate, settings, client)
 

@@ -47,7 +47,7 @@ class StripeWriter:
         call: Callable[[int], tuple[Any, ...]],
         reservation: ClientReservation,
     ) -> None:
-        """``call`` gives a stripe's function, and the arguments that follow its route and rows."""
+        """``call`` gives a stripe's function, and the arguments that are its own."""
         self._source, self._layout, self._call = source, layout, call
         self._reservation, self._client = reservation, reservation.client
         self._running: dict[int, Future[list[int]]] = {}
@@ -86,7 +86,7 @@ class StripeWriter:
     def _task(self, key: Key, stripe: int, rows: object) -> RoutedTask:
         route = Route(self._reservation.token, self._reservation.settings.timeout, is_last=True)
         function, *arguments = self._call(stripe)
-        return RoutedTask(key, function, route, rows, *arguments)
+        return RoutedTask(key, function, route, rows, *arguments, self._source.is_converted)
 
     def _follow(self, stripe: int, future: "Future[list[int]]") -> None:
         self._running[stripe] = future

@@ -90,6 +90,10 @@ class Csr:
     def row_of_each_entry(self) -> Array:
         return np.repeat(np.arange(len(self)), np.diff(self.indptr))
 
+    def locate(self, entry: int) -> tuple[int, int]:
+        """Return an entry's row and column."""
+        return int(self.indptr.searchsorted(entry, "right")) - 1, int(self.indices[entry])
+
     def add_product(self, operand: Array, out: Array) -> None:
         """Add ``self @ operand`` to ``out``. Both are contiguous, with the dtype of ``data``."""
         self._apply("csr", self.shape, operand, out)

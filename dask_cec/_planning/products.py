@@ -101,6 +101,10 @@ class Planner(ABC):
         """Express a job in the unit of speeds."""
 
     @abstractmethod
+    def entries(self, spans: Array) -> int:
+        """Return about how many numbers the spans hold."""
+
+    @abstractmethod
     def spans_for(self, workers: Sequence[LiveWorker]) -> dict[str, Array]:
         """Return each address's part in a product, or nothing if ``workers`` cannot answer."""
 
@@ -110,7 +114,7 @@ class Planner(ABC):
         spans: Array,
         operand: Array,
         attempt: tuple[int, int] | None = None,
-        readers: Sequence[str] = (),
+        from_store: bool = False,
     ) -> Job: ...
 
     @abstractmethod
@@ -154,6 +158,9 @@ class PlanningMatrix(Planner):
     def work(self, spans: Array, columns: int) -> float:
         return work(span_rows(spans) / self.rows, columns)
 
+    def entries(self, spans: Array) -> int:
+        return span_rows(spans) * max(1, self.shape[1])
+
     def spans_for(self, workers: Sequence[LiveWorker]) -> dict[str, Array]:
         return plan.jobs if (plan := self.plan(workers)) else {}
 
@@ -184,10 +191,10 @@ class PlanningMatrix(Planner):
         spans: Array,
         operand: Array,
         attempt: tuple[int, int] | None = None,
-        readers: Sequence[str] = (),
+        from_store: bool = False,
     ) -> Job:
         return Job(
-            spans, operand, attempt, bool(readers), self.first, self.data_only and not readers
+            spans, operand, attempt, from_store, self.first, self.data_only and not from_store
         )
 
     def operand(self, given: Array, *, transposed: bool) -> Operand:
@@ -255,7 +262,7 @@ class Forward(Multiplication):
         if plan is None:
             return None
         return {
-            address: self.matrix.job(job, self.operand.values, None, readers)
+            address: self.matrix.job(job, self.operand.values, None, address in readers)
             for address, job in plan.jobs.items()
         }
 
@@ -331,7 +338,7 @@ class Transposed(Multiplication):
             with np.errstate(all="ignore"):
                 operand = np.concatenate(parts, dtype=self.matrix.dtype)
             jobs[address] = self.matrix.job(
-                spans, operand, (self._attempts, len(plan.jobs)), readers
+                spans, operand, (self._attempts, len(plan.jobs)), address in readers
             )
         return jobs
 

@@ -21,7 +21,7 @@ from dask_cec._coding.operand import Operand
 from dask_cec._planning import flow
 from dask_cec._planning.blocks import RowBlocks
 from dask_cec._planning.cover import LiveWorker
-from dask_cec._planning.products import Job, Multiplication, Planner
+from dask_cec._planning.products import Job, Multiplication, Planner, span_rows
 from dask_cec._planning.speed import work
 from dask_cec._planning.steps import BaseStep, Span, disjoint
 from dask_cec._types import Array
@@ -65,6 +65,10 @@ class ReplicatedMatrix(Planner):
         columns = 1 + (columns - 1) * (_SPARSE_COLUMN if self.is_sparse else 1)
         return work(float(self.blocks.work_in(spans).sum()), max(1, columns))
 
+    def entries(self, spans: Array) -> int:
+        share = self.blocks.work_in(spans).sum() / len(self.blocks)
+        return int(share * self.blocks.mark_entries[-1]) + span_rows(spans)
+
     def spans_for(self, workers: Sequence[LiveWorker]) -> dict[str, Array]:
         return self.complete([], workers, ()) or {}
 
@@ -82,9 +86,9 @@ class ReplicatedMatrix(Planner):
         spans: Array,
         operand: Array,
         attempt: tuple[int, int] | None = None,
-        readers: Sequence[str] = (),
+        from_store: bool = False,
     ) -> Job:
-        return Job(spans, operand, attempt, bool(readers), repeatable=self.repeatable)
+        return Job(spans, operand, attempt, from_store, repeatable=self.repeatable)
 
     def operand(self, given: Array, *, transposed: bool) -> Operand:
         return Operand.plain(given, self.shape, self.dtype, transposed=transposed)
@@ -177,7 +181,9 @@ class Forward(_Multiplication):
         plan = self.matrix.complete([*self.pieces, *expected], workers, readers)
         if plan is None:
             return None
-        return {a: self.matrix.job(s, self.operand.values, None, readers) for a, s in plan.items()}
+        return {
+            a: self.matrix.job(s, self.operand.values, None, a in readers) for a, s in plan.items()
+        }
 
     def is_complete(self) -> bool:
         return not self.matrix.gaps(self.pieces)
@@ -205,7 +211,7 @@ class Transposed(_Multiplication):
         jobs, (weights,) = {}, self.operand.values
         for address, spans in plan.items():
             own = [weights[a:b] for a, b in (spans[:, 1:] - self.matrix.first).tolist()]
-            jobs[address] = self.matrix.job(spans, np.concatenate(own), _ALONE, readers)
+            jobs[address] = self.matrix.job(spans, np.concatenate(own), _ALONE, address in readers)
         return jobs
 
     def is_complete(self) -> bool:
@@ -236,8 +242,8 @@ class ReplicatedStep(BaseStep):
         plan = self.matrix.complete(disjoint([*self.pieces, *expected]), workers, readers)
         if plan is None:
             return None
-        job = replace(self._job, from_store=bool(readers), repeatable=self.matrix.repeatable)
-        return {address: replace(job, spans=spans) for address, spans in plan.items()}
+        job = replace(self._job, repeatable=self.matrix.repeatable)
+        return {a: replace(job, spans=spans, from_store=a in readers) for a, spans in plan.items()}
 
     def is_complete(self) -> bool:
         return not self.matrix.gaps(disjoint(self.pieces))

@@ -27,6 +27,7 @@ from dask.base import get_scheduler
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.typing import Key
+from dask.utils import deepmap
 from distributed import Client, Scheduler, SpecCluster, Worker, WorkerPlugin
 from distributed.core import ConnectionPool, Status, clean_exception, error_message
 from distributed.protocol import Serialize, Serialized, deserialize
@@ -122,7 +123,7 @@ def skip_finalize(array: da.Array) -> None:
     The array's own optimiser is left alone: ``dask.compute`` groups collections by optimiser, and
     returns interleaved groups out of order.
     """
-    if array.npartitions > 1:
+    if any(count > 1 for count in array.numblocks):
         array.compute = partial(_join_here, array)  # type: ignore[method-assign]
     elif not _plans_queries():  # an expression needs no help
         array.compute = partial(_compute_directly, array, array.name)  # type: ignore[method-assign]
@@ -133,6 +134,10 @@ def _join_here(array: da.Array, **options: Any) -> Any:
     get = get_scheduler(scheduler=options.pop("scheduler", None), collections=[array])
     options.pop("traverse", None)
     graph, keys = graph_of(array, optimized=options.pop("optimize_graph", True))
+    name, blocks = f"cec-result-{uuid.uuid4().hex}", list(flatten(keys))
+    if all(isinstance(graph.get(key), UnfusedTask) for key in blocks):
+        own = [graph[key].in_place_of_finalize((name, *key[1:])) for key in blocks]
+        graph, keys = extended(graph, name, own), deepmap(lambda key: (name, *key[1:]), keys)
     return concatenate3(get(graph, keys, **options))
 
 
@@ -356,7 +361,8 @@ async def release_at(pool: ConnectionPool, address: str, *, is_worker: bool) -> 
 
 def forget_connections(pool: ConnectionPool, address: str) -> None:
     """Close idle connections to a worker that has gone; a client's pool keeps them for ever."""
-    if not pool.occupied.get(address):
+    # Removing the address would also break off whoever is connecting to it.
+    if not (pool.occupied.get(address) or pool._connecting.get(address)):
         pool.remove(address)
 
 

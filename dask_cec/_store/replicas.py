@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dask_cec._coding.code import Code
+from dask_cec._coding.conversion import narrowed
 from dask_cec._coding.csr import Csr
 from dask_cec._errors import CorruptShardError
 from dask_cec._store import io
@@ -36,17 +37,21 @@ def _chunk_key(path: str, shape: tuple[int, ...]) -> str:
     return f"{path}/c{'.0' * len(shape)}"
 
 
-def write_copy(location: Location, place: StripePlace, rows: Stripe) -> list[int]:
+def write_copy(
+    location: Location, place: StripePlace, rows: Stripe, *, is_converted: bool = False
+) -> list[int]:
     """Store one stripe. Return how many entries it has, and then its arrays' checksums."""
-    check_rows(rows.shape, rows.dtype, place.rows, place.shape, place.dtype)
-    items, parts = {}, list[Array]()
+    first, kept = place.rows.start, place.dtype
+    check_rows(rows.shape, kept if is_converted else rows.dtype, place.rows, place.shape, kept)
+    items = {}
     if isinstance(rows, Csr):
-        parts += (rows := _tidied(rows, place.rows.start)).data, rows.indices, rows.indptr
+        rows = _tidied(rows, first, kept)
+        parts = [rows.data, rows.indices, rows.indptr]
         items[f"{place.path}/{METADATA}"] = group()
     else:
         if rows.dtype.kind in "fc":
-            refuse_non_finite(rows, place.rows.start)
-        parts.append(rows)
+            refuse_non_finite(rows, first)
+        parts = [narrowed(rows, kept, first)]
     found = [parts[0].size]
     for (path, (shape, dtype)), part in zip(place.arrays(found[0]).items(), parts, strict=True):
         items[f"{path}/{METADATA}"] = document(_metadata(shape, dtype))
@@ -58,23 +63,23 @@ def write_copy(location: Location, place: StripePlace, rows: Stripe) -> list[int
     return found
 
 
-def _tidied(rows: Csr, first_row: int) -> Csr:
+def _tidied(rows: Csr, first_row: int, dtype: np.dtype[Any]) -> Csr:
     """Return checked rows with sorted columns, no duplicates and no zeros. ``rows`` may change."""
     if len(rows.indices) and not 0 <= rows.indices.min() <= rows.indices.max() < rows.width:
-        entry = ((rows.indices < 0) | (rows.indices >= rows.width)).argmax()
+        row, column = rows.locate(int(((rows.indices < 0) | (rows.indices >= rows.width)).argmax()))
         raise ValueError(
-            f"A has an entry at row {first_row + rows.row_of_each_entry()[entry]}, column "
-            f"{rows.indices[entry]}, but only {rows.width} columns. Correct its indices or shape."
+            f"A has an entry at row {first_row + row}, column {column}, but only {rows.width} "
+            "columns. Correct its indices or its shape."
         )
     matrix = rows.to_scipy()
     matrix.sum_duplicates()
-    matrix.eliminate_zeros()
     rows = Csr.of(matrix)
     if not (finite := np.isfinite(rows.data)).all():
-        entry = finite.argmin()
-        row = first_row + rows.row_of_each_entry()[entry]
-        raise non_finite(rows.data[entry], row, rows.indices[entry])
-    return rows
+        row, column = rows.locate(entry := int(finite.argmin()))
+        raise non_finite(rows.data[entry], first_row + row, column)
+    matrix.data = narrowed(rows.data[:, None], dtype, first_row, rows.locate)[:, 0]
+    matrix.eliminate_zeros()
+    return Csr.of(matrix)
 
 
 def commit_copies(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dask_cec._coding import blocks
-from dask_cec._errors import StoreUnreachableError
+from dask_cec._errors import MISSING_VALUES, StoreUnreachableError
 from dask_cec._store import io
 from dask_cec._store.layout import (
     ATTRIBUTE,
@@ -151,7 +151,7 @@ def _is_vacant(location: Location, *, overwrite: bool) -> bool:
 def non_finite(value: object, row: int, column: int) -> ValueError:
     return ValueError(
         f"A has {value} at row {row}, column {column}. Products would spread NaN or infinity to "
-        f"other rows. Replace it first, as with numpy.nan_to_num."
+        f"other rows. {MISSING_VALUES}"
     )
 
 

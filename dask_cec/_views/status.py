@@ -102,7 +102,7 @@ def title(snapshot: Snapshot) -> str:
 def summary(snapshot: Snapshot) -> str:
     live, needed = snapshot.view.live_shards, snapshot.manifest.layout.data_shards
     if live < needed:
-        outlook = "products must wait for more"
+        outlook = "products must read the store, or wait"
     else:
         outlook = f"can lose {snapshot.tolerates} more worker{'s' * (snapshot.tolerates != 1)}"
         if has_domains(snapshot):

@@ -84,9 +84,11 @@ class WorkerMatrix(ABC, Generic[Shard]):
     def _threads(self) -> int:
         return kernel.calls_at_once(self._worker.state.nthreads)
 
-    @abstractmethod
     def elements(self, job: Job) -> int:
-        """Return about how many multiplications the job takes."""
+        """Return about how many numbers the job goes through, its short side included."""
+        if self.link is None:
+            return 0
+        return (self.link.matrix.entries(job.spans) + self.link.matrix.shape[1]) * job.columns
 
     @abstractmethod
     def _load(self, shards: tuple[int, ...], parity: Array) -> tuple[dict[int, Shard], Held]: ...
@@ -101,9 +103,6 @@ class CodedWorkerMatrix(WorkerMatrix[Array]):
         assert isinstance(reader, Reader)
         assert isinstance(link.matrix, PlanningMatrix)
         return reader, link.matrix
-
-    def elements(self, job: Job) -> int:
-        return job.rows * max(1, self.spec.manifest.layout.shape[1]) * job.columns
 
     def _load(self, shards: tuple[int, ...], parity: Array) -> tuple[dict[int, Array], Held]:
         reader, matrix = self._open()
@@ -121,7 +120,7 @@ class CodedWorkerMatrix(WorkerMatrix[Array]):
     def _compute(self, job: Job) -> Answer:
         if isinstance(job, StepJob):
             return self._step(job)
-        if job.from_store:
+        if job.from_store and not self.shards.keys() >= set(job.spans[:, 0].tolist()):
             reader, matrix = self._open()
             return streaming.multiply(self.shards, job, reader, matrix.exponents, self._multiply)
         return self._multiply(self.shards, job)

@@ -39,12 +39,6 @@ class ReplicatedWorkerMatrix(WorkerMatrix[Block]):
             loaded[shard] = Block(layout, stripes.__getitem__, size)
         return loaded, Held([], None, [])
 
-    def elements(self, job: Job) -> int:
-        blocks = self._layout.blocks
-        # Each thread of a transpose starts from its own sum, as long as a row.
-        entries = blocks.work_in(job.spans).sum() / len(blocks) * blocks.mark_entries[-1]
-        return int(entries + job.rows + self._layout.shape[1]) * job.columns
-
     def _threads_for(self, job: Job) -> int:
         if job.from_store:
             return 1  # or each would read the same stripe

@@ -11,6 +11,7 @@ import numpy as np
 from dask.core import flatten
 from distributed import Reschedule, get_worker, warn
 
+from dask_cec._coding.conversion import narrowed
 from dask_cec._coding.csr import Csr
 from dask_cec._coding.operand import Operand
 from dask_cec._engine.link import MatrixLink, SchedulerLink
@@ -25,7 +26,7 @@ from dask_cec._store.layout import Layout
 from dask_cec._store.location import Location
 from dask_cec._store.reading import AnyManifest
 from dask_cec._store.replica_layout import StripePlace
-from dask_cec._store.replicas import write_copy
+from dask_cec._store.replicas import Stripe, write_copy
 from dask_cec._store.writing import write_stripe
 from dask_cec._types import Array
 from dask_cec._worker.plugin import CECWorkerPlugin
@@ -131,24 +132,36 @@ def cut_rows(route: Route, block: Any, rows: slice) -> Any:
 
 
 def encode_stripe(
-    route: Route, blocks: Any, location: Location, layout: Layout, parity: Array, stripe: int
+    route: Route,
+    blocks: Any,
+    location: Location,
+    layout: Layout,
+    parity: Array,
+    stripe: int,
+    is_converted: bool,
 ) -> list[int]:
     """Return the exponents' checksum, then the shards', in a form that needs no pickle."""
     if (plugin := _plugin()) is None:
         raise Reschedule
     with plugin.writing(layout.generation):
-        rows = arrays.assemble(blocks, "A", layout.matrix_rows(stripe).start)
+        rows = arrays.assemble(blocks, "A", first_row := layout.matrix_rows(stripe).start)
+        rows = narrowed(rows, layout.dtype, first_row) if is_converted else rows
         written = write_stripe(location, layout, parity, stripe, rows)
     return [written.exponents, *written.shards]
 
 
-def copy_stripe(route: Route, blocks: Any, location: Location, place: StripePlace) -> list[int]:
+def copy_stripe(
+    route: Route, blocks: Any, location: Location, place: StripePlace, is_converted: bool
+) -> list[int]:
     if (plugin := _plugin()) is None:
         raise Reschedule
     with plugin.writing(place.generation):
-        if place.index_dtype is not None:
-            return write_copy(location, place, Csr.stack(list(flatten([blocks]))))
-        return write_copy(location, place, arrays.assemble(blocks, "A", place.rows.start))
+        rows: Stripe
+        if place.index_dtype is None:
+            rows = arrays.assemble(blocks, "A", place.rows.start)
+        else:
+            rows = Csr.stack(list(flatten([blocks])))
+        return write_copy(location, place, rows, is_converted=is_converted)
 
 
 def read_stripe(

@@ -86,6 +86,16 @@ def test_sparse_input_as_people_have_it(rig, S, rng, form):
     assert (back.dtype, back.nnz, (back != S).nnz) == (np.int16, S.nnz, 0)
 
 
+@pytest.mark.parametrize(
+    ("form", "dtype"),
+    [(untidy, "f4"), (lambda S: S * 1.0, "u1"), (lambda S: da.from_array(S.toarray()), "i1")],
+)
+def test_a_dtype_is_kept_at_its_own_width(rig, S, form, dtype):
+    X = cec.encode(form(S), dtype=dtype, scheme="replicated")
+    assert (X.dtype, X.to_dask_array().dtype) == ("f4" if dtype == "f4" else "f8", dtype)
+    np.testing.assert_array_equal(X.matvec(np.ones(23)), S.sum(axis=1))
+
+
 def test_nothing_is_made_dense(rig, rng):
     """As an array, this would take 320 GB."""
     size, entries = 200_000, 5000
@@ -172,6 +182,7 @@ def test_what_cannot_work_is_refused_and_leaves_nothing(rig, S, store):
     stray, broken = S.astype(float), S.copy()
     stray.data[S.indptr[7] + 2] = np.inf
     broken.indices[S.indptr[9]] = 23
+    half = scipy.sparse.coo_array(([0.5], ([2], [1])), (3, 3))
     lying = da.from_array(S.toarray(), 99).map_blocks(scipy.sparse.csr_array, meta=np.empty((0, 0)))
     for A, options, error, message in [
         (S, {"scheme": "coded"}, ValueError, r"would take 55200 bytes .* a replica takes about"),
@@ -181,6 +192,8 @@ def test_what_cannot_work_is_refused_and_leaves_nothing(rig, S, store):
         (scipy.sparse.coo_array(np.ones(3)), {}, ValueError, "two-dimensional"),
         (sparse.full((3, 3), 1.0), {}, ValueError, "fill value 1.0"),
         (stray, {}, ValueError, f"inf at row 7, column {S.indices[S.indptr[7] + 2]}"),
+        (half, {"dtype": "i1"}, ValueError, "0.5 at row 2, column 1, which dtype=int8 cannot"),
+        (half * 1e99, {"dtype": "f4"}, ValueError, "row 2, column 1, which overflows"),
         (broken, {}, ValueError, "row 9, column 23, but only 23 columns"),
         (lying, {"scheme": "coded"}, TypeError, 'without scheme="coded"'),
         (np.broadcast_to(np.int8(1), (10**6, 10**4)), {"scheme": "replicated"}, MemoryError, "fit"),
