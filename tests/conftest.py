@@ -22,7 +22,8 @@ def pytest_collection_finish():
 
 def pytest_generate_tests(metafunc):
     if marker := metafunc.definition.get_closest_marker("replicas"):
-        metafunc.parametrize("scheme", ["coded", *(marker.args or ["sparse"])], indirect=True)
+        coded = pytest.param("coded", id=pytest.HIDDEN_PARAM)
+        metafunc.parametrize("scheme", [coded, *(marker.args or ["sparse"])], indirect=True)
 
 
 def pytest_collection_modifyitems(items):

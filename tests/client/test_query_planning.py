@@ -34,6 +34,7 @@ LAZY_TESTS = [
     "test_large_results.py::test_chunks[columns0-asarray]",
     "test_large_results.py::test_chunks[columns1-<lambda>]",
     "test_dtype.py::test_every_source_is_rounded_and_an_overflow_is_named[dask]",
+    "test_sparse.py::test_sparse_input_as_people_have_it[dask of coo_matrix]",
     "test_operator.py::test_transposes_are_whole_handles",
     "test_standardized.py::test_lazy_products[numpy-f4]",
     "test_standardized.py::test_lazy_products[dask-c16]",

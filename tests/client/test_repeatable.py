@@ -36,6 +36,7 @@ def test_svds_repeats_and_parity_is_idle(rig, rng):
 
 
 @pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
+@pytest.mark.replicas
 def test_whole_numbers_and_zeros_are_exact(rig, rng, way):
     assert way(cec.encode(np.eye(6)), np.arange(6)).tolist() == [0, 1, 2, 3, 4, 5]
     A = rng.integers(-999, 999, (50, 50))

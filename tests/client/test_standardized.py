@@ -30,6 +30,7 @@ def standard(A):
     ("dtype", "shape"),
     [*((dtype, (101, 7)) for dtype in ("f8", "f4", "c16", "c8")), ("f8", (1, 1)), ("f8", (2, 9))],
 )
+@pytest.mark.replicas(dtype=["f4", "c16"])
 def test_moments_are_numpys(rig, rng, dtype, shape):
     A = draw(rng, dtype, *shape)
     X, atol = cec.encode(A), 20 * np.finfo(dtype).eps
@@ -43,6 +44,7 @@ def test_moments_are_numpys(rig, rng, dtype, shape):
 
 
 @pytest.mark.parametrize("shape", [(0, 4), (4, 0), (0, 0)])
+@pytest.mark.replicas
 def test_an_empty_matrix(rig, shape):
     X = cec.encode(np.ones(shape))
     for axis, left in (None, ()), (0, shape[1:]), (1, shape[:1]):
@@ -54,6 +56,7 @@ def test_an_empty_matrix(rig, shape):
     close(Z.gram().toarray(), np.zeros((shape[1], shape[1])))
 
 
+@pytest.mark.replicas
 def test_a_large_mean_and_constant_columns(rig, rng):
     A = 1e6 + rng.standard_normal((30_001, 5))
     A[:, 1], A[:, 2] = 0.1, 0
@@ -99,6 +102,7 @@ VIEWS = {
     ("view", "dtype"),
     [*((view, "c16") for view in VIEWS), ("both", "f8"), ("centred", "f4"), ("of T", "f4")],
 )
+@pytest.mark.replicas(view=["both", "of H"])
 def test_views(rig, rng, view, dtype):
     A = draw(rng, dtype, 20, 5)
     Z, B = VIEWS[view](cec.encode(A), A)
@@ -125,6 +129,7 @@ def test_views(rig, rng, view, dtype):
     [(np.asarray, "f4"), (lambda w: da.from_array(w, len(w) - 1), "c16")],
     ids=["numpy-f4", "dask-c16"],
 )
+@pytest.mark.replicas(dtype=["f4"])
 def test_lazy_products(rig, rng, wrap, dtype):
     A = draw(rng, dtype, 20, 5)
     X, B = cec.encode(A), standard(A)

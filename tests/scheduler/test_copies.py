@@ -93,3 +93,8 @@ def test_a_damaged_block_lives_on_in_memory_until_its_holders_go(new_rig, S, sto
     rig.kill("w0", "w1")
     with pytest.raises(cec.CorruptShardError, match="stored only once"):
         X.matvec(np.ones(23))
+    assert (X.status().live_shards, X.status().tolerates) == (1, 0)
+    with pytest.raises(cec.CorruptShardError, match="the data array"):
+        cec.open_coded(store)
+    rig.kill("w2")
+    assert "0 shards live, 4 needed" in X._repr_html_()
