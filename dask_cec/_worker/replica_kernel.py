@@ -68,22 +68,20 @@ def multiply(
     operand = np.require(job.operand, double, ["C", "A"])
     runs = _runs(job, shards.__contains__, threads)
 
-    def each_slab(run: list[_Part]) -> Iterable[tuple[Any, slice]]:
-        cutter = Slabs(double, columns)
-        for span, start, stop, shift in run:
-            for first, slab in cutter.once(shards[span[0]], start, stop):
-                yield slab, slice(first + shift, first + shift + len(slab))
-
     def forward(run: list[_Part]) -> None:
+        cutter = Slabs(double, columns)
         with np.errstate(all="ignore"):
-            for slab, rows in each_slab(run):
-                out[rows] = slabs.product(slab, operand)
+            for span, start, stop, shift in run:
+                for first, slab in cutter.once(shards[span[0]], start, stop):
+                    out[first + shift : first + shift + len(slab)] = slabs.product(slab, operand)
 
     def transposed(run: list[_Part]) -> Array:
-        total = np.zeros((matrix.shape[1], columns), double)
+        cutter, total = Slabs(double, columns), np.zeros((matrix.shape[1], columns), double)
         with np.errstate(all="ignore"):
-            for slab, rows in each_slab(run):
-                slabs.add_transposed(slab, operand[rows], total)
+            for span, start, stop, shift in run:
+                for first, slab in cutter.once(shards[span[0]], start, stop):
+                    weights = operand[first + shift : first + shift + len(slab)]
+                    slabs.add_transposed(slab, weights, total)
         return total
 
     if job.attempt is None:

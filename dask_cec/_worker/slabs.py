@@ -14,7 +14,7 @@ from dask_cec._store.replica_layout import ReplicaLayout
 from dask_cec._store.replicas import Stripe
 from dask_cec._types import Array
 
-_DENSE_ENTRIES = 1 << 16
+_DENSE_ENTRIES = 50_000
 # Sparse loops wait for arithmetic more than for memory, so fewer calls beat a nearer cache.
 _SPARSE_ENTRIES = 1 << 18
 # With many columns, arithmetic outweighs memory, and BLAS wants taller slabs.
@@ -69,31 +69,38 @@ class Slabs:
         self, block: Block, start: int, stop: int, tallest: int, entries: int
     ) -> Iterator[tuple[int, Stripe]]:
         for first, rows in block.parts(start, stop):
-            if not isinstance(rows, Csr):
-                height = max(1, min(tallest, entries // max(1, rows.shape[1])))
-                for top in range(0, len(rows), height):
-                    yield first + top, self._converted(rows[top : top + height])
+            if isinstance(rows, Csr):
+                yield from self._cut_sparse(rows, first, tallest, entries)
                 continue
-            ends, top = rows.indptr, 0
-            while top < len(rows):
-                low = ends[top]
-                bottom = int(ends.searchsorted(low + entries, "right")) - 1
-                bottom = max(top + 1, min(bottom, top + tallest))
-                own = slice(low, ends[bottom])
-                data, indptr = self._converted(rows.data[own]), ends[top : bottom + 1] - low
-                yield first + top, Csr(data, rows.indices[own], indptr, rows.width)
-                top = bottom
+            height = max(1, min(tallest, len(rows), entries // max(1, rows.shape[1])))
+            out = None if rows.dtype == self.dtype else self._room_for(rows[:height])
+            # A slab pushes the interpreter out of the cache too, so every call here counts.
+            for top in range(0, len(rows), height):
+                slab = rows[top : top + height]
+                if out is not None:
+                    out = out if len(slab) == height else out[: len(slab)]
+                    out[...], slab = slab, out
+                yield first + top, slab
 
-    def _converted(self, values: Array) -> Array:
-        if values.dtype == self.dtype:
-            return values
+    def _cut_sparse(
+        self, rows: Csr, first: int, tallest: int, entries: int
+    ) -> Iterator[tuple[int, Csr]]:
+        top = 0
+        while top < len(rows):
+            bottom = int(rows.indptr.searchsorted(rows.indptr[top] + entries, "right")) - 1
+            slab = rows[top : max(top + 1, min(bottom, top + tallest))]
+            if slab.dtype != self.dtype:
+                (data := self._room_for(slab.data))[...] = slab.data
+                slab = Csr(data, slab.indices, slab.indptr, slab.width)
+            yield first + top, slab
+            top += len(slab)
+
+    def _room_for(self, values: Array) -> Array:
         if len(self._buffer) < values.size:
             spare = np.empty(values.size + values.size // 8 + _CACHE_LINE, self.dtype)
             # BLAS is a quarter quicker from the start of a cache line.
             self._buffer = spare[-spare.ctypes.data % _CACHE_LINE // spare.itemsize :]
-        out = self._buffer[: values.size].reshape(values.shape)
-        out[...] = values
-        return out
+        return self._buffer[: values.size].reshape(values.shape)
 
 
 def product(slab: Stripe, operand: Array) -> Array:
