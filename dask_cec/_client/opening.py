@@ -110,19 +110,16 @@ def encode(
     if store is None and storage_options:
         raise ValueError("storage_options apply only to a URL; pass one as the store.")
     client = find_client(client)
-
-    def write(scheme: str | None) -> CodedMatrix:
-        encoding = encodings.choose(A, dtype, scheme, data_shards, tolerate, settings, client.get)
-        where = store, storage_options, overwrite
-        return _write(encoding, *where, given, data_shards, tolerate, settings, client)
-
+    options = data_shards, tolerate, settings
+    rest = store, storage_options, overwrite, given, *options, client
+    encoding = encodings.choose(A, dtype, scheme, *options, client.get)
     try:
-        return write(scheme)
+        return _write(encoding, *rest)
     except (TypeError, MemoryError):
         # Only now, since looking at a block costs a dense array the work of computing it.
         if scheme is not None or is_sparse_source(A) or not has_sparse_blocks(A, client.get):
             raise
-    return write("replicated")
+    return _write(encodings.choose(A, dtype, "replicated", *options, client.get), *rest)
 
 
 def _write(
