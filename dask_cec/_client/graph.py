@@ -122,7 +122,8 @@ class _LazyProduct:
 
     def _forward_by_ranges(self, heights: tuple[int, ...]) -> da.Array:
         """Each chunk is a whole product on its rows, and the workers take turns to decode."""
-        operand = self._forward_operand(shared=self._given.nbytes > _SMALL_OPERAND)
+        size = self._matrix.shape[1] * self._columns * self._dtype.itemsize
+        operand = self._forward_operand(shared=size > _SMALL_OPERAND)
         calls = [
             (tasks.forward_range, self._driving(number, worker), operand, rows)
             for number, (rows, worker) in enumerate(self._in_turn(heights))
