@@ -3,6 +3,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 import scipy.sparse
 
 import dask_cec as cec
@@ -16,7 +17,11 @@ Rig.base_config = {
 }
 
 
+Rig.preload = "pytest", "support"
+
+
 def pytest_collection_finish():
+    threadpool_limits(1)  # BLAS's idle threads would spin on the cores that clusters need
     gc.freeze()  # or each collection walks every library that any test imports
 
 

@@ -17,11 +17,15 @@ def run(module, *arguments):
     return done.stdout
 
 
+SOME = ["steady", "after_a_kill", "tall", "solver", "sparse", "simulation"]
+
+
 @pytest.mark.timeout(500)
-def test_benchmarks_at_toy_size(tmp_path):
+@pytest.mark.parametrize("cases", [SOME, pytest.param([], marks=pytest.mark.slow)], ids=["some", "all"])
+def test_benchmarks_at_toy_size(tmp_path, cases):
     """Each case raises if any contender's answer is wrong."""
     plots = {"spread.png"} if why_not() else {"spread.png", "faults.png", "columns.png"}
-    assert "nan" not in run("run", "--toy", "--out", tmp_path)
+    assert "nan" not in run("run", "--toy", "--out", tmp_path, *cases)
     assert {path.name for path in tmp_path.glob("*.png")} == plots
     found = json.loads((tmp_path / "results.json").read_text())["after_a_kill"]
     assert found["bytes read from the store"] == 0

@@ -15,9 +15,23 @@ from support import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+# Runs a script whose workers fork from a server that has its imports, which saves most of its time.
+FORKING = """
+import re, runpy, sys
+import dask.config
+from distributed.utils import get_mp_context
+
+dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+imports = re.findall(r"^(?:from|import) ([\\w.]+)", open(sys.argv[1]).read(), re.MULTILINE)
+get_mp_context().set_forkserver_preload(imports)
+runpy.run_path(sys.argv[1], run_name="__main__")
+"""
+
+
 def python(script, folder):
+    as_typed = str(script).endswith("quickstart.py")
     done = subprocess.run(
-        [sys.executable, script],
+        [sys.executable, script] if as_typed else [sys.executable, "-c", FORKING, script],
         cwd=folder,
         capture_output=True,
         text=True,

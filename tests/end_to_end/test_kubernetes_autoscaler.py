@@ -80,9 +80,9 @@ class Kubernetes:
     def adapt(self, before=lambda: None):
         """Return the default group's size after each of ten passes."""
         spec, sizes = MANIFESTS["DaskAutoscaler"]["spec"], []
-        members = coordinator(self.rig).roster.members
+        workers = coordinator(self.rig).roster.workers
         for _ in range(10):
-            until(lambda: all(member.ready for member in list(members.values())))
+            until(lambda: all(worker.ready for worker in list(workers.values())))
             before()
             asyncio.run(controller.daskautoscaler_adapt(spec, "cec", "default", LOGGER))
             sizes.append(self.replicas)

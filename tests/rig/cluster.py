@@ -30,11 +30,11 @@ NANNY_ENVIRONMENT = {
 }
 
 PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload([__name__, f"{__package__}.warm"])
 
 
 @cache
-def _start_fork_server():
+def _start_fork_server(preload):
+    PROCESSES.set_forkserver_preload([__name__, *preload, f"{__package__}.warm"])
     os.environ.update(NANNY_ENVIRONMENT)
     # Python 3.11 preloads without this process's path.
     with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path)):
@@ -72,9 +72,10 @@ class Rig:
     """Workers are named w0, w1 and so on. Leaving the ``with`` block ends every process."""
 
     base_config: ClassVar = {}
+    preload = ()
 
     def __init__(self, workers=0, *, config=None, security=None, scheduler=None, **options):
-        _start_fork_server()
+        _start_fork_server(self.preload)
         self._config = {**self.base_config, **(config or {})}
         self._options = {
             "nthreads": 1,

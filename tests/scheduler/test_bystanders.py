@@ -177,13 +177,13 @@ def costly(value, log):
 def test_a_costly_input_is_waited_for_whatever_its_siblings_took(new_rig, A, w, tmp_path, average):
     rig, go = new_rig(3), Event()
     X = cec.encode(A)
-    with dask.annotate(workers=[rig.address("w0")], allow_other_workers=True):
+    with dask.annotate(workers=[rig.address("w0")]):
         first = dask.delayed(costly)(w, tmp_path / "runs")
     with dask.annotate(workers=[rig.address("w1")]):
         operand = dask.delayed(lambda w, _: w)(first, dask.delayed(go.wait)())
     y = rig.client.compute(X @ da.from_delayed(operand, w.shape, float), optimize_graph=False)
     task = until(lambda: (t := rig.scheduler.tasks.get(first.key)) and t.who_has and t)
-    task.prefix.duration_average = average
+    task.prefix.duration_average, task.loose_restrictions = average, True
     with gil_held(rig, "w0", tmp_path):
         go.set()
         until_frozen(rig, "w0")
@@ -198,4 +198,4 @@ def test_other_tasks_stay_on_a_frozen_worker_while_a_product_leaves_it(new_rig, 
         until_frozen(rig, "w0")
         other = rig.client.submit(os.getpid, workers=[rig.address("w0")], allow_other_workers=True)
         assert_product((X @ w + 1).compute() - 1, A, w)
-    assert other.result() == rig.processes["w0"].pid
+        assert rig.scheduler.tasks[other.key].processing_on.name == "w0"

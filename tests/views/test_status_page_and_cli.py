@@ -45,10 +45,10 @@ def test_the_table_and_the_command_line(new_rig, A, store):
         == f"{X.status()}\n\n{Y.status()}\n"
     )
 
-    assert dask_cec_command("verify", store).returncode == 0
+    assert CliRunner().invoke(command, ["verify", str(store)]).exit_code == 0
     flip_a_bit(chunk(store, 2))
-    damaged = dask_cec_command("verify", store)
-    assert damaged.returncode == 1
+    damaged = CliRunner().invoke(command, ["verify", str(store)])
+    assert damaged.exit_code == 1
     assert "shard 2 is damaged: chunk 0 fails its checksum" in damaged.stdout
 
 
