@@ -27,7 +27,7 @@ NO_MEMORY_MANAGER = {"distributed.scheduler.active-memory-manager.start": False}
 
 @dataclass(frozen=True)
 class Scale:
-    rows: int  # of the "2 GB" matrix
+    rows: int  # of a 2 GB matrix
     columns: int
     repeats: int
     warm_up: int

@@ -53,7 +53,7 @@ def _median_holder(rig):
 
 
 def after_a_kill(scale):
-    A = matrix(scale.rows, scale.columns)
+    A = matrix(scale.rows // 2, scale.columns)
     w = vector(scale.columns)
     expected, results = A @ w, {}
     with Rig(WORKERS, memory_limit=MEMORY) as rig:

@@ -64,10 +64,11 @@ def late_workers(scale):
     rng, results = np.random.default_rng(0), {}
     for rows in (scale.rows // 10,) if scale.is_toy else (scale.rows // 10, 3 * scale.rows // 4):
         A, found = matrix(rows, scale.columns), {}
+        trials = scale.kills if rows == scale.rows // 10 else min(scale.kills, 3)
         with Rig(WORKERS, memory_limit=MEMORY) as rig, cec.encode(A, sigma=1) as X:
             for name, product in _products(X, A).items():
                 steady = median([product() for _ in range(scale.warm_up + 6)][-6:])
-                found[name] = {"steady": steady} | _trials(rig, X, product, scale.kills, rng)
+                found[name] = {"steady": steady} | _trials(rig, X, product, trials, rng)
         results[f"{A.nbytes / 1e9:g} GB"] = found
     return results
 
@@ -120,7 +121,7 @@ def extra_work(scale):
     """The share of rows that are computed twice when nothing fails."""
     A, results = matrix(scale.rows // 10, scale.columns), {}
     with Rig(WORKERS, memory_limit=MEMORY) as rig, cec.encode(A) as X:
-        products, count = _products(X, A), 8 * scale.repeats
+        products, count = _products(X, A), 7 * scale.repeats
         needed = count * X.data_shards * -(-len(A) // X.data_shards)
         for machine, processes in ("idle", 0), ("three busy processes", 3):
             with _busy(rig, processes):
@@ -136,13 +137,13 @@ def extra_work(scale):
 
 def lost_host(scale):
     """Three hosts of two workers, at the defaults, with the store out of reach. One goes silent."""
-    A, rng, results = matrix(scale.rows // 2, scale.columns), np.random.default_rng(0), {}
+    A, rng, results = matrix(scale.rows // 4, scale.columns), np.random.default_rng(0), {}
     store = scale.folder / "a.zarr"
     with HostRig(3, 2, memory_limit=MEMORY) as rig, cec.encode(A, store) as X:
         store.rename(store.with_name("hidden"))
         for name, product in _products(X, A).items():
             steady, ratios = median([product() for _ in range(scale.warm_up + 6)][-6:]), []
-            for trial in range(scale.kills):
+            for trial in range(min(scale.kills, 4)):
                 host = rig.hosts[trial % 2]  # these have the data shards
                 ratios.append(
                     _strike(product, lambda h=host: rig.network.set_link(h, up=False), rng)
@@ -155,7 +156,7 @@ def lost_host(scale):
 
 def past_the_margin(scale):
     """Two of six workers are killed, and the others have no room for more shards."""
-    A = matrix(scale.rows // 2, scale.columns)
+    A = matrix(scale.rows // 4, scale.columns)
     with Rig(WORKERS, memory_limit=MEMORY) as rig, dask.config.set({"cec.timeout": 60}):
         products = _products(cec.encode(A, sigma=1), A)
         steady = {name: median(each() for _ in range(5)) for name, each in products.items()}

@@ -40,7 +40,7 @@ FULL = {
     "repeats": 15,
     "warm_up": 6,
     "kills": 5,
-    "steps": 150,
+    "steps": 100,
     "fault_every": 1.5,
     "crowd": 1000,
 }

@@ -11,8 +11,9 @@ import dask_cec as cec
 from benchmarks.common import timed
 from dask_cec._coding import generator
 from dask_cec._coding.code import Code
+from dask_cec._planning.coded import CodedPlanningMatrix
 from dask_cec._planning.cover import LiveWorker
-from dask_cec._planning.products import Pieces, PlanningMatrix
+from dask_cec._planning.products import Pieces
 from dask_cec._planning.steps import FoldSource, Step
 
 SHARDS_PER_WORKER = 2
@@ -75,7 +76,9 @@ def _decode_seconds(workers, data_shards, rows, rng):
     """Time the real decode of a product with ``rows`` rows, its factorisations cached."""
     shard_rows, dtype = rows // data_shards, np.dtype(float)
     code = Code(generator.extend(np.empty((0, data_shards)), workers - data_shards), dtype)
-    coded = PlanningMatrix(code, np.zeros((data_shards, shard_rows), np.int16), (rows, 1), dtype)
+    coded = CodedPlanningMatrix(
+        code, np.zeros((data_shards, shard_rows), np.int16), (rows, 1), dtype
+    )
     product = coded.product(coded.operand(np.ones(1), transposed=False))
     holders = [LiveWorker(f"w{n}", (n,), rng.uniform(1, 3)) for n in range(workers)]
     for job in product.needs(holders, []).values():
@@ -92,7 +95,7 @@ def _costs(workers, columns, rng, decoded_rows):
     shard_rows = int(SHARD_BYTES / 8 / columns)
     rows, one_pass = shard_rows * data_shards, SHARD_BYTES / WORKER_SPEED
     exponents = np.broadcast_to(np.int16(0), (data_shards, shard_rows))
-    matrix = PlanningMatrix(Code.empty(data_shards, dtype), exponents, (rows, columns), dtype)
+    matrix = CodedPlanningMatrix(Code.empty(data_shards, dtype), exponents, (rows, columns), dtype)
     live = [LiveWorker(f"w{n}", (n,), 1 / one_pass) for n in range(workers)]
 
     def jobs(live):

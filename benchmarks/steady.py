@@ -39,7 +39,7 @@ def _against_dask_array(A, folder, repeats):
 
 
 def steady(scale):
-    return _against_dask_array(matrix(scale.rows, scale.columns), scale.folder, scale.repeats)
+    return _against_dask_array(matrix(scale.rows // 2, scale.columns), scale.folder, scale.repeats)
 
 
 def small(scale):
@@ -64,7 +64,7 @@ def limit(scale):
     Called on a worker's event loop, numpy.dot also stops that worker's chores. In a thread it
     leaves them running, as any real task does.
     """
-    A = matrix(scale.rows, scale.columns)
+    A = matrix(scale.rows // 2, scale.columns)
     w, v = vector(A.shape[1]), vector(len(A))
     height = -(-len(A) // WORKERS)
     with Rig(WORKERS, memory_limit=MEMORY) as rig, cec.encode(A, scale.folder / "a.zarr") as X:
@@ -99,7 +99,7 @@ def _pin(core, pid):
 
 def noisy_neighbour(scale):
     """Two workers, each pinned to a core. Two busy processes share the second core."""
-    A = matrix(scale.rows // 2, scale.columns)
+    A = matrix(scale.rows // 4, scale.columns)
     W = vector(scale.columns, 48)
     cores = sorted(os.sched_getaffinity(0))
     with Rig(2, memory_limit=MEMORY) as rig:

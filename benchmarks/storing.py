@@ -50,7 +50,6 @@ def _encoding(A, scale):
 
         contenders = {
             "encode": lambda: made.append(cec.encode(source, path)),
-            "to_zarr and persist": plain,
             "to_zarr and persist, uncompressed": lambda: plain(compressors=None),
         }
         times, moved = {name: [] for name in contenders}, {}
@@ -77,7 +76,7 @@ def _kilobytes(pid, field):
 def peak_memory(scale):
     """The highest rise of any worker's resident memory, less its shard, in bytes."""
     results = {}
-    for rows in (scale.rows // 5, scale.rows)[scale.is_toy :]:
+    for rows in (scale.rows // 2,):
         A = matrix(rows, scale.columns)
         w, v, path = vector(scale.columns), vector(rows), scale.folder / f"{rows}.zarr"
         source = zarr.create_array(

@@ -3,8 +3,8 @@ from functools import partial
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_limits
 import scipy.sparse
+from threadpoolctl import threadpool_limits
 
 import dask_cec as cec
 from rig import HostRig, Rig, until, why_not

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from distributed.core import Status
 
-from dask_cec._planning import products, replicas
+from dask_cec._planning import coded, replicas
 from dask_cec._worker import kernel, replica_kernel
 from rig import until
 
@@ -173,7 +173,7 @@ def trap(phase, number):
 
         wrap_kernels(multiply)
     else:
-        for kind in products.Forward, products.Transposed, replicas.Forward, replicas.Transposed:
+        for kind in coded.Forward, coded.Transposed, replicas.Forward, replicas.Transposed:
             kind.result = _after(spring, kind.result)
 
 
@@ -196,7 +196,7 @@ def trap_first_decode(folder, number):
         signal_self(number)
         return result(self)
 
-    for kind in products.Forward, replicas.Forward:
+    for kind in coded.Forward, replicas.Forward:
         kind.result = partialmethod(wrapper, kind.result)
 
 

@@ -13,9 +13,9 @@ from dask.core import flatten
 
 from dask_cec._client import travel
 from dask_cec._planning.assign import whole_number
-from dask_cec._protocol import arrays, internals
+from dask_cec._protocol import arrays, graph_internals
 from dask_cec._protocol.arrays import as_numpy, check_dtype, is_xarray, package_of, refuse_sparse
-from dask_cec._protocol.internals import Task, TaskRef
+from dask_cec._protocol.graph_internals import Task, TaskRef
 from dask_cec._types import Array
 from dask_cec._worker.tasks import unchanged
 
@@ -50,7 +50,7 @@ def as_array(given: Any, name: str) -> Array | da.Array:
 
 
 def computed(array: da.Array, name: str) -> Array:
-    graph, keys = internals.graph_of(array, optimized=True)
+    graph, keys = graph_internals.graph_of(array, optimized=True)
     return arrays.assemble(travel.compute(graph, keys, get_scheduler() or dask.threaded.get), name)
 
 
@@ -59,16 +59,16 @@ def for_arithmetic(array: da.Array, name: str) -> Array | da.Array:
     if np.isnan(array.shape).any():
         return computed(array, name)
     if array.ndim == 2 and array.numblocks[1] > 1:
-        array = internals.rechunked(array, (max(array.chunks[0]), -1))
-    graph, keys = internals.graph_of(array)
+        array = graph_internals.rechunked(array, (max(array.chunks[0]), -1))
+    graph, keys = graph_internals.graph_of(array)
     if (sendable := travel.for_workers(graph)) is None:
         return computed(array, name)
     if sendable is graph:
         return array
     stem = f"cec-witnessed-{uuid.uuid4().hex}"
     blocks = [Task((stem, *key[1:]), unchanged, TaskRef(key)) for key in flatten(keys)]
-    graph = internals.extended(sendable, stem, blocks)
-    return internals.array_of(graph, stem, array.chunks, array.dtype)
+    graph = graph_internals.extended(sendable, stem, blocks)
+    return graph_internals.array_of(graph, stem, array.chunks, array.dtype)
 
 
 def as_operand(given: Any, matrix_shape: tuple[int, int]) -> Array:

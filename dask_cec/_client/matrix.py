@@ -16,7 +16,7 @@ from dask_cec._coding.moments import Moments
 from dask_cec._engine.link import MatrixLink, SchedulerLink
 from dask_cec._engine.ranges import Driver
 from dask_cec._errors import released
-from dask_cec._planning.products import Planner
+from dask_cec._planning.products import PlanningMatrix
 from dask_cec._protocol.messages import MatrixSpec, Snapshot
 from dask_cec._protocol.schemes import scheme_of
 from dask_cec._store.location import Location
@@ -65,7 +65,7 @@ class ClientMatrix:
     def __reduce__(self) -> tuple[Any, ...]:
         return ClientMatrix, (self.spec, self.handle), {"is_released": self.is_released}
 
-    def own(self, client: Client, planner: Planner) -> None:
+    def own(self, client: Client, planner: PlanningMatrix) -> None:
         """Connect through the client that opened the matrix."""
         self._node, self._link = client, MatrixLink(client, self.spec, planner)
         _OPENED.setdefault(client, {})[self.handle] = str(self.spec.location), weakref.ref(self)

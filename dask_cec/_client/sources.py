@@ -17,8 +17,8 @@ from dask.typing import Key
 
 from dask_cec._client import inputs, travel
 from dask_cec._coding import conversion
-from dask_cec._protocol import arrays, internals
-from dask_cec._protocol.internals import Task, TaskRef
+from dask_cec._protocol import arrays, graph_internals
+from dask_cec._protocol.graph_internals import Task, TaskRef
 from dask_cec._store.writing import refuse_non_finite
 from dask_cec._types import Array
 from dask_cec._worker.tasks import unchanged
@@ -65,8 +65,8 @@ class Source:
             return None
         # Chunks of whole rows are cut where they lie, since a rechunk would move them.
         if array.numblocks[1] > 1:
-            array = internals.rechunked(array, (tuple(np.diff(bounds).tolist()), -1))
-        graph, keys = internals.graph_of(array, optimized=True)
+            array = graph_internals.rechunked(array, (tuple(np.diff(bounds).tolist()), -1))
+        graph, keys = graph_internals.graph_of(array, optimized=True)
         if (sendable := travel.for_workers(graph)) is None:
             return None
         stripes: list[list[Part]] = [[] for _ in bounds[1:]]
@@ -124,7 +124,7 @@ def _slice_rows(matrix: Any, rows: slice) -> Array:
 
 
 def _compute_rows(matrix: da.Array, get: travel.Get, rows: slice) -> Array:
-    graph, keys = internals.graph_of(matrix[rows], optimized=True)
+    graph, keys = graph_internals.graph_of(matrix[rows], optimized=True)
     return arrays.assemble(travel.compute_here(graph, keys, get), "A", rows.start)
 
 
@@ -157,17 +157,17 @@ def _in_whole_chunks(array: "zarr.Array[Any]", size: int) -> da.Array | None:
 
 def _measured(matrix: da.Array, get: travel.Get) -> da.Array:
     """Find unknown chunk sizes. Dask's own ``compute_chunk_sizes`` would send any source."""
-    graph, keys = internals.graph_of(matrix, optimized=True)
+    graph, keys = graph_internals.graph_of(matrix, optimized=True)
     token = uuid.uuid4().hex
     blocks = {(i, j): TaskRef(key) for i, row in enumerate(keys) for j, key in enumerate(row)}
 
     def mapped(name: str, function: Callable[[Any], Any]) -> HighLevelGraph:
         tasks = [Task((name, *place), function, block) for place, block in blocks.items()]
-        return internals.extended(graph, name, tasks)
+        return graph_internals.extended(graph, name, tasks)
 
     name = f"cec-shape-{token}"
     edges = [[(name, i, 0) for i in range(len(keys))], [(name, 0, j) for j in range(len(keys[0]))]]
     shapes = travel.compute(mapped(name, np.shape), edges, get)
     chunks = tuple(tuple(shape[axis] for shape in shapes[axis]) for axis in (0, 1))
     name = f"cec-measured-{token}"
-    return internals.array_of(mapped(name, unchanged), name, chunks, matrix.dtype)
+    return graph_internals.array_of(mapped(name, unchanged), name, chunks, matrix.dtype)

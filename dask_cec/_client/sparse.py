@@ -12,8 +12,8 @@ from dask_cec._client import travel
 from dask_cec._client.sources import Source
 from dask_cec._coding.csr import Csr, scipy_sparse
 from dask_cec._planning.blocks import Profile
-from dask_cec._protocol import arrays, internals
-from dask_cec._protocol.internals import List, Task, TaskRef
+from dask_cec._protocol import arrays, graph_internals
+from dask_cec._protocol.graph_internals import List, Task, TaskRef
 from dask_cec._protocol.sparse import as_csr, check_sparse, profile_of
 
 
@@ -25,10 +25,10 @@ def has_sparse_blocks(given: Any, get: travel.Get) -> bool:
     """Compute one block to see. Dask takes a ``coo_matrix``, which it cannot slice, for dense."""
     if not isinstance(given, da.Array) or given.ndim != 2:
         return False
-    graph, keys = internals.graph_of(given, optimized=True)
+    graph, keys = graph_internals.graph_of(given, optimized=True)
     name = f"cec-kind-{uuid.uuid4().hex}"
     probe = Task(name, arrays.is_sparse, TaskRef(keys[0][0]))
-    return bool(travel.compute(internals.extended(graph, name, [probe]), [name], get)[0])
+    return bool(travel.compute(graph_internals.extended(graph, name, [probe]), [name], get)[0])
 
 
 def as_sparse_source(given: Any, get: travel.Get) -> tuple[Source, Profile]:
@@ -44,14 +44,14 @@ def as_sparse_source(given: Any, get: travel.Get) -> tuple[Source, Profile]:
 
 def _lazy(given: da.Array, get: travel.Get) -> tuple[Source, Profile]:
     """Go through a Dask array once, to learn where its entries lie, and its chunks' true sizes."""
-    graph, keys = internals.graph_of(given, optimized=True)
+    graph, keys = graph_internals.graph_of(given, optimized=True)
     token = uuid.uuid4().hex
     name, counting = f"cec-csr-{token}", f"cec-profile-{token}"
     joins = [Task((name, n, 0), as_csr, List(*map(TaskRef, row))) for n, row in enumerate(keys)]
-    graph = internals.extended(graph, name, joins)
+    graph = graph_internals.extended(graph, name, joins)
     counts = [Task((counting, n), profile_of, TaskRef(join.key)) for n, join in enumerate(joins)]
     found = travel.compute(
-        internals.extended(graph, counting, counts), [task.key for task in counts], get
+        graph_internals.extended(graph, counting, counts), [task.key for task in counts], get
     )
 
     heights, width = tuple(int(profile.rows[-1]) for profile, _, _ in found), found[0][1]
@@ -77,6 +77,6 @@ def _lazy(given: da.Array, get: travel.Get) -> tuple[Source, Profile]:
 
     if not bounds[-1]:
         return as_sparse_source(scipy_sparse().csr_array((0, width), dtype=given.dtype), get)
-    lazy = internals.array_of(graph, name, (heights, (width,)), given.dtype)
+    lazy = graph_internals.array_of(graph, name, (heights, (width,)), given.dtype)
     profile = Profile.joined([profile for profile, _, _ in found])
     return Source((bounds[-1], width), given.dtype, read, lazy), profile

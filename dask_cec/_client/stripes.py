@@ -19,8 +19,8 @@ from dask_cec._client.feedback import ProgressBar
 from dask_cec._client.reservation import ClientReservation
 from dask_cec._client.sources import Part, Source
 from dask_cec._errors import not_enough_shards
-from dask_cec._protocol import internals, rpc
-from dask_cec._protocol.internals import List, Task, TaskRef
+from dask_cec._protocol import graph_internals, rpc
+from dask_cec._protocol.graph_internals import List, Task, TaskRef
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.routes import Route, RoutedTask
 from dask_cec._store.layout import Layout
@@ -109,7 +109,7 @@ class StripeWriter:
                     block = TaskRef(key)
                 blocks.append(List(block))
             tasks.append(self._task((f"cec-encode-{token}", number), number, List(*blocks)))
-        graph = internals.extended(graph, f"cec-encode-{token}", cuts + tasks)
+        graph = graph_internals.extended(graph, f"cec-encode-{token}", cuts + tasks)
         keys = [task.key for task in tasks]
         for stripe, future in enumerate(self._client.get(graph, keys, sync=False)):
             self._follow(stripe, future)

@@ -20,7 +20,7 @@ from dask.typing import Key
 from distributed import Future
 from zarr.abc.store import Store
 
-from dask_cec._protocol import internals
+from dask_cec._protocol import graph_internals
 from dask_cec._protocol.routes import RoutedTask, route_of
 from dask_cec._store import witness
 
@@ -92,7 +92,7 @@ def compute(graph: HighLevelGraph, keys: list[Any], get: Get) -> Any:
 
 def compute_here(graph: HighLevelGraph, keys: list[Any], get: Get) -> Any:
     """Compute in this process, asking the cluster only for futures and coded products."""
-    tasks = internals.tasks_of(graph)
+    tasks = graph_internals.tasks_of(graph)
     here: dict[Key, Any] = {}
     there, frontier = set(), list(flatten(keys))
     while frontier:
@@ -102,15 +102,17 @@ def compute_here(graph: HighLevelGraph, keys: list[Any], get: Get) -> Any:
         elif key not in here:
             here[key] = tasks[key]
             frontier.extend(tasks[key].dependencies)
-    if any(map(internals.is_shuffle, here.values())):
+    if any(map(graph_internals.is_shuffle, here.values())):
         raise ValueError(
             "This Dask array reads a source that only the client can read, but its P2P shuffle "
             'runs only on workers. Rechunk with method="tasks", or move it to shared storage.'
         )
     if wanted := list(there):
         # A product's own inputs passed the rule when it was built.
-        values = get(internals.needed_for(tasks, wanted), wanted)
-        here |= {key: internals.DataNode(key, v) for key, v in zip(wanted, values, strict=True)}
+        values = get(graph_internals.needed_for(tasks, wanted), wanted)
+        here |= {
+            key: graph_internals.DataNode(key, v) for key, v in zip(wanted, values, strict=True)
+        }
     return _as_lists(keys, dask.threaded.get(here, keys))
 
 

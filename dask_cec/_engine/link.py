@@ -14,7 +14,7 @@ from dask_cec._engine.calls import WorkerCalls
 from dask_cec._errors import NewSchedulerError, released
 from dask_cec._planning.cover import LiveWorker, live_shards
 from dask_cec._planning.lateness import Timings
-from dask_cec._planning.products import Planner
+from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.speed import TINY_SECONDS
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
@@ -79,7 +79,7 @@ class MatrixLink(SchedulerLink):
     Coroutines run on the event loop. The rest may be called from any thread.
     """
 
-    def __init__(self, node: Client | Worker, spec: MatrixSpec, matrix: Planner) -> None:
+    def __init__(self, node: Client | Worker, spec: MatrixSpec, matrix: PlanningMatrix) -> None:
         super().__init__(node)
         self.spec, self.matrix = spec, matrix
         self.scheme = scheme_of(spec.manifest, spec.settings.balance)

@@ -14,7 +14,7 @@ from dask_cec._coding.operand import Operand, result_dtype
 from dask_cec._engine.engine import Engine, Warn
 from dask_cec._engine.link import MatrixLink
 from dask_cec._planning.memory import Room
-from dask_cec._planning.products import Planner, Product
+from dask_cec._planning.products import PlanningMatrix, Product
 from dask_cec._protocol.messages import Report
 from dask_cec._types import Array
 
@@ -79,7 +79,7 @@ class Driver:
 
     def _slabs(
         self, rows: range, across: tuple[int, ...], dtype: np.dtype[Any]
-    ) -> Iterator[tuple[Planner, slice, slice]]:
+    ) -> Iterator[tuple[PlanningMatrix, slice, slice]]:
         """Yield each window, with where its rows are in ``rows``, and where those are in it."""
         whole, room = self._link.matrix, self.room
         count, columns = whole.stride, math.prod(across)

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from itertools import count
 from statistics import median_low
 
+from dask_cec._planning.base_placement import BasePlacement
 from dask_cec._planning.domains import raise_to_margins
 from dask_cec._planning.margin import Margin, Spare, Spendable, by_domain, workers_lacking
 from dask_cec._planning.moves import Move, PlacedWorker, Speed, hand_out, hand_over, swap
-from dask_cec._planning.seating import Seating
 
 
-class Placement(Seating):
+class Placement(BasePlacement):
     """Gives no shard two holders, and no worker more than its σ or its room."""
 
     _REMEDY = "give them room for more shards or encode with a lower data_shards"

@@ -6,14 +6,14 @@ from statistics import median_low
 import numpy as np
 
 from dask_cec._planning.arrangement import Arrangement
+from dask_cec._planning.base_placement import BasePlacement
 from dask_cec._planning.domains import Aim
 from dask_cec._planning.margin import Spendable, by_domain
 from dask_cec._planning.moves import Move, PlacedWorker, Speed
 from dask_cec._planning.replica_margin import SpareCopies, SpareRoom
-from dask_cec._planning.seating import Seating
 
 
-class ReplicaPlacement(Seating):
+class ReplicaPlacement(BasePlacement):
     """Gives each block ``tolerate`` + 1 holders, and no worker more than its σ or its room.
 
     ``usual`` is how many blocks a worker of the least memory held when the store was written.

@@ -21,7 +21,7 @@ from dask_cec._coding.operand import Operand
 from dask_cec._planning import flow
 from dask_cec._planning.blocks import RowBlocks
 from dask_cec._planning.cover import LiveWorker
-from dask_cec._planning.products import Job, Multiplication, Planner, span_rows
+from dask_cec._planning.products import Job, Multiplication, PlanningMatrix, span_rows
 from dask_cec._planning.speed import work
 from dask_cec._planning.steps import BaseStep, Span, disjoint
 from dask_cec._types import Array
@@ -32,7 +32,7 @@ _ALONE = 0, 1
 _SPARSE_COLUMN = 4
 
 
-class ReplicatedMatrix(Planner):
+class ReplicatedPlanningMatrix(PlanningMatrix):
     stride = 1
 
     def __init__(
@@ -55,7 +55,7 @@ class ReplicatedMatrix(Planner):
     def rows(self) -> int:
         return max(1, self.shape[0])
 
-    def window(self, start: int, stop: int) -> "ReplicatedMatrix":
+    def window(self, start: int, stop: int) -> "ReplicatedPlanningMatrix":
         part = copy.copy(self)
         part.first = self.first + start
         part.shape = min(self.shape[0], stop) - start, self.shape[1]
@@ -162,7 +162,7 @@ class ReplicatedMatrix(Planner):
 
 
 class _Multiplication(Multiplication):
-    matrix: ReplicatedMatrix
+    matrix: ReplicatedPlanningMatrix
 
     @property
     def kind(self) -> Hashable:
@@ -234,7 +234,7 @@ class Transposed(_Multiplication):
 class ReplicatedStep(BaseStep):
     """Always one round, since whoever holds a row can fold it."""
 
-    matrix: ReplicatedMatrix
+    matrix: ReplicatedPlanningMatrix
 
     def needs(
         self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from dask_cec._planning.coded import CodedPlanningMatrix
 from dask_cec._planning.cover import Cover, LiveWorker, loads
-from dask_cec._planning.products import Job, Pieces, Planner, PlanningMatrix, Product, span_rows
+from dask_cec._planning.products import Job, Pieces, PlanningMatrix, Product, span_rows
 from dask_cec._planning.speed import work
 from dask_cec._types import Array
 
@@ -89,7 +90,7 @@ class BaseStep(Product[Sum]):
 
     def __init__(
         self,
-        matrix: Planner,
+        matrix: PlanningMatrix,
         source: FoldSource,
         w: Array | None,
         shift: Array | None,
@@ -122,7 +123,7 @@ class BaseStep(Product[Sum]):
 class Step(BaseStep):
     """On a coded matrix: in one round on the data shards, or by ranges."""
 
-    matrix: PlanningMatrix
+    matrix: CodedPlanningMatrix
     _by_ranges = False
 
     @property

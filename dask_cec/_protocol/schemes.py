@@ -11,13 +11,14 @@ from typing import ClassVar
 
 from dask_cec._coding.code import Code
 from dask_cec._planning import cover, flow
+from dask_cec._planning.base_placement import BasePlacement
+from dask_cec._planning.coded import CodedPlanningMatrix
 from dask_cec._planning.cover import LiveWorker
 from dask_cec._planning.placement import Placement
-from dask_cec._planning.products import Planner, PlanningMatrix
+from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.replica_placement import ReplicaPlacement
 from dask_cec._planning.replica_sizing import size_replicas
-from dask_cec._planning.replicas import ReplicatedMatrix, ReplicatedStep
-from dask_cec._planning.seating import Seating
+from dask_cec._planning.replicas import ReplicatedPlanningMatrix, ReplicatedStep
 from dask_cec._planning.sizing import Sizer, size
 from dask_cec._planning.steps import BaseStep, Step
 from dask_cec._protocol.settings import Settings
@@ -60,10 +61,10 @@ class Scheme(ABC):
     def reader(self, location: Location) -> CheckedReader: ...
 
     @abstractmethod
-    def planner(self, reader: CheckedReader) -> Planner: ...
+    def planner(self, reader: CheckedReader) -> PlanningMatrix: ...
 
     @abstractmethod
-    def placement(self, parity: Array, settings: Settings) -> Seating: ...
+    def placement(self, parity: Array, settings: Settings) -> BasePlacement: ...
 
     @abstractmethod
     def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
@@ -106,12 +107,14 @@ class CodedScheme(Scheme):
     def reader(self, location: Location) -> Reader:
         return Reader(location, self._manifest)
 
-    def planner(self, reader: CheckedReader) -> PlanningMatrix:
+    def planner(self, reader: CheckedReader) -> CodedPlanningMatrix:
         assert isinstance(reader, Reader)
         layout = self._layout
         # The generator in use is the scheduler's, which comes with the view.
         code = Code.empty(layout.data_shards, layout.dtype)
-        return PlanningMatrix(code, reader.exponents(), layout.shape, layout.dtype, self.is_patient)
+        return CodedPlanningMatrix(
+            code, reader.exponents(), layout.shape, layout.dtype, self.is_patient
+        )
 
     def placement(self, parity: Array, settings: Settings) -> Placement:
         count, rules = self._layout.data_shards, (settings.heal_after, settings.tolerate_domains)
@@ -148,7 +151,7 @@ class ReplicatedScheme(Scheme):
 
     def __init__(self, manifest: ReplicaManifest, balance: str) -> None:
         self._manifest, self._layout = manifest, (layout := manifest.layout)
-        self._planner = ReplicatedMatrix(
+        self._planner = ReplicatedPlanningMatrix(
             layout.blocks,
             layout.shape,
             layout.dtype,
@@ -167,7 +170,7 @@ class ReplicatedScheme(Scheme):
     def reader(self, location: Location) -> ReplicaReader:
         return ReplicaReader(location, self._manifest)
 
-    def planner(self, reader: CheckedReader) -> ReplicatedMatrix:
+    def planner(self, reader: CheckedReader) -> ReplicatedPlanningMatrix:
         self.warm_up()
         return self._planner
 

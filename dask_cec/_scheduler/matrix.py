@@ -123,7 +123,7 @@ class SchedulerMatrix:
         """Bring the placement up to date with the roster, and start the moves that are due."""
         others = list(others)
         for worker in [m for m in self._workers.values() if m.gone]:
-            self._unseat(worker)
+            self._remove(worker)
         room, self._free, shard_bytes, holder_bytes = {}, {}, self._per_shard, self._per_holder
         for worker in self._roster.in_order():
             address = worker.address
@@ -162,7 +162,7 @@ class SchedulerMatrix:
         per_thread = (free // w.state.nthreads for free, w in zip(spare, workers, strict=True))
         return Room(min(spare), min(per_thread)) if workers else self._room
 
-    def _unseat(self, worker: SchedulerWorker) -> None:
+    def _remove(self, worker: SchedulerWorker) -> None:
         if shards := sorted(self.placement.workers[worker.address].held):
             self._log("lost", worker, shards=shards)
         del self._workers[worker.address]

@@ -10,7 +10,8 @@ from distributed import Worker
 
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.ranges import Driver
-from dask_cec._planning.products import Job, PlanningMatrix
+from dask_cec._planning.coded import CodedPlanningMatrix
+from dask_cec._planning.products import Job
 from dask_cec._planning.steps import StepJob
 from dask_cec._protocol.messages import Answer, Held, MatrixSpec
 from dask_cec._protocol.schemes import scheme_of
@@ -98,10 +99,10 @@ class WorkerMatrix(ABC, Generic[Shard]):
 
 
 class CodedWorkerMatrix(WorkerMatrix[Array]):
-    def _open(self) -> tuple[Reader, PlanningMatrix]:
+    def _open(self) -> tuple[Reader, CodedPlanningMatrix]:
         reader, link = self.open()
         assert isinstance(reader, Reader)
-        assert isinstance(link.matrix, PlanningMatrix)
+        assert isinstance(link.matrix, CodedPlanningMatrix)
         return reader, link.matrix
 
     def _load(self, shards: tuple[int, ...], parity: Array) -> tuple[dict[int, Array], Held]:
@@ -135,7 +136,7 @@ class CodedWorkerMatrix(WorkerMatrix[Array]):
         if fold is None or lacking:
             return Answer(None, lacking=lacking)
         driver, threads = Driver(link, job.timeout, usable=job.usable), self._threads
-        assert isinstance(link.matrix, PlanningMatrix)
+        assert isinstance(link.matrix, CodedPlanningMatrix)
         step = WorkerStep(link.matrix, self.shards, job, fold, rows)
         answer = step.run(driver, self._helpers.map if threads > 1 else map, threads)
         if driver.report.samples:

@@ -12,7 +12,7 @@ import numpy as np
 from dask_cec._coding.blocks import as_real
 from dask_cec._coding.folds import Fold
 from dask_cec._coding.operand import result_dtype
-from dask_cec._planning.products import Job, Pieces, Planner
+from dask_cec._planning.products import Job, Pieces, PlanningMatrix
 from dask_cec._planning.steps import Span, StepJob, Sum
 from dask_cec._protocol.messages import Answer
 from dask_cec._types import Array
@@ -56,7 +56,7 @@ def _each(
 
 
 def multiply(
-    shards: Mapping[int, Block], job: Job, matrix: Planner, helpers: Executor, threads: int
+    shards: Mapping[int, Block], job: Job, matrix: PlanningMatrix, helpers: Executor, threads: int
 ) -> Answer:
     """Do the spans of ``job`` whose blocks are here, on up to ``threads`` threads."""
     spans = job.spans[[block in shards for block in job.spans[:, 0].tolist()]]
@@ -99,7 +99,7 @@ def multiply(
 class ReplicaStep:
     """A worker's part in a step. It holds the block of every span."""
 
-    matrix: Planner
+    matrix: PlanningMatrix
     shards: Mapping[int, Block]
     job: StepJob
     fold: Fold

@@ -14,7 +14,8 @@ from dask_cec._coding.blocks import as_real, row_sizes
 from dask_cec._coding.folds import Fold, Where
 from dask_cec._coding.operand import Operand
 from dask_cec._engine.ranges import Driver
-from dask_cec._planning.products import Pieces, PlanningMatrix
+from dask_cec._planning.coded import CodedPlanningMatrix
+from dask_cec._planning.products import Pieces
 from dask_cec._planning.speed import work
 from dask_cec._planning.steps import Span, StepJob, Sum
 from dask_cec._protocol import internals
@@ -46,7 +47,7 @@ def drives(shards: Mapping[int, object], job: StepJob) -> bool:
 
 @dataclass
 class WorkerStep:
-    matrix: PlanningMatrix
+    matrix: CodedPlanningMatrix
     shards: Mapping[int, Array]
     job: StepJob
     fold: Fold

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from scipy.sparse import linalg
 
 import dask_cec as cec
-from dask_cec._planning.products import PlanningMatrix
+from dask_cec._planning.coded import CodedPlanningMatrix
 from support import assert_all_products, resident_bytes
 
 
@@ -165,8 +165,8 @@ def test_a_wide_matrix_sends_each_worker_only_its_part(rig, rng, monkeypatch):
     A, w = rng.standard_normal((5, 30_000)), rng.standard_normal(30_000)
     X = cec.encode(A.T).T
     assert_all_products(X, A)
-    sent, job = [], PlanningMatrix.job
-    monkeypatch.setattr(PlanningMatrix, "job", lambda *a: sent.append(a[2].nbytes) or job(*a))
+    sent, job = [], CodedPlanningMatrix.job
+    monkeypatch.setattr(CodedPlanningMatrix, "job", lambda *a: sent.append(a[2].nbytes) or job(*a))
     close(X.matvec(w), A @ w)
     assert sum(sent) == w.nbytes
     assert max(sent) <= w.nbytes / 3

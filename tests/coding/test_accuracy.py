@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 from dask_cec._coding import blocks, generator
 from dask_cec._coding.code import Code
+from dask_cec._planning.coded import CodedPlanningMatrix
 from dask_cec._planning.cover import Cover, LiveWorker, complete
-from dask_cec._planning.products import Job, PlanningMatrix
+from dask_cec._planning.products import Job
 from dask_cec._worker import kernel
 from support import assert_product
 
@@ -26,7 +27,7 @@ class InMemory:
         exponents = blocks.row_exponents(data)
         blocks.scale_rows(data, exponents, out=data)
         self.shards = dict(enumerate([*data, *blocks.mix(parity, data)]))
-        self.matrix = PlanningMatrix(Code(parity, A.dtype), exponents, A.shape, A.dtype)
+        self.matrix = CodedPlanningMatrix(Code(parity, A.dtype), exponents, A.shape, A.dtype)
 
     def start(self, w, transposed=False):
         return self.matrix.product(self.matrix.operand(w, transposed=transposed))

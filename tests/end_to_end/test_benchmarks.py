@@ -21,7 +21,9 @@ SOME = ["steady", "after_a_kill", "tall", "solver", "sparse", "simulation"]
 
 
 @pytest.mark.timeout(500)
-@pytest.mark.parametrize("cases", [SOME, pytest.param([], marks=pytest.mark.slow)], ids=["some", "all"])
+@pytest.mark.parametrize(
+    "cases", [SOME, pytest.param([], marks=pytest.mark.slow)], ids=["some", "all"]
+)
 def test_benchmarks_at_toy_size(tmp_path, cases):
     """Each case raises if any contender's answer is wrong."""
     plots = {"spread.png"} if why_not() else {"spread.png", "faults.png", "columns.png"}

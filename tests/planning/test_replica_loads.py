@@ -6,13 +6,13 @@ from scipy.optimize import linprog
 
 from dask_cec._planning.blocks import Profile, RowBlocks
 from dask_cec._planning.cover import LiveWorker
-from dask_cec._planning.replicas import ReplicatedMatrix
+from dask_cec._planning.replicas import ReplicatedPlanningMatrix
 
 
 def planner(lengths, blocks, **options):
     profile = Profile.sparse(np.concatenate([[0], np.cumsum(lengths)]))
     cut = RowBlocks.cut(profile, blocks)
-    return ReplicatedMatrix(cut, (len(lengths), 9), np.dtype(float), **options)
+    return ReplicatedPlanningMatrix(cut, (len(lengths), 9), np.dtype(float), **options)
 
 
 def holders(rng, count, blocks, copies, spread=4):

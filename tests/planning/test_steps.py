@@ -4,15 +4,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dask_cec._coding.code import Code
+from dask_cec._planning.coded import CodedPlanningMatrix
 from dask_cec._planning.cover import LiveWorker
-from dask_cec._planning.products import Pieces, PlanningMatrix
+from dask_cec._planning.products import Pieces
 from dask_cec._planning.steps import FoldSource, Step, Sum
 
 
 def step(rows, columns, data_shards):
     exponents = np.broadcast_to(np.int16(0), (data_shards, -(-rows // data_shards)))
     code = Code.empty(data_shards, np.dtype(float))
-    matrix = PlanningMatrix(code, exponents, (rows, columns), np.dtype(float))
+    matrix = CodedPlanningMatrix(code, exponents, (rows, columns), np.dtype(float))
     return Step(matrix, FoldSource("id", b""), np.ones(columns), None, 1)
 
 

@@ -11,7 +11,7 @@ import pytest
 from distributed import Event, KilledWorker, WorkerPlugin, get_worker
 from distributed.core import Status
 
-from dask_cec._protocol import internals
+from dask_cec._protocol import graph_internals, internals
 from rig import until
 from support import STOP
 
@@ -32,17 +32,17 @@ def state_of(rig, future, state):
 
 
 def test_an_unfused_task_keeps_its_key_and_class():
-    graph = {("a", 0): internals.UnfusedTask(("a", 0), np.ones, 2)}
+    graph = {("a", 0): graph_internals.UnfusedTask(("a", 0), np.ones, 2)}
     (optimised,) = dask.optimize(-da.Array(graph, "a", ((2,),), float) + 1)
-    assert type(pickle.loads(pickle.dumps(optimised.dask["a", 0]))) is internals.UnfusedTask
+    assert type(pickle.loads(pickle.dumps(optimised.dask["a", 0]))) is graph_internals.UnfusedTask
 
 
 @pytest.mark.parametrize("skip", [False, True])
 def test_finalize_costs_a_task_and_can_be_skipped(rig, skip):
     key = f"ones-{skip}", 0
-    array = da.Array({key: internals.UnfusedTask(key, np.ones, 2)}, key[0], ((2,),), float)
+    array = da.Array({key: graph_internals.UnfusedTask(key, np.ones, 2)}, key[0], ((2,),), float)
     if skip:
-        internals.skip_finalize(array)
+        graph_internals.skip_finalize(array)
     sent = rig.scheduler.n_tasks
     assert array.compute().tolist() == [1, 1]
     assert rig.scheduler.n_tasks - sent == 2 - skip
@@ -55,8 +55,8 @@ def test_the_key_of_a_skipped_finalize_is_used_once(rig):
         return np.array([str(thread_state.key)], object)
 
     key = "where", 0
-    array = da.Array({key: internals.UnfusedTask(key, own_key)}, key[0], ((1,),), object)
-    internals.skip_finalize(array)
+    array = da.Array({key: graph_internals.UnfusedTask(key, own_key)}, key[0], ((1,),), object)
+    graph_internals.skip_finalize(array)
     assert len({str(key), *array.compute(), *array.compute()}) == 3
 
 

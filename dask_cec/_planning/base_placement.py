@@ -9,7 +9,7 @@ from dask_cec._planning.margin import Spendable
 from dask_cec._planning.moves import Move, PlacedWorker, Speed
 
 
-class Seating(ABC):
+class BasePlacement(ABC):
     # What would let the margin cover more domains, besides spreading the workers.
     _REMEDY: ClassVar[str]
 

@@ -1,0 +1,136 @@
+"""What building task graphs needs of Dask, and Dask does not promise. Tests check each part."""
+
+import uuid
+from collections.abc import (
+    Iterable,
+)
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask._task_spec import DataNode, List, Task, TaskRef, convert_legacy_graph, cull
+from dask.array.core import concatenate3
+from dask.base import get_scheduler
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.typing import Key
+from dask.utils import deepmap
+from distributed.shuffle._core import P2PBarrierTask
+
+__all__ = ["DataNode", "List", "Task", "TaskRef"]
+
+
+class UnfusedTask(Task):
+    """A task that keeps its key and class through graph optimisation."""
+
+    __slots__ = ()
+
+    @property
+    def block_fusion(self) -> bool:
+        return True
+
+    def in_place_of_finalize(self, key: Key) -> Task:
+        """Return this task under the one-off ``key`` that only a blocked ``compute()`` knows."""
+        return type(self)(key, self.func, *self.args)
+
+
+def _plans_queries() -> bool:
+    """Whether arrays are expressions, as under ``array.query-planning``, rather than graphs."""
+    return da.Array is not da.core.Array
+
+
+def rechunked(array: Any, chunks: tuple[Any, ...]) -> Any:
+    """Expressions choose a P2P shuffle for a large array, though they cannot yet run one."""
+    return array.rechunk(chunks, method="tasks" if _plans_queries() else None)
+
+
+def graph_of(array: Any, *, optimized: bool = False) -> tuple[HighLevelGraph, list[Any]]:
+    """Return a Dask array's graph, with its annotations, and the nested keys of its blocks."""
+    if _plans_queries():
+        array = array.optimize()
+    graph, keys = array.__dask_graph__(), array.__dask_keys__()
+    layers = graph.layers.values() if isinstance(graph, HighLevelGraph) else ()
+    # Fusion would drop the annotations.
+    if optimized and not any(layer.annotations for layer in layers):
+        graph = array.__dask_optimize__(graph, keys)
+    if not isinstance(graph, HighLevelGraph):
+        graph = HighLevelGraph.from_collections(f"graph-{uuid.uuid4().hex}", graph)
+    return graph, keys
+
+
+def extended(graph: HighLevelGraph | None, name: str, tasks: Iterable[Task]) -> HighLevelGraph:
+    """Return ``graph`` with one more layer, whose tasks may use its results."""
+    layers, needs = (graph.layers, graph.dependencies) if graph is not None else ({}, {})
+    last = set(layers).difference(*needs.values())
+    layer = MaterializedLayer({task.key: task for task in tasks})
+    return HighLevelGraph({**layers, name: layer}, {**needs, name: last})
+
+
+def array_of(
+    graph: HighLevelGraph, name: str, chunks: tuple[Any, ...], dtype: Any, meta: Any = None
+) -> da.Array:
+    """Return the Dask array whose blocks are ``(name, i, ...)``. A name is ``prefix-token``."""
+    meta = np.empty((0,) * len(chunks), dtype) if meta is None else meta
+    if not _plans_queries():
+        return da.Array(graph, name, chunks, meta=meta)
+    from dask.array._array_expr._io import FromGraph
+
+    # Given our token, it neither hashes the whole graph nor renames the blocks.
+    prefix, _, token = name.rpartition("-")
+    expression = FromGraph(graph.to_dict(), meta, chunks, [], prefix, _determ_token=token)
+    return da.Array(expression)  # type: ignore[call-arg]
+
+
+def tasks_of(graph: HighLevelGraph) -> dict[Key, Any]:
+    """Return each key's task, which knows its ``dependencies``. Futures are left out."""
+    return dict(convert_legacy_graph(graph.to_dict()))
+
+
+def needed_for(tasks: dict[Key, Any], keys: list[Key]) -> dict[Key, Any]:
+    # With as many keys as tasks, cull would keep them all.
+    return cull(tasks, [key for key in keys if key in tasks])
+
+
+def is_shuffle(task: object) -> bool:
+    return isinstance(task, P2PBarrierTask)
+
+
+def skip_finalize(array: da.Array) -> None:
+    """Save ``compute()`` the last task, which copies the chunks into one on some worker.
+
+    The array's own optimiser is left alone: ``dask.compute`` groups collections by optimiser, and
+    returns interleaved groups out of order.
+    """
+    if any(count > 1 for count in array.numblocks):
+        array.compute = partial(_join_here, array)  # type: ignore[method-assign]
+    elif not _plans_queries():  # an expression needs no help
+        array.compute = partial(_compute_directly, array, array.name)  # type: ignore[method-assign]
+
+
+def _join_here(array: da.Array, **options: Any) -> Any:
+    """Dask would join the chunks on one worker, which need not have room for them."""
+    get = get_scheduler(scheduler=options.pop("scheduler", None), collections=[array])
+    options.pop("traverse", None)
+    graph, keys = graph_of(array, optimized=options.pop("optimize_graph", True))
+    name, blocks = f"cec-result-{uuid.uuid4().hex}", list(flatten(keys))
+    if all(isinstance(graph.get(key), UnfusedTask) for key in blocks):
+        own = [graph[key].in_place_of_finalize((name, *key[1:])) for key in blocks]
+        graph, keys = extended(graph, name, own), deepmap(lambda key: (name, *key[1:]), keys)
+    return concatenate3(get(graph, keys, **options))
+
+
+def _compute_directly(array: da.Array, name: str, **options: Any) -> Any:
+    twin = array.copy()
+    if array.name == name:  # not since changed in place
+        twin.__dask_optimize__ = _optimize_without_finalize
+    return twin.compute(**options)
+
+
+def _optimize_without_finalize(graph: Any, keys: Any, **options: Any) -> Any:
+    tasks = da.Array.__dask_optimize__(graph, keys, **options)
+    (key,) = flatten([keys])
+    if isinstance(tasks, dict) and not isinstance(tasks[key], UnfusedTask):
+        (last,) = tasks[key].dependencies
+        tasks[key] = tasks.pop(last).in_place_of_finalize(key)
+    return tasks
