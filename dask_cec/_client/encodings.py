@@ -28,6 +28,8 @@ from dask_cec._worker import tasks
 
 # An encode task and its waiting input take about four stripes; keep that to an eighth of a worker.
 _STRIPES_PER_MEMORY = 32
+# To follow small chunks, stripes shrink by up to this factor.
+_SMALLEST_STRIPE = 8
 
 
 class Encoding(ABC):
@@ -63,6 +65,17 @@ class CodedEncoding(Encoding):
         shape, dtype = self._source.shape, working_dtype(self._source.dtype)
         return Layout.new(generation, shape, dtype, count, stripe_bytes)
 
+    def _along_the_chunks(self, generation: str, count: int, stripe_bytes: int) -> Layout:
+        """Let stripes end about where the source's chunks do, so that few rows change workers."""
+        layout, lazy = self._layout(generation, count, stripe_bytes), self._source.lazy
+        if lazy is None or lazy.numblocks[1] > 1 or len(set(lazy.chunks[0][:-1])) != 1:
+            return layout
+        height = lazy.chunks[0][0]
+        size = height * layout.shape[1] * layout.dtype.itemsize
+        if size * _SMALLEST_STRIPE < stripe_bytes:
+            return layout
+        return replace(layout, chunk_rows=max(1, round(height / -(-size // stripe_bytes) / count)))
+
     def write(
         self,
         draft: Draft,
@@ -72,7 +85,7 @@ class CodedEncoding(Encoding):
         sizing: Sizing,
     ) -> Manifest:
         count, source = sizing.data_shards, self._source
-        layout = self._layout(draft.generation, count, self._stripe_bytes(survey))
+        layout = self._along_the_chunks(draft.generation, count, self._stripe_bytes(survey))
         # Even a small cluster gets parity, which is also what repairs a damaged store.
         shards = max(sizing.shards, count + self._tolerate)
         shards = min(shards, int(self._settings.store_growth * count))

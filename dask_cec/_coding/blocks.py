@@ -11,6 +11,8 @@ from dask_cec._types import Array
 # The exponent of an all-zero row: low enough that 2**e is exactly zero.
 ZERO_ROW = np.iinfo(np.int16).min
 _MIX_COLUMNS = 1 << 15
+# Beyond this power of two, a scaled coefficient could lose digits or overflow.
+_SAFE_POWER = 900
 
 
 def as_real(values: Array) -> Array:
@@ -101,3 +103,14 @@ def mix(coefficients: Array, scaled: Array) -> Array:
             part = slice(start, start + _MIX_COLUMNS)
             target[:, part] = coefficients @ source[:, part]
     return out
+
+
+def mix_unscaled(coefficients: Array, blocks: Array, exponents: Array, out: Array) -> None:
+    """Write what `mix` gives for the scaled ``blocks``, by scaling each row's coefficients."""
+    powers = -np.where(exponents == ZERO_ROW, 0, exponents)
+    if np.abs(powers).max() > _SAFE_POWER:
+        out[:] = mix(coefficients, scale_rows(blocks, exponents, np.empty_like(blocks)))
+        return
+    factors = np.ldexp(1.0, powers.T)[:, None, :] * coefficients
+    with np.errstate(under="ignore"):
+        np.matmul(factors, as_real(blocks).swapaxes(0, 1), out=as_real(out).swapaxes(0, 1))

@@ -28,7 +28,7 @@ from dask_cec._store.location import Location
 from dask_cec._store.reading import check_version, require_visible, root_record
 from dask_cec._types import Array
 
-_SLAB_BYTES = 1 << 19
+_SLAB_BYTES = 1 << 21
 _UNFINISHED = {"format_version": FORMAT_VERSION, "complete": False}
 
 
@@ -198,7 +198,6 @@ def write_stripe(
     chunks = np.empty((count + min(count, len(parity)), height, width), layout.dtype)
     data, exponents = chunks[:count], np.empty((count, height), np.int16)
     step = max(1, _SLAB_BYTES // (count * width * layout.dtype.itemsize))
-    scaled = np.empty((count, min(step, height), width), layout.dtype)
     checksums: list[int] = []
     for first in range(0, max(1, len(parity)), count):
         mixed = chunks[count:][: len(parity) - first]
@@ -214,10 +213,8 @@ def write_stripe(
                     exponents[:, own] = blocks.row_exponents(data[:, own])
                 except FloatingPointError:
                     refuse_non_finite(slab, span.start + start * count)
-            unit = blocks.scale_rows(
-                data[:, own], exponents[:, own], out=scaled[:, : height - start]
-            )
-            mixed[:, own] = blocks.mix(parity[first : first + count], unit)
+            coefficients = parity[first : first + count]
+            blocks.mix_unscaled(coefficients, data[:, own], exponents[:, own], mixed[:, own])
         checksums += save(count + first, mixed) if first else save(0, chunks)
     io.write(location, {layout.exponents_key(stripe): io.to_bytes(exponents)})
     return StripeChecksums(checksum(io.to_bytes(exponents)), tuple(checksums))

@@ -267,8 +267,8 @@ def test_stripes_are_encoded_on_the_workers_that_hold_their_rows(rig, rng):
     before = received()
     with dask.config.set({"cec.stripe-size": "100 kB"}):
         X = cec.encode(source)
-    # At most half a stripe for each of three borders, and the checksums.
-    assert received() - before < 3 * 50_000 + 20_000
+    # A few rows at each border, and the checksums.
+    assert received() - before < A.nbytes / 40
     assert np.array_equal(X.to_dask_array().compute(), A)
 
 

@@ -239,3 +239,12 @@ def test_the_kernel_returns_only_what_it_holds(A, w):
     job = Job(np.array([[0, 0, 5], [2, 5, 9]]), w[:, None])
     assert kernel.multiply({2: X.shards[2]}, job, None, 1).pieces.spans.tolist() == [[2, 5, 9]]
     assert kernel.multiply({}, job, None, 1).pieces is None
+
+
+@pytest.mark.parametrize(("dtype", "decades"), [("f8", 6), ("f8", 290), ("f4", 28), ("c16", 6)])
+def test_mixing_unscaled_rows_is_mixing_the_scaled_ones(rng, dtype, decades):
+    data = wild(rng, (120, 9), dtype, decades).reshape(3, 40, 9)
+    parity, exponents = generator.extend(np.empty((0, 3)), 2), blocks.row_exponents(data)
+    blocks.mix_unscaled(parity, data, exponents, out := np.empty((2, 40, 9), dtype))
+    expected = blocks.mix(parity, blocks.scale_rows(data, exponents, np.empty_like(data)))
+    np.testing.assert_allclose(out, expected, rtol=0, atol=2 * np.finfo(dtype).eps)
