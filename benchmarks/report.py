@@ -94,7 +94,7 @@ def plot(results, folder):
             axes.set_title(
                 f"{name}: {len(run['steps'])} steps in {run['seconds']:.0f} s", loc="left"
             )
-        axes.set_yscale("log")
+        axes.set_ylim(bottom=0)
         figure.supxlabel(
             "Time in seconds. At a grey line a worker pauses; at a red one a host is lost."
         )

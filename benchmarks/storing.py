@@ -75,37 +75,35 @@ def _kilobytes(pid, field):
 
 def peak_memory(scale):
     """The highest rise of any worker's resident memory, less its shard, in bytes."""
-    results = {}
-    for rows in (scale.rows // 2,):
-        A = matrix(rows, scale.columns)
-        w, v, path = vector(scale.columns), vector(rows), scale.folder / f"{rows}.zarr"
-        source = zarr.create_array(
-            scale.folder / f"source-{rows}.zarr", data=A, chunks=(500, A.shape[1]), compressors=None
-        )
-        with Rig(WORKERS, memory_limit=MEMORY) as rig:
-            pids = [process.pid for process in rig.processes.values()]
-            # Once at toy size, so that imports and thread stacks are not counted.
-            with cec.encode(A[:100]) as X:
-                (X @ w).compute()
-            idle = {pid: _kilobytes(pid, "VmRSS") for pid in pids}
-            shard = A.nbytes / (WORKERS - 1)
+    rows = scale.rows // 2
+    A = matrix(rows, scale.columns)
+    w, v, path = vector(scale.columns), vector(rows), scale.folder / f"{rows}.zarr"
+    source = zarr.create_array(
+        scale.folder / f"source-{rows}.zarr", data=A, chunks=(500, A.shape[1]), compressors=None
+    )
+    with Rig(WORKERS, memory_limit=MEMORY) as rig:
+        pids = [process.pid for process in rig.processes.values()]
+        # Once at toy size, so that imports and thread stacks are not counted.
+        with cec.encode(A[:100]) as X:
+            (X @ w).compute()
+        idle = {pid: _kilobytes(pid, "VmRSS") for pid in pids}
+        shard = A.nbytes / (WORKERS - 1)
 
-            def peak(resident, idle=idle):
-                """Return the peak since the last call, and start a new one."""
-                rise = max(_kilobytes(pid, "VmHWM") - before for pid, before in idle.items())
-                for pid in idle:
-                    Path(f"/proc/{pid}/clear_refs").write_text("5")
-                return 1024 * rise - resident
+        def peak(resident, idle=idle):
+            """Return the peak since the last call, and start a new one."""
+            rise = max(_kilobytes(pid, "VmHWM") - before for pid, before in idle.items())
+            for pid in idle:
+                Path(f"/proc/{pid}/clear_refs").write_text("5")
+            return 1024 * rise - resident
 
-            peak(0)
-            found = {"shard": shard}
-            cec.encode(source, path).release()
-            found["encode"] = peak(shard)
-            with cec.open_coded(path) as X:
-                found["load"] = peak(shard)
-                check((X @ w).compute(), A @ w)
-                check((v @ X).compute(), v @ A)
-                check(X.matvec(w), A @ w)
-                found["product"] = peak(shard)
-        results[f"{A.nbytes / 1e9:g} GB"] = found
-    return results
+        peak(0)
+        found = {"shard": shard}
+        cec.encode(source, path).release()
+        found["encode"] = peak(shard)
+        with cec.open_coded(path) as X:
+            found["load"] = peak(shard)
+            check((X @ w).compute(), A @ w)
+            check((v @ X).compute(), v @ A)
+            check(X.matvec(w), A @ w)
+            found["product"] = peak(shard)
+    return found
