@@ -80,7 +80,9 @@ def test_every_survivor_set_of_small_codes(rng, dtype, data_shards, shards):
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
-@pytest.mark.parametrize(("data_shards", "shards"), [(16, 24), (32, 48), (100, 150)])
+@pytest.mark.parametrize(
+    ("data_shards", "shards"), [(16, 24), (32, 48), pytest.param(100, 150, marks=pytest.mark.slow)]
+)
 def test_sampled_sets_of_large_codes(rng, dtype, data_shards, shards):
     """With exactly L survivors the bound holds unless flagged. One more shard makes it hold."""
     A = wild(rng, (3 * data_shards + 1, 17), dtype)

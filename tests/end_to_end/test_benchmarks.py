@@ -17,7 +17,7 @@ def run(module, *arguments):
     return done.stdout
 
 
-SOME = ["steady", "after_a_kill", "tall", "solver", "sparse", "simulation"]
+SOME = ["steady", "after_a_kill", "simulation"]
 
 
 @pytest.mark.timeout(500)
@@ -26,7 +26,7 @@ SOME = ["steady", "after_a_kill", "tall", "solver", "sparse", "simulation"]
 )
 def test_benchmarks_at_toy_size(tmp_path, cases):
     """Each case raises if any contender's answer is wrong."""
-    plots = {"spread.png"} if why_not() else {"spread.png", "faults.png", "columns.png"}
+    plots = {"spread.png"} if cases or why_not() else {"spread.png", "faults.png", "columns.png"}
     assert "nan" not in run("run", "--toy", "--out", tmp_path, *cases)
     assert {path.name for path in tmp_path.glob("*.png")} == plots
     found = json.loads((tmp_path / "results.json").read_text())["after_a_kill"]

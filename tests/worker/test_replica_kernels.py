@@ -120,6 +120,8 @@ def test_bits_can_repeat_whoever_computes(rng, store, form):
 @pytest.mark.parametrize("form", ["i1", "dense"])
 def test_a_block_is_neither_copied_nor_widened(rng, store, monkeypatch, form):
     monkeypatch.undo()
+    # Each of two threads may hold two buffers while one grows; all four must be well under a block.
+    monkeypatch.setattr(slabs, "_SPARSE_ENTRIES", 50_000)
     A = rng.integers(1, 3, (2000, 2000), np.int8)
     cluster = Cluster(A if form == "dense" else scipy.sparse.csr_array(A, dtype=form), store)
     w = np.ones(2000)
@@ -129,4 +131,4 @@ def test_a_block_is_neither_copied_nor_widened(rng, store, monkeypatch, form):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     # One block's values would take 8 MB as doubles.
-    assert peak < 6e6
+    assert peak < 4e6
