@@ -56,6 +56,7 @@ def _lazy(given: da.Array, get: travel.Get) -> tuple[Source, Profile]:
 
     heights, width = tuple(int(profile.rows[-1]) for profile, _, _ in found), found[0][1]
     for (_, columns, dtype), height, declared in zip(found, heights, given.chunks[0], strict=True):
+        # Not `!=`: a size that Dask does not know is NaN, and may come out as anything.
         if abs(height - declared) > 0 or abs(columns - given.shape[1]) > 0 or columns != width:
             raise ValueError(
                 f"A chunk of A came out with shape {(height, columns)}, not "
