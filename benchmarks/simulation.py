@@ -68,7 +68,7 @@ def _step_times(workers, spread, away, steps, rng):
             coded = _coded(live, data_shards, live)
             equal = _coded(live, data_shards, np.ones(len(live)))
         times.append(np.array([coded, equal, _replicated(speeds, alive)]) * live.sum())
-    names = "dask-cec", "equal shares", "two replicas"
+    names = "dask-cec", "equal shares", "a ring of pairs"
     return dict(zip(names, np.mean(times, axis=0).tolist(), strict=True))
 
 

@@ -51,19 +51,25 @@ def in_bytes(count: int) -> str:
     return f"{max(count, 0)} bytes ({math.ceil(max(count, 0) / 1e6):,} MB)"
 
 
-def not_enough_shards(live: int, needed: int, timeout: float) -> NotEnoughShardsError:
+def _short(live: int, needed: int, has_workers: bool) -> str:
+    cause = "no worker can read the store" if has_workers else "no worker is left to compute"
+    return f"{live} shards are live and {needed} are needed, and {cause}"
+
+
+def not_enough_shards(
+    live: int, needed: int, timeout: float, *, has_workers: bool = True
+) -> NotEnoughShardsError:
     return NotEnoughShardsError(
-        f"{live} shards are live and {needed} are needed, and no worker can read the store; "
-        f"gave up after {timeout:g} s. Add workers, restore their access to the store, or pass a "
-        "longer timeout= to encode or open_coded."
+        f"{_short(live, needed, has_workers)}; gave up after {timeout:g} s. Add workers, "
+        + "restore their access to the store, " * has_workers
+        + "or pass a longer timeout= to encode or open_coded."
     )
 
 
-def waiting_for_shards(live: int, needed: int, timeout: float) -> str:
+def waiting_for_shards(live: int, needed: int, timeout: float, *, has_workers: bool) -> str:
     return (
-        f"{live} shards are live and {needed} are needed, and no worker can read the store; "
-        f"the product waits up to {timeout:g} s for workers to load more. "
-        "If none are coming, add workers."
+        f"{_short(live, needed, has_workers)}; the product waits up to {timeout:g} s for workers "
+        "to load more. If none are coming, add workers."
     )
 
 
@@ -79,4 +85,19 @@ def released() -> RuntimeError:
     return RuntimeError(
         "This coded matrix is not on the cluster: it was released, or the client that opened it "
         "has closed. Call open_coded to attach it again."
+    )
+
+
+class UnwantedError(Exception):
+    """Whoever asked for a job no longer waits for it."""
+
+
+class CannotIsolateError(Exception):
+    """A loss raised in a process of its own, which may be only for want of its worker."""
+
+
+def loss_under_deaths(name: str, deaths: int) -> str:
+    return (
+        f"{deaths} worker(s) were lost while they ran the loss {name}. If it can end or block its "
+        "process, or needs much memory, correct it: try it on a few thousand rows here."
     )

@@ -1,6 +1,6 @@
 cec:
   timeout: 5 minutes     # how long a product waits for enough shards
-  grace: 1s              # added to every deadline, and the time a worker has to answer a ping
+  grace: 1s              # how long a worker has to answer a ping; added to deadlines not yet learnt
   heal-after: 2s         # how long the margin may stay short before survivors load more shards
   linger: 15s            # how long after a product an autoscaler is told to keep the holders
   memory-fraction: 0.7   # how much of a worker's memory limit the process and its shards may fill

@@ -4,11 +4,12 @@ import threading
 
 import numpy as np
 
-from dask_cec._coding import blocks, generator
+from dask_cec._coding import generator
+from dask_cec._protocol.schemes import scheme_of
 from dask_cec._store.layout import Layout
 from dask_cec._store.loading import load_shards
 from dask_cec._store.location import Location
-from dask_cec._store.reading import Reader, read_manifest
+from dask_cec._store.reading import read_manifest
 from dask_cec._store.writing import Draft, write_stripe
 
 
@@ -33,13 +34,13 @@ def write(A, store, *, overwrite=False, commit=True, stripe_bytes=50_000):
 
 def reader_of(store):
     location = locate(store)
-    return Reader(location, read_manifest(location))
+    return scheme_of(read_manifest(location)).reader(location)
 
 
 def read(store):
     reader = reader_of(store)
-    stripes = [reader.stripe(n, scaled=False) for n in range(reader.layout.stripes)]
-    return np.vstack([blocks.collect(s) for s in stripes])[: reader.layout.shape[0]], reader
+    stripes = map(reader.rows, range(reader.layout.stripes))
+    return np.vstack([getattr(rows, "toarray", rows.copy)() for rows in stripes]), reader
 
 
 def load(store, shards, parity_rows=2, save_below=99):

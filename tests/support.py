@@ -185,15 +185,21 @@ def _after(first, then):
     return both
 
 
+def is_first(folder, name="sprung"):
+    """True for one caller only, however many processes ask at once."""
+    try:
+        (folder / name).touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
 def trap_first_decode(folder, number):
     """Whichever worker decodes first, and no other."""
 
     def wrapper(self, result):
-        try:
-            (folder / "sprung").touch(exist_ok=False)
-        except FileExistsError:
-            return result(self)
-        signal_self(number)
+        if is_first(folder):
+            signal_self(number)
         return result(self)
 
     for kind in coded.Forward, replicas.Forward:
@@ -217,8 +223,7 @@ def trap_result_fetch(folder, number, dask_worker):
     get_data = dask_worker.handlers["get_data"]
 
     async def handler(comm, who=None, **arguments):
-        if who is None and not (folder / "sprung").exists():
-            (folder / "sprung").touch()
+        if who is None and is_first(folder):
             signal_self(number)
         return await get_data(comm, who=who, **arguments)
 

@@ -14,8 +14,9 @@ from dask_cec._client import graph, inputs
 from dask_cec._client.chunking import Chunks
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._client.steps import ClientFold
-from dask_cec._coding.folds import Fold
+from dask_cec._coding.folds import Fold, Loss
 from dask_cec._coding.operand import result_dtype
+from dask_cec._planning.guests import TRIAL_ROWS
 from dask_cec._planning.steps import Sum
 from dask_cec._protocol import arrays
 from dask_cec._types import Array
@@ -128,7 +129,11 @@ class FormFold:
         if 0 in (*w.shape[1:], form.shape[0]):
             return None, np.zeros(shape, dtype)
         if self._on_workers is None:
-            summary, weights = self._fold(form.eager(w), None, *self._row_data)
+            z = form.eager(w)
+            if isinstance(self._fold, Loss) and len(z) > TRIAL_ROWS:
+                # A slip in broadcasting shows on a few rows, and would take m * m numbers on all.
+                self._fold(z[:TRIAL_ROWS].copy(), None, *(a[:TRIAL_ROWS] for a in self._row_data))
+            summary, weights = self._fold(z, None, *self._row_data)
             return summary, form.H.eager(np.asarray(weights)).astype(dtype, copy=False)
         center = standard.center if standard else None
         with np.errstate(all="ignore"):
@@ -152,8 +157,10 @@ class FormFold:
                 columns = np.eye(width, min(count, width - first), -first, square.dtype)
                 square[:, first : first + count] = self(columns)[1]
             return square
-        room = self.form.matrix.link().current().room
-        room.require(3 * 8 * width**2, "The Gram matrix", "Multiply by the operator instead")
+        link, double = self.form.matrix.link(), np.result_type(self.form.dtype, np.float64)
+        view = link.current()
+        size = (2 + link.matrix.sums_held(view.workers, double)) * double.itemsize * width**2
+        view.room.require(size, "The Gram matrix", "Multiply by the operator instead")
         found: Sum = self._on_workers(None, standard.center if standard else None)
         square = standard.divide(standard.divide(found.summary).T).T if standard else found.summary
         return np.ascontiguousarray(square, self.form.dtype)

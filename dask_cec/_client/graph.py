@@ -61,7 +61,9 @@ class _LazyProduct:
         (rows, width), room, itemsize = self._matrix.shape, self._room, self._dtype.itemsize
         row_bytes, workers = self._columns * itemsize, max(1, len(self._workers))
         # Whoever sums a transposed product holds every worker's part.
-        room.require_short_side(width, self._columns, itemsize, 2 + workers * self._transposed)
+        sums = self._matrix.sums_held(self._workers, self._dtype) if self._transposed else 1
+        copies = 1 + sums * (1 + workers * self._transposed)
+        room.require_short_side(width, self._columns, itemsize, copies)
         if not self._transposed:
             heights = cut(rows, row_bytes, chunks, room, workers)
             if len(heights) > 1 or not room.fits_as_one_chunk(rows * row_bytes):

@@ -6,12 +6,14 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from distributed import Client
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from dask_cec._client import graph, inputs
+from dask_cec._client import graph, inputs, pinned
 from dask_cec._client.chunking import Chunks
 from dask_cec._client.forms import Standard
 from dask_cec._client.products import MatrixView
+from dask_cec._client.reservation import find_client
 from dask_cec._client.steps import moments_of
 from dask_cec._coding.moments import Moments
 from dask_cec._errors import released
@@ -42,6 +44,29 @@ class CodedMatrix(MatrixView):
     def scheme(self) -> str:
         """How the matrix outlives workers: "coded" or "replicated"."""
         return scheme_of(self._matrix.spec.manifest).name
+
+    @staticmethod
+    def release_dropped(client: Client | None = None) -> int:
+        """Release the matrices that a client opened, and whose handles it has since dropped.
+
+        Running a notebook's ``X = encode(A)`` again leaves such a matrix. Lazy products of these
+        matrices, and copies of their handles in tasks, stop working.
+
+        Parameters
+        ----------
+        client : dask.distributed.Client, optional
+            By default the current client.
+
+        Returns
+        -------
+        int
+            How many were released.
+
+        Examples
+        --------
+        >>> _ = cec.CodedMatrix.release_dropped()
+        """
+        return pinned.release_dropped(find_client(client))
 
     def mean(self, axis: int | None = None) -> Any:
         """Return the mean, as NumPy does. It takes one pass, which `std` shares, and is remembered.

@@ -1,48 +1,24 @@
 """One matrix in a client: what its handles share, and the eager product."""
 
 import threading
-import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from distributed import Client, Worker, get_worker
 
+from dask_cec._client import pinned
 from dask_cec._client.feedback import warn
 from dask_cec._client.reservation import find_client
 from dask_cec._coding.moments import Moments
-from dask_cec._engine.link import MatrixLink, SchedulerLink
+from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.ranges import Driver
 from dask_cec._errors import released
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._protocol.messages import MatrixSpec, Snapshot
 from dask_cec._protocol.schemes import scheme_of
-from dask_cec._store.location import Location
 from dask_cec._types import Array
 from dask_cec._worker.plugin import CECWorkerPlugin
-
-# Each client's open handles, with their stores. A lazy product may outlive its handle, so a handle
-# that nobody refers to any more is not released for that reason alone.
-_OPENED: WeakKeyDictionary[Client, dict[str, tuple[str, "weakref.ref[ClientMatrix]"]]] = (
-    WeakKeyDictionary()
-)
-
-
-def release_once_unused(client: Client, location: Location) -> None:
-    """Free matrices whose store was just overwritten, as soon as their handles are dropped.
-
-    Otherwise every rerun of a notebook's ``X = encode(..., overwrite=True)`` would pin another.
-    """
-    release, opened = partial(SchedulerLink(client).tell, "release"), _OPENED.get(client, {})
-    for handle, (store, reference) in list(opened.items()):
-        if store == str(location):
-            opened.pop(handle, None)
-            if (matrix := reference()) is None:
-                release(handle)
-            else:
-                weakref.finalize(matrix, release, handle).atexit = False
 
 
 class ClientMatrix:
@@ -68,7 +44,7 @@ class ClientMatrix:
     def own(self, client: Client, planner: PlanningMatrix) -> None:
         """Connect through the client that opened the matrix."""
         self._node, self._link = client, MatrixLink(client, self.spec, planner)
-        _OPENED.setdefault(client, {})[self.handle] = str(self.spec.location), weakref.ref(self)
+        pinned.remember(client, self.handle, self.spec, self, self._on_release)
 
     def link(self) -> MatrixLink:
         with self._lock:
@@ -116,12 +92,11 @@ class ClientMatrix:
         return snapshot
 
     def release(self) -> None:
-        # If the client or the scheduler has gone, so have the shards.
-        with suppress(OSError, RuntimeError):
-            self.link().call("release", self.handle)
+        with suppress(OSError, RuntimeError):  # it is released already, or its client has closed
+            self.link().give_back("release", self.handle)
         with self._lock:
             self.is_released, self._link = True, None
         if isinstance(self._node, Client):
-            _OPENED.get(self._node, {}).pop(self.handle, None)
+            pinned.forget(self._node, self.handle)
         if self._on_release is not None:
             self._on_release()

@@ -18,7 +18,8 @@ from dask_cec._client import encodings, inputs
 from dask_cec._client.feedback import warn
 from dask_cec._client.forms import Form
 from dask_cec._client.handles import CodedMatrix
-from dask_cec._client.matrix import ClientMatrix, release_once_unused
+from dask_cec._client.matrix import ClientMatrix
+from dask_cec._client.pinned import name_the_pinned, release_once_unused
 from dask_cec._client.reservation import ClientReservation, find_client, install_plugin
 from dask_cec._client.sparse import has_sparse_blocks, is_sparse_source
 from dask_cec._engine.link import SchedulerLink
@@ -145,22 +146,19 @@ def _write(
         on_failure.push(lambda _, error, __: _abandon(draft, client, error))
         draft.begin()
 
-        with ClientReservation(client, draft.location, draft.generation, settings) as reservation:
-            survey, rule, sizing = reservation.gather(
-                given, data_shards, tolerate, encoding.footprint, encoding.sizer
-            )
-            reservation.tell(survey.left_out)
-            manifest = encoding.write(draft, reservation, survey, rule, sizing)
-            release_once_unused(client, draft.location)
-            try:
-                draft.remove_older()
-            except StoreUnreachableError as error:
-                warn(f"The new matrix is whole, but the old one's files remain. {error}")
-            matrix = _pin(
-                reservation, _spec(draft.location, manifest, rule, settings), remove_folder
-            )
-        on_failure.pop_all()
-    return matrix
+        reservation = _reserve(on_failure, client, draft.location, draft.generation, settings)
+        survey, rule, sizing = reservation.gather(
+            given, data_shards, tolerate, encoding.footprint, encoding.sizer
+        )
+        reservation.tell(survey.left_out)
+        manifest = encoding.write(draft, reservation, survey, rule, sizing)
+        release_once_unused(client, draft.location)
+        try:
+            draft.remove_older()
+        except StoreUnreachableError as error:
+            warn(f"The new matrix is whole, but the old one's files remain. {error}")
+        spec = _spec(draft.location, manifest, rule, settings)
+        return _pin(on_failure, reservation, spec, remove_folder)
 
 
 def open_coded(
@@ -212,7 +210,8 @@ def open_coded(
 
     layout = manifest.layout
     spec = _spec(location, manifest, Sigma(given), settings)
-    with ClientReservation(client, location, layout.generation, settings) as reservation:
+    with ExitStack() as on_failure:
+        reservation = _reserve(on_failure, client, location, layout.generation, settings)
         if not reservation.link.call("is_pinned", spec):
             survey, rule, _ = reservation.gather(
                 given,
@@ -223,7 +222,17 @@ def open_coded(
             )
             reservation.tell(survey.left_out)
             spec = replace(spec, sigma=rule)
-        return _pin(reservation, spec)
+        return _pin(on_failure, reservation, spec)
+
+
+def _reserve(
+    on_failure: ExitStack, client: Client, location: Location, generation: str, settings: Settings
+) -> ClientReservation:
+    reservation = ClientReservation(client, location, generation, settings)
+    on_failure.callback(reservation.end)
+    on_failure.push(lambda _, error, __: name_the_pinned(client, error))
+    reservation.begin()
+    return reservation
 
 
 def _spec(
@@ -233,22 +242,24 @@ def _spec(
 
 
 def _pin(
-    reservation: ClientReservation, spec: MatrixSpec, on_release: Callable[[], object] | None = None
+    on_failure: ExitStack,
+    reservation: ClientReservation,
+    spec: MatrixSpec,
+    on_release: Callable[[], object] | None = None,
 ) -> CodedMatrix:
+    """Have the shards loaded. Only when nothing more can fail is ``on_failure`` emptied."""
     scheme = scheme_of(spec.manifest, spec.settings.balance)
     reader = scheme.reader(spec.location)
     parity, planner = reader.code().parity, scheme.planner(reader)
     handle, client = uuid.uuid4().hex, reservation.client
-    try:
-        pinned: MatrixSpec = reservation.link.call("attach", spec, parity, handle, client.id)
-        reservation.tell(reader.notices())
-        reservation.await_shards(pinned, handle)
-    except BaseException:
-        with suppress(OSError, RuntimeError):
-            reservation.link.call("release", handle)
-        raise
+    on_failure.callback(reservation.link.give_back, "release", handle)
+    pinned: MatrixSpec = reservation.link.call("attach", spec, parity, handle, client.id)
+    reservation.tell(reader.notices())
+    reservation.await_shards(pinned, handle)
+    reservation.end()
     matrix = ClientMatrix(replace(spec, id=pinned.id), handle, on_release)
     matrix.own(client, planner)
+    on_failure.pop_all()
     return CodedMatrix(Form(matrix))
 
 

@@ -3,7 +3,6 @@
 import time
 import uuid
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 
 from distributed import Client, get_client
 
@@ -52,12 +51,20 @@ def find_client(client: Client | None) -> Client:
 def install_plugin(client: Client) -> None:
     link = SchedulerLink(client)
     try:
-        link.run(rpc.require_same_release(link.pool, link.scheduler))
+        client.register_plugin(CECPlugin())
     except ImportError as error:
         raise ImportError(
             f"The scheduler cannot load dask_cec ({error}). Install the same dask-cec there."
         ) from None
-    client.register_plugin(CECPlugin())
+    except ValueError as error:
+        if not internals.is_blocked(str(error)):
+            raise
+        if not link.run(rpc.is_served(link.pool, link.scheduler)):
+            raise RuntimeError(
+                "The scheduler does not let clients register plugins. Start it with "
+                "--preload dask_cec."
+            ) from None
+    link.run(rpc.require_same_release(link.pool, link.scheduler))
 
 
 class ClientReservation:
@@ -70,17 +77,17 @@ class ClientReservation:
         self.link = SchedulerLink(client)
         self.token = uuid.uuid4().hex
         self.settings = settings
-        self._location = location
+        self._location, self._generation = location, generation
         self._wanted, self._review = 1, 0
         self._told: set[str] = set()
-        self.link.call("reserve", self.token, client.id, location, generation, settings)
 
-    def __enter__(self) -> "ClientReservation":
-        return self
+    def begin(self) -> None:
+        where = self._location, self._generation
+        self.link.call("reserve", self.token, self.client.id, *where, self.settings)
 
-    def __exit__(self, *error: object) -> None:
-        with suppress(OSError, RuntimeError):
-            self.link.call("unreserve", self.token)
+    def end(self) -> None:
+        """Call it however `begin` went, since an interrupted call may still arrive."""
+        self.link.give_back("unreserve", self.token)
 
     def survey(self, *, wait: bool = False) -> Survey:
         suffixes, seen = internals.job_suffixes(self.client), self._review if wait else None
@@ -180,7 +187,12 @@ class ClientReservation:
                     self.tell(progress.notices)
                     starved += time.monotonic() - asked
                     if starved >= self.settings.timeout:
-                        raise not_enough_shards(live, needed, self.settings.timeout)
+                        raise not_enough_shards(
+                            live,
+                            needed,
+                            self.settings.timeout,
+                            has_workers=progress.view.has_workers,
+                        )
         self.tell(progress.notices)
         if progress.tolerates < tolerate:
             warn(

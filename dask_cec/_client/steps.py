@@ -1,8 +1,11 @@
 """A fold with its row data, from the client's side: checked, copied once, and freed with it."""
 
+import math
 import uuid
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -10,11 +13,15 @@ import dask.array as da
 import numpy as np
 
 from dask_cec._client import inputs
+from dask_cec._client.feedback import warn
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._coding import moments
-from dask_cec._coding.folds import Fold
+from dask_cec._coding.folds import Fold, Loss
 from dask_cec._coding.moments import Moments
-from dask_cec._planning.steps import FoldSource, Sum
+from dask_cec._engine.ranges import Driver
+from dask_cec._errors import CannotIsolateError, NotEnoughShardsError, loss_under_deaths
+from dask_cec._planning.guests import Guest, GuestStep
+from dask_cec._planning.steps import BaseStep, FoldSource, Sum
 from dask_cec._types import Array
 
 
@@ -42,33 +49,63 @@ class ClientFold:
             ) from None
         dealt = [matrix.link().scheme.deal(array) for array in row_data]
         blocks, size = tuple(rows for rows, _ in dealt), sum(size for _, size in dealt)
+        self._guest = Guest(fold.name) if isinstance(fold, Loss) else None
         self._start(matrix, pickled, blocks, size)
 
     def _start(
         self, matrix: ClientMatrix, fold: bytes, blocks: tuple[Sequence[Array], ...], size: int
     ) -> None:
         link, name = matrix.link(), uuid.uuid4().hex
-        self._matrix, self._source, self._size = matrix, FoldSource(name, fold, blocks), size
-        link.call("keep_row_data", matrix.spec.id, matrix.handle, name, size)
-        weakref.finalize(self, link.tell, "drop_row_data", matrix.spec.id, name).atexit = False
+        try:
+            link.call("keep_row_data", matrix.spec.id, matrix.handle, name, size)
+            weakref.finalize(self, link.tell, "drop_row_data", matrix.spec.id, name).atexit = False
+            self._matrix, self._source, self._size = matrix, FoldSource(name, fold, blocks), size
+        except BaseException:
+            # Now, since a notebook keeps the traceback, and with it this object.
+            link.give_back("drop_row_data", matrix.spec.id, name)
+            raise
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._matrix, self._source.fold, self._source.row_data, self._size
+        return self._matrix, replace(self._source, id=""), self._size, self._guest
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         """A copy has a life of its own, which begins with its first step."""
-        self._matrix, self._source, self._size = state[0], FoldSource("", *state[1:3]), state[3]
+        self._matrix, self._source, self._size, self._guest = state
 
     def __call__(self, w: Array | None, shift: Array | None = None) -> Sum:
         """Fold ``X @ w - shift``, or with no ``w`` the rows themselves."""
         if not self._source.id:
-            self._start(*self.__getstate__())
+            self._start(self._matrix, self._source.fold, self._source.row_data, self._size)
+        link, timeout = self._matrix.link(), self._matrix.spec.settings.timeout
+        new_step = partial(link.scheme.step, link.matrix, self._source, w, shift, timeout)
         with self._matrix.driver() as driver:
-            link, timeout = self._matrix.link(), self._matrix.spec.settings.timeout
-            step = link.scheme.step(matrix := link.matrix, self._source, w, shift, timeout)
-            if w is not None:
-                driver.room.require_short_side(matrix.shape[1], step.columns, 8, copies=4)
-            return driver.finish(step)
+            if w is None:
+                return driver.finish(new_step())
+            double = np.result_type(link.matrix.dtype, w.dtype, np.float64)
+            columns, copies = math.prod(w.shape[1:]), 3 + driver.sums_held(double)
+            driver.room.require_short_side(len(w), columns, double.itemsize, copies)
+            if (guest := self._guest) is None:
+                return driver.finish(new_step())
+            if w.shape[1:] not in guest.tried:
+                # With a driver of its own, since a few rows say nothing of anyone's speed.
+                _host(Driver(link, timeout, warn), new_step, guest, is_trial=True)
+                guest.tried.add(w.shape[1:])
+            return _host(driver, new_step, guest)
+
+
+def _host(
+    driver: Driver, new_step: Callable[[], BaseStep], guest: Guest, *, is_trial: bool = False
+) -> Sum:
+    step = GuestStep(new_step(), guest, is_trial=is_trial)
+    try:
+        return driver.finish(step)
+    except NotEnoughShardsError as error:
+        if step.deaths:
+            error.args = (f"{loss_under_deaths(guest.name, step.deaths)} {error}",)
+        raise
+    except CannotIsolateError:
+        guest.can_isolate = False
+    return _host(driver, new_step, guest, is_trial=is_trial)
 
 
 def moments_of(matrix: ClientMatrix, axis: int) -> Moments:

@@ -2,9 +2,10 @@
 
 SciPy's own arrays copy the rows that are sliced from them, and give each transposed product a new
 result. So the products call the compiled loops beneath those arrays, which add into a given one.
+Those are private, so the public product stands in for any that a release of SciPy lacks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib import import_module
@@ -21,8 +22,16 @@ def scipy_sparse() -> Any:
 
 
 @cache
-def _loops() -> Any:
-    return import_module("scipy.sparse._sparsetools")
+def _loop(name: str) -> Callable[..., None] | None:
+    """Return one of SciPy's private loops, if it is there and does what it used to."""
+    ends, one, out = np.array([0, 1]), np.ones((1, 1)), np.ones((1, 1))
+    sizes = (1, 1, 1) if name.endswith("s") else (1, 1)
+    try:
+        loop: Callable[..., None] = getattr(import_module("scipy.sparse._sparsetools"), name)
+        loop(*sizes, ends, ends[:1], np.array([2.0]), one, out)
+    except Exception:
+        return None
+    return loop if out[0, 0] == 3 else None
 
 
 def index_dtype(largest: int) -> np.dtype[Any]:
@@ -105,11 +114,11 @@ class Csr:
         # The loops check no bounds.
         if (len(out), len(operand)) != shape or operand.shape[1] != out.shape[1]:
             raise ValueError(f"{shape} times {operand.shape} does not give {out.shape}.")
-        arrays = self.indptr, self.indices, self.data, operand, out
-        if operand.shape[1] == 1:
-            getattr(_loops(), f"{form}_matvec")(*shape, *arrays)
+        columns = operand.shape[1:] if operand.shape[1] != 1 else ()
+        if (loop := _loop(f"{form}_matvec{'s' * len(columns)}")) is not None:
+            loop(*shape, *columns, self.indptr, self.indices, self.data, operand, out)
         else:
-            getattr(_loops(), f"{form}_matvecs")(*shape, operand.shape[1], *arrays)
+            out += (self.to_scipy() if form == "csr" else self.to_scipy().T) @ operand
 
     def gram(self, weights: Array | None) -> Array:
         """Return ``conj(Z).T @ diag(weights) @ Z``, where Z is the rows less their center."""

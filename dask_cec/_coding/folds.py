@@ -33,6 +33,11 @@ class Loss:
 
     function: Callable[..., Any]
 
+    @property
+    def name(self) -> str:
+        function = getattr(self.function, "func", self.function)  # inside a partial
+        return repr(getattr(function, "__name__", type(function).__name__))
+
     def __call__(self, z: Array, where: None, *rows: Array) -> tuple[float, Array]:
         found = self.function(z, *rows)
         try:

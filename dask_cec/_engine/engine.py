@@ -21,10 +21,13 @@ from dask_cec._errors import (
 from dask_cec._planning.cover import LiveWorker, live_shards
 from dask_cec._planning.lateness import beside_peers, first_allowance
 from dask_cec._planning.products import Job, Product
-from dask_cec._protocol import internals
+from dask_cec._planning.steps import StepJob
+from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.messages import Answer, Report, Sample, View
 
 Warn = Callable[[str], None]
+# Raises `UnwantedError` once nobody waits for the work in hand.
+GoOn = Callable[[], None]
 
 _SLOW_NETWORK, _SLOW_STORE = 50e6, 5e6  # bytes a second
 # A worker that failed is asked again after this long, if the scheduler still lists it.
@@ -59,6 +62,7 @@ class _Request:
     job: Job
     round: _Round
     task: asyncio.Task[Answer] | None = None
+    is_lost: bool = False
 
 
 class Engine:
@@ -74,8 +78,9 @@ class Engine:
         timeout: float,
         warn: Warn | None = None,
         usable: Collection[str] | None = None,
+        go_on: GoOn = lambda: None,
     ) -> None:
-        self._product, self._link = product, link
+        self._product, self._link, self._go_on = product, link, go_on
         self._timeout, self._warn, self._usable = timeout, warn, usable
         self._report = Report()
         self._rounds = 0
@@ -102,7 +107,12 @@ class Engine:
         return self._report
 
     def _step(self) -> bool:
+        self._go_on()
         view, now = self._link.current(), time.monotonic()
+        listed = {worker.address for worker in view.workers}.union(view.readers or ())
+        for request in self._requests:
+            if request.address not in listed and not request.job.from_store:
+                self._lose(request)
         overdue = {request.address for request in self._requests if request.round.due <= now}
         if new := overdue - self._doubted:
             self._doubted |= new
@@ -124,6 +134,11 @@ class Engine:
             self._link.run(self._exchange(view, awaited, due))
         self._collect()
         return not self._product.is_complete()
+
+    def _lose(self, request: _Request) -> None:
+        if not request.is_lost:
+            request.is_lost = True
+            self._product.lost(request.job)
 
     def _store_keeps_failing(self, readers: int, now: float) -> bool:
         """A store may show itself and yet give no chunk, however often it is asked."""
@@ -196,11 +211,15 @@ class Engine:
         # Short of L, the scheduler first finds out whether anyone can read the store.
         finding_out = view.live_shards < self._needed and view.readers is None
         if self._warn is not None and view.readers == ():
-            self._warn(waiting_for_shards(view.live_shards, self._needed, self._timeout))
+            self._warn(
+                waiting_for_shards(
+                    view.live_shards, self._needed, self._timeout, has_workers=view.has_workers
+                )
+            )
             self._warn = None
         if self._starved >= self._timeout and not finding_out:
             live = live_shards(self._rested(view, now))
-            raise not_enough_shards(live, self._needed, self._timeout)
+            raise not_enough_shards(live, self._needed, self._timeout, has_workers=view.has_workers)
         pause = _REST_SECONDS if finding_out else min(self._timeout - self._starved, _REST_SECONDS)
         self._link.run(self._exchange(view, [], now + pause))
         self._starved += time.monotonic() - now
@@ -254,8 +273,10 @@ class Engine:
                 answer = request.task.result()
             except CorruptShardError:
                 raise
-            except (OSError, asyncio.CancelledError):
+            except (OSError, asyncio.CancelledError) as error:
                 answer = Answer(None)
+                if isinstance(error, OSError) and rpc.is_lost_connection(error):
+                    self._lose(request)
             if answer.error is not None:
                 raise internals.unpickle_error(answer.error)
             self._report.warnings += answer.warnings
@@ -272,9 +293,10 @@ class Engine:
         """A worker that was gone around owes its answer. The other requests are called off."""
         for request in self._requests:
             if request.task is not None:
-                self._link.leave(
-                    request.address, request.task, owed=request.address in self._passed
-                )
+                is_owed = request.address in self._passed
+                self._link.leave(request.address, request.task, owed=is_owed)
+                if is_owed and isinstance(job := request.job, StepJob) and job.is_guest:
+                    self._link.call_off(request.address, job)
 
 
 def _is_whole(request: _Request, answer: Answer) -> bool:

@@ -16,6 +16,7 @@ from dask_cec._planning.cover import LiveWorker, live_shards
 from dask_cec._planning.lateness import Timings
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.speed import TINY_SECONDS
+from dask_cec._planning.steps import StepJob
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import Answer, MatrixSpec, Report, Sample, Update, View
@@ -60,10 +61,18 @@ class SchedulerLink:
     def call(self, name: str, *arguments: object) -> Any:
         return self.run(self.ask(name, *arguments))
 
-    def tell(self, name: str, *arguments: object) -> None:
+    def tell(self, name: str, *arguments: object) -> Future[Any] | None:
         """Call without waiting, as the garbage collector must, in whatever thread it runs."""
-        if self.loop.is_running():
-            asyncio.run_coroutine_threadsafe(self.ask(name, *arguments), self.loop)
+        if not self.loop.is_running():
+            return None
+        return asyncio.run_coroutine_threadsafe(self.ask(name, *arguments), self.loop)
+
+    def give_back(self, name: str, *arguments: object) -> None:
+        """Free something on the scheduler. An interrupt ends the wait, but not the call."""
+        # If the client or the scheduler has gone, so has what it held.
+        with suppress(OSError, RuntimeError):
+            if (call := self.tell(name, *arguments)) is not None:
+                self.run(_outcome(call))
 
     async def ask(self, name: str, *arguments: object) -> Any:
         try:
@@ -166,6 +175,7 @@ class MatrixLink(SchedulerLink):
 
     async def _start_following(self) -> None:
         await self.refresh()
+        self._last_used = time.monotonic()  # or the product that asked would have to ask again
         if not self._following:
             self._following = True
             self.background.spawn(self._follow())
@@ -206,6 +216,11 @@ class MatrixLink(SchedulerLink):
                 self._owed = {**self._owed, task: address}
         self._soon(lambda: task.add_done_callback(self._settle) if owed else task.cancel())
 
+    def call_off(self, address: str, job: StepJob) -> None:
+        """Have a job that is owed end early. Any other ends when its connection does."""
+        order = address, "call_off", job.source, job.ticket
+        self._soon(lambda: self.background.spawn(self.calls.call(*order)))
+
     def _settle(self, task: asyncio.Task[Answer]) -> None:
         with self._lock:
             address, self._owed = (
@@ -228,3 +243,7 @@ class MatrixLink(SchedulerLink):
                     await self.calls.test_route(address, self.spec.settings.grace)
             finally:
                 self._doubted.discard(address)
+
+
+async def _outcome(call: Future[T]) -> T:
+    return await asyncio.shield(asyncio.wrap_future(call))

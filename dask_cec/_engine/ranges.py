@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dask_cec._coding.operand import Operand, result_dtype
-from dask_cec._engine.engine import Engine, Warn
+from dask_cec._engine.engine import Engine, GoOn, Warn
 from dask_cec._engine.link import MatrixLink
 from dask_cec._planning.memory import Room
 from dask_cec._planning.products import PlanningMatrix, Product
@@ -30,16 +30,21 @@ class Driver:
         timeout: float,
         warn: Warn | None = None,
         usable: Collection[str] | None = None,
+        go_on: GoOn = lambda: None,
     ) -> None:
         self.report = Report()
         self._link, self._timeout, self._warn, self._usable = link, timeout, warn, usable
+        self._go_on = go_on
 
     @property
     def room(self) -> Room:
         return self._link.current().room
 
+    def sums_held(self, dtype: np.dtype[Any]) -> int:
+        return self._link.matrix.sums_held(self._link.current().workers, dtype)
+
     def finish(self, product: Product[T], *, resumed: bool = False) -> T:
-        engine = Engine(product, self._link, self._timeout, self._warn, self._usable)
+        engine = Engine(product, self._link, self._timeout, self._warn, self._usable, self._go_on)
         report = engine.run(resumed=resumed)
         self.report.samples += report.samples
         self.report.recoveries |= report.recoveries
@@ -65,7 +70,7 @@ class Driver:
         total, rows = None, range(first_row, first_row + len(given))
         dtype = result_dtype(self._link.matrix.dtype, given.dtype)
         width, columns = self._link.matrix.shape[1], math.prod(given.shape[1:])
-        self.room.require_short_side(width, columns, dtype.itemsize)
+        self.room.require_short_side(width, columns, dtype.itemsize, 1 + self.sums_held(dtype))
         for window, part, inside in self._slabs(rows, given.shape[1:], dtype):
             weights = given[part]
             if len(weights) < window.shape[0]:

@@ -57,6 +57,10 @@ class CodedPlanningMatrix(PlanningMatrix):
     def entries(self, spans: Array) -> int:
         return span_rows(spans) * max(1, self.shape[1])
 
+    def sums_held(self, workers: Sequence[LiveWorker], dtype: np.dtype[Any]) -> int:
+        held = (len(worker.shards) for worker in self._narrowed(workers))
+        return max(held, default=1) if self.data_only else 1
+
     def spans_for(self, workers: Sequence[LiveWorker]) -> dict[str, Array]:
         return plan.jobs if (plan := self.plan(workers)) else {}
 

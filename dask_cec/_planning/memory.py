@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from dask_cec._errors import DoesNotFitError, in_bytes
 
+# Of its memory limit, where Dask pauses a worker.
+PAUSE_FRACTION = 0.8
 # A lazy result, the pieces that it is decoded from, and a copy for whoever uses it.
 _COPIES_OF_A_RESULT = 3
 # Chunks pile up a little before the tasks that use them can run.

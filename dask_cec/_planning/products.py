@@ -97,6 +97,10 @@ class PlanningMatrix(ABC):
         """Return about how many numbers the spans hold."""
 
     @abstractmethod
+    def sums_held(self, workers: Sequence[LiveWorker], dtype: np.dtype[Any]) -> int:
+        """Return how many times a transposed result's size the sums on one worker must take."""
+
+    @abstractmethod
     def spans_for(self, workers: Sequence[LiveWorker]) -> dict[str, Array]:
         """Return each address's part in a product, or nothing if ``workers`` cannot answer."""
 
@@ -129,6 +133,9 @@ class Product(ABC, Generic[T]):
     def supplied(self, job: Job, lacking: Sequence[tuple[int, int, int]]) -> Job:
         """Return ``job`` with what its worker says that it lacks."""
         return job
+
+    def lost(self, job: Job) -> None:
+        """The worker that had ``job`` has died, frozen or paused."""
 
     @abstractmethod
     def needs(

@@ -69,6 +69,10 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
         share = self.blocks.work_in(spans).sum() / len(self.blocks)
         return int(share * self.blocks.mark_entries[-1]) + span_rows(spans)
 
+    def sums_held(self, workers: Sequence[LiveWorker], dtype: np.dtype[Any]) -> int:
+        count = max((len(worker.shards) for worker in workers), default=1) if self.repeatable else 1
+        return count * np.result_type(dtype, np.float64).itemsize // dtype.itemsize
+
     def spans_for(self, workers: Sequence[LiveWorker]) -> dict[str, Array]:
         return self.complete([], workers, ()) or {}
 

@@ -5,6 +5,7 @@ is ignored. A job's spans are rows of data shards, which a worker that does not 
 driving products on that range.
 """
 
+import itertools
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,6 +29,7 @@ _RANGE_LATENCY = 0.005
 # Ranges take more processor time in all, and speeds are noisy, so they must win by this much.
 _GAIN_NEEDED = 1.25
 _SMALLEST_MESSAGE = 1 << 14
+_TICKETS = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,13 @@ class StepJob(Job):
     # The workers to drive products on; the others are late.
     usable: tuple[str, ...] = ()
     supplies: Supplies | None = None
+    # Tells one step of a source from the next, so that it can be called off.
+    ticket: int = 0
+    # Whether the fold is a user's, whether that gets a process of its own, and whether some worker
+    # has been lost in this step already.
+    is_guest: bool = False
+    is_isolated: bool = False
+    is_retry: bool = False
 
     @property
     def nbytes(self) -> int:
@@ -98,7 +107,13 @@ class BaseStep(Product[Sum]):
     ) -> None:
         operand = np.empty((0, matrix.shape[1])) if w is None else w
         self._job = StepJob(
-            np.empty(0), operand, source=source.id, of_rows=w is None, timeout=timeout, shift=shift
+            np.empty(0),
+            operand,
+            source=source.id,
+            of_rows=w is None,
+            timeout=timeout,
+            shift=shift,
+            ticket=next(_TICKETS),
         )
         super().__init__(matrix, self._job.columns)
         self._source = source

@@ -1,6 +1,7 @@
 """What we need of distributed, and it does not promise. A test checks each assumption."""
 
 import asyncio
+import inspect
 import pickle
 import pkgutil
 import time
@@ -16,7 +17,7 @@ from collections.abc import (
     Mapping,
 )
 from contextlib import contextmanager
-from functools import partial
+from functools import partial, wraps
 from typing import Any, NamedTuple
 
 from dask.typing import Key
@@ -112,8 +113,10 @@ def wrap_gather(
     """Pass each client's request for results through ``around(keys, fetch)``."""
     original = scheduler.handlers["gather"]
 
-    async def gather(keys: Collection[Key], serializers: list[str] | None = None) -> Any:
-        return await around(keys, partial(original, keys=keys, serializers=serializers))
+    # Dask reads a handler's signature to decide what to pass it.
+    @wraps(original)
+    async def gather(*arguments: Any, **options: Any) -> Any:
+        return await around(options.get("keys", ()), partial(original, *arguments, **options))
 
     scheduler.handlers["gather"] = gather
 
@@ -131,8 +134,9 @@ def wrap_adaptive_target(scheduler: Scheduler, adjust: Callable[[int], int]) -> 
     """Pass every answer of ``adaptive_target`` through ``adjust``: method, RPC and HTTP."""
     original = scheduler.adaptive_target
 
-    def adaptive_target(target_duration: float | None = None) -> int:
-        return adjust(original(target_duration))
+    @wraps(original)
+    def adaptive_target(*arguments: Any, **options: Any) -> int:
+        return adjust(original(*arguments, **options))
 
     scheduler.adaptive_target = adaptive_target  # type: ignore[method-assign]
     scheduler.handlers["adaptive_target"] = adaptive_target
@@ -149,6 +153,8 @@ class ScaleDown(NamedTuple):
     key: Callable[[WorkerState], Hashable] | None = None
     minimum: int | None = None
     target: int | None = None
+    # Those of a later Dask.
+    others: Mapping[str, Any] = {}
 
 
 def wrap_workers_to_close(
@@ -163,21 +169,20 @@ def wrap_workers_to_close(
 
     def by_dask(request: ScaleDown) -> list[Group]:
         groups: dict[Hashable, Group] = {}
-        for address in original(**request._asdict()):
+        options = request._asdict()
+        for address in original(**options.pop("others"), **options):
             worker = scheduler.workers[address]
             groups.setdefault(request.key(worker) if request.key else address, []).append(worker)
         return list(groups.values())
 
-    def workers_to_close(
-        memory_ratio: float | None = None,
-        n: int | None = None,
-        key: Callable[[WorkerState], Hashable] | bytes | None = None,
-        minimum: int | None = None,
-        target: int | None = None,
-        attribute: str = "address",
-    ) -> list[str]:
-        together = pickle.loads(key) if isinstance(key, bytes) else key
-        groups = choose(ScaleDown(memory_ratio, n, together, minimum, target))
+    @wraps(original)
+    def workers_to_close(*arguments: Any, **options: Any) -> list[str]:
+        options |= inspect.signature(original).bind_partial(*arguments).arguments
+        attribute = options.pop("attribute", "address")
+        if isinstance(options.get("key"), bytes):
+            options["key"] = pickle.loads(options["key"])
+        known = {name: options.pop(name) for name in ScaleDown._fields if name in options}
+        groups = choose(ScaleDown(**known, others=options))
         return [getattr(worker, attribute) for group in groups for worker in group]
 
     scheduler.workers_to_close = workers_to_close  # type: ignore[method-assign]
@@ -220,12 +225,21 @@ def opened(value: Any) -> Any:
     return deserialize(value.header, value.frames) if isinstance(value, Serialized) else value
 
 
-async def release_at(pool: ConnectionPool, address: str, *, is_worker: bool) -> str:
-    """Ask a process which dask-cec it has, in a way that every release understands."""
+def is_blocked(error_text: str) -> bool:
+    """Whether a call failed because its handler is among the ``blocked-handlers``."""
+    return "handler has been explicitly disallowed" in error_text
+
+
+async def release_by_import(pool: ConnectionPool, address: str, *, is_worker: bool) -> str | None:
+    """Have a process import dask-cec and give its version. None if it may not run our code."""
     run = getattr(pool(address), "run" if is_worker else "run_function")
-    reply = await run(
-        function=pickle.dumps(pkgutil.resolve_name), args=pickle.dumps(("dask_cec:__version__",))
-    )
+    name = pickle.dumps(("dask_cec:__version__",))
+    try:
+        reply = await run(function=pickle.dumps(pkgutil.resolve_name), args=name)
+    except ValueError as error:
+        if is_blocked(str(error)):
+            return None
+        raise
     if reply["status"] == "OK":
         return str(opened(reply["result"]))
     if reply["exception_text"].startswith("AttributeError"):
@@ -263,12 +277,12 @@ class WorkerFetches:
         worker.gather_dep = self._gather_dep  # type: ignore[method-assign]
 
     async def _gather_dep(
-        self, worker: str, to_gather: Collection[Key], total_nbytes: int, *, stimulus_id: str
+        self, worker: str, to_gather: Collection[Key], total_nbytes: int, *rest: Any, **options: Any
     ) -> StateMachineEvent:
         try:
             async with asyncio.timeout(None) as scope:
                 self._open[worker] = scope, to_gather
-                return await self._fetch(worker, to_gather, total_nbytes, stimulus_id=stimulus_id)
+                return await self._fetch(worker, to_gather, total_nbytes, *rest, **options)
         except TimeoutError:
             return GatherDepBusyEvent(_stimulus(), worker, total_nbytes)
         finally:

@@ -42,6 +42,8 @@ class View:
     # While too few shards are live, the workers that can read the store; None until that is known.
     readers: tuple[str, ...] | None = None
     room: Room = Room()  # noqa: RUF009 (it is frozen)
+    # Whether any worker could compute, if it had shards or could read the store.
+    has_workers: bool = True
 
     @property
     def live_shards(self) -> int:
@@ -154,6 +156,7 @@ class Snapshot:
     id: str
     store: str
     manifest: AnyManifest
+    balance: str
     view: View
     tolerates: int
     tolerates_domains: int

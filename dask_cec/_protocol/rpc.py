@@ -4,24 +4,38 @@ A call is one pickle. Large arrays ride beside it uncopied, and the scheduler ca
 without opening them.
 """
 
+import asyncio
 import inspect
 import pickle
+import pkgutil
 from collections.abc import Awaitable, Callable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
+from distributed.comm import Comm
 from distributed.core import ConnectionPool
 from distributed.protocol import to_serialize
 
 from dask_cec._errors import StoreUnreachableError
 from dask_cec._protocol import internals
+from dask_cec._store.location import Secret
 from dask_cec._version import __version__
 
 CALL = "cec"
 RELAY = "cec_relay"
+# Every later release answers this with its version, as plain text.
+RELEASE = "cec_release"
 CALL_OFF_FETCH = "cec-call-off-fetch"
 
+# What a plugin that does not answer `RELEASE` must be.
+EARLIER = "0.2.0 or earlier"
+
 _BESIDE_FROM = 1 << 16
+_HANG_UP_POLL_SECONDS = 0.05
+
+# In a served call: tells, from any thread, whether the caller has gone.
+has_hung_up: ContextVar[Callable[[], bool]] = ContextVar("has_hung_up")
 
 
 class NotServedError(ConnectionError):
@@ -42,9 +56,11 @@ def pack(value: object) -> Any:
     beside: list[memoryview] = []
 
     def keep_inside(buffer: pickle.PickleBuffer) -> bool:
-        if (raw := buffer.raw()).nbytes >= _BESIDE_FROM:
+        raw = buffer.raw()
+        # At DEBUG, distributed logs a message's own bytes, but not what rides beside them.
+        if goes_beside := raw.nbytes >= _BESIDE_FROM or isinstance(raw.obj, Secret):
             beside.append(raw)
-        return raw.nbytes < _BESIDE_FROM
+        return not goes_beside
 
     data = pickle.dumps(value, protocol=5, buffer_callback=keep_inside)
     return [data, *map(to_serialize, beside)] if beside else data
@@ -62,11 +78,12 @@ def unpack(body: Any) -> Any:
     return value
 
 
-def serve(*methods: Callable[..., Any]) -> Callable[[Any], Awaitable[Any]]:
+def serve(*methods: Callable[..., Any]) -> Callable[[Comm, Any], Awaitable[Any]]:
     """Return a handler for `call`. Errors go to the caller, not to this process's log."""
     table: Mapping[str, Callable[..., Any]] = {method.__name__: method for method in methods}
 
-    async def handler(body: Any) -> Any:
+    async def handler(comm: Comm, body: Any) -> Any:
+        has_hung_up.set(comm.closed)
         try:
             name, arguments = unpack(body)
             result = table[name](*arguments)
@@ -88,18 +105,57 @@ async def send(pool: ConnectionPool, to: str, op: str, /, **fields: Any) -> Any:
         raise
     finally:
         pool.reuse(to, comm)
+    if isinstance(reply, dict) and internals.is_blocked(reply.get("exception_text", "")):
+        raise RuntimeError(
+            f"{to} blocks the handler {op!r}, which dask-cec needs. Take it out of that process's "
+            "blocked-handlers setting."
+        )
     if reply is None or isinstance(reply, dict):
         raise NotServedError(f"{to} did not take the dask-cec call; is its plugin installed?")
     return reply
+
+
+async def pass_on(comm: Comm, pool: ConnectionPool, to: str, body: Any) -> Any:
+    """Relay a call from ``comm``, and hang up when that does."""
+    onward = asyncio.create_task(send(pool, to, CALL, body=body))
+    try:
+        while not onward.done():
+            if comm.closed():
+                raise ConnectionError("The caller has hung up.")
+            await asyncio.wait([onward], timeout=_HANG_UP_POLL_SECONDS)
+        return onward.result()
+    finally:
+        onward.cancel()
 
 
 async def call(pool: ConnectionPool, to: str, name: str, *arguments: object) -> Any:
     return unpack(await send(pool, to, CALL, body=pack((name, arguments))))
 
 
+async def is_served(pool: ConnectionPool, to: str) -> bool:
+    """Whether a process has the plugin of any release."""
+    try:
+        await send(pool, to, CALL, body=b"")
+    except NotServedError:
+        return False
+    return True
+
+
+def own_release() -> str:
+    return str(pkgutil.resolve_name("dask_cec:__version__"))
+
+
+async def release_at(pool: ConnectionPool, address: str, *, is_worker: bool) -> str | None:
+    """Ask a process which dask-cec it has. None if it has no plugin to say, and runs no code."""
+    try:
+        return str(await send(pool, address, RELEASE))
+    except NotServedError:
+        return await internals.release_by_import(pool, address, is_worker=is_worker)
+
+
 async def require_same_release(pool: ConnectionPool, scheduler: str) -> None:
     """Messages are pickles of this release's classes, which another would misread."""
-    release = await internals.release_at(pool, scheduler, is_worker=False)
+    release = await release_at(pool, scheduler, is_worker=False) or EARLIER
     if release != __version__:
         raise RuntimeError(
             f"The scheduler has dask-cec {release}, and this process has {__version__}. "

@@ -124,8 +124,11 @@ class CodedScheme(Scheme):
         return cover.loads(workers, self._layout.data_shards)
 
     def shares(self, workers: Sequence[LiveWorker]) -> dict[str, float]:
+        return super().shares(self._computing(workers))
+
+    def _computing(self, workers: Sequence[LiveWorker]) -> Sequence[LiveWorker]:
         count = self._layout.data_shards
-        return super().shares(cover.on_data_shards(workers, count) if self.is_patient else workers)
+        return cover.on_data_shards(workers, count) if self.is_patient else workers
 
     def warm_up(self) -> None:
         pass
@@ -137,7 +140,7 @@ class CodedScheme(Scheme):
 
     def sketch(self, workers: Sequence[LiveWorker], code: Code) -> Sketch | None:
         height = self._layout.shard_shape[0]
-        if (plan := cover.plan(workers, code, height)) is None:
+        if (plan := cover.plan(self._computing(workers), code, height)) is None:
             return None
         rows = defaultdict(list)
         for address, spans in plan.jobs.items():

@@ -6,6 +6,7 @@ The exception is ``cec.domain``, which each worker reads for itself.
 import math
 import numbers
 import operator
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -60,11 +61,30 @@ class Settings:
 
 
 def own_domain() -> str | None:
-    """Return this process's ``cec.domain``. Dask parses a variable like ``7`` into a number."""
-    value = dask.config.get("cec.domain", None)
-    return None if value is None else str(value) or None
+    """Return this process's ``cec.domain``. It reads files.
+
+    A nanny and ``SSHCluster`` put their parent's configuration over the worker's, so the worker's
+    own environment and files are read again.
+    """
+
+    def found(config: dict[str, Any]) -> Any:
+        return dask.config.get("cec.domain", None, config=config)
+
+    env = dict(os.environ)
+    parents = {_INHERITED: env.pop(_INHERITED)} if _INHERITED in env else {}
+    paths = [*dask.config.paths, *filter(None, [env.get("DASK_CONFIG")])]
+    current, inherited = found(dask.config.config), found(dask.config.collect_env(parents))
+    choices = (
+        found(dask.config.collect_env(env)),
+        None if current == inherited else current,
+        found(dask.config.collect(paths, {})),
+        current,
+    )
+    # Dask parses a variable like 7 into a number.
+    return next((str(value) for value in choices if value is not None), "") or None
 
 
+_INHERITED = "DASK_INTERNAL_INHERIT_CONFIG"
 _BALANCES = "speed", "equal", "data"
 _DURATION = "seconds, zero or more, or a time like '30s'"
 

@@ -3,11 +3,13 @@
 import asyncio
 import time
 import uuid
+from collections import deque
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from distributed import Scheduler
+from distributed.comm import Comm
 
 from dask_cec._errors import NewSchedulerError, released
 from dask_cec._protocol import internals, rpc
@@ -26,6 +28,7 @@ _TICK_SECONDS = 0.2
 # Long polls end this often, which is also how a long eager product shows that it is alive.
 _POLL_SECONDS = 0.5
 _DRAIN_SECONDS = 30.0
+_NAMES_REMEMBERED = 1024
 
 
 class SchedulerCoordinator:
@@ -46,6 +49,8 @@ class SchedulerCoordinator:
         )
         # Every matrix's id begins with this, which tells an old handle from a released one.
         self._epoch = uuid.uuid4().hex[:8]
+        # What was given back lately. The interrupted call that asked for it may come later still.
+        self._given_back: deque[str] = deque(maxlen=_NAMES_REMEMBERED)
         self._stale = False
         self._review_due = False
         self._reviews, self._reviewed = 0, asyncio.Event()
@@ -71,6 +76,7 @@ class SchedulerCoordinator:
             self.snapshots,
         )
         scheduler.handlers[rpc.RELAY] = self._relay
+        scheduler.handlers[rpc.RELEASE] = rpc.own_release
         self.background.spawn(self._watch())
 
     # Events. Each only marks the state stale, so that a burst of them costs one review.
@@ -156,7 +162,7 @@ class SchedulerCoordinator:
     def reserve(
         self, token: str, client: str, location: Location, generation: str, settings: Settings
     ) -> None:
-        if client in self.scheduler.clients:
+        if client in self.scheduler.clients and token not in self._given_back:
             self.reservations[token] = SchedulerReservation(client, location, generation, settings)
             self.changed()
 
@@ -203,6 +209,7 @@ class SchedulerCoordinator:
                 await asyncio.gather(*calls, return_exceptions=True)
 
     def unreserve(self, token: str) -> None:
+        self._given_back.append(token)
         if (reservation := self.reservations.pop(token, None)) is not None:
             reservation.close()
             self.changed()
@@ -224,7 +231,7 @@ class SchedulerCoordinator:
         return self._twin(spec) is not None
 
     def attach(self, spec: MatrixSpec, parity: Array, handle: str, client: str) -> MatrixSpec:
-        if client not in self.scheduler.clients:
+        if client not in self.scheduler.clients or handle in self._given_back:
             raise released()
         spec = replace(spec, id=self._epoch + spec.id[:8])
         matrix = self._twin(spec) or SchedulerMatrix(
@@ -252,6 +259,7 @@ class SchedulerCoordinator:
         )
 
     async def release(self, handle: str) -> None:
+        self._given_back.append(handle)
         for matrix in [m for m in self.matrices.values() if handle in m.handles]:
             if freeing := self._close_handle(matrix, handle):
                 await asyncio.wait(freeing, timeout=2 * self.roster.grace)
@@ -300,9 +308,11 @@ class SchedulerCoordinator:
 
     def keep_row_data(self, matrix_id: str, handle: str, source: str, size: int) -> None:
         self.update()
-        self._matrix(matrix_id).keep_row_data(handle, source, size)
+        if source not in self._given_back:
+            self._matrix(matrix_id).keep_row_data(handle, source, size)
 
     def drop_row_data(self, matrix_id: str, source: str) -> None:
+        self._given_back.append(source)
         self._matrix(matrix_id).drop_row_data(source)
 
     async def check(self, address: str) -> bool:
@@ -315,13 +325,13 @@ class SchedulerCoordinator:
     def first_warning(self, matrix_id: str, client: str) -> bool:
         return self._matrix(matrix_id).readers.is_news_to(client)
 
-    async def _relay(self, to: str, body: Any) -> Any:
+    async def _relay(self, comm: Comm, to: str, body: Any) -> Any:
         """Pass a call on to a worker, and its answer back, both unopened."""
         worker = self.roster.workers.get(to)
         try:
             if worker is None or not worker.ready:
                 raise ConnectionError(f"{to} is not a worker of this cluster.")
-            return await rpc.send(self.scheduler.rpc, to, rpc.CALL, body=body)
+            return await rpc.pass_on(comm, self.scheduler.rpc, to, body)
         except OSError as error:
             return rpc.pack_error(ConnectionError(str(error)))
 

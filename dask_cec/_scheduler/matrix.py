@@ -20,7 +20,7 @@ from dask_cec._errors import (
 )
 from dask_cec._planning.cover import LiveWorker, live_shards
 from dask_cec._planning.lateness import Timings
-from dask_cec._planning.memory import Room
+from dask_cec._planning.memory import PAUSE_FRACTION, Room
 from dask_cec._planning.moves import Move, PlacedWorker
 from dask_cec._planning.speed import Speeds
 from dask_cec._protocol import internals, rpc
@@ -34,7 +34,6 @@ from dask_cec._types import Array
 
 # Slow on purpose: until a worker is measured, its deadlines should err on the long side.
 _PRIOR_BYTES_PER_SECOND = 1e9
-_PAUSE_FRACTION = 0.8
 _NOTICES_KEPT = 100
 _MOVES_PER_TURN = 16
 
@@ -156,7 +155,7 @@ class SchedulerMatrix:
 
     def _tightest(self) -> Room:
         """Products may also use what lies between the shards' limit and the point of pausing."""
-        above = _PAUSE_FRACTION - self.spec.settings.memory_fraction
+        above = PAUSE_FRACTION - self.spec.settings.memory_fraction
         workers = [self._workers[address] for address in self._live]
         spare = [int(max(self._free[w.address] + above * w.memory, w.memory / 20)) for w in workers]
         per_thread = (free // w.state.nthreads for free, w in zip(spare, workers, strict=True))
@@ -187,7 +186,9 @@ class SchedulerMatrix:
         if live_shards(workers) >= needed:
             self.readers.reset()
         readers = () if lost else self.readers.addresses()
-        if (view := View(self.view.version, workers, lost, late, readers, self._room)) != self.view:
+        has_workers = any(worker.available for worker in self._workers.values())
+        view = View(self.view.version, workers, lost, late, readers, self._room, has_workers)
+        if view != self.view:
             self.view = replace(view, version=view.version + 1)
             self.addresses = set(self._live).union(readers or ()) - late
             self.worker_of = {shard: live for live in workers for shard in live.shards}
@@ -324,6 +325,7 @@ class SchedulerMatrix:
             id=self.spec.id,
             store=str(self.spec.location),
             manifest=self.spec.manifest,
+            balance=self.spec.settings.balance,
             view=self.view,
             tolerates=max(0, self.placement.tolerates()),
             tolerates_domains=self.placement.tolerates_domains(),

@@ -43,14 +43,14 @@ class CECPlugin(SchedulerPlugin):
         self._coordinator = coordinator
         coordinator.catch_up()
 
-    async def before_close(self) -> None:
+    async def before_close(self, **kwargs: Any) -> None:
         """End the background work."""
         if self._coordinator is not None:
             metrics.uninstall(self._coordinator)
             await self._coordinator.background.close()
             self._coordinator = None
 
-    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+    def add_worker(self, scheduler: Scheduler, worker: str, **kwargs: Any) -> None:
         """Install the worker plugin on a newcomer."""
         if self._coordinator is not None:
             self._coordinator.roster.add(worker)
@@ -60,17 +60,17 @@ class CECPlugin(SchedulerPlugin):
         if self._coordinator is not None:
             self._coordinator.roster.remove(worker)
 
-    def remove_client(self, scheduler: Scheduler, client: str) -> None:
+    def remove_client(self, scheduler: Scheduler, client: str, **kwargs: Any) -> None:
         """Release what the client had open."""
         if self._coordinator is not None:
             self._coordinator.client_left(client)
 
-    def restart(self, scheduler: Scheduler) -> None:
+    def restart(self, scheduler: Scheduler, **kwargs: Any) -> None:
         """Forget all tasks. Matrices stay, and are loaded again."""
         if self._coordinator is not None:
             self._coordinator.steering.clear()
 
-    def log_event(self, topic: str, msg: Any) -> None:
+    def log_event(self, topic: str, msg: Any, **kwargs: Any) -> None:
         """Notice a worker that pauses, resumes or begins to retire."""
         # No other hook tells of these.
         changed = isinstance(msg, dict) and msg.get("action") == "worker-status-change"

@@ -31,6 +31,7 @@ _PROBE_SLICES = 4
 _LEAST_PATIENCE = 0.02
 # Importing this package blocks a worker's event loop, for long on a crowded machine.
 _IMPORT_SECONDS = 15.0
+_INSTALL_ALIKE = "Install the same dask-cec on every worker."
 
 
 @dataclass(eq=False)
@@ -139,25 +140,32 @@ class SchedulerRoster:
             except OSError:
                 await asyncio.sleep(_RETRY_SECONDS)
                 continue
+            except ImportError as error:
+                self._leave_out(worker, f"it cannot load dask_cec ({error}). {_INSTALL_ALIKE}")
             except Exception as error:
-                self._leave_out(worker, f"it cannot load dask_cec ({error})")
+                self._leave_out(worker, f"its plugin cannot be used. {error}")
             self._changed()
             return
 
     async def _install(self, worker: SchedulerWorker) -> None:
-        pool = self._scheduler.rpc
-        release = await internals.release_at(pool, worker.address, is_worker=True)
-        if release != __version__:
-            self._leave_out(worker, f"it has dask-cec {release}, and the scheduler {__version__}")
-        else:
+        pool, failure = self._scheduler.rpc, None
+        try:
             await internals.add_worker_plugin(self._scheduler, worker.address, CECWorkerPlugin())
+        except OSError:
+            raise
+        except Exception as error:
+            failure = error  # the release may well say why
+        release = await rpc.release_at(pool, worker.address, is_worker=True)
+        if failure is not None and release in (None, __version__):
+            raise failure
+        if release != __version__:
+            has = f"it has dask-cec {release or rpc.EARLIER}, and the scheduler {__version__}"
+            self._leave_out(worker, f"{has}. {_INSTALL_ALIKE}")
+        else:
             worker.ready = await self.ping(worker) is not None
 
     def _leave_out(self, worker: SchedulerWorker, reason: str) -> None:
-        worker.left_out = (
-            f"Worker {worker.state.name!r} is left out: {reason}. "
-            "Install the same dask-cec on every worker."
-        )
+        worker.left_out = f"Worker {worker.state.name!r} is left out: {reason}"
         logger.warning(worker.left_out)
         self.log("left-out", worker, reason=worker.left_out)
 

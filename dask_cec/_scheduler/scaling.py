@@ -71,7 +71,7 @@ class SchedulerScaling:
             self._make_way(chosen)
             return self._expendable(chosen)
         # A number was asked for, so the next in Dask's order stands in for one that must stay.
-        order, places = self._in_order(request.key), _count(chosen)
+        order, places = self._in_order(request), _count(chosen)
         if _count(going := _first(self._expendable(order), places)) < places:
             self._make_way(going + [group for group in order if group not in going], places)
         return going
@@ -90,8 +90,9 @@ class SchedulerScaling:
         for matrix in self._matrices:
             matrix.placement.make_way(due)
 
-    def _in_order(self, key: Callable[[WorkerState], Hashable] | None) -> list[Group]:
-        return self._dask(ScaleDown(n=len(self._scheduler.workers), key=key))
+    def _in_order(self, like: ScaleDown) -> list[Group]:
+        everyone = len(self._scheduler.workers)
+        return self._dask(ScaleDown(n=everyone, key=like.key, others=like.others))
 
     def _job(self, worker: WorkerState) -> Hashable:
         name = str(worker.name)
@@ -140,11 +141,12 @@ class SchedulerScaling:
             self._hold_limit = None
             return max(by_dask - len(kept), 0)
         self._update()
-        scaled, idle = present - len(kept), self._dask(ScaleDown(key=self._job))
+        by_job = ScaleDown(key=self._job)
+        scaled, idle = present - len(kept), self._dask(by_job)
         going = self._expendable(idle)
 
         # A product spreads over every holder, so being busy with one shows no need.
-        busy = [group for group in self._in_order(self._job) if _only_runs_ours(group)]
+        busy = [group for group in self._in_order(by_job) if _only_runs_ours(group)]
         needs = [scaled - _count(self._expendable(idle + busy, hold=False))]
         if by_dask > present - _count(going):  # the load asks for more
             needs.append(by_dask - len(kept))

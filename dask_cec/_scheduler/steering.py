@@ -207,7 +207,9 @@ class SchedulerSteering:
         if matrix.view.readers and matrix.readers.is_news_to(steered.client):
             message = reading_from_the_store(*counts)
         elif matrix.view.readers == () and not steered.warned:
-            message = waiting_for_shards(*counts, steered.route.timeout)
+            message = waiting_for_shards(
+                *counts, steered.route.timeout, has_workers=matrix.view.has_workers
+            )
             for other in self._under_way:
                 other.warned |= other.route.product == steered.route.product
         else:
@@ -227,7 +229,9 @@ class SchedulerSteering:
         elif matrix is not None and matrix.view.lost:
             error = CorruptShardError(matrix.view.lost)
         elif matrix and matrix.view.readers == () and now - steered.stranded_since >= route.timeout:
-            error = not_enough_shards(0, matrix.layout.data_shards, route.timeout)
+            error = not_enough_shards(
+                0, matrix.layout.data_shards, route.timeout, has_workers=matrix.view.has_workers
+            )
         else:
             return
         internals.fail(self._scheduler, steered.task, error)

@@ -5,8 +5,10 @@ Chunks bypass Zarr's arrays, which would turn a missing chunk into zeros and cop
 
 import asyncio
 import sys
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+import threading
+from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +24,10 @@ from dask_cec._types import Array
 T = TypeVar("T")
 
 _BACKOFF = (0.05, 0.2, 0.5, 1.0)
+# How long an interrupt waits for requests that are on their way.
+_SETTLE_SECONDS = 2.0
+
+_interrupted: ContextVar[threading.Event] = ContextVar("interrupted")
 
 
 class UnlistableError(StoreUnreachableError):
@@ -38,6 +44,32 @@ def _unlistable(location: Location, doing: str, refusal: PermissionError) -> Unl
 _LASTING = PermissionError, UnlistableError, ValueError, TypeError, ImportError, MemoryError
 
 
+def _run(work: Coroutine[Any, Any, T]) -> T:
+    """As Zarr's ``sync``, which would leave ``work`` running behind an interrupt's clean-up."""
+    interrupted, ended, tasks = threading.Event(), threading.Event(), []
+
+    async def guarded() -> T:
+        tasks.append(asyncio.current_task())
+        _interrupted.set(interrupted)
+        try:
+            if interrupted.is_set():
+                raise asyncio.CancelledError
+            return await work
+        finally:
+            work.close()
+            ended.set()
+
+    try:
+        return sync(guarded())
+    except BaseException:
+        interrupted.set()
+        # Cancelling stops neither a thread nor a server, so it is the last resort.
+        if tasks and (task := tasks[0]) is not None and not ended.wait(_SETTLE_SECONDS):
+            task.get_loop().call_soon_threadsafe(task.cancel)
+            ended.wait(_SETTLE_SECONDS)
+        raise
+
+
 async def _retry(attempt: Callable[[], Awaitable[T]]) -> T:
     for delay in _BACKOFF:
         try:
@@ -46,6 +78,8 @@ async def _retry(attempt: Callable[[], Awaitable[T]]) -> T:
             raise
         except Exception:
             await asyncio.sleep(delay)
+            if _interrupted.get().is_set():
+                raise
     return await attempt()
 
 
@@ -81,7 +115,7 @@ def try_read(location: Location, keys: Sequence[str]) -> list[Array | StoreUnrea
     async def every() -> list[Array | StoreUnreachableError | None]:
         return await asyncio.gather(*map(one, keys))
 
-    return sync(every())
+    return _run(every())
 
 
 def read_into(location: Location, key: str, target: Array) -> bool:
@@ -121,7 +155,7 @@ def write(location: Location, items: Mapping[str, Array]) -> None:
 
     with location.guard("write to"):
         store = location.writer
-        sync(every())
+        _run(every())
 
 
 async def _names(store: Store, prefix: str) -> list[str] | PermissionError:
@@ -143,7 +177,7 @@ def children(location: Location, prefix: str) -> list[str]:
         return names
 
     with location.guard("list"):
-        return sync(_retry(listing))
+        return _run(_retry(listing))
 
 
 def delete(location: Location, key: str) -> None:
@@ -163,7 +197,7 @@ def delete_folder(location: Location, prefix: str) -> None:
         return False
 
     def remains() -> bool:
-        return sync(_retry(holds_keys))
+        return _run(_retry(holds_keys))
 
     _delete(location, prefix, lambda: location.writer.delete_dir(prefix), remains)
 
@@ -178,7 +212,7 @@ def _delete(
     with location.guard(f"delete {name} from"):
         failure: Exception = OSError("it is still there. Check the permission to delete.")
         try:
-            sync(_retry(remove))
+            _run(_retry(remove))
         except Exception as error:
             failure = error
         if remains():

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsIndex
 from urllib.parse import unquote
 
 from zarr.abc.store import Store
@@ -22,6 +22,16 @@ _USERINFO = re.compile(r"(?<=://)[^/\s]*@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
 # In a bucket, a question mark is part of the name, and may be all that tells two stores apart.
 _PLAIN_KEY = re.compile(r"(s3a?|gc?s)://[^/@]*/[^=]*")
+
+
+class Secret(bytes):
+    """Bytes that may hold credentials. Messages carry them where no log prints them."""
+
+    def __repr__(self) -> str:
+        return "<secret>"
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        return Secret, (pickle.PickleBuffer(self) if int(protocol) >= 5 else bytes(self),)
 
 
 class Location:
@@ -47,8 +57,8 @@ class Location:
         if storage_options and not isinstance(target, str):
             raise ValueError("storage_options apply only to a URL; this store is not one.")
         self._name = text if _PLAIN_KEY.fullmatch(text) else _without_url_secrets(text)
-        # As bytes, so that the scheduler needs no driver for it and no debug log can print it.
-        self._sealed = drivers.portable_pickle((target, dict(storage_options or {})))
+        # As bytes, so that the scheduler needs no driver for it.
+        self._sealed = Secret(drivers.portable_pickle((target, dict(storage_options or {}))))
 
     def __repr__(self) -> str:
         return self._name

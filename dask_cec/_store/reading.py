@@ -30,6 +30,8 @@ from dask_cec._types import Array
 _READ_AHEAD = 64
 
 AnyManifest = Manifest | ReplicaManifest
+# What is wrong with a chunk, or why that could not be found out.
+Flaw = str | StoreUnreachableError
 
 
 def check_version(location: Location, record: Mapping[str, Any]) -> None:
@@ -46,7 +48,10 @@ def read_manifest(location: Location) -> AnyManifest:
     if record is None:
         names = [] if is_file else io.children(location, "")
         if any(GENERATION.fullmatch(name) for name in names):
-            raise CorruptShardError(f"The {METADATA} of {location} is damaged. Encode it again.")
+            where = "with overwrite=True" if has_only_generations(names) else "to another path"
+            raise CorruptShardError(
+                f"The {METADATA} of {location} is damaged. Encode it again, {where}."
+            )
         if names or is_file:
             raise ValueError(f"{location} is not a coded store. Make one with dask_cec.encode.")
         raise FileNotFoundError(f"There is no store at {location}. Make one with dask_cec.encode.")
@@ -57,9 +62,17 @@ def read_manifest(location: Location) -> AnyManifest:
             "Encode again with overwrite=True."
         )
     if not is_sealed(record):
-        raise CorruptShardError(f"The {METADATA} of {location} was altered. Encode it again.")
+        raise CorruptShardError(
+            f"The {METADATA} of {location} was altered. Encode it again, with overwrite=True."
+        )
     kind = Manifest if record["format_version"] == FORMAT_VERSION else ReplicaManifest
     return kind.from_json(record)
+
+
+def has_only_generations(names: Sequence[str]) -> bool:
+    """Whether a folder with these entries is one of our stores, whatever its manifest says."""
+    others = [name for name in names if name != METADATA]
+    return bool(others) and all(map(GENERATION.fullmatch, others))
 
 
 def root_record(location: Location) -> dict[str, Any] | None:
@@ -90,12 +103,15 @@ def require_visible(location: Location, generation: str) -> None:
 
 
 class CheckedReader(ABC):
-    """Checked access to one generation. What it finds wrong gathers in ``problems``."""
+    """Checked access to one generation.
+
+    Damage gathers in ``problems``. What gave no answer, and may be intact, gathers in ``unread``.
+    """
 
     def __init__(self, location: Location, generation: str) -> None:
         self.location, self._generation = location, generation
         self.problems: dict[str, str] = {}
-        self._io_error: StoreUnreachableError | None = None
+        self.unread: dict[str, StoreUnreachableError] = {}
 
     @abstractmethod
     def code(self) -> Code: ...
@@ -109,22 +125,32 @@ class CheckedReader(ABC):
         """Go through the whole store. Return what is left of it, in words."""
 
     def notices(self) -> list[str]:
-        return [
+        damage = [
             f"In {self.location}, {what} {problem}. Encode the matrix again to mend the store."
             for what, problem in self.problems.items()
         ]
+        return damage + [
+            f"In {self.location}, {what} could not be read, and was made from the rest. It may "
+            f"well be intact. {error}"
+            for what, error in self.unread.items()
+        ]
+
+    def _note(self, what: str, damage: str, flaw: Flaw) -> None:
+        if isinstance(flaw, str):
+            self.problems.setdefault(what, f"{damage} {flaw}")
+        else:
+            self.unread.setdefault(what, flaw)
 
     def _checked(
         self, keys: Sequence[str], checksums: Sequence[int], size: int
-    ) -> list[Array | str]:
+    ) -> list[Array | Flaw]:
         """Return each key's bytes, or what is wrong with them."""
 
-        def judge(found: Array | StoreUnreachableError | None, expected: int) -> Array | str:
+        def judge(found: Array | StoreUnreachableError | None, expected: int) -> Array | Flaw:
             if found is None:
                 return "is missing"
             if isinstance(found, StoreUnreachableError):
-                self._io_error = found
-                return "cannot be read"
+                return found
             if len(found) != size:
                 return f"has {len(found)} bytes, not {size}"
             return found if checksum(found) == expected else "fails its checksum"
@@ -132,7 +158,7 @@ class CheckedReader(ABC):
         results = list(map(judge, io.try_read(self.location, keys), checksums))
         for index, result in enumerate(results):
             # Once more, in case the bytes were hurt on the way and not in the store.
-            if isinstance(result, str) and result != "cannot be read":
+            if isinstance(result, str):
                 results[index] = judge(
                     io.try_read(self.location, [keys[index]])[0], checksums[index]
                 )
@@ -140,8 +166,8 @@ class CheckedReader(ABC):
 
     def _beyond_repair(self, reason: str) -> OSError:
         require_visible(self.location, self._generation)
-        if self._io_error is not None:
-            return self._io_error
+        if self.unread:
+            return next(reversed(self.unread.values()))
         found = "; ".join(f"{what} {problem}" for what, problem in self.problems.items())
         return CorruptShardError(
             f"{self.location} is damaged beyond repair: {reason} ({found}). "
@@ -217,8 +243,8 @@ class Reader(CheckedReader):
         results = self._checked([layout.chunk_key(*at) for at in sums], list(sums.values()), size)
         intact = {}
         for (shard, stripe), result in zip(sums, results, strict=True):
-            if isinstance(result, str):
-                self.problems.setdefault(f"shard {shard}", f"is damaged: chunk {stripe} {result}")
+            if isinstance(result, Flaw):
+                self._note(f"shard {shard}", f"is damaged: chunk {stripe}", result)
             else:
                 intact[shard, stripe] = io.from_bytes(result, layout.dtype, layout.chunk_shape)
         return [intact.get(at) for at in wanted]
@@ -240,8 +266,8 @@ class Reader(CheckedReader):
             keys = [layout.exponents_key(stripe) for stripe in batch]
             results = self._checked(keys, sums, shape[0] * shape[1] * EXPONENT_DTYPE.itemsize)
             for stripe, result in zip(batch, results, strict=True):
-                if isinstance(result, str):
-                    self.problems.setdefault("exponents", f"are damaged: chunk {stripe} {result}")
+                if isinstance(result, Flaw):
+                    self._note("exponents", f"are damaged: chunk {stripe}", result)
                     yield self._recompute_exponents(stripe)
                 else:
                     yield io.from_bytes(result, np.dtype(np.int16), shape)

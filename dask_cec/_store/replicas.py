@@ -14,7 +14,7 @@ from dask_cec._errors import CorruptShardError
 from dask_cec._store import io
 from dask_cec._store.layout import METADATA, checksum, zarr_array
 from dask_cec._store.location import Location
-from dask_cec._store.reading import CheckedReader, require_visible
+from dask_cec._store.reading import CheckedReader, Flaw, require_visible
 from dask_cec._store.replica_layout import ReplicaLayout, ReplicaManifest, StripePlace
 from dask_cec._store.writing import (
     Draft,
@@ -125,21 +125,21 @@ class ReplicaReader(CheckedReader):
         for (path, (shape, dtype)), crc in zip(
             arrays, self.manifest.checksums[stripe], strict=True
         ):
-            found: Array | str = np.empty(0, np.uint8)
+            found: Array | Flaw = np.empty(0, np.uint8)
             if size := math.prod(shape) * dtype.itemsize:
                 (found,) = self._checked([_chunk_key(path, shape)], [crc], size)
-            if isinstance(found, str):
-                self._note(stripe, path, found)
+            if isinstance(found, Flaw):
+                self._note_array(stripe, path, found)
                 return None
             parts.append(np.require(io.from_bytes(found, dtype, shape), requirements="A"))
         return parts
 
-    def _note(self, stripe: int, path: str, problem: str) -> None:
+    def _note_array(self, stripe: int, path: str, flaw: Flaw) -> None:
         what = f"stripe {stripe}"
         if self.layout.is_sparse:
             what = f"the {path.rpartition('/')[2]} array of {what}"
         shard = self.layout.shard_of(stripe)
-        self.problems.setdefault(f"shard {shard}", f"is damaged: {what} {problem}")
+        self._note(f"shard {shard}", f"is damaged: {what}", flaw)
 
     def check(self) -> str:
         lost = [n for n in range(self.layout.stripes) if self._arrays(n) is None]
@@ -148,7 +148,7 @@ class ReplicaReader(CheckedReader):
             documents = io.read(self.location, [f"{path}/{METADATA}" for path in arrays])
             for (path, form), found in zip(arrays.items(), documents, strict=True):
                 if not _describes(found, _metadata(*form)):
-                    self._note(stripe, path, "has lost or altered metadata")
+                    self._note_array(stripe, path, "has lost or altered metadata")
         if lost:
             rows = sum(s.stop - s.start for s in map(self.layout.matrix_rows, lost))
             return f"{len(lost)} stripe(s) have no intact copy. {rows:,} rows are lost"

@@ -25,7 +25,12 @@ from dask_cec._store.layout import (
     new_generation,
 )
 from dask_cec._store.location import Location
-from dask_cec._store.reading import check_version, require_visible, root_record
+from dask_cec._store.reading import (
+    check_version,
+    has_only_generations,
+    require_visible,
+    root_record,
+)
 from dask_cec._types import Array
 
 _SLAB_BYTES = 1 << 21
@@ -45,6 +50,8 @@ class Draft:
         self.location = location
         self.generation = new_generation()
         self._fresh = _is_vacant(location, overwrite=overwrite)
+        # Whether a write of the manifest that gave no answer may yet take effect.
+        self._is_in_doubt = False
         folder = location.folder
         self._new_folders = (
             [p for p in (folder, *folder.parents) if not p.exists()] if folder else []
@@ -78,7 +85,13 @@ class Draft:
 
     def publish(self, manifest: Mapping[str, Any]) -> None:
         require_visible(self.location, self.generation)
-        io.write(self.location, {METADATA: group(manifest)})
+        self._is_in_doubt = True
+        try:
+            io.write(self.location, {METADATA: group(manifest)})
+        except StoreUnreachableError:
+            # A folder's write is over once it fails. A server may go on after it hangs up.
+            self._is_in_doubt = self.location.folder is None
+            raise
 
     def remove_older(self) -> None:
         """Remove every other generation that can be, and then raise if any remains."""
@@ -108,6 +121,11 @@ class Draft:
         record = root_record(self.location)
         if record is not None and record.get("generation") == self.generation:
             return False
+        if self._is_in_doubt:
+            raise StoreUnreachableError(
+                f"Its last write to {self.location} may yet take effect, so they are kept. The "
+                "next encode with overwrite=True removes whatever is not in use."
+            )
         io.delete(self.location, marker_key(self.generation))
         return True
 
@@ -132,12 +150,14 @@ def _is_vacant(location: Location, *, overwrite: bool) -> bool:
         raise ValueError(f"{location} is read-only; encode needs a store that it can write.")
     record = root_record(location)
     if record is None:
-        if not io.children(location, ""):
+        if not (names := io.children(location, "")):
             return True
-        raise FileExistsError(
-            f"{location} exists and is not a coded store, so not even overwrite=True replaces it. "
-            "Choose another path, or remove it yourself."
-        )
+        if not has_only_generations(names):
+            raise FileExistsError(
+                f"{location} exists and is not a coded store, so not even overwrite=True replaces "
+                "it. Choose another path, or remove it yourself."
+            )
+        record = _UNFINISHED  # its manifest is lost or damaged
     if not overwrite:
         what = "a coded matrix" if record.get("complete") else "an unfinished encode"
         raise FileExistsError(

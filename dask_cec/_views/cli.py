@@ -30,6 +30,8 @@ async def _snapshots(address: str) -> list[Snapshot]:
     patience = min(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")), _PATIENCE)
     pool = ConnectionPool(connection_args=Security().get_connection_args("client"))
     async with pool, asyncio.timeout(patience):
+        if not await rpc.is_served(pool, address):
+            return []
         await rpc.require_same_release(pool, address)
         snapshots: list[Snapshot] = await rpc.call(pool, address, "snapshots")
     return snapshots
@@ -49,8 +51,6 @@ def status(address: str) -> None:
     """
     try:
         snapshots = asyncio.run(_snapshots(address))
-    except (rpc.NotServedError, ImportError):
-        snapshots = []
     except RuntimeError as error:
         raise _CannotCheck(str(error)) from None
     except (OSError, ValueError, TypeError) as error:
@@ -68,7 +68,7 @@ def status(address: str) -> None:
 def verify(store: str, storage_options: str | None) -> None:
     """Check every checksum in STORE.
 
-    Exits with 0 if it is intact, 1 if it is damaged, and 2 if it cannot be opened.
+    Exits with 0 if it is intact, 1 if it is damaged, and 2 if some of it cannot be read.
     """
     try:
         options = json.loads(storage_options or "{}")
@@ -87,6 +87,13 @@ def verify(store: str, storage_options: str | None) -> None:
 
     for what, problem in reader.problems.items():
         click.echo(f"{what} {problem}")
+    if reader.unread:
+        unread = "\n".join(
+            f"{what} could not be read. {why}" for what, why in reader.unread.items()
+        )
+        if reader.problems:
+            raise click.ClickException(f"{unread}\nSo {location} is damaged, perhaps beyond this.")
+        raise _CannotCheck(f"{unread}\nNo damage was found in the rest. Try again.")
     if reader.problems:
         raise click.ClickException(f"{location} is damaged: {left}; encode it again.")
     click.echo(f"{location} is intact: {left}.")

@@ -35,7 +35,7 @@ _STYLE = """
 
 def render(snapshot: Snapshot, code: Code) -> str:
     """Draw a card for each worker, with a column for each of its shards. Cards wrap."""
-    scheme = scheme_of(snapshot.manifest)
+    scheme = scheme_of(snapshot.manifest, snapshot.balance)
     plan = scheme.sketch(snapshot.view.workers, code)
     # One gradient holds every band, so a column costs a rectangle per run of rows, not per set.
     gradient, ranges = f"cec-{uuid.uuid4().hex}", plan.rows if plan else {}

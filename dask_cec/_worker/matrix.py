@@ -2,15 +2,23 @@
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from typing import Generic, Protocol, TypeVar
 
+import psutil
 from distributed import Worker
+from distributed.system import MEMORY_LIMIT
 
+from dask_cec._coding import folds
+from dask_cec._coding.folds import Fold, Loss
+from dask_cec._engine.engine import GoOn
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.ranges import Driver
+from dask_cec._errors import UnwantedError
 from dask_cec._planning.coded import CodedPlanningMatrix
+from dask_cec._planning.memory import PAUSE_FRACTION
 from dask_cec._planning.products import Job
 from dask_cec._planning.steps import StepJob
 from dask_cec._protocol.messages import Answer, Held, MatrixSpec
@@ -19,8 +27,10 @@ from dask_cec._store.loading import load_shards
 from dask_cec._store.reading import CheckedReader, Reader, require_visible
 from dask_cec._types import Array
 from dask_cec._worker import kernel, streaming
+from dask_cec._worker.isolation import Isolated
 from dask_cec._worker.row_data import WorkerRowData
 from dask_cec._worker.steps import FoldError, WorkerStep
+from dask_cec._worker.threads import Crew
 
 
 class _Sized(Protocol):
@@ -30,16 +40,23 @@ class _Sized(Protocol):
 
 Shard = TypeVar("Shard", bound=_Sized)
 
+# A thread's own sum, a slab's part of it, and the result of adding the two.
+_SUMS_PER_THREAD = 3
+_NOT_WORTH_MEASURING = 8 << 20
+_LEAST_FOR_A_PROCESS = 256 << 20
+
 
 class WorkerMatrix(ABC, Generic[Shard]):
-    def __init__(self, spec: MatrixSpec, worker: Worker, helpers: Executor) -> None:
+    def __init__(
+        self, spec: MatrixSpec, worker: Worker, helpers: Executor, for_guests: Executor
+    ) -> None:
         self.spec = spec
         # Replaced, never changed, so that readers need no lock.
         self.shards: dict[int, Shard] = {}
         self.row_data = WorkerRowData()
         self.link: MatrixLink | None = None
         self.cancelled = threading.Event()
-        self._worker, self._helpers = worker, helpers
+        self._worker, self._helpers, self._for_guests = worker, helpers, for_guests
 
     @property
     def nbytes(self) -> int:
@@ -71,9 +88,12 @@ class WorkerMatrix(ABC, Generic[Shard]):
         self.cancelled.set()
         self.shards, self.row_data = {}, WorkerRowData()
 
-    def compute(self, job: Job) -> Answer:
+    def compute(self, job: Job, go_on: GoOn = lambda: None) -> Answer:
         try:
-            return self._compute(job)
+            go_on()
+            return self._compute(job, go_on)
+        except UnwantedError:
+            return Answer(None)
         except FoldError as error:
             return Answer(None, error=error.pickled)
         except Exception:
@@ -85,6 +105,30 @@ class WorkerMatrix(ABC, Generic[Shard]):
     def _threads(self) -> int:
         return kernel.calls_at_once(self._worker.state.nthreads)
 
+    def _crew(self, job: Job, threads: int, fold: Fold | None = None) -> Crew:
+        """Return up to ``threads`` threads: as many as there is memory for the sums of."""
+        is_step = isinstance(job, StepJob)
+        if isinstance(job, StepJob) and job.is_isolated:
+            threads = 1
+        if threads > 1 and (is_step or job.attempt is not None):
+            layout = self.spec.manifest.layout
+            is_short = isinstance(job, StepJob) and job.of_rows and fold is not folds.gram
+            size = layout.shape[1] * (2 if is_short else job.columns) * 8
+            size *= _SUMS_PER_THREAD * (1 + (layout.dtype.kind == "c"))
+            if size * threads > _NOT_WORTH_MEASURING:
+                threads = max(1, min(threads, free_memory(self._worker) // size))
+        is_guest = isinstance(job, StepJob) and job.is_guest
+        return Crew(self._for_guests if is_guest else self._helpers, threads)
+
+    @contextmanager
+    def _hosted(self, job: StepJob, fold: Fold, go_on: GoOn) -> Iterator[Fold]:
+        if not (job.is_isolated and isinstance(fold, Loss)):
+            yield fold
+            return
+        memory = max(free_memory(self._worker), _LEAST_FOR_A_PROCESS)
+        with Isolated(fold.function, fold.name, memory, go_on) as function:
+            yield Loss(function)
+
     def elements(self, job: Job) -> int:
         """Return about how many numbers the job goes through, its short side included."""
         if self.link is None:
@@ -95,7 +139,7 @@ class WorkerMatrix(ABC, Generic[Shard]):
     def _load(self, shards: tuple[int, ...], parity: Array) -> tuple[dict[int, Shard], Held]: ...
 
     @abstractmethod
-    def _compute(self, job: Job) -> Answer: ...
+    def _compute(self, job: Job, go_on: GoOn) -> Answer: ...
 
 
 class CodedWorkerMatrix(WorkerMatrix[Array]):
@@ -118,27 +162,35 @@ class CodedWorkerMatrix(WorkerMatrix[Array]):
         )
         return loaded.shards, Held(loaded.saved, loaded.not_saved_because, reader.notices())
 
-    def _compute(self, job: Job) -> Answer:
+    def _compute(self, job: Job, go_on: GoOn) -> Answer:
+        def multiply(shards: Mapping[int, Array], part: Job) -> Answer:
+            go_on()
+            return kernel.multiply(shards, part, self._helpers, self._crew(job, self._threads).size)
+
         if isinstance(job, StepJob):
-            return self._step(job)
+            return self._step(job, go_on)
         if job.from_store and not self.shards.keys() >= set(job.spans[:, 0].tolist()):
             reader, matrix = self._open()
-            return streaming.multiply(self.shards, job, reader, matrix.exponents, self._multiply)
-        return self._multiply(self.shards, job)
+            return streaming.multiply(self.shards, job, reader, matrix.exponents, multiply)
+        return multiply(self.shards, job)
 
-    def _multiply(self, shards: Mapping[int, Array], job: Job) -> Answer:
-        return kernel.multiply(shards, job, self._helpers, self._threads)
-
-    def _step(self, job: StepJob) -> Answer:
+    def _step(self, job: StepJob, go_on: GoOn) -> Answer:
         if (link := self.link) is None:
             return Answer(None)
         fold, rows, lacking = self.row_data.take(job)
         if fold is None or lacking:
             return Answer(None, lacking=lacking)
-        driver, threads = Driver(link, job.timeout, usable=job.usable), self._threads
+        driver = Driver(link, job.timeout, usable=job.usable, go_on=go_on)
         assert isinstance(link.matrix, CodedPlanningMatrix)
-        step = WorkerStep(link.matrix, self.shards, job, fold, rows)
-        answer = step.run(driver, self._helpers.map if threads > 1 else map, threads)
+        with self._hosted(job, fold, go_on) as hosted:
+            step = WorkerStep(link.matrix, self.shards, job, hosted, rows, go_on)
+            answer = step.run(driver, self._crew(job, self._threads, fold))
         if driver.report.samples:
             link.report(driver.report)
         return answer
+
+
+def free_memory(worker: Worker) -> int:
+    """Return the bytes that are left before Dask would pause the worker."""
+    limit: int = worker.memory_manager.memory_limit or MEMORY_LIMIT
+    return int(limit * PAUSE_FRACTION) - psutil.Process().memory_info().rss

@@ -2,10 +2,11 @@
 
 import asyncio
 import threading
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Self
 
 import psutil
@@ -14,6 +15,7 @@ from distributed.core import Status
 from distributed.system import MEMORY_LIMIT
 
 from dask_cec._engine.link import MatrixLink
+from dask_cec._errors import UnwantedError
 from dask_cec._planning.products import Job
 from dask_cec._planning.steps import StepJob
 from dask_cec._protocol import internals, rpc
@@ -27,6 +29,7 @@ from dask_cec._worker import kernel
 from dask_cec._worker.matrix import CodedWorkerMatrix, WorkerMatrix
 from dask_cec._worker.replicas import ReplicatedWorkerMatrix
 from dask_cec._worker.steps import drives
+from dask_cec._worker.threads import Lanes
 
 _BY_SCHEME: dict[str, type[WorkerMatrix[Any]]] = {
     "coded": CodedWorkerMatrix,
@@ -45,12 +48,10 @@ class CECWorkerPlugin(WorkerPlugin):
     def setup(self, worker: Worker) -> None:
         self.worker = worker
         self.matrices: dict[str, WorkerMatrix[Any]] = {}
-        threads: int = worker.state.nthreads
-        # Not Dask's threads: a one-thread worker's last task asks this very worker for pieces.
-        self._callers = ThreadPoolExecutor(threads, "cec-product")
-        self._helpers = ThreadPoolExecutor(threads, "cec-kernel")
-        # For jobs that wait: for the store, or for products on a range, this worker's too.
-        self._drivers = ThreadPoolExecutor(threads + 3, "cec-range")
+        self._lanes = Lanes()
+        self._helpers = ThreadPoolExecutor(worker.state.nthreads, "cec-kernel")
+        self._called_off: deque[tuple[str, int]] = deque(maxlen=256)
+        self._domain = own_domain()
         self._loader = ThreadPoolExecutor(1, "cec-load")
         self._loading = 0
         self._torn_down = False
@@ -65,15 +66,17 @@ class CECWorkerPlugin(WorkerPlugin):
             self.drop_row_data,
             self.has,
             self.multiply,
+            self.call_off,
             self.drain,
         )
+        worker.handlers[rpc.RELEASE] = rpc.own_release
         worker.stream_handlers[rpc.CALL_OFF_FETCH] = internals.WorkerFetches(worker).call_off
 
     def teardown(self, worker: Worker) -> None:
         self._torn_down = True
         for matrix_id in list(self.matrices):
             self.forget(matrix_id)
-        for pool in self._callers, self._helpers, self._drivers, self._loader:
+        for pool in self._lanes.threads, self._helpers, self._loader:
             pool.shutdown(wait=False)
 
     def ping(self) -> Pong:
@@ -84,7 +87,7 @@ class CECWorkerPlugin(WorkerPlugin):
             executing=internals.executing_keys(worker),
             memory=worker.memory_manager.memory_limit or MEMORY_LIMIT,
             overhead=None if self._loading else max(0, other),
-            domain=own_domain(),
+            domain=self._domain,
         )
 
     @contextmanager
@@ -133,7 +136,9 @@ class CECWorkerPlugin(WorkerPlugin):
         if self._torn_down:
             raise InterruptedError("The worker is closing.")
         kind = _BY_SCHEME[scheme_of(spec.manifest).name]
-        return self.matrices.setdefault(spec.id, kind(spec, self.worker, self._helpers))
+        return self.matrices.setdefault(
+            spec.id, kind(spec, self.worker, self._helpers, self._lanes.threads)
+        )
 
     def forget(self, matrix_id: str) -> None:
         if (matrix := self.matrices.pop(matrix_id, None)) is not None:
@@ -146,14 +151,22 @@ class CECWorkerPlugin(WorkerPlugin):
     async def multiply(self, matrix_id: str, job: Job) -> Answer:
         if (matrix := self.matrices.get(matrix_id)) is None:
             return Answer(None)
-        threads = self._callers
-        if isinstance(job, StepJob):
-            threads = self._drivers if drives(matrix.shards, job) else threads
-        elif job.from_store:
-            threads = self._drivers
-        elif matrix.elements(job) < kernel.ELEMENTS_PER_THREAD:
+        is_step, has_hung_up = isinstance(job, StepJob), rpc.has_hung_up.get()
+        if not (is_step or job.from_store) and matrix.elements(job) < kernel.ELEMENTS_PER_THREAD:
             return matrix.compute(job)
-        return await asyncio.get_running_loop().run_in_executor(threads, matrix.compute, job)
+        ticket = (job.source, job.ticket) if isinstance(job, StepJob) else None
+
+        def go_on() -> None:
+            if has_hung_up() or ticket in self._called_off or matrix.cancelled.is_set():
+                raise UnwantedError
+
+        lane = _lane(matrix, job)
+        # Jobs that wait, for the store or for each other, leave their threads idle.
+        width = self.worker.state.nthreads + 3 * (lane != "arithmetic")
+        return await self._lanes.run(lane, width, partial(matrix.compute, job, go_on))
+
+    def call_off(self, matrix_id: str, source: str, ticket: int) -> None:
+        self._called_off.append((source, ticket))
 
     @contextmanager
     def writing(self, generation: str) -> Iterator[None]:
@@ -173,3 +186,12 @@ class CECWorkerPlugin(WorkerPlugin):
                 self._writers_changed.wait_for(lambda: generation not in self._writers, timeout)
 
         await asyncio.to_thread(wait)
+
+
+def _lane(matrix: WorkerMatrix[Any], job: Job) -> str:
+    """A loss may wait for ranges' products, those for the store, and arithmetic for nothing."""
+    if isinstance(job, StepJob) and job.is_guest:
+        return f"loss {job.source}"
+    if job.from_store:
+        return "store"
+    return "ranges" if isinstance(job, StepJob) and drives(matrix.shards, job) else "arithmetic"

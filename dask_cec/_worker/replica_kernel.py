@@ -1,17 +1,17 @@
 """Products and steps on replicated blocks. All the arithmetic is in double precision."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from time import perf_counter
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_cec._coding.blocks import as_real
 from dask_cec._coding.folds import Fold
 from dask_cec._coding.operand import result_dtype
+from dask_cec._engine.engine import GoOn
 from dask_cec._planning.products import Job, Pieces, PlanningMatrix
 from dask_cec._planning.steps import Span, StepJob, Sum
 from dask_cec._protocol.messages import Answer
@@ -19,8 +19,7 @@ from dask_cec._types import Array
 from dask_cec._worker import slabs
 from dask_cec._worker.slabs import Block, Slabs
 from dask_cec._worker.steps import FOLDED_AT_ONCE, Tally
-
-T = TypeVar("T")
+from dask_cec._worker.threads import Crew
 
 
 class _Part(NamedTuple):
@@ -49,16 +48,8 @@ def _runs(job: Job, here: Callable[[int], bool], threads: int) -> list[list[_Par
     return [run for run in runs if run]
 
 
-def _each(
-    function: Callable[[list[_Part]], T], runs: list[list[_Part]], helpers: Executor, threads: int
-) -> Iterable[T]:
-    return helpers.map(function, runs) if threads > 1 else map(function, runs)
-
-
-def multiply(
-    shards: Mapping[int, Block], job: Job, matrix: PlanningMatrix, helpers: Executor, threads: int
-) -> Answer:
-    """Do the spans of ``job`` whose blocks are here, on up to ``threads`` threads."""
+def multiply(shards: Mapping[int, Block], job: Job, matrix: PlanningMatrix, crew: Crew) -> Answer:
+    """Do the spans of ``job`` whose blocks are here."""
     spans = job.spans[[block in shards for block in job.spans[:, 0].tolist()]]
     if not len(spans):
         return Answer(None)
@@ -66,7 +57,7 @@ def multiply(
     double = np.result_type(matrix.dtype, np.float64)
     # BLAS is skipped for a misaligned array, and a network buffer can be one.
     operand = np.require(job.operand, double, ["C", "A"])
-    runs = _runs(job, shards.__contains__, threads)
+    runs = _runs(job, shards.__contains__, crew.size)
 
     def forward(run: list[_Part]) -> None:
         cutter = Slabs(double, columns)
@@ -75,22 +66,25 @@ def multiply(
                 for first, slab in cutter.once(shards[span[0]], start, stop):
                     out[first + shift : first + shift + len(slab)] = slabs.product(slab, operand)
 
-    def transposed(run: list[_Part]) -> Array:
-        cutter, total = Slabs(double, columns), np.zeros((matrix.shape[1], columns), double)
+    def transposed(number: int) -> None:
+        cutter, run, total = Slabs(double, columns), runs[number], out[number]
         with np.errstate(all="ignore"):
             for span, start, stop, shift in run:
                 for first, slab in cutter.once(shards[span[0]], start, stop):
                     weights = operand[first + shift : first + shift + len(slab)]
                     slabs.add_transposed(slab, weights, total)
-        return total
 
     if job.attempt is None:
         out = np.empty((int((spans[:, 2] - spans[:, 1]).sum()), columns), job.operand.dtype)
-        list(_each(forward, runs, helpers, threads))
+        list(crew.map(forward, runs))
     else:
-        first, *rest = _each(transposed, runs, helpers, threads)
-        with np.errstate(all="ignore"):
-            out = np.array([first, *rest]) if job.repeatable else sum(rest, first)[None]
+        out = np.zeros((len(runs), matrix.shape[1], columns), double)
+        list(crew.map(transposed, range(len(runs))))
+        if not job.repeatable:
+            with np.errstate(all="ignore"):
+                for part in out[1:]:
+                    out[0] += part
+            out = out[:1]
     seconds = perf_counter() - began
     return Answer(Pieces(spans, out, job.attempt), matrix.work(spans, columns), seconds)
 
@@ -104,20 +98,21 @@ class ReplicaStep:
     job: StepJob
     fold: Fold
     row_data: Mapping[Span, tuple[Array, ...]]
+    go_on: GoOn
 
-    def run(self, helpers: Executor, threads: int) -> Answer:
-        job, runs = self.job, _runs(self.job, self.shards.__contains__, threads)
-        found = list(_each(self._fold_rows if job.of_rows else self._pass, runs, helpers, threads))
+    def run(self, crew: Crew) -> Answer:
+        job, runs = self.job, _runs(self.job, self.shards.__contains__, crew.size)
+        found = list(crew.map(self._fold_rows if job.of_rows else self._pass, runs))
         keys = [run[0].span[:2] for run in runs]
         parts = [(key, total) for key, (total, _) in zip(keys, found, strict=True)]
         if not job.repeatable:
             parts = [(keys[0], sum((total for _, total in parts), Sum()))]
-        seconds = sum(each for _, each in found) / min(threads, len(runs))
+        seconds = sum(each for _, each in found) / min(crew.size, len(runs))
         work = 0.0 if job.of_rows else self.matrix.work(job.spans, job.columns)
         return Answer(Pieces(job.spans, parts), work, seconds)
 
     def _tally(self, span: Span) -> Tally:
-        return Tally(self.fold, self.job, self.row_data[span], (0, *span[1:]), 1, 0.0)
+        return Tally(self.fold, self.job, self.row_data[span], (0, *span[1:]), 1, 0.0, self.go_on)
 
     def _fold_rows(self, run: Sequence[_Part]) -> tuple[Sum, float]:
         cutter, total = Slabs(self.matrix.dtype, 1), Sum()

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from dask_cec._engine.engine import GoOn
 from dask_cec._planning.products import Job
 from dask_cec._planning.steps import StepJob
 from dask_cec._protocol.messages import Answer, Held
 from dask_cec._store.replica_layout import ReplicaLayout
-from dask_cec._store.replicas import ReplicaReader
+from dask_cec._store.replicas import ReplicaReader, Stripe
 from dask_cec._types import Array
 from dask_cec._worker import kernel, replica_kernel
 from dask_cec._worker.matrix import WorkerMatrix
@@ -45,21 +46,27 @@ class ReplicatedWorkerMatrix(WorkerMatrix[Block]):
         threads = self._worker.state.nthreads if self._layout.is_sparse else self._threads
         return max(1, min(threads, self.elements(job) // kernel.ELEMENTS_PER_THREAD))
 
-    def _compute(self, job: Job) -> Answer:
+    def _compute(self, job: Job, go_on: GoOn) -> Answer:
         shards = self.shards
         if job.from_store and (absent := set(job.spans[:, 0].tolist()) - shards.keys()):
-            shards = shards | dict.fromkeys(absent, Block(self._layout, self._reader().stripe))
+            reader = self._reader()
+
+            def read(number: int) -> Stripe:
+                go_on()
+                return reader.stripe(number)
+
+            shards = shards | dict.fromkeys(absent, Block(self._layout, read))
         if (link := self.link) is None:
             return Answer(None)
         if isinstance(job, StepJob):
-            answer = self._step(shards, job)
+            answer = self._step(shards, job, go_on)
         else:
-            threads = self._threads_for(job)
-            answer = replica_kernel.multiply(shards, job, link.matrix, self._helpers, threads)
+            crew = self._crew(job, self._threads_for(job))
+            answer = replica_kernel.multiply(shards, job, link.matrix, crew)
         # Reading the store says nothing of the worker's speed.
         return replace(answer, work=0.0) if job.from_store else answer
 
-    def _step(self, shards: Mapping[int, Block], job: StepJob) -> Answer:
+    def _step(self, shards: Mapping[int, Block], job: StepJob, go_on: GoOn) -> Answer:
         job = replace(job, spans=job.spans[[n in shards for n in job.spans[:, 0].tolist()]])
         if not len(job.spans) or self.link is None:
             return Answer(None)
@@ -68,5 +75,6 @@ class ReplicatedWorkerMatrix(WorkerMatrix[Block]):
             # Every block whole, so that neither a new speed nor a loss calls for more.
             whole = map(self._layout.blocks.span, shards)
             return Answer(None, lacking=self.row_data.lacks(job.source, whole) or lacking)
-        step = ReplicaStep(self.link.matrix, shards, job, fold, rows)
-        return step.run(self._helpers, self._threads_for(job))
+        with self._hosted(job, fold, go_on) as hosted:
+            step = ReplicaStep(self.link.matrix, shards, job, hosted, rows, go_on)
+            return step.run(self._crew(job, self._threads_for(job), fold))

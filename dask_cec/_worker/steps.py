@@ -1,10 +1,10 @@
 """A worker's part in a solver's step: in one pass over its data shards, or by driving products."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextvars import copy_context
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from time import perf_counter
 from typing import Any
 
@@ -13,7 +13,9 @@ import numpy as np
 from dask_cec._coding.blocks import as_real, row_sizes
 from dask_cec._coding.folds import Fold, Where
 from dask_cec._coding.operand import Operand
+from dask_cec._engine.engine import GoOn
 from dask_cec._engine.ranges import Driver
+from dask_cec._errors import UnwantedError
 from dask_cec._planning.coded import CodedPlanningMatrix
 from dask_cec._planning.products import Pieces
 from dask_cec._planning.speed import work
@@ -21,6 +23,7 @@ from dask_cec._planning.steps import Span, StepJob, Sum
 from dask_cec._protocol import internals
 from dask_cec._protocol.messages import Answer
 from dask_cec._types import Array
+from dask_cec._worker.threads import Crew
 
 # A slab must still be in cache when it is used the second time.
 _SLAB_BYTES = 1 << 20
@@ -30,8 +33,6 @@ FOLDED_AT_ONCE = 8000
 _LARGEST_SLAB_BYTES = 16 << 20
 # Slabs are summed in runs of this many, whatever the number of threads, so that bits repeat.
 _SLABS_PER_RUN = 16
-
-Map = Callable[..., Iterable[tuple[Sum, float]]]
 
 
 class FoldError(Exception):
@@ -52,12 +53,13 @@ class WorkerStep:
     job: StepJob
     fold: Fold
     row_data: Mapping[Span, tuple[Array, ...]]
+    go_on: GoOn
 
     @cached_property
     def _w(self) -> Operand | None:
         return None if self.job.of_rows else self.matrix.operand(self.job.operand, transposed=False)
 
-    def run(self, driver: Driver, each: Map, threads: int) -> Answer:
+    def run(self, driver: Driver, crew: Crew) -> Answer:
         ranges: dict[tuple[int, int], list[int]] = defaultdict(list)
         for block, start, stop in self.job.spans.tolist():
             ranges[start, stop].append(block)
@@ -72,8 +74,8 @@ class WorkerStep:
                 span, total = (block, start, stop), Sum()
                 slabs = list(self._slabs(block, start, stop, self.shards[block].strides[0]))
                 runs = [slabs[n : n + _SLABS_PER_RUN] for n in range(0, len(slabs), _SLABS_PER_RUN)]
-                for found, reading in each(self._pass, [span] * len(runs), runs):
-                    total, seconds = total + found, seconds + reading / min(threads, len(runs))
+                for found, reading in crew.map(partial(self._pass, span), runs):
+                    total, seconds = total + found, seconds + reading / min(crew.size, len(runs))
                 parts.append(((block, start), total))
                 rows += stop - start
         # Only the first use of each slab is timed, as that is what a plain product does.
@@ -91,7 +93,7 @@ class WorkerStep:
 
     def _tally(self, span: Span, rounding: float = 0.0) -> "Tally":
         count = self.matrix.code.data_shards
-        return Tally(self.fold, self.job, self.row_data[span], span, count, rounding)
+        return Tally(self.fold, self.job, self.row_data[span], span, count, rounding, self.go_on)
 
     def _pass(self, span: Span, slabs: Sequence[slice]) -> tuple[Sum, float]:
         """Use each slab for both products, one after the other.
@@ -165,7 +167,9 @@ class Tally:
         span: Span,
         count: int,
         rounding: float,
+        go_on: GoOn,
     ) -> None:
+        self._go_on = go_on
         self._fold, self._data, self._shift, self._of_rows = fold, data, job.shift, job.of_rows
         self._block, self._start, self._count, self._rounding = span[0], span[1], count, rounding
         # The user's function gets NumPy's warnings, which our own arithmetic silences.
@@ -175,6 +179,7 @@ class Tally:
 
     def add(self, z: Any, rows: slice) -> Array | None:
         """Return the slab's weights."""
+        self._go_on()
         weights: Array | None
         where = None
         if self._shift is not None:
@@ -189,6 +194,8 @@ class Tally:
             summary, weights = self._as_the_user(
                 self._fold, z, where, *[a[own] for a in self._data]
             )
+        except UnwantedError:
+            raise
         except BaseException as error:
             raise FoldError(error) from None
         self._summary = summary if self._summary is None else self._summary + summary

@@ -75,8 +75,11 @@ def test_a_result_larger_than_any_worker(new_rig, rng):
     ]:
         with pytest.raises(MemoryError, match=message):
             use()
+    # On a busy machine a worker may be late and gone around, but none may be harmed.
     assert len(rig.scheduler.running) == 3
-    assert X.status()._snapshot.recoveries == 0
+    logs = [rig.client.get_events(address) for address in rig.scheduler.workers]
+    changes = [event for log in logs for _, event in log if "status" in event]
+    assert {event["status"] for event in changes} == {"running"}
 
 
 def test_no_task_carries_a_whole_large_operand(rig, rng):

@@ -120,7 +120,7 @@ def test_an_error_in_the_loss_is_the_callers_and_blames_nobody(rig, encode, A, w
     [
         (lambda z, y: z - y, TypeError, "must return two arrays"),
         (lambda z, y: (z.sum(), z), ValueError, r"losses of shape \(\).*not their sum"),
-        (lambda z, y: (z, z[:, None] - y), ValueError, r"derivative of shape \(33\d, 33\d\)"),
+        (lambda z, y: (z, z[:, None] - y), ValueError, r"derivative of shape \(5, 5\)"),
         (lambda z, y: (z, z * 1j), TypeError, "complex128 derivative"),
         (lambda z, y: (y.fill(0), z), ValueError, "read-only"),
     ],
@@ -190,5 +190,9 @@ def test_row_data_goes_with_its_handle_and_counts_against_memory(new_rig, store)
 
 
 def test_scipy_is_imported_only_where_it_is_used():
-    check = "import sys, dask_cec; sys.exit('scipy.sparse.linalg' in sys.modules)"
+    # Dask imports scipy.sparse, which in older SciPys imports its linalg.
+    check = (
+        "import sys, dask.array; before = set(sys.modules); import dask_cec; "
+        "sys.exit([name for name in set(sys.modules) - before if name.startswith('scipy')] or 0)"
+    )
     assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0

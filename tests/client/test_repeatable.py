@@ -1,5 +1,7 @@
 """``cec.balance = "data"``."""
 
+import re
+
 import dask
 import numpy as np
 import pytest
@@ -29,7 +31,7 @@ def _data_only():
 def test_svds_repeats_and_parity_is_idle(rig, rng):
     X = cec.encode(rng.standard_normal((4000, 60)) * 0.9 ** np.arange(60))
     rig.client.run(start_recording)
-    first, second = (svds(X, 5, v0=np.ones(60), rng=0) for _ in range(2))
+    first, second = (svds(X, 5, v0=np.ones(60)) for _ in range(2))
     assert [a.tobytes() for a in first] == [a.tobytes() for a in second]
     assert {span[0] for spans in computed_by(rig).values() for span in spans} == {0, 1, 2}
     assert sorted(worker.load for worker in X.status().workers.values()) == [0, 1, 1, 1]
@@ -99,3 +101,8 @@ def test_bits_survive_a_reopen_and_return_after_a_loss(rig, new_rig, rng, store)
     other.add(nthreads=2)
     until(lambda: {0, 1, 2} <= {n for shards in holdings(X).values() for n in shards})
     assert X.matvec(w).tobytes() == product.tobytes()
+
+
+def test_the_picture_draws_the_plan_in_use(rig, A):
+    heights = re.findall(r'height="([\d.]+)" fill="url', cec.encode(A)._repr_html_())
+    assert heights == ["150.00"] * 3

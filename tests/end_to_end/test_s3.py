@@ -3,7 +3,10 @@
 import json
 import logging
 import pickle
+import signal
+import threading
 import uuid
+from functools import partial
 from urllib.request import urlopen
 
 import dask
@@ -11,6 +14,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import s3fs
+import scipy.sparse
 from click.testing import CliRunner
 from distributed import Client
 from moto.server import ThreadedMotoServer
@@ -35,6 +39,8 @@ from support import (
 KEY, SECRET = "dummy-key-id", "dummy-secret-value"
 # What each bucket's policy takes away.
 DENIED = {}
+# What else each bucket does to a request. It may answer in S3's place.
+MISCHIEF = {}
 
 
 def with_policies(app):
@@ -46,6 +52,8 @@ def with_policies(app):
         bucket, _, key = request.path[1:].partition("/")
         denied = DENIED.get(bucket, "")
         refusal = Response(error, 403)
+        if answer := MISCHIEF.get(bucket, lambda request: None)(request):
+            return answer
         if denied == "delete" and "delete" in request.args:
             return Response(f"<DeleteResult>{error}</DeleteResult>")  # a batch itself succeeds
         if denied == "delete" and request.method == "DELETE":
@@ -99,10 +107,28 @@ def url(files):
     return f"s3://{bucket}/a.zarr"
 
 
-def test_encode_reopen_and_grow_with_no_credential_shown(new_rig, A, options, files, url, caplog):
-    caplog.set_level(logging.DEBUG, "distributed.core")
-    caplog.set_level(logging.DEBUG, "dask_cec")
-    rig = new_rig(2)
+def log_everything(path):
+    """Return what undoes it."""
+    handler, loggers = logging.FileHandler(path), ["distributed.core", "dask_cec"]
+    for logger in map(logging.getLogger, loggers):
+        logger.addHandler(handler)
+        logger.setLevel(logging.DEBUG)
+
+    def undo():
+        for logger in map(logging.getLogger, loggers):
+            logger.removeHandler(handler)
+            logger.setLevel(logging.NOTSET)
+        handler.close()
+
+    return undo
+
+
+def test_encode_reopen_and_grow_with_no_credential_shown(
+    new_rig, A, options, files, url, tmp_path, request
+):
+    rig, log = new_rig(), tmp_path / "log"
+    rig.add(2, before=partial(log_everything, log))
+    request.addfinalizer(log_everything(log))
     cec.encode(-A, url, storage_options=options).release()
     cec.encode(A, url, storage_options=options, overwrite=True).release()
     X = cec.open_coded(url, storage_options=options)
@@ -121,13 +147,14 @@ def test_encode_reopen_and_grow_with_no_credential_shown(new_rig, A, options, fi
     shown = [
         *map(files.cat_file, files.find(url)),
         *(urlopen(f"{site}/{page}").read() for page in ("cec", "metrics")),
-        caplog.text,
+        log.read_text(),
         rig.client.get_events(),
         rig.client.get_worker_logs(),
         list(rig.scheduler.transition_log),
         [dict(matrix.dask), dict((X @ A[0]).dask), X, X.status(), X._repr_html_()],
     ]
     assert url in repr(shown[-1])
+    assert all(op in log.read_text() for op in ("attach", "hold"))
     assert KEY not in repr(shown)
     assert SECRET not in repr(shown)
 
@@ -170,6 +197,55 @@ def test_an_interrupted_write(new_rig, A, options, files, url):
     with pytest.raises(ValueError, match="nan at row"):
         cec.encode(da.from_array(A) * np.nan, f"{url}2", storage_options=options)
     assert not files.find(f"{url}2")
+
+
+@pytest.mark.parametrize("answer", ["503", "none"])
+def test_ctrl_c_while_the_manifest_is_on_its_way(new_rig, A, options, url, answer):
+    """The write is refused for now, or is held up until after the client has given it up."""
+    new_rig(2)
+    A, location, gave_up, landed = A[:9], Location(url, options), threading.Event(), []
+    write(-A, location)
+
+    def interrupt(request):
+        if request.method != "PUT" or not request.path.endswith("a.zarr/zarr.json"):
+            return None
+        if not landed:
+            landed.append(False)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            if answer == "503":
+                return Response("<Error><Code>SlowDown</Code></Error>", 503)
+        gave_up.wait(60)
+        return None
+
+    MISCHIEF[url.split("/")[2]] = interrupt
+    with pytest.raises(KeyboardInterrupt) as caught:
+        cec.encode(A, url, storage_options=options, overwrite=True)
+    assert "may yet take effect" in caught.value.__notes__[0]
+    assert np.array_equal(read(location)[0], -A)
+    gave_up.set()
+    if answer == "none":
+        until(lambda: read(location)[0][0, 0] == A[0, 0])
+    assert abs(read(location)[0]).tolist() == abs(A).tolist()
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_chunk_that_cannot_be_read_is_not_called_damaged(new_rig, A, options, url, form):
+    new_rig(3)
+    options = {**options, "config_kwargs": {"retries": {"total_max_attempts": 1}}}
+    cec.encode(form(A[:9]), url, storage_options=options).release()
+
+    def refuse(request):
+        if "/shards/0/" in request.path and request.path.endswith(("/c.0.0", "data/c.0")):
+            return Response("<Error><Code>BadGateway</Code></Error>", 502)
+        return None
+
+    MISCHIEF[url.split("/")[2]] = refuse
+    found = CliRunner().invoke(command, ["verify", url, "--storage-options", json.dumps(options)])
+    assert (found.exit_code, "shard 0 could not be read" in found.output) == (2, True)
+    assert "damaged" not in found.output
+    if form is np.asarray:
+        with pytest.warns(CECWarning, match="shard 0 could not be read.* may well be intact"):
+            assert_all_products(cec.open_coded(url, storage_options=options), A[:9])
 
 
 def contents(files, url):
@@ -262,7 +338,9 @@ def test_a_store_opens_grows_and_repairs_without_list_bucket(A, options, files, 
     found, reader = read(location)
     assert_product(found, A, np.eye(23))
     assert list(reader.stored()) == [0, 2, 3, 4, 5]
-    assert set(reader.problems) == {"shard 0", "shard 1"}
+    # With no listing at all, a missing chunk cannot be told from a forbidden one.
+    assert set(reader.unread) == ({"shard 0"} if denied == "list" else set())
+    assert {*reader.problems, *reader.unread} == {"shard 0", "shard 1"}
 
     deny(url, "")
     write(A, location, overwrite=True)

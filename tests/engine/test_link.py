@@ -9,6 +9,7 @@ from distributed.security import Security
 
 import dask_cec as cec
 from dask_cec._protocol import rpc
+from rig import until
 from support import KILL, STOP, assert_all_products, assert_product, trap
 
 
@@ -20,9 +21,9 @@ def relayed():
 def count_relays(rig, relayed):
     relay = rig.scheduler.handlers[rpc.RELAY]
 
-    async def counting(to, body):
+    async def counting(comm, to, body):
         relayed.append(body)
-        return await relay(to, body)
+        return await relay(comm, to, body)
 
     rig.scheduler.handlers[rpc.RELAY] = counting
 
@@ -91,3 +92,14 @@ def test_an_asynchronous_caller_gets_an_error_not_a_deadlock(new_rig, A, w):
 
     with pytest.raises(TypeError, match="cannot run on Dask's event loop"):
         rig.client.sync(on_the_loop)
+
+
+def test_a_product_after_an_idle_second_asks_the_scheduler_once(rig, A, w, monkeypatch):
+    X, asked = cec.encode(A), []
+    link = X._matrix.link()
+    X.matvec(w)
+    until(lambda: not link._following)
+    start = link._start_following
+    monkeypatch.setattr(link, "_start_following", lambda: asked.append(1) or start())
+    assert_product(X.matvec(w), A, w)
+    assert len(asked) == 1

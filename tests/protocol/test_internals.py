@@ -1,5 +1,6 @@
 """Each assumption that dask_cec/_protocol/internals.py makes about Dask, by itself."""
 
+import asyncio
 import operator
 import pickle
 import warnings
@@ -11,6 +12,7 @@ import pytest
 from distributed import Event, KilledWorker, WorkerPlugin, get_worker
 from distributed.core import Status
 
+import dask_cec as cec
 from dask_cec._protocol import graph_internals, internals
 from rig import until
 from support import STOP
@@ -207,3 +209,37 @@ def test_activity_and_the_adaptive_target(new_rig):
     assert internals.is_adaptive(rig.client)
     on_loop(rig, adaptive.stop)
     assert not internals.is_adaptive(rig.client)
+
+
+def widen(owner, name, seen):
+    """Give a method one more argument, as a later Dask might."""
+    original = getattr(owner, name)
+
+    def wider(*arguments, novelty=None, **options):
+        seen.append((name, novelty))
+        return original(*arguments, **options)
+
+    setattr(owner, name, wider)
+    owner.handlers[name] = wider
+
+
+def test_new_arguments_of_the_handlers_that_we_wrap_are_passed_on(new_rig, A):
+    rig, seen = new_rig(3), []
+    for name in "gather", "adaptive_target", "workers_to_close":
+        widen(rig.scheduler, name, seen)
+    cec.encode(A)
+    future, remote = rig.client.submit(int, 7), rig.client.scheduler
+    future.result()
+    assert rig.client.sync(remote.gather, keys=[future.key], novelty=1)["status"] == "OK"
+    assert rig.client.sync(remote.adaptive_target, novelty=2) == 3
+    assert not rig.client.sync(remote.workers_to_close, n=1, novelty=3)
+    assert {("gather", 1), ("adaptive_target", 2), ("workers_to_close", 3)} <= set(seen)
+
+
+def test_so_are_those_of_a_workers_fetch():
+    class Later:
+        async def gather_dep(self, worker, to_gather, total_nbytes, *, stimulus_id, novelty):
+            return novelty
+
+    internals.WorkerFetches(worker := Later())
+    assert asyncio.run(worker.gather_dep("w", [], 0, stimulus_id="s", novelty=4)) == 4

@@ -1,6 +1,8 @@
 """Processes that differ in their release, and schedulers that restart."""
 
+import re
 import sys
+import tomllib
 from functools import partial
 from importlib.metadata import version
 
@@ -8,11 +10,13 @@ import pytest
 from click.testing import CliRunner
 from distributed import Client, Scheduler
 from distributed.utils import open_port
+from packaging.requirements import Requirement
+from packaging.version import Version
 
 import dask_cec as cec
 from dask_cec._views.cli import cec as command
 from rig import until
-from support import assert_all_products, states
+from support import ROOT, assert_all_products, states
 
 
 def test_the_version_is_the_distributions():
@@ -80,3 +84,48 @@ def test_an_old_handle_says_that_the_scheduler_is_new(new_rig, A, w, store, prel
                 use()
         X.release()
         assert_all_products(cec.open_coded(store), A)
+
+
+BLOCKED = {
+    "distributed.scheduler.blocked-handlers": ["run_function"],
+    "distributed.worker.blocked-handlers": ["run", "run_coroutine"],
+}
+
+
+def test_no_handler_that_runs_code_is_needed(new_rig, A):
+    rig = new_rig(3, config=BLOCKED)
+    X = cec.encode(A)
+    assert set(states(X).values()) == {"live"}
+    assert_all_products(X, A)
+    assert CliRunner().invoke(command, ["status", rig.scheduler.address]).exit_code == 0
+
+    # Releases are still told apart, and a handler that is needed is named.
+    with pytest.warns(UserWarning, match="is left out") as caught:  # noqa: PT031
+        rig.add(before=partial(setattr_of_package, "__version__", "99.0"))
+        rig.add(blocked_handlers=["cec"])
+        until(lambda: len(caught) == 2)
+    first, second = sorted(str(warning.message) for warning in caught)
+    assert "it has dask-cec 99.0" in first
+    assert "blocks the handler 'cec'" in second
+
+
+def setattr_of_package(name, value):
+    setattr(cec, name, value)
+
+
+def test_a_scheduler_that_takes_no_plugins_needs_the_preload(new_rig, A):
+    blocked = {"blocked_handlers": ["register_scheduler_plugin"]}
+    with new_rig(2, scheduler=blocked), pytest.raises(RuntimeError, match="--preload dask_cec"):
+        cec.encode(A)
+    new_rig(2, scheduler={**blocked, "preload": ["dask_cec"]})
+    assert_all_products(cec.encode(A), A)
+
+
+def test_the_floors_are_those_that_are_tested():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = project["dependencies"] + project["optional-dependencies"]["s3"]
+    floors = {r.name: Version(next(iter(r.specifier)).version) for r in map(Requirement, declared)}
+    pins = re.findall(r"(\S+)==(\S+)", (ROOT / "tox.ini").read_text())
+    assert floors == {name: Version(pin) for name, pin in pins}
+    # Earlier, it calls Python under the loader's lock, and freezes a worker that is importing.
+    assert floors["threadpoolctl"] >= Version("3.8")

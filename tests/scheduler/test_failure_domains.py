@@ -6,9 +6,11 @@ from urllib.request import urlopen
 
 import dask
 import pytest
+from distributed import Nanny
 from prometheus_client.parser import text_string_to_metric_families
 
 import dask_cec as cec
+from dask_cec._protocol.settings import own_domain
 from rig import until
 from scaling_support import to_close
 from support import assert_all_products, counts, hide
@@ -74,3 +76,35 @@ def test_a_bad_count_of_domains_is_refused(A, value):
     refused = pytest.raises(ValueError, match="tolerate-domains must be a whole number")
     with dask.config.set({"cec.tolerate-domains": value}), refused:
         cec.encode(A)
+
+
+def test_a_nannys_worker_has_its_own_domain_whatever_its_parent_has(new_rig, A):
+    rig = new_rig()
+
+    async def start(domain):
+        env = {"DASK_CEC__DOMAIN": domain}
+        options = {"nthreads": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        return await Nanny(rig.scheduler.address, env=env, **options)
+
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        nannies = [rig.client.sync(start, domain) for domain in "aabb"]
+    try:
+        status = cec.encode(A).status()
+    finally:
+        for nanny in nannies:
+            rig.client.sync(nanny.close)
+    assert sorted(worker.domain for worker in status.workers.values()) == list("aabb")
+    assert (status.tolerates, status.tolerates_domains) == (2, 1)
+
+
+@pytest.mark.parametrize("parents", [None, "the client's"])
+def test_a_hosts_own_file_beats_what_ssh_cluster_sends(monkeypatch, tmp_path, parents):
+    sent = {"cec": {"domain": parents}}
+    monkeypatch.setenv("DASK_INTERNAL_INHERIT_CONFIG", dask.config.serialize(sent))
+    monkeypatch.setenv("DASK_CONFIG", str(tmp_path))
+    with dask.config.set({"cec.domain": parents}):
+        assert own_domain() == parents
+        (tmp_path / "dask.yaml").write_text("cec: {domain: rack-7}")
+        assert own_domain() == "rack-7"
+    with dask.config.set({"cec.domain": "set by a preload"}):
+        assert own_domain() == "set by a preload"

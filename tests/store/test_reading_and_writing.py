@@ -4,6 +4,7 @@ import json
 import pickle
 import shutil
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -272,3 +273,15 @@ def test_errors_carry_no_credentials():
     assert "ftp://127.0.0.1/a.zarr" in repr(location)
     for secret in b"hunter2", b"s3cret", b"t0ken":
         assert secret not in pickle.dumps(caught.value) + repr(location).encode()
+
+
+@pytest.mark.parametrize("spoil", [Path.unlink, lambda path: path.write_text("{")])
+def test_a_store_that_has_lost_its_manifest_can_be_encoded_again_as_advised(A, store, spoil):
+    write(-A, store)
+    spoil(store / "zarr.json")
+    with pytest.raises(CorruptShardError, match="with overwrite=True"):
+        read(store)
+    with pytest.raises(FileExistsError, match="Pass overwrite=True"):
+        write(A, store)
+    write(A, store, overwrite=True)
+    assert np.array_equal(read(store)[0], A)

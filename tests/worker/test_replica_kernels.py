@@ -1,18 +1,21 @@
 """Products and steps on replicated blocks, planned and computed with no cluster."""
 
 import pickle
+import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse
 
-from dask_cec._coding import folds, moments
+from dask_cec._coding import csr, folds, moments
 from dask_cec._planning.cover import LiveWorker
 from dask_cec._planning.steps import FoldSource, StepJob
 from dask_cec._worker import replica_kernel, slabs
 from dask_cec._worker.replica_kernel import ReplicaStep
+from dask_cec._worker.threads import Crew
 from replica_support import dense, open_replicas, skewed, write_replicas
 from support import logistic
 
@@ -46,13 +49,12 @@ class Cluster:
 
     def _answer(self, job, source, threads):
         with ThreadPoolExecutor(threads) as helpers:
+            crew = Crew(helpers, threads)
             if not isinstance(job, StepJob):
-                return replica_kernel.multiply(
-                    self.blocks, job, self.matrix, helpers, threads
-                ).pieces
-            rows = source.supplies(map(tuple, job.spans.tolist())).rows
-            step = ReplicaStep(self.matrix, self.blocks, job, pickle.loads(source.fold), rows)
-            return step.run(helpers, threads).pieces
+                return replica_kernel.multiply(self.blocks, job, self.matrix, crew).pieces
+            rows, fold = source.supplies(map(tuple, job.spans.tolist())).rows, source.fold
+            step = ReplicaStep(self.matrix, self.blocks, job, pickle.loads(fold), rows, int)
+            return step.run(crew).pieces
 
     def multiply(self, given, transposed=False):
         operand = self.matrix.operand(given, transposed=transposed)
@@ -132,3 +134,13 @@ def test_a_block_is_neither_copied_nor_widened(rng, store, monkeypatch, form):
     tracemalloc.stop()
     # One block's values would take 8 MB as doubles.
     assert peak < 4e6
+
+
+@pytest.mark.parametrize("loops", [None, SimpleNamespace(csr_matvec=print, csc_matvecs=divmod)])
+def test_sparse_products_do_without_scipys_private_loops(rng, store, monkeypatch, loops):
+    monkeypatch.setitem(sys.modules, "scipy.sparse._sparsetools", loops)
+    monkeypatch.setattr(csr, "_loop", csr._loop.__wrapped__)
+    A = skewed(rng, (200, 23))
+    cluster = Cluster(A, store)
+    for W in np.ones(23), np.ones((23, 2)):
+        np.testing.assert_array_equal(cluster.multiply(cluster.multiply(W), True), A.T @ (A @ W))

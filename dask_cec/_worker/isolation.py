@@ -1,0 +1,120 @@
+"""Calling a user's loss in a process of its own, which it may crash or fill at no other cost."""
+
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Self
+
+import cloudpickle
+import psutil
+
+from dask_cec._errors import CannotIsolateError, UnwantedError, in_bytes
+
+_LIVES = 3
+_WATCH_SECONDS = 0.01
+# It imports nothing of ours, which would take longer than most steps.
+_SERVE = """
+import os, pickle, sys
+asks, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
+os.dup2(2, 1)
+sys.path[:], pickled = pickle.load(asks)
+function = None
+while asks.peek(1):
+    z, *rows = pickle.load(asks)
+    try:
+        function = function or pickle.loads(pickled)
+        for array in rows:
+            array.flags.writeable = False
+        answer = pickle.dumps([function(z, *rows)])
+    except BaseException:
+        answer = pickle.dumps([])
+    pickle.dump(answer, answers)
+    answers.flush()
+"""
+
+
+class Isolated:
+    """Stands in for ``function``, in one thread. The process may take ``memory`` bytes."""
+
+    def __init__(
+        self, function: Callable[..., Any], name: str, memory: int, go_on: Callable[[], None]
+    ) -> None:
+        self._pickled, self._name = cloudpickle.dumps(function), name
+        self._memory, self._go_on = memory, go_on
+        self._process: subprocess.Popen[bytes] | None = None
+        self._was_too_large = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._end()
+
+    def __call__(self, *arguments: Any) -> Any:
+        # Several times, since the process too may be killed from outside.
+        for _ in range(_LIVES):
+            try:
+                answer = self._ask(arguments)
+            except (OSError, EOFError, pickle.UnpicklingError):
+                status = self._end()
+                self._go_on()
+                continue
+            if not (found := pickle.loads(answer)):
+                raise CannotIsolateError
+            return found[0]
+        did = f"took over {in_bytes(self._memory)}" if self._was_too_large else _ending(status)
+        raise RuntimeError(
+            f"The loss {self._name} {did}, on each of {_LIVES} tries with the same "
+            f"{len(arguments[0]):,} rows. It is no longer run inside the workers' own processes. "
+            "Correct it, and check how its row data broadcasts."
+        )
+
+    def _ask(self, arguments: tuple[Any, ...]) -> bytes:
+        messages: list[Any] = [arguments]
+        if self._process is None:
+            pipe = subprocess.PIPE
+            try:
+                self._process = subprocess.Popen(
+                    [sys.executable, "-c", _SERVE], -1, None, pipe, pipe
+                )
+            except OSError:
+                raise CannotIsolateError from None
+            threading.Thread(target=self._watch, args=[self._process], daemon=True).start()
+            messages.insert(0, (sys.path, self._pickled))
+        asks, answers = self._process.stdin, self._process.stdout
+        assert asks is not None
+        assert answers is not None
+        for message in messages:
+            pickle.dump(message, asks, protocol=4)
+        asks.flush()
+        answer: bytes = pickle.load(answers)
+        return answer
+
+    def _watch(self, process: "subprocess.Popen[bytes]") -> None:
+        with suppress(psutil.Error, UnwantedError):
+            memory = psutil.Process(process.pid).memory_info
+            while memory().rss <= self._memory:
+                self._go_on()
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(_WATCH_SECONDS)
+                    return
+            self._was_too_large = True
+        process.kill()
+
+    def _end(self) -> int:
+        """Return the process's exit status."""
+        process, self._process = self._process, None
+        if process is None:
+            return 0
+        with suppress(subprocess.TimeoutExpired, OSError):
+            process.communicate(timeout=1)
+        process.kill()
+        return process.wait()
+
+
+def _ending(status: int) -> str:
+    how = f"signal {-status}" if status < 0 else f"exit status {status}"
+    return f"ended the process that ran it, with {how}"
