@@ -19,8 +19,8 @@ import dask_cec as cec
 from benchmarks.common import check, matrix, timed, vector
 from dask_cec._coding import generator
 from dask_cec._coding.code import Code
-from dask_cec._planning import cover
-from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.coded import cover
+from dask_cec._planning.workers import LiveWorker
 from dask_cec._scheduler.coordinator import SchedulerCoordinator
 from dask_cec._scheduler.scaling import SchedulerScaling
 from dask_cec._scheduler.steering import SchedulerSteering

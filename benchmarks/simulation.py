@@ -11,10 +11,11 @@ import dask_cec as cec
 from benchmarks.common import timed
 from dask_cec._coding import generator
 from dask_cec._coding.code import Code
-from dask_cec._planning.coded import CodedPlanningMatrix
-from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.coded.products import CodedPlanningMatrix
+from dask_cec._planning.coded.steps import CodedStep
 from dask_cec._planning.products import Pieces
-from dask_cec._planning.steps import FoldSource, Step
+from dask_cec._planning.steps import PackedFold
+from dask_cec._planning.workers import LiveWorker
 
 SHARDS_PER_WORKER = 2
 OVERHEAD = 1.5  # coded storage over the matrix's size; two replicas take 2
@@ -100,7 +101,9 @@ def _costs(workers, columns, rng, decoded_rows):
 
     def jobs(live):
         return (
-            Step(matrix, FoldSource("", b""), np.empty(columns), None, 0).needs(live, []).values()
+            CodedStep(matrix, PackedFold("", b""), np.empty(columns), None, 0)
+            .needs(live, [])
+            .values()
         )
 
     def client(count):

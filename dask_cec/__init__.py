@@ -3,7 +3,7 @@
 from dask_cec._client.handles import CodedMatrix, coded_matvec
 from dask_cec._client.opening import encode, open_coded
 from dask_cec._errors import CorruptShardError, NotEnoughShardsError
-from dask_cec._planning.assign import assign
+from dask_cec._planning.coded.assign import assign
 from dask_cec._scheduler.plugin import CECPlugin
 from dask_cec._scheduler.plugin import dask_setup as dask_setup  # found by `--preload dask_cec`
 from dask_cec._version import __version__ as __version__

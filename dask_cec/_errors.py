@@ -1,6 +1,7 @@
-"""Errors and warnings."""
+"""Errors and warnings, and the messages that several rooms give."""
 
 import math
+import numbers
 
 MISSING_VALUES = (
     "Drop the rows or columns that have gaps, or impute values that suit your analysis. Whatever "
@@ -101,3 +102,13 @@ def loss_under_deaths(name: str, deaths: int) -> str:
         f"{deaths} worker(s) were lost while they ran the loss {name}. If it can end or block its "
         "process, or needs much memory, correct it: try it on a few thousand rows here."
     )
+
+
+def whole_number(name: str, value: object, *, minimum: int) -> int:
+    """Check a count that a user gave."""
+    message = f"{name} must be a whole number, {minimum} or more; got {value!r}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(message)
+    if not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(message)
+    return int(value)

@@ -3,15 +3,15 @@
 from collections import Counter
 from itertools import count
 
-from dask_cec._planning.margin import spend_if_spare
-from dask_cec._planning.placement import Placement
+from dask_cec._placement.coded.placement import CodedPlacement
+from dask_cec._placement.margin import spend_if_spare
 
 
 class Model:
     """Workers that carry out a placement's moves, with memories of their own to check it by."""
 
     def __init__(self, data_shards, tolerate=1, domains=1):
-        self.placement = Placement(data_shards, tolerate, data_shards + tolerate, 2, domains)
+        self.placement = CodedPlacement(data_shards, tolerate, data_shards + tolerate, 2, domains)
         self.memory, self.room, self.sigma, self.moves = {}, {}, {}, {}
         self.now, self.names = 0.0, count()
         self.most_at_once, self.speeds = 0, {}

@@ -3,14 +3,14 @@
 import numpy as np
 import scipy.sparse
 
-from dask_cec._coding.csr import Csr
-from dask_cec._planning.blocks import Profile
+from dask_cec._kernels.csr import Csr
+from dask_cec._planning.replicated.blocks import Profile
 from dask_cec._protocol.schemes import scheme_of
+from dask_cec._store.draft import Draft
 from dask_cec._store.location import Location
-from dask_cec._store.reading import read_manifest
-from dask_cec._store.replica_layout import ReplicaLayout
-from dask_cec._store.replicas import commit_copies, write_copy
-from dask_cec._store.writing import Draft
+from dask_cec._store.manifests import read_manifest
+from dask_cec._store.replicated.layout import ReplicatedLayout
+from dask_cec._store.replicated.stripes import commit_copies, write_copy
 from dask_cec._worker.slabs import Block
 
 
@@ -32,7 +32,7 @@ def write_replicas(A, store, blocks=4, stripe_bytes=4000):
     draft.begin()
     profile = Profile.sparse(A.indptr) if is_sparse else Profile.dense(A.shape)
     form = draft.generation, A.shape, A.dtype, profile, blocks, stripe_bytes
-    layout = ReplicaLayout.new(*form, is_sparse=is_sparse)
+    layout = ReplicatedLayout.new(*form, is_sparse=is_sparse)
     parts = (A[layout.matrix_rows(n)] for n in range(layout.stripes))
     stripes = [
         write_copy(draft.location, layout.place(n), Csr.of(rows) if is_sparse else rows)

@@ -6,11 +6,12 @@ import numpy as np
 
 from dask_cec._coding import generator
 from dask_cec._protocol.schemes import scheme_of
-from dask_cec._store.layout import Layout
-from dask_cec._store.loading import load_shards
+from dask_cec._store.coded.layout import CodedLayout
+from dask_cec._store.coded.loading import load_shards
+from dask_cec._store.coded.writing import commit_code, write_stripe
+from dask_cec._store.draft import Draft
 from dask_cec._store.location import Location
-from dask_cec._store.reading import read_manifest
-from dask_cec._store.writing import Draft, write_stripe
+from dask_cec._store.manifests import read_manifest
 
 
 def locate(store):
@@ -20,14 +21,14 @@ def locate(store):
 def write(A, store, *, overwrite=False, commit=True, stripe_bytes=50_000):
     draft = Draft(locate(store), overwrite=overwrite)
     draft.begin()
-    layout = Layout.new(draft.generation, A.shape, A.dtype, 3, stripe_bytes)
+    layout = CodedLayout.new(draft.generation, A.shape, A.dtype, 3, stripe_bytes)
     parity = generator.extend(np.empty((0, 3)), 2)
     stripes = [
         write_stripe(draft.location, layout, parity, n, A[layout.matrix_rows(n)])
         for n in range(layout.stripes)
     ]
     if commit:
-        draft.commit(layout, parity, stripes, tolerate=1)
+        commit_code(draft, layout, parity, stripes, tolerate=1)
         draft.remove_older()
     return draft
 

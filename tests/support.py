@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 from distributed.core import Status
 
-from dask_cec._planning import coded, replicas
+from dask_cec._planning.coded.products import CodedForward, CodedTransposed
+from dask_cec._planning.replicated.products import ReplicatedForward, ReplicatedTransposed
 from dask_cec._worker import kernel, replica_kernel
 from rig import until
 
@@ -173,7 +174,7 @@ def trap(phase, number):
 
         wrap_kernels(multiply)
     else:
-        for kind in coded.Forward, coded.Transposed, replicas.Forward, replicas.Transposed:
+        for kind in CodedForward, CodedTransposed, ReplicatedForward, ReplicatedTransposed:
             kind.result = _after(spring, kind.result)
 
 
@@ -202,7 +203,7 @@ def trap_first_decode(folder, number):
             signal_self(number)
         return result(self)
 
-    for kind in coded.Forward, replicas.Forward:
+    for kind in CodedForward, ReplicatedForward:
         kind.result = partialmethod(wrapper, kind.result)
 
 

@@ -7,8 +7,8 @@ import pytest
 from support import ROOT
 
 LAYERS = [
-    "_coding", "_planning", "_store", "_protocol", "_engine",
-    "_worker", "_views", "_scheduler", "_client",
+    "_kernels", "_coding", "_planning", "_placement", "_store", "_protocol", "_schemes",
+    "_engine", "_inputs", "_worker", "_display", "_scheduler", "_client",
 ]  # fmt: skip
 
 
@@ -26,8 +26,17 @@ def test_every_package_is_a_layer():
 @pytest.mark.parametrize("height", range(len(LAYERS)), ids=LAYERS)
 def test_imports_run_one_way_and_the_lower_layers_know_nothing_of_dask(height):
     barred = {f"dask_cec.{higher}" for higher in LAYERS[height + 1 :]}
-    barred |= {"dask", "distributed"} if height < 3 else set()
-    barred |= {"zarr"} if height < 2 else set()
-    for path in (ROOT / "dask_cec" / LAYERS[height]).glob("*.py"):
+    barred |= {"dask", "distributed"} if height <= LAYERS.index("_store") else set()
+    barred |= {"zarr"} if height < LAYERS.index("_store") else set()
+    for path in (ROOT / "dask_cec" / LAYERS[height]).rglob("*.py"):
         for name in imports(path):
             assert not any(f"{name}.".startswith(f"{bar}.") for bar in barred), path
+
+
+@pytest.mark.parametrize(("own", "other"), [("coded", "replicated"), ("replicated", "coded")])
+def test_neither_scheme_leans_on_the_other(own, other):
+    paths = [*ROOT.glob(f"dask_cec/*/{own}/*.py"), *ROOT.glob(f"dask_cec/*/{own}.py")]
+    assert len(paths) > 8
+    for path in paths:
+        barred = [other, "code", "generator"] if own == "replicated" else [other]
+        assert not {part for name in imports(path) for part in name.split(".")} & {*barred}, path

@@ -6,7 +6,7 @@ from typing import Literal
 import dask.config
 from dask.utils import parse_bytes
 
-from dask_cec._planning.assign import whole_number
+from dask_cec._errors import whole_number
 from dask_cec._planning.memory import Room
 
 Chunks = int | Literal["auto"] | None

@@ -14,16 +14,18 @@ from dask_cec._client.stripes import StripeWriter
 from dask_cec._coding import conversion, generator
 from dask_cec._coding.operand import working_dtype
 from dask_cec._errors import in_bytes
-from dask_cec._planning.blocks import Profile
-from dask_cec._planning.replica_sizing import size_replicas, usual_count
-from dask_cec._planning.sizing import Sigma, Sizer, Sizing, size
+from dask_cec._placement.coded.sizing import size_code
+from dask_cec._placement.replicated.sizing import size_replicas, usual_count
+from dask_cec._placement.sizing import Sigma, Sizer, Sizing
+from dask_cec._planning.replicated.blocks import Profile
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.settings import Settings
-from dask_cec._store.layout import Layout, Manifest
-from dask_cec._store.reading import AnyManifest
-from dask_cec._store.replica_layout import ReplicaLayout, ReplicaManifest
-from dask_cec._store.replicas import commit_copies
-from dask_cec._store.writing import Draft, StripeChecksums
+from dask_cec._store.coded.layout import CodedLayout, CodedManifest
+from dask_cec._store.coded.writing import StripeChecksums, commit_code
+from dask_cec._store.draft import Draft
+from dask_cec._store.manifests import Manifest
+from dask_cec._store.replicated.layout import ReplicatedLayout, ReplicatedManifest
+from dask_cec._store.replicated.stripes import commit_copies
 from dask_cec._worker import tasks
 
 # An encode task and its waiting input take about four stripes; keep that to an eighth of a worker.
@@ -38,7 +40,9 @@ class Encoding(ABC):
         self.sizer = sizer
 
     @abstractmethod
-    def _layout(self, generation: str, count: int, stripe_bytes: int) -> Layout | ReplicaLayout: ...
+    def _layout(
+        self, generation: str, count: int, stripe_bytes: int
+    ) -> CodedLayout | ReplicatedLayout: ...
 
     def footprint(self, data_shards: int) -> tuple[int, int]:
         layout = self._layout("", data_shards, self._settings.stripe_bytes)
@@ -56,16 +60,16 @@ class Encoding(ABC):
         survey: Survey,
         sigma: Sigma,
         sizing: Sizing,
-    ) -> AnyManifest:
+    ) -> Manifest:
         """Write every stripe, and commit the draft."""
 
 
 class CodedEncoding(Encoding):
-    def _layout(self, generation: str, count: int, stripe_bytes: int) -> Layout:
+    def _layout(self, generation: str, count: int, stripe_bytes: int) -> CodedLayout:
         shape, dtype = self._source.shape, working_dtype(self._source.dtype)
-        return Layout.new(generation, shape, dtype, count, stripe_bytes)
+        return CodedLayout.new(generation, shape, dtype, count, stripe_bytes)
 
-    def _along_the_chunks(self, generation: str, count: int, stripe_bytes: int) -> Layout:
+    def _along_the_chunks(self, generation: str, count: int, stripe_bytes: int) -> CodedLayout:
         """Let stripes end about where the source's chunks do, so that few rows change workers."""
         layout, lazy = self._layout(generation, count, stripe_bytes), self._source.lazy
         if lazy is None or lazy.numblocks[1] > 1 or len(set(lazy.chunks[0][:-1])) != 1:
@@ -83,7 +87,7 @@ class CodedEncoding(Encoding):
         survey: Survey,
         sigma: Sigma,
         sizing: Sizing,
-    ) -> Manifest:
+    ) -> CodedManifest:
         count, source = sizing.data_shards, self._source
         layout = self._along_the_chunks(draft.generation, count, self._stripe_bytes(survey))
         # Even a small cluster gets parity, which is also what repairs a damaged store.
@@ -96,7 +100,7 @@ class CodedEncoding(Encoding):
 
         found = StripeWriter(source, layout, call, reservation).run(survey)
         stripes = [StripeChecksums(exponents, tuple(rest)) for exponents, *rest in found]
-        return draft.commit(layout, parity, stripes, self._tolerate)
+        return commit_code(draft, layout, parity, stripes, self._tolerate)
 
 
 class ReplicatedEncoding(Encoding):
@@ -107,9 +111,11 @@ class ReplicatedEncoding(Encoding):
         super().__init__(source, tolerate, settings, size_replicas)
         self._is_sparse, self._profile = profile is not None, profile or Profile.dense(source.shape)
 
-    def _layout(self, generation: str, count: int, stripe_bytes: int) -> ReplicaLayout:
+    def _layout(self, generation: str, count: int, stripe_bytes: int) -> ReplicatedLayout:
         form = self._source.shape, self._source.dtype, self._profile
-        return ReplicaLayout.new(generation, *form, count, stripe_bytes, is_sparse=self._is_sparse)
+        return ReplicatedLayout.new(
+            generation, *form, count, stripe_bytes, is_sparse=self._is_sparse
+        )
 
     def write(
         self,
@@ -118,7 +124,7 @@ class ReplicatedEncoding(Encoding):
         survey: Survey,
         sigma: Sigma,
         sizing: Sizing,
-    ) -> ReplicaManifest:
+    ) -> ReplicatedManifest:
         source = self._source
         layout = self._layout(draft.generation, sizing.data_shards, self._stripe_bytes(survey))
 
@@ -162,7 +168,7 @@ def choose(
         # Workers convert it, once its duplicates have been added up.
         source = replace(source, dtype=dtype, is_converted=True)
     if not is_replicated:
-        return CodedEncoding(source, tolerate, settings, size)
+        return CodedEncoding(source, tolerate, settings, size_code)
     if data_shards is not None and data_shards > max(1, source.shape[0]):
         raise ValueError(
             f"A replicated shard is a block of rows, so A's {source.shape[0]} rows cannot make "

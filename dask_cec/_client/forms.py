@@ -158,9 +158,9 @@ class FormFold:
                 square[:, first : first + count] = self(columns)[1]
             return square
         link, double = self.form.matrix.link(), np.result_type(self.form.dtype, np.float64)
-        view = link.current()
-        size = (2 + link.matrix.sums_held(view.workers, double)) * double.itemsize * width**2
-        view.room.require(size, "The Gram matrix", "Multiply by the operator instead")
+        lineup = link.current()
+        size = (2 + link.matrix.sums_held(lineup.workers, double)) * double.itemsize * width**2
+        lineup.room.require(size, "The Gram matrix", "Multiply by the operator instead")
         found: Sum = self._on_workers(None, standard.center if standard else None)
         square = standard.divide(standard.divide(found.summary).T).T if standard else found.summary
         return np.ascontiguousarray(square, self.form.dtype)

@@ -16,8 +16,8 @@ from dask_cec._client import inputs, travel
 from dask_cec._client.chunking import SMALLEST_RANGE, Chunks, cut, groups
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._coding.operand import result_dtype
-from dask_cec._planning.cover import LiveWorker
 from dask_cec._planning.products import Job
+from dask_cec._planning.workers import LiveWorker
 from dask_cec._protocol import arrays, graph_internals
 from dask_cec._protocol.graph_internals import List, Task, TaskRef
 from dask_cec._protocol.messages import MatrixSpec
@@ -39,8 +39,8 @@ def product(
 class _LazyProduct:
     def __init__(self, matrix: ClientMatrix, given: Array | da.Array, transposed: bool) -> None:
         link, spec = matrix.link(), matrix.spec
-        view = link.fresh()
-        self._matrix, self._workers, self._room = link.matrix, link.prompt(view), view.room
+        lineup = link.fresh()
+        self._matrix, self._workers, self._room = link.matrix, link.prompt(lineup), lineup.room
         self._given, self._transposed, self._token = given, transposed, uuid.uuid4().hex
         self._graph: HighLevelGraph | None = None
         self._blocks: list[Any] = []

@@ -16,9 +16,9 @@ from dask_cec._client.products import MatrixView
 from dask_cec._client.reservation import find_client
 from dask_cec._client.steps import moments_of
 from dask_cec._coding.moments import Moments
+from dask_cec._display import picture
 from dask_cec._errors import released
 from dask_cec._protocol.schemes import scheme_of
-from dask_cec._views import picture
 
 
 class CodedMatrix(MatrixView):

@@ -12,7 +12,7 @@ from dask.base import get_scheduler
 from dask.core import flatten
 
 from dask_cec._client import travel
-from dask_cec._planning.assign import whole_number
+from dask_cec._errors import whole_number
 from dask_cec._protocol import arrays, graph_internals
 from dask_cec._protocol.arrays import as_numpy, check_dtype, is_xarray, package_of, refuse_sparse
 from dask_cec._protocol.graph_internals import Task, TaskRef

@@ -11,8 +11,8 @@ from dask_cec._client import pinned
 from dask_cec._client.feedback import warn
 from dask_cec._client.reservation import find_client
 from dask_cec._coding.moments import Moments
+from dask_cec._engine.driver import Driver
 from dask_cec._engine.link import MatrixLink
-from dask_cec._engine.ranges import Driver
 from dask_cec._errors import released
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._protocol.messages import MatrixSpec, Snapshot

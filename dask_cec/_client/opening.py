@@ -23,15 +23,14 @@ from dask_cec._client.pinned import name_the_pinned, release_once_unused
 from dask_cec._client.reservation import ClientReservation, find_client, install_plugin
 from dask_cec._client.sparse import has_sparse_blocks, is_sparse_source
 from dask_cec._engine.link import SchedulerLink
-from dask_cec._errors import StoreUnreachableError
-from dask_cec._planning.assign import whole_number
-from dask_cec._planning.sizing import Sigma
+from dask_cec._errors import StoreUnreachableError, whole_number
+from dask_cec._placement.sizing import Sigma
 from dask_cec._protocol.messages import MatrixSpec
 from dask_cec._protocol.schemes import scheme_of
 from dask_cec._protocol.settings import Settings
+from dask_cec._store.draft import Draft
 from dask_cec._store.location import Location, StoreLike
-from dask_cec._store.reading import AnyManifest, read_manifest
-from dask_cec._store.writing import Draft
+from dask_cec._store.manifests import Manifest, read_manifest
 
 
 def encode(
@@ -235,9 +234,7 @@ def _reserve(
     return reservation
 
 
-def _spec(
-    location: Location, manifest: AnyManifest, sigma: Sigma, settings: Settings
-) -> MatrixSpec:
+def _spec(location: Location, manifest: Manifest, sigma: Sigma, settings: Settings) -> MatrixSpec:
     return MatrixSpec(uuid.uuid4().hex[:16], location, manifest, sigma, settings)
 
 

@@ -11,9 +11,9 @@ from dask_cec._client.forms import Form, FormFold
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._client.steps import as_row_data
 from dask_cec._coding import folds
+from dask_cec._display.status import Status
 from dask_cec._protocol import arrays
 from dask_cec._types import Array
-from dask_cec._views.status import Status
 
 if TYPE_CHECKING:
     from dask_cec._client.operators import GramOperator, MatrixOperator

@@ -14,7 +14,7 @@ from dask_cec._errors import (
     StoreUnreachableError,
     not_enough_shards,
 )
-from dask_cec._planning.sizing import Sigma, Sizer, Sizing, helpful
+from dask_cec._placement.sizing import Sigma, Sizer, Sizing, helpful
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.messages import MatrixSpec, Progress, Survey
 from dask_cec._protocol.settings import Settings
@@ -177,10 +177,10 @@ class ClientReservation:
             while True:
                 asked = time.monotonic()
                 progress: Progress = self.link.call("progress", spec.id, handle, seen)
-                live, seen = progress.view.live_shards, progress.review
+                live, seen = progress.lineup.live_shards, progress.review
                 bar.show(live, live + progress.loading)
-                if progress.view.lost is not None:
-                    raise CorruptShardError(progress.view.lost)
+                if progress.lineup.lost is not None:
+                    raise CorruptShardError(progress.lineup.lost)
                 if progress.settled and live >= needed:
                     break
                 if progress.settled:
@@ -191,15 +191,15 @@ class ClientReservation:
                             live,
                             needed,
                             self.settings.timeout,
-                            has_workers=progress.view.has_workers,
+                            has_workers=progress.lineup.has_workers,
                         )
         self.tell(progress.notices)
         if progress.tolerates < tolerate:
             warn(
                 f"The cluster is too small for tolerate={tolerate}: its "
-                f"{len(progress.view.workers)} worker(s) hold {live} shards, {needed} are needed, "
-                f"and {progress.tolerates} worker(s) can be lost. Add workers, or lower tolerate. "
-                f"data_shards stays {needed} however many join."
+                f"{len(progress.lineup.workers)} worker(s) hold {live} shards, {needed} are "
+                f"needed, and {progress.tolerates} worker(s) can be lost. Add workers, or lower "
+                f"tolerate. data_shards stays {needed} however many join."
             )
 
 

@@ -19,7 +19,7 @@ from dask_cec._client import inputs, travel
 from dask_cec._coding import conversion
 from dask_cec._protocol import arrays, graph_internals
 from dask_cec._protocol.graph_internals import Task, TaskRef
-from dask_cec._store.writing import refuse_non_finite
+from dask_cec._store.checks import refuse_non_finite
 from dask_cec._types import Array
 from dask_cec._worker.tasks import unchanged
 

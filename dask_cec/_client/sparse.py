@@ -10,8 +10,8 @@ import numpy as np
 
 from dask_cec._client import travel
 from dask_cec._client.sources import Source
-from dask_cec._coding.csr import Csr, scipy_sparse
-from dask_cec._planning.blocks import Profile
+from dask_cec._kernels.csr import Csr, scipy_sparse
+from dask_cec._planning.replicated.blocks import Profile
 from dask_cec._protocol import arrays, graph_internals
 from dask_cec._protocol.graph_internals import List, Task, TaskRef
 from dask_cec._protocol.sparse import as_csr, check_sparse, profile_of

@@ -18,10 +18,10 @@ from dask_cec._client.matrix import ClientMatrix
 from dask_cec._coding import moments
 from dask_cec._coding.folds import Fold, Loss
 from dask_cec._coding.moments import Moments
-from dask_cec._engine.ranges import Driver
+from dask_cec._engine.driver import Driver
 from dask_cec._errors import CannotIsolateError, NotEnoughShardsError, loss_under_deaths
 from dask_cec._planning.guests import Guest, GuestStep
-from dask_cec._planning.steps import BaseStep, FoldSource, Sum
+from dask_cec._planning.steps import PackedFold, Step, Sum
 from dask_cec._types import Array
 
 
@@ -59,25 +59,25 @@ class ClientFold:
         try:
             link.call("keep_row_data", matrix.spec.id, matrix.handle, name, size)
             weakref.finalize(self, link.tell, "drop_row_data", matrix.spec.id, name).atexit = False
-            self._matrix, self._source, self._size = matrix, FoldSource(name, fold, blocks), size
+            self._matrix, self._packed, self._size = matrix, PackedFold(name, fold, blocks), size
         except BaseException:
             # Now, since a notebook keeps the traceback, and with it this object.
             link.give_back("drop_row_data", matrix.spec.id, name)
             raise
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._matrix, replace(self._source, id=""), self._size, self._guest
+        return self._matrix, replace(self._packed, id=""), self._size, self._guest
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         """A copy has a life of its own, which begins with its first step."""
-        self._matrix, self._source, self._size, self._guest = state
+        self._matrix, self._packed, self._size, self._guest = state
 
     def __call__(self, w: Array | None, shift: Array | None = None) -> Sum:
         """Fold ``X @ w - shift``, or with no ``w`` the rows themselves."""
-        if not self._source.id:
-            self._start(self._matrix, self._source.fold, self._source.row_data, self._size)
+        if not self._packed.id:
+            self._start(self._matrix, self._packed.fold, self._packed.row_data, self._size)
         link, timeout = self._matrix.link(), self._matrix.spec.settings.timeout
-        new_step = partial(link.scheme.step, link.matrix, self._source, w, shift, timeout)
+        new_step = partial(link.scheme.step, link.matrix, self._packed, w, shift, timeout)
         with self._matrix.driver() as driver:
             if w is None:
                 return driver.finish(new_step())
@@ -94,7 +94,7 @@ class ClientFold:
 
 
 def _host(
-    driver: Driver, new_step: Callable[[], BaseStep], guest: Guest, *, is_trial: bool = False
+    driver: Driver, new_step: Callable[[], Step], guest: Guest, *, is_trial: bool = False
 ) -> Sum:
     step = GuestStep(new_step(), guest, is_trial=is_trial)
     try:

@@ -23,9 +23,9 @@ from dask_cec._protocol import graph_internals, rpc
 from dask_cec._protocol.graph_internals import List, Task, TaskRef
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.routes import Route, RoutedTask
-from dask_cec._store.layout import Layout
-from dask_cec._store.replica_layout import ReplicaLayout
-from dask_cec._store.replicas import Stripe
+from dask_cec._store.coded.layout import CodedLayout
+from dask_cec._store.replicated.layout import ReplicatedLayout
+from dask_cec._store.replicated.stripes import Stripe
 from dask_cec._store.witness import UnseenSourceError
 from dask_cec._worker.tasks import cut_rows
 
@@ -43,7 +43,7 @@ class StripeWriter:
     def __init__(
         self,
         source: Source,
-        layout: Layout | ReplicaLayout,
+        layout: CodedLayout | ReplicatedLayout,
         call: Callable[[int], tuple[Any, ...]],
         reservation: ClientReservation,
     ) -> None:

@@ -16,7 +16,7 @@ _SAFE_POWER = 900
 
 
 def as_real(values: Array) -> Array:
-    """View complex numbers as pairs along the last axis. The generator is real."""
+    """Lineup complex numbers as pairs along the last axis. The generator is real."""
     return values.view(values.real.dtype) if values.dtype.kind == "c" else values
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_cec._coding.csr import Csr
+from dask_cec._kernels.csr import Csr
 from dask_cec._types import Array
 
 Fold = Callable[..., tuple[Any, Array | None]]

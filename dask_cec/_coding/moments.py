@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_cec._coding.csr import Csr
 from dask_cec._coding.folds import Where
+from dask_cec._kernels.csr import Csr
 from dask_cec._types import Array
 
 # A decoded entry is off by well under this many roundings of its row's norm.

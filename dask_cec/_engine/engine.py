@@ -18,12 +18,12 @@ from dask_cec._errors import (
     reading_from_the_store,
     waiting_for_shards,
 )
-from dask_cec._planning.cover import LiveWorker, live_shards
 from dask_cec._planning.lateness import beside_peers, first_allowance
 from dask_cec._planning.products import Job, Product
 from dask_cec._planning.steps import StepJob
+from dask_cec._planning.workers import LiveWorker, live_shards
 from dask_cec._protocol import internals, rpc
-from dask_cec._protocol.messages import Answer, Report, Sample, View
+from dask_cec._protocol.messages import Answer, Lineup, Report, Sample
 
 Warn = Callable[[str], None]
 # Raises `UnwantedError` once nobody waits for the work in hand.
@@ -108,8 +108,8 @@ class Engine:
 
     def _step(self) -> bool:
         self._go_on()
-        view, now = self._link.current(), time.monotonic()
-        listed = {worker.address for worker in view.workers}.union(view.readers or ())
+        lineup, now = self._link.current(), time.monotonic()
+        listed = {worker.address for worker in lineup.workers}.union(lineup.readers or ())
         for request in self._requests:
             if request.address not in listed and not request.job.from_store:
                 self._lose(request)
@@ -118,20 +118,20 @@ class Engine:
             self._doubted |= new
             self._link.doubt(new)
         hung = any(r.job.from_store and r.round.due <= now for r in self._requests)
-        if view.readers and (hung or self._store_keeps_failing(len(view.readers), now)):
-            raise not_enough_shards(view.live_shards, self._needed, self._timeout)
-        jobs, expected = self._decide(view, overdue, now)
+        if lineup.readers and (hung or self._store_keeps_failing(len(lineup.readers), now)):
+            raise not_enough_shards(lineup.live_shards, self._needed, self._timeout)
+        jobs, expected = self._decide(lineup, overdue, now)
         if jobs is None:
-            self._starve(view, now)
+            self._starve(lineup, now)
         elif not jobs and not expected:
             return False
         else:
-            expected += self._begin_round(jobs, view)
+            expected += self._begin_round(jobs, lineup)
             dues = [request.round.due for request in expected]
             # While an overdue worker cannot be spared, any answer may change that.
             awaited = expected if min(dues) > now else []
             due = min([now + 60, *(due for due in dues if due > now)])
-            self._link.run(self._exchange(view, awaited, due))
+            self._link.run(self._exchange(lineup, awaited, due))
         self._collect()
         return not self._product.is_complete()
 
@@ -145,24 +145,24 @@ class Engine:
         return len(self._failed_reads) > readers and now - self._failed_reads[0] >= self._timeout
 
     def _decide(
-        self, view: View, overdue: set[str], now: float
+        self, lineup: Lineup, overdue: set[str], now: float
     ) -> tuple[dict[str, Job] | None, list[_Request]]:
         """Plan without the late workers if possible, and otherwise keep waiting for them."""
-        readers = [a for a in view.readers or () if self._resting.get(a, 0) <= now]
-        listed = {worker.address for worker in view.workers}.union(readers)
+        readers = [a for a in lineup.readers or () if self._resting.get(a, 0) <= now]
+        listed = {worker.address for worker in lineup.workers}.union(readers)
         hopeful = [
             r
             for r in self._requests
-            if r.address in ((view.readers or ()) if r.job.from_store else listed)
+            if r.address in ((lineup.readers or ()) if r.job.from_store else listed)
         ]
-        late = self._link.late(view) | self._passed
+        late = self._link.late(lineup) | self._passed
         if self._usable is not None:
             late |= listed.difference(self._usable)
         # Waiting for anyone is quicker than the store, and going around would change the bits.
         patient = readers or self._link.scheme.is_patient
         choices = [frozenset[str]()] if patient else [late | overdue, late, frozenset()]
         for avoid in dict.fromkeys(choices):
-            workers = [w for w in self._rested(view, now) if w.address not in avoid]
+            workers = [w for w in self._rested(lineup, now) if w.address not in avoid]
             expected = [r for r in hopeful if r.address not in avoid]
             jobs = self._product.needs(workers, [request.job for request in expected], readers)
             if jobs is not None:
@@ -170,22 +170,22 @@ class Engine:
                 return jobs, expected
         return None, []
 
-    def _rested(self, view: View, now: float) -> list[LiveWorker]:
-        return [worker for worker in view.workers if self._resting.get(worker.address, 0) <= now]
+    def _rested(self, lineup: Lineup, now: float) -> list[LiveWorker]:
+        return [worker for worker in lineup.workers if self._resting.get(worker.address, 0) <= now]
 
-    def _begin_round(self, jobs: Mapping[str, Job], view: View) -> list[_Request]:
+    def _begin_round(self, jobs: Mapping[str, Job], lineup: Lineup) -> list[_Request]:
         if not jobs:
             return []
-        if view.readers:
+        if lineup.readers:
             if self._warn is not None and self._link.is_first_to_find_it_short():
-                self._warn(reading_from_the_store(view.live_shards, self._needed))
+                self._warn(reading_from_the_store(lineup.live_shards, self._needed))
             allowance = max(self._timeout, _STORE_SECONDS) + self._store_seconds(jobs)
         else:
             allowance = self._link.timings.allowance(self._product.kind) or first_allowance(
-                max(self._predict(jobs[w.address], w) for w in view.workers if w.address in jobs),
+                max(self._predict(jobs[w.address], w) for w in lineup.workers if w.address in jobs),
                 self._link.spec.settings.grace,
             )
-        telling = len(jobs) if not (self._rounds or view.readers) else 0
+        telling = len(jobs) if not (self._rounds or lineup.readers) else 0
         this = _Round(time.monotonic(), allowance, telling, self._product.kind)
         self._rounds += 1
         self._requests += (new := [_Request(address, job, this) for address, job in jobs.items()])
@@ -205,28 +205,30 @@ class Engine:
     def _needed(self) -> int:
         return self._product.matrix.code.data_shards
 
-    def _starve(self, view: View, now: float) -> None:
-        if view.lost is not None:
-            raise CorruptShardError(view.lost)
+    def _starve(self, lineup: Lineup, now: float) -> None:
+        if lineup.lost is not None:
+            raise CorruptShardError(lineup.lost)
         # Short of L, the scheduler first finds out whether anyone can read the store.
-        finding_out = view.live_shards < self._needed and view.readers is None
-        if self._warn is not None and view.readers == ():
+        finding_out = lineup.live_shards < self._needed and lineup.readers is None
+        if self._warn is not None and lineup.readers == ():
             self._warn(
                 waiting_for_shards(
-                    view.live_shards, self._needed, self._timeout, has_workers=view.has_workers
+                    lineup.live_shards, self._needed, self._timeout, has_workers=lineup.has_workers
                 )
             )
             self._warn = None
         if self._starved >= self._timeout and not finding_out:
-            live = live_shards(self._rested(view, now))
-            raise not_enough_shards(live, self._needed, self._timeout, has_workers=view.has_workers)
+            live = live_shards(self._rested(lineup, now))
+            raise not_enough_shards(
+                live, self._needed, self._timeout, has_workers=lineup.has_workers
+            )
         pause = _REST_SECONDS if finding_out else min(self._timeout - self._starved, _REST_SECONDS)
-        self._link.run(self._exchange(view, [], now + pause))
+        self._link.run(self._exchange(lineup, [], now + pause))
         self._starved += time.monotonic() - now
 
-    async def _exchange(self, view: View, expected: Sequence[_Request], due: float) -> None:
+    async def _exchange(self, lineup: Lineup, expected: Sequence[_Request], due: float) -> None:
         """Send what is unsent. Return once all ``expected`` are in, or at the first surprise."""
-        wake = self._link.news(view)
+        wake = self._link.news(lineup)
         awaited = set(expected)
 
         def arrived(request: _Request, task: asyncio.Task[Answer]) -> None:

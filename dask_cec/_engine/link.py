@@ -1,4 +1,4 @@
-"""A client's or a worker's link to the cluster for one matrix: the view, and calls to holders."""
+"""A client's or a worker's link to the cluster for one matrix: the lineup, and calls to holders."""
 
 import asyncio
 import threading
@@ -12,19 +12,19 @@ from distributed import Client, Worker
 
 from dask_cec._engine.calls import WorkerCalls
 from dask_cec._errors import NewSchedulerError, released
-from dask_cec._planning.cover import LiveWorker, live_shards
 from dask_cec._planning.lateness import Timings
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.speed import TINY_SECONDS
 from dask_cec._planning.steps import StepJob
+from dask_cec._planning.workers import LiveWorker, live_shards
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
-from dask_cec._protocol.messages import Answer, MatrixSpec, Report, Sample, Update, View
+from dask_cec._protocol.messages import Answer, Lineup, MatrixSpec, Report, Sample, Update
 from dask_cec._protocol.schemes import scheme_of
 
 T = TypeVar("T")
 
-# The view is followed for this long after a product, so that a loop never has to ask for it.
+# The lineup is followed for this long after a product, so that a loop never has to ask for it.
 _FOLLOW_SECONDS = 1.0
 
 
@@ -92,7 +92,7 @@ class MatrixLink(SchedulerLink):
         super().__init__(node)
         self.spec, self.matrix = spec, matrix
         self.scheme = scheme_of(spec.manifest, spec.settings.balance)
-        self.view = View(-1, ())
+        self.lineup = Lineup(-1, ())
         self.timings = Timings()
         direct = getattr(node, "direct_to_workers", None) is not False
         self.calls = WorkerCalls(self.pool, self.scheduler, spec.id, direct)
@@ -121,15 +121,15 @@ class MatrixLink(SchedulerLink):
                 self._active -= 1
                 self._last_used = time.monotonic()
 
-    def current(self) -> View:
-        """Return the view, asking the scheduler only if it is not being followed already."""
+    def current(self) -> Lineup:
+        """Return the lineup, asking the scheduler only if it is not being followed already."""
         if not self._following:
             self.run(self._start_following())
-        return self.view
+        return self.lineup
 
-    def fresh(self) -> View:
+    def fresh(self) -> Lineup:
         self.run(self.refresh())
-        return self.view
+        return self.lineup
 
     def report(self, report: Report) -> None:
         with self._lock:
@@ -140,10 +140,10 @@ class MatrixLink(SchedulerLink):
         if report.recoveries or any(s.seconds >= TINY_SECONDS for s in report.samples):
             self._soon(lambda: self.background.spawn(self.refresh()))
 
-    def news(self, seen: View) -> asyncio.Future[None]:
-        """Return a future that is done when the view is no longer ``seen``, or may be stale."""
+    def news(self, seen: Lineup) -> asyncio.Future[None]:
+        """Return a future that is done when the lineup is no longer ``seen``, or may be stale."""
         waiter: asyncio.Future[None] = self.loop.create_future()
-        if self.view is seen and self._following:
+        if self.lineup is seen and self._following:
             self._waiters.add(waiter)
             waiter.add_done_callback(self._waiters.discard)
         else:
@@ -158,19 +158,21 @@ class MatrixLink(SchedulerLink):
     async def refresh(self, *, wait: bool = False) -> None:
         with self._lock:
             report, self._report = self._report, Report()
-        known = self.view.version, len(self.matrix.code.parity)
+        known = self.lineup.version, len(self.matrix.code.parity)
         update: Update = await self.ask(
-            "view", self.spec.id, *known, report, self._active > 0, wait
+            "lineup", self.spec.id, *known, report, self._active > 0, wait
         )
         if update.parity is not None:
             self.matrix.code.learn(update.parity)
-        if update.view is not None and update.view.version > self.view.version:
-            self.view = update.view
-            listed = {worker.address for worker in self.view.workers}.union(self.view.readers or ())
+        if update.lineup is not None and update.lineup.version > self.lineup.version:
+            self.lineup = update.lineup
+            listed = {worker.address for worker in self.lineup.workers}.union(
+                self.lineup.readers or ()
+            )
             for task in [task for task, address in self._owed.items() if address not in listed]:
                 task.cancel()
             self.calls.keep_only(listed)
-            self._knows_it_is_short &= self.view.readers is not None
+            self._knows_it_is_short &= self.lineup.readers is not None
             self._wake()
 
     async def _start_following(self) -> None:
@@ -199,15 +201,15 @@ class MatrixLink(SchedulerLink):
 
     # Late workers.
 
-    def late(self, view: View) -> frozenset[str]:
-        return view.late.union(address for task, address in self._owed.items() if not task.done())
+    def late(self, lineup: Lineup) -> frozenset[str]:
+        return lineup.late.union(address for task, address in self._owed.items() if not task.done())
 
-    def prompt(self, view: View) -> tuple[LiveWorker, ...]:
+    def prompt(self, lineup: Lineup) -> tuple[LiveWorker, ...]:
         """Return the workers that are not late, or all of them if those are too few."""
-        late = self.late(view)
-        prompt = tuple(worker for worker in view.workers if worker.address not in late)
+        late = self.late(lineup)
+        prompt = tuple(worker for worker in lineup.workers if worker.address not in late)
         enough = live_shards(prompt) >= self.matrix.code.data_shards
-        return prompt if enough else view.workers
+        return prompt if enough else lineup.workers
 
     def leave(self, address: str, task: asyncio.Task[Answer], *, owed: bool) -> None:
         """Call a request off or, if it is ``owed``, skip its worker until it ends."""
@@ -218,7 +220,7 @@ class MatrixLink(SchedulerLink):
 
     def call_off(self, address: str, job: StepJob) -> None:
         """Have a job that is owed end early. Any other ends when its connection does."""
-        order = address, "call_off", job.source, job.ticket
+        order = address, "call_off", job.fold_id, job.ticket
         self._soon(lambda: self.background.spawn(self.calls.call(*order)))
 
     def _settle(self, task: asyncio.Task[Answer]) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_cec._coding.csr import scipy_sparse
+from dask_cec._kernels.csr import scipy_sparse
 from dask_cec._types import Array
 
 # SciPy's capacities are 32-bit integers.

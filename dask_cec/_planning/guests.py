@@ -9,9 +9,9 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 from dask_cec._errors import loss_under_deaths
-from dask_cec._planning.cover import LiveWorker
 from dask_cec._planning.products import Job, Product
-from dask_cec._planning.steps import BaseStep, Span, StepJob, Sum
+from dask_cec._planning.steps import Span, Step, StepJob, Sum
+from dask_cec._planning.workers import LiveWorker
 
 TRIAL_ROWS = 5
 
@@ -31,7 +31,7 @@ class Guest:
 class GuestStep(Product[Sum]):
     """``step``, or if it ``is_trial`` the first few rows of it."""
 
-    def __init__(self, step: BaseStep, guest: Guest, *, is_trial: bool = False) -> None:
+    def __init__(self, step: Step, guest: Guest, *, is_trial: bool = False) -> None:
         super().__init__(step.matrix, step.columns)
         self.pieces = step.pieces
         self.deaths = 0

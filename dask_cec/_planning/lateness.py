@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Hashable, Iterable
 
-_WINDOW = 50
+_SAMPLES_KEPT = 50
 _SAMPLES_NEEDED = 3
 _KINDS_KEPT = 64
 _OVER_TYPICAL = 1.5
@@ -41,7 +41,7 @@ class Timings:
         """Take in how long each worker took in one round."""
         rounds = self._rounds.pop(kind, None)
         # The first of a kind pays for connections and cold caches, and is left out.
-        self._rounds[kind] = deque(maxlen=_WINDOW) if rounds is None else rounds
+        self._rounds[kind] = deque(maxlen=_SAMPLES_KEPT) if rounds is None else rounds
         if len(self._rounds) > _KINDS_KEPT:
             oldest = next(iter(self._rounds))
             del self._rounds[oldest]

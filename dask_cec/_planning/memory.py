@@ -10,8 +10,8 @@ PAUSE_FRACTION = 0.8
 _COPIES_OF_A_RESULT = 3
 # Chunks pile up a little before the tasks that use them can run.
 _CHUNKS_AT_ONCE = 8
-_SLABS_AT_ONCE = 16
-_LARGEST_SLAB = 128 << 20
+_RANGES_AT_ONCE = 16
+_LARGEST_RANGE = 128 << 20
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,9 @@ class Room:
     per_thread: int = 1 << 62
 
     @property
-    def slab(self) -> int:
+    def range(self) -> int:
         """How much of a tall result or operand one round may move."""
-        return min(self.per_thread // _SLABS_AT_ONCE, _LARGEST_SLAB)
+        return min(self.per_thread // _RANGES_AT_ONCE, _LARGEST_RANGE)
 
     @property
     def chunk(self) -> int:

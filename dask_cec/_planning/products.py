@@ -12,7 +12,7 @@ import numpy as np
 
 from dask_cec._coding.code import Code
 from dask_cec._coding.operand import Operand
-from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array
 
 T = TypeVar("T")
@@ -70,9 +70,9 @@ class Pieces:
 
 
 class PlanningMatrix(ABC):
-    """What planning and decoding know of a matrix, or of a window on some of its rows."""
+    """What planning and decoding know of a matrix, or of a range of its rows."""
 
-    # How many of the matrix's rows one row of a window stands for.
+    # How many of the matrix's rows one row of a range stands for.
     stride: int
 
     def __init__(self, code: Code, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
@@ -82,10 +82,10 @@ class PlanningMatrix(ABC):
     @property
     @abstractmethod
     def rows(self) -> int:
-        """The rows that windows are cut from. There is at least one."""
+        """The rows that ranges are cut from. There is at least one."""
 
     @abstractmethod
-    def window(self, start: int, stop: int) -> "PlanningMatrix":
+    def on_range(self, start: int, stop: int) -> "PlanningMatrix":
         """Return the matrix that these rows of ours make. It shares our caches."""
 
     @abstractmethod

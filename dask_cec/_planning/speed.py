@@ -4,9 +4,9 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from statistics import fmean, median, median_low
 
-from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.workers import LiveWorker
 
-_WINDOW = 5
+_SAMPLES_KEPT = 5
 _SAMPLES_NEEDED = 3
 # Below this a task's time is mostly overhead and the operating system's whim.
 TINY_SECONDS = 0.002
@@ -33,7 +33,7 @@ class Speeds:
 
     def add(self, address: str, threads: int) -> None:
         self._threads[address] = threads
-        self._samples[address] = deque(maxlen=_WINDOW)
+        self._samples[address] = deque(maxlen=_SAMPLES_KEPT)
 
     def remove(self, address: str) -> None:
         del self._threads[address], self._samples[address]

@@ -4,14 +4,14 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dask_cec._planning.cover import LiveWorker, live_shards
+from dask_cec._placement.sizing import CandidateWorker, Sigma
 from dask_cec._planning.memory import Room
 from dask_cec._planning.products import Pieces
-from dask_cec._planning.sizing import CandidateWorker, Sigma
 from dask_cec._planning.steps import Span
+from dask_cec._planning.workers import LiveWorker, live_shards
 from dask_cec._protocol.settings import Settings
 from dask_cec._store.location import Location
-from dask_cec._store.reading import AnyManifest
+from dask_cec._store.manifests import Manifest
 from dask_cec._types import Array
 
 PLUGIN_NAME = "dask-cec"
@@ -24,14 +24,14 @@ class MatrixSpec:
 
     id: str
     location: Location
-    manifest: AnyManifest
+    manifest: Manifest
     sigma: Sigma
     settings: Settings
 
 
 @dataclass(frozen=True)
-class View:
-    """Who can compute now. Whoever has a view derives the same plan from it."""
+class Lineup:
+    """Who can compute now. Whoever has a lineup derives the same plan from it."""
 
     version: int
     workers: tuple[LiveWorker, ...]
@@ -52,9 +52,9 @@ class View:
 
 @dataclass(frozen=True)
 class Update:
-    """The scheduler's answer to a question about the view: only what the asker lacks."""
+    """The scheduler's answer to a question about the lineup: only what the asker lacks."""
 
-    view: View | None
+    lineup: Lineup | None
     parity: Array | None
 
 
@@ -128,7 +128,7 @@ class Survey:
 class Progress:
     """How far the first loading has come."""
 
-    view: View
+    lineup: Lineup
     loading: int
     settled: bool
     tolerates: int
@@ -155,9 +155,9 @@ class Snapshot:
 
     id: str
     store: str
-    manifest: AnyManifest
+    manifest: Manifest
     balance: str
-    view: View
+    lineup: Lineup
     tolerates: int
     tolerates_domains: int
     domains_asked: int

@@ -10,23 +10,28 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from dask_cec._coding.code import Code
-from dask_cec._planning import cover, flow
-from dask_cec._planning.base_placement import BasePlacement
-from dask_cec._planning.coded import CodedPlanningMatrix
-from dask_cec._planning.cover import LiveWorker
-from dask_cec._planning.placement import Placement
+from dask_cec._placement.coded.placement import CodedPlacement
+from dask_cec._placement.coded.sizing import size_code
+from dask_cec._placement.placement import Placement
+from dask_cec._placement.replicated.placement import ReplicatedPlacement
+from dask_cec._placement.replicated.sizing import size_replicas
+from dask_cec._placement.sizing import Sizer
+from dask_cec._planning import flow
+from dask_cec._planning.coded import cover
+from dask_cec._planning.coded.products import CodedPlanningMatrix
+from dask_cec._planning.coded.steps import CodedStep
 from dask_cec._planning.products import PlanningMatrix
-from dask_cec._planning.replica_placement import ReplicaPlacement
-from dask_cec._planning.replica_sizing import size_replicas
-from dask_cec._planning.replicas import ReplicatedPlanningMatrix, ReplicatedStep
-from dask_cec._planning.sizing import Sizer, size
-from dask_cec._planning.steps import BaseStep, Step
+from dask_cec._planning.replicated.products import ReplicatedPlanningMatrix, ReplicatedStep
+from dask_cec._planning.steps import Step
+from dask_cec._planning.workers import LiveWorker
 from dask_cec._protocol.settings import Settings
-from dask_cec._store.layout import Manifest
+from dask_cec._store.coded.layout import CodedManifest
+from dask_cec._store.coded.reading import CodedReader
 from dask_cec._store.location import Location
-from dask_cec._store.reading import AnyManifest, CheckedReader, Reader
-from dask_cec._store.replica_layout import ReplicaManifest
-from dask_cec._store.replicas import ReplicaReader
+from dask_cec._store.manifests import Manifest
+from dask_cec._store.reading import Reader
+from dask_cec._store.replicated.layout import ReplicatedManifest
+from dask_cec._store.replicated.stripes import ReplicatedReader
 from dask_cec._types import Array
 
 Band = tuple[float, float]
@@ -44,7 +49,7 @@ class Sketch:
 
 class Scheme(ABC):
     name: ClassVar[str]
-    step: ClassVar[type[BaseStep]]
+    step: ClassVar[type[Step]]
     # Whether going around a late worker would change the bits that ``cec.balance`` promises.
     is_patient = False
 
@@ -58,13 +63,13 @@ class Scheme(ABC):
         """How to read a `sketch`."""
 
     @abstractmethod
-    def reader(self, location: Location) -> CheckedReader: ...
+    def reader(self, location: Location) -> Reader: ...
 
     @abstractmethod
-    def planner(self, reader: CheckedReader) -> PlanningMatrix: ...
+    def planner(self, reader: Reader) -> PlanningMatrix: ...
 
     @abstractmethod
-    def placement(self, parity: Array, settings: Settings) -> BasePlacement: ...
+    def placement(self, parity: Array, settings: Settings) -> Placement: ...
 
     @abstractmethod
     def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
@@ -87,15 +92,15 @@ class Scheme(ABC):
 
 
 class CodedScheme(Scheme):
-    name, step = "coded", Step
+    name, step = "coded", CodedStep
 
-    def __init__(self, manifest: Manifest, balance: str) -> None:
+    def __init__(self, manifest: CodedManifest, balance: str) -> None:
         self._manifest, self._layout = manifest, manifest.layout
         self.is_patient = balance == "data"
 
     @property
     def sizer(self) -> Sizer:
-        return size
+        return size_code
 
     @property
     def caption(self) -> str:
@@ -104,21 +109,21 @@ class CodedScheme(Scheme):
             "Grey rows are left to other shards."
         )
 
-    def reader(self, location: Location) -> Reader:
-        return Reader(location, self._manifest)
+    def reader(self, location: Location) -> CodedReader:
+        return CodedReader(location, self._manifest)
 
-    def planner(self, reader: CheckedReader) -> CodedPlanningMatrix:
-        assert isinstance(reader, Reader)
+    def planner(self, reader: Reader) -> CodedPlanningMatrix:
+        assert isinstance(reader, CodedReader)
         layout = self._layout
-        # The generator in use is the scheduler's, which comes with the view.
+        # The generator in use is the scheduler's, which comes with the lineup.
         code = Code.empty(layout.data_shards, layout.dtype)
         return CodedPlanningMatrix(
             code, reader.exponents(), layout.shape, layout.dtype, self.is_patient
         )
 
-    def placement(self, parity: Array, settings: Settings) -> Placement:
+    def placement(self, parity: Array, settings: Settings) -> CodedPlacement:
         count, rules = self._layout.data_shards, (settings.heal_after, settings.tolerate_domains)
-        return Placement(count, self._manifest.tolerate, count + len(parity), *rules)
+        return CodedPlacement(count, self._manifest.tolerate, count + len(parity), *rules)
 
     def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
         return cover.loads(workers, self._layout.data_shards)
@@ -152,7 +157,7 @@ class CodedScheme(Scheme):
 class ReplicatedScheme(Scheme):
     name, step = "replicated", ReplicatedStep
 
-    def __init__(self, manifest: ReplicaManifest, balance: str) -> None:
+    def __init__(self, manifest: ReplicatedManifest, balance: str) -> None:
         self._manifest, self._layout = manifest, (layout := manifest.layout)
         self._planner = ReplicatedPlanningMatrix(
             layout.blocks,
@@ -170,17 +175,17 @@ class ReplicatedScheme(Scheme):
     def caption(self) -> str:
         return "Its worker computes the coloured rows, and leaves the grey ones to another copy."
 
-    def reader(self, location: Location) -> ReplicaReader:
-        return ReplicaReader(location, self._manifest)
+    def reader(self, location: Location) -> ReplicatedReader:
+        return ReplicatedReader(location, self._manifest)
 
-    def planner(self, reader: CheckedReader) -> ReplicatedPlanningMatrix:
+    def planner(self, reader: Reader) -> ReplicatedPlanningMatrix:
         self.warm_up()
         return self._planner
 
-    def placement(self, parity: Array, settings: Settings) -> ReplicaPlacement:
+    def placement(self, parity: Array, settings: Settings) -> ReplicatedPlacement:
         manifest, rules = self._manifest, (settings.heal_after, settings.tolerate_domains)
         count = self._layout.data_shards
-        return ReplicaPlacement(count, manifest.tolerate, manifest.usual_shards, *rules)
+        return ReplicatedPlacement(count, manifest.tolerate, manifest.usual_shards, *rules)
 
     def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
         return self._planner.loads(workers)
@@ -205,7 +210,7 @@ class ReplicatedScheme(Scheme):
         return Sketch([(0, 1)], rows)
 
 
-def scheme_of(manifest: AnyManifest, balance: str = "speed") -> Scheme:
-    if isinstance(manifest, ReplicaManifest):
+def scheme_of(manifest: Manifest, balance: str = "speed") -> Scheme:
+    if isinstance(manifest, ReplicatedManifest):
         return ReplicatedScheme(manifest, balance)
     return CodedScheme(manifest, balance)

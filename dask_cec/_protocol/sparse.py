@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_cec._coding.csr import Csr, scipy_sparse
-from dask_cec._planning.blocks import Profile
+from dask_cec._kernels.csr import Csr, scipy_sparse
+from dask_cec._planning.replicated.blocks import Profile
 from dask_cec._protocol import arrays
 
 # A chunk of a Dask array can be cut in about twice this many places.

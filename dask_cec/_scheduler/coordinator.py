@@ -68,7 +68,7 @@ class SchedulerCoordinator:
             self.progress,
             self.release,
             self.absence,
-            self.view,
+            self.lineup,
             self.check,
             self.keep_row_data,
             self.drop_row_data,
@@ -107,7 +107,7 @@ class SchedulerCoordinator:
         self.steering.review(time.monotonic())
 
     def update(self) -> None:
-        """Bring placements and views up to date. Starts no task transition."""
+        """Bring placements and lineups up to date. Starts no task transition."""
         now, matrices = time.monotonic(), self.matrices.values()
         if self._stale:
             self._stale = False
@@ -255,7 +255,7 @@ class SchedulerCoordinator:
         if settled and tolerates >= 0:
             matrix.opening.discard(handle)
         return Progress(
-            matrix.view, loading, settled, tolerates, list(matrix.notices), self._reviews
+            matrix.lineup, loading, settled, tolerates, list(matrix.notices), self._reviews
         )
 
     async def release(self, handle: str) -> None:
@@ -288,7 +288,7 @@ class SchedulerCoordinator:
         """Return why the matrix is not on this cluster, if it is not."""
         return None if matrix_id in self.matrices else self._absence(matrix_id)
 
-    async def view(
+    async def lineup(
         self, matrix_id: str, version: int, parity: int, report: Report, busy: bool, wait: bool
     ) -> Update:
         matrix = self._matrix(matrix_id)
@@ -298,22 +298,22 @@ class SchedulerCoordinator:
             internals.mark_active(self.scheduler)
         self.update()
         matrix.wanted()
-        if wait and matrix.view.version == version:
-            await matrix.next_view(_POLL_SECONDS)
+        if wait and matrix.lineup.version == version:
+            await matrix.next_lineup(_POLL_SECONDS)
             matrix = self._matrix(matrix_id)
         return Update(
-            matrix.view if matrix.view.version != version else None,
+            matrix.lineup if matrix.lineup.version != version else None,
             matrix.parity if len(matrix.parity) > parity else None,
         )
 
-    def keep_row_data(self, matrix_id: str, handle: str, source: str, size: int) -> None:
+    def keep_row_data(self, matrix_id: str, handle: str, fold_id: str, size: int) -> None:
         self.update()
-        if source not in self._given_back:
-            self._matrix(matrix_id).keep_row_data(handle, source, size)
+        if fold_id not in self._given_back:
+            self._matrix(matrix_id).keep_row_data(handle, fold_id, size)
 
-    def drop_row_data(self, matrix_id: str, source: str) -> None:
-        self._given_back.append(source)
-        self._matrix(matrix_id).drop_row_data(source)
+    def drop_row_data(self, matrix_id: str, fold_id: str) -> None:
+        self._given_back.append(fold_id)
+        self._matrix(matrix_id).drop_row_data(fold_id)
 
     async def check(self, address: str) -> bool:
         """Return whether a worker that a product found overdue answers within the grace."""

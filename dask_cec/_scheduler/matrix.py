@@ -1,4 +1,4 @@
-"""One matrix on the scheduler: it carries out the placement's moves and publishes the view."""
+"""One matrix on the scheduler: it carries out the placement's moves and publishes the lineup."""
 
 import asyncio
 import time
@@ -18,14 +18,14 @@ from dask_cec._errors import (
     StoreUnreachableError,
     in_bytes,
 )
-from dask_cec._planning.cover import LiveWorker, live_shards
+from dask_cec._placement.moves import Move, PlacedWorker
 from dask_cec._planning.lateness import Timings
 from dask_cec._planning.memory import PAUSE_FRACTION, Room
-from dask_cec._planning.moves import Move, PlacedWorker
 from dask_cec._planning.speed import Speeds
+from dask_cec._planning.workers import LiveWorker, live_shards
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
-from dask_cec._protocol.messages import Held, MatrixSpec, Report, Snapshot, SnapshotWorker, View
+from dask_cec._protocol.messages import Held, Lineup, MatrixSpec, Report, Snapshot, SnapshotWorker
 from dask_cec._protocol.routes import Route
 from dask_cec._protocol.schemes import scheme_of
 from dask_cec._scheduler.readers import SchedulerReaders
@@ -56,7 +56,7 @@ class SchedulerMatrix:
         self.speeds = Speeds(_PRIOR_BYTES_PER_SECOND / layout.shard_bytes)
         self.timings = Timings()
         self.readers = SchedulerReaders(spec, roster, changed)
-        self.view = View(0, ())
+        self.lineup = Lineup(0, ())
         self.addresses: set[str] = set()
         # A holder of each live shard.
         self.worker_of: dict[int, LiveWorker] = {}
@@ -74,7 +74,7 @@ class SchedulerMatrix:
         self._log = partial(roster.log, matrix=spec.id)
         self._workers: dict[str, SchedulerWorker] = {}
         self._live: dict[str, tuple[int, ...]] = {}
-        # Each source of row data, with its handle and its bytes for one shard.
+        # For each fold, its handle and its row data's bytes for one shard.
         self._row_data: dict[str, tuple[str, int]] = {}
         self._free: dict[str, int] = {}
         self._room = Room()
@@ -97,7 +97,7 @@ class SchedulerMatrix:
         # Whoever drives a range also needs its row data, which is about one shard's.
         return self.layout.exponent_bytes + self._per_shard - self.layout.shard_bytes
 
-    def keep_row_data(self, handle: str, source: str, size: int) -> None:
+    def keep_row_data(self, handle: str, fold_id: str, size: int) -> None:
         """Count ``size`` more bytes for each shard, or raise if some holder has no room."""
         for address, shards in self._live.items():
             if size and (needed := size * (len(shards) + 1)) > self._free[address]:
@@ -107,23 +107,23 @@ class SchedulerMatrix:
                     f"{in_bytes(self._free[address])} available beside its shards. Use a smaller "
                     "dtype, drop objectives that are no longer needed, or add workers or memory."
                 )
-        self._row_data[source] = handle, size
+        self._row_data[fold_id] = handle, size
         self._changed()
 
     def drop_row_data(self, name: str) -> None:
-        """Free one source's row data, or all that belongs to the handle of this name."""
-        for source in [s for s, (handle, _) in self._row_data.items() if name in (s, handle)]:
-            del self._row_data[source]
+        """Free one fold's row data, or all that belongs to the handle of this name."""
+        for fold_id in [s for s, (handle, _) in self._row_data.items() if name in (s, handle)]:
+            del self._row_data[fold_id]
             self._changed()
             for worker in self._workers.values():
-                self._background.spawn(self._order(worker, "drop_row_data", source))
+                self._background.spawn(self._order(worker, "drop_row_data", fold_id))
 
     def place(self, others: Iterable["SchedulerMatrix"], now: float) -> None:
         """Bring the placement up to date with the roster, and start the moves that are due."""
         others = list(others)
         for worker in [m for m in self._workers.values() if m.gone]:
             self._remove(worker)
-        room, self._free, shard_bytes, holder_bytes = {}, {}, self._per_shard, self._per_holder
+        capacity, self._free, shard_bytes, holder_bytes = {}, {}, self._per_shard, self._per_holder
         for worker in self._roster.in_order():
             address = worker.address
             if worker.left_out:
@@ -133,7 +133,7 @@ class SchedulerMatrix:
             taken = sum(other.bytes_on(address) for other in others) + holder_bytes
             domain = self._roster.domain(worker)
             candidate = worker.candidate(self.spec.settings.memory_fraction, taken, domain)
-            room[address] = max(0, candidate.free // shard_bytes)
+            capacity[address] = max(0, candidate.free // shard_bytes)
             self._free[address] = candidate.free + holder_bytes - self.bytes_on(address)
             if address not in self._workers:
                 sigma = self.spec.sigma
@@ -141,11 +141,11 @@ class SchedulerMatrix:
                 self._workers[address] = worker
                 self.placement.join(address, sigma.base(candidate), fixed=fixed)
                 self.speeds.add(address, worker.state.nthreads)
-                if room[address] < (sigma.base(candidate) if fixed else 1):
-                    self._log("short-of-memory", worker, room=room[address])
+                if capacity[address] < (sigma.base(candidate) if fixed else 1):
+                    self._log("short-of-memory", worker, room=capacity[address])
             self.placement.workers[address].available = worker.available
             self.placement.workers[address].domain = domain
-        if moves := self.placement.step(room, self.speeds.estimate, now):
+        if moves := self.placement.step(capacity, self.speeds.estimate, now):
             self._background.spawn(self._start([(self._workers[m.address], m) for m in moves]))
         if self.placement.fell_back:
             self.notify(self.placement.fell_back)
@@ -169,9 +169,9 @@ class SchedulerMatrix:
         self.speeds.remove(worker.address)
 
     def publish(self) -> None:
-        """Issue a new view if the holders changed, or their speeds did by enough to matter."""
+        """Issue a new lineup if the holders changed, or their speeds did by enough to matter."""
         self.has_new_speeds = False
-        current = self.view.workers
+        current = self.lineup.workers
         workers = tuple(self.speeds.replan(self._live, current, self.scheme.loads))
         if self.spec.settings.balance == "equal" and workers:
             slowest = min(live.speed for live in workers)
@@ -187,9 +187,9 @@ class SchedulerMatrix:
             self.readers.reset()
         readers = () if lost else self.readers.addresses()
         has_workers = any(worker.available for worker in self._workers.values())
-        view = View(self.view.version, workers, lost, late, readers, self._room, has_workers)
-        if view != self.view:
-            self.view = replace(view, version=view.version + 1)
+        lineup = Lineup(self.lineup.version, workers, lost, late, readers, self._room, has_workers)
+        if lineup != self.lineup:
+            self.lineup = replace(lineup, version=lineup.version + 1)
             self.addresses = set(self._live).union(readers or ()) - late
             self.worker_of = {shard: live for live in workers for shard in live.shards}
             self._listed = {live.address: live for live in workers}
@@ -207,7 +207,7 @@ class SchedulerMatrix:
         if len(self.worker_of) < self.layout.data_shards:
             self.readers.want(self._workers.values())
 
-    async def next_view(self, timeout: float) -> None:
+    async def next_lineup(self, timeout: float) -> None:
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 await self._published.wait()
@@ -320,13 +320,13 @@ class SchedulerMatrix:
             await self._roster.ping(worker)
 
     def snapshot(self) -> Snapshot:
-        shares = self.scheme.shares(self.view.workers)
+        shares = self.scheme.shares(self.lineup.workers)
         return Snapshot(
             id=self.spec.id,
             store=str(self.spec.location),
             manifest=self.spec.manifest,
             balance=self.spec.settings.balance,
-            view=self.view,
+            lineup=self.lineup,
             tolerates=max(0, self.placement.tolerates()),
             tolerates_domains=self.placement.tolerates_domains(),
             domains_asked=self.placement.tolerate_domains,

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import Any
 
+from dask_cec._display.status import has_domains, printable
 from dask_cec._protocol.messages import Snapshot
 from dask_cec._scheduler.coordinator import SchedulerCoordinator
-from dask_cec._views.status import has_domains, printable
 
 
 class _Collector:
@@ -25,7 +25,7 @@ class _Collector:
 
         snapshots = [m.snapshot() for c in self.coordinators for m in list(c.matrices.values())]
         for kind, name, meaning, value in (
-            (Gauge, "live_shards", "Shards on live workers", lambda s: s.view.live_shards),
+            (Gauge, "live_shards", "Shards on live workers", lambda s: s.lineup.live_shards),
             (Gauge, "data_shards", "Shards needed", lambda s: s.manifest.layout.data_shards),
             (Gauge, "margin", "Workers that can still be lost", lambda s: s.tolerates),
             (Counter, "products", "Products finished", lambda s: s.products),

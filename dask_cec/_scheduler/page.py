@@ -5,11 +5,11 @@ import asyncio
 from tornado.web import RequestHandler
 
 from dask_cec._coding.code import Code
+from dask_cec._display import picture
 from dask_cec._protocol import internals
 from dask_cec._protocol.messages import Snapshot
 from dask_cec._scheduler.coordinator import SchedulerCoordinator
 from dask_cec._types import Array
-from dask_cec._views import picture
 
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><title>dask-cec</title></head>

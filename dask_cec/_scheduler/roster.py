@@ -16,7 +16,7 @@ from distributed import Scheduler
 from distributed.core import Status
 from distributed.scheduler import WorkerState
 
-from dask_cec._planning.sizing import CandidateWorker
+from dask_cec._placement.sizing import CandidateWorker
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import EVENT_TOPIC, Pong

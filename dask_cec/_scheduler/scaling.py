@@ -8,7 +8,7 @@ from itertools import takewhile
 from distributed import Scheduler
 from distributed.scheduler import WorkerState
 
-from dask_cec._planning.margin import spend_if_spare
+from dask_cec._placement.margin import spend_if_spare
 from dask_cec._protocol import internals
 from dask_cec._protocol.internals import Group, ScaleDown
 from dask_cec._protocol.routes import route_of

@@ -119,7 +119,7 @@ class SchedulerSteering:
             predicted = steered.route.work / worker.speed if worker else 0.0
             steered.due = now + first_allowance(predicted, matrix.spec.settings.grace)
             self._deadlines.begin(steered.task, steered.route, matrix)
-            if state is not None and state.address in matrix.view.late:
+            if state is not None and state.address in matrix.lineup.late:
                 self._review_soon()
             matrix.last_active = now
         elif finish == "memory" and matrix is not None:
@@ -204,11 +204,11 @@ class SchedulerSteering:
             return
         matrix.wanted()
         counts = len(matrix.worker_of), matrix.layout.data_shards
-        if matrix.view.readers and matrix.readers.is_news_to(steered.client):
+        if matrix.lineup.readers and matrix.readers.is_news_to(steered.client):
             message = reading_from_the_store(*counts)
-        elif matrix.view.readers == () and not steered.warned:
+        elif matrix.lineup.readers == () and not steered.warned:
             message = waiting_for_shards(
-                *counts, steered.route.timeout, has_workers=matrix.view.has_workers
+                *counts, steered.route.timeout, has_workers=matrix.lineup.has_workers
             )
             for other in self._under_way:
                 other.warned |= other.route.product == steered.route.product
@@ -226,11 +226,13 @@ class SchedulerSteering:
         error: Exception
         if matrix is None and route.target not in self._reservations:
             error = self._absence(route.target)
-        elif matrix is not None and matrix.view.lost:
-            error = CorruptShardError(matrix.view.lost)
-        elif matrix and matrix.view.readers == () and now - steered.stranded_since >= route.timeout:
+        elif matrix is not None and matrix.lineup.lost:
+            error = CorruptShardError(matrix.lineup.lost)
+        elif (
+            matrix and matrix.lineup.readers == () and now - steered.stranded_since >= route.timeout
+        ):
             error = not_enough_shards(
-                0, matrix.layout.data_shards, route.timeout, has_workers=matrix.view.has_workers
+                0, matrix.layout.data_shards, route.timeout, has_workers=matrix.lineup.has_workers
             )
         else:
             return
@@ -281,7 +283,9 @@ class SchedulerSteering:
         if frozen := self._roster.frozen:
             self._eviction.evict(frozen, self._awaited)
         for target, matrix in self._matrices.items():
-            if late := {state for state in self._roster.late if state.address in matrix.view.late}:
+            if late := {
+                state for state in self._roster.late if state.address in matrix.lineup.late
+            }:
                 self._eviction.go_around(target, late | frozen, self._awaited)
 
     async def _gather(self, keys: Collection[Key], fetch: internals.Gather) -> Any:

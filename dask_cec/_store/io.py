@@ -220,7 +220,7 @@ def _delete(
 
 
 def to_bytes(values: Array) -> Array:
-    """View ``values`` as the little-endian bytes that the store holds."""
+    """Lineup ``values`` as the little-endian bytes that the store holds."""
     if sys.byteorder == "big":
         values = values.byteswap()
     return np.ascontiguousarray(values).reshape(-1).view(np.uint8)

@@ -13,18 +13,20 @@ from distributed.system import MEMORY_LIMIT
 
 from dask_cec._coding import folds
 from dask_cec._coding.folds import Fold, Loss
+from dask_cec._engine.driver import Driver
 from dask_cec._engine.engine import GoOn
 from dask_cec._engine.link import MatrixLink
-from dask_cec._engine.ranges import Driver
 from dask_cec._errors import UnwantedError
-from dask_cec._planning.coded import CodedPlanningMatrix
+from dask_cec._planning.coded.products import CodedPlanningMatrix
 from dask_cec._planning.memory import PAUSE_FRACTION
 from dask_cec._planning.products import Job
 from dask_cec._planning.steps import StepJob
 from dask_cec._protocol.messages import Answer, Held, MatrixSpec
 from dask_cec._protocol.schemes import scheme_of
-from dask_cec._store.loading import load_shards
-from dask_cec._store.reading import CheckedReader, Reader, require_visible
+from dask_cec._store.coded.loading import load_shards
+from dask_cec._store.coded.reading import CodedReader
+from dask_cec._store.manifests import require_visible
+from dask_cec._store.reading import Reader
 from dask_cec._types import Array
 from dask_cec._worker import kernel, streaming
 from dask_cec._worker.isolation import Isolated
@@ -62,7 +64,7 @@ class WorkerMatrix(ABC, Generic[Shard]):
     def nbytes(self) -> int:
         return sum(shard.nbytes for shard in self.shards.values()) + self.row_data.nbytes
 
-    def open(self) -> tuple[CheckedReader, MatrixLink]:
+    def open(self) -> tuple[Reader, MatrixLink]:
         """Get ready to read the store, or raise if it is out of reach."""
         spec = self.spec
         require_visible(spec.location, spec.manifest.layout.generation)
@@ -143,9 +145,9 @@ class WorkerMatrix(ABC, Generic[Shard]):
 
 
 class CodedWorkerMatrix(WorkerMatrix[Array]):
-    def _open(self) -> tuple[Reader, CodedPlanningMatrix]:
+    def _open(self) -> tuple[CodedReader, CodedPlanningMatrix]:
         reader, link = self.open()
-        assert isinstance(reader, Reader)
+        assert isinstance(reader, CodedReader)
         assert isinstance(link.matrix, CodedPlanningMatrix)
         return reader, link.matrix
 

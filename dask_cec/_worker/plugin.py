@@ -23,7 +23,7 @@ from dask_cec._protocol.messages import PLUGIN_NAME, Answer, Held, MatrixSpec, P
 from dask_cec._protocol.schemes import scheme_of
 from dask_cec._protocol.settings import own_domain
 from dask_cec._store.location import Location
-from dask_cec._store.reading import require_visible
+from dask_cec._store.manifests import require_visible
 from dask_cec._types import Array
 from dask_cec._worker import kernel
 from dask_cec._worker.matrix import CodedWorkerMatrix, WorkerMatrix
@@ -144,9 +144,9 @@ class CECWorkerPlugin(WorkerPlugin):
         if (matrix := self.matrices.pop(matrix_id, None)) is not None:
             matrix.close()
 
-    def drop_row_data(self, matrix_id: str, source: str) -> None:
+    def drop_row_data(self, matrix_id: str, fold_id: str) -> None:
         if (matrix := self.matrices.get(matrix_id)) is not None:
-            matrix.row_data.drop(source)
+            matrix.row_data.drop(fold_id)
 
     async def multiply(self, matrix_id: str, job: Job) -> Answer:
         if (matrix := self.matrices.get(matrix_id)) is None:
@@ -154,7 +154,7 @@ class CECWorkerPlugin(WorkerPlugin):
         is_step, has_hung_up = isinstance(job, StepJob), rpc.has_hung_up.get()
         if not (is_step or job.from_store) and matrix.elements(job) < kernel.ELEMENTS_PER_THREAD:
             return matrix.compute(job)
-        ticket = (job.source, job.ticket) if isinstance(job, StepJob) else None
+        ticket = (job.fold_id, job.ticket) if isinstance(job, StepJob) else None
 
         def go_on() -> None:
             if has_hung_up() or ticket in self._called_off or matrix.cancelled.is_set():
@@ -165,8 +165,8 @@ class CECWorkerPlugin(WorkerPlugin):
         width = self.worker.state.nthreads + 3 * (lane != "arithmetic")
         return await self._lanes.run(lane, width, partial(matrix.compute, job, go_on))
 
-    def call_off(self, matrix_id: str, source: str, ticket: int) -> None:
-        self._called_off.append((source, ticket))
+    def call_off(self, matrix_id: str, fold_id: str, ticket: int) -> None:
+        self._called_off.append((fold_id, ticket))
 
     @contextmanager
     def writing(self, generation: str) -> Iterator[None]:
@@ -191,7 +191,7 @@ class CECWorkerPlugin(WorkerPlugin):
 def _lane(matrix: WorkerMatrix[Any], job: Job) -> str:
     """A loss may wait for ranges' products, those for the store, and arithmetic for nothing."""
     if isinstance(job, StepJob) and job.is_guest:
-        return f"loss {job.source}"
+        return f"loss {job.fold_id}"
     if job.from_store:
         return "store"
     return "ranges" if isinstance(job, StepJob) and drives(matrix.shards, job) else "arithmetic"

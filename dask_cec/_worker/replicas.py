@@ -7,8 +7,8 @@ from dask_cec._engine.engine import GoOn
 from dask_cec._planning.products import Job
 from dask_cec._planning.steps import StepJob
 from dask_cec._protocol.messages import Answer, Held
-from dask_cec._store.replica_layout import ReplicaLayout
-from dask_cec._store.replicas import ReplicaReader, Stripe
+from dask_cec._store.replicated.layout import ReplicatedLayout
+from dask_cec._store.replicated.stripes import ReplicatedReader, Stripe
 from dask_cec._types import Array
 from dask_cec._worker import kernel, replica_kernel
 from dask_cec._worker.matrix import WorkerMatrix
@@ -18,14 +18,14 @@ from dask_cec._worker.slabs import Block
 
 class ReplicatedWorkerMatrix(WorkerMatrix[Block]):
     @property
-    def _layout(self) -> ReplicaLayout:
+    def _layout(self) -> ReplicatedLayout:
         layout = self.spec.manifest.layout
-        assert isinstance(layout, ReplicaLayout)
+        assert isinstance(layout, ReplicatedLayout)
         return layout
 
-    def _reader(self) -> ReplicaReader:
+    def _reader(self) -> ReplicatedReader:
         reader, _ = self.open()
-        assert isinstance(reader, ReplicaReader)
+        assert isinstance(reader, ReplicatedReader)
         return reader
 
     def _load(self, shards: tuple[int, ...], parity: Array) -> tuple[dict[int, Block], Held]:
@@ -74,7 +74,7 @@ class ReplicatedWorkerMatrix(WorkerMatrix[Block]):
         if fold is None or lacking:
             # Every block whole, so that neither a new speed nor a loss calls for more.
             whole = map(self._layout.blocks.span, shards)
-            return Answer(None, lacking=self.row_data.lacks(job.source, whole) or lacking)
+            return Answer(None, lacking=self.row_data.lacks(job.fold_id, whole) or lacking)
         with self._hosted(job, fold, go_on) as hosted:
             step = ReplicaStep(self.link.matrix, shards, job, hosted, rows, go_on)
             return step.run(self._crew(job, self._threads_for(job), fold))

@@ -34,24 +34,24 @@ class WorkerRowData:
         kept = list(self._kept.values())
         return sum(array.nbytes for each in kept for part in each.rows.values() for array in part)
 
-    def drop(self, source: str) -> None:
+    def drop(self, fold_id: str) -> None:
         with self._lock:
-            self._dropped.append(source)
-            self._kept.pop(source, None)
+            self._dropped.append(fold_id)
+            self._kept.pop(fold_id, None)
 
     def keep_only(self, blocks: Collection[int]) -> None:
         with self._lock:
-            for source, kept in list(self._kept.items()):
+            for fold_id, kept in list(self._kept.items()):
                 rows = {span: part for span, part in kept.rows.items() if span[0] in blocks}
-                self._kept[source] = _Kept(kept.fold, rows)
+                self._kept[fold_id] = _Kept(kept.fold, rows)
 
-    def lacks(self, source: str, spans: Iterable[Span]) -> list[Span]:
-        kept = self._kept.get(source)
+    def lacks(self, fold_id: str, spans: Iterable[Span]) -> list[Span]:
+        kept = self._kept.get(fold_id)
         return [span for span in spans if kept is None or span not in kept.rows]
 
     def take(self, job: StepJob) -> tuple[Fold | None, Rows, list[Span]]:
         """Return the job's fold, if it is known, its row data, and the spans that lack theirs."""
-        kept, spans = self._kept.get(job.source), list(map(tuple, job.spans.tolist()))
+        kept, spans = self._kept.get(job.fold_id), list(map(tuple, job.spans.tolist()))
         if job.supplies is not None:
             fold = kept.fold if kept else _unpickled(job.supplies.fold)
             new = {span: tuple(map(_own, part)) for span, part in job.supplies.rows.items()}
@@ -61,8 +61,8 @@ class WorkerRowData:
             old = {s: part for s, part in old.items() if s[0] not in renewed or s in needed}
             kept = _Kept(fold, old | new)
             with self._lock:
-                if job.source not in self._dropped:
-                    self._kept[job.source] = kept
+                if job.fold_id not in self._dropped:
+                    self._kept[job.fold_id] = kept
         if kept is None:
             return None, {}, spans
         by_block = defaultdict(list)

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from dask_cec._coding.csr import Csr
-from dask_cec._store.replica_layout import ReplicaLayout
-from dask_cec._store.replicas import Stripe
+from dask_cec._kernels.csr import Csr
+from dask_cec._store.replicated.layout import ReplicatedLayout
+from dask_cec._store.replicated.stripes import Stripe
 from dask_cec._types import Array
 
 _DENSE_ENTRIES = 50_000
@@ -24,7 +24,7 @@ _CACHE_LINE = 64
 
 @dataclass(frozen=True)
 class Block:
-    layout: ReplicaLayout
+    layout: ReplicatedLayout
     # Returns a stripe by its number: from memory, or from the store.
     stripe: Callable[[int], Stripe]
     nbytes: int = 0

@@ -13,10 +13,10 @@ import numpy as np
 from dask_cec._coding.blocks import as_real, row_sizes
 from dask_cec._coding.folds import Fold, Where
 from dask_cec._coding.operand import Operand
+from dask_cec._engine.driver import Driver
 from dask_cec._engine.engine import GoOn
-from dask_cec._engine.ranges import Driver
 from dask_cec._errors import UnwantedError
-from dask_cec._planning.coded import CodedPlanningMatrix
+from dask_cec._planning.coded.products import CodedPlanningMatrix
 from dask_cec._planning.products import Pieces
 from dask_cec._planning.speed import work
 from dask_cec._planning.steps import Span, StepJob, Sum
@@ -134,7 +134,7 @@ class WorkerStep:
         """Get the range's rows of ``X @ w`` from all the workers, and send its weights back."""
         rows, count, job = self.matrix.shape[0], self.matrix.code.data_shards, self.job
         w = self._w or Operand.identity(self.matrix.shape, self.matrix.dtype)
-        height = max(1, driver.room.slab // (count * 16 * max(1, job.columns)))
+        height = max(1, driver.room.range // (count * 16 * max(1, job.columns)))
         rounding, total = float(np.finfo(self.matrix.dtype).eps), Sum()
         tallies = {block: self._tally((block, start, stop), rounding) for block in blocks}
         for first in range(start, stop, height):

@@ -7,15 +7,15 @@ import numpy as np
 
 from dask_cec._planning.products import Job, Pieces
 from dask_cec._protocol.messages import Answer
-from dask_cec._store.loading import scaled_chunk
-from dask_cec._store.reading import Reader
+from dask_cec._store.coded.loading import scaled_chunk
+from dask_cec._store.coded.reading import CodedReader
 from dask_cec._types import Array
 
 Multiply = Callable[[Mapping[int, Array], Job], Answer]
 
 
 def multiply(
-    shards: Mapping[int, Array], job: Job, reader: Reader, exponents: Array, kernel: Multiply
+    shards: Mapping[int, Array], job: Job, reader: CodedReader, exponents: Array, kernel: Multiply
 ) -> Answer:
     """Do all of ``job``, keeping nothing. Its time says nothing of the worker's speed."""
     layout = reader.layout

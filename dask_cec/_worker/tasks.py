@@ -12,22 +12,22 @@ from dask.core import flatten
 from distributed import Reschedule, get_worker, warn
 
 from dask_cec._coding.conversion import narrowed
-from dask_cec._coding.csr import Csr
 from dask_cec._coding.operand import Operand
+from dask_cec._engine.driver import Driver
 from dask_cec._engine.link import MatrixLink, SchedulerLink
-from dask_cec._engine.ranges import Driver
 from dask_cec._errors import CECWarning, NewSchedulerError, NotEnoughShardsError
+from dask_cec._kernels.csr import Csr
 from dask_cec._planning.products import Job, Pieces
 from dask_cec._protocol import arrays, internals
 from dask_cec._protocol.messages import PLUGIN_NAME, Report, Sample
 from dask_cec._protocol.routes import Route
 from dask_cec._protocol.schemes import scheme_of
-from dask_cec._store.layout import Layout
+from dask_cec._store.coded.layout import CodedLayout
+from dask_cec._store.coded.writing import write_stripe
 from dask_cec._store.location import Location
-from dask_cec._store.reading import AnyManifest
-from dask_cec._store.replica_layout import StripePlace
-from dask_cec._store.replicas import Stripe, write_copy
-from dask_cec._store.writing import write_stripe
+from dask_cec._store.manifests import Manifest
+from dask_cec._store.replicated.layout import StripePlace
+from dask_cec._store.replicated.stripes import Stripe, write_copy
 from dask_cec._types import Array
 from dask_cec._worker.plugin import CECWorkerPlugin
 
@@ -135,7 +135,7 @@ def encode_stripe(
     route: Route,
     blocks: Any,
     location: Location,
-    layout: Layout,
+    layout: CodedLayout,
     parity: Array,
     stripe: int,
     is_converted: bool,
@@ -165,7 +165,7 @@ def copy_stripe(
 
 
 def read_stripe(
-    location: Location, manifest: AnyManifest, stripe: int, transposed: bool, conjugated: bool
+    location: Location, manifest: Manifest, stripe: int, transposed: bool, conjugated: bool
 ) -> Any:
     reader = scheme_of(manifest).reader(location)
     rows = reader.rows(stripe)

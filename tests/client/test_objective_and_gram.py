@@ -21,8 +21,10 @@ from support import assert_steps, coordinator, events, logistic, row_data_bytes,
 @pytest.fixture(params=["one round", "ranges"])
 def encode(request, rig, monkeypatch):
     if request.param == "ranges":
-        monkeypatch.setattr("dask_cec._planning.steps.Step._are_ranges_quicker", lambda *_: True)
-        monkeypatch.setattr("dask_cec._planning.steps._SMALLEST_MESSAGE", 8)
+        monkeypatch.setattr(
+            "dask_cec._planning.coded.steps.CodedStep._are_ranges_quicker", lambda *_: True
+        )
+        monkeypatch.setattr("dask_cec._planning.coded.steps._SMALLEST_MESSAGE", 8)
     return cec.encode
 
 
@@ -147,13 +149,13 @@ def test_wrong_arguments_are_named(rig, A, w):
 
 
 def test_row_data_is_sent_once_in_parts_and_freed(rig, encode, A, w, monkeypatch):
-    from dask_cec._planning.steps import FoldSource
+    from dask_cec._planning.steps import PackedFold
 
     def held():
         return rig.client.run(row_data_bytes).values()
 
-    sent, supplies = [], FoldSource.supplies
-    monkeypatch.setattr(FoldSource, "supplies", lambda *a: sent.append(1) or supplies(*a))
+    sent, supplies = [], PackedFold.supplies
+    monkeypatch.setattr(PackedFold, "supplies", lambda *a: sent.append(1) or supplies(*a))
     X, y = encode(A), A[:, 0].copy()
     f = X.objective(logistic, y)
     first, count = f(w), len(sent)

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from scipy.sparse import linalg
 
 import dask_cec as cec
-from dask_cec._planning.coded import CodedPlanningMatrix
+from dask_cec._planning.coded.products import CodedPlanningMatrix
 from support import assert_all_products, resident_bytes
 
 

@@ -5,7 +5,7 @@ import pytest
 import dask_cec as cec
 from dask_cec._client.reservation import ClientReservation
 from dask_cec._errors import CECWarning
-from dask_cec._planning.sizing import CandidateWorker, Sigma, helpful
+from dask_cec._placement.sizing import CandidateWorker, Sigma, helpful
 from rig import until
 from scaling_support import job_cluster
 from support import CONT, STOP, coordinator, in_thread, pause

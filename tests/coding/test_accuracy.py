@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 
 from dask_cec._coding import blocks, generator
 from dask_cec._coding.code import Code
-from dask_cec._planning.coded import CodedPlanningMatrix
-from dask_cec._planning.cover import Cover, LiveWorker, complete
+from dask_cec._planning.coded.cover import Cover, complete
+from dask_cec._planning.coded.products import CodedPlanningMatrix
 from dask_cec._planning.products import Job
+from dask_cec._planning.workers import LiveWorker
 from dask_cec._worker import kernel
 from support import assert_product
 

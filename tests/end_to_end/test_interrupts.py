@@ -147,7 +147,7 @@ def deliver_late(rig, monkeypatch):
     call, late = rpc.call, []
 
     async def fused(pool, to, name, *arguments):
-        if pool is not rig.client.rpc or name in ("view", "ping", "has"):
+        if pool is not rig.client.rpc or name in ("lineup", "ping", "has"):
             return await call(pool, to, name, *arguments)
 
         async def operation():

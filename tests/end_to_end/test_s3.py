@@ -22,9 +22,9 @@ from werkzeug import Request, Response
 from zarr.storage import FsspecStore, WrapperStore
 
 import dask_cec as cec
+from dask_cec._display.cli import cec as command
 from dask_cec._errors import CECWarning, StoreUnreachableError
 from dask_cec._store.location import Location
-from dask_cec._views.cli import cec as command
 from rig import until
 from store_support import abandon, load, read, write
 from support import (
@@ -171,9 +171,9 @@ def test_errors_show_no_credential(new_rig, A, options):
 
 def encode_and_die(address, A, url, options):
     """The client is killed after the stripes are written, just before they would be committed."""
-    from dask_cec._store.writing import Draft
+    from dask_cec._store.draft import Draft
 
-    Draft.commit = lambda *arguments: signal_self(KILL)
+    Draft.publish = lambda *arguments: signal_self(KILL)
     with Client(address):
         cec.encode(A, url, storage_options=options, overwrite=True)
 

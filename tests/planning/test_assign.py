@@ -126,4 +126,4 @@ def test_bad_input(arguments, error, message):
 
 
 def test_the_docstrings_example():
-    assert tuple(doctest.testmod(import_module("dask_cec._planning.assign"))) == (0, 2)
+    assert tuple(doctest.testmod(import_module("dask_cec._planning.coded.assign"))) == (0, 2)

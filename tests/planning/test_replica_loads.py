@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from dask_cec._planning.blocks import Profile, RowBlocks
-from dask_cec._planning.cover import LiveWorker
-from dask_cec._planning.replicas import ReplicatedPlanningMatrix
+from dask_cec._planning.replicated.blocks import Profile, RowBlocks
+from dask_cec._planning.replicated.products import ReplicatedPlanningMatrix
+from dask_cec._planning.workers import LiveWorker
 
 
 def planner(lengths, blocks, **options):

@@ -3,7 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from dask_cec._planning.cover import loads
+from dask_cec._planning.coded.cover import loads
 from dask_cec._planning.speed import Speeds
 
 LOADS = partial(loads, data_shards=4)

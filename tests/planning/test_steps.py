@@ -4,17 +4,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dask_cec._coding.code import Code
-from dask_cec._planning.coded import CodedPlanningMatrix
-from dask_cec._planning.cover import LiveWorker
+from dask_cec._planning.coded.products import CodedPlanningMatrix
+from dask_cec._planning.coded.steps import CodedStep
 from dask_cec._planning.products import Pieces
-from dask_cec._planning.steps import FoldSource, Step, Sum
+from dask_cec._planning.steps import PackedFold, Sum
+from dask_cec._planning.workers import LiveWorker
 
 
 def step(rows, columns, data_shards):
     exponents = np.broadcast_to(np.int16(0), (data_shards, -(-rows // data_shards)))
     code = Code.empty(data_shards, np.dtype(float))
     matrix = CodedPlanningMatrix(code, exponents, (rows, columns), np.dtype(float))
-    return Step(matrix, FoldSource("id", b""), np.ones(columns), None, 1)
+    return CodedStep(matrix, PackedFold("id", b""), np.ones(columns), None, 1)
 
 
 def workers(speeds):

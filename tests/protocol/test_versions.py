@@ -14,7 +14,7 @@ from packaging.requirements import Requirement
 from packaging.version import Version
 
 import dask_cec as cec
-from dask_cec._views.cli import cec as command
+from dask_cec._display.cli import cec as command
 from rig import until
 from support import ROOT, assert_all_products, states
 

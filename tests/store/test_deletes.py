@@ -12,8 +12,8 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from dask_cec._errors import StoreUnreachableError
 from dask_cec._store import io
+from dask_cec._store.coded.writing import ParitySaver
 from dask_cec._store.location import Location
-from dask_cec._store.writing import ParitySaver
 from store_support import abandon, read, reader_of, write
 
 

@@ -14,9 +14,9 @@ from zarr.storage import LocalStore, MemoryStore, WrapperStore
 
 from dask_cec import CorruptShardError
 from dask_cec._coding import generator
+from dask_cec._display.cli import cec as command
 from dask_cec._errors import StoreUnreachableError
 from dask_cec._store.location import Location
-from dask_cec._views.cli import cec as command
 from store_support import load, read, reader_of, write
 from support import ROOT, assert_product, chunk, flip_a_bit, stored_shards
 

@@ -9,9 +9,9 @@ import zarr
 from click.testing import CliRunner
 
 from dask_cec import CorruptShardError
-from dask_cec._planning.blocks import Profile
-from dask_cec._store.replica_layout import ReplicaLayout, ReplicaManifest
-from dask_cec._views.cli import cec as command
+from dask_cec._display.cli import cec as command
+from dask_cec._planning.replicated.blocks import Profile
+from dask_cec._store.replicated.layout import ReplicatedLayout, ReplicatedManifest
 from replica_support import dense, open_replicas, skewed, write_replicas
 from support import ROOT, flip_a_bit
 
@@ -94,9 +94,9 @@ def test_altered_metadata_is_named(rng, store):
 def test_more_than_two_billion_entries_are_counted_and_no_stripe_has_so_many(width, indices):
     profile = Profile.joined([Profile.sparse(np.arange(1001, dtype=np.int32) * 10**6)] * 9)
     form = "g", (9000, width), np.dtype("i1"), profile, 2, 1 << 60
-    layout = ReplicaLayout.new(*form, is_sparse=True)
+    layout = ReplicatedLayout.new(*form, is_sparse=True)
     assert (layout.blocks.entries, layout.index_dtype) == ([4_500_000_000] * 2, indices)
     assert layout.shard_bytes > 5 * 4_500_000_000
     assert np.diff(layout.stripe_bounds).max() * 10**6 < 2**31
-    manifest = ReplicaManifest(layout, 1, 1, (), ())
-    assert ReplicaManifest.from_json(json.loads(json.dumps(manifest.to_json()))) == manifest
+    manifest = ReplicatedManifest(layout, 1, 1, (), ())
+    assert ReplicatedManifest.from_json(json.loads(json.dumps(manifest.to_json()))) == manifest

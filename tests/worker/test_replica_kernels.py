@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from dask_cec._coding import csr, folds, moments
-from dask_cec._planning.cover import LiveWorker
-from dask_cec._planning.steps import FoldSource, StepJob
+from dask_cec._coding import folds, moments
+from dask_cec._kernels import csr
+from dask_cec._planning.steps import PackedFold, StepJob
+from dask_cec._planning.workers import LiveWorker
 from dask_cec._worker import replica_kernel, slabs
 from dask_cec._worker.replica_kernel import ReplicaStep
 from dask_cec._worker.threads import Crew
@@ -62,7 +63,7 @@ class Cluster:
 
     def step(self, fold, w=None, shift=None, *row_data):
         dealt = tuple(self.scheme.deal(array)[0] for array in row_data)
-        source = FoldSource("id", pickle.dumps(fold), dealt)
+        source = PackedFold("id", pickle.dumps(fold), dealt)
         return self.finish(self.scheme.step(self.matrix, source, w, shift, 1), source)
 
 

@@ -1,0 +1,4 @@
+"""Runs on the scheduler and in `encode`: who holds which rows.
+
+It may not wait, talk to a process, read the clock or import Dask. Time is an argument.
+"""

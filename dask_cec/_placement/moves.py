@@ -1,0 +1,47 @@
+"""Orders to workers, and what a placement knows of each worker."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+Speed = Callable[[str], float]
+
+
+@dataclass(frozen=True)
+class Move:
+    """One order to one worker. A worker has one at a time, so orders cannot overtake.
+
+    It drops before it loads.
+    """
+
+    address: str
+    load: tuple[int, ...] = ()
+    drop: tuple[int, ...] = ()
+
+
+@dataclass
+class PlacedWorker:
+    """One worker's part in the matrix."""
+
+    base: int
+    fixed: bool  # whether `base` is also a limit
+    available: bool = True
+    domain: str | None = None
+    held: set[int] = field(default_factory=set)
+    move: Move | None = None
+    failures: int = 0
+    retry_at: float = 0.0
+    ceiling: int = 0
+    # Whether it has dropped parity for a data shard, and loaded nothing since.
+    vacated: bool = False
+
+    @property
+    def loading(self) -> tuple[int, ...]:
+        return self.move.load if self.move else ()
+
+    @property
+    def claimed(self) -> set[int]:
+        """Every shard that may be in this worker's memory."""
+        return self.held.union(self.move.load, self.move.drop) if self.move else self.held
+
+    def data_held(self, data_shards: int) -> int:
+        return sum(shard < data_shards for shard in self.held)

@@ -1,0 +1,1 @@
+"""The replicated scheme's own part."""

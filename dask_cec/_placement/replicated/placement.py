@@ -1,0 +1,191 @@
+"""Which workers hold each block of a replicated matrix, and the moves that improve it."""
+
+from collections.abc import Iterable, Mapping
+from statistics import median_low
+
+import numpy as np
+
+from dask_cec._placement.domains import Aim
+from dask_cec._placement.margin import Spendable, by_domain
+from dask_cec._placement.moves import Move, PlacedWorker, Speed
+from dask_cec._placement.placement import Placement
+from dask_cec._placement.replicated.arrangement import Arrangement
+from dask_cec._placement.replicated.margin import SpareCopies, SparePlaces
+
+
+class ReplicatedPlacement(Placement):
+    """Gives each block ``tolerate`` + 1 holders, and no worker more than its σ or its capacity.
+
+    ``usual`` is how many blocks a worker of the least memory held when the store was written.
+    """
+
+    _REMEDY = "give them room for more shards or encode with a higher tolerate"
+
+    def __init__(
+        self, blocks: int, tolerate: int, usual: int, heal_after: float, tolerate_domains: int
+    ) -> None:
+        super().__init__(blocks, tolerate, blocks, heal_after, tolerate_domains)
+        self._usual, self._is_placed = usual, False
+        self._wanted: dict[str, set[int]] = {}
+        self._wanted_holders: list[list[str]] = []
+        self._departures: dict[str, float] = {}
+
+    def _holders(self, workers: Mapping[str, PlacedWorker]) -> list[list[str]]:
+        holders: list[list[str]] = [[] for _ in range(self.data_shards)]
+        for address, worker in workers.items():
+            for block in worker.held:
+                holders[block].append(address)
+        return holders
+
+    def _spanned(self, addresses: Iterable[str]) -> int:
+        return len({self.workers[address].domain or address for address in addresses})
+
+    def tolerates(self) -> int:
+        return min(map(len, self._holders(self._available()))) - 1
+
+    def tolerates_domains(self) -> int:
+        return max(0, min(map(self._spanned, self._holders(self._available()))) - 1)
+
+    def is_lost(self) -> bool:
+        return bool(self.unloadable.difference(*(w.held for w in self.workers.values())))
+
+    def is_waiting(self) -> bool:
+        return super().is_waiting() or bool(self._departures)
+
+    def make_way(self, departures: Mapping[str, float]) -> None:
+        self._departures = dict(departures)
+
+    def step(self, capacity: Mapping[str, int], speed: Speed, now: float) -> list[Move]:
+        workers = self._available()
+        self._set_ceilings(capacity, now)
+        for worker in workers.values():
+            worker.ceiling = min(worker.ceiling, self.data_shards)
+        first = not self._is_placed
+        self._note_usual()
+        live = self._holders(workers)
+        # Whoever may soon go keeps its copies and computes, but the others hold enough without it.
+        self._departures = {w: until for w, until in self._departures.items() if now < until}
+        if self._departures and all(spare.covers(self._departures) for spare in self._places()):
+            workers = {w: worker for w, worker in workers.items() if w not in self._departures}
+        self._take_aim(workers)
+        self._note_fallback(now, at_once=first)
+
+        # A replacement is often seconds away: wait a little, unless products are stalled.
+        if not any(s.held and self._wanted[w] - s.held for w, s in workers.items()):
+            self._short_since = None
+        elif self._short_since is None:
+            self._short_since = now
+        waited = self._short_since is not None and now - self._short_since >= self._heal_after
+
+        holders, moves = self._holders(workers), []
+        for address, worker in workers.items():
+            if worker.move or worker.held == (wanted := self._wanted[address]):
+                continue
+            drop = [
+                n for n in sorted(worker.held - wanted) if self._give_up(address, n, holders[n])
+            ]
+            due = [n for n in wanted - worker.held if waited or not worker.held or not live[n]]
+            places = max(0, worker.ceiling - len(worker.held) + len(drop))
+            load = sorted(sorted(due, key=lambda n: (len(live[n]), n))[:places])
+            if load or drop:
+                moves.append(Move(address, tuple(load), tuple(drop)))
+        return self._start(moves)
+
+    def _give_up(self, address: str, block: int, holders: list[str]) -> bool:
+        """Strike out a copy, if the confirmed ones that remain are as good as those aimed for."""
+        others, aim = [w for w in holders if w != address], self._wanted_holders[block]
+        domains = min(self._spanned(aim), self._spanned(holders), self._aim.domains + 1)
+        if len(others) < max(1, len(aim)) or self._spanned(others) < domains:
+            return False
+        holders.remove(address)
+        return True
+
+    def _take_aim(self, workers: Mapping[str, PlacedWorker]) -> None:
+        """Arrange the copies anew only when the workers change, so that no move undoes another."""
+        facts = {w: (s.ceiling, s.domain) for w, s in workers.items()}, len(self.unloadable)
+        if facts == self._aimed_for:
+            return
+        self._aimed_for, self._aim = facts, self._reach(workers)
+        addresses, numbers = list(workers), dict[str, int]()
+        holders: list[list[int]] = [[] for _ in range(self.data_shards)]
+        for number, worker in enumerate(workers.values()):
+            for block in worker.held.union(worker.loading):
+                holders[block].append(number)
+        # Beside workers that go by their memory, a fixed σ is only a limit.
+        alike = len({worker.fixed for worker in workers.values()}) == 1
+        weights = [max(1, s.base) if alike or not s.fixed else 1 for s in workers.values()]
+        domains = [numbers.setdefault(s.domain or w, len(numbers)) for w, s in workers.items()]
+        if workers:
+            holders = Arrangement(
+                np.array([worker.ceiling for worker in workers.values()]),
+                np.array(weights) / min(weights),
+                np.array(domains),
+                min(self.tolerate + 1, len(workers)),
+                self._aim.domains + 1,
+            ).settle(holders, self.unloadable)
+        self._wanted_holders = [[addresses[number] for number in own] for own in holders]
+        self._wanted = {address: set() for address in workers}
+        for block, own in enumerate(self._wanted_holders):
+            for address in own:
+                self._wanted[address].add(block)
+
+    def _reach(self, workers: Mapping[str, PlacedWorker]) -> Aim:
+        """Return how many domains the copies can outlast, and why that is not more."""
+        ceilings = {w: worker.ceiling for w, worker in workers.items() if worker.ceiling}
+        totals, blocks = by_domain(ceilings, self._domains()).values(), self.data_shards
+        fits = sum(min(total, blocks) for total in totals) // blocks - 1
+        reach, shortfall = max(0, min(self.tolerate_domains, self.tolerate, fits)), None
+        # Where even the workers' margin is short, domains are not what people need to hear of.
+        if len(totals) > 1 and sum(ceilings.values()) // blocks > self.tolerate:
+            if reach < min(self.tolerate_domains, self.tolerate, len(totals) - 1):
+                shortfall = (
+                    "the workers' sigma or memory allows too few shards in the other domains"
+                )
+            elif reach < min(self.tolerate_domains, len(totals) - 1):
+                shortfall = f"each shard has only {self.tolerate + 1} holders"
+            elif reach < self.tolerate_domains:
+                shortfall = f"the workers span only {len(totals)} domains"
+        return Aim({}, {}, reach, shortfall)
+
+    @property
+    def _copies(self) -> int:
+        return (self.tolerate + 1) * self.data_shards
+
+    def _note_usual(self) -> None:
+        """On a cluster smaller than the one that wrote the store, workers usually hold more."""
+        most = sum(worker.ceiling for worker in self._available().values())
+        while not self._is_placed and sum(self._usual_counts().values()) < min(most, self._copies):
+            self._usual += 1
+        self._is_placed |= most > 0
+        if counts := [count for count in self._usual_counts().values() if count]:
+            self._typical = median_low(counts)
+
+    def _usual_counts(self) -> dict[str, int]:
+        return {
+            address: min(worker.base * self._usual, worker.ceiling)
+            for address, worker in self._available().items()
+        }
+
+    def _workers_lacking(self, counts: Mapping[str, int]) -> int:
+        return max(0, -((sum(counts.values()) - self._copies) // self._typical))
+
+    def _places(self) -> list[Spendable]:
+        """Return the places for copies that there is now, and that a scale-down must leave."""
+        blocks, domains = self.data_shards, self._domains()
+        ceilings = {address: worker.ceiling for address, worker in self._available().items()}
+        usual = self._usual_counts()
+        # A cluster that is short already has none to spare, whatever it has healed to.
+        needed = min(self._copies, sum(usual.values()))
+        spread = self._reach(self._available()).domains + 1
+        return [
+            SparePlaces(usual, {}, blocks, needed),
+            SparePlaces(ceilings, domains, blocks, spread * blocks),
+        ]
+
+    def spares(self, *, after_moves: bool = False) -> list[Spendable]:
+        spares = [spare for spare in self._places() if spare.covers()]
+        if not after_moves:
+            domains = min(self.tolerate_domains, self.tolerates_domains())
+            spares.append(SpareCopies(self.live(), {}, min(self.tolerate, self.tolerates()) + 1))
+            spares.append(SpareCopies(self.live(), self._domains(), domains + 1))
+        return spares

@@ -1,0 +1,239 @@
+"""Products on a coded matrix: which pieces decode, and the decoding."""
+
+import copy
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from dask_cec._coding.blocks import as_real, row_sizes
+from dask_cec._coding.code import Code
+from dask_cec._coding.operand import Operand
+from dask_cec._planning.coded import cover
+from dask_cec._planning.coded.cover import Cover, Plan
+from dask_cec._planning.products import Job, Multiplication, Pieces, PlanningMatrix, span_rows
+from dask_cec._planning.speed import work
+from dask_cec._planning.workers import LiveWorker
+from dask_cec._types import Array, Mask
+
+# A decode goes through this much of the shards' results at a time, or this many rows if more.
+_SLAB_BYTES, _SLAB_ROWS = 1 << 20, 1024
+
+
+class CodedPlanningMatrix(PlanningMatrix):
+    """A coded matrix. A range is the same rows of every shard."""
+
+    def __init__(
+        self,
+        code: Code,
+        exponents: Array,
+        shape: tuple[int, int],
+        dtype: np.dtype[Any],
+        repeatable: bool = False,
+    ) -> None:
+        super().__init__(code, shape, dtype)
+        self.exponents, self.stride = exponents, code.data_shards
+        # Whether only the data shards compute, while they are all live.
+        self.repeatable = repeatable
+        self._plan = lru_cache(maxsize=16)(lambda workers, rows, _: cover.plan(workers, code, rows))
+        self._cover = lru_cache(maxsize=16)(
+            lambda spans, *size: Cover.of([np.frombuffer(spans, np.int64).reshape(-1, 3)], *size)
+        )
+
+    @property
+    def rows(self) -> int:
+        """The height of a shard."""
+        return int(self.exponents.shape[1])
+
+    def on_range(self, start: int, stop: int) -> "CodedPlanningMatrix":
+        part, count = copy.copy(self), self.code.data_shards
+        part.first, part.exponents = self.first + start, self.exponents[:, start:stop]
+        part.shape = min(self.shape[0], stop * count) - start * count, self.shape[1]
+        return part
+
+    def work(self, spans: Array, columns: int) -> float:
+        return work(span_rows(spans) / self.rows, columns)
+
+    def entries(self, spans: Array) -> int:
+        return span_rows(spans) * max(1, self.shape[1])
+
+    def sums_held(self, workers: Sequence[LiveWorker], dtype: np.dtype[Any]) -> int:
+        held = (len(worker.shards) for worker in self._narrowed(workers))
+        return max(held, default=1) if self.repeatable else 1
+
+    def spans_for(self, workers: Sequence[LiveWorker]) -> dict[str, Array]:
+        return plan.jobs if (plan := self.plan(workers)) else {}
+
+    def plan(self, workers: Sequence[LiveWorker], readers: Sequence[str] = ()) -> Plan | None:
+        if readers:
+            return self.complete([], workers, readers)
+        plan: Plan | None = self._plan(self._narrowed(workers), self.rows, self.code.shard_count)
+        return plan
+
+    def complete(
+        self, spans: Sequence[Array], workers: Sequence[LiveWorker], readers: Sequence[str]
+    ) -> Plan | None:
+        return cover.complete(self.cover(spans), self._narrowed(workers), self.code, readers)
+
+    def _narrowed(self, workers: Sequence[LiveWorker]) -> tuple[LiveWorker, ...]:
+        if self.repeatable:
+            return cover.on_data_shards(workers, self.code.data_shards)
+        return tuple(workers)
+
+    def cover(self, spans: Sequence[Array]) -> Cover:
+        # Sorted, since replies come in any order and a steady loop should hit the cache.
+        key = b"".join(sorted(part.astype(np.int64, copy=False).tobytes() for part in spans))
+        found: Cover = self._cover(key, self.rows, self.code.shard_count)
+        return found
+
+    def job(
+        self,
+        spans: Array,
+        operand: Array,
+        attempt: tuple[int, int] | None = None,
+        from_store: bool = False,
+    ) -> Job:
+        return Job(
+            spans, operand, attempt, from_store, self.first, self.repeatable and not from_store
+        )
+
+    def operand(self, given: Array, *, transposed: bool) -> Operand:
+        return Operand.prepare(given, self.shape, self.dtype, self.exponents, transposed=transposed)
+
+    def product(self, operand: Operand) -> "Multiplication":
+        return (CodedTransposed if operand.transposed else CodedForward)(self, operand)
+
+
+class CodedForward(Multiplication):
+    """``X @ w``. Every piece counts, whoever asked for it and whenever it comes."""
+
+    matrix: CodedPlanningMatrix
+
+    def needs(
+        self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
+    ) -> dict[str, Job] | None:
+        spans = [pieces.spans for pieces in self.pieces] + [job.spans for job in expected]
+        if spans:
+            plan = self.matrix.complete(spans, workers, readers)
+        else:
+            plan = self.matrix.plan(workers, readers)
+        if plan is None:
+            return None
+        return {
+            address: self.matrix.job(job, self.operand.values, None, address in readers)
+            for address, job in plan.jobs.items()
+        }
+
+    def _cover(self) -> Cover:
+        return self.matrix.cover([pieces.spans for pieces in self.pieces])
+
+    def is_complete(self) -> bool:
+        code, have = self.matrix.code, self._cover()
+        enough = have.members.sum(axis=1).min() >= code.data_shards
+        return bool(enough) and have.amplification(code) <= code.amplification_limit
+
+    def amplification(self) -> float:
+        return self._cover().amplification(self.matrix.code)
+
+    def result(self) -> Array:
+        """Decode a slab at a time, so that nothing but the result is as large as it."""
+        code, have, rows = self.matrix.code, self._cover(), self.matrix.rows
+        count, width = have.members.shape[1], as_real(self.operand.values).shape[1]
+        parts = []
+        for pieces in self.pieces:
+            real, offset = as_real(pieces.values), 0
+            for shard, start, stop in pieces.spans.tolist():
+                parts.append((shard, start, stop, real[offset : offset + stop - start]))
+                offset += stop - start
+        out = np.empty((rows, code.data_shards, width), self.operand.real_dtype)
+        height = max(_SLAB_BYTES // (8 * count * width), _SLAB_ROWS // width, 1)
+        for first in range(0, rows, height):
+            last = min(first + height, rows)
+            values = np.zeros((count, last - first, width))
+            for shard, start, stop, real in parts:
+                if (low := max(start, first)) < (high := min(stop, last)):
+                    values[shard, low - first : high - first] = real[low - start : high - start]
+            sets = slice(
+                have.bounds.searchsorted(first, "right") - 1, have.bounds.searchsorted(last)
+            )
+            exponents = self.matrix.exponents[:, first:last]
+            with np.errstate(all="ignore"):
+                for own, shards in have.row_sets[sets]:
+                    code.decode(shards, values[:, max(0, own.start - first) : own.stop - first])
+                blocks, sizes = values[: code.data_shards], row_sizes(exponents)[..., None]
+                self.operand.unscale(blocks, exponents, sizes, out[first:last].transpose(1, 0, 2))
+        return self.operand.trim(out.reshape(-1, width))
+
+
+class CodedTransposed(Multiplication):
+    """``X.T @ v``. A piece's weights depend on the other shards of its rows.
+
+    So pieces count only as a whole attempt. A lost worker shares rows with nearly all the others,
+    which makes a new attempt cost about what a repair would.
+    """
+
+    matrix: CodedPlanningMatrix
+
+    def __init__(self, matrix: CodedPlanningMatrix, operand: Operand) -> None:
+        super().__init__(matrix, operand)
+        self._attempts = 0
+
+    def needs(
+        self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
+    ) -> dict[str, Job] | None:
+        attempts = [pieces.attempt for pieces in self.pieces] + [job.attempt for job in expected]
+        if _whole_attempt(attempts) is not None:
+            return {}
+        plan = self.matrix.plan(workers, readers)
+        if plan is None:
+            return None
+        # Pieces that a graph brought in were numbered by another object.
+        self._attempts = 1 + max([self._attempts, *(a[0] for a in attempts if a)])
+        weights = self._weights(plan.cover.row_sets)
+        jobs = {}
+        for address, spans in plan.jobs.items():
+            parts = [weights[shard, start:stop] for shard, start, stop in spans.tolist()]
+            with np.errstate(all="ignore"):
+                operand = np.concatenate(parts, dtype=self.matrix.dtype)
+            jobs[address] = self.matrix.job(
+                spans, operand, (self._attempts, len(plan.jobs)), address in readers
+            )
+        return jobs
+
+    def _weights(self, row_sets: Sequence[tuple[slice, Mask]]) -> Array:
+        blocks = self.operand.values
+        weights = np.zeros((len(row_sets[0][1]), *blocks.shape[1:]), blocks.dtype)
+        weights[: len(blocks)] = blocks
+        with np.errstate(all="ignore"):
+            for rows, shards in row_sets:
+                self.matrix.code.spread(shards, as_real(weights)[:, rows])
+        return weights
+
+    def _whole(self) -> list[Pieces]:
+        attempt = _whole_attempt([pieces.attempt for pieces in self.pieces])
+        return [pieces for pieces in self.pieces if pieces.attempt == attempt]
+
+    def is_complete(self) -> bool:
+        return bool(self._whole())
+
+    def amplification(self) -> float:
+        spans = [pieces.spans for pieces in self._whole()]
+        return self.matrix.cover(spans).amplification(self.matrix.code)
+
+    def result(self) -> Array:
+        # In shard order, so that the rounding does not depend on who answered first.
+        parts = [
+            (span, as_real(values))
+            for pieces in self._whole()
+            for span, values in zip(pieces.spans.tolist(), pieces.values, strict=False)
+        ]
+        total = np.zeros(parts[0][1].shape)
+        with np.errstate(all="ignore"):
+            for _, values in sorted(parts, key=lambda part: part[0]):
+                total += values
+        return self.operand.finish_transposed(total)
+
+
+def _whole_attempt(attempts: Sequence[tuple[int, int] | None]) -> tuple[int, int] | None:
+    return next((a for a in set(attempts) if a and attempts.count(a) == a[1]), None)

@@ -1,0 +1,253 @@
+"""Products on the replicated scheme, where a shard is a block of rows with several holders.
+
+A span is (block, start, stop), in the matrix's own rows. Every piece stands alone, so whatever has
+been done outlasts any loss, and only the rows that are left are planned again.
+"""
+
+import copy
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from dask_cec._coding.blocks import as_real
+from dask_cec._coding.code import Code
+from dask_cec._coding.operand import Operand
+from dask_cec._planning import flow
+from dask_cec._planning.products import Job, Multiplication, PlanningMatrix, span_rows
+from dask_cec._planning.replicated.blocks import RowBlocks
+from dask_cec._planning.speed import work
+from dask_cec._planning.steps import Span, Step, disjoint
+from dask_cec._planning.workers import LiveWorker
+from dask_cec._types import Array
+
+# A transpose's job depends on no other, so each is a whole attempt.
+_ALONE = 0, 1
+# A column costs a sparse product about this many times what it costs BLAS, beside the first.
+_SPARSE_COLUMN = 4
+
+
+class ReplicatedPlanningMatrix(PlanningMatrix):
+    stride = 1
+
+    def __init__(
+        self,
+        blocks: RowBlocks,
+        shape: tuple[int, int],
+        dtype: np.dtype[Any],
+        *,
+        is_sparse: bool = False,
+        repeatable: bool = False,
+    ) -> None:
+        # Copies are the code that has no parity.
+        super().__init__(Code.empty(len(blocks), dtype), shape, dtype)
+        self.blocks, self.is_sparse, self.repeatable = blocks, is_sparse, repeatable
+        self._plan = lru_cache(maxsize=16)(
+            lambda workers, start, stop: self._share(self._spans(start, stop), workers, ())
+        )
+
+    @property
+    def rows(self) -> int:
+        return max(1, self.shape[0])
+
+    def on_range(self, start: int, stop: int) -> "ReplicatedPlanningMatrix":
+        part = copy.copy(self)
+        part.first = self.first + start
+        part.shape = min(self.shape[0], stop) - start, self.shape[1]
+        return part
+
+    def work(self, spans: Array, columns: int) -> float:
+        columns = 1 + (columns - 1) * (_SPARSE_COLUMN if self.is_sparse else 1)
+        return work(float(self.blocks.work_in(spans).sum()), max(1, columns))
+
+    def entries(self, spans: Array) -> int:
+        share = self.blocks.work_in(spans).sum() / len(self.blocks)
+        return int(share * self.blocks.mark_entries[-1]) + span_rows(spans)
+
+    def sums_held(self, workers: Sequence[LiveWorker], dtype: np.dtype[Any]) -> int:
+        count = max((len(worker.shards) for worker in workers), default=1) if self.repeatable else 1
+        return count * np.result_type(dtype, np.float64).itemsize // dtype.itemsize
+
+    def spans_for(self, workers: Sequence[LiveWorker]) -> dict[str, Array]:
+        return self.complete([], workers, ()) or {}
+
+    def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
+        """Return each worker's optimal load, or zeros if some block has no holder."""
+        plan, nothing = self.spans_for(workers), np.empty((0, 3))
+        spans = [plan.get(worker.address, nothing) for worker in workers]
+        whose = np.repeat(np.arange(len(spans)), list(map(len, spans)))
+        work = self.blocks.work_in(np.concatenate([nothing, *spans]))
+        loads: list[float] = np.bincount(whose, work, len(spans)).astype(float).tolist()
+        return loads
+
+    def job(
+        self,
+        spans: Array,
+        operand: Array,
+        attempt: tuple[int, int] | None = None,
+        from_store: bool = False,
+    ) -> Job:
+        return Job(spans, operand, attempt, from_store, repeatable=self.repeatable)
+
+    def operand(self, given: Array, *, transposed: bool) -> Operand:
+        return Operand.plain(given, self.shape, self.dtype, transposed=transposed)
+
+    def product(self, operand: Operand) -> Multiplication:
+        return (ReplicatedTransposed if operand.transposed else ReplicatedForward)(self, operand)
+
+    def gaps(self, parts: Iterable[Any]) -> list[Span]:
+        """Return our rows that are in none of these jobs or pieces."""
+        gaps, reached = [], self.first
+        for _, start, stop in sorted(span for part in parts for span in part.spans.tolist()):
+            gaps += self._spans(reached, start)
+            reached = max(reached, stop)
+        return gaps + self._spans(reached, self.first + self.shape[0])
+
+    def complete(
+        self, parts: Sequence[Any], workers: Sequence[LiveWorker], readers: Sequence[str]
+    ) -> dict[str, Array] | None:
+        """Share out what these jobs or pieces lack. None if ``workers`` and ``readers`` cannot."""
+        if parts or readers:
+            return self._share(self.gaps(parts), workers, readers)
+        plan: dict[str, Array] | None = self._plan(
+            tuple(workers), self.first, self.first + self.shape[0]
+        )
+        return plan
+
+    def _spans(self, start: int, stop: int) -> list[Span]:
+        bounds, spans = self.blocks.bounds, []
+        while start < stop:
+            block = bisect_right(bounds, start) - 1
+            spans.append((block, start, start := min(stop, bounds[block + 1])))
+        return spans
+
+    def _share(
+        self, gaps: Sequence[Span], workers: Sequence[LiveWorker], readers: Sequence[str]
+    ) -> dict[str, Array] | None:
+        holders = defaultdict(list)
+        for number, worker in enumerate(workers):
+            for block in worker.shards:
+                holders[block].append(number)
+        absent = [gap for gap in gaps if gap[0] not in holders]
+        if absent and not readers:
+            return None
+        jobs: dict[str, list[Any]] = defaultdict(list)
+        if held := [gap for gap in gaps if gap[0] in holders]:
+            able = [holders[block] for block, _, _ in held]
+            for number, *span in self._split(np.array(held), able, workers).tolist():
+                jobs[workers[number].address].append(span)
+        for gap, address in zip(absent, cycle(readers)):
+            jobs[address].append(gap)
+        return {address: np.array(spans) for address, spans in jobs.items()}
+
+    def _split(self, gaps: Array, able: list[list[int]], workers: Sequence[LiveWorker]) -> Array:
+        """Return a (worker, block, start, stop) for each part that the gaps are cut into."""
+        sizes = self.blocks.work_in(gaps)
+        items = np.repeat(np.arange(len(gaps)), list(map(len, able)))
+        takers = np.array([number for numbers in able for number in numbers])
+        fractions = flow.split(sizes, items, takers, np.array([w.speed for w in workers], float))
+        if self.repeatable:
+            # A block that is never cut gives the same bits on whichever worker.
+            fractions = flow.whole(sizes, items, takers, fractions)
+        items, takers, fractions = (each[fractions > 0] for each in (items, takers, fractions))
+        blocks, first, last = gaps[items].T
+        # Each item's fractions add up to one.
+        done = self.blocks.work_above(first) + (fractions.cumsum() - items) * sizes[items]
+        is_last = np.append(items[1:] != items[:-1], True)
+        stops = np.where(is_last, last, self.blocks.row_at(done).clip(first, last))
+        starts = np.where(np.roll(is_last, 1), first, np.roll(stops, 1))
+        parts: Array = np.column_stack([takers, blocks, starts, stops])[starts < stops]
+        return parts
+
+
+class _Multiplication(Multiplication):
+    matrix: ReplicatedPlanningMatrix
+
+    @property
+    def kind(self) -> Hashable:
+        return super().kind, self.matrix.first
+
+    def amplification(self) -> float:
+        return 1.0
+
+
+class ReplicatedForward(_Multiplication):
+    """``X @ w``, which needs each row at least once."""
+
+    def needs(
+        self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
+    ) -> dict[str, Job] | None:
+        plan = self.matrix.complete([*self.pieces, *expected], workers, readers)
+        if plan is None:
+            return None
+        return {
+            a: self.matrix.job(s, self.operand.values, None, a in readers) for a, s in plan.items()
+        }
+
+    def is_complete(self) -> bool:
+        return not self.matrix.gaps(self.pieces)
+
+    def result(self) -> Array:
+        first, values = self.matrix.first, self.operand.values
+        out = np.empty((self.matrix.shape[0], values.shape[1]), values.dtype)
+        for pieces in self.pieces:
+            offset = 0
+            for _, start, stop in pieces.spans.tolist():
+                out[start - first : stop - first] = pieces.values[offset : offset + stop - start]
+                offset += stop - start
+        return self.operand.trim(as_real(out))
+
+
+class ReplicatedTransposed(_Multiplication):
+    """``X.T @ v``, which needs each row exactly once."""
+
+    def needs(
+        self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
+    ) -> dict[str, Job] | None:
+        plan = self.matrix.complete(disjoint([*self.pieces, *expected]), workers, readers)
+        if plan is None:
+            return None
+        jobs, (weights,) = {}, self.operand.values
+        for address, spans in plan.items():
+            own = [weights[a:b] for a, b in (spans[:, 1:] - self.matrix.first).tolist()]
+            jobs[address] = self.matrix.job(spans, np.concatenate(own), _ALONE, address in readers)
+        return jobs
+
+    def is_complete(self) -> bool:
+        return not self.matrix.gaps(disjoint(self.pieces))
+
+    def result(self) -> Array:
+        # In the order of the rows, so that the rounding does not depend on who answered first.
+        parts = [
+            (span, as_real(values))
+            for pieces in disjoint(self.pieces)
+            for span, values in zip(pieces.spans.tolist(), pieces.values, strict=False)
+        ]
+        total = np.zeros((self.matrix.shape[1], as_real(self.operand.values).shape[-1]))
+        with np.errstate(all="ignore"):
+            for _, values in sorted(parts, key=lambda part: part[0]):
+                total += values
+        return self.operand.finish_transposed(total)
+
+
+class ReplicatedStep(Step):
+    """Always one round, since whoever holds a row can fold it."""
+
+    matrix: ReplicatedPlanningMatrix
+
+    def needs(
+        self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
+    ) -> dict[str, Job] | None:
+        plan = self.matrix.complete(disjoint([*self.pieces, *expected]), workers, readers)
+        if plan is None:
+            return None
+        job = replace(self._job, repeatable=self.matrix.repeatable)
+        return {a: replace(job, spans=spans, from_store=a in readers) for a, spans in plan.items()}
+
+    def is_complete(self) -> bool:
+        return not self.matrix.gaps(disjoint(self.pieces))

@@ -1,0 +1,1 @@
+"""The coded scheme's own part."""

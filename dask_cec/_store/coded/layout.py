@@ -1,0 +1,166 @@
+"""The metadata and keys of a coded store. docs/store-format.md is the specification."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_cec._store.format import is_sealed, parse, seal, zarr_array
+from dask_cec._types import Array
+
+CODED_VERSION = 1
+EXPONENT_DTYPE = np.dtype("<i2")
+
+
+@dataclass(frozen=True)
+class CodedLayout:
+    """The geometry of one encoding, and the folder, or *generation*, that holds it."""
+
+    generation: str
+    shape: tuple[int, int]
+    dtype_name: str
+    data_shards: int
+    chunk_rows: int
+
+    @classmethod
+    def new(
+        cls,
+        generation: str,
+        shape: tuple[int, int],
+        dtype: np.dtype[Any],
+        data_shards: int,
+        stripe_bytes: int,
+    ) -> "CodedLayout":
+        rows = max(1, -(-shape[0] // data_shards))
+        most = max(1, stripe_bytes // (data_shards * max(1, shape[1]) * dtype.itemsize))
+        # Stripes of even height leave the least padding in the last.
+        stripes = -(-rows // most)
+        return cls(generation, shape, dtype.name, data_shards, -(-rows // stripes))
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.dtype_name)
+
+    @property
+    def kept_as(self) -> str:
+        return self.dtype_name
+
+    def no_rows(self) -> Any:
+        """Return an empty array of the kind that a stripe is read as."""
+        return np.empty((0, 0), self.dtype)
+
+    @property
+    def shard_shape(self) -> tuple[int, int]:
+        """(R, r), padded to at least one element, since Zarr has no empty chunks."""
+        return max(1, -(-self.shape[0] // self.data_shards)), max(1, self.shape[1])
+
+    @property
+    def chunk_shape(self) -> tuple[int, int]:
+        return self.chunk_rows, self.shard_shape[1]
+
+    @property
+    def stripes(self) -> int:
+        return -(-self.shard_shape[0] // self.chunk_rows)
+
+    @property
+    def shard_bytes(self) -> int:
+        return self.shard_shape[0] * self.shard_shape[1] * self.dtype.itemsize
+
+    @property
+    def exponent_bytes(self) -> int:
+        return self.data_shards * self.shard_shape[0] * EXPONENT_DTYPE.itemsize
+
+    def bytes_of(self, shards: Collection[int]) -> int:
+        return len(shards) * self.shard_bytes
+
+    def shard_rows(self, stripe: int) -> slice:
+        start = stripe * self.chunk_rows
+        return slice(start, min(start + self.chunk_rows, self.shard_shape[0]))
+
+    def matrix_rows(self, stripe: int) -> slice:
+        height = self.chunk_rows * self.data_shards
+        return slice(stripe * height, min((stripe + 1) * height, self.shape[0]))
+
+    def shard_array(self) -> dict[str, Any]:
+        return zarr_array(self.shard_shape, self.chunk_shape, self.dtype)
+
+    def exponents_array(self) -> dict[str, Any]:
+        count = self.data_shards
+        return zarr_array((count, self.shard_shape[0]), (count, self.chunk_rows), EXPONENT_DTYPE)
+
+    @property
+    def exponents_path(self) -> str:
+        return f"{self.generation}/exponents"
+
+    def shard_path(self, shard: int) -> str:
+        return f"{self.generation}/shards/{shard}"
+
+    def exponents_key(self, stripe: int) -> str:
+        return f"{self.exponents_path}/c.0.{stripe}"
+
+    def chunk_key(self, shard: int, stripe: int) -> str:
+        return f"{self.shard_path(shard)}/c.{stripe}.0"
+
+
+@dataclass(frozen=True)
+class CodedManifest:
+    """The root's record. Writing it is what completes an encode."""
+
+    layout: CodedLayout
+    shards: int
+    tolerate: int
+    exponent_checksums: tuple[int, ...]
+
+    def to_json(self) -> dict[str, Any]:
+        layout = asdict(self.layout)
+        layout["dtype"] = layout.pop("dtype_name")
+        return seal(
+            {
+                "format_version": CODED_VERSION,
+                "complete": True,
+                **layout,
+                "shards": self.shards,
+                "tolerate": self.tolerate,
+                "exponent_checksums": self.exponent_checksums,
+            }
+        )
+
+    @classmethod
+    def from_json(cls, record: Mapping[str, Any]) -> "CodedManifest":
+        layout = CodedLayout(
+            record["generation"],
+            tuple(record["shape"]),
+            record["dtype"],
+            record["data_shards"],
+            record["chunk_rows"],
+        )
+        checksums = tuple(record["exponent_checksums"])
+        return cls(layout, record["shards"], record["tolerate"], checksums)
+
+
+@dataclass(frozen=True)
+class ShardRecord:
+    """A shard's row of the generator and its chunks' checksums. Written after the chunks."""
+
+    coefficients: tuple[float, ...]
+    checksums: tuple[int, ...]
+
+    def to_json(self, layout: CodedLayout, shard: int) -> dict[str, Any]:
+        return seal({"generation": layout.generation, "shard": shard, **asdict(self)})
+
+    @classmethod
+    def read(cls, document: Array, layout: CodedLayout, shard: int) -> "ShardRecord | None":
+        """Return None for a ``zarr.json`` that is altered, or that belongs to another shard."""
+        record = parse(document, layout.shard_array())
+        if record is None or not is_sealed(record):
+            return None
+        if (record["generation"], record["shard"]) != (layout.generation, shard):
+            return None
+        return cls(tuple(record["coefficients"]), tuple(record["checksums"]))
+
+
+def generator_row(parity: Array, shard: int) -> tuple[float, ...]:
+    data_shards = parity.shape[1]
+    row = parity[shard - data_shards] if shard >= data_shards else np.eye(1, data_shards, shard)[0]
+    return tuple(row.tolist())

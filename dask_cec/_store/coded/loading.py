@@ -1,0 +1,102 @@
+"""Bringing shards into memory: read where the store has them, made from the rest where not."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from dask_cec._coding import blocks
+from dask_cec._store.coded.layout import generator_row
+from dask_cec._store.coded.reading import CodedReader
+from dask_cec._store.coded.writing import ParitySaver
+from dask_cec._types import Array
+
+# Chunks read side by side, to hide an object store's latency. Never more than one stripe's worth.
+_READ_AHEAD = 4
+
+
+@dataclass(frozen=True)
+class Loaded:
+    shards: dict[int, Array]
+    saved: list[int]
+    not_saved_because: str | None
+
+
+def load_shards(
+    reader: CodedReader,
+    shards: Sequence[int],
+    parity: Array,
+    exponents: Array,
+    *,
+    save_below: int,
+    cancelled: threading.Event,
+) -> Loaded:
+    """Return ``shards``, contiguous and with rows scaled, using about one stripe of buffer.
+
+    New parity shards numbered below ``save_below`` are added to the store.
+    """
+    layout = reader.layout
+    rows_of = {shard: generator_row(parity, shard) for shard in shards}
+    records = {shard: reader.record(shard) for shard in shards}
+    # Another cluster may have saved a different row under the same number.
+    stored = {n for n, record in records.items() if record and record.coefficients == rows_of[n]}
+    new = {n for n in shards if records[n] is None and reader.manifest.shards <= n < save_below}
+    resident = {shard: np.empty(layout.shard_shape, layout.dtype) for shard in shards}
+    to_make = {stripe: sorted(set(shards) - stored) for stripe in range(layout.stripes)}
+
+    def settle(shard: int, stripe: int, chunk: Array) -> None:
+        rows = layout.shard_rows(stripe)
+        target = resident[shard][rows]
+        if shard < layout.data_shards:
+            blocks.scale_rows(chunk[: len(target)], exponents[shard, rows], out=target)
+        elif not np.may_share_memory(chunk, target):
+            target[:] = chunk[: len(target)]
+
+    wanted = []
+    for shard, stripe in product(sorted(stored), range(layout.stripes)):
+        _stop_if(cancelled)
+        if reader.read_into(shard, stripe, target := resident[shard][layout.shard_rows(stripe)]):
+            settle(shard, stripe, target)
+        else:
+            wanted.append((shard, stripe))
+    step = min(_READ_AHEAD, layout.data_shards)
+    for first in range(0, len(wanted), step):
+        _stop_if(cancelled)
+        batch = wanted[first : first + step]
+        for (shard, stripe), chunk in zip(batch, reader.chunks(batch), strict=True):
+            if chunk is None:
+                to_make[stripe].append(shard)
+            else:
+                settle(shard, stripe, chunk)
+
+    saver = ParitySaver(reader.location, layout, parity)
+    for stripe, lacking in to_make.items():
+        if lacking:
+            _stop_if(cancelled)
+            scaled = reader.stripe(stripe, scaled=True)
+            for shard in lacking:
+                (chunk,) = blocks.mix(np.array([rows_of[shard]]), scaled)
+                target = resident[shard][layout.shard_rows(stripe)]
+                target[:] = chunk[: len(target)]
+                if shard in new:
+                    saver.add(shard, stripe, chunk)
+            del scaled
+    return Loaded(resident, saver.finish(), saver.refusal)
+
+
+def scaled_chunk(reader: CodedReader, shard: int, stripe: int, exponents: Array) -> Array:
+    """Return one chunk of a data shard, as it would be in memory."""
+    rows = reader.layout.shard_rows(stripe)
+    (chunk,) = reader.chunks([(shard, stripe)])
+    if chunk is None:
+        rebuilt: Array = reader.stripe(stripe, scaled=True)[shard, : rows.stop - rows.start]
+        return rebuilt
+    chunk = chunk[: rows.stop - rows.start]
+    return blocks.scale_rows(chunk, exponents[shard, rows], out=np.empty_like(chunk))
+
+
+def _stop_if(cancelled: threading.Event) -> None:
+    if cancelled.is_set():
+        raise InterruptedError("The load was called off.")

@@ -1,0 +1,83 @@
+"""Finding out what is in a store."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dask_cec._errors import CorruptShardError, StoreUnreachableError
+from dask_cec._store import io
+from dask_cec._store.coded.layout import CODED_VERSION, CodedManifest
+from dask_cec._store.format import GENERATION, METADATA, is_sealed, marker_key, parse
+from dask_cec._store.location import Location
+from dask_cec._store.replicated.layout import REPLICATED_VERSION, ReplicatedManifest
+
+Manifest = CodedManifest | ReplicatedManifest
+
+
+def check_version(location: Location, record: Mapping[str, Any]) -> None:
+    if (version := record.get("format_version")) not in (CODED_VERSION, REPLICATED_VERSION):
+        raise ValueError(
+            f"{location} has format version {version!r}, and this dask-cec reads versions "
+            f"{CODED_VERSION} and {REPLICATED_VERSION}. Upgrade dask-cec."
+        )
+
+
+def read_manifest(location: Location) -> Manifest:
+    is_file = location.folder is not None and location.folder.is_file()
+    record = None if is_file else root_record(location)
+    if record is None:
+        names = [] if is_file else io.children(location, "")
+        if any(GENERATION.fullmatch(name) for name in names):
+            where = "with overwrite=True" if has_only_generations(names) else "to another path"
+            raise CorruptShardError(
+                f"The {METADATA} of {location} is damaged. Encode it again, {where}."
+            )
+        if names or is_file:
+            raise ValueError(f"{location} is not a coded store. Make one with dask_cec.encode.")
+        raise FileNotFoundError(f"There is no store at {location}. Make one with dask_cec.encode.")
+    check_version(location, record)
+    if record.get("complete") is False:
+        raise ValueError(
+            f"{location} is incomplete: its encode was interrupted, or is still running. "
+            "Encode again with overwrite=True."
+        )
+    if not is_sealed(record):
+        raise CorruptShardError(
+            f"The {METADATA} of {location} was altered. Encode it again, with overwrite=True."
+        )
+    kind = CodedManifest if record["format_version"] == CODED_VERSION else ReplicatedManifest
+    return kind.from_json(record)
+
+
+def has_only_generations(names: Sequence[str]) -> bool:
+    """Whether a folder with these entries is one of our stores, whatever its manifest says."""
+    others = [name for name in names if name != METADATA]
+    return bool(others) and all(map(GENERATION.fullmatch, others))
+
+
+def root_record(location: Location) -> dict[str, Any] | None:
+    (root,) = io.read(location, [METADATA])
+    return None if root is None else parse(root)
+
+
+def require_visible(location: Location, generation: str) -> None:
+    """Tell a store that is out of sight from one that has lost chunks."""
+    (marker,) = io.try_read(location, [marker_key(generation)])
+    if isinstance(marker, np.ndarray):
+        return
+    if marker is not None and not isinstance(marker, io.UnlistableError):
+        raise marker
+    current = (root_record(location) or {}).get("generation")
+    if current is None:
+        raise StoreUnreachableError(
+            f"Cannot see the store {location}: it was removed, or this machine does not share it. "
+            "Pass a shared store, such as a network folder or an s3:// URL."
+        )
+    if current != generation:
+        raise StoreUnreachableError(
+            f"The matrix in {location} has been overwritten. Release the old one, and call "
+            "open_coded for the new."
+        )
+    if marker is not None:
+        raise marker

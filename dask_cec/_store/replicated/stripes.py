@@ -1,0 +1,163 @@
+"""Writing and reading the stripes of a replicated store. Damage is named, but cannot be mended."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dask_cec._coding.code import Code
+from dask_cec._coding.conversion import narrowed
+from dask_cec._errors import CorruptShardError
+from dask_cec._kernels.csr import Csr
+from dask_cec._store import io
+from dask_cec._store.checks import check_rows, non_finite, refuse_non_finite
+from dask_cec._store.draft import Draft
+from dask_cec._store.format import METADATA, checksum, document, group, zarr_array
+from dask_cec._store.location import Location
+from dask_cec._store.manifests import require_visible
+from dask_cec._store.reading import Flaw, Reader
+from dask_cec._store.replicated.layout import ReplicatedLayout, ReplicatedManifest, StripePlace
+from dask_cec._types import Array
+
+Stripe = Array | Csr
+
+
+def _metadata(shape: tuple[int, ...], dtype: np.dtype[Any]) -> dict[str, Any]:
+    return zarr_array(shape, tuple(max(1, length) for length in shape), dtype)
+
+
+def _chunk_key(path: str, shape: tuple[int, ...]) -> str:
+    return f"{path}/c{'.0' * len(shape)}"
+
+
+def write_copy(
+    location: Location, place: StripePlace, rows: Stripe, *, is_converted: bool = False
+) -> list[int]:
+    """Store one stripe. Return how many entries it has, and then its arrays' checksums."""
+    first, kept = place.rows.start, place.dtype
+    check_rows(rows.shape, kept if is_converted else rows.dtype, place.rows, place.shape, kept)
+    items = {}
+    if isinstance(rows, Csr):
+        rows = _tidied(rows, first, kept)
+        parts = [rows.data, rows.indices, rows.indptr]
+        items[f"{place.path}/{METADATA}"] = group()
+    else:
+        if rows.dtype.kind in "fc":
+            refuse_non_finite(rows, first)
+        parts = [narrowed(rows, kept, first)]
+    found = [parts[0].size]
+    for (path, (shape, dtype)), part in zip(place.arrays(found[0]).items(), parts, strict=True):
+        items[f"{path}/{METADATA}"] = document(_metadata(shape, dtype))
+        if part.size:
+            items[key := _chunk_key(path, shape)] = io.to_bytes(part.astype(dtype, copy=False))
+        found.append(checksum(items[key]) if part.size else 0)
+    require_visible(location, place.generation)
+    io.write(location, items)
+    return found
+
+
+def _tidied(rows: Csr, first_row: int, dtype: np.dtype[Any]) -> Csr:
+    """Return checked rows with sorted columns, no duplicates and no zeros. ``rows`` may change."""
+    if len(rows.indices) and not 0 <= rows.indices.min() <= rows.indices.max() < rows.width:
+        row, column = rows.locate(int(((rows.indices < 0) | (rows.indices >= rows.width)).argmax()))
+        raise ValueError(
+            f"A has an entry at row {first_row + row}, column {column}, but only {rows.width} "
+            "columns. Correct its indices or its shape."
+        )
+    matrix = rows.to_scipy()
+    matrix.sum_duplicates()
+    rows = Csr.of(matrix)
+    if not (finite := np.isfinite(rows.data)).all():
+        row, column = rows.locate(entry := int(finite.argmin()))
+        raise non_finite(rows.data[entry], first_row + row, column)
+    matrix.data = narrowed(rows.data[:, None], dtype, first_row, rows.locate)[:, 0]
+    matrix.eliminate_zeros()
+    return Csr.of(matrix)
+
+
+def commit_copies(
+    draft: Draft,
+    layout: ReplicatedLayout,
+    stripes: Sequence[Sequence[int]],
+    tolerate: int,
+    usual: int,
+) -> ReplicatedManifest:
+    """Complete the store, given what `write_copy` returned for each stripe."""
+    paths = [f"{layout.shard_path(shard)}/{METADATA}" for shard in range(layout.data_shards)]
+    for first in range(0, len(paths), 64):
+        io.write(draft.location, dict.fromkeys(paths[first : first + 64], group()))
+    entries, checksums = tuple(s[0] for s in stripes), tuple(tuple(s[1:]) for s in stripes)
+    manifest = ReplicatedManifest(layout, tolerate, usual, entries, checksums)
+    draft.publish(manifest.to_json())
+    return manifest
+
+
+class ReplicatedReader(Reader):
+    def __init__(self, location: Location, manifest: ReplicatedManifest) -> None:
+        super().__init__(location, manifest.layout.generation)
+        self.manifest, self.layout = manifest, manifest.layout
+
+    def code(self) -> Code:
+        return Code.empty(self.layout.data_shards, self.layout.dtype)
+
+    def stripe(self, stripe: int) -> Stripe:
+        """Return a stripe's rows, in the very buffers that they were read into."""
+        if (parts := self._arrays(stripe)) is None:
+            rows = self.layout.matrix_rows(stripe)
+            error = self._beyond_repair(f"rows {rows.start} to {rows.stop} are stored only once")
+            if isinstance(error, CorruptShardError):
+                error._shards = (self.layout.shard_of(stripe),)
+            raise error
+        return Csr(parts[0], parts[1], parts[2], self.layout.shape[1]) if parts[1:] else parts[0]
+
+    def rows(self, stripe: int) -> Any:
+        rows = self.stripe(stripe)
+        if isinstance(rows, Csr):
+            return Csr.stack([rows]).to_scipy()  # a copy, since the buffers are read-only
+        return rows.copy()
+
+    def _arrays(self, stripe: int) -> list[Array] | None:
+        arrays = self.layout.place(stripe).arrays(self.manifest.entries[stripe]).items()
+        parts = []
+        for (path, (shape, dtype)), crc in zip(
+            arrays, self.manifest.checksums[stripe], strict=True
+        ):
+            found: Array | Flaw = np.empty(0, np.uint8)
+            if size := math.prod(shape) * dtype.itemsize:
+                (found,) = self._checked([_chunk_key(path, shape)], [crc], size)
+            if isinstance(found, Flaw):
+                self._note_array(stripe, path, found)
+                return None
+            parts.append(np.require(io.from_bytes(found, dtype, shape), requirements="A"))
+        return parts
+
+    def _note_array(self, stripe: int, path: str, flaw: Flaw) -> None:
+        what = f"stripe {stripe}"
+        if self.layout.is_sparse:
+            what = f"the {path.rpartition('/')[2]} array of {what}"
+        shard = self.layout.shard_of(stripe)
+        self._note(f"shard {shard}", f"is damaged: {what}", flaw)
+
+    def check(self) -> str:
+        lost = [n for n in range(self.layout.stripes) if self._arrays(n) is None]
+        for stripe, entries in enumerate(self.manifest.entries):
+            arrays = self.layout.place(stripe).arrays(entries)
+            documents = io.read(self.location, [f"{path}/{METADATA}" for path in arrays])
+            for (path, form), found in zip(arrays.items(), documents, strict=True):
+                if not _describes(found, _metadata(*form)):
+                    self._note_array(stripe, path, "has lost or altered metadata")
+        if lost:
+            rows = sum(s.stop - s.start for s in map(self.layout.matrix_rows, lost))
+            return f"{len(lost)} stripe(s) have no intact copy. {rows:,} rows are lost"
+        if self.problems:
+            return "its values are intact. The matrix can still be read"
+        return f"{self.layout.data_shards} shards, each stored once"
+
+
+def _describes(found: Array | None, expected: dict[str, Any]) -> bool:
+    try:
+        return found is not None and expected.items() <= json.loads(bytes(found)).items()
+    except (ValueError, AttributeError):
+        return False
