@@ -22,7 +22,7 @@ from benchmarks.common import (
     until_all_hold,
     vector,
 )
-from dask_cec._worker import kernel
+from dask_cec._worker import products as worker_products
 from tests.rig import HostRig, Rig, until
 
 
@@ -99,13 +99,13 @@ def _trials(rig, X, product, count, rng):
     return {event: _summary(found) for event, found in ratios.items()}
 
 
-def _count_rows(multiply=kernel.multiply):
-    def counting(shards, job, *rest):
+def _count_rows(multiply=worker_products.multiply):
+    def counting(bench, job, *rest):
         counting.rows += job.rows
-        return multiply(shards, job, *rest)
+        return multiply(bench, job, *rest)
 
     counting.rows = 0
-    kernel.multiply = counting
+    worker_products.multiply = counting
 
 
 @contextmanager
@@ -130,7 +130,7 @@ def extra_work(scale):
                     rig.client.run(_count_rows)
                     for _ in range(count):
                         products[name]()
-                    done = sum(rig.client.run(lambda: kernel.multiply.rows).values())
+                    done = sum(rig.client.run(lambda: worker_products.multiply.rows).values())
                     results[machine][name] = done / needed - 1
     return results
 

@@ -1,5 +1,6 @@
-"""Array types shared by every layer."""
+"""Types shared by every layer."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,3 +8,4 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Mask = NDArray[np.bool_]
+Clock = Callable[[], float]

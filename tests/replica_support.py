@@ -1,17 +1,23 @@
 """Sparse matrices for tests, and a replicated store written and multiplied with no cluster."""
 
+from types import SimpleNamespace
+
+import dask
 import numpy as np
 import scipy.sparse
 
 from dask_cec._kernels.csr import Csr
+from dask_cec._placement.sizing import Sigma
 from dask_cec._planning.replicated.blocks import Profile
-from dask_cec._protocol.schemes import scheme_of
+from dask_cec._protocol.messages import MatrixSpec
+from dask_cec._protocol.settings import Settings
 from dask_cec._store.draft import Draft
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import read_manifest
 from dask_cec._store.replicated.layout import ReplicatedLayout
 from dask_cec._store.replicated.stripes import commit_copies, write_copy
-from dask_cec._worker.slabs import Block
+from dask_cec._worker.matrix import Host
+from dask_cec._worker.replicated import ReplicatedWorkerMatrix
 
 
 def skewed(rng, shape=(1009, 23), dtype=float):
@@ -41,10 +47,12 @@ def write_replicas(A, store, blocks=4, stripe_bytes=4000):
     return commit_copies(draft, layout, stripes, tolerate=1, usual=2)
 
 
-def open_replicas(store, balance="speed"):
-    """Return the store's scheme, its reader, and all its blocks in memory."""
-    scheme = scheme_of(read_manifest(location := Location(store)), balance)
-    reader = scheme.reader(location)
-    stripes = [reader.stripe(n) for n in range(reader.layout.stripes)]
-    block = Block(reader.layout, stripes.__getitem__)
-    return scheme, reader, dict.fromkeys(range(reader.layout.data_shards), block)
+def open_replicas(store, balance="speed", threads=1, helpers=None):
+    """Return a worker's side of the store, with all its blocks in memory."""
+    location = Location(store)
+    with dask.config.set({"cec.balance": balance}):
+        spec = MatrixSpec("id", location, read_manifest(location), Sigma(None), Settings.read())
+    nowhere = SimpleNamespace(pool=None, address=None, is_direct=False)
+    matrix = ReplicatedWorkerMatrix(spec, Host(nowhere, threads, helpers, helpers, lambda: 1 << 40))
+    matrix.load(tuple(range(spec.manifest.layout.data_shards)), None)
+    return matrix

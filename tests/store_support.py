@@ -4,8 +4,8 @@ import threading
 
 import numpy as np
 
+from dask_cec import _schemes
 from dask_cec._coding import generator
-from dask_cec._protocol.schemes import scheme_of
 from dask_cec._store.coded.layout import CodedLayout
 from dask_cec._store.coded.loading import load_shards
 from dask_cec._store.coded.writing import commit_code, write_stripe
@@ -35,7 +35,7 @@ def write(A, store, *, overwrite=False, commit=True, stripe_bytes=50_000):
 
 def reader_of(store):
     location = locate(store)
-    return scheme_of(read_manifest(location)).reader(location)
+    return _schemes.reader_of(location, read_manifest(location))
 
 
 def read(store):

@@ -12,7 +12,7 @@ from distributed.core import Status
 
 from dask_cec._planning.coded.products import CodedForward, CodedTransposed
 from dask_cec._planning.replicated.products import ReplicatedForward, ReplicatedTransposed
-from dask_cec._worker import kernel, replica_kernel
+from dask_cec._worker import jobs, products
 from rig import until
 
 ROOT = Path(__file__).parent.parent
@@ -119,21 +119,19 @@ def stored_shards(store):
 
 # The rest runs in workers.
 
-_KERNELS = {module: module.multiply for module in (kernel, replica_kernel)}
+_multiply = products.multiply
 _computed = []
 
 
 def wrap_kernels(wrapper):
-    """Have each scheme's products call ``wrapper(multiply, *arguments)``."""
-    for module, multiply in _KERNELS.items():
-        module.multiply = partial(wrapper, multiply)
+    """Have products call ``wrapper(multiply, bench, job, here)``."""
+    products.multiply = partial(wrapper, _multiply)
 
 
 def start_recording():
-    def recording(real, shards, job, *rest):
-        answer = real(shards, job, *rest)
-        if answer.pieces is not None:
-            _computed.extend(map(tuple, answer.pieces.spans.tolist()))
+    def recording(real, *arguments):
+        answer = real(*arguments)
+        _computed.extend(map(tuple, answer.pieces.spans.tolist()))
         return answer
 
     _computed.clear()
@@ -239,7 +237,7 @@ def gate(folder):
         until((folder / "open").exists, timeout=170)
         return real(*arguments)
 
-    kernel.ELEMENTS_PER_THREAD = 1  # so that no job runs on the event loop
+    jobs.ELEMENTS_PER_THREAD = 1  # so that no job runs on the event loop
     wrap_kernels(multiply)
 
 
@@ -250,7 +248,7 @@ def pause(paused, dask_worker):
 
 def resident_bytes(dask_worker):
     matrices = dask_worker.plugins["dask-cec"].matrices.values()
-    return sum(shard.nbytes for matrix in matrices for shard in matrix.shards.values())
+    return sum(shard.nbytes for matrix in matrices for shard in matrix.shards.values.values())
 
 
 def row_data_bytes(dask_worker):

@@ -18,7 +18,6 @@ from dask_cec._client.steps import moments_of
 from dask_cec._coding.moments import Moments
 from dask_cec._display import picture
 from dask_cec._errors import released
-from dask_cec._protocol.schemes import scheme_of
 
 
 class CodedMatrix(MatrixView):
@@ -43,7 +42,7 @@ class CodedMatrix(MatrixView):
     @property
     def scheme(self) -> str:
         """How the matrix outlives workers: "coded" or "replicated"."""
-        return scheme_of(self._matrix.spec.manifest).name
+        return self._matrix.spec.manifest.scheme
 
     @staticmethod
     def release_dropped(client: Client | None = None) -> int:
@@ -186,7 +185,7 @@ class CodedMatrix(MatrixView):
             link.fresh()  # so that the generator covers every shard in the snapshot
         except (RuntimeError, OSError):
             return None
-        return picture.render(snapshot, link.matrix.code)
+        return picture.render(snapshot, link.scheme)
 
 
 def coded_matvec(X: MatrixView, w: Any, chunks: Chunks = None) -> da.Array:

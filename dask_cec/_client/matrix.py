@@ -13,10 +13,12 @@ from dask_cec._client.reservation import find_client
 from dask_cec._coding.moments import Moments
 from dask_cec._engine.driver import Driver
 from dask_cec._engine.link import MatrixLink
+from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import released
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._protocol.messages import MatrixSpec, Snapshot
-from dask_cec._protocol.schemes import scheme_of
+from dask_cec._schemes import reader_of, scheme_of
+from dask_cec._schemes.scheme import Scheme
 from dask_cec._types import Array
 from dask_cec._worker.plugin import CECWorkerPlugin
 
@@ -41,9 +43,12 @@ class ClientMatrix:
     def __reduce__(self) -> tuple[Any, ...]:
         return ClientMatrix, (self.spec, self.handle), {"is_released": self.is_released}
 
-    def own(self, client: Client, planner: PlanningMatrix) -> None:
+    def own(self, client: Client, scheme: Scheme, planner: PlanningMatrix) -> None:
         """Connect through the client that opened the matrix."""
-        self._node, self._link = client, MatrixLink(client, self.spec, planner)
+        self._node, self._link = (
+            client,
+            MatrixLink(SchedulerLink(client), self.spec, scheme, planner),
+        )
         pinned.remember(client, self.handle, self.spec, self, self._on_release)
 
     def link(self) -> MatrixLink:
@@ -64,8 +69,9 @@ class ClientMatrix:
             plugin = CECWorkerPlugin.on(self._node)
             if plugin is not None and (link := plugin.link(self.spec.id)) is not None:
                 return link
-        scheme = scheme_of(self.spec.manifest, self.spec.settings.balance)
-        return MatrixLink(self._node, self.spec, scheme.planner(scheme.reader(self.spec.location)))
+        spec, scheme = self.spec, scheme_of(self.spec.manifest, self.spec.settings)
+        planner = scheme.planner(reader_of(spec.location, spec.manifest))
+        return MatrixLink(SchedulerLink(self._node), spec, scheme, planner)
 
     @contextmanager
     def driver(self) -> Iterator[Driver]:
@@ -88,12 +94,12 @@ class ClientMatrix:
     def snapshot(self) -> Snapshot:
         link = self.link()
         link.fresh()  # delivers what the last products measured
-        snapshot: Snapshot = link.call("snapshots", self.spec.id)[0]
+        snapshot: Snapshot = link.scheduler.call("snapshots", self.spec.id)[0]
         return snapshot
 
     def release(self) -> None:
         with suppress(OSError, RuntimeError):  # it is released already, or its client has closed
-            self.link().give_back("release", self.handle)
+            self.link().scheduler.give_back("release", self.handle)
         with self._lock:
             self.is_released, self._link = True, None
         if isinstance(self._node, Client):

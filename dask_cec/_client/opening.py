@@ -22,12 +22,13 @@ from dask_cec._client.matrix import ClientMatrix
 from dask_cec._client.pinned import name_the_pinned, release_once_unused
 from dask_cec._client.reservation import ClientReservation, find_client, install_plugin
 from dask_cec._client.sparse import has_sparse_blocks, is_sparse_source
-from dask_cec._engine.link import SchedulerLink
+from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import StoreUnreachableError, whole_number
 from dask_cec._placement.sizing import Sigma
 from dask_cec._protocol.messages import MatrixSpec
-from dask_cec._protocol.schemes import scheme_of
 from dask_cec._protocol.settings import Settings
+from dask_cec._schemes import reader_of, scheme_of
+from dask_cec._schemes.scheme import Scheme
 from dask_cec._store.draft import Draft
 from dask_cec._store.location import Location, StoreLike
 from dask_cec._store.manifests import Manifest, read_manifest
@@ -157,7 +158,7 @@ def _write(
         except StoreUnreachableError as error:
             warn(f"The new matrix is whole, but the old one's files remain. {error}")
         spec = _spec(draft.location, manifest, rule, settings)
-        return _pin(on_failure, reservation, spec, remove_folder)
+        return _pin(on_failure, reservation, spec, scheme_of(manifest, settings), remove_folder)
 
 
 def open_coded(
@@ -207,7 +208,7 @@ def open_coded(
     client = find_client(client)
     install_plugin(client)
 
-    layout = manifest.layout
+    layout, scheme = manifest.layout, scheme_of(manifest, settings)
     spec = _spec(location, manifest, Sigma(given), settings)
     with ExitStack() as on_failure:
         reservation = _reserve(on_failure, client, location, layout.generation, settings)
@@ -217,11 +218,11 @@ def open_coded(
                 layout.data_shards,
                 manifest.tolerate,
                 lambda _: (layout.shard_bytes, layout.exponent_bytes),
-                scheme_of(manifest).sizer,
+                scheme.sizer,
             )
             reservation.tell(survey.left_out)
             spec = replace(spec, sigma=rule)
-        return _pin(on_failure, reservation, spec)
+        return _pin(on_failure, reservation, spec, scheme)
 
 
 def _reserve(
@@ -242,12 +243,12 @@ def _pin(
     on_failure: ExitStack,
     reservation: ClientReservation,
     spec: MatrixSpec,
+    scheme: Scheme,
     on_release: Callable[[], object] | None = None,
 ) -> CodedMatrix:
     """Have the shards loaded. Only when nothing more can fail is ``on_failure`` emptied."""
-    scheme = scheme_of(spec.manifest, spec.settings.balance)
-    reader = scheme.reader(spec.location)
-    parity, planner = reader.code().parity, scheme.planner(reader)
+    reader = reader_of(spec.location, spec.manifest)
+    parity, planner = reader.parity(), scheme.planner(reader)
     handle, client = uuid.uuid4().hex, reservation.client
     on_failure.callback(reservation.link.give_back, "release", handle)
     pinned: MatrixSpec = reservation.link.call("attach", spec, parity, handle, client.id)
@@ -255,7 +256,7 @@ def _pin(
     reservation.await_shards(pinned, handle)
     reservation.end()
     matrix = ClientMatrix(replace(spec, id=pinned.id), handle, on_release)
-    matrix.own(client, planner)
+    matrix.own(client, scheme, planner)
     on_failure.pop_all()
     return CodedMatrix(Form(matrix))
 

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 
 from distributed import Client
 
-from dask_cec._engine.link import SchedulerLink
+from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import DoesNotFitError, in_bytes
 from dask_cec._protocol.messages import MatrixSpec, Snapshot
 from dask_cec._store.location import Location

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from distributed import Client, get_client
 
 from dask_cec._client.feedback import ProgressBar, warn
-from dask_cec._engine.link import SchedulerLink
+from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import (
     CorruptShardError,
     NotEnoughShardsError,
@@ -59,12 +59,12 @@ def install_plugin(client: Client) -> None:
     except ValueError as error:
         if not internals.is_blocked(str(error)):
             raise
-        if not link.run(rpc.is_served(link.pool, link.scheduler)):
+        if not link.run(rpc.is_served(link.pool, link.address)):
             raise RuntimeError(
                 "The scheduler does not let clients register plugins. Start it with "
                 "--preload dask_cec."
             ) from None
-    link.run(rpc.require_same_release(link.pool, link.scheduler))
+    link.run(rpc.require_same_release(link.pool, link.address))
 
 
 class ClientReservation:

@@ -57,12 +57,14 @@ class ClientFold:
     ) -> None:
         link, name = matrix.link(), uuid.uuid4().hex
         try:
-            link.call("keep_row_data", matrix.spec.id, matrix.handle, name, size)
-            weakref.finalize(self, link.tell, "drop_row_data", matrix.spec.id, name).atexit = False
+            link.scheduler.call("keep_row_data", matrix.spec.id, matrix.handle, name, size)
+            weakref.finalize(
+                self, link.scheduler.tell, "drop_row_data", matrix.spec.id, name
+            ).atexit = False
             self._matrix, self._packed, self._size = matrix, PackedFold(name, fold, blocks), size
         except BaseException:
             # Now, since a notebook keeps the traceback, and with it this object.
-            link.give_back("drop_row_data", matrix.spec.id, name)
+            link.scheduler.give_back("drop_row_data", matrix.spec.id, name)
             raise
 
     def __getstate__(self) -> tuple[Any, ...]:

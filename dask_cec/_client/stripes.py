@@ -19,13 +19,13 @@ from dask_cec._client.feedback import ProgressBar
 from dask_cec._client.reservation import ClientReservation
 from dask_cec._client.sources import Part, Source
 from dask_cec._errors import not_enough_shards
+from dask_cec._kernels.csr import Rows
 from dask_cec._protocol import graph_internals, rpc
 from dask_cec._protocol.graph_internals import List, Task, TaskRef
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.routes import Route, RoutedTask
 from dask_cec._store.coded.layout import CodedLayout
 from dask_cec._store.replicated.layout import ReplicatedLayout
-from dask_cec._store.replicated.stripes import Stripe
 from dask_cec._store.witness import UnseenSourceError
 from dask_cec._worker.tasks import cut_rows
 
@@ -148,7 +148,7 @@ class StripeWriter:
             graph = {key: self._task(key, stripe, sent)}
             self._follow(stripe, self._client.get(graph, key, sync=False))
 
-    async def _send(self, rows: Stripe, address: str, direct: bool) -> Any:
+    async def _send(self, rows: Rows, address: str, direct: bool) -> Any:
         async with asyncio.timeout(_SEND_SECONDS + rows.nbytes / 1e6):
             return await self._client.scatter(
                 rows, workers=[address], hash=False, direct=direct, timeout=1, asynchronous=True

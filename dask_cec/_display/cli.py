@@ -13,7 +13,7 @@ from dask_cec._display.status import Status
 from dask_cec._errors import CorruptShardError
 from dask_cec._protocol import rpc
 from dask_cec._protocol.messages import Snapshot
-from dask_cec._protocol.schemes import scheme_of
+from dask_cec._schemes import reader_of
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import read_manifest
 
@@ -78,7 +78,7 @@ def verify(store: str, storage_options: str | None) -> None:
         raise _CannotCheck('--storage-options must be a JSON object, like {"anon": true}.')
     try:
         location = Location(store, options)
-        reader = scheme_of(read_manifest(location)).reader(location)
+        reader = reader_of(location, read_manifest(location))
         left = reader.check()
     except CorruptShardError as error:
         raise click.ClickException(str(error)) from None

@@ -1,21 +1,23 @@
 """The picture of an assignment, for the notebook and for the dashboard page."""
 
 import uuid
+from collections import defaultdict
 from html import escape
 from itertools import cycle
 
 from dask.utils import format_bytes
 
-from dask_cec._coding.code import Code
 from dask_cec._display import status
 from dask_cec._protocol.messages import Snapshot, SnapshotWorker
-from dask_cec._protocol.schemes import Band, scheme_of
+from dask_cec._schemes.scheme import Scheme, Sketch
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 _BANDS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
 _GOOD, _THIN, _BAD = "#00694d", "#8a5a00", "#b3261e"
 _COMPACT_FROM = 17
 _CARD_WIDTH = 200
+
+Band = tuple[float, float]
 
 _STYLE = """
 .cec{font:13px/1.35 system-ui,sans-serif;margin-bottom:24px}
@@ -33,12 +35,11 @@ _STYLE = """
 """
 
 
-def render(snapshot: Snapshot, code: Code) -> str:
+def render(snapshot: Snapshot, scheme: Scheme) -> str:
     """Draw a card for each worker, with a column for each of its shards. Cards wrap."""
-    scheme = scheme_of(snapshot.manifest, snapshot.balance)
-    plan = scheme.sketch(snapshot.lineup.workers, code)
+    plan = scheme.sketch(snapshot.lineup.workers)
     # One gradient holds every band, so a column costs a rectangle per run of rows, not per set.
-    gradient, ranges = f"cec-{uuid.uuid4().hex}", plan.rows if plan else {}
+    gradient, ranges = f"cec-{uuid.uuid4().hex}", _computed(plan) if plan else {}
     stops = [
         f'<stop offset="{edge:.5f}" stop-color="{colour}"/>'
         for band, colour in zip(plan.bands if plan else (), cycle(_BANDS))
@@ -62,9 +63,20 @@ def render(snapshot: Snapshot, code: Code) -> str:
         f"{''.join(stops)}</linearGradient></svg>"
         f'<div class="workers{" compact" * compact}">{"".join(cards)}</div>'
         '<p class="note">A column is a shard, with its rows from top to bottom. '
-        f"{scheme.caption}</p>"
+        f"{plan.caption if plan else ''}</p>"
         "</div>"
     )
+
+
+def _computed(plan: Sketch) -> dict[tuple[str, int], list[Band]]:
+    """Return the rows that are computed, by address and shard."""
+    bands = defaultdict(list)
+    for address, spans in plan.jobs.items():
+        for shard, start, stop in spans.tolist():
+            _, first, last = plan.whole(shard)
+            height = last - first
+            bands[address, shard].append(((start - first) / height, (stop - first) / height))
+    return bands
 
 
 def _card(

@@ -1,14 +1,13 @@
 """Calls to one matrix's workers: direct where that works, and through the scheduler where not."""
 
 import asyncio
-import time
 from collections.abc import Collection
 from typing import Any
 
-from distributed.core import ConnectionPool
-
+from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
+from dask_cec._types import Clock
 
 _DIAL_PATIENCE = 0.25
 _DIAL_TIMEOUT = 5.0
@@ -18,10 +17,10 @@ _REDIAL_AFTER = 30.0
 class WorkerCalls:
     """Lives on the event loop."""
 
-    def __init__(self, pool: ConnectionPool, scheduler: str, matrix_id: str, direct: bool) -> None:
+    def __init__(self, scheduler: SchedulerLink, matrix_id: str, now: Clock) -> None:
         self.reached: set[str] = set()
-        self._pool, self._scheduler, self._matrix_id = pool, scheduler, matrix_id
-        self._direct = direct
+        self._pool, self._scheduler = scheduler.pool, scheduler.address
+        self._direct, self._matrix_id, self._now = scheduler.is_direct, matrix_id, now
         self._background = Background()
         self._dialled: dict[str, tuple[float, asyncio.Task[None]]] = {}
         self._open: dict[asyncio.Task[Any] | None, str] = {}
@@ -65,17 +64,17 @@ class WorkerCalls:
         if not self._direct:
             return False
         began, dial = self._dialled.get(address, (0.0, None))
-        if dial is None or time.monotonic() - began > _REDIAL_AFTER:
+        if dial is None or self._now() - began > _REDIAL_AFTER:
             # One that is tried again has failed before, and is not worth waiting for.
-            began, dial = began or time.monotonic(), self._redial(address)
+            began, dial = began or self._now(), self._redial(address)
         if not dial.done() and not self._walled_off:
-            await asyncio.wait([dial], timeout=max(0, began + _DIAL_PATIENCE - time.monotonic()))
+            await asyncio.wait([dial], timeout=max(0, began + _DIAL_PATIENCE - self._now()))
             self._walled_off = not self.reached
         return address in self.reached
 
     def _redial(self, address: str) -> asyncio.Task[None]:
         dial = self._background.spawn(self._connect(address))
-        self._dialled[address] = time.monotonic(), dial
+        self._dialled[address] = self._now(), dial
         return dial
 
     async def _connect(self, address: str) -> None:

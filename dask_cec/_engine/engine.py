@@ -5,12 +5,10 @@ tasks brought. Going around a late worker is harmless, since every piece counts 
 """
 
 import asyncio
-import time
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from dask_cec._coding.code import lost_digits
 from dask_cec._engine.link import MatrixLink
 from dask_cec._errors import (
     CorruptShardError,
@@ -102,13 +100,12 @@ class Engine:
                 finally:
                     self._leave_unanswered()
         self._report.recoveries = int(self._rounds > 1)
-        if (amplification := product.amplification()) > product.matrix.code.amplification_limit:
-            self._report.warnings.append(lost_digits(amplification))
+        self._report.warnings += product.warnings()
         return self._report
 
     def _step(self) -> bool:
         self._go_on()
-        lineup, now = self._link.current(), time.monotonic()
+        lineup, now = self._link.current(), self._link.now()
         listed = {worker.address for worker in lineup.workers}.union(lineup.readers or ())
         for request in self._requests:
             if request.address not in listed and not request.job.from_store:
@@ -131,7 +128,7 @@ class Engine:
             # While an overdue worker cannot be spared, any answer may change that.
             awaited = expected if min(dues) > now else []
             due = min([now + 60, *(due for due in dues if due > now)])
-            self._link.run(self._exchange(lineup, awaited, due))
+            self._link.scheduler.run(self._exchange(lineup, awaited, due))
         self._collect()
         return not self._product.is_complete()
 
@@ -159,7 +156,7 @@ class Engine:
         if self._usable is not None:
             late |= listed.difference(self._usable)
         # Waiting for anyone is quicker than the store, and going around would change the bits.
-        patient = readers or self._link.scheme.is_patient
+        patient = readers or self._link.scheme.waits_for_the_late
         choices = [frozenset[str]()] if patient else [late | overdue, late, frozenset()]
         for avoid in dict.fromkeys(choices):
             workers = [w for w in self._rested(lineup, now) if w.address not in avoid]
@@ -186,7 +183,7 @@ class Engine:
                 self._link.spec.settings.grace,
             )
         telling = len(jobs) if not (self._rounds or lineup.readers) else 0
-        this = _Round(time.monotonic(), allowance, telling, self._product.kind)
+        this = _Round(self._link.now(), allowance, telling, self._product.kind)
         self._rounds += 1
         self._requests += (new := [_Request(address, job, this) for address, job in jobs.items()])
         return new
@@ -203,7 +200,7 @@ class Engine:
 
     @property
     def _needed(self) -> int:
-        return self._product.matrix.code.data_shards
+        return self._product.matrix.data_shards
 
     def _starve(self, lineup: Lineup, now: float) -> None:
         if lineup.lost is not None:
@@ -223,8 +220,8 @@ class Engine:
                 live, self._needed, self._timeout, has_workers=lineup.has_workers
             )
         pause = _REST_SECONDS if finding_out else min(self._timeout - self._starved, _REST_SECONDS)
-        self._link.run(self._exchange(lineup, [], now + pause))
-        self._starved += time.monotonic() - now
+        self._link.scheduler.run(self._exchange(lineup, [], now + pause))
+        self._starved += self._link.now() - now
 
     async def _exchange(self, lineup: Lineup, expected: Sequence[_Request], due: float) -> None:
         """Send what is unsent. Return once all ``expected`` are in, or at the first surprise."""
@@ -243,7 +240,7 @@ class Engine:
             callbacks.append((request.task, lambda task, r=request: arrived(r, task)))
             request.task.add_done_callback(callbacks[-1][1])
         try:
-            await asyncio.wait([wake], timeout=max(0, due - time.monotonic()))
+            await asyncio.wait([wake], timeout=max(0, due - self._link.now()))
         finally:
             wake.cancel()
             for task, callback in callbacks:
@@ -259,7 +256,7 @@ class Engine:
             this.telling, this.grace = 0, self._link.spec.settings.grace
             answer = await self._link.calls.call(request.address, "multiply", job)
         if _is_whole(request, answer):
-            this.answers.append(time.monotonic() - this.began)
+            this.answers.append(self._link.now() - this.began)
             if len(this.answers) == this.telling:
                 self._link.timings.record(this.kind, this.answers)
         return answer
@@ -287,9 +284,9 @@ class Engine:
                 self._report.samples += Sample.of(request.address, answer)
             if request.job.from_store:
                 failed = answer.pieces is None
-                self._failed_reads = [*self._failed_reads, time.monotonic()] if failed else []
+                self._failed_reads = [*self._failed_reads, self._link.now()] if failed else []
             if not _is_whole(request, answer):
-                self._resting[request.address] = time.monotonic() + _REST_SECONDS
+                self._resting[request.address] = self._link.now() + _REST_SECONDS
 
     def _leave_unanswered(self) -> None:
         """A worker that was gone around owes its answer. The other requests are called off."""

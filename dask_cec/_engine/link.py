@@ -3,100 +3,45 @@
 import asyncio
 import threading
 import time
-from collections.abc import Callable, Collection, Coroutine, Iterator
-from concurrent.futures import Future
-from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
-
-from distributed import Client, Worker
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 
 from dask_cec._engine.calls import WorkerCalls
-from dask_cec._errors import NewSchedulerError, released
+from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._planning.lateness import Timings
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.speed import TINY_SECONDS
 from dask_cec._planning.steps import StepJob
 from dask_cec._planning.workers import LiveWorker, live_shards
-from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import Answer, Lineup, MatrixSpec, Report, Sample, Update
-from dask_cec._protocol.schemes import scheme_of
-
-T = TypeVar("T")
+from dask_cec._schemes.scheme import Scheme
+from dask_cec._types import Clock
 
 # The lineup is followed for this long after a product, so that a loop never has to ask for it.
 _FOLLOW_SECONDS = 1.0
 
 
-class SchedulerLink:
-    """Blocking calls to the scheduler, from any thread but the event loop's."""
-
-    def __init__(self, node: Client | Worker) -> None:
-        self.loop = internals.event_loop(node)
-        self.pool = node.rpc
-        self.scheduler = str(node.scheduler.address)  # type: ignore[union-attr]
-
-    def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
-        future: Future[T] | None = None
-        try:
-            with suppress(RuntimeError):
-                if asyncio.get_running_loop() is self.loop:
-                    raise TypeError(
-                        "dask-cec's calls block, so they cannot run on Dask's event loop. "
-                        "Call them from an ordinary thread or task."
-                    )
-            while self.loop.is_running():
-                future = future or asyncio.run_coroutine_threadsafe(coroutine, self.loop)
-                with suppress(TimeoutError):
-                    future.exception(timeout=1)
-                if future.done():
-                    return future.result()
-            raise released()
-        finally:
-            if future is None:
-                coroutine.close()
-            elif not future.done() and self.loop.is_running():
-                future.cancel()
-
-    def call(self, name: str, *arguments: object) -> Any:
-        return self.run(self.ask(name, *arguments))
-
-    def tell(self, name: str, *arguments: object) -> Future[Any] | None:
-        """Call without waiting, as the garbage collector must, in whatever thread it runs."""
-        if not self.loop.is_running():
-            return None
-        return asyncio.run_coroutine_threadsafe(self.ask(name, *arguments), self.loop)
-
-    def give_back(self, name: str, *arguments: object) -> None:
-        """Free something on the scheduler. An interrupt ends the wait, but not the call."""
-        # If the client or the scheduler has gone, so has what it held.
-        with suppress(OSError, RuntimeError):
-            if (call := self.tell(name, *arguments)) is not None:
-                self.run(_outcome(call))
-
-    async def ask(self, name: str, *arguments: object) -> Any:
-        try:
-            return await rpc.call(self.pool, self.scheduler, name, *arguments)
-        except rpc.NotServedError:
-            # A scheduler that ever had the plugin goes on answering.
-            raise NewSchedulerError from None
-
-
-class MatrixLink(SchedulerLink):
+class MatrixLink:
     """All that a client or a worker needs to drive one matrix's products.
 
-    Coroutines run on the event loop. The rest may be called from any thread.
+    Coroutines run on the event loop. The rest may be called from any thread. The engine waits,
+    calls and tells the time only through ``scheduler`` and ``now``.
     """
 
-    def __init__(self, node: Client | Worker, spec: MatrixSpec, matrix: PlanningMatrix) -> None:
-        super().__init__(node)
-        self.spec, self.matrix = spec, matrix
-        self.scheme = scheme_of(spec.manifest, spec.settings.balance)
+    def __init__(
+        self,
+        scheduler: SchedulerLink,
+        spec: MatrixSpec,
+        scheme: Scheme,
+        matrix: PlanningMatrix,
+        now: Clock = time.monotonic,
+    ) -> None:
+        self.scheduler, self.now = scheduler, now
+        self.spec, self.scheme, self.matrix = spec, scheme, matrix
         self.lineup = Lineup(-1, ())
         self.timings = Timings()
-        direct = getattr(node, "direct_to_workers", None) is not False
-        self.calls = WorkerCalls(self.pool, self.scheduler, spec.id, direct)
-        self._name = node.id
+        self.calls = WorkerCalls(scheduler, spec.id, now)
         self._lock = threading.Lock()
         self._active = 0
         self._last_used = 0.0
@@ -119,16 +64,16 @@ class MatrixLink(SchedulerLink):
         finally:
             with self._lock:
                 self._active -= 1
-                self._last_used = time.monotonic()
+                self._last_used = self.now()
 
     def current(self) -> Lineup:
         """Return the lineup, asking the scheduler only if it is not being followed already."""
         if not self._following:
-            self.run(self._start_following())
+            self.scheduler.run(self._start_following())
         return self.lineup
 
     def fresh(self) -> Lineup:
-        self.run(self.refresh())
+        self.scheduler.run(self.refresh())
         return self.lineup
 
     def report(self, report: Report) -> None:
@@ -142,7 +87,7 @@ class MatrixLink(SchedulerLink):
 
     def news(self, seen: Lineup) -> asyncio.Future[None]:
         """Return a future that is done when the lineup is no longer ``seen``, or may be stale."""
-        waiter: asyncio.Future[None] = self.loop.create_future()
+        waiter: asyncio.Future[None] = self.scheduler.loop.create_future()
         if self.lineup is seen and self._following:
             self._waiters.add(waiter)
             waiter.add_done_callback(self._waiters.discard)
@@ -158,12 +103,11 @@ class MatrixLink(SchedulerLink):
     async def refresh(self, *, wait: bool = False) -> None:
         with self._lock:
             report, self._report = self._report, Report()
-        known = self.lineup.version, len(self.matrix.code.parity)
-        update: Update = await self.ask(
+        known = self.lineup.version, self.scheme.shard_count
+        update: Update = await self.scheduler.ask(
             "lineup", self.spec.id, *known, report, self._active > 0, wait
         )
-        if update.parity is not None:
-            self.matrix.code.learn(update.parity)
+        self.scheme.learn(update.parity)
         if update.lineup is not None and update.lineup.version > self.lineup.version:
             self.lineup = update.lineup
             listed = {worker.address for worker in self.lineup.workers}.union(
@@ -177,27 +121,27 @@ class MatrixLink(SchedulerLink):
 
     async def _start_following(self) -> None:
         await self.refresh()
-        self._last_used = time.monotonic()  # or the product that asked would have to ask again
+        self._last_used = self.now()  # or the product that asked would have to ask again
         if not self._following:
             self._following = True
             self.background.spawn(self._follow())
 
     async def _follow(self) -> None:
         try:
-            while self._active or time.monotonic() - self._last_used < _FOLLOW_SECONDS:
+            while self._active or self.now() - self._last_used < _FOLLOW_SECONDS:
                 await self.refresh(wait=True)
         finally:
             self._following = False
             self._wake()
 
     def _soon(self, function: Callable[[], object]) -> None:
-        if self.loop.is_running():
-            self.loop.call_soon_threadsafe(function)
+        if self.scheduler.loop.is_running():
+            self.scheduler.loop.call_soon_threadsafe(function)
 
     def is_first_to_find_it_short(self) -> bool:
         """Whether this process is yet to be warned, since the shards were last enough."""
         known, self._knows_it_is_short = self._knows_it_is_short, True
-        return not known and self.call("first_warning", self.spec.id, self._name)
+        return not known and self.scheduler.call("first_warning", self.spec.id, self.scheduler.name)
 
     # Late workers.
 
@@ -208,7 +152,7 @@ class MatrixLink(SchedulerLink):
         """Return the workers that are not late, or all of them if those are too few."""
         late = self.late(lineup)
         prompt = tuple(worker for worker in lineup.workers if worker.address not in late)
-        enough = live_shards(prompt) >= self.matrix.code.data_shards
+        enough = live_shards(prompt) >= self.matrix.data_shards
         return prompt if enough else lineup.workers
 
     def leave(self, address: str, task: asyncio.Task[Answer], *, owed: bool) -> None:
@@ -241,11 +185,7 @@ class MatrixLink(SchedulerLink):
         if address not in self._doubted:
             self._doubted.add(address)
             try:
-                if await self.ask("check", address):
+                if await self.scheduler.ask("check", address):
                     await self.calls.test_route(address, self.spec.settings.grace)
             finally:
                 self._doubted.discard(address)
-
-
-async def _outcome(call: Future[T]) -> T:
-    return await asyncio.shield(asyncio.wrap_future(call))

@@ -138,3 +138,7 @@ class Csr:
             square -= np.outer(sums.conj(), rest)
             square -= np.outer(rest.conj(), sums - each.sum() * rest)
         return square
+
+
+# Some of a matrix's rows, as a worker holds them.
+Rows = Array | Csr

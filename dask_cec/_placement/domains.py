@@ -56,13 +56,16 @@ def raise_to_margins(
     shortfall = None
     # Where even the workers' margin is short, domains are not what people need to hear of.
     if spanned > 1 and Margin(for_workers.values()).left_after(tolerate) >= data_shards:
-        if goal < reach:
-            shortfall = "that would take more than twice the matrix's memory"
-        elif goal < min(tolerate_domains, spanned - 1):
-            shortfall = "the workers' sigma or memory allows too few shards in the other domains"
-        elif goal < tolerate_domains:
-            shortfall = f"the workers span only {spanned} domains"
+        limit = "that would take more than twice the matrix's memory" if goal < reach else None
+        shortfall = why_short(goal, tolerate_domains, spanned, limit)
     return Aim(covering(goal), for_workers, goal, shortfall)
+
+
+def why_short(covered: int, asked: int, spanned: int, limit: str | None) -> str | None:
+    """Say why fewer domains are covered than were asked for. ``limit`` is a scheme's own reason."""
+    if covered < min(asked, spanned - 1):
+        return limit or "the workers' sigma or memory allows too few shards in the other domains"
+    return f"the workers span only {spanned} domains" if covered < asked else None
 
 
 def _fill(

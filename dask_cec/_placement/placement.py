@@ -149,6 +149,14 @@ class Placement(ABC):
             self.shard_count = max(self.shard_count, max(move.load, default=0) + 1)
         return moves
 
+    def _has_waited(self, now: float, *, is_short: bool) -> bool:
+        """Whether healing is due. A replacement is often seconds away, so it waits a little."""
+        if not is_short:
+            self._short_since = None
+        elif self._short_since is None:
+            self._short_since = now
+        return self._short_since is not None and now - self._short_since >= self._heal_after
+
     def _note_fallback(self, now: float, *, at_once: bool) -> None:
         """Workers come and go one by one, so a shortfall is news only if it lasts."""
         news = self._aim.shortfall and not self.fell_back

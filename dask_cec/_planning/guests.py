@@ -10,7 +10,8 @@ from dataclasses import dataclass, field, replace
 
 from dask_cec._errors import loss_under_deaths
 from dask_cec._planning.products import Job, Product
-from dask_cec._planning.steps import Span, Step, StepJob, Sum
+from dask_cec._planning.spans import Span
+from dask_cec._planning.steps import Step, StepJob, Sum
 from dask_cec._planning.workers import LiveWorker
 
 TRIAL_ROWS = 5
@@ -75,9 +76,6 @@ class GuestStep(Product[Sum]):
 
     def is_complete(self) -> bool:
         return bool(self.pieces) if self._is_trial else self._step.is_complete()
-
-    def amplification(self) -> float:
-        return self._step.amplification()
 
     def result(self) -> Sum:
         self._guest.is_suspect = False

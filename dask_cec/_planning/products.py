@@ -4,41 +4,40 @@ Nothing here waits or talks to a worker. The engine and the task graph both driv
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from dask_cec._coding.code import Code
+from dask_cec._coding.blocks import as_real
 from dask_cec._coding.operand import Operand
+from dask_cec._planning.spans import Span, span_rows
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array
 
 T = TypeVar("T")
 
 
-def span_rows(spans: Array) -> int:
-    return sum(stop - start for _, start, stop in spans.tolist())
-
-
 @dataclass(frozen=True)
 class Job:
     """Spans for one worker to multiply.
 
-    For a transpose, ``operand`` has a row of weights for each row of the spans, and ``attempt``
-    names the plan that the weights belong to.
+    For a transpose, ``operand`` has a row of weights for each row of the spans.
     """
 
     spans: Array
     operand: Array
-    attempt: tuple[int, int] | None = None  # (which, how many jobs it has)
+    transposed: bool = False
     # Whether shards that the worker does not hold are to be read from the store.
     from_store: bool = False
     # The row of a shard that the spans count from.
     first: int = 0
     # Whether the bits must not depend on the worker. A transpose then returns each span's sum.
     repeatable: bool = False
+    # If the job counts only whole, with certain others: what they share. It comes back as it is.
+    attempt: Any = None
 
     @property
     def nbytes(self) -> int:
@@ -62,11 +61,12 @@ class Pieces:
 
     spans: Array
     values: Any
-    attempt: tuple[int, int] | None = None
+    attempt: Any = None
 
     def __sizeof__(self) -> int:
         # Dask sends the decode to where most bytes are, which is the fastest worker.
-        return self.spans.nbytes + int(self.values.nbytes)
+        values = self.values if isinstance(self.values, list) else [self.values]
+        return self.spans.nbytes + sum(int(each.nbytes) for each in values)
 
 
 class PlanningMatrix(ABC):
@@ -75,8 +75,12 @@ class PlanningMatrix(ABC):
     # How many of the matrix's rows one row of a range stands for.
     stride: int
 
-    def __init__(self, code: Code, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
-        self.code, self.shape, self.dtype = code, shape, dtype
+    def __init__(
+        self, data_shards: int, shape: tuple[int, int], dtype: np.dtype[Any], repeatable: bool
+    ) -> None:
+        self.data_shards, self.shape, self.dtype = data_shards, shape, dtype
+        # Whether the bits must not depend on who computes.
+        self.repeatable = repeatable
         self.first = 0
 
     @property
@@ -87,6 +91,14 @@ class PlanningMatrix(ABC):
     @abstractmethod
     def on_range(self, start: int, stop: int) -> "PlanningMatrix":
         """Return the matrix that these rows of ours make. It shares our caches."""
+
+    @abstractmethod
+    def whole(self, shard: int) -> Span:
+        """Return the span of all of a shard."""
+
+    @abstractmethod
+    def rows_of(self, span: Span) -> range:
+        """Return which of the matrix's rows a span of a data shard is. Padding is left out."""
 
     @abstractmethod
     def work(self, spans: Array, columns: int) -> float:
@@ -105,13 +117,7 @@ class PlanningMatrix(ABC):
         """Return each address's part in a product, or nothing if ``workers`` cannot answer."""
 
     @abstractmethod
-    def job(
-        self,
-        spans: Array,
-        operand: Array,
-        attempt: tuple[int, int] | None = None,
-        from_store: bool = False,
-    ) -> Job: ...
+    def job(self, spans: Array, operand: Array, **options: Any) -> Job: ...
 
     @abstractmethod
     def operand(self, given: Array, *, transposed: bool) -> Operand: ...
@@ -154,12 +160,21 @@ class Product(ABC, Generic[T]):
     def result(self) -> T:
         """Decode. Call it once `needs` asks for nothing and nothing is expected."""
 
-    @abstractmethod
-    def amplification(self) -> float:
-        """How much `result` magnifies rounding errors."""
+    def warnings(self) -> list[str]:
+        """Return what the caller should know of `result`."""
+        return []
 
 
 class Multiplication(Product[Array]):
     def __init__(self, matrix: PlanningMatrix, operand: Operand) -> None:
         super().__init__(matrix, operand.columns)
         self.operand = operand
+
+    def _added_up(self, pieces: Iterable[Pieces]) -> Array:
+        """Finish a transpose. In the spans' order, its rounding does not follow who came first."""
+        sums = [each for p in pieces for each in zip(p.spans.tolist(), p.values, strict=False)]
+        total = np.zeros((max(1, self.matrix.shape[1]), as_real(self.operand.values).shape[-1]))
+        with np.errstate(all="ignore"):
+            for _, values in sorted(sums, key=itemgetter(0)):
+                total[: len(values)] += as_real(values)
+        return self.operand.finish_transposed(total)

@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 
 from dask_cec._planning.products import Job, Pieces, PlanningMatrix, Product
+from dask_cec._planning.spans import Span
 from dask_cec._types import Array
-
-Span = tuple[int, int, int]
 
 _TICKETS = itertools.count()
 
@@ -66,7 +65,7 @@ class StepJob(Job):
     of_rows: bool
     timeout: float
     shift: Array | None
-    # The workers to drive products on; the others are late.
+    # If some rows are in nobody's memory, the workers to drive products on. The others are late.
     usable: tuple[str, ...] = ()
     supplies: Supplies | None = None
     # Tells one step of a fold from the next, so that it can be called off.
@@ -114,9 +113,6 @@ class Step(Product[Sum]):
     def supplied(self, job: Job, lacking: Sequence[Span]) -> Job:
         assert isinstance(job, StepJob)
         return replace(job, supplies=self._packed.supplies(lacking))
-
-    def amplification(self) -> float:
-        return 1.0  # whoever drives a range reports its own
 
     def result(self) -> Sum:
         # In a fixed order, so that the rounding does not depend on who answered first.

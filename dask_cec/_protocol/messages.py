@@ -7,7 +7,7 @@ from typing import NamedTuple
 from dask_cec._placement.sizing import CandidateWorker, Sigma
 from dask_cec._planning.memory import Room
 from dask_cec._planning.products import Pieces
-from dask_cec._planning.steps import Span
+from dask_cec._planning.spans import Span
 from dask_cec._planning.workers import LiveWorker, live_shards
 from dask_cec._protocol.settings import Settings
 from dask_cec._store.location import Location
@@ -156,7 +156,6 @@ class Snapshot:
     id: str
     store: str
     manifest: Manifest
-    balance: str
     lineup: Lineup
     tolerates: int
     tolerates_domains: int

@@ -22,7 +22,7 @@ from dask_cec._scheduler.roster import SchedulerRoster, logger
 from dask_cec._scheduler.scaling import SchedulerScaling
 from dask_cec._scheduler.steering import SchedulerSteering
 from dask_cec._store.location import Location
-from dask_cec._types import Array
+from dask_cec._types import Array, Clock
 
 _TICK_SECONDS = 0.2
 # Long polls end this often, which is also how a long eager product shows that it is alive.
@@ -32,12 +32,12 @@ _NAMES_REMEMBERED = 1024
 
 
 class SchedulerCoordinator:
-    def __init__(self, scheduler: Scheduler) -> None:
-        self.scheduler = scheduler
+    def __init__(self, scheduler: Scheduler, now: Clock = time.monotonic) -> None:
+        self.scheduler, self._now = scheduler, now
         self.matrices: dict[str, SchedulerMatrix] = {}
         self.reservations: dict[str, SchedulerReservation] = {}
         self.background = Background(logger)
-        self.roster = SchedulerRoster(scheduler, self.background, self.changed, self._stalled)
+        self.roster = SchedulerRoster(scheduler, now, self.background, self.changed, self._stalled)
         self.steering = SchedulerSteering(
             scheduler,
             self.roster,
@@ -104,11 +104,11 @@ class SchedulerCoordinator:
     def _review(self) -> None:
         self._review_due = False
         self.update()
-        self.steering.review(time.monotonic())
+        self.steering.review(self._now())
 
     def update(self) -> None:
         """Bring placements and lineups up to date. Starts no task transition."""
-        now, matrices = time.monotonic(), self.matrices.values()
+        now, matrices = self._now(), self.matrices.values()
         if self._stale:
             self._stale = False
             for reservation in self.reservations.values():
@@ -137,7 +137,7 @@ class SchedulerCoordinator:
                 settings += [reservation.settings for reservation in self.reservations.values()]
                 self.roster.grace = min(each.grace for each in settings)
                 self.roster.check_silent()
-                self.steering.watch(time.monotonic())
+                self.steering.watch(self._now())
                 self._stale |= any(m.placement.is_waiting() for m in self.matrices.values())
                 self._review_soon()
             except Exception:
@@ -230,7 +230,9 @@ class SchedulerCoordinator:
     def is_pinned(self, spec: MatrixSpec) -> bool:
         return self._twin(spec) is not None
 
-    def attach(self, spec: MatrixSpec, parity: Array, handle: str, client: str) -> MatrixSpec:
+    def attach(
+        self, spec: MatrixSpec, parity: Array | None, handle: str, client: str
+    ) -> MatrixSpec:
         if client not in self.scheduler.clients or handle in self._given_back:
             raise released()
         spec = replace(spec, id=self._epoch + spec.id[:8])
@@ -289,12 +291,12 @@ class SchedulerCoordinator:
         return None if matrix_id in self.matrices else self._absence(matrix_id)
 
     async def lineup(
-        self, matrix_id: str, version: int, parity: int, report: Report, busy: bool, wait: bool
+        self, matrix_id: str, version: int, shards: int, report: Report, busy: bool, wait: bool
     ) -> Update:
         matrix = self._matrix(matrix_id)
         matrix.take(report)
         if busy or report.products:
-            matrix.last_active = time.monotonic()
+            matrix.last_active = self._now()
             internals.mark_active(self.scheduler)
         self.update()
         matrix.wanted()
@@ -303,7 +305,7 @@ class SchedulerCoordinator:
             matrix = self._matrix(matrix_id)
         return Update(
             matrix.lineup if matrix.lineup.version != version else None,
-            matrix.parity if len(matrix.parity) > parity else None,
+            matrix.scheme.parity_beyond(shards),
         )
 
     def keep_row_data(self, matrix_id: str, handle: str, fold_id: str, size: int) -> None:

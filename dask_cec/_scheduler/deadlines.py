@@ -5,15 +5,16 @@ pinged, and a worker is late only if it fails to answer that too.
 """
 
 import asyncio
-import time
-from collections.abc import Hashable
+import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 from distributed.scheduler import TaskState, WorkerState
 
+from dask_cec._planning.lateness import first_allowance
 from dask_cec._protocol.routes import Route
 from dask_cec._scheduler.matrix import SchedulerMatrix
-from dask_cec._scheduler.roster import SchedulerRoster
+from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker
 
 
 @dataclass
@@ -21,24 +22,36 @@ class _Wait:
     matrix: SchedulerMatrix
     route: Route
     kind: Hashable
-    worker: WorkerState | None
     began: float
+    # How long such waits take, and when even one of a kind that is not yet known is too long.
+    allowance: float
+    stuck_at: float
+    doubt_at: float
+    check_at: float
     timer: asyncio.TimerHandle | None = None
 
 
 class SchedulerDeadlines:
-    """A wait is for a task to finish, or for its result to be fetched."""
+    """A wait is for a task to finish, or for its result to be fetched.
 
-    def __init__(self, roster: SchedulerRoster) -> None:
-        self._roster = roster
+    ``check`` is given each worker that a stuck task waits for.
+    """
+
+    def __init__(self, roster: SchedulerRoster, check: Callable[[SchedulerWorker], None]) -> None:
+        self._roster, self._check = roster, check
         self._waits: dict[TaskState, _Wait] = {}
 
     def begin(self, task: TaskState, route: Route, matrix: SchedulerMatrix) -> None:
         self.end(task)
         kind = route.kind, task.state, route.is_last, route.drives, route.shard is None
-        wait = self._waits[task] = _Wait(matrix, route, kind, task.processing_on, time.monotonic())
-        if (allowance := matrix.timings.allowance(kind)) is not None:
-            self._arm(task, wait, allowance, allowance)
+        now, allowance, stuck_at = self._roster.now(), matrix.timings.allowance(kind), math.inf
+        if task.processing_on is not None:
+            predicted = route.work / holder.speed if (holder := matrix.holder(route)) else 0.0
+            stuck_at = now + first_allowance(predicted, matrix.spec.settings.grace)
+        allowance = allowance or math.inf
+        wait = _Wait(matrix, route, kind, now, allowance, stuck_at, now + allowance, stuck_at)
+        self._waits[task] = wait
+        self._arm(task, wait)
 
     def end(self, task: TaskState) -> tuple[Hashable, float] | None:
         """Return the kind of the wait, and how long it was."""
@@ -46,25 +59,34 @@ class SchedulerDeadlines:
             return None
         if wait.timer is not None:
             wait.timer.cancel()
-        return wait.kind, time.monotonic() - wait.began
+        return wait.kind, self._roster.now() - wait.began
+
+    def is_stuck(self, task: TaskState) -> bool:
+        return task in self._waits and self._roster.now() >= self._waits[task].stuck_at
 
     def clear(self) -> None:
         for task in list(self._waits):
             self.end(task)
 
-    def _arm(self, task: TaskState, wait: _Wait, allowance: float, delay: float) -> None:
-        loop = asyncio.get_running_loop()
-        wait.timer = loop.call_later(delay, self._overdue, task, wait, allowance)
+    def _arm(self, task: TaskState, wait: _Wait) -> None:
+        if (delay := min(wait.doubt_at, wait.check_at) - self._roster.now()) < math.inf:
+            wait.timer = asyncio.get_running_loop().call_later(delay, self._overdue, task, wait)
 
-    def _overdue(self, task: TaskState, wait: _Wait, allowance: float) -> None:
-        now = time.monotonic()
-        states = {wait.worker, *(task.who_has or ())}
+    def _overdue(self, task: TaskState, wait: _Wait) -> None:
+        now = self._roster.now()
+        states: set[WorkerState | None] = {task.processing_on, *(task.who_has or ())}
         states.update(state for needed in task.dependencies for state in needed.who_has or ())
         addresses = {state.address for state in states if state is not None}
-        if wait.route.drives and wait.worker is not None:
-            addresses |= wait.matrix.addresses
-        for worker in map(self._roster.workers.get, addresses):
-            # One that has just been heard from is working through a queue.
-            if worker is not None and now - worker.heard_at >= allowance / 2:
-                self._roster.doubt(worker, allowance / 4)
-        self._arm(task, wait, allowance, max(allowance, now - wait.began) / 2)
+        if now >= wait.check_at:
+            wait.check_at = now + self._roster.grace
+            for worker in filter(None, map(self._roster.workers.get, addresses)):
+                self._check(worker)
+        if now >= wait.doubt_at:
+            wait.doubt_at = now + max(wait.allowance, now - wait.began) / 2
+            if wait.route.drives and task.processing_on is not None:
+                addresses |= wait.matrix.addresses
+            for worker in filter(None, map(self._roster.workers.get, addresses)):
+                # One that has just been heard from is working through a queue.
+                if now - worker.heard_at >= wait.allowance / 2:
+                    self._roster.doubt(worker, wait.allowance / 4)
+        self._arm(task, wait)

@@ -1,7 +1,6 @@
 """One matrix on the scheduler: it carries out the placement's moves and publishes the lineup."""
 
 import asyncio
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -10,7 +9,6 @@ from functools import partial
 
 from distributed import Scheduler
 
-from dask_cec._coding import generator
 from dask_cec._errors import (
     CECWarning,
     CorruptShardError,
@@ -27,9 +25,9 @@ from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import Held, Lineup, MatrixSpec, Report, Snapshot, SnapshotWorker
 from dask_cec._protocol.routes import Route
-from dask_cec._protocol.schemes import scheme_of
 from dask_cec._scheduler.readers import SchedulerReaders
 from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker, logger
+from dask_cec._schemes import scheme_of
 from dask_cec._types import Array
 
 # Slow on purpose: until a worker is measured, its deadlines should err on the long side.
@@ -42,17 +40,17 @@ class SchedulerMatrix:
     def __init__(
         self,
         spec: MatrixSpec,
-        parity: Array,
+        parity: Array | None,
         scheduler: Scheduler,
         roster: SchedulerRoster,
         background: Background,
         changed: Callable[[], None],
     ) -> None:
         self.spec = spec
-        self.parity = parity
         self.layout = layout = spec.manifest.layout
-        self.scheme = scheme_of(spec.manifest, spec.settings.balance)
-        self.placement = self.scheme.placement(parity, spec.settings)
+        self.scheme = scheme_of(spec.manifest, spec.settings)
+        self.scheme.learn(parity)
+        self.placement = self.scheme.placement()
         self.speeds = Speeds(_PRIOR_BYTES_PER_SECOND / layout.shard_bytes)
         self.timings = Timings()
         self.readers = SchedulerReaders(spec, roster, changed)
@@ -78,7 +76,7 @@ class SchedulerMatrix:
         self._row_data: dict[str, tuple[str, int]] = {}
         self._free: dict[str, int] = {}
         self._room = Room()
-        self._is_warm = False
+        self._prepared_for = 0
         self._damage: str | None = None
         self._published = asyncio.Event()
         self._growing = asyncio.Lock()
@@ -181,7 +179,7 @@ class SchedulerMatrix:
             state.address for state in self._roster.late if state.address in self._live
         )
         needed, prompt = self.layout.data_shards, (w for w in workers if w.address not in late)
-        if late and (live_shards(prompt) < needed or self.scheme.is_patient):
+        if late and (live_shards(prompt) < needed or self.scheme.waits_for_the_late):
             late = frozenset()
         if live_shards(workers) >= needed:
             self.readers.reset()
@@ -230,7 +228,7 @@ class SchedulerMatrix:
                 return
             keep = set(self.placement.workers[worker.address].held)
             outcome = await self._roster.call(
-                worker, "hold", self.spec, keep, move.load, self.parity
+                worker, "hold", self.spec, keep, move.load, self.scheme.parity_beyond(0)
             )
         except Exception as error:
             outcome = error
@@ -248,12 +246,9 @@ class SchedulerMatrix:
     async def _prepare(self) -> None:
         """Do in a thread what moves and plans need, and would hold the loop."""
         async with self._growing:
-            if not self._is_warm:
-                await asyncio.to_thread(self.scheme.warm_up)
-                self._is_warm = True
-            count = self.placement.shard_count - self.layout.data_shards
-            if count > len(self.parity):
-                self.parity = await asyncio.to_thread(generator.extend, self.parity, count)
+            if (count := self.placement.shard_count) > self._prepared_for:
+                await asyncio.to_thread(self.scheme.prepare, count)
+                self._prepared_for = count
 
     def _record(self, worker: SchedulerWorker, move: Move, outcome: Held | Exception) -> None:
         placed = self.placement.workers[worker.address]
@@ -275,7 +270,7 @@ class SchedulerMatrix:
                 self._damage = str(outcome)
                 self.notify(self._damage)
         else:
-            self.placement.failed(worker.address, time.monotonic())
+            self.placement.failed(worker.address, self._roster.now())
             if rpc.is_lost_connection(outcome):
                 return
             if placed.held:
@@ -320,12 +315,12 @@ class SchedulerMatrix:
             await self._roster.ping(worker)
 
     def snapshot(self) -> Snapshot:
-        shares = self.scheme.shares(self.lineup.workers)
+        live = self.lineup.workers
+        shares = dict(zip((w.address for w in live), self.scheme.loads(live), strict=True))
         return Snapshot(
             id=self.spec.id,
             store=str(self.spec.location),
             manifest=self.spec.manifest,
-            balance=self.spec.settings.balance,
             lineup=self.lineup,
             tolerates=max(0, self.placement.tolerates()),
             tolerates_domains=self.placement.tolerates_domains(),

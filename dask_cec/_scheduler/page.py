@@ -4,12 +4,11 @@ import asyncio
 
 from tornado.web import RequestHandler
 
-from dask_cec._coding.code import Code
 from dask_cec._display import picture
 from dask_cec._protocol import internals
 from dask_cec._protocol.messages import Snapshot
 from dask_cec._scheduler.coordinator import SchedulerCoordinator
-from dask_cec._types import Array
+from dask_cec._schemes.scheme import Scheme
 
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><title>dask-cec</title></head>
@@ -39,13 +38,13 @@ class _Handler(RequestHandler):
 
     async def get(self) -> None:
         matrices = self._coordinator.matrices
-        shown = [(s, matrices[s.id].parity) for s in self._coordinator.snapshots()]
+        shown = [(s, matrices[s.id].scheme) for s in self._coordinator.snapshots()]
         # Drawing needs the plan, and the scheduler's loop must not compute.
         self.write(_PAGE % await asyncio.to_thread(_draw, shown))
 
 
-def _draw(shown: list[tuple[Snapshot, Array]]) -> str:
-    pictures = (picture.render(s, Code(parity, s.manifest.layout.dtype)) for s, parity in shown)
+def _draw(shown: list[tuple[Snapshot, Scheme]]) -> str:
+    pictures = (picture.render(snapshot, scheme) for snapshot, scheme in shown)
     return "".join(pictures) or "<p>No coded matrix is on this cluster.</p>"
 
 

@@ -1,7 +1,6 @@
 """Which workers can read a matrix's store, for products to use while too few shards are live."""
 
 import asyncio
-import time
 from collections.abc import Callable, Iterable
 
 from dask_cec._protocol.messages import MatrixSpec
@@ -45,7 +44,7 @@ class SchedulerReaders:
     def want(self, workers: Iterable[SchedulerWorker]) -> None:
         """A product is waiting. The store may come and go, so the workers are asked again."""
         is_fresh = (
-            self._found is not None and time.monotonic() < self._asked_at + _ASK_AGAIN_SECONDS
+            self._found is not None and self._roster.now() < self._asked_at + _ASK_AGAIN_SECONDS
         )
         if not is_fresh and (self._asking is None or self._asking.done()):
             self._asking = asyncio.create_task(self._ask([w for w in workers if w.available]))
@@ -57,5 +56,5 @@ class SchedulerReaders:
 
         errors = await asyncio.gather(*map(ask, workers), return_exceptions=True)
         self._found = [w for w, error in zip(workers, errors, strict=True) if error is None]
-        self._asked_at = time.monotonic()
+        self._asked_at = self._roster.now()
         self._changed()

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import re
-import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,6 +19,7 @@ from dask_cec._placement.sizing import CandidateWorker
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import EVENT_TOPIC, Pong
+from dask_cec._types import Clock
 from dask_cec._version import __version__
 from dask_cec._worker.plugin import CECWorkerPlugin
 
@@ -89,6 +89,7 @@ class SchedulerRoster:
     def __init__(
         self,
         scheduler: Scheduler,
+        now: Clock,
         background: Background,
         changed: Callable[[], None],
         stalled: Callable[[], None],
@@ -97,7 +98,7 @@ class SchedulerRoster:
         # Known to us alone: Dask goes on treating these workers as it would without the plugin.
         self.frozen: set[WorkerState] = set()
         self.late: set[WorkerState] = set()
-        self.grace = 1.0
+        self.grace, self.now = 1.0, now
         self._doubted: set[SchedulerWorker] = set()
         self._hosts: Counter[str] = Counter()
         self._scheduler = scheduler
@@ -174,7 +175,7 @@ class SchedulerRoster:
         while not worker.gone:
             with suppress(OSError):
                 pong: Pong = await self.call(worker, "ping")
-                worker.memory, worker.heard_at = pong.memory, time.monotonic()
+                worker.memory, worker.heard_at = pong.memory, self.now()
                 worker.named_domain = pong.domain
                 if pong.overhead is not None and not worker.ready:
                     worker.overhead = pong.overhead

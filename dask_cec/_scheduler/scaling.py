@@ -1,7 +1,6 @@
 """What to tell an autoscaler: which workers may go, and how many there should be."""
 
 import math
-import time
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from itertools import takewhile
 
@@ -46,7 +45,7 @@ class SchedulerScaling:
 
     @property
     def autoscaled(self) -> bool:
-        return time.monotonic() - self.last_asked < _AUTOSCALER_MEMORY
+        return self._roster.now() - self.last_asked < _AUTOSCALER_MEMORY
 
     @property
     def _in_use(self) -> bool:
@@ -78,7 +77,7 @@ class SchedulerScaling:
 
     def _make_way(self, groups: Iterable[Group], most: float = math.inf) -> None:
         """Have the copies that keep these workers from going made on others, if there is room."""
-        now, workers = time.monotonic(), self._scheduler.workers
+        now, workers = self._roster.now(), self._scheduler.workers
         due = {w: until for w, until in self._departures.items() if now < until and w in workers}
         # Those that are on their way come first, so that the choice does not wander.
         groups = sorted(groups, key=lambda group: group[0].address not in due)
@@ -135,7 +134,7 @@ class SchedulerScaling:
     # How many there should be.
 
     def _target(self, by_dask: int) -> int:
-        self.last_asked = now = time.monotonic()
+        self.last_asked = now = self._roster.now()
         kept, present = self._kept(), len(self._scheduler.workers)
         if not self._in_use:
             self._hold_limit = None

@@ -6,7 +6,6 @@ nothing, and the decoding task makes up for it.
 
 import asyncio
 import pickle
-import time
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
 from operator import attrgetter
@@ -23,7 +22,6 @@ from dask_cec._errors import (
     reading_from_the_store,
     waiting_for_shards,
 )
-from dask_cec._planning.lateness import first_allowance
 from dask_cec._protocol import internals
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import PLUGIN_NAME, Report
@@ -43,7 +41,6 @@ class _Steered:
     task: TaskState
     route: Route
     client: str
-    due: float = float("inf")
     avoid: str | None = None
     warned: bool = False
     # The kind of its last run, and how long that took.
@@ -72,7 +69,7 @@ class SchedulerSteering:
         self._eviction = SchedulerEviction(
             scheduler, lambda id: id in matrices or id in reservations
         )
-        self._deadlines = SchedulerDeadlines(roster)
+        self._deadlines = SchedulerDeadlines(roster, self._check_soon)
         self._checking: set[SchedulerWorker] = set()
         internals.wrap_gather(scheduler, self._gather)
 
@@ -100,7 +97,7 @@ class SchedulerSteering:
             return
         if (change := self._awaited.get(steered.task)) is not None and not change.done():
             change.set_result(None)
-        matrix, now = self._matrices.get(steered.route.target), time.monotonic()
+        matrix, now = self._matrices.get(steered.route.target), self._roster.now()
         took = self._deadlines.end(steered.task)
         if finish in UNDER_WAY:
             self._under_way.add(steered)
@@ -115,9 +112,6 @@ class SchedulerSteering:
         elif finish == "no-worker":
             self._review_soon()
         elif finish == "processing" and matrix is not None:
-            worker = matrix.holder(steered.route)
-            predicted = steered.route.work / worker.speed if worker else 0.0
-            steered.due = now + first_allowance(predicted, matrix.spec.settings.grace)
             self._deadlines.begin(steered.task, steered.route, matrix)
             if state is not None and state.address in matrix.lineup.late:
                 self._review_soon()
@@ -239,21 +233,16 @@ class SchedulerSteering:
         internals.fail(self._scheduler, steered.task, error)
 
     def watch(self, now: float) -> None:
-        """Check on the workers of overdue tasks, and of the inputs that they wait for."""
-        doubted = set()
+        """A product that is under way counts as activity, however long it takes."""
         for steered in self._under_way:
-            task = steered.task
             if matrix := self._matrices.get(steered.route.target):
                 matrix.last_active = now
-            if task.processing_on and now >= steered.due:
-                doubted.add(task.processing_on)
-                doubted.update(w for needed in task.dependencies for w in needed.who_has or ())
-        for state in doubted:
-            worker = self._roster.workers.get(state.address)
-            if worker is not None and worker.ready and worker not in self._checking:
-                self._checking.add(worker)
-                self._background.spawn(self._check(worker))
         self._eviction.forget_ended()
+
+    def _check_soon(self, worker: SchedulerWorker) -> None:
+        if worker.ready and worker not in self._checking:
+            self._checking.add(worker)
+            self._background.spawn(self._check(worker))
 
     async def _check(self, worker: SchedulerWorker) -> None:
         try:
@@ -262,11 +251,9 @@ class SchedulerSteering:
             self._checking.discard(worker)
         if pong is None:
             return
-        now = time.monotonic()
-        ours = [self.tasks[t.key] for t in worker.state.processing if t.key in self.tasks]
-        overdue = [steered for steered in ours if now >= steered.due]
-        for steered in overdue:
-            steered.due = now + self._roster.grace
+        overdue = [
+            self.tasks[t.key] for t in worker.state.processing if self._deadlines.is_stuck(t)
+        ]
         # A worker that answers is just slow, unless other people's tasks fill its threads. Then it
         # can still serve pieces, which need no task slot. One move is enough to try for that.
         if len(pong.executing - self.tasks.keys()) >= worker.state.nthreads:

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-from dask_cec._coding.code import Code
 from dask_cec._errors import CorruptShardError, StoreUnreachableError
 from dask_cec._store import io
 from dask_cec._store.format import checksum
@@ -27,8 +26,9 @@ class Reader(ABC):
         self.problems: dict[str, str] = {}
         self.unread: dict[str, StoreUnreachableError] = {}
 
-    @abstractmethod
-    def code(self) -> Code: ...
+    def parity(self) -> Array | None:
+        """Return the stored rows of the generator, if the scheme has one."""
+        return None
 
     @abstractmethod
     def rows(self, stripe: int) -> Any:

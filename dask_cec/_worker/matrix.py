@@ -1,46 +1,38 @@
 """One matrix on one worker: its shards, and the jobs done on them. Everything here may block."""
 
 import threading
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from typing import Generic, Protocol, TypeVar
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
-import psutil
-from distributed import Worker
-from distributed.system import MEMORY_LIMIT
+import numpy as np
 
 from dask_cec._coding import folds
 from dask_cec._coding.folds import Fold, Loss
-from dask_cec._engine.driver import Driver
 from dask_cec._engine.engine import GoOn
 from dask_cec._engine.link import MatrixLink
+from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import UnwantedError
-from dask_cec._planning.coded.products import CodedPlanningMatrix
-from dask_cec._planning.memory import PAUSE_FRACTION
-from dask_cec._planning.products import Job
-from dask_cec._planning.steps import StepJob
+from dask_cec._kernels.csr import Rows
+from dask_cec._planning.products import Job, Pieces
+from dask_cec._planning.spans import Span, SpanMap, listed
+from dask_cec._planning.steps import StepJob, Sum
 from dask_cec._protocol.messages import Answer, Held, MatrixSpec
-from dask_cec._protocol.schemes import scheme_of
-from dask_cec._store.coded.loading import load_shards
-from dask_cec._store.coded.reading import CodedReader
+from dask_cec._schemes import reader_of, scheme_of
 from dask_cec._store.manifests import require_visible
 from dask_cec._store.reading import Reader
-from dask_cec._types import Array
-from dask_cec._worker import kernel, streaming
+from dask_cec._types import Array, Clock
+from dask_cec._worker import jobs, products
 from dask_cec._worker.isolation import Isolated
+from dask_cec._worker.jobs import Bench, Fetch
 from dask_cec._worker.row_data import WorkerRowData
 from dask_cec._worker.steps import FoldError, WorkerStep
-from dask_cec._worker.threads import Crew
-
-
-class _Sized(Protocol):
-    @property
-    def nbytes(self) -> int: ...
-
-
-Shard = TypeVar("Shard", bound=_Sized)
+from dask_cec._worker.threads import Crew, calls_at_once
 
 # A thread's own sum, a slab's part of it, and the result of adding the two.
 _SUMS_PER_THREAD = 3
@@ -48,52 +40,87 @@ _NOT_WORTH_MEASURING = 8 << 20
 _LEAST_FOR_A_PROCESS = 256 << 20
 
 
-class WorkerMatrix(ABC, Generic[Shard]):
-    def __init__(
-        self, spec: MatrixSpec, worker: Worker, helpers: Executor, for_guests: Executor
-    ) -> None:
-        self.spec = spec
+@dataclass(frozen=True)
+class Host:
+    """What a matrix uses of its worker."""
+
+    scheduler: SchedulerLink
+    threads: int
+    helpers: Executor
+    # A user's loss must not take up threads that other jobs wait for.
+    helpers_of_guests: Executor
+    # The bytes that are left before Dask would pause the worker.
+    free_memory: Callable[[], int]
+    now: Clock = time.monotonic
+
+
+class WorkerMatrix(ABC):
+    def __init__(self, spec: MatrixSpec, host: Host) -> None:
+        self.spec, self._host = spec, host
+        self._scheme = scheme_of(spec.manifest, spec.settings)
         # Replaced, never changed, so that readers need no lock.
-        self.shards: dict[int, Shard] = {}
+        self.shards: SpanMap[Rows] = SpanMap()
         self.row_data = WorkerRowData()
         self.link: MatrixLink | None = None
         self.cancelled = threading.Event()
-        self._worker, self._helpers, self._for_guests = worker, helpers, for_guests
 
     @property
     def nbytes(self) -> int:
-        return sum(shard.nbytes for shard in self.shards.values()) + self.row_data.nbytes
+        return sum(rows.nbytes for rows in self.shards.values.values()) + self.row_data.nbytes
 
-    def open(self) -> tuple[Reader, MatrixLink]:
+    def open(self) -> Reader:
         """Get ready to read the store, or raise if it is out of reach."""
-        spec = self.spec
+        spec, host = self.spec, self._host
         require_visible(spec.location, spec.manifest.layout.generation)
-        scheme = scheme_of(spec.manifest, spec.settings.balance)
-        reader = scheme.reader(spec.location)
+        reader = reader_of(spec.location, spec.manifest)
         if self.link is None:
-            link = MatrixLink(self._worker, spec, scheme.planner(reader))
+            link = MatrixLink(
+                host.scheduler, spec, self._scheme, self._scheme.planner(reader), host.now
+            )
             self.link = self.link or link  # another thread may have been quicker
-        return reader, self.link
+        return reader
 
     def keep_only(self, shards: Collection[int]) -> None:
-        if self.shards.keys() - shards:
-            self.shards = {n: shard for n, shard in self.shards.items() if n in shards}
-            self.row_data.keep_only(shards)
+        kept = {span: rows for span, rows in self.shards.values.items() if span[0] in shards}
+        if len(kept) < len(self.shards.values):
+            self.shards = SpanMap(kept)
+            self.row_data.keep_only(kept)
 
-    def load(self, shards: tuple[int, ...], parity: Array) -> Held:
-        loaded, held = self._load(shards, parity)
+    def load(self, shards: tuple[int, ...], parity: Array | None) -> Held:
+        self._scheme.learn(parity)
+        loaded, held = self._load(self.open(), shards)
         if not self.cancelled.is_set():
-            self.shards = {**self.shards, **loaded}
+            self.shards = SpanMap(self.shards.values | loaded)
         return held
 
     def close(self) -> None:
         self.cancelled.set()
-        self.shards, self.row_data = {}, WorkerRowData()
+        self.shards, self.row_data = SpanMap(), WorkerRowData()
 
-    def compute(self, job: Job, go_on: GoOn = lambda: None) -> Answer:
+    def holds(self, job: Job) -> list[bool]:
+        """Say of each of the job's spans whether its rows are in memory."""
+        first, gaps = job.first, self.shards.gaps
+        return [not gaps((n, first + start, first + stop)) for n, start, stop in job.spans.tolist()]
+
+    def elements(self, job: Job) -> int:
+        """Return about how many numbers the job goes through, its short side included."""
+        if self.link is None:
+            return 0
+        return (self.link.matrix.entries(job.spans) + self.link.matrix.shape[1]) * job.columns
+
+    def compute(self, job: Job, is_unwanted: Callable[[], bool] = lambda: False) -> Answer:
+        has_ended = False
+
+        def go_on() -> None:
+            # Its other threads must stop too, if one has failed.
+            if has_ended or is_unwanted() or self.cancelled.is_set():
+                raise UnwantedError
+
         try:
             go_on()
-            return self._compute(job, go_on)
+            answer = self._compute(job, go_on)
+            # Reading the store says nothing of the worker's speed.
+            return replace(answer, work=0.0) if job.from_store else answer
         except UnwantedError:
             return Answer(None)
         except FoldError as error:
@@ -102,97 +129,100 @@ class WorkerMatrix(ABC, Generic[Shard]):
             if not self.cancelled.is_set():
                 raise
             return Answer(None)  # the matrix or the worker is closing, and took the means away
+        finally:
+            has_ended = True
 
-    @property
-    def _threads(self) -> int:
-        return kernel.calls_at_once(self._worker.state.nthreads)
+    def _compute(self, job: Job, go_on: GoOn) -> Answer:
+        here, reader = self.holds(job), None
+        if job.from_store and not all(here):
+            reader, stored = self.open(), job.spans[:, 0] < self._scheme.data_shards
+            here = (stored | here).tolist()
+        if self.link is None:
+            return Answer(None)
+        fetch = partial(self._fetch, reader, go_on)
+        if isinstance(job, StepJob):
+            return self._step(job, here, fetch, go_on)
+        if not (any(here) if job.attempt is None else all(here)):
+            return Answer(None)
+        return products.multiply(self._bench(job, fetch, go_on), job, here)
 
-    def _crew(self, job: Job, threads: int, fold: Fold | None = None) -> Crew:
-        """Return up to ``threads`` threads: as many as there is memory for the sums of."""
-        is_step = isinstance(job, StepJob)
-        if isinstance(job, StepJob) and job.is_isolated:
-            threads = 1
-        if threads > 1 and (is_step or job.attempt is not None):
-            layout = self.spec.manifest.layout
-            is_short = isinstance(job, StepJob) and job.of_rows and fold is not folds.gram
-            size = layout.shape[1] * (2 if is_short else job.columns) * 8
-            size *= _SUMS_PER_THREAD * (1 + (layout.dtype.kind == "c"))
+    def _fetch(self, reader: Reader | None, go_on: GoOn, span: Span) -> Iterator[tuple[int, Rows]]:
+        if not (shards := self.shards).gaps(span):
+            yield from ((first, rows[own]) for first, own, rows in shards.parts(span))
+        elif reader is None:
+            raise UnwantedError  # the rows have been given up since the job began
+        else:
+            for some in self._read(reader, span):
+                yield some
+                go_on()
+
+    def _step(self, job: StepJob, here: list[bool], fetch: Fetch, go_on: GoOn) -> Answer:
+        if not self._can_drive(job):
+            job, here = replace(job, spans=job.spans[here]), [True] * sum(here)
+        if not here or self.link is None:
+            return Answer(None)
+        own = [span for span in self.shards.values if span[0] < self._scheme.data_shards]
+        if isinstance(kept := self.row_data.take(job, own), list):
+            return Answer(None, lacking=kept)
+        bench = self._bench(job, fetch, go_on, kept[0])
+        with self._hosted(job, kept[0], go_on) as fold:
+            step = WorkerStep(bench, job, fold, kept[1])
+            driven, warnings = self._drive(step, listed(job.spans[np.logical_not(here)]))
+            sums, seconds = step.run(listed(job.spans[here]))
+        work = 0.0 if job.of_rows else bench.matrix.work(job.spans[here], job.columns)
+        return Answer(Pieces(job.spans, driven + sums), work, seconds, warnings=warnings)
+
+    def _bench(self, job: Job, fetch: Fetch, go_on: GoOn, fold: Fold | None = None) -> Bench:
+        assert self.link is not None
+        host, layout = self._host, self.spec.manifest.layout
+        step = job if isinstance(job, StepJob) else None
+        threads = host.threads if layout.is_sparse else calls_at_once(host.threads)
+        threads = max(1, min(threads, self.elements(job) // jobs.ELEMENTS_PER_THREAD))
+        if job.from_store or (step and step.is_isolated):
+            threads = 1  # or each would read the same stripe, or need a process
+        if threads > 1 and (step or job.transposed):
+            columns = 2 if step and step.of_rows and fold is not folds.gram else job.columns
+            size = (
+                _SUMS_PER_THREAD * layout.shape[1] * columns * 8 * (1 + (layout.dtype.kind == "c"))
+            )
             if size * threads > _NOT_WORTH_MEASURING:
-                threads = max(1, min(threads, free_memory(self._worker) // size))
-        is_guest = isinstance(job, StepJob) and job.is_guest
-        return Crew(self._for_guests if is_guest else self._helpers, threads)
+                threads = max(1, min(threads, host.free_memory() // size))
+        crew = Crew(host.helpers_of_guests if step and step.is_guest else host.helpers, threads)
+        form = self._arithmetic, layout.is_sparse, self._exponents
+        return Bench(self.link.matrix, fetch, *form, crew, go_on)
 
     @contextmanager
     def _hosted(self, job: StepJob, fold: Fold, go_on: GoOn) -> Iterator[Fold]:
         if not (job.is_isolated and isinstance(fold, Loss)):
             yield fold
             return
-        memory = max(free_memory(self._worker), _LEAST_FOR_A_PROCESS)
+        memory = max(self._host.free_memory(), _LEAST_FOR_A_PROCESS)
         with Isolated(fold.function, fold.name, memory, go_on) as function:
             yield Loss(function)
 
-    def elements(self, job: Job) -> int:
-        """Return about how many numbers the job goes through, its short side included."""
-        if self.link is None:
-            return 0
-        return (self.link.matrix.entries(job.spans) + self.link.matrix.shape[1]) * job.columns
+    # What differs between the schemes.
+
+    @property
+    @abstractmethod
+    def _arithmetic(self) -> np.dtype[Any]: ...
+
+    @property
+    def _exponents(self) -> Array | None:
+        return None
 
     @abstractmethod
-    def _load(self, shards: tuple[int, ...], parity: Array) -> tuple[dict[int, Shard], Held]: ...
+    def _load(self, reader: Reader, shards: tuple[int, ...]) -> tuple[dict[Span, Rows], Held]: ...
 
     @abstractmethod
-    def _compute(self, job: Job, go_on: GoOn) -> Answer: ...
+    def _read(self, reader: Reader, span: Span) -> Iterator[tuple[int, Rows]]:
+        """Yield a span of a data shard from the store, a stripe at a time, as memory would."""
 
+    def _can_drive(self, job: StepJob) -> bool:
+        """Whether rows that are not here can be had from the other workers."""
+        return False
 
-class CodedWorkerMatrix(WorkerMatrix[Array]):
-    def _open(self) -> tuple[CodedReader, CodedPlanningMatrix]:
-        reader, link = self.open()
-        assert isinstance(reader, CodedReader)
-        assert isinstance(link.matrix, CodedPlanningMatrix)
-        return reader, link.matrix
-
-    def _load(self, shards: tuple[int, ...], parity: Array) -> tuple[dict[int, Array], Held]:
-        reader, matrix = self._open()
-        matrix.code.learn(parity)
-        loaded = load_shards(
-            reader,
-            shards,
-            parity,
-            matrix.exponents,
-            save_below=int(self.spec.settings.store_growth * reader.layout.data_shards),
-            cancelled=self.cancelled,
-        )
-        return loaded.shards, Held(loaded.saved, loaded.not_saved_because, reader.notices())
-
-    def _compute(self, job: Job, go_on: GoOn) -> Answer:
-        def multiply(shards: Mapping[int, Array], part: Job) -> Answer:
-            go_on()
-            return kernel.multiply(shards, part, self._helpers, self._crew(job, self._threads).size)
-
-        if isinstance(job, StepJob):
-            return self._step(job, go_on)
-        if job.from_store and not self.shards.keys() >= set(job.spans[:, 0].tolist()):
-            reader, matrix = self._open()
-            return streaming.multiply(self.shards, job, reader, matrix.exponents, multiply)
-        return multiply(self.shards, job)
-
-    def _step(self, job: StepJob, go_on: GoOn) -> Answer:
-        if (link := self.link) is None:
-            return Answer(None)
-        fold, rows, lacking = self.row_data.take(job)
-        if fold is None or lacking:
-            return Answer(None, lacking=lacking)
-        driver = Driver(link, job.timeout, usable=job.usable, go_on=go_on)
-        assert isinstance(link.matrix, CodedPlanningMatrix)
-        with self._hosted(job, fold, go_on) as hosted:
-            step = WorkerStep(link.matrix, self.shards, job, hosted, rows, go_on)
-            answer = step.run(driver, self._crew(job, self._threads, fold))
-        if driver.report.samples:
-            link.report(driver.report)
-        return answer
-
-
-def free_memory(worker: Worker) -> int:
-    """Return the bytes that are left before Dask would pause the worker."""
-    limit: int = worker.memory_manager.memory_limit or MEMORY_LIMIT
-    return int(limit * PAUSE_FRACTION) - psutil.Process().memory_info().rss
+    def _drive(
+        self, step: WorkerStep, spans: list[Span]
+    ) -> tuple[list[tuple[Span, Sum]], list[str]]:
+        """Return the sums of such rows, and any warnings."""
+        return [], []

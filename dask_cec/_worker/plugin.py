@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import psutil
 from distributed import Worker, WorkerPlugin
@@ -15,23 +15,23 @@ from distributed.core import Status
 from distributed.system import MEMORY_LIMIT
 
 from dask_cec._engine.link import MatrixLink
-from dask_cec._errors import UnwantedError
+from dask_cec._engine.scheduler import SchedulerLink
+from dask_cec._planning.memory import PAUSE_FRACTION
 from dask_cec._planning.products import Job
 from dask_cec._planning.steps import StepJob
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.messages import PLUGIN_NAME, Answer, Held, MatrixSpec, Pong
-from dask_cec._protocol.schemes import scheme_of
 from dask_cec._protocol.settings import own_domain
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import require_visible
 from dask_cec._types import Array
-from dask_cec._worker import kernel
-from dask_cec._worker.matrix import CodedWorkerMatrix, WorkerMatrix
-from dask_cec._worker.replicas import ReplicatedWorkerMatrix
-from dask_cec._worker.steps import drives
+from dask_cec._worker import jobs
+from dask_cec._worker.coded import CodedWorkerMatrix
+from dask_cec._worker.matrix import Host, WorkerMatrix
+from dask_cec._worker.replicated import ReplicatedWorkerMatrix
 from dask_cec._worker.threads import Lanes
 
-_BY_SCHEME: dict[str, type[WorkerMatrix[Any]]] = {
+_BY_SCHEME: dict[str, type[WorkerMatrix]] = {
     "coded": CodedWorkerMatrix,
     "replicated": ReplicatedWorkerMatrix,
 }
@@ -47,9 +47,11 @@ class CECWorkerPlugin(WorkerPlugin):
 
     def setup(self, worker: Worker) -> None:
         self.worker = worker
-        self.matrices: dict[str, WorkerMatrix[Any]] = {}
+        self.matrices: dict[str, WorkerMatrix] = {}
         self._lanes = Lanes()
-        self._helpers = ThreadPoolExecutor(worker.state.nthreads, "cec-kernel")
+        threads: int = worker.state.nthreads
+        helpers = ThreadPoolExecutor(threads, "cec-kernel"), self._lanes.threads
+        self._host = Host(SchedulerLink(worker), threads, *helpers, self._free_memory)
         self._called_off: deque[tuple[str, int]] = deque(maxlen=256)
         self._domain = own_domain()
         self._loader = ThreadPoolExecutor(1, "cec-load")
@@ -76,8 +78,15 @@ class CECWorkerPlugin(WorkerPlugin):
         self._torn_down = True
         for matrix_id in list(self.matrices):
             self.forget(matrix_id)
-        for pool in self._lanes.threads, self._helpers, self._loader:
+        for pool in self._lanes.threads, self._host.helpers, self._loader:
             pool.shutdown(wait=False)
+
+    @property
+    def _memory_limit(self) -> int:
+        return self.worker.memory_manager.memory_limit or MEMORY_LIMIT
+
+    def _free_memory(self) -> int:
+        return int(self._memory_limit * PAUSE_FRACTION) - psutil.Process().memory_info().rss
 
     def ping(self) -> Pong:
         worker = self.worker
@@ -85,7 +94,7 @@ class CECWorkerPlugin(WorkerPlugin):
         other = psutil.Process().memory_info().rss - ours - internals.managed_bytes(worker)
         return Pong(
             executing=internals.executing_keys(worker),
-            memory=worker.memory_manager.memory_limit or MEMORY_LIMIT,
+            memory=self._memory_limit,
             overhead=None if self._loading else max(0, other),
             domain=self._domain,
         )
@@ -112,7 +121,7 @@ class CECWorkerPlugin(WorkerPlugin):
         return matrix_id in self.matrices
 
     async def hold(
-        self, spec: MatrixSpec, keep: set[int], load: tuple[int, ...], parity: Array
+        self, spec: MatrixSpec, keep: set[int], load: tuple[int, ...], parity: Array | None
     ) -> Held:
         """End up with exactly ``keep`` and ``load``, whatever became of earlier orders."""
         matrix = self._matrix(spec)
@@ -132,13 +141,12 @@ class CECWorkerPlugin(WorkerPlugin):
         with self._unless_closing():
             await asyncio.to_thread(self._matrix(spec).open)
 
-    def _matrix(self, spec: MatrixSpec) -> WorkerMatrix[Any]:
+    def _matrix(self, spec: MatrixSpec) -> WorkerMatrix:
         if self._torn_down:
             raise InterruptedError("The worker is closing.")
-        kind = _BY_SCHEME[scheme_of(spec.manifest).name]
-        return self.matrices.setdefault(
-            spec.id, kind(spec, self.worker, self._helpers, self._lanes.threads)
-        )
+        if spec.id not in self.matrices:
+            self.matrices[spec.id] = _BY_SCHEME[spec.manifest.scheme](spec, self._host)
+        return self.matrices[spec.id]
 
     def forget(self, matrix_id: str) -> None:
         if (matrix := self.matrices.pop(matrix_id, None)) is not None:
@@ -152,18 +160,17 @@ class CECWorkerPlugin(WorkerPlugin):
         if (matrix := self.matrices.get(matrix_id)) is None:
             return Answer(None)
         is_step, has_hung_up = isinstance(job, StepJob), rpc.has_hung_up.get()
-        if not (is_step or job.from_store) and matrix.elements(job) < kernel.ELEMENTS_PER_THREAD:
+        if not (is_step or job.from_store) and matrix.elements(job) < jobs.ELEMENTS_PER_THREAD:
             return matrix.compute(job)
         ticket = (job.fold_id, job.ticket) if isinstance(job, StepJob) else None
 
-        def go_on() -> None:
-            if has_hung_up() or ticket in self._called_off or matrix.cancelled.is_set():
-                raise UnwantedError
+        def is_unwanted() -> bool:
+            return has_hung_up() or ticket in self._called_off
 
-        lane = _lane(matrix, job)
+        lane = _lane(job)
         # Jobs that wait, for the store or for each other, leave their threads idle.
         width = self.worker.state.nthreads + 3 * (lane != "arithmetic")
-        return await self._lanes.run(lane, width, partial(matrix.compute, job, go_on))
+        return await self._lanes.run(lane, width, partial(matrix.compute, job, is_unwanted))
 
     def call_off(self, matrix_id: str, fold_id: str, ticket: int) -> None:
         self._called_off.append((fold_id, ticket))
@@ -188,10 +195,10 @@ class CECWorkerPlugin(WorkerPlugin):
         await asyncio.to_thread(wait)
 
 
-def _lane(matrix: WorkerMatrix[Any], job: Job) -> str:
+def _lane(job: Job) -> str:
     """A loss may wait for ranges' products, those for the store, and arithmetic for nothing."""
     if isinstance(job, StepJob) and job.is_guest:
         return f"loss {job.fold_id}"
     if job.from_store:
         return "store"
-    return "ranges" if isinstance(job, StepJob) and drives(matrix.shards, job) else "arithmetic"
+    return "ranges" if isinstance(job, StepJob) and job.usable else "arithmetic"

@@ -2,83 +2,69 @@
 
 import pickle
 import threading
-from collections import defaultdict, deque
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from collections import deque
+from collections.abc import Iterable
 
 from dask_cec._coding.folds import Fold
-from dask_cec._planning.steps import Span, StepJob
+from dask_cec._planning.spans import Span, SpanMap, listed, merged, without
+from dask_cec._planning.steps import StepJob
 from dask_cec._types import Array
-from dask_cec._worker.steps import FoldError
-
-Rows = dict[Span, tuple[Array, ...]]
-
-
-@dataclass
-class _Kept:
-    fold: Fold
-    rows: Rows = field(default_factory=dict)
+from dask_cec._worker.steps import FoldError, RowData
 
 
 class WorkerRowData:
-    """For each block it keeps only the rows that were last asked for, so it does not grow."""
+    """It keeps only what is for rows in memory, or was last asked for, so it does not grow."""
 
     def __init__(self) -> None:
-        self._kept: dict[str, _Kept] = {}
+        self._kept: dict[str, tuple[Fold, RowData]] = {}
         # A request may be overtaken by the order to drop what it brings.
         self._dropped: deque[str] = deque(maxlen=256)
         self._lock = threading.Lock()
 
     @property
     def nbytes(self) -> int:
-        kept = list(self._kept.values())
-        return sum(array.nbytes for each in kept for part in each.rows.values() for array in part)
+        parts = (part for _, data in list(self._kept.values()) for part in data.values.values())
+        return sum(array.nbytes for part in parts for array in part)
 
     def drop(self, fold_id: str) -> None:
         with self._lock:
             self._dropped.append(fold_id)
             self._kept.pop(fold_id, None)
 
-    def keep_only(self, blocks: Collection[int]) -> None:
+    def keep_only(self, spans: Iterable[Span]) -> None:
+        wanted = list(spans)
         with self._lock:
-            for fold_id, kept in list(self._kept.items()):
-                rows = {span: part for span, part in kept.rows.items() if span[0] in blocks}
-                self._kept[fold_id] = _Kept(kept.fold, rows)
+            self._kept = {id: (f, _touching(data, wanted)) for id, (f, data) in self._kept.items()}
 
-    def lacks(self, fold_id: str, spans: Iterable[Span]) -> list[Span]:
-        kept = self._kept.get(fold_id)
-        return [span for span in spans if kept is None or span not in kept.rows]
+    def take(self, job: StepJob, resident: Iterable[Span]) -> tuple[Fold, RowData] | list[Span]:
+        """Return the job's fold and row data, or else the spans whose row data it must be sent.
 
-    def take(self, job: StepJob) -> tuple[Fold | None, Rows, list[Span]]:
-        """Return the job's fold, if it is known, its row data, and the spans that lack theirs."""
-        kept, spans = self._kept.get(job.fold_id), list(map(tuple, job.spans.tolist()))
+        Those cover all that is ``resident``, so that neither a new speed nor a loss calls for more.
+        """
+        kept, spans = self._kept.get(job.fold_id), listed(job.spans)
         if job.supplies is not None:
-            fold = kept.fold if kept else _unpickled(job.supplies.fold)
-            new = {span: tuple(map(_own, part)) for span, part in job.supplies.rows.items()}
-            old = kept.rows if kept else {}
-            renewed = {block for block, _, _ in new}
-            needed = {s for s in old if any(_contains(s, span) for span in spans)}
-            old = {s: part for s, part in old.items() if s[0] not in renewed or s in needed}
-            kept = _Kept(fold, old | new)
+            fold = kept[0] if kept else _unpickled(job.supplies.fold)
             with self._lock:
+                _, data = self._kept.get(job.fold_id, (fold, RowData()))
+                values = _touching(data, [*resident, *spans]).values
+                # Another job may have brought some of the same rows.
+                sent, old = SpanMap(job.supplies.rows), list(values)
+                for gap in without(job.supplies.rows, old):
+                    ((_, own, part),) = sent.parts(gap)
+                    values[gap] = tuple(_own(array[own]) for array in part)
+                kept = fold, SpanMap(values)
                 if job.fold_id not in self._dropped:
                     self._kept[job.fold_id] = kept
-        if kept is None:
-            return None, {}, spans
-        by_block = defaultdict(list)
-        for have, part in kept.rows.items():
-            by_block[have[0]].append((have, part))
-        rows = {
-            span: tuple(array[span[1] - have[1] : span[2] - have[1]] for array in part)
-            for span in spans
-            for have, part in by_block[span[0]]
-            if _contains(have, span)
-        }
-        return kept.fold, rows, [span for span in spans if span not in rows]
+        if kept is not None and not any(map(kept[1].gaps, spans)):
+            return kept
+        wanted = merged([*resident, *spans])
+        # If even supplies were not enough, another job has pushed some rows out: ask for all.
+        return without(wanted, kept[1].values if kept and job.supplies is None else ())
 
 
-def _contains(outer: Span, inner: Span) -> bool:
-    return outer[0] == inner[0] and outer[1] <= inner[1] and inner[2] <= outer[2]
+def _touching(data: RowData, spans: Iterable[Span]) -> RowData:
+    wanted = SpanMap(dict.fromkeys(merged(spans)))
+    return SpanMap({s: part for s, part in data.values.items() if wanted.gaps(s) != [s]})
 
 
 def _own(array: Array) -> Array:

@@ -14,20 +14,21 @@ from distributed import Reschedule, get_worker, warn
 from dask_cec._coding.conversion import narrowed
 from dask_cec._coding.operand import Operand
 from dask_cec._engine.driver import Driver
-from dask_cec._engine.link import MatrixLink, SchedulerLink
+from dask_cec._engine.link import MatrixLink
+from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import CECWarning, NewSchedulerError, NotEnoughShardsError
-from dask_cec._kernels.csr import Csr
+from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._planning.products import Job, Pieces
 from dask_cec._protocol import arrays, internals
 from dask_cec._protocol.messages import PLUGIN_NAME, Report, Sample
 from dask_cec._protocol.routes import Route
-from dask_cec._protocol.schemes import scheme_of
+from dask_cec._schemes import reader_of
 from dask_cec._store.coded.layout import CodedLayout
 from dask_cec._store.coded.writing import write_stripe
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import Manifest
 from dask_cec._store.replicated.layout import StripePlace
-from dask_cec._store.replicated.stripes import Stripe, write_copy
+from dask_cec._store.replicated.stripes import write_copy
 from dask_cec._types import Array
 from dask_cec._worker.plugin import CECWorkerPlugin
 
@@ -100,7 +101,7 @@ def _driver(route: Route) -> Iterator[tuple[Driver, MatrixLink]]:
 def decode(route: Route, operand: Operand, found: Sequence[Pieces | None]) -> Array:
     """Decode, after asking live workers for whatever the row-block tasks did not bring."""
     with _driver(route) as (driver, link):
-        product, known = link.matrix.product(operand), link.matrix.code.shard_count
+        product, known = link.matrix.product(operand), link.scheme.shard_count
         product.pieces += [pieces for pieces in found if pieces is not None]
         if any(pieces.spans[:, 0].max() >= known for pieces in product.pieces):
             link.fresh()
@@ -156,7 +157,7 @@ def copy_stripe(
     if (plugin := _plugin()) is None:
         raise Reschedule
     with plugin.writing(place.generation):
-        rows: Stripe
+        rows: Rows
         if place.index_dtype is None:
             rows = arrays.assemble(blocks, "A", place.rows.start)
         else:
@@ -167,7 +168,7 @@ def copy_stripe(
 def read_stripe(
     location: Location, manifest: Manifest, stripe: int, transposed: bool, conjugated: bool
 ) -> Any:
-    reader = scheme_of(manifest).reader(location)
+    reader = reader_of(location, manifest)
     rows = reader.rows(stripe)
     for notice in reader.notices():
         warn(notice, CECWarning)

@@ -2,11 +2,14 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache
 from typing import TypeVar
 from weakref import WeakValueDictionary
+
+from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped]
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -34,15 +37,25 @@ class Crew:
     helpers: Executor
     size: int
 
-    def map(self, function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
+    def map(self, function: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
         """Yield results in order, with at most ``size`` begun and not yet taken."""
-        if self.size == 1:
-            yield from map(function, items)
-            return
-        begun: deque[Future[T]] = deque()
-        for item in items:
-            if len(begun) == self.size:
-                yield begun.popleft().result()
-            begun.append(self.helpers.submit(function, item))
-        while begun:
-            yield begun.popleft().result()
+        for first in range(0, len(items), self.size):
+            own, *rest = items[first : first + self.size]
+            others = deque(self.helpers.submit(function, item) for item in rest)
+            yield function(own)
+            while others:
+                yield others.popleft().result()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def calls_at_once(threads: int) -> int:
+    """Return how many BLAS calls fill ``threads``, given the threads that each starts itself.
+
+    BLAS's setting is only read: it is the whole process's, and the user's tasks share it.
+    """
+    each: int = max((library.num_threads or 1 for library in _blas().lib_controllers), default=1)
+    return max(1, threads // each)

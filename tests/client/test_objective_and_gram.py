@@ -148,7 +148,7 @@ def test_wrong_arguments_are_named(rig, A, w):
             use()
 
 
-def test_row_data_is_sent_once_in_parts_and_freed(rig, encode, A, w, monkeypatch):
+def test_row_data_is_sent_once_in_parts_and_freed(rig, encode, A, w, monkeypatch, request):
     from dask_cec._planning.steps import PackedFold
 
     def held():
@@ -162,8 +162,10 @@ def test_row_data_is_sent_once_in_parts_and_freed(rig, encode, A, w, monkeypatch
     y[:] = 0
     assert f(w)[0] == pytest.approx(first[0], rel=1e-12)
     assert len(sent) == count
-    assert sum(held()) == y.nbytes
-    assert max(held()) <= y.nbytes / 3 + 8
+    # Each has its own shard's, and by ranges also those of its range.
+    by_ranges = request.node.callspec.params["encode"] == "ranges"
+    assert (sum(held()) > y.nbytes) if by_ranges else (sum(held()) == y.nbytes)
+    assert max(held()) <= y.nbytes / 3 * (1 + by_ranges) + 8
 
     copy = pickle.loads(pickle.dumps(f))
     del f

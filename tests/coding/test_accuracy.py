@@ -15,7 +15,9 @@ from dask_cec._planning.coded.cover import Cover, complete
 from dask_cec._planning.coded.products import CodedPlanningMatrix
 from dask_cec._planning.products import Job
 from dask_cec._planning.workers import LiveWorker
-from dask_cec._worker import kernel
+from dask_cec._worker import products
+from dask_cec._worker.jobs import Bench
+from dask_cec._worker.threads import Crew
 from support import assert_product
 
 
@@ -33,9 +35,18 @@ class InMemory:
     def start(self, w, transposed=False):
         return self.matrix.product(self.matrix.operand(w, transposed=transposed))
 
+    def compute(self, job, helpers=None, threads=1, here=None):
+        def fetch(span):
+            yield span[1], self.shards[span[0]][span[1] : span[2]]
+
+        bench = Bench(
+            self.matrix, fetch, self.matrix.dtype, False, None, Crew(helpers, threads), int
+        )
+        return products.multiply(bench, job, here or [True] * len(job.spans)).pieces
+
     def serve(self, product, jobs):
         for job in jobs:
-            product.pieces.append(kernel.multiply(self.shards, job, None, 1).pieces)
+            product.pieces.append(self.compute(job))
 
     def multiply(self, w, survivors, transposed=False, speeds=None):
         product = self.start(w, transposed)
@@ -228,7 +239,7 @@ def test_the_kernel_uses_every_thread_and_copies_no_shard(rng, transposed):
 
     with Counting(3) as helpers:
         tracemalloc.start()
-        product.pieces.append(kernel.multiply(X.shards, job, helpers, 4).pieces)
+        product.pieces.append(X.compute(job, helpers, 4))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert helpers.submitted == 3
@@ -240,8 +251,9 @@ def test_the_kernel_uses_every_thread_and_copies_no_shard(rng, transposed):
 def test_the_kernel_returns_only_what_it_holds(A, w):
     X = InMemory(A, 2, 3)
     job = Job(np.array([[0, 0, 5], [2, 5, 9]]), w[:, None])
-    assert kernel.multiply({2: X.shards[2]}, job, None, 1).pieces.spans.tolist() == [[2, 5, 9]]
-    assert kernel.multiply({}, job, None, 1).pieces is None
+    pieces = X.compute(job, here=[False, True])
+    assert pieces.spans.tolist() == [[2, 5, 9]]
+    np.testing.assert_allclose(pieces.values[:, 0], X.shards[2][5:9] @ w)
 
 
 @pytest.mark.parametrize(("dtype", "decades"), [("f8", 6), ("f8", 290), ("f4", 28), ("c16", 6)])

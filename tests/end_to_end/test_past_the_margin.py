@@ -8,6 +8,7 @@ import pytest
 
 import dask_cec as cec
 from dask_cec._errors import CECWarning
+from dask_cec._worker import coded
 from rig import until
 from support import (
     WAYS,
@@ -106,13 +107,12 @@ def test_reading_takes_bounded_memory(new_rig, rng):
 
 
 def spoil_chunk_reads(folder, hang):
-    from dask_cec._worker import streaming
 
     def read(*arguments):
         until(lambda: not hang or (folder / "open").exists(), timeout=170)
         raise ConnectionResetError
 
-    streaming.scaled_chunk = read
+    coded.scaled_chunk = read
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import dask_cec as cec
-from dask_cec._worker.replica_kernel import ReplicaStep
 from dask_cec._worker.steps import WorkerStep
 from rig import until
 from support import (
@@ -31,14 +30,14 @@ def A(rng):
 
 
 def trap_step(number):
-    runs = {kind: kind.run for kind in (WorkerStep, ReplicaStep)}
+    run = WorkerStep.pieces_of
 
-    def once(step, *arguments):
-        type(step).run = runs[type(step)]
+    def once(*arguments):
+        WorkerStep.pieces_of = run
         signal_self(number)
-        return step.run(*arguments)
+        return run(*arguments)
 
-    WorkerStep.run = ReplicaStep.run = once
+    WorkerStep.pieces_of = once
 
 
 def checked(X, A, rng):

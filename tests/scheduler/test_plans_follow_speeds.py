@@ -79,9 +79,9 @@ def test_the_papers_example_2_with_the_store_gone(new_rig, rng, store):
 
 
 def throttle(seconds_per_row):
-    def slowly(multiply, shards, job, *rest):
+    def slowly(multiply, bench, job, *rest):
         began = time.perf_counter()
-        answer = multiply(shards, job, *rest)
+        answer = multiply(bench, job, *rest)
         time.sleep(job.rows * seconds_per_row)
         return dataclasses.replace(answer, seconds=time.perf_counter() - began)
 

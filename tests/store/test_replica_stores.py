@@ -50,7 +50,7 @@ def test_a_format_2_store_still_opens():
     """The fixture was written when format 2 was released. It must never be regenerated."""
     store = ROOT / "tests" / "stores" / "format-2"
     A = np.triu(np.arange(40).reshape(8, 5), -1).astype(np.int16)
-    _, reader, _ = open_replicas(store)
+    reader = open_replicas(store).open()
     found = scipy.sparse.vstack([reader.rows(n) for n in range(reader.layout.stripes)])
     np.testing.assert_array_equal(found.toarray(), A, strict=True)
     np.testing.assert_array_equal(read_with_zarr(store), A)

@@ -12,8 +12,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from zarr.storage import LocalStore, WrapperStore
 
 import dask_cec as cec
+from dask_cec._kernels import slabs
 from dask_cec._store.location import Location
-from dask_cec._worker import kernel
+from dask_cec._worker import jobs
 from support import assert_product
 
 
@@ -65,8 +66,8 @@ def watch_the_kernel():
             _seen.append("helper")
         return submit(pool, *arguments, **options)
 
-    kernel.ELEMENTS_PER_THREAD = 1
-    kernel.np = type("Watched", (), {**vars(np), "matmul": multiplying})
+    jobs.ELEMENTS_PER_THREAD = 1
+    slabs.np = type("Watched", (), {**vars(np), "matmul": multiplying})
     ThreadPoolExecutor.submit = submitting
 
 

@@ -3,6 +3,7 @@
 import pickle
 import sys
 import tracemalloc
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -11,22 +12,22 @@ import pytest
 import scipy.sparse
 
 from dask_cec._coding import folds, moments
-from dask_cec._kernels import csr
-from dask_cec._planning.steps import PackedFold, StepJob
+from dask_cec._kernels import csr, slabs
+from dask_cec._planning.steps import PackedFold
 from dask_cec._planning.workers import LiveWorker
-from dask_cec._worker import replica_kernel, slabs
-from dask_cec._worker.replica_kernel import ReplicaStep
-from dask_cec._worker.threads import Crew
+from dask_cec._worker import jobs
 from replica_support import dense, open_replicas, skewed, write_replicas
 from support import logistic
 
 HELD = (0, 1, 2), (2, 3), (3, 0), (1,)
+HELPERS = ThreadPoolExecutor(2)
 
 
 @pytest.fixture(autouse=True)
 def _several_slabs(monkeypatch):
-    for name in "_DENSE_ENTRIES", "_SPARSE_ENTRIES", "_MOST_ENTRIES":
+    for name in "_DENSE_ENTRIES", "_CONVERTED_ENTRIES", "_SPARSE_ENTRIES", "_MOST_ENTRIES":
         monkeypatch.setattr(slabs, name, 300)
+    monkeypatch.setattr(jobs, "ELEMENTS_PER_THREAD", 1)
 
 
 class Cluster:
@@ -34,10 +35,11 @@ class Cluster:
 
     def __init__(self, A, store, balance="speed", blocks=4):
         write_replicas(A, store, blocks, max(4000, 4 * A.size))
-        self.scheme, reader, self.blocks = open_replicas(store, balance)
-        self.matrix, self.rng = self.scheme.planner(reader), np.random.default_rng(0)
+        self.workers = [open_replicas(store, balance, threads, HELPERS) for threads in (1, 2)]
+        link, self.rng = self.workers[0].link, np.random.default_rng(0)
+        self.scheme, self.matrix = link.scheme, link.matrix
 
-    def finish(self, product, source=None):
+    def finish(self, product):
         rng, late = self.rng, []
         while not product.is_complete():
             workers = [LiveWorker(f"w{n}", own, rng.uniform(1, 5)) for n, own in enumerate(HELD)]
@@ -45,17 +47,16 @@ class Cluster:
             late += product.needs(workers, late[:1]).values()
             rng.shuffle(late)
             while late and rng.random() < 0.7:
-                product.pieces.append(self._answer(late.pop(), source, int(rng.integers(1, 3))))
+                product.pieces.append(
+                    self._answer(late.pop(), product, self.workers[rng.integers(2)])
+                )
         return product.result()
 
-    def _answer(self, job, source, threads):
-        with ThreadPoolExecutor(threads) as helpers:
-            crew = Crew(helpers, threads)
-            if not isinstance(job, StepJob):
-                return replica_kernel.multiply(self.blocks, job, self.matrix, crew).pieces
-            rows, fold = source.supplies(map(tuple, job.spans.tolist())).rows, source.fold
-            step = ReplicaStep(self.matrix, self.blocks, job, pickle.loads(fold), rows, int)
-            return step.run(crew).pieces
+    def _answer(self, job, product, worker):
+        answer = worker.compute(job)
+        if answer.lacking:
+            answer = worker.compute(product.supplied(job, answer.lacking))
+        return answer.pieces
 
     def multiply(self, given, transposed=False):
         operand = self.matrix.operand(given, transposed=transposed)
@@ -63,8 +64,8 @@ class Cluster:
 
     def step(self, fold, w=None, shift=None, *row_data):
         dealt = tuple(self.scheme.deal(array)[0] for array in row_data)
-        source = PackedFold("id", pickle.dumps(fold), dealt)
-        return self.finish(self.scheme.step(self.matrix, source, w, shift, 1), source)
+        source = PackedFold(uuid.uuid4().hex, pickle.dumps(fold), dealt)
+        return self.finish(self.scheme.step(self.matrix, source, w, shift, 1))
 
 
 @pytest.mark.parametrize("form", [dense, scipy.sparse.csr_array])

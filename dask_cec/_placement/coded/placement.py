@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from itertools import count
 from statistics import median_low
+from typing import Any
 
 from dask_cec._placement.coded.moves import hand_out, hand_over, swap
 from dask_cec._placement.domains import raise_to_margins
@@ -16,15 +17,8 @@ class CodedPlacement(Placement):
 
     _REMEDY = "give them room for more shards or encode with a lower data_shards"
 
-    def __init__(
-        self,
-        data_shards: int,
-        tolerate: int,
-        shard_count: int,
-        heal_after: float,
-        tolerate_domains: int,
-    ):
-        super().__init__(data_shards, tolerate, shard_count, heal_after, tolerate_domains)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self._swap_at: dict[int, float] = {}
         self._swap_ahead = False
 
@@ -117,13 +111,8 @@ class CodedPlacement(Placement):
         if counts := [n for n in self._usual_counts().values() if n]:
             self._typical = median_low(counts)
 
-        # A replacement is often seconds away: wait a little, unless products are stalled.
         unhealed = {w: min(targets[w], max(bases[w], len(workers[w].claimed))) for w in workers}
-        if unhealed == targets:
-            self._short_since = None
-        elif self._short_since is None:
-            self._short_since = now
-        waited = self._short_since is not None and now - self._short_since >= self._heal_after
+        waited = self._has_waited(now, is_short=unhealed != targets)
         stalled = sum(unhealed.values()) < self.data_shards
         return targets if first or waited or stalled else unhealed
 

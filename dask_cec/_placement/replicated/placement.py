@@ -5,7 +5,7 @@ from statistics import median_low
 
 import numpy as np
 
-from dask_cec._placement.domains import Aim
+from dask_cec._placement.domains import Aim, why_short
 from dask_cec._placement.margin import Spendable, by_domain
 from dask_cec._placement.moves import Move, PlacedWorker, Speed
 from dask_cec._placement.placement import Placement
@@ -70,13 +70,8 @@ class ReplicatedPlacement(Placement):
         self._take_aim(workers)
         self._note_fallback(now, at_once=first)
 
-        # A replacement is often seconds away: wait a little, unless products are stalled.
-        if not any(s.held and self._wanted[w] - s.held for w, s in workers.items()):
-            self._short_since = None
-        elif self._short_since is None:
-            self._short_since = now
-        waited = self._short_since is not None and now - self._short_since >= self._heal_after
-
+        is_short = any(s.held and self._wanted[w] - s.held for w, s in workers.items())
+        waited = self._has_waited(now, is_short=is_short)
         holders, moves = self._holders(workers), []
         for address, worker in workers.items():
             if worker.move or worker.held == (wanted := self._wanted[address]):
@@ -137,14 +132,9 @@ class ReplicatedPlacement(Placement):
         reach, shortfall = max(0, min(self.tolerate_domains, self.tolerate, fits)), None
         # Where even the workers' margin is short, domains are not what people need to hear of.
         if len(totals) > 1 and sum(ceilings.values()) // blocks > self.tolerate:
-            if reach < min(self.tolerate_domains, self.tolerate, len(totals) - 1):
-                shortfall = (
-                    "the workers' sigma or memory allows too few shards in the other domains"
-                )
-            elif reach < min(self.tolerate_domains, len(totals) - 1):
-                shortfall = f"each shard has only {self.tolerate + 1} holders"
-            elif reach < self.tolerate_domains:
-                shortfall = f"the workers span only {len(totals)} domains"
+            is_cramped = reach < self.tolerate
+            limit = None if is_cramped else f"each shard has only {self.tolerate + 1} holders"
+            shortfall = why_short(reach, self.tolerate_domains, len(totals), limit)
         return Aim({}, {}, reach, shortfall)
 
     @property

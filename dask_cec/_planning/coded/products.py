@@ -1,6 +1,7 @@
 """Products on a coded matrix: which pieces decode, and the decoding."""
 
 import copy
+from abc import abstractmethod
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -8,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from dask_cec._coding.blocks import as_real, row_sizes
-from dask_cec._coding.code import Code
+from dask_cec._coding.code import Code, lost_digits
 from dask_cec._coding.operand import Operand
 from dask_cec._planning.coded import cover
 from dask_cec._planning.coded.cover import Cover, Plan
-from dask_cec._planning.products import Job, Multiplication, Pieces, PlanningMatrix, span_rows
+from dask_cec._planning.products import Job, Multiplication, Pieces, PlanningMatrix
+from dask_cec._planning.spans import Span, span_rows
 from dask_cec._planning.speed import work
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array, Mask
@@ -32,10 +34,8 @@ class CodedPlanningMatrix(PlanningMatrix):
         dtype: np.dtype[Any],
         repeatable: bool = False,
     ) -> None:
-        super().__init__(code, shape, dtype)
-        self.exponents, self.stride = exponents, code.data_shards
-        # Whether only the data shards compute, while they are all live.
-        self.repeatable = repeatable
+        super().__init__(code.data_shards, shape, dtype, repeatable)
+        self.code, self.exponents, self.stride = code, exponents, code.data_shards
         self._plan = lru_cache(maxsize=16)(lambda workers, rows, _: cover.plan(workers, code, rows))
         self._cover = lru_cache(maxsize=16)(
             lambda spans, *size: Cover.of([np.frombuffer(spans, np.int64).reshape(-1, 3)], *size)
@@ -47,10 +47,17 @@ class CodedPlanningMatrix(PlanningMatrix):
         return int(self.exponents.shape[1])
 
     def on_range(self, start: int, stop: int) -> "CodedPlanningMatrix":
-        part, count = copy.copy(self), self.code.data_shards
+        part, count = copy.copy(self), self.data_shards
         part.first, part.exponents = self.first + start, self.exponents[:, start:stop]
         part.shape = min(self.shape[0], stop * count) - start * count, self.shape[1]
         return part
+
+    def whole(self, shard: int) -> Span:
+        return shard, 0, self.rows
+
+    def rows_of(self, span: Span) -> range:
+        (shard, start, stop), count = span, self.data_shards
+        return range(start * count + shard, min(stop * count, self.shape[0]), count)
 
     def work(self, spans: Array, columns: int) -> float:
         return work(span_rows(spans) / self.rows, columns)
@@ -78,7 +85,7 @@ class CodedPlanningMatrix(PlanningMatrix):
 
     def _narrowed(self, workers: Sequence[LiveWorker]) -> tuple[LiveWorker, ...]:
         if self.repeatable:
-            return cover.on_data_shards(workers, self.code.data_shards)
+            return cover.on_data_shards(workers, self.data_shards)
         return tuple(workers)
 
     def cover(self, spans: Sequence[Array]) -> Cover:
@@ -87,16 +94,9 @@ class CodedPlanningMatrix(PlanningMatrix):
         found: Cover = self._cover(key, self.rows, self.code.shard_count)
         return found
 
-    def job(
-        self,
-        spans: Array,
-        operand: Array,
-        attempt: tuple[int, int] | None = None,
-        from_store: bool = False,
-    ) -> Job:
-        return Job(
-            spans, operand, attempt, from_store, self.first, self.repeatable and not from_store
-        )
+    def job(self, spans: Array, operand: Array, **options: Any) -> Job:
+        repeatable = self.repeatable and not options.get("from_store")
+        return Job(spans, operand, first=self.first, repeatable=repeatable, **options)
 
     def operand(self, given: Array, *, transposed: bool) -> Operand:
         return Operand.prepare(given, self.shape, self.dtype, self.exponents, transposed=transposed)
@@ -105,10 +105,20 @@ class CodedPlanningMatrix(PlanningMatrix):
         return (CodedTransposed if operand.transposed else CodedForward)(self, operand)
 
 
-class CodedForward(Multiplication):
-    """``X @ w``. Every piece counts, whoever asked for it and whenever it comes."""
-
+class _CodedMultiplication(Multiplication):
     matrix: CodedPlanningMatrix
+
+    @abstractmethod
+    def amplification(self) -> float:
+        """How much `result` magnifies rounding errors."""
+
+    def warnings(self) -> list[str]:
+        found = self.amplification()
+        return [lost_digits(found)] if found > self.matrix.code.amplification_limit else []
+
+
+class CodedForward(_CodedMultiplication):
+    """``X @ w``. Every piece counts, whoever asked for it and whenever it comes."""
 
     def needs(
         self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
@@ -121,7 +131,7 @@ class CodedForward(Multiplication):
         if plan is None:
             return None
         return {
-            address: self.matrix.job(job, self.operand.values, None, address in readers)
+            address: self.matrix.job(job, self.operand.values, from_store=address in readers)
             for address, job in plan.jobs.items()
         }
 
@@ -166,14 +176,13 @@ class CodedForward(Multiplication):
         return self.operand.trim(out.reshape(-1, width))
 
 
-class CodedTransposed(Multiplication):
+class CodedTransposed(_CodedMultiplication):
     """``X.T @ v``. A piece's weights depend on the other shards of its rows.
 
     So pieces count only as a whole attempt. A lost worker shares rows with nearly all the others,
     which makes a new attempt cost about what a repair would.
+    An attempt is named by its number, and how many jobs it has.
     """
-
-    matrix: CodedPlanningMatrix
 
     def __init__(self, matrix: CodedPlanningMatrix, operand: Operand) -> None:
         super().__init__(matrix, operand)
@@ -191,13 +200,13 @@ class CodedTransposed(Multiplication):
         # Pieces that a graph brought in were numbered by another object.
         self._attempts = 1 + max([self._attempts, *(a[0] for a in attempts if a)])
         weights = self._weights(plan.cover.row_sets)
-        jobs = {}
+        jobs, attempt = {}, (self._attempts, len(plan.jobs))
         for address, spans in plan.jobs.items():
             parts = [weights[shard, start:stop] for shard, start, stop in spans.tolist()]
             with np.errstate(all="ignore"):
                 operand = np.concatenate(parts, dtype=self.matrix.dtype)
             jobs[address] = self.matrix.job(
-                spans, operand, (self._attempts, len(plan.jobs)), address in readers
+                spans, operand, transposed=True, from_store=address in readers, attempt=attempt
             )
         return jobs
 
@@ -222,17 +231,7 @@ class CodedTransposed(Multiplication):
         return self.matrix.cover(spans).amplification(self.matrix.code)
 
     def result(self) -> Array:
-        # In shard order, so that the rounding does not depend on who answered first.
-        parts = [
-            (span, as_real(values))
-            for pieces in self._whole()
-            for span, values in zip(pieces.spans.tolist(), pieces.values, strict=False)
-        ]
-        total = np.zeros(parts[0][1].shape)
-        with np.errstate(all="ignore"):
-            for _, values in sorted(parts, key=lambda part: part[0]):
-                total += values
-        return self.operand.finish_transposed(total)
+        return self._added_up(self._whole())
 
 
 def _whole_attempt(attempts: Sequence[tuple[int, int] | None]) -> tuple[int, int] | None:

@@ -9,9 +9,10 @@ import numpy as np
 
 from dask_cec._planning.coded.cover import Cover, loads
 from dask_cec._planning.coded.products import CodedPlanningMatrix
-from dask_cec._planning.products import Job, span_rows
+from dask_cec._planning.products import Job
+from dask_cec._planning.spans import Span, span_rows
 from dask_cec._planning.speed import work
-from dask_cec._planning.steps import Span, Step, disjoint
+from dask_cec._planning.steps import Step, disjoint
 from dask_cec._planning.workers import LiveWorker
 
 # In passes over memory. One round's second use of each slab finds it in cache.
@@ -36,7 +37,7 @@ class CodedStep(Step):
     def needs(
         self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
     ) -> dict[str, Job] | None:
-        count = self.matrix.code.data_shards
+        count = self.matrix.data_shards
         holder = {n: w.address for w in workers for n in w.shards if n < count}
         can_drive = bool(readers) or sum(len(worker.shards) for worker in workers) >= count
         coming = disjoint([*self.pieces, *expected])
@@ -63,7 +64,10 @@ class CodedStep(Step):
                 for address, (start, stop) in self._ranges(rows, workers, readers):
                     spans[address] += [(block, start, stop) for block in blocks]
         return {
-            a: replace(self._job, spans=np.array(own), usable=usable) for a, own in spans.items()
+            a: replace(
+                self._job, spans=np.array(own), usable=usable, repeatable=self.matrix.repeatable
+            )
+            for a, own in spans.items()
         }
 
     def _drivers(self, rows: int, workers: int) -> int:
@@ -80,7 +84,7 @@ class CodedStep(Step):
         return zip(addresses, edges, strict=False)
 
     def _are_ranges_quicker(self, workers: Sequence[LiveWorker]) -> bool:
-        count, passes = self.matrix.code.data_shards, work(1, self.columns)
+        count, passes = self.matrix.data_shards, work(1, self.columns)
         one_round = max(sum(n < count for n in w.shards) / w.speed for w in workers)
         one_round *= _ONE_ROUND_PASSES * passes
         # A link carries its share of the tall vector four times: out and in, in both products.
@@ -95,4 +99,4 @@ class CodedStep(Step):
 
     def is_complete(self) -> bool:
         rows = sum(span_rows(p.spans) for p in disjoint(self.pieces))
-        return rows == self.matrix.rows * self.matrix.code.data_shards
+        return rows == self.matrix.rows * self.matrix.data_shards

@@ -16,18 +16,16 @@ from typing import Any
 import numpy as np
 
 from dask_cec._coding.blocks import as_real
-from dask_cec._coding.code import Code
 from dask_cec._coding.operand import Operand
 from dask_cec._planning import flow
-from dask_cec._planning.products import Job, Multiplication, PlanningMatrix, span_rows
+from dask_cec._planning.products import Job, Multiplication, PlanningMatrix
 from dask_cec._planning.replicated.blocks import RowBlocks
+from dask_cec._planning.spans import Span, span_rows
 from dask_cec._planning.speed import work
-from dask_cec._planning.steps import Span, Step, disjoint
+from dask_cec._planning.steps import Step, disjoint
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array
 
-# A transpose's job depends on no other, so each is a whole attempt.
-_ALONE = 0, 1
 # A column costs a sparse product about this many times what it costs BLAS, beside the first.
 _SPARSE_COLUMN = 4
 
@@ -44,9 +42,8 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
         is_sparse: bool = False,
         repeatable: bool = False,
     ) -> None:
-        # Copies are the code that has no parity.
-        super().__init__(Code.empty(len(blocks), dtype), shape, dtype)
-        self.blocks, self.is_sparse, self.repeatable = blocks, is_sparse, repeatable
+        super().__init__(len(blocks), shape, dtype, repeatable)
+        self.blocks, self.is_sparse = blocks, is_sparse
         self._plan = lru_cache(maxsize=16)(
             lambda workers, start, stop: self._share(self._spans(start, stop), workers, ())
         )
@@ -60,6 +57,12 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
         part.first = self.first + start
         part.shape = min(self.shape[0], stop) - start, self.shape[1]
         return part
+
+    def whole(self, shard: int) -> Span:
+        return self.blocks.span(shard)
+
+    def rows_of(self, span: Span) -> range:
+        return range(*span[1:])
 
     def work(self, spans: Array, columns: int) -> float:
         columns = 1 + (columns - 1) * (_SPARSE_COLUMN if self.is_sparse else 1)
@@ -85,14 +88,8 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
         loads: list[float] = np.bincount(whose, work, len(spans)).astype(float).tolist()
         return loads
 
-    def job(
-        self,
-        spans: Array,
-        operand: Array,
-        attempt: tuple[int, int] | None = None,
-        from_store: bool = False,
-    ) -> Job:
-        return Job(spans, operand, attempt, from_store, repeatable=self.repeatable)
+    def job(self, spans: Array, operand: Array, **options: Any) -> Job:
+        return Job(spans, operand, repeatable=self.repeatable, **options)
 
     def operand(self, given: Array, *, transposed: bool) -> Operand:
         return Operand.plain(given, self.shape, self.dtype, transposed=transposed)
@@ -172,9 +169,6 @@ class _Multiplication(Multiplication):
     def kind(self) -> Hashable:
         return super().kind, self.matrix.first
 
-    def amplification(self) -> float:
-        return 1.0
-
 
 class ReplicatedForward(_Multiplication):
     """``X @ w``, which needs each row at least once."""
@@ -186,7 +180,8 @@ class ReplicatedForward(_Multiplication):
         if plan is None:
             return None
         return {
-            a: self.matrix.job(s, self.operand.values, None, a in readers) for a, s in plan.items()
+            a: self.matrix.job(s, self.operand.values, from_store=a in readers)
+            for a, s in plan.items()
         }
 
     def is_complete(self) -> bool:
@@ -215,24 +210,16 @@ class ReplicatedTransposed(_Multiplication):
         jobs, (weights,) = {}, self.operand.values
         for address, spans in plan.items():
             own = [weights[a:b] for a, b in (spans[:, 1:] - self.matrix.first).tolist()]
-            jobs[address] = self.matrix.job(spans, np.concatenate(own), _ALONE, address in readers)
+            jobs[address] = self.matrix.job(
+                spans, np.concatenate(own), transposed=True, from_store=address in readers
+            )
         return jobs
 
     def is_complete(self) -> bool:
         return not self.matrix.gaps(disjoint(self.pieces))
 
     def result(self) -> Array:
-        # In the order of the rows, so that the rounding does not depend on who answered first.
-        parts = [
-            (span, as_real(values))
-            for pieces in disjoint(self.pieces)
-            for span, values in zip(pieces.spans.tolist(), pieces.values, strict=False)
-        ]
-        total = np.zeros((self.matrix.shape[1], as_real(self.operand.values).shape[-1]))
-        with np.errstate(all="ignore"):
-            for _, values in sorted(parts, key=lambda part: part[0]):
-                total += values
-        return self.operand.finish_transposed(total)
+        return self._added_up(disjoint(self.pieces))
 
 
 class ReplicatedStep(Step):

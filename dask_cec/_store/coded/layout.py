@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class CodedLayout:
     dtype_name: str
     data_shards: int
     chunk_rows: int
+    is_sparse: ClassVar[bool] = False
 
     @classmethod
     def new(
@@ -107,6 +108,7 @@ class CodedLayout:
 class CodedManifest:
     """The root's record. Writing it is what completes an encode."""
 
+    scheme: ClassVar[str] = "coded"
     layout: CodedLayout
     shards: int
     tolerate: int

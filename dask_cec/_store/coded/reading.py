@@ -78,6 +78,9 @@ class CodedReader(Reader):
             self._code = Code(parity, self.layout.dtype)
         return self._code
 
+    def parity(self) -> Array:
+        return self.code().parity
+
     def chunks(self, wanted: Sequence[tuple[int, int]]) -> list[Array | None]:
         """Return the intact ones of the (shard, stripe) chunks ``wanted``, as stored."""
         layout = self.layout

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -148,6 +148,7 @@ class ReplicatedLayout:
 class ReplicatedManifest:
     """The root's record. Writing it is what completes an encode."""
 
+    scheme: ClassVar[str] = "replicated"
     layout: ReplicatedLayout
     tolerate: int
     usual_shards: int
@@ -161,7 +162,7 @@ class ReplicatedManifest:
             {
                 "format_version": REPLICATED_VERSION,
                 "complete": True,
-                "scheme": "replicated",
+                "scheme": self.scheme,
                 "generation": layout.generation,
                 "shape": layout.shape,
                 "dtype": layout.stored_dtype,

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dask_cec._coding.code import Code
 from dask_cec._coding.conversion import narrowed
 from dask_cec._errors import CorruptShardError
-from dask_cec._kernels.csr import Csr
+from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._store import io
 from dask_cec._store.checks import check_rows, non_finite, refuse_non_finite
 from dask_cec._store.draft import Draft
@@ -20,8 +19,6 @@ from dask_cec._store.manifests import require_visible
 from dask_cec._store.reading import Flaw, Reader
 from dask_cec._store.replicated.layout import ReplicatedLayout, ReplicatedManifest, StripePlace
 from dask_cec._types import Array
-
-Stripe = Array | Csr
 
 
 def _metadata(shape: tuple[int, ...], dtype: np.dtype[Any]) -> dict[str, Any]:
@@ -33,7 +30,7 @@ def _chunk_key(path: str, shape: tuple[int, ...]) -> str:
 
 
 def write_copy(
-    location: Location, place: StripePlace, rows: Stripe, *, is_converted: bool = False
+    location: Location, place: StripePlace, rows: Rows, *, is_converted: bool = False
 ) -> list[int]:
     """Store one stripe. Return how many entries it has, and then its arrays' checksums."""
     first, kept = place.rows.start, place.dtype
@@ -99,10 +96,7 @@ class ReplicatedReader(Reader):
         super().__init__(location, manifest.layout.generation)
         self.manifest, self.layout = manifest, manifest.layout
 
-    def code(self) -> Code:
-        return Code.empty(self.layout.data_shards, self.layout.dtype)
-
-    def stripe(self, stripe: int) -> Stripe:
+    def stripe(self, stripe: int) -> Rows:
         """Return a stripe's rows, in the very buffers that they were read into."""
         if (parts := self._arrays(stripe)) is None:
             rows = self.layout.matrix_rows(stripe)

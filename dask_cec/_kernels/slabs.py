@@ -1,0 +1,103 @@
+"""Rows in slabs that stay in cache, and their products by BLAS or SciPy.
+
+Rows keep their own type. A slab is converted into one small buffer, and used while it is there.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from dask_cec._kernels.csr import Csr, Rows
+from dask_cec._types import Array
+
+_DENSE_ENTRIES, _CONVERTED_ENTRIES = 1 << 17, 50_000
+# Sparse loops wait for arithmetic more than for memory, so fewer calls beat a nearer cache.
+_SPARSE_ENTRIES = 1 << 18
+# With many columns, arithmetic outweighs memory, and BLAS wants taller slabs.
+_ROWS_PER_COLUMN, _MOST_ROWS, _MOST_ENTRIES = 16, 512, 1 << 20
+_CACHE_LINE = 64
+
+
+class Slabs:
+    """Serves one thread, for an operand of ``columns``. A slab is valid until the next is taken."""
+
+    def __init__(self, dtype: np.dtype[Any], columns: int) -> None:
+        self._dtype, self._columns = dtype, columns
+        self._buffer = np.empty(0, dtype)
+
+    def once(self, rows: Rows) -> Iterable[tuple[int, Rows]]:
+        """Return slabs that are used once, and so are cut only if they must be converted."""
+        return [(0, rows)] if rows.dtype == self._dtype else self.twice(rows, len(rows))
+
+    def twice(self, rows: Rows, tallest: int) -> Iterator[tuple[int, Rows]]:
+        """Yield slabs that stay in cache, each with its first row."""
+        if isinstance(rows, Csr):
+            return self._sparse(rows, max(tallest, _MOST_ROWS), _SPARSE_ENTRIES)
+        width = max(1, rows.shape[1])
+        entries = _DENSE_ENTRIES if rows.dtype == self._dtype else _CONVERTED_ENTRIES
+        for_blas = min(_ROWS_PER_COLUMN * self._columns, _MOST_ROWS, _MOST_ENTRIES // width)
+        return self._dense(rows, max(min(entries // width, tallest), for_blas))
+
+    def large(self, rows: Rows) -> Iterator[tuple[int, Rows]]:
+        """Yield slabs for work that is mostly arithmetic."""
+        if isinstance(rows, Csr):
+            return self._sparse(rows, _MOST_ENTRIES, _MOST_ENTRIES)
+        width = max(1, rows.shape[1])
+        return self._dense(
+            rows, max(_DENSE_ENTRIES // width, min(_MOST_ROWS, _MOST_ENTRIES // width))
+        )
+
+    def _dense(self, rows: Array, height: int) -> Iterator[tuple[int, Array]]:
+        height = max(1, height)
+        out = None if rows.dtype == self._dtype else self._room_for(rows[:height])
+        # A slab pushes the interpreter out of the cache too, so every call here counts.
+        for top in range(0, len(rows), height):
+            slab = rows[top : top + height]
+            if out is not None:
+                out = out if len(slab) == len(out) else out[: len(slab)]
+                out[...], slab = slab, out
+            yield top, slab
+
+    def _sparse(self, rows: Csr, tallest: int, entries: int) -> Iterator[tuple[int, Csr]]:
+        top = 0
+        while top < len(rows):
+            bottom = int(rows.indptr.searchsorted(rows.indptr[top] + entries, "right")) - 1
+            slab = rows[top : max(top + 1, min(bottom, top + tallest))]
+            if slab.dtype != self._dtype:
+                (data := self._room_for(slab.data))[...] = slab.data
+                slab = Csr(data, slab.indices, slab.indptr, slab.width)
+            yield top, slab
+            top += len(slab)
+
+    def _room_for(self, values: Array) -> Array:
+        if len(self._buffer) < values.size:
+            spare = np.empty(values.size + values.size // 8 + _CACHE_LINE, self._dtype)
+            # BLAS is a quarter quicker from the start of a cache line.
+            self._buffer = spare[-spare.ctypes.data % _CACHE_LINE // spare.itemsize :]
+        return self._buffer[: values.size].reshape(values.shape)
+
+
+def product(slab: Rows, operand: Array, out: Array | None = None) -> Array:
+    """Return ``slab @ operand``. The operand is contiguous, and has the slab's dtype."""
+    if isinstance(slab, Csr):
+        slab.add_product(operand, found := np.zeros((len(slab), operand.shape[1]), operand.dtype))
+    elif out is not None and out.dtype == operand.dtype:
+        return np.matmul(slab, operand, out=out)
+    else:
+        found = slab.dot(operand)
+    if out is not None:
+        out[...] = found
+    return found
+
+
+def add_transposed(slab: Rows, weights: Array, total: Array) -> None:
+    """Add ``slab.T @ weights`` to ``total``, without converting the slab."""
+    if isinstance(slab, Csr):
+        slab.add_transposed_product(weights, total)
+    elif weights.dtype == slab.dtype:
+        total += weights.T.dot(slab).T
+    else:
+        # Single precision has too little range for what a double can hold.
+        peaks = np.ldexp(1.0, np.frexp(np.abs(weights).max(axis=0))[1] - 1)
+        total += (weights / peaks).astype(slab.dtype).T.dot(slab).T * peaks

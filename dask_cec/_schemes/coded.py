@@ -1,0 +1,80 @@
+"""The coded scheme: any ``data_shards`` of its shards decode."""
+
+from collections.abc import Sequence
+
+from dask_cec._coding import generator
+from dask_cec._coding.code import Code
+from dask_cec._placement.coded.placement import CodedPlacement
+from dask_cec._placement.coded.sizing import size_code
+from dask_cec._planning.coded import cover
+from dask_cec._planning.coded.products import CodedPlanningMatrix
+from dask_cec._planning.coded.steps import CodedStep
+from dask_cec._planning.workers import LiveWorker
+from dask_cec._protocol.settings import Settings
+from dask_cec._schemes.scheme import Scheme, Sketch
+from dask_cec._store.coded.layout import CodedManifest
+from dask_cec._store.coded.reading import CodedReader
+from dask_cec._store.reading import Reader
+from dask_cec._types import Array
+
+
+class CodedScheme(Scheme):
+    step, sizer = CodedStep, staticmethod(size_code)
+
+    def __init__(self, manifest: CodedManifest, settings: Settings) -> None:
+        super().__init__(manifest, settings)
+        self._manifest, self._layout = manifest, manifest.layout
+        # The generator in use is the scheduler's, which comes with the lineup.
+        self._code = Code.empty(self.data_shards, self._layout.dtype)
+
+    @property
+    def waits_for_the_late(self) -> bool:
+        return self.repeatable
+
+    @property
+    def shard_count(self) -> int:
+        return self._code.shard_count
+
+    def parity_beyond(self, shard_count: int) -> Array | None:
+        return self._code.parity if self.shard_count > shard_count else None
+
+    def learn(self, parity: Array | None) -> None:
+        if parity is not None:
+            self._code.learn(parity)
+
+    def prepare(self, shard_count: int) -> None:
+        self.learn(generator.extend(self._code.parity, shard_count - self.data_shards))
+
+    def planner(self, reader: Reader) -> CodedPlanningMatrix:
+        assert isinstance(reader, CodedReader)
+        form = self._layout.shape, self._layout.dtype, self.repeatable
+        return CodedPlanningMatrix(self._code, reader.exponents(), *form)
+
+    def placement(self) -> CodedPlacement:
+        rules = self._settings.heal_after, self._settings.tolerate_domains
+        return CodedPlacement(self.data_shards, self._manifest.tolerate, self.shard_count, *rules)
+
+    def _computing(self, workers: Sequence[LiveWorker]) -> Sequence[LiveWorker]:
+        return cover.on_data_shards(workers, self.data_shards) if self.repeatable else workers
+
+    def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
+        computing = self._computing(workers)
+        loads = zip(computing, cover.loads(computing, self.data_shards), strict=True)
+        by_address = {worker.address: load for worker, load in loads}
+        return [by_address.get(worker.address, 0.0) for worker in workers]
+
+    def deal(self, array: Array) -> tuple[Sequence[Array], int]:
+        dealt = [array[n :: self.data_shards].copy() for n in range(self.data_shards)]
+        return dealt, dealt[0].nbytes
+
+    def sketch(self, workers: Sequence[LiveWorker]) -> Sketch | None:
+        height = self._layout.shard_shape[0]
+        if (plan := cover.plan(self._computing(workers), self._code, height)) is None:
+            return None
+        return Sketch(
+            f"A colour is a row set, which {self.data_shards} shards compute. "
+            "Grey rows are left to other shards.",
+            [(rows.start / height, rows.stop / height) for rows, _ in plan.cover.row_sets],
+            plan.jobs,
+            lambda shard: (shard, 0, height),
+        )

@@ -1,0 +1,51 @@
+"""The replicated scheme: a shard is a block of rows with several holders."""
+
+from collections.abc import Sequence
+
+from dask_cec._placement.replicated.placement import ReplicatedPlacement
+from dask_cec._placement.replicated.sizing import size_replicas
+from dask_cec._planning import flow
+from dask_cec._planning.replicated.products import ReplicatedPlanningMatrix, ReplicatedStep
+from dask_cec._planning.workers import LiveWorker
+from dask_cec._protocol.settings import Settings
+from dask_cec._schemes.scheme import Scheme, Sketch
+from dask_cec._store.reading import Reader
+from dask_cec._store.replicated.layout import ReplicatedManifest
+from dask_cec._types import Array
+
+
+class ReplicatedScheme(Scheme):
+    step, sizer = ReplicatedStep, staticmethod(size_replicas)
+
+    def __init__(self, manifest: ReplicatedManifest, settings: Settings) -> None:
+        super().__init__(manifest, settings)
+        self._manifest, layout = manifest, manifest.layout
+        form = layout.blocks, layout.shape, layout.dtype
+        self._matrix = ReplicatedPlanningMatrix(
+            *form, is_sparse=layout.is_sparse, repeatable=self.repeatable
+        )
+
+    def prepare(self, shard_count: int) -> None:
+        flow.solver()
+
+    def planner(self, reader: Reader) -> ReplicatedPlanningMatrix:
+        flow.solver()
+        return self._matrix
+
+    def placement(self) -> ReplicatedPlacement:
+        rules = self._settings.heal_after, self._settings.tolerate_domains
+        tolerate, usual = self._manifest.tolerate, self._manifest.usual_shards
+        return ReplicatedPlacement(self.data_shards, tolerate, usual, *rules)
+
+    def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
+        return self._matrix.loads(workers)
+
+    def deal(self, array: Array) -> tuple[Sequence[Array], int]:
+        spans = map(self._matrix.whole, range(count := self.data_shards))
+        return [array.copy()] * count, max(array[start:stop].nbytes for _, start, stop in spans)
+
+    def sketch(self, workers: Sequence[LiveWorker]) -> Sketch | None:
+        if (plan := self._matrix.complete([], workers, ())) is None:
+            return None
+        caption = "Its worker computes the coloured rows, and leaves the grey ones to another copy."
+        return Sketch(caption, [(0, 1)], plan, self._matrix.whole)

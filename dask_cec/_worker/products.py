@@ -1,0 +1,67 @@
+"""A worker's part in ``X @ w`` or ``X.T @ v``."""
+
+from collections.abc import Iterator, Sequence
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from dask_cec._kernels import slabs
+from dask_cec._kernels.csr import Rows
+from dask_cec._kernels.slabs import Slabs
+from dask_cec._planning.products import Job, Pieces
+from dask_cec._planning.spans import span_rows
+from dask_cec._protocol.messages import Answer
+from dask_cec._types import Array
+from dask_cec._worker.jobs import Bench, Part
+
+
+def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
+    """Do those spans of ``job`` that are ``here``."""
+    began, matrix, columns, done = perf_counter(), bench.matrix, job.columns, job.spans[here]
+    spans = [(n, job.first + start, job.first + stop) for n, start, stop in done.tolist()]
+    # BLAS is skipped for a misaligned array, and a network buffer can be one.
+    operand = np.require(job.operand, bench.dtype, ["C", "A"])
+    # The weights of a transpose are there for every span, also those that cannot be done.
+    heights = (job.spans[:, 2] - job.spans[:, 1]) * (np.array(here) | job.transposed)
+    offsets = (heights.cumsum() - heights - job.spans[:, 1] - job.first)[here].tolist()
+
+    def each_slab(run: list[Part]) -> Iterator[tuple[Rows, slice]]:
+        cutter = Slabs(bench.dtype, columns)
+        for number, span in run:
+            for first, rows in bench.fetch(span):
+                for top, slab in cutter.once(rows):
+                    at = offsets[number] + first + top
+                    yield slab, slice(at, at + len(slab))
+
+    def forward(run: list[Part]) -> None:
+        with np.errstate(all="ignore"):
+            for slab, own in each_slab(run):
+                if len(operand) == slab.shape[1]:
+                    slabs.product(slab, operand, out[own])
+                else:
+                    out[own] = slab  # `Operand.identity`
+
+    def transposed(run: list[Part]) -> Array:
+        total = None
+        with np.errstate(all="ignore"):
+            for slab, own in each_slab(run):
+                total = np.zeros((slab.shape[1], columns), bench.dtype) if total is None else total
+                slabs.add_transposed(slab, operand[own], total)
+        assert total is not None
+        return total
+
+    runs = bench.runs(spans, repeatable=job.repeatable)
+    if job.transposed:
+        sums: dict[int, Array] = {}
+        for run, total in zip(runs, bench.crew.map(transposed, runs), strict=True):
+            if (kept := sums.setdefault(run[0].number * job.repeatable, total)) is not total:
+                with np.errstate(all="ignore"):
+                    kept += total
+            del total
+        values: Any = list(sums.values())
+    else:
+        values = out = np.empty((span_rows(done), columns), job.operand.dtype)
+        list(bench.crew.map(forward, runs))
+    work = matrix.work(done, columns) if len(operand) else 0.0
+    return Answer(Pieces(done, values, job.attempt), work, perf_counter() - began)

@@ -1,0 +1,36 @@
+"""A replicated matrix on a worker. Blocks keep their own type, and are multiplied as doubles."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dask_cec._kernels.csr import Rows
+from dask_cec._planning.spans import Span
+from dask_cec._protocol.messages import Held
+from dask_cec._store.reading import Reader
+from dask_cec._store.replicated.stripes import ReplicatedReader
+from dask_cec._worker.matrix import WorkerMatrix
+
+
+class ReplicatedWorkerMatrix(WorkerMatrix):
+    @property
+    def _arithmetic(self) -> np.dtype[Any]:
+        return np.result_type(self.spec.manifest.layout.dtype, np.float64)
+
+    def _load(self, reader: Reader, shards: tuple[int, ...]) -> tuple[dict[Span, Rows], Held]:
+        assert isinstance(reader, ReplicatedReader)
+        loaded = {}
+        for shard in shards:
+            for first, rows in self._read(reader, reader.layout.blocks.span(shard)):
+                loaded[shard, first, first + rows.shape[0]] = rows
+                if self.cancelled.is_set():
+                    raise InterruptedError("The load was called off.")
+        return loaded, Held([], None, [])
+
+    def _read(self, reader: Reader, span: Span) -> Iterator[tuple[int, Rows]]:
+        assert isinstance(reader, ReplicatedReader)
+        _, start, stop = span
+        for stripe in reader.layout.stripes_in(start, stop):
+            first = reader.layout.stripe_bounds[stripe]
+            yield max(start, first), reader.stripe(stripe)[max(0, start - first) : stop - first]
