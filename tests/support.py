@@ -96,6 +96,12 @@ def coordinator(rig):
     return rig.scheduler.extensions["dask-cec"]
 
 
+def has_prefix(task, prefix):
+    """Whether a task in a task stream is named so. A token may spell anything, even "cec-"."""
+    key = task["key"]
+    return (key if isinstance(key, str) else key[0]).startswith(prefix)
+
+
 def hide(store):
     """Put a store out of every worker's reach."""
     return store.rename(store.with_name("hidden"))

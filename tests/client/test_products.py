@@ -13,7 +13,7 @@ import xarray as xr
 from distributed import get_task_stream
 
 import dask_cec as cec
-from support import WAYS, assert_product, computed_by, start_recording
+from support import WAYS, assert_product, computed_by, has_prefix, start_recording
 
 
 @pytest.fixture
@@ -91,7 +91,7 @@ def test_placement_holds_whatever_the_result_feeds(rig, X, A, w, feed, wrap):
 def test_a_plain_compute_is_row_blocks_and_one_reduction(rig, X, w):
     with get_task_stream() as stream:
         (X @ w).compute()
-    rows = [task["worker"] for task in stream.data if "cec-rows" in str(task["key"])]
+    rows = [task["worker"] for task in stream.data if has_prefix(task, "cec-rows")]
     assert sorted(rows) == sorted(rig.scheduler.workers)
     assert len(stream.data) == 5
 
@@ -99,7 +99,7 @@ def test_a_plain_compute_is_row_blocks_and_one_reduction(rig, X, w):
 def test_dask_knows_the_size_of_the_pieces(rig, X):
     with get_task_stream() as stream:
         (X @ np.ones((23, 100))).compute()
-    pieces = sum(task["nbytes"] for task in stream.data if "cec-rows" in str(task["key"]))
+    pieces = sum(task["nbytes"] for task in stream.data if has_prefix(task, "cec-rows"))
     assert pieces == pytest.approx(1009 * 100 * 8, rel=0.01)
 
 

@@ -24,7 +24,7 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
 import dask_cec as cec
 from rig import until
-from support import WAYS, assert_product, in_thread
+from support import WAYS, assert_product, has_prefix, in_thread
 
 # An absolute path that means another folder to each process, as on machines that share no disk.
 HERE = "/proc/self/cwd"
@@ -97,7 +97,7 @@ class Sliceable:
 
 def read_on_workers(stream):
     """Whether some task read the source, and none failed to."""
-    reads = [task for task in stream.data if "cec-" not in str(task["key"])]
+    reads = [task for task in stream.data if not has_prefix(task, "cec-")]
     return bool(reads) and all(task["status"] == "OK" for task in reads)
 
 
