@@ -1,21 +1,27 @@
-"""Proof that a worker sees the same Zarr array as the client.
+"""Proof that a Zarr array is still there, and that a worker sees the same one as the client.
 
 Zarr reads an absent chunk as its fill value, so a store that is not there gives zeros and no error.
 """
 
 import asyncio
-from pathlib import Path
-from typing import Any
+from collections.abc import AsyncIterator
+from typing import Any, TypeAlias
 
 import zarr
 from zarr.abc.store import Store
+from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, StorePath
+from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
+
+Node: TypeAlias = "zarr.Array[Any] | zarr.Group"
+# What tells a file from a copy of it. It is empty for an absent file, and None if unknown.
+_Stamp: TypeAlias = tuple[object, ...] | None
 
 # File systems that tell when a file was written, and that are harmless to open a second time.
 _SHARED = frozenset({"file", "s3", "gcs", "abfs"})
 _TIMES = ("mtime", "LastModified", "last_modified")
 _MARKS = ("size", "ino", "created", "ETag", "etag", "generation")
+_ANNDATA_SPARSE = "csr_matrix", "csc_matrix"
 
 
 class UnseenSourceError(OSError):
@@ -23,23 +29,32 @@ class UnseenSourceError(OSError):
 
 
 class _Witness(Store):
-    """A read-only store that gives nothing until it has found the very file that the client did.
+    """A store that does nothing until it has found one of the very files that the client did.
 
-    It is no WrapperStore, which in newer Zarrs has shortcuts to the inner store.
+    The first of those is the metadata. This is no WrapperStore, which in newer Zarrs has shortcuts
+    to the inner store.
     """
 
-    supports_writes = supports_deletes = supports_listing = False
+    supports_writes = supports_deletes = supports_listing = True
 
-    def __init__(self, store: Store, key: str, stamp: object) -> None:
-        super().__init__(read_only=True)
-        self._store, self._key, self._stamp, self._is_proven = store, key, stamp, False
+    def __init__(self, store: Store, stamps: dict[str, _Stamp], is_original: bool = False) -> None:
+        super().__init__(read_only=store.read_only)
+        self._store, self._stamps = store, stamps
+        self.is_original = self._is_proven = is_original
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self.is_original:
+            # Stamped as it is sent: a lazy product may have been built long before.
+            fresh = sync(_stamps(self._store, list(self._stamps)))
+            self._stamps = fresh or self._stamps
         # Without the proof, which each process owes anew.
-        return _Witness, (self._store, self._key, self._stamp)
+        return _Witness, (self._store, self._stamps)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Witness) and self.__reduce__() == other.__reduce__()
+        return isinstance(other, _Witness) and self._store == other._store
+
+    def with_read_only(self, read_only: bool = False) -> Store:
+        return _Witness(self._store.with_read_only(read_only), self._stamps, self.is_original)
 
     async def get(self, *arguments: Any, **options: Any) -> Any:
         return await (await self._proven()).get(*arguments, **options)
@@ -50,50 +65,102 @@ class _Witness(Store):
     async def exists(self, key: str) -> bool:
         return await (await self._proven()).exists(key)
 
-    def _refuse(self, *arguments: Any, **options: Any) -> Any:
-        raise NotImplementedError("On workers, dask-cec only reads the chunks of a Zarr source.")
+    async def set(self, key: str, value: Any) -> None:
+        await (await self._proven()).set(key, value)
 
-    set = delete = list = list_prefix = list_dir = _refuse
+    async def delete(self, key: str) -> None:
+        await (await self._proven()).delete(key)
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        async for key in (await self._proven()).list_prefix(prefix):
+            yield key
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        async for key in (await self._proven()).list_dir(prefix):
+            yield key
 
     async def _proven(self) -> Store:
-        self._is_proven = self._is_proven or await _stamp(self._store, self._key) == self._stamp
         if not self._is_proven:
-            raise UnseenSourceError(
-                "This worker does not see the Zarr array that the client sees. encode and the "
-                "eager products then read it on the client. For a lazy product, compute the "
-                'operand first with .compute(scheduler="threads"), or move it to shared storage.'
-            )
+            await self._prove()
+            self._is_proven = True
         return self._store
 
-
-def witnessed(array: "zarr.Array[Any]") -> "zarr.Array[Any] | None":
-    """Return a read-only twin that is safe to send, or None if only the client can read it."""
-    store, key = array.store, _metadata_key(array)
-    if isinstance(store, _Witness):
-        return array
-    require_present(array)
-    if type(store) is LocalStore:
-        store = LocalStore(store.root.absolute(), read_only=True)
-    elif type(store) is FsspecStore and _SHARED.intersection(_protocols(store)):
-        store = store.with_read_only(True)
-    else:
-        return None
-    if (stamp := sync(_stamp(store, key))) is None:
-        return None
-    path = StorePath(_Witness(store, key, stamp), array.path)
-    metadata: Any = array.metadata
-    return zarr.Array(zarr.AsyncArray(metadata, path, getattr(array, "config", None)))
-
-
-def require_present(array: "zarr.Array[Any]") -> None:
-    """Refuse an array that the client itself would read as nothing but its fill value."""
-    store = array.store
-    if isinstance(store, LocalStore) and not (store.root / _metadata_key(array)).exists():
-        raise FileNotFoundError(
-            f"The Zarr array is no longer at {Path(store.root, array.path).absolute()}, and would "
-            "be read as its fill value. If its path is relative and the working directory has "
-            "changed, open it again."
+    async def _prove(self) -> None:
+        metadata = next(iter(self._stamps))
+        if not self._stamps[metadata]:
+            raise _gone(self._store, metadata)
+        for key, stamp in self._stamps.items():
+            found = await _stamp(self._store, key)
+            if found and found == stamp:
+                return
+            if not found:
+                break
+        raise UnseenSourceError(
+            "This worker does not see the Zarr array that the client sees. encode and the "
+            "eager products then read it on the client. For a lazy product, compute the "
+            'operand first with .compute(scheduler="threads"), or move it to shared storage.'
         )
+
+
+def witnessed(node: Node) -> "Node | None":
+    """Return a twin that is safe to send, or None if only the client can use it."""
+    require_present(node)
+    store, keys = node.store, [_metadata_key(node)]
+    if isinstance(store, _Witness):
+        return node
+    if type(store) is LocalStore:
+        store = LocalStore(store.root.absolute(), read_only=store.read_only)
+    elif type(store) is not FsspecStore or _SHARED.isdisjoint(_protocols(store)):
+        return None
+    if isinstance(node, zarr.Array):
+        # The first chunk still tells, if attributes are set while the tasks run.
+        keys.append((node.store_path / node.metadata.encode_chunk_key((0,) * node.ndim)).path)
+    if (stamps := sync(_stamps(store, keys))) is None:
+        return None
+    path = StorePath(_Witness(store, stamps, is_original=True), node.path)
+    metadata: Any = node.metadata
+    if isinstance(node, zarr.Group):
+        return zarr.Group(zarr.AsyncGroup(metadata, path))
+    return zarr.Array(zarr.AsyncArray(metadata, path, getattr(node, "config", None)))
+
+
+def require_present(node: Node) -> None:
+    """Refuse an array that the client itself would read as nothing but its fill value."""
+    store, keys = node.store, [_metadata_key(node)]
+    if isinstance(store, _Witness) and not store.is_original:
+        return
+    if isinstance(node, zarr.Group) and node.attrs.get("encoding-type") in _ANNDATA_SPARSE:
+        # Consolidated metadata would open these whether or not they are there.
+        keys += [_metadata_key(node, part) for part in ("data", "indices", "indptr")]
+    for key in keys:
+        if not sync(_is_present(store, key)):
+            raise _gone(store._store if isinstance(store, _Witness) else store, key)
+
+
+async def _is_present(store: Store, key: str) -> bool:
+    # `exists` may answer from a cached listing, and a wrapper's `get` from a cached value.
+    if await store.get(key, default_buffer_prototype()) is None:
+        return False
+    return not isinstance(store, WrapperStore) or await store.exists(key)
+
+
+def _gone(store: Store, key: str) -> FileNotFoundError:
+    path, remedy = key.rpartition("/")[0], "Write it again, or open it where it is now."
+    while isinstance(store, WrapperStore):
+        store = store._store
+    if isinstance(store, LocalStore):
+        place = str((store.root / path).absolute())
+        remedy += " If its path is relative and the working directory has changed, open it again."
+    else:
+        # Not the store's own text, nor a URL's user or query, which may hold credentials.
+        root = store.path.partition("?")[0].split("@")[-1] if isinstance(store, FsspecStore) else ""
+        place = f"{f'{root}/{path}'.rstrip('/') or '/'} in its {type(store).__name__}"
+    return FileNotFoundError(
+        f"The Zarr array is no longer at {place}, and would be read as its fill value. {remedy}"
+    )
 
 
 def _protocols(store: FsspecStore) -> tuple[str, ...]:
@@ -101,12 +168,19 @@ def _protocols(store: FsspecStore) -> tuple[str, ...]:
     return (protocol,) if isinstance(protocol, str) else tuple(protocol)
 
 
-def _metadata_key(array: "zarr.Array[Any]") -> str:
-    return (array.store_path / (".zarray" if array.metadata.zarr_format == 2 else "zarr.json")).path
+def _metadata_key(node: Node, child_array: str = "") -> str:
+    old = ".zarray" if child_array or isinstance(node, zarr.Array) else ".zgroup"
+    name = old if node.metadata.zarr_format == 2 else "zarr.json"
+    return "/".join(filter(None, (node.path, child_array, name)))
 
 
-async def _stamp(store: Store, key: str) -> object:
-    """Return what tells a file from a copy of it, or None if that cannot be learnt."""
+async def _stamps(store: Store, keys: list[str]) -> dict[str, _Stamp] | None:
+    """Return None if the first key's stamp cannot be learnt."""
+    found = await asyncio.gather(*(_stamp(store, key) for key in keys))
+    return None if found[0] is None else dict(zip(keys, found, strict=True))
+
+
+async def _stamp(store: Store, key: str) -> _Stamp:
     try:
         if isinstance(store, LocalStore):
             found = await asyncio.to_thread((store.root / key).stat)
@@ -116,6 +190,8 @@ async def _stamp(store: Store, key: str) -> object:
         path = f"{store.path}/{key}"
         store.fs.invalidate_cache(path)
         info = await store.fs._info(path)
+    except FileNotFoundError:
+        return ()
     except Exception:  # each driver has its own, as for missing credentials
         return None
     dated = any(info.get(name) for name in _TIMES)

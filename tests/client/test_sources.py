@@ -223,14 +223,15 @@ def test_a_zip_that_is_open_for_writing_survives(files, A, tmp_path, wrap):
         assert np.array_equal(zarr.open_array(store, mode="r")[:], A)
 
 
-def test_workers_cannot_write_to_a_source(files, A):
-    array = zarr_at("a", A)
+def test_workers_cannot_write_to_a_source_that_was_opened_for_reading(files, A):
+    zarr_at("a", A)
+    array = zarr.open_array("a", mode="r")
 
     def overwrite(block):
         array[:] = 0
         return block
 
-    with pytest.raises((ValueError, NotImplementedError), match="read"):
+    with pytest.raises(ValueError, match="read"):
         cec.encode(da.ones((4, 4)).map_blocks(overwrite, meta=np.empty((0, 0))))
     assert np.array_equal(array[:], A)
 
