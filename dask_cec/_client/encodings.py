@@ -1,15 +1,19 @@
 """Writing a store in each scheme, and choosing between them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from distributed import Client
 
-from dask_cec._client import travel
+from dask_cec._client.grid import Cluster, Grid
+from dask_cec._client.look import Found, look
 from dask_cec._client.reservation import ClientReservation
-from dask_cec._client.sources import Source, as_source
-from dask_cec._client.sparse import as_sparse_source, has_sparse_blocks, is_sparse_source
+from dask_cec._client.sources import Source, dense_source
+from dask_cec._client.sparse import sparse_source
 from dask_cec._client.stripes import StripeWriter
 from dask_cec._coding import conversion, generator
 from dask_cec._coding.operand import working_dtype
@@ -67,10 +71,13 @@ class CodedEncoding(Encoding):
 
     def _along_the_chunks(self, generation: str, count: int, stripe_bytes: int) -> Layout:
         """Let stripes end about where the source's chunks do, so that few rows change workers."""
-        layout, lazy = self._layout(generation, count, stripe_bytes), self._source.lazy
-        if lazy is None or lazy.numblocks[1] > 1 or len(set(lazy.chunks[0][:-1])) != 1:
+        layout, grid = self._layout(generation, count, stripe_bytes), self._source.rows
+        if not isinstance(grid, Grid):
             return layout
-        height = lazy.chunks[0][0]
+        heights, widths = grid.chunks
+        if len(widths) > 1 or len(set(heights[:-1])) != 1:
+            return layout
+        height = heights[0]
         size = height * layout.shape[1] * layout.dtype.itemsize
         if size * _SMALLEST_STRIPE < stripe_bytes:
             return layout
@@ -131,6 +138,7 @@ class ReplicatedEncoding(Encoding):
         return commit_copies(draft, layout, found, self._tolerate, usual)
 
 
+@contextmanager
 def choose(
     given: Any,
     dtype: Any,
@@ -138,29 +146,41 @@ def choose(
     data_shards: int | None,
     tolerate: int,
     settings: Settings,
-    get: travel.Get,
-) -> Encoding:
-    """Check what `encode` was given. ``get`` is the cluster's."""
+    client: Client,
+) -> Iterator[Encoding]:
+    """Check what `encode` was given, and settle its scheme. Nothing is written yet."""
     if scheme is not None and (
         not isinstance(scheme, str) or scheme not in ("coded", "replicated")
     ):
         raise ValueError(f'scheme must be "coded", "replicated" or None; got {scheme!r}.')
-    is_sparse = is_sparse_source(given) or (
-        scheme == "replicated" and has_sparse_blocks(given, get)
-    )
-    if is_sparse and scheme == "coded":
-        raise ValueError(_cost_of_coding(given))
-    is_replicated, profile = is_sparse or scheme == "replicated", None
-    dtype = None if dtype is None else conversion.as_kept_dtype(dtype, is_replicated=is_replicated)
-    if not is_sparse:
-        source = as_source(given, settings.stripe_bytes, get, dtype)
-    elif dtype is None:
-        source, profile = as_sparse_source(given, get)
+    cluster = Cluster(client, settings.timeout)
+    found = look(given, settings.stripe_bytes, cluster, is_coded=scheme == "coded")
+    try:
+        yield _encoding(found, dtype, scheme, data_shards, tolerate, settings)
+    finally:
+        if found.grid is not None:
+            found.grid.release()
+
+
+def _encoding(
+    found: Found,
+    dtype: Any,
+    scheme: str | None,
+    data_shards: int | None,
+    tolerate: int,
+    settings: Settings,
+) -> Encoding:
+    if found.is_sparse and scheme == "coded":
+        raise ValueError(_cost_of_coding(found.matrix))
+    is_replicated, profile = found.is_sparse or scheme == "replicated", None
+    if dtype is not None:
+        dtype = conversion.as_kept_dtype(dtype, is_replicated=is_replicated)
+        conversion.check_conversion(found.dtype, dtype)
+    if found.is_sparse:
+        source, profile = sparse_source(found)
+        source = source.kept_as(dtype)
     else:
-        conversion.check_conversion(given.dtype, dtype)
-        source, profile = as_sparse_source(given, get)
-        # Workers convert it, once its duplicates have been added up.
-        source = replace(source, dtype=dtype, is_converted=True)
+        source = dense_source(found, dtype, settings.stripe_bytes)
     if not is_replicated:
         return CodedEncoding(source, tolerate, settings, size)
     if data_shards is not None and data_shards > max(1, source.shape[0]):
@@ -175,10 +195,10 @@ def _cost_of_coding(given: Any) -> str:
     entry = working_dtype(given.dtype).itemsize
     size = np.prod(given.shape, dtype=float) * entry
     dense = f"{entry} bytes for every entry" if np.isnan(size) else in_bytes(int(size))
-    copy = ""
+    copy, how = "", ", as from .toarray()" * hasattr(type(given), "toarray")
     if (entries := getattr(given, "nnz", None)) is not None:
         copy = f", where a replica takes about {in_bytes(entries * (given.dtype.itemsize + 4))}"
     return (
         f"A is sparse, and coded shards are dense: they would take {dense} and their parity{copy}. "
-        'Leave out scheme="coded", or encode a dense copy, as from .toarray().'
+        f'Leave out scheme="coded", or encode a dense copy{how}.'
     )

@@ -1,7 +1,8 @@
 """Checking people's arguments, and turning them into arrays."""
 
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import dask
@@ -9,34 +10,41 @@ import dask.array as da
 import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
-from dask.core import flatten
 
 from dask_cec._client import travel
 from dask_cec._planning.assign import whole_number
-from dask_cec._protocol import arrays, graph_internals
-from dask_cec._protocol.arrays import as_numpy, check_dtype, is_xarray, package_of, refuse_sparse
+from dask_cec._protocol import arrays, frames, graph_internals, sparse
+from dask_cec._protocol.arrays import as_numpy, check_dtype, is_xarray, package_of
 from dask_cec._protocol.graph_internals import Task, TaskRef
 from dask_cec._types import Array
-from dask_cec._worker.tasks import unchanged
 
 
-def as_sliceable(given: Any, name: str) -> Any:
-    """Return a Dask array, or something with a shape, a dtype and slicing. No file is read."""
+def as_sliceable(given: Any, name: str, *, keeps_sparse: bool = False) -> Any:
+    """Return a Dask, sparse or pandas object, or one with a shape, a dtype and slicing.
+
+    No file is read. ``keeps_sparse`` is for the matrix, whose sparse blocks stay so.
+    """
     if is_xarray(given):
         given = getattr(given, "variable", given)
         # Unless it is chunked, asking for its data would load it whole.
         given = given if given.chunks is None else given.data
-    if dask.is_dask_collection(given) and hasattr(given, "to_dask_array"):
-        refuse_sparse(given._meta, name)
-        given = given.to_dask_array()
+    if dask.is_dask_collection(given) and hasattr(type(given), "to_dask_array"):
+        return _from_dask_frame(given, name, keeps_sparse)
     if isinstance(given, da.Array):
-        refuse_sparse(given._meta, name)
         check_dtype(given.dtype, name)
+        return given if keeps_sparse or not arrays.is_sparse(given._meta) else _dense(given, name)
+    if arrays.is_sparse(given) or frames.is_pandas(given):
         return given
-    refuse_sparse(given, name)
-    if package_of(given) in ("xarray", "zarr"):
-        travel.require_present(given)
+    require_present(given)
     return given if _is_sliceable(given) else as_numpy(given, name)
+
+
+def require_present(given: Any) -> None:
+    """Refuse what reads a Zarr array that is gone."""
+    if isinstance(given, da.Array):
+        travel.require_present(graph_internals.graph_of(given)[0])
+    elif package_of(given) in ("anndata", "xarray", "zarr") and _is_sliceable(given):
+        travel.require_present(given)
 
 
 def as_array(given: Any, name: str) -> Array | da.Array:
@@ -45,8 +53,29 @@ def as_array(given: Any, name: str) -> Array | da.Array:
         given = as_sliceable(given, name)
         if isinstance(given, da.Array):
             return given
-        given = given[:] if len(given.shape) else given
+        if len(given.shape) and not arrays.is_sparse(given) and not frames.is_pandas(given):
+            given = given[:]
     return as_numpy(given, name)
+
+
+def _from_dask_frame(frame: Any, name: str, keeps_sparse: bool) -> da.Array:
+    """Dask's own conversion makes objects of mixed and nullable columns."""
+    check_dtype(dtype := frames.dtype_of(frame._meta, name), name)
+    graph, keys = graph_internals.partitions_of(frame)
+    convert = sparse.from_frame if keeps_sparse else partial(as_numpy, name=name)
+    stem, widths = f"cec-values-{uuid.uuid4().hex}", frame._meta.shape[1:]
+    blocks = [Task((stem, n, *[0] * len(widths)), convert, TaskRef(k)) for n, k in enumerate(keys)]
+    chunks = (np.nan,) * len(keys), *((width,) for width in widths)
+    graph = graph_internals.extended(graph, stem, blocks)
+    return graph_internals.array_of(graph, stem, chunks, dtype)
+
+
+def _dense(array: da.Array, name: str, graph: Any = None, keys: Any = None) -> da.Array:
+    if graph is None:
+        graph, keys = graph_internals.graph_of(array)
+    convert = partial(arrays.dense, name=name)
+    graph, stem, _ = graph_internals.mapped(graph, keys, "cec-dense", convert)
+    return graph_internals.array_of(graph, stem, array.chunks, array.dtype)
 
 
 def computed(array: da.Array, name: str) -> Array:
@@ -55,20 +84,16 @@ def computed(array: da.Array, name: str) -> Array:
 
 
 def for_arithmetic(array: da.Array, name: str) -> Array | da.Array:
-    """Return an array that Dask's own operations may use: safe to send, and in whole rows."""
+    """Return an array that Dask's own operations may use: safe to send, dense, in whole rows."""
     if np.isnan(array.shape).any():
         return computed(array, name)
-    if array.ndim == 2 and array.numblocks[1] > 1:
-        array = graph_internals.rechunked(array, (max(array.chunks[0]), -1))
     graph, keys = graph_internals.graph_of(array)
     if (sendable := travel.for_workers(graph)) is None:
         return computed(array, name)
-    if sendable is graph:
-        return array
-    stem = f"cec-witnessed-{uuid.uuid4().hex}"
-    blocks = [Task((stem, *key[1:]), unchanged, TaskRef(key)) for key in flatten(keys)]
-    graph = graph_internals.extended(sendable, stem, blocks)
-    return graph_internals.array_of(graph, stem, array.chunks, array.dtype)
+    array = _dense(array, name, sendable, keys)
+    if array.ndim == 2 and array.numblocks[1] > 1:
+        array = graph_internals.rechunked(array, (max(array.chunks[0]), -1))
+    return array
 
 
 def as_operand(given: Any, matrix_shape: tuple[int, int]) -> Array:
@@ -101,8 +126,11 @@ def as_column_values(given: Any, name: str, columns: int, kinds: str) -> Array:
 
 
 def _is_sliceable(value: object) -> bool:
-    wanted = "shape", "dtype", "__getitem__"
-    return package_of(value) != "pandas" and all(hasattr(value, name) for name in wanted)
+    # By its type first: a property may read a file, and a Delayed has every attribute.
+    kind = type(value)
+    has_dtype = hasattr(kind, "dtype") or hasattr(value, "dtype")
+    is_indexed = hasattr(kind, "__getitem__") and not isinstance(value, Mapping)
+    return is_indexed and has_dtype and isinstance(getattr(value, "shape", None), Sequence)
 
 
 def check_sigma(sigma: object) -> int | dict[str, int] | None:

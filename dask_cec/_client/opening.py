@@ -20,7 +20,6 @@ from dask_cec._client.forms import Form
 from dask_cec._client.handles import CodedMatrix
 from dask_cec._client.matrix import ClientMatrix, release_once_unused
 from dask_cec._client.reservation import ClientReservation, find_client, install_plugin
-from dask_cec._client.sparse import has_sparse_blocks, is_sparse_source
 from dask_cec._engine.link import SchedulerLink
 from dask_cec._errors import StoreUnreachableError
 from dask_cec._planning.assign import whole_number
@@ -112,14 +111,8 @@ def encode(
     client = find_client(client)
     options = data_shards, tolerate, settings
     rest = store, storage_options, overwrite, given, *options, client
-    encoding = encodings.choose(A, dtype, scheme, *options, client.get)
-    try:
+    with encodings.choose(A, dtype, scheme, *options, client) as encoding:
         return _write(encoding, *rest)
-    except (TypeError, MemoryError):
-        # Only now, since looking at a block costs a dense array the work of computing it.
-        if scheme is not None or is_sparse_source(A) or not has_sparse_blocks(A, client.get):
-            raise
-    return _write(encodings.choose(A, dtype, "replicated", *options, client.get), *rest)
 
 
 def _write(

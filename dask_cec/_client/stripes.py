@@ -7,7 +7,8 @@ import uuid
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from operator import attrgetter, getitem
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,14 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 from distributed import Future
 
+from dask_cec._client import inputs
 from dask_cec._client.feedback import ProgressBar
+from dask_cec._client.grid import Grid, Part
 from dask_cec._client.reservation import ClientReservation
-from dask_cec._client.sources import Part, Source
+from dask_cec._client.shelf import Shelf
+from dask_cec._client.sources import Source
 from dask_cec._errors import not_enough_shards
-from dask_cec._protocol import graph_internals, rpc
+from dask_cec._protocol import arrays, graph_internals, rpc, sparse
 from dask_cec._protocol.graph_internals import List, Task, TaskRef
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.routes import Route, RoutedTask
@@ -35,6 +39,9 @@ _DIAL_SECONDS = 1.0
 _SEND_SECONDS = 10.0
 _STRIPES_PER_THREAD = 2
 _ATTEMPTS = 10
+# Past this many pieces, Dask's rechunk needs far fewer tasks than one for each.
+_MOST_PIECES = 20_000
+_WHOLE = slice(0, None)
 
 
 class StripeWriter:
@@ -56,14 +63,19 @@ class StripeWriter:
         self._attempts: Counter[int] = Counter()
         self._unsent: list[int] = []
         self._direct: bool | None = None
+        self._bounds = [0, *(layout.matrix_rows(stripe).stop for stripe in range(layout.stripes))]
+        self._shelf: Shelf | None = None
 
     def run(self, survey: Survey) -> list[list[int]]:
         total = self._layout.stripes
         done: dict[int, list[int]] = {}
         try:
-            bounds = [0, *(self._layout.matrix_rows(stripe).stop for stripe in range(total))]
-            if plan := self._source.on_workers(bounds):
-                self._submit_graph(*plan)
+            if (
+                isinstance(grid := self._source.rows, Grid)
+                and (graph := grid.for_workers()) is not None
+            ):
+                self._submit_graph(*self._parts(graph, grid))
+                grid.release()
             else:
                 self._unsent = list(reversed(range(total)))
             surveyed = manned = time.monotonic()
@@ -79,8 +91,12 @@ class StripeWriter:
                     done.update(self._collect())
                     bar.show(len(done), total)
         finally:
+            if self._shelf is not None:
+                self._shelf.close()
             if self._running and self._client.status == "running":
                 self._client.cancel(list(self._running.values()))
+        # What went while it was being read has given zeros.
+        inputs.require_present(self._source.origin)
         return [done[stripe] for stripe in range(total)]
 
     def _task(self, key: Key, stripe: int, rows: object) -> RoutedTask:
@@ -92,22 +108,39 @@ class StripeWriter:
         self._running[stripe] = future
         future.add_done_callback(lambda _: self._finished.put(stripe))
 
+    def _parts(self, graph: HighLevelGraph, grid: Grid) -> tuple[HighLevelGraph, list[list[Part]]]:
+        stripes, across = grid.parts(self._bounds), len(grid.chunks[1])
+        pieces = across * sum(part.rows != _WHOLE for parts in stripes for part in parts)
+        if across == 1 or pieces <= _MOST_PIECES or self._source.is_sparse:
+            return graph, stripes
+        dense = partial(arrays.dense, name="A")
+        graph, name, _ = graph_internals.mapped(graph, grid.keys, "cec-dense", dense)
+        array = graph_internals.array_of(graph, name, grid.chunks, self._source.dtype)
+        heights = np.diff(self._bounds).tolist()
+        graph, keys = graph_internals.graph_of(
+            graph_internals.rechunked(array, (tuple(heights), -1))
+        )
+        return graph, [[Part(row, _WHOLE, n)] for row, n in zip(keys, heights, strict=True)]
+
     def _submit_graph(self, graph: HighLevelGraph, stripes: list[list[Part]]) -> None:
-        """A stripe is encoded beside its tallest part. Only its other parts travel."""
+        """Blocks are cut where they lie, and a stripe is encoded beside its largest input."""
         token, tasks = uuid.uuid4().hex, []
         cuts: list[RoutedTask] = []
         route = Route(self._reservation.token, self._reservation.settings.timeout)
+
+        def piece(key: Key, rows: slice) -> TaskRef:
+            if rows != _WHOLE:
+                cut = f"cec-cut-{token}", len(cuts)
+                cuts.append(RoutedTask(cut, cut_rows, route, TaskRef(key), rows))
+            return TaskRef(key if rows == _WHOLE else cut)
+
         for number, parts in enumerate(stripes):
             tallest, blocks = max(parts, key=attrgetter("height")), []
             for part in parts:
-                block: object = TaskRef(part.key)
-                if part is tallest:
-                    block = Task(None, getitem, block, part.rows)
-                elif part.rows != slice(0, None):
-                    key = f"cec-cut-{token}", len(cuts)
-                    cuts.append(RoutedTask(key, cut_rows, route, block, part.rows))
-                    block = TaskRef(key)
-                blocks.append(List(block))
+                if part is tallest and len(part.keys) == 1:  # most of the stripe, so not copied
+                    blocks.append(List(Task(None, sparse.rows_of, TaskRef(*part.keys), part.rows)))
+                else:
+                    blocks.append(List(*(piece(key, part.rows) for key in part.keys)))
             tasks.append(self._task((f"cec-encode-{token}", number), number, List(*blocks)))
         graph = graph_internals.extended(graph, f"cec-encode-{token}", cuts + tasks)
         keys = [task.key for task in tasks]
@@ -135,8 +168,7 @@ class StripeWriter:
             if queued[address] >= _STRIPES_PER_THREAD * threads[address]:
                 return
             stripe = self._unsent.pop()
-            rows = self._source.read(self._layout.matrix_rows(stripe))
-            rows = np.ascontiguousarray(rows) if isinstance(rows, np.ndarray) else rows
+            rows = self._read(stripe)
             try:
                 sent = self._reservation.link.run(self._send(rows, address, bool(self._direct)))
             except (OSError, ValueError) as error:
@@ -147,6 +179,26 @@ class StripeWriter:
             self._sent_to[stripe] = address
             graph = {key: self._task(key, stripe, sent)}
             self._follow(stripe, self._client.get(graph, key, sync=False))
+
+    def _read(self, stripe: int) -> Stripe:
+        source, span = self._source, self._layout.matrix_rows(stripe)
+        rows: Stripe
+        if isinstance(grid := source.rows, Grid):
+            if self._shelf is None:
+                size = self._reservation.settings.stripe_bytes
+                self._shelf = Shelf(grid, grid.parts(self._bounds), size)
+            pieces = self._shelf.take(stripe)
+            rows = (
+                sparse.join(pieces)
+                if source.is_sparse
+                else arrays.assemble(pieces, "A", span.start)
+            )
+        else:
+            rows = grid(span)
+        # Workers convert sparse rows, once their duplicates have been added up.
+        if isinstance(rows, np.ndarray):
+            rows = np.ascontiguousarray(source.rounded(rows, span.start))
+        return rows
 
     async def _send(self, rows: Stripe, address: str, direct: bool) -> Any:
         async with asyncio.timeout(_SEND_SECONDS + rows.nbytes / 1e6):

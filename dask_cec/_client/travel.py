@@ -1,16 +1,18 @@
 """The one rule for where input is read: on the workers if that is safe, or else on the client.
 
 A graph goes to the workers if it can be pickled, and if every Zarr store in it belongs to an array
-that can prove, on each worker that reads it, to be the client's. What is sent is read-only.
+or a group that can prove, on each worker that uses it, to be the client's.
 """
 
 import io
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from types import BuiltinFunctionType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import cloudpickle
+import dask.local
 import dask.threaded
 import numpy as np
 import zarr
@@ -36,16 +38,35 @@ class _Search(cloudpickle.Pickler):  # type: ignore[misc]
     """
 
     # Besides Zarr's, those that hold no source and are costly or wrong to copy.
-    _SET_ASIDE = zarr.Array, Store, np.ndarray, Future, RoutedTask, type
+    _SET_ASIDE = zarr.Array, zarr.Group, Store, np.ndarray, Future, RoutedTask, type
 
     def __init__(self, value: object) -> None:
         self._file = io.BytesIO()
         super().__init__(self._file)
         self.found: dict[int, Any] = {}
-        self.is_picklable = False
-        with suppress(Exception):  # an open file, say, refuses with an error of its own choice
+        self.modules: set[str | None] = set()
+        self.is_picklable = True
+        try:
             self.dump(value)
-            self.is_picklable = True
+        except Exception:
+            self.is_picklable = False
+
+    def reducer_override(self, value: Any) -> Any:
+        """Go on past what cannot be pickled, since an array may come after it."""
+        kind = type(value)
+        if kind is ModuleType:
+            self.modules.add(value.__name__)
+        self.modules.add(
+            (value if kind in (FunctionType, BuiltinFunctionType) else kind).__module__
+        )
+        try:
+            if kind is FunctionType:
+                return super().reducer_override(value)
+            reduce = self.dispatch_table.get(kind)
+            return reduce(value) if reduce else value.__reduce_ex__(self.proto)
+        except Exception:  # an open file, say, refuses with an error of its own choice
+            self.is_picklable = False
+            return tuple, ()
 
     def persistent_id(self, value: object) -> int | None:
         # Not isinstance, which is slow for Store and would ask each object for its __class__.
@@ -54,8 +75,8 @@ class _Search(cloudpickle.Pickler):  # type: ignore[misc]
             return id(value)
         return None
 
-    def arrays(self) -> "dict[int, zarr.Array[Any]]":
-        return {number: v for number, v in self.found.items() if isinstance(v, zarr.Array)}
+    def nodes(self) -> "dict[int, witness.Node]":
+        return {n: v for n, v in self.found.items() if isinstance(v, zarr.Array | zarr.Group)}
 
     def copy_with(self, replacements: dict[int, Any]) -> Any:
         found = self.found | replacements
@@ -70,7 +91,7 @@ class _Search(cloudpickle.Pickler):  # type: ignore[misc]
 def for_workers(value: T) -> T | None:
     """Return a graph or an array in a form that is safe to send, or None if it has none."""
     search = _Search(value)
-    twins = {number: witness.witnessed(array) for number, array in search.arrays().items()}
+    twins = {number: witness.witnessed(node) for number, node in search.nodes().items()}
     bare_store = any(isinstance(found, Store) for found in search.found.values())
     if not search.is_picklable or bare_store or any(twin is None for twin in twins.values()):
         return None
@@ -78,8 +99,19 @@ def for_workers(value: T) -> T | None:
 
 
 def require_present(value: object) -> None:
-    for array in _Search(value).arrays().values():
-        witness.require_present(array)
+    for node in _Search(value).nodes().values():
+        witness.require_present(node)
+
+
+def packages_in(graph: HighLevelGraph) -> set[str]:
+    """Return where a graph's functions and objects come from. A future may hold anything."""
+    search = _Search(graph)
+    for found in search.found.values():
+        kind = found if isinstance(found, type) else type(found)
+        search.modules.add("?" if isinstance(found, Future) else kind.__module__)
+    packages = {module.partition(".")[0] for module in search.modules if module}
+    # The type of a compiled function is in such a module, whoever owns the function.
+    return {package for package in packages if not package.startswith("_cython_")}
 
 
 def compute(graph: HighLevelGraph, keys: list[Any], get: Get) -> Any:
@@ -87,12 +119,23 @@ def compute(graph: HighLevelGraph, keys: list[Any], get: Get) -> Any:
     if (sendable := for_workers(graph)) is not None:
         with suppress(witness.UnseenSourceError):
             return _as_lists(keys, get(sendable, keys))
-    return compute_here(graph, keys, get)
+    tasks = tasks_here(graph_internals.tasks_of(graph), keys, get)
+    return _as_lists(keys, run_here(tasks, keys, threads_for(graph)))
 
 
-def compute_here(graph: HighLevelGraph, keys: list[Any], get: Get) -> Any:
-    """Compute in this process, asking the cluster only for futures and coded products."""
-    tasks = graph_internals.tasks_of(graph)
+def threads_for(graph: HighLevelGraph, usual: int | None = None) -> int | None:
+    """Two threads in netCDF4 corrupt its memory, and ``da.from_array`` takes no lock by default."""
+    return 1 if "netCDF4" in packages_in(graph) else usual
+
+
+def run_here(tasks: dict[Key, Any], keys: list[Any], threads: int | None) -> Any:
+    if threads == 1:
+        return dask.local.get_sync(tasks, keys)
+    return dask.threaded.get(tasks, keys, num_workers=threads)
+
+
+def tasks_here(tasks: Mapping[Key, Any], keys: list[Any], get: Get) -> dict[Key, Any]:
+    """Return what this process must run, having asked the cluster for futures and products."""
     here: dict[Key, Any] = {}
     there, frontier = set(), list(flatten(keys))
     while frontier:
@@ -113,7 +156,7 @@ def compute_here(graph: HighLevelGraph, keys: list[Any], get: Get) -> Any:
         here |= {
             key: graph_internals.DataNode(key, v) for key, v in zip(wanted, values, strict=True)
         }
-    return _as_lists(keys, dask.threaded.get(here, keys))
+    return here
 
 
 def _as_lists(keys: Any, values: Any) -> Any:

@@ -1,19 +1,24 @@
 """Turning what people pass, or what their tasks return, into plain arrays, or saying why not."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from numbers import Number
 from typing import Any
 
 import numpy as np
 from dask.core import flatten
 
-from dask_cec._errors import MISSING_VALUES
+from dask_cec._errors import MISSING_VALUES, in_bytes
+from dask_cec._protocol import frames
 from dask_cec._types import Array
+
+_SCALARS = Number, np.generic, str, bytes, type(None)
 
 
 def as_numpy(given: Any, name: str, first_row: int = 0) -> Array:
     """Return ``given`` as a plain array. An error counts its rows from ``first_row``."""
-    array = _dense(given, name)
+    array = dense(given, name)
     if type(array) is not np.ndarray:
         _refuse_masked(array, name, first_row)
     return np.asarray(array)
@@ -25,7 +30,7 @@ def assemble(blocks: Any, name: str, first_row: int = 0) -> Array:
     def each(function: Callable[[Any], Any], part: Any) -> Any:
         return [each(function, item) for item in part] if isinstance(part, list) else function(part)
 
-    blocks = each(partial(_dense, name=name), blocks)
+    blocks = each(partial(dense, name=name), blocks)
     parts = list(flatten([blocks]))
     if len(parts) == 1:
         return as_numpy(parts[0], name, first_row)
@@ -36,21 +41,74 @@ def assemble(blocks: Any, name: str, first_row: int = 0) -> Array:
     return whole
 
 
-def _dense(given: Any, name: str) -> Array:
+def dense(given: Any, name: str) -> Array:
     """Return a numeric NumPy array that keeps any mask, which ``numpy.asarray`` would drop."""
     if type(given) is not np.ndarray:
-        given = given.data if is_xarray(given) else given
-        refuse_sparse(given, name)
-        items = given if isinstance(given, list | tuple) else ()
-        rows = [item for item in items if not isinstance(item, float | int)]
-        for row in rows:
-            refuse_sparse(row, name)
-        if any(map(np.ma.isMaskedArray, rows)):
-            given = np.ma.stack(given)
-        given = _from_pandas(given, name) if package_of(given) == "pandas" else np.asanyarray(given)
+        given = _converted(given, name)
     check_dtype(given.dtype, name)
     array: Array = given
     return array
+
+
+def _converted(given: Any, name: str) -> Any:
+    if is_sparse(given := loaded(given)):
+        return _filled_in(given, name)
+    if frames.is_pandas(given):
+        return frames.values_of(given, name)
+    if isinstance(given, list | tuple):
+        if all(issubclass(kind, _SCALARS) for kind in set(map(type, given))):
+            return np.array(given)
+        # One by one, as NumPy would go through anything that has a length.
+        rows = [_converted(row, name) for row in given]
+        return np.ma.stack(rows) if any(map(np.ma.isMaskedArray, rows)) else np.array(rows)
+    if not _is_convertible(given):
+        raise _no_array(given, name)
+    return np.asanyarray(given)
+
+
+def _filled_in(given: Any, name: str) -> Any:
+    try:
+        return given.toarray() if hasattr(given, "toarray") else given.todense()
+    except MemoryError:
+        size = in_bytes(math.prod(map(int, given.shape)) * given.dtype.itemsize)
+        raise MemoryError(
+            f"{name} is sparse, and is used as a dense array, which would take {size}. Pass "
+            "fewer of its columns at a time."
+        ) from None
+
+
+def _is_convertible(given: Any) -> bool:
+    """Whether NumPy has a way to convert it other than to try its items."""
+    if isinstance(given, Mapping | str | bytes):
+        return False
+    if isinstance(given, Number | Sequence) or hasattr(type(given), "__array__"):
+        return True
+    try:
+        memoryview(given).release()
+    except TypeError:
+        return hasattr(given, "__array_interface__") or hasattr(given, "__array_struct__")
+    return True
+
+
+def _no_array(given: Any, name: str) -> TypeError:
+    kind, remedy = type(given), "Pass a NumPy, Dask or Zarr array, a frame, or nested lists."
+    if hasattr(kind, "X"):
+        remedy = "Pass its .X, or another of its arrays."
+    elif hasattr(kind, "keys") or hasattr(kind, "variables"):
+        remedy = "Pass one of the arrays in it."
+    elif hasattr(kind, "__next__"):
+        remedy = "Collect its rows in a list, or its blocks in a Dask array."
+    return TypeError(f"{name} must be an array; got {kind.__name__}. {remedy}")
+
+
+def loaded(block: Any) -> Any:
+    """An xarray's slice may be yet to be read."""
+    return block.data if is_xarray(block) else block
+
+
+def read_block(matrix: Any, rows: slice, columns: slice) -> Any:
+    is_whole = columns == slice(0, matrix.shape[1])
+    return loaded(matrix[rows] if is_whole else matrix[rows, columns])
 
 
 def is_xarray(value: object) -> bool:
@@ -59,22 +117,6 @@ def is_xarray(value: object) -> bool:
 
 def package_of(value: object) -> str:
     return type(value).__module__.partition(".")[0]
-
-
-def _pandas_dtypes(frame: Any) -> list[Any]:
-    return list(frame.dtypes) if getattr(frame, "ndim", 1) == 2 else [frame.dtype]
-
-
-def _from_pandas(frame: Any, name: str) -> Array:
-    """Mixed and nullable numeric columns would come out of ``numpy.asarray`` as objects."""
-    dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in _pandas_dtypes(frame)]
-    if not dtypes or not all(isinstance(d, np.dtype) and d.kind in "biufc" for d in dtypes):
-        return np.asarray(frame)
-    nullable = any(not isinstance(dtype, np.dtype) for dtype in _pandas_dtypes(frame))
-    if nullable and np.any(frame.isna()):
-        raise TypeError(f"{name} has missing values (pandas.NA). {MISSING_VALUES}")
-    array: Array = frame.to_numpy(dtype=np.result_type(*dtypes))
-    return array
 
 
 def _refuse_masked(array: Array, name: str, first_row: int) -> None:
@@ -91,24 +133,8 @@ def _refuse_masked(array: Array, name: str, first_row: int) -> None:
 
 def is_sparse(given: Any) -> bool:
     """Whether it is one of SciPy's sparse arrays, or of pydata's. Neither is imported to tell."""
-    return any(c.__module__.startswith(("scipy.sparse", "sparse.")) for c in type(given).__mro__)
-
-
-def refuse_sparse(given: Any, name: str) -> None:
-    sparse = is_sparse(given)
-    if package_of(given) == "pandas" and hasattr(given, "to_numpy"):
-        sparse = any(str(dtype).startswith("Sparse") for dtype in _pandas_dtypes(given))
-    if sparse and name == "A":
-        raise TypeError(
-            f"A is sparse ({type(given).__name__}), but not in a form that encode takes. Pass a "
-            "SciPy or pydata sparse array, as from pandas' .sparse.to_coo(), or a Dask array of "
-            'such blocks alone, without scheme="coded".'
-        )
-    if sparse:
-        raise TypeError(
-            f"{name} is sparse ({type(given).__name__}), and only the matrix itself may be. "
-            "Make a dense copy, as with .toarray()."
-        )
+    kind, homes = type(given), ("scipy.sparse", "sparse.")
+    return hasattr(kind, "nnz") and any(c.__module__.startswith(homes) for c in kind.__mro__)
 
 
 def check_dtype(dtype: np.dtype[Any], name: str) -> None:

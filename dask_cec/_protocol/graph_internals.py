@@ -1,9 +1,7 @@
 """What building task graphs needs of Dask, and Dask does not promise. Tests check each part."""
 
 import uuid
-from collections.abc import (
-    Iterable,
-)
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -12,7 +10,7 @@ import numpy as np
 from dask._task_spec import DataNode, List, Task, TaskRef, convert_legacy_graph, cull
 from dask.array.core import concatenate3
 from dask.base import get_scheduler
-from dask.core import flatten
+from dask.core import flatten, toposort
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.typing import Key
 from dask.utils import deepmap
@@ -67,6 +65,22 @@ def extended(graph: HighLevelGraph | None, name: str, tasks: Iterable[Task]) -> 
     return HighLevelGraph({**layers, name: layer}, {**needs, name: last})
 
 
+def mapped(
+    graph: HighLevelGraph, keys: list[Any], stem: str, function: Callable[[Any], Any]
+) -> tuple[HighLevelGraph, str, list[Any]]:
+    """Apply a function to each block. Return the graph, and the new blocks' name and keys."""
+    name = f"{stem}-{uuid.uuid4().hex}"
+    tasks = [Task((name, *key[1:]), function, TaskRef(key)) for key in flatten(keys)]
+    return extended(graph, name, tasks), name, deepmap(lambda key: (name, *key[1:]), keys)
+
+
+def partitions_of(frame: Any) -> tuple[HighLevelGraph, list[Key]]:
+    """Return a Dask frame's graph, and the keys of its partitions."""
+    frame = frame.optimize()
+    graph = HighLevelGraph.from_collections(f"frame-{uuid.uuid4().hex}", frame.__dask_graph__())
+    return graph, frame.__dask_keys__()
+
+
 def array_of(
     graph: HighLevelGraph, name: str, chunks: tuple[Any, ...], dtype: Any, meta: Any = None
 ) -> da.Array:
@@ -87,9 +101,20 @@ def tasks_of(graph: HighLevelGraph) -> dict[Key, Any]:
     return dict(convert_legacy_graph(graph.to_dict()))
 
 
-def needed_for(tasks: dict[Key, Any], keys: list[Key]) -> dict[Key, Any]:
+def lineages(graph: HighLevelGraph) -> dict[Key, int]:
+    """Give the same number to tasks that the same layers lead to."""
+    tasks = tasks_of(graph)
+    needs = {key: {k for k in task.dependencies if k in tasks} for key, task in tasks.items()}
+    found: dict[Key, int] = {}
+    for key in toposort(tasks, needs):
+        layer = key[0] if isinstance(key, tuple) else key
+        found[key] = hash((layer, frozenset(found[needed] for needed in needs[key])))
+    return found
+
+
+def needed_for(tasks: Mapping[Key, Any], keys: list[Key]) -> dict[Key, Any]:
     # With as many keys as tasks, cull would keep them all.
-    return cull(tasks, [key for key in keys if key in tasks])
+    return cull(dict(tasks), [key for key in keys if key in tasks])
 
 
 def is_shuffle(task: object) -> bool:

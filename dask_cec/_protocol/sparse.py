@@ -1,22 +1,25 @@
 """Turning sparse arrays, SciPy's and pydata's, into compressed rows, or saying why not."""
 
+import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_cec._coding.csr import Csr, scipy_sparse
+from dask_cec._coding.csr import Csr, index_dtype, scipy_sparse
 from dask_cec._planning.blocks import Profile
-from dask_cec._protocol import arrays
+from dask_cec._protocol import arrays, frames
+from dask_cec._types import Array
 
 # A chunk of a Dask array can be cut in about twice this many places.
 _PLACES_PER_CHUNK = 512
 
 
-def as_csr(blocks: Sequence[Any]) -> Csr:
-    """Join blocks that lie side by side. A single CSR block is shared, and never changed."""
-    parts = [_as_scipy(block) for block in blocks]
-    rows = Csr.of(parts[0] if len(parts) == 1 else scipy_sparse().hstack(parts, format="csr"))
+def as_csr(block: Any) -> Csr:
+    """A CSR block is shared, and never changed."""
+    if isinstance(block, Csr):
+        return block
+    rows = Csr.of(_as_scipy(block))
     ends = rows.indptr
     if (
         ends[0]
@@ -30,7 +33,51 @@ def as_csr(blocks: Sequence[Any]) -> Csr:
     return rows
 
 
-def check_sparse(given: Any) -> None:
+def cut(block: Any, rows: slice) -> Any:
+    """Copy some rows of any block, so that the rest of it can be freed."""
+    piece = copy.copy(rows_of(block, rows))
+    if isinstance(piece, Csr) and len(piece.data) < len(piece):
+        # The pieces of many narrow blocks would otherwise be mostly indptr.
+        return piece.to_scipy().tocoo()
+    return piece
+
+
+def rows_of(block: Any, rows: slice) -> Any:
+    # Some of SciPy's formats cannot be sliced.
+    return (block.tocsr() if arrays.is_sparse(block) and hasattr(block, "tocoo") else block)[rows]
+
+
+def join(pieces: Sequence[Sequence[Any]]) -> Csr:
+    """Return new rows from pieces that are nested as they lie."""
+
+    def side_by_side(row: Sequence[Any]) -> Csr:
+        if len(row) == 1:
+            return as_csr(row[0])
+        parts = [piece.to_scipy() if isinstance(piece, Csr) else piece for piece in row]
+        return Csr.of(scipy_sparse().hstack(parts, format="csr"))
+
+    return Csr.stack(list(map(side_by_side, pieces)))
+
+
+def from_frame(frame: Any) -> Any:
+    """Return the values of a frame, as a sparse array if any of its columns is one."""
+    if not frames.has_sparse_columns(frame):
+        return frames.values_of(frame, "A")
+    dtype = supported(frames.dtype_of(frame, "A"))
+    rows, values = zip(
+        *(frames.entries_of(column, "A") for _, column in frame.items()), strict=True
+    )
+    ends = np.cumsum([0, *map(len, rows)])
+    index = index_dtype(max(ends[-1], *frame.shape))
+    parts = (
+        np.concatenate(values, dtype=dtype),
+        np.concatenate(rows, dtype=index),
+        ends.astype(index),
+    )
+    return scipy_sparse().csc_array(parts, shape=frame.shape)
+
+
+def _check(given: Any) -> None:
     if len(given.shape) != 2:
         raise ValueError(
             f"A must be two-dimensional; got shape {given.shape}. Reshape it to (rows, columns)."
@@ -45,25 +92,53 @@ def check_sparse(given: Any) -> None:
 
 def _as_scipy(block: Any) -> Any:
     sparse = scipy_sparse()
+    block = from_frame(block) if frames.is_pandas(block) else arrays.loaded(block)
     if not arrays.is_sparse(block):
         block = arrays.as_numpy(block, "A")
-        return sparse.csr_array(block.astype(_supported(block.dtype), copy=False))
-    check_sparse(block)
+        return sparse.csr_array(block.astype(supported(block.dtype), copy=False))
+    _check(block)
     if sparse.issparse(block):
         return block.tocsr()
     if axes := getattr(block, "compressed_axes", None):
         kind = sparse.csc_array if tuple(axes) == (1,) else sparse.csr_array
-        values = block.data.astype(_supported(block.dtype), copy=False)
+        values = block.data.astype(supported(block.dtype), copy=False)
         return kind((values, block.indices, block.indptr), shape=block.shape).tocsr()
     block = block.asformat("coo")
-    values = block.data.astype(_supported(block.dtype), copy=False)
+    values = block.data.astype(supported(block.dtype), copy=False)
     return sparse.coo_array((values, tuple(block.coords)), shape=block.shape).tocsr()
 
 
-def _supported(dtype: np.dtype[Any]) -> np.dtype[Any]:
+def supported(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float32) if dtype.char == "e" else dtype.newbyteorder("=")
 
 
-def profile_of(rows: Csr) -> tuple[Profile, int, np.dtype[Any]]:
-    """Return what the client needs to know of one chunk: its profile, its width and its dtype."""
-    return Profile.sparse(rows.indptr).thinned(_PLACES_PER_CHUNK), rows.width, rows.dtype
+class Tally(NamedTuple):
+    """Of blocks that lie side by side: the entries in each row, and each block's width."""
+
+    lengths: Array
+    widths: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+
+def tally(block: Any) -> Tally:
+    rows = as_csr(block)
+    return Tally(np.diff(rows.indptr), (rows.width,), rows.dtype)
+
+
+def added(*tallies: Tally) -> Tally:
+    lengths, widths, dtypes = zip(*tallies, strict=True)
+    if len(heights := sorted(set(map(len, lengths)))) > 1:
+        raise ValueError(
+            f"Chunks of A that lie side by side came out with {heights} rows. Correct the chunks "
+            "that A declares."
+        )
+    return Tally(
+        sum(lengths[1:], lengths[0].astype(np.int64)), sum(widths, ()), np.result_type(*dtypes)
+    )
+
+
+def profile_of(*tallies: Tally) -> tuple[Profile, tuple[int, ...], np.dtype[Any]]:
+    """Return what the client needs to know of one row of blocks."""
+    lengths, widths, dtype = added(*tallies)
+    profile = Profile.sparse(np.concatenate([[0], lengths.cumsum()]))
+    return profile.thinned(_PLACES_PER_CHUNK * len(widths)), widths, dtype

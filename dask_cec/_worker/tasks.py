@@ -1,6 +1,5 @@
 """The functions that run as Dask tasks."""
 
-import copy
 import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,17 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from dask.core import flatten
 from distributed import Reschedule, get_worker, warn
 
 from dask_cec._coding.conversion import narrowed
-from dask_cec._coding.csr import Csr
 from dask_cec._coding.operand import Operand
 from dask_cec._engine.link import MatrixLink, SchedulerLink
 from dask_cec._engine.ranges import Driver
 from dask_cec._errors import CECWarning, NewSchedulerError, NotEnoughShardsError
 from dask_cec._planning.products import Job, Pieces
-from dask_cec._protocol import arrays, internals
+from dask_cec._protocol import arrays, internals, sparse
 from dask_cec._protocol.messages import PLUGIN_NAME, Report, Sample
 from dask_cec._protocol.routes import Route
 from dask_cec._protocol.schemes import scheme_of
@@ -127,8 +124,7 @@ def add_up(route: Route, parts: Sequence[Array]) -> Array:
 
 
 def cut_rows(route: Route, block: Any, rows: slice) -> Any:
-    """A copy, so that the rest of the block can be freed."""
-    return copy.copy(block[rows])
+    return sparse.cut(block, rows)
 
 
 def encode_stripe(
@@ -160,7 +156,7 @@ def copy_stripe(
         if place.index_dtype is None:
             rows = arrays.assemble(blocks, "A", place.rows.start)
         else:
-            rows = Csr.stack(list(flatten([blocks])))
+            rows = sparse.join(blocks if isinstance(blocks, list) else [[blocks]])
         return write_copy(location, place, rows, is_converted=is_converted)
 
 
@@ -173,7 +169,3 @@ def read_stripe(
         warn(notice, CECWarning)
     rows = rows.T if transposed else rows
     return rows.conj() if conjugated else rows
-
-
-def unchanged(block: Any) -> Any:
-    return block

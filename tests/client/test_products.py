@@ -8,7 +8,6 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
 import xarray as xr
 from distributed import get_task_stream
 
@@ -231,12 +230,6 @@ def test_degenerate_shapes(rig, rng, shape, wrap):
 
 
 REFUSED = {
-    "sparse": [
-        scipy.sparse.csr_array,
-        scipy.sparse.coo_matrix,
-        lambda a: pd.DataFrame(a).astype(pd.SparseDtype(float, 0)),
-        lambda a: da.from_array(a).map_blocks(scipy.sparse.csr_matrix),
-    ],
     "masked entry at row 0, column 1": [
         lambda a: np.ma.masked_equal(a, 0),
         lambda a: list(np.ma.masked_equal(a, 0)),
@@ -252,8 +245,7 @@ REFUSED = {
 @pytest.mark.parametrize(("reason", "form"), [(r, f) for r, fs in REFUSED.items() for f in fs])
 def test_refused_input(rig, X, reason, form):
     given, sent = form(np.eye(23)), rig.scheduler.n_tasks
-    is_taken = scipy.sparse.issparse(getattr(given, "_meta", given))
-    for use in [cec.encode, X.matmat, X.__matmul__][is_taken:]:
+    for use in cec.encode, X.matmat, X.__matmul__:
         with pytest.raises(TypeError, match=reason):
             use(given)
     assert rig.scheduler.n_tasks == sent

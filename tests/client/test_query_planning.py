@@ -31,6 +31,7 @@ LAZY_TESTS = [
     "test_sources.py::test_a_dask_source_may_be_persisted_or_shuffled",
     "test_sources.py::test_an_operand_that_workers_do_not_see_is_never_zeros",
     "test_sources.py::test_a_masked_cell_is_named[dask]",
+    "test_inputs.py::test_frames[sparse-dask]",
     "test_large_results.py::test_chunks[columns0-asarray]",
     "test_large_results.py::test_chunks[columns1-<lambda>]",
     "test_dtype.py::test_every_source_is_rounded_and_an_overflow_is_named[dask]",

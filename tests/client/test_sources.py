@@ -2,11 +2,13 @@
 
 import os
 import shutil
+import threading
 import tracemalloc
 import uuid
 import zipfile
 from contextlib import ExitStack
 from functools import partial
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -99,6 +101,11 @@ def read_on_workers(stream):
     """Whether some task read the source, and none failed to."""
     reads = [task for task in stream.data if not has_prefix(task, "cec-")]
     return bool(reads) and all(task["status"] == "OK" for task in reads)
+
+
+def test_a_token_that_spells_cec_is_not_taken_for_our_task():
+    key = "array-1b9d6bcd-0cec-11f1-9b5d-ab8dfbbd4bed", 0, 0
+    assert read_on_workers(SimpleNamespace(data=[{"key": key, "status": "OK"}]))
 
 
 ZARR_STORES = {
@@ -243,12 +250,18 @@ def test_a_graph_read_on_the_client_may_use_futures_and_products(files, A):
     np.testing.assert_allclose((X.T @ mixed).compute(), 3 * A.T @ A, atol=1e-9)
 
 
-def test_a_dask_source_may_be_persisted_or_shuffled(files, A):
+def test_a_dask_source_may_be_persisted_or_shuffled(files, A, monkeypatch):
     on_disk, persisted = lazily(zarr_at("a", A)), lazily(A).persist()
     assert_holds(cec.encode(on_disk + persisted), 2 * A)
     with dask.config.set({"array.rechunk.method": "p2p"}):
+        monkeypatch.setattr("dask_cec._client.stripes._MOST_PIECES", 1)
         for source in on_disk, persisted, zarr_at(f"{HERE}/b", A):
             assert_holds(cec.encode(source), A)
+
+
+def test_a_shuffle_may_run_for_the_look_and_again_for_the_rest(rig, A):
+    shuffled = lazily(A).rechunk((-1, 5), method="p2p")
+    assert_holds(cec.encode(shuffled.map_blocks(lambda block: block)), A)
 
 
 def test_a_shuffle_of_what_only_the_client_can_read_is_refused(files, A):
@@ -338,6 +351,18 @@ def test_a_masked_cell_is_named(files, A, source):
 @pytest.mark.parametrize("source", MASKED)
 def test_a_mask_that_hides_nothing_is_no_obstacle(files, A, source):
     assert_holds(cec.encode(MASKED[source](np.ma.masked_array(A, False), files)), A)
+
+
+def test_netcdf_is_read_by_one_thread(files, A):
+    threads = set()
+
+    def note(block):
+        threads.add(threading.get_ident())
+        return block
+
+    given = lazily(netcdf(A, files)).map_blocks(note, name="note", meta=A[:0])
+    assert_product(cec.encode(given).rmatmat(given), A.T, A)
+    assert threads == {threading.get_ident()}
 
 
 def test_a_masked_vector_is_named(files, A, w):

@@ -183,7 +183,6 @@ def test_what_cannot_work_is_refused_and_leaves_nothing(rig, S, store):
     stray.data[S.indptr[7] + 2] = np.inf
     broken.indices[S.indptr[9]] = 23
     half = scipy.sparse.coo_array(([0.5], ([2], [1])), (3, 3))
-    lying = da.from_array(S.toarray(), 99).map_blocks(scipy.sparse.csr_array, meta=np.empty((0, 0)))
     for A, options, error, message in [
         (S, {"scheme": "coded"}, ValueError, r"would take 55200 bytes .* a replica takes about"),
         (S, {"scheme": "copies"}, ValueError, 'scheme must be "coded", "replicated" or None'),
@@ -195,7 +194,6 @@ def test_what_cannot_work_is_refused_and_leaves_nothing(rig, S, store):
         (half, {"dtype": "i1"}, ValueError, "0.5 at row 2, column 1, which dtype=int8 cannot"),
         (half * 1e99, {"dtype": "f4"}, ValueError, "row 2, column 1, which overflows"),
         (broken, {}, ValueError, "row 9, column 23, but only 23 columns"),
-        (lying, {"scheme": "coded"}, TypeError, 'without scheme="coded"'),
         (np.broadcast_to(np.int8(1), (10**6, 10**4)), {"scheme": "replicated"}, MemoryError, "fit"),
     ]:
         with pytest.raises(error, match=message):

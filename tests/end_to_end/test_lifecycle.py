@@ -107,12 +107,10 @@ def test_memory_is_budgeted_across_matrices_and_returned(new_rig, store):
     def ones(shard_bytes):
         return da.ones((2 * shard_bytes // 4000, 1000), dtype=np.float32, chunks=(2000, -1))
 
-    # With no scheme named, one block is made and looked at: were it sparse, the matrix might fit.
-    for scheme, tasks in ("coded", 0), (None, 2):
-        sent = rig.scheduler.n_tasks
-        with pytest.raises(MemoryError, match=r"needs 500\d{6} bytes .* \d{9} bytes .* available"):
-            cec.encode(ones(500_000_000), store, scheme=scheme)
-        assert (rig.scheduler.n_tasks - sent, store.exists()) == (tasks, False)
+    sent = rig.scheduler.n_tasks
+    with pytest.raises(MemoryError, match=r"needs 500\d{6} bytes .* \d{9} bytes .* available"):
+        cec.encode(ones(500_000_000), store)
+    assert (rig.scheduler.n_tasks, store.exists()) == (sent, False)
 
     X = cec.encode(ones(170_000_000))
     X.matvec(np.ones(1000))

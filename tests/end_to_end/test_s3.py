@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import s3fs
+import zarr
 from click.testing import CliRunner
 from distributed import Client
 from moto.server import ThreadedMotoServer
@@ -289,3 +290,21 @@ def test_a_shard_that_may_not_be_read_is_not_taken_for_absent(A, options, url):
     deny(url, "read shard 5")
     with pytest.raises(StoreUnreachableError, match=r"shards/5/zarr.json.*PermissionError"):
         load(location, [5], parity_rows=3)
+
+
+def test_a_source_may_be_annotated_but_not_deleted(new_rig, A, options, files, url):
+    new_rig(2)
+    X, source = cec.encode(A.T), zarr.create_array(url, data=A, storage_options=options)
+    early, late = X @ da.from_zarr(source), X @ da.from_zarr(source)
+    source.attrs["note"] = 1
+    assert_product(early.compute(), A.T, A)
+
+    source.store.fs.dircache[source.store.path] = files.ls(url, detail=True)  # now stale
+    files.rm(url, recursive=True)
+    for given in source, da.from_zarr(source):
+        for use in cec.encode, X.matmat, X.__matmul__, X.T.gram:
+            with pytest.raises(FileNotFoundError, match=r"no longer at .*a\.zarr") as caught:
+                use(given)
+            assert SECRET not in str(caught.value)
+    with pytest.raises(FileNotFoundError, match="no longer at"):
+        late.compute()

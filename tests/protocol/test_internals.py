@@ -37,6 +37,13 @@ def test_an_unfused_task_keeps_its_key_and_class():
     assert type(pickle.loads(pickle.dumps(optimised.dask["a", 0]))) is graph_internals.UnfusedTask
 
 
+def test_blocks_that_are_made_alike_have_one_lineage():
+    ones = da.ones((4, 2), chunks=2)
+    graph, keys = graph_internals.graph_of(da.hstack([ones, -ones]) + 1)
+    (a, b), (c, d) = ([graph_internals.lineages(graph)[key] for key in row] for row in keys)
+    assert a == c != b == d
+
+
 @pytest.mark.parametrize("skip", [False, True])
 def test_finalize_costs_a_task_and_can_be_skipped(rig, skip):
     key = f"ones-{skip}", 0

@@ -1,0 +1,174 @@
+"""A matrix that comes in blocks, each the result of a task: a Dask array's, or a file's chunks."""
+
+import time
+import uuid
+from bisect import bisect_left, bisect_right
+from collections import ChainMap
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
+from distributed import Client, Future
+
+from dask_cec._client import travel
+from dask_cec._errors import NotEnoughShardsError
+from dask_cec._protocol import arrays, graph_internals
+from dask_cec._protocol.graph_internals import DataNode, Task, TaskRef
+from dask_cec._store.witness import UnseenSourceError
+
+_POLL_SECONDS = 0.5
+# Each of the client's threads holds a block.
+_THREADS = 2
+
+
+class Part(NamedTuple):
+    """Some rows of the blocks that lie side by side."""
+
+    keys: list[Key]
+    rows: slice
+    height: int
+
+
+class Cluster(NamedTuple):
+    client: Client
+    # How long to wait for a first worker.
+    timeout: float
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    graph: HighLevelGraph
+    keys: list[list[Key]]
+    # The blocks' heights and widths, which are NaN where Dask does not know them.
+    chunks: tuple[tuple[Any, ...], ...]
+    cluster: Cluster
+    # Whether it is for the client alone to read, whatever the rule in `travel` would allow.
+    stays_here: bool = False
+    # Blocks that were looked at, or their futures. A task may be costly, or may write.
+    _kept: dict[Key, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, array: da.Array, cluster: Cluster) -> "Grid":
+        return cls(*graph_internals.graph_of(array, optimized=True), array.chunks, cluster)
+
+    @classmethod
+    def sliced(
+        cls, matrix: Any, bounds: Sequence[Sequence[int]], cluster: Cluster, *, stays_here: bool
+    ) -> "Grid":
+        """Not by ``da.from_array``, which may name an array by pickling and unpickling it."""
+        name = f"source-{uuid.uuid4().hex}"
+        down, across = ([slice(*run) for run in pairwise(edges)] for edges in bounds)
+        tasks = [
+            Task((name, i, j), arrays.read_block, matrix, rows, columns)
+            for i, rows in enumerate(down)
+            for j, columns in enumerate(across)
+        ]
+        keys: list[list[Key]] = [
+            [(name, i, j) for j in range(len(across))] for i in range(len(down))
+        ]
+        chunks = tuple(tuple(np.diff(edges).tolist()) for edges in bounds)
+        return cls(graph_internals.extended(None, name, tasks), keys, chunks, cluster, stays_here)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(self.chunks[0]), sum(self.chunks[1])
+
+    def mapped(self, stem: str, function: Callable[[Any], Any]) -> "Grid":
+        graph, _, keys = graph_internals.mapped(self.graph, self.keys, stem, function)
+        return replace(self, graph=graph, keys=keys)
+
+    def measured(self) -> "Grid":
+        """Find unknown chunk sizes. Dask's own ``compute_chunk_sizes`` would send any source."""
+        if not np.isnan(self.shape).any():
+            return self
+        edges = [row[0] for row in self.keys], self.keys[0]
+        wanted = list(dict.fromkeys([*edges[0], *edges[1]]))
+        shapes = dict(zip(wanted, self.apply(np.shape, wanted), strict=True))
+        chunks = tuple(tuple(shapes[key][axis] for key in edges[axis]) for axis in (0, 1))
+        return replace(self, chunks=chunks)
+
+    def parts(self, bounds: Sequence[int]) -> list[list[Part]]:
+        """Return what each run of rows is made of, from top to bottom."""
+        stripes: list[list[Part]] = [[] for _ in bounds[1:]]
+        ends = pairwise(accumulate(self.chunks[0], initial=0))
+        for keys, (first, last) in zip(self.keys, ends, strict=True):
+            for stripe in range(
+                bisect_right(bounds, first) - 1, bisect_left(bounds, last) * (first < last)
+            ):
+                start, stop = max(first, bounds[stripe]), min(last, bounds[stripe + 1])
+                # Open-ended, so that a chunk that is taller than it declares is noticed.
+                rows = slice(start - first, None if stop == last else stop - first)
+                stripes[stripe].append(Part(keys, rows, stop - start))
+        return stripes
+
+    def for_workers(self) -> HighLevelGraph | None:
+        """Its tasks raise `UnseenSourceError` on a worker that turns out not to see the source."""
+        return None if self.stays_here else travel.for_workers(self.graph)
+
+    def apply(
+        self, function: Callable[[Any], Any], blocks: list[Key], *, keep: bool = False
+    ) -> list[Any]:
+        """Return a small result for each block. ``keep`` saves the blocks for their next use."""
+        name = f"cec-look-{uuid.uuid4().hex}"
+        tasks = [Task((name, n), function, TaskRef(key)) for n, key in enumerate(blocks)]
+        return self.compute(tasks, [task.key for task in tasks], blocks if keep else [])
+
+    def compute(self, tasks: list[Task], keys: list[Key], keep: Sequence[Key] = ()) -> list[Any]:
+        """Run more tasks on the blocks, on the workers if they can."""
+        if (graph := self.for_workers()) is not None:
+            graph = graph_internals.extended(graph, f"cec-look-{uuid.uuid4().hex}", tasks)
+            with suppress(UnseenSourceError):
+                return self._compute_there(graph, keys, keep)
+        values = self.compute_here(tasks, [*keys, *keep])
+        self._kept.update(zip(keep, map(DataNode, keep, values[len(keys) :]), strict=True))
+        return values[: len(keys)]
+
+    def _compute_there(
+        self, graph: HighLevelGraph, keys: list[Key], keep: Sequence[Key]
+    ) -> list[Any]:
+        client, timeout = self.cluster
+        futures, began = client.get(graph, [*keys, *keep], sync=False), time.monotonic()
+        try:
+            while not futures[0].done() and not client.nthreads():
+                if time.monotonic() - began > timeout:
+                    raise NotEnoughShardsError(
+                        f"No worker joined within {timeout:g} s to read A. Add workers, or pass a "
+                        "longer timeout=."
+                    )
+                with suppress(TimeoutError):
+                    futures[0].exception(_POLL_SECONDS)
+            values = client.gather(futures[: len(keys)])
+            self._kept.update((key, futures.pop()) for key in reversed(keep))
+            return list(values)
+        finally:
+            for future in futures:
+                future.release()
+
+    @cached_property
+    def _tasks(self) -> dict[Key, Any]:
+        return graph_internals.tasks_of(self.graph)
+
+    @cached_property
+    def _threads(self) -> int | None:
+        # A bare file has no lock, as a Dask array may.
+        return 1 if self.stays_here else travel.threads_for(self.graph, _THREADS)
+
+    def compute_here(self, tasks: list[Task], keys: list[Key]) -> list[Any]:
+        ready = {key: kept for key, kept in self._kept.items() if isinstance(kept, DataNode)}
+        known: ChainMap[Key, Any] = ChainMap({task.key: task for task in tasks}, ready, self._tasks)
+        needed = travel.tasks_here(known, keys, self.cluster.client.get)
+        for key in ready.keys() & needed.keys():
+            del self._kept[key]
+        return list(travel.run_here(needed, keys, self._threads))
+
+    def release(self) -> None:
+        while self._kept:
+            if isinstance(kept := self._kept.popitem()[1], Future):
+                kept.release()

@@ -1,0 +1,155 @@
+"""What `encode` learns of its matrix before it writes: if it is sparse, and how to read it."""
+
+import os
+import sys
+from collections import Counter
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import zarr
+from dask.typing import Key
+
+from dask_cec._client import inputs, travel
+from dask_cec._client.grid import Cluster, Grid
+from dask_cec._planning.blocks import Profile
+from dask_cec._protocol import arrays, frames, graph_internals
+
+# A graph of nothing but these packages' functions and objects has no way to make a sparse block.
+_DENSE_PACKAGES = (sys.stdlib_module_names - {"pickle", "_pickle"}) | {
+    *("dask", "distributed", "cloudpickle", "toolz", "cytoolz"),
+    *("numpy", "zarr", "h5py", "netCDF4", "xarray"),
+}
+_SAMPLES = 4
+# The fewest rows or columns in one read of a sparse file that does not say where its entries are.
+_LINES = 1000
+
+
+class Found(NamedTuple):
+    matrix: Any
+    dtype: np.dtype[Any]
+    is_sparse: bool
+    # Without one, the matrix is in memory or is sliced by rows.
+    grid: Grid | None = None
+
+
+def look(given: Any, stripe_bytes: int, cluster: Cluster, *, is_coded: bool) -> Found:
+    """With ``is_coded``, what is not declared sparse is taken for dense, and made so."""
+    if isinstance(given, str | os.PathLike):
+        raise TypeError(
+            "A must be an array; got a path. Open a Zarr array with zarr.open_array, or a coded "
+            "store with open_coded. The store to write is encode's second argument."
+        )
+    matrix = inputs.as_sliceable(given, "A", keeps_sparse=True)
+    if len(matrix.shape) != 2:
+        raise ValueError(
+            f"A must be two-dimensional; got shape {matrix.shape}. Reshape it to (rows, columns)."
+        )
+    if frames.is_pandas(matrix):
+        is_sparse = not is_coded and frames.has_sparse_columns(matrix)
+        found = Found(matrix, frames.dtype_of(matrix, "A"), is_sparse)
+    elif arrays.is_sparse(matrix):
+        found = Found(matrix, matrix.dtype, True)
+    elif isinstance(matrix, da.Array):
+        found = _dask_array(matrix, cluster, is_coded)
+    else:
+        found = _file(matrix, stripe_bytes, cluster)
+    arrays.check_dtype(found.dtype, "A")
+    return found
+
+
+def _dask_array(array: da.Array, cluster: Cluster, is_coded: bool) -> Found:
+    """Dask declares a stack of sparse arrays dense, and any ``coo_matrix``."""
+    is_sparse = arrays.is_sparse(array._meta)
+    if 0 in array.shape:
+        return Found(array, array.dtype, is_sparse)
+    grid = Grid.of(array, cluster)
+    if not is_sparse and not is_coded and (places := _samples(array)):
+        blocks: list[Key] = [grid.keys[i][j] for i, j in places]
+        is_sparse = any(grid.apply(arrays.is_sparse, blocks, keep=True))
+    return Found(array, array.dtype, is_sparse, grid)
+
+
+def _samples(array: da.Array) -> list[tuple[int, int]]:
+    """Return one block of each of the largest parts that are made in different ways."""
+    graph, keys = graph_internals.graph_of(array)
+    if travel.packages_in(graph) <= _DENSE_PACKAGES:
+        return []
+    lineage = graph_internals.lineages(graph)
+    heights, widths = (np.nan_to_num(sizes, nan=1).tolist() for sizes in array.chunks)
+    areas: Counter[int | None] = Counter()
+    first: dict[int | None, tuple[int, int]] = {}
+    for i, j in np.ndindex(*array.numblocks):
+        if area := heights[i] * widths[j]:
+            areas[kind := lineage.get(keys[i][j])] += area
+            first.setdefault(kind, (i, j))
+    return [first[kind] for kind, _ in areas.most_common(_SAMPLES)]
+
+
+def _file(matrix: Any, size: int, cluster: Cluster) -> Found:
+    """Anything else that slices. Only through Zarr can a worker prove that it sees the same."""
+    is_zarr, form = isinstance(matrix, zarr.Array), getattr(matrix, "format", None)
+    is_compressed = isinstance(form, str) and form in ("csr", "csc")
+    if is_zarr or is_compressed or 0 in matrix.shape:
+        dtype, is_sparse = np.dtype(matrix.dtype), is_compressed
+    else:
+        # A slice need not have the declared dtype: netCDF4 unpacks integers into floats.
+        row = arrays.loaded(matrix[0:1])
+        is_sparse = arrays.is_sparse(row)
+        dtype = (row if is_sparse else arrays.as_numpy(row, "A")).dtype
+    arrays.check_dtype(dtype, "A")
+    if 0 in matrix.shape:
+        return Found(matrix, dtype, is_sparse)
+    entries = size // dtype.itemsize
+    if is_sparse:
+        bounds = _along_the_lines(matrix, is_compressed and form == "csc", size, dtype)
+    elif (chunk := _stored_chunk(matrix)) is not None:
+        bounds = _in_whole_chunks(matrix.shape, chunk, entries)
+    else:
+        return Found(matrix, dtype, False)
+    travels = is_zarr or isinstance(getattr(matrix, "group", None), zarr.Group)
+    return Found(
+        matrix, dtype, is_sparse, Grid.sliced(matrix, bounds, cluster, stays_here=not travels)
+    )
+
+
+def _stored_chunk(matrix: Any) -> tuple[int, int] | None:
+    """Return the shape of what a file decodes as one piece."""
+    try:
+        if arrays.is_xarray(matrix):
+            chunk: Any = [matrix.encoding.get("preferred_chunks", {}).get(d) for d in matrix.dims]
+        elif arrays.package_of(matrix) == "netCDF4":
+            chunk = matrix.chunking()
+        else:
+            chunk = getattr(matrix, "chunks", None)
+    except NotImplementedError:  # Zarr's rectilinear grid
+        return None
+    if isinstance(chunk, list | tuple) and [isinstance(n, int) for n in chunk] == [True, True]:
+        return min(chunk[0], matrix.shape[0]), min(chunk[1], matrix.shape[1])
+    return None
+
+
+def _in_whole_chunks(shape: Any, chunk: tuple[int, int], entries: int) -> list[list[int]]:
+    count = max(1, entries // (chunk[0] * chunk[1]))
+    across = min(count, -(-shape[1] // chunk[1]))
+    return [_steps(shape[0], chunk[0] * (count // across)), _steps(shape[1], chunk[1] * across)]
+
+
+def _along_the_lines(
+    matrix: Any, by_columns: bool, size: int, dtype: np.dtype[Any]
+) -> list[list[int]]:
+    """Cut a sparse file only between the rows or columns that it stores, which is cheap to read."""
+    order = -1 if by_columns else 1
+    lines, length = map(int, matrix.shape[::order])
+    if (group := getattr(matrix, "group", None)) is not None and hasattr(matrix, "to_memory"):
+        profile = Profile.sparse(group["indptr"][:])  # anndata's
+        stored = (group[part].chunks or (1,) for part in ("data", "indices"))
+        entries = max(size // (dtype.itemsize + 4), *(chunk[0] for chunk in stored))
+        bounds = profile.cut(-(-int(profile.entries[-1]) // entries))
+    else:
+        bounds = _steps(lines, max(_LINES, size // (length * dtype.itemsize)))
+    return [bounds, [0, length]][::order]
+
+
+def _steps(length: int, step: int) -> list[int]:
+    return [*range(0, length, step), int(length)]

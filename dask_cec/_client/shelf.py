@@ -1,0 +1,91 @@
+"""Reading a grid's stripes on the client, with each block computed once however tall it is."""
+
+import pickle
+import tempfile
+import threading
+from collections import defaultdict
+from collections.abc import Hashable
+from functools import partial
+from typing import IO, Any
+
+import dask.config
+from dask.sizeof import sizeof
+from dask.typing import Key
+
+from dask_cec._client.grid import Grid, Part
+from dask_cec._protocol import sparse
+from dask_cec._protocol.graph_internals import Task, TaskRef
+
+_STRIPES_IN_MEMORY = 2
+
+
+class Shelf:
+    """Pieces of blocks that wait for their stripes: a few in memory, and the rest in a file."""
+
+    def __init__(self, grid: Grid, stripes: list[list[Part]], stripe_bytes: int) -> None:
+        self._grid, self._stripes = grid, stripes
+        # For each block that is yet to be computed, its rows in each stripe.
+        self._cuts: dict[Key, dict[int, slice]] = defaultdict(dict)
+        for stripe, parts in enumerate(stripes):
+            for part in parts:
+                for key in part.keys:
+                    self._cuts[key][stripe] = part.rows
+        self._in_memory: dict[Hashable, Any] = {}
+        self._offsets: dict[Hashable, int] = {}
+        self._held, self._room, self._largest_block = 0, _STRIPES_IN_MEMORY * stripe_bytes, 0
+        self._file: IO[bytes] | None = None
+        self._lock = threading.Lock()
+
+    def take(self, stripe: int) -> list[list[Any]]:
+        """Return a stripe's pieces, nested as they lie. To take it again computes them again."""
+        parts = self._stripes[stripe]
+        missing = [
+            (key, part.rows)
+            for part in parts
+            for key in part.keys
+            if (key, stripe) not in self._in_memory and (key, stripe) not in self._offsets
+        ]
+        tasks = [
+            Task(("cec-shelve", n), partial(self._shelve, key, stripe, rows), TaskRef(key))
+            for n, (key, rows) in enumerate(missing)
+        ]
+        if tasks:
+            self._grid.compute_here(tasks, [task.key for task in tasks])
+        return [[self._pop((key, stripe)) for key in part.keys] for part in parts]
+
+    def _shelve(self, key: Key, wanted: int, rows: slice, block: Any) -> None:
+        with self._lock:
+            self._largest_block = max(self._largest_block, sizeof(block))
+            for stripe, own in self._cuts.pop(key, {wanted: rows}).items():
+                piece = block if own == slice(0, None) else sparse.cut(block, own)
+                size = sizeof(piece)
+                if stripe == wanted or self._held + size <= self._room + self._largest_block:
+                    self._in_memory[key, stripe] = piece, size
+                    self._held += size
+                else:
+                    self._spill((key, stripe), piece)
+
+    def _spill(self, place: Hashable, piece: Any) -> None:
+        if self._file is None:
+            folder = dask.config.get("temporary-directory", None)
+            self._file = tempfile.TemporaryFile(prefix="dask-cec-", dir=folder)  # noqa: SIM115
+        self._offsets[place] = self._file.seek(0, 2)
+        pickle.dump(piece, self._file, pickle.HIGHEST_PROTOCOL)
+
+    def _pop(self, place: Hashable) -> Any:
+        if place in self._in_memory:
+            piece, size = self._in_memory.pop(place)
+            self._held -= size
+            return piece
+        assert self._file is not None
+        self._file.seek(self._offsets.pop(place))
+        piece = pickle.load(self._file)
+        if not self._offsets:
+            self.close()
+        return piece
+
+    def close(self) -> None:
+        """Free the file."""
+        if self._file is not None:
+            self._file.close()
+            self._file = None
