@@ -8,12 +8,11 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
 import xarray as xr
 from distributed import get_task_stream
 
 import dask_cec as cec
-from support import WAYS, assert_product, computed_by, start_recording
+from support import WAYS, assert_product, computed_by, has_prefix, start_recording
 
 
 @pytest.fixture
@@ -91,7 +90,7 @@ def test_placement_holds_whatever_the_result_feeds(rig, X, A, w, feed, wrap):
 def test_a_plain_compute_is_row_blocks_and_one_reduction(rig, X, w):
     with get_task_stream() as stream:
         (X @ w).compute()
-    rows = [task["worker"] for task in stream.data if "cec-rows" in str(task["key"])]
+    rows = [task["worker"] for task in stream.data if has_prefix(task, "cec-rows")]
     assert sorted(rows) == sorted(rig.scheduler.workers)
     assert len(stream.data) == 5
 
@@ -99,7 +98,7 @@ def test_a_plain_compute_is_row_blocks_and_one_reduction(rig, X, w):
 def test_dask_knows_the_size_of_the_pieces(rig, X):
     with get_task_stream() as stream:
         (X @ np.ones((23, 100))).compute()
-    pieces = sum(task["nbytes"] for task in stream.data if "cec-rows" in str(task["key"]))
+    pieces = sum(task["nbytes"] for task in stream.data if has_prefix(task, "cec-rows"))
     assert pieces == pytest.approx(1009 * 100 * 8, rel=0.01)
 
 
@@ -231,12 +230,6 @@ def test_degenerate_shapes(rig, rng, shape, wrap):
 
 
 REFUSED = {
-    "sparse": [
-        scipy.sparse.csr_array,
-        scipy.sparse.coo_matrix,
-        lambda a: pd.DataFrame(a).astype(pd.SparseDtype(float, 0)),
-        lambda a: da.from_array(a).map_blocks(scipy.sparse.csr_matrix),
-    ],
     "masked entry at row 0, column 1": [
         lambda a: np.ma.masked_equal(a, 0),
         lambda a: list(np.ma.masked_equal(a, 0)),
@@ -252,8 +245,7 @@ REFUSED = {
 @pytest.mark.parametrize(("reason", "form"), [(r, f) for r, fs in REFUSED.items() for f in fs])
 def test_refused_input(rig, X, reason, form):
     given, sent = form(np.eye(23)), rig.scheduler.n_tasks
-    is_taken = scipy.sparse.issparse(getattr(given, "_meta", given))
-    for use in [cec.encode, X.matmat, X.__matmul__][is_taken:]:
+    for use in cec.encode, X.matmat, X.__matmul__:
         with pytest.raises(TypeError, match=reason):
             use(given)
     assert rig.scheduler.n_tasks == sent
