@@ -1,26 +1,25 @@
 """Writing a store in each scheme, and choosing between them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 from distributed import Client
 
-from dask_cec._client.grid import Cluster, Grid
-from dask_cec._client.look import Found, look
 from dask_cec._client.reservation import ClientReservation
-from dask_cec._client.sources import Source, dense_source
-from dask_cec._client.sparse import sparse_source
 from dask_cec._client.stripes import StripeWriter
 from dask_cec._coding import conversion, generator
 from dask_cec._coding.operand import working_dtype
 from dask_cec._errors import in_bytes
+from dask_cec._inputs.grid import Cluster, Grid
+from dask_cec._inputs.look import Found, look
+from dask_cec._inputs.sources import Source, dense_source, sparse_source
 from dask_cec._placement.coded.sizing import size_code
 from dask_cec._placement.replicated.sizing import size_replicas, usual_count
-from dask_cec._placement.sizing import Sigma, Sizer, Sizing
+from dask_cec._placement.sizing import Sigma, Sizing
 from dask_cec._planning.replicated.blocks import Profile
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.settings import Settings
@@ -38,10 +37,23 @@ _STRIPES_PER_MEMORY = 32
 _SMALLEST_STRIPE = 8
 
 
+@dataclass(frozen=True)
+class Options:
+    """What `encode` was asked for, besides where to write. The counts have been checked."""
+
+    dtype: Any
+    scheme: str | None
+    tolerate: int
+    data_shards: int | None
+    sigma: int | Mapping[str, int] | None
+    settings: Settings
+
+
 class Encoding(ABC):
-    def __init__(self, source: Source, tolerate: int, settings: Settings, sizer: Sizer) -> None:
-        self._source, self._tolerate, self._settings = source, tolerate, settings
-        self.sizer = sizer
+    sizer: ClassVar["staticmethod[..., Sizing]"]
+
+    def __init__(self, source: Source, options: Options) -> None:
+        self._source, self._tolerate, self._settings = source, options.tolerate, options.settings
 
     @abstractmethod
     def _layout(
@@ -69,6 +81,8 @@ class Encoding(ABC):
 
 
 class CodedEncoding(Encoding):
+    sizer = staticmethod(size_code)
+
     def _layout(self, generation: str, count: int, stripe_bytes: int) -> CodedLayout:
         shape, dtype = self._source.shape, working_dtype(self._source.dtype)
         return CodedLayout.new(generation, shape, dtype, count, stripe_bytes)
@@ -111,11 +125,11 @@ class CodedEncoding(Encoding):
 
 
 class ReplicatedEncoding(Encoding):
-    def __init__(
-        self, source: Source, tolerate: int, settings: Settings, profile: Profile | None
-    ) -> None:
+    sizer = staticmethod(size_replicas)
+
+    def __init__(self, source: Source, options: Options, profile: Profile | None) -> None:
         """Only a sparse source has a profile of its own."""
-        super().__init__(source, tolerate, settings, size_replicas)
+        super().__init__(source, options)
         self._is_sparse, self._profile = profile is not None, profile or Profile.dense(source.shape)
 
     def _layout(self, generation: str, count: int, stripe_bytes: int) -> ReplicatedLayout:
@@ -145,16 +159,9 @@ class ReplicatedEncoding(Encoding):
 
 
 @contextmanager
-def choose(
-    given: Any,
-    dtype: Any,
-    scheme: str | None,
-    data_shards: int | None,
-    tolerate: int,
-    settings: Settings,
-    client: Client,
-) -> Iterator[Encoding]:
+def choose(given: Any, options: Options, client: Client) -> Iterator[Encoding]:
     """Check what `encode` was given, and settle its scheme. Nothing is written yet."""
+    scheme, settings = options.scheme, options.settings
     if scheme is not None and (
         not isinstance(scheme, str) or scheme not in ("coded", "replicated")
     ):
@@ -162,20 +169,14 @@ def choose(
     cluster = Cluster(client, settings.timeout)
     found = look(given, settings.stripe_bytes, cluster, is_coded=scheme == "coded")
     try:
-        yield _encoding(found, dtype, scheme, data_shards, tolerate, settings)
+        yield _encoding(found, options)
     finally:
         if found.grid is not None:
             found.grid.release()
 
 
-def _encoding(
-    found: Found,
-    dtype: Any,
-    scheme: str | None,
-    data_shards: int | None,
-    tolerate: int,
-    settings: Settings,
-) -> Encoding:
+def _encoding(found: Found, options: Options) -> Encoding:
+    dtype, scheme, data_shards = options.dtype, options.scheme, options.data_shards
     if found.is_sparse and scheme == "coded":
         raise ValueError(_cost_of_coding(found.matrix))
     is_replicated, profile = found.is_sparse or scheme == "replicated", None
@@ -186,15 +187,15 @@ def _encoding(
         source, profile = sparse_source(found)
         source = source.kept_as(dtype)
     else:
-        source = dense_source(found, dtype, settings.stripe_bytes)
+        source = dense_source(found, dtype, options.settings.stripe_bytes)
     if not is_replicated:
-        return CodedEncoding(source, tolerate, settings, size_code)
+        return CodedEncoding(source, options)
     if data_shards is not None and data_shards > max(1, source.shape[0]):
         raise ValueError(
             f"A replicated shard is a block of rows, so A's {source.shape[0]} rows cannot make "
             f"data_shards={data_shards}. Lower it, or leave it out."
         )
-    return ReplicatedEncoding(source, tolerate, settings, profile)
+    return ReplicatedEncoding(source, options, profile)
 
 
 def _cost_of_coding(given: Any) -> str:

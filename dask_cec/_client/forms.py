@@ -10,15 +10,15 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from dask_cec._client import graph, inputs
+from dask_cec._client import graph
 from dask_cec._client.chunking import Chunks
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._client.steps import ClientFold
 from dask_cec._coding.folds import Fold, Loss
 from dask_cec._coding.operand import result_dtype
+from dask_cec._inputs import arguments, arrays
 from dask_cec._planning.guests import TRIAL_ROWS
 from dask_cec._planning.steps import Sum
-from dask_cec._protocol import arrays
 from dask_cec._types import Array
 
 Multiply = Callable[..., Any]
@@ -94,7 +94,7 @@ class Form:
 
         if self.standard is not None and isinstance(operand, da.Array):
             # The correction reads the operand too, outside the product and its checks.
-            operand = inputs.for_arithmetic(operand, "The operand")
+            operand = arguments.for_arithmetic(operand, "The operand")
             arrays.check_operand(operand.shape, self.shape)
         return self._product(multiply, operand)
 

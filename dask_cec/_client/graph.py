@@ -12,13 +12,13 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 
-from dask_cec._client import inputs, travel
 from dask_cec._client.chunking import SMALLEST_RANGE, Chunks, cut, groups
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._coding.operand import result_dtype
+from dask_cec._inputs import arguments, arrays, travel
 from dask_cec._planning.products import Job
 from dask_cec._planning.workers import LiveWorker
-from dask_cec._protocol import arrays, graph_internals
+from dask_cec._protocol import graph_internals
 from dask_cec._protocol.graph_internals import List, Task, TaskRef
 from dask_cec._protocol.messages import MatrixSpec
 from dask_cec._protocol.routes import Route, RoutedTask
@@ -48,7 +48,7 @@ class _LazyProduct:
             graph, self._blocks = graph_internals.graph_of(given)
             self._graph = travel.for_workers(graph)
             if self._graph is None:
-                self._given = given = inputs.computed(given, "The operand")
+                self._given = given = arguments.computed(given, "The operand")
                 rows, width = link.matrix.shape
                 arrays.check_operand(given.shape, (width, rows) if transposed else (rows, width))
         self._dtype = result_dtype(link.matrix.dtype, given.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from distributed import Client
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from dask_cec._client import graph, inputs, pinned
+from dask_cec._client import graph, pinned
 from dask_cec._client.chunking import Chunks
 from dask_cec._client.forms import Standard
 from dask_cec._client.products import MatrixView
@@ -18,6 +18,7 @@ from dask_cec._client.steps import moments_of
 from dask_cec._coding.moments import Moments
 from dask_cec._display import picture
 from dask_cec._errors import released
+from dask_cec._inputs import arguments
 
 
 class CodedMatrix(MatrixView):
@@ -145,9 +146,9 @@ class CodedMatrix(MatrixView):
         flags = bool, np.bool_, type(None)
         offset = divisor = None
         if not isinstance(center, flags):
-            offset = inputs.as_column_values(center, "center", columns, "biuf" + self.dtype.kind)
+            offset = arguments.as_column_values(center, "center", columns, "biuf" + self.dtype.kind)
         if not isinstance(scale, flags):
-            divisor = inputs.as_column_values(scale, "scale", columns, "biuf")
+            divisor = arguments.as_column_values(scale, "scale", columns, "biuf")
         if offset is None and center:
             offset = self._moments(0).mean if self.shape[0] else None
         if divisor is None and scale:

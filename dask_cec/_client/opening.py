@@ -14,7 +14,7 @@ from typing import Any
 from distributed import Client
 from numpy.typing import DTypeLike
 
-from dask_cec._client import encodings, inputs
+from dask_cec._client import encodings
 from dask_cec._client.feedback import warn
 from dask_cec._client.forms import Form
 from dask_cec._client.handles import CodedMatrix
@@ -23,6 +23,7 @@ from dask_cec._client.pinned import name_the_pinned, release_once_unused
 from dask_cec._client.reservation import ClientReservation, find_client, install_plugin
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import StoreUnreachableError, whole_number
+from dask_cec._inputs import arguments
 from dask_cec._placement.sizing import Sigma
 from dask_cec._protocol.messages import MatrixSpec
 from dask_cec._protocol.settings import Settings
@@ -106,29 +107,13 @@ def encode(
     tolerate = whole_number("tolerate", tolerate, minimum=0)
     if data_shards is not None:
         data_shards = whole_number("data_shards", data_shards, minimum=1)
-    given, settings = inputs.check_sigma(sigma), Settings.read(timeout)
+    given, settings = arguments.check_sigma(sigma), Settings.read(timeout)
     if store is None and storage_options:
         raise ValueError("storage_options apply only to a URL; pass one as the store.")
     client = find_client(client)
-    options = data_shards, tolerate, settings
-    rest = store, storage_options, overwrite, given, *options, client
-    with encodings.choose(A, dtype, scheme, *options, client) as encoding:
-        return _write(encoding, *rest)
-
-
-def _write(
-    encoding: encodings.Encoding,
-    store: StoreLike | None,
-    storage_options: Mapping[str, Any] | None,
-    overwrite: bool,
-    given: int | Mapping[str, int] | None,
-    data_shards: int | None,
-    tolerate: int,
-    settings: Settings,
-    client: Client,
-) -> CodedMatrix:
-    install_plugin(client)
-    with ExitStack() as on_failure:
+    options = encodings.Options(dtype, scheme, tolerate, data_shards, given, settings)
+    with encodings.choose(A, options, client) as encoding, ExitStack() as on_failure:
+        install_plugin(client)
         remove_folder = None
         if store is None:
             store = tempfile.mkdtemp(prefix="dask-cec-")
@@ -195,7 +180,7 @@ def open_coded(
     >>> cec.open_coded("eye.zarr").shape
     (4, 4)
     """
-    given, settings = inputs.check_sigma(sigma), Settings.read(timeout)
+    given, settings = arguments.check_sigma(sigma), Settings.read(timeout)
     location = Location(store, storage_options)
     manifest = read_manifest(location)
     client = find_client(client)

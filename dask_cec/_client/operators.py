@@ -4,9 +4,9 @@ from typing import Any
 
 from scipy.sparse.linalg import LinearOperator
 
-from dask_cec._client import inputs
 from dask_cec._client.forms import Form, FormFold
 from dask_cec._coding import folds
+from dask_cec._inputs import arguments
 from dask_cec._types import Array
 
 
@@ -36,10 +36,10 @@ class MatrixOperator(_Operator):
         self._form = form
 
     def _matmat(self, W: Any) -> Array:
-        return self._form.eager(inputs.as_operand(W, self.shape))
+        return self._form.eager(arguments.as_operand(W, self.shape))
 
     def _rmatmat(self, V: Any) -> Array:
-        return self._form.H.eager(inputs.as_operand(V, self.shape[::-1]))
+        return self._form.H.eager(arguments.as_operand(V, self.shape[::-1]))
 
     _matvec, _rmatvec = _matmat, _rmatmat
 
@@ -64,7 +64,7 @@ class GramOperator(_Operator):
         self._fold = fold
 
     def _matmat(self, W: Any) -> Array:
-        return self._fold(inputs.as_operand(W, self.shape))[1]
+        return self._fold(arguments.as_operand(W, self.shape))[1]
 
     _matvec = _rmatvec = _rmatmat = _matmat
 

@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 import dask.array as da
 import numpy as np
 
-from dask_cec._client import inputs
 from dask_cec._client.chunking import Chunks
 from dask_cec._client.forms import Form, FormFold
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._client.steps import as_row_data
 from dask_cec._coding import folds
 from dask_cec._display.status import Status
-from dask_cec._protocol import arrays
+from dask_cec._inputs import arguments, arrays
 from dask_cec._types import Array
 
 if TYPE_CHECKING:
@@ -30,7 +29,7 @@ class Objective:
         self._fold = fold
 
     def __call__(self, w: Any) -> tuple[float, Array]:
-        value, gradient = self._fold(inputs.as_operand(w, self._fold.form.shape))
+        value, gradient = self._fold(arguments.as_operand(w, self._fold.form.shape))
         return value or 0.0, gradient
 
 
@@ -84,7 +83,7 @@ class MatrixView:
     def _operand(self, other: Any) -> Array | da.Array:
         if hasattr(type(other), "matvec"):
             self._no_algebra()
-        return inputs.as_array(other, "The operand")
+        return arguments.as_array(other, "The operand")
 
     def __rmatmul__(self, other: Any) -> da.Array:
         operand = self._operand(other)
@@ -188,7 +187,7 @@ class MatrixView:
 
     def _now(self, given: Any, *, adjoint: bool, vector: bool) -> Array:
         form, prefix = self._form.H if adjoint else self._form, "r" * adjoint
-        operand, length = inputs.as_operand(given, form.shape), form.shape[1]
+        operand, length = arguments.as_operand(given, form.shape), form.shape[1]
         if vector and operand.shape[1:] not in ((), (1,)):
             raise ValueError(
                 f"{prefix}matvec takes shape ({length},) or ({length}, 1); got "

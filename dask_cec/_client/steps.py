@@ -12,7 +12,6 @@ import cloudpickle
 import dask.array as da
 import numpy as np
 
-from dask_cec._client import inputs
 from dask_cec._client.feedback import warn
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._coding import moments
@@ -20,16 +19,17 @@ from dask_cec._coding.folds import Fold, Loss
 from dask_cec._coding.moments import Moments
 from dask_cec._engine.driver import Driver
 from dask_cec._errors import CannotIsolateError, NotEnoughShardsError, loss_under_deaths
+from dask_cec._inputs import arguments
 from dask_cec._planning.guests import Guest, GuestStep
 from dask_cec._planning.steps import PackedFold, Step, Sum
 from dask_cec._types import Array
 
 
 def as_row_data(given: Any, name: str, rows: int) -> Array:
-    array = inputs.as_array(given, name)
+    array = arguments.as_array(given, name)
     if isinstance(array, da.Array) and array.ndim and not abs(array.shape[0] - rows) > 0:
         # Once, so that a worker that is sent its rows later gets the same ones.
-        array = inputs.computed(array, name)
+        array = arguments.computed(array, name)
     if array.shape[:1] != (rows,):
         raise ValueError(
             f"{name} has shape {array.shape}, and the matrix has {rows} rows. Give one entry for "

@@ -16,15 +16,15 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 from distributed import Future
 
-from dask_cec._client import inputs
 from dask_cec._client.feedback import ProgressBar
-from dask_cec._client.grid import Grid, Part
 from dask_cec._client.reservation import ClientReservation
-from dask_cec._client.shelf import Shelf
-from dask_cec._client.sources import Source
 from dask_cec._errors import not_enough_shards
+from dask_cec._inputs import arguments, arrays, sparse
+from dask_cec._inputs.grid import Grid, Part
+from dask_cec._inputs.shelf import Shelf
+from dask_cec._inputs.sources import Source
 from dask_cec._kernels.csr import Rows
-from dask_cec._protocol import arrays, graph_internals, rpc, sparse
+from dask_cec._protocol import graph_internals, rpc
 from dask_cec._protocol.graph_internals import List, Task, TaskRef
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.routes import Route, RoutedTask
@@ -86,7 +86,12 @@ class StripeWriter:
                         self._recall(survey)
                         manned = now if survey.workers else manned
                         if now - manned > (timeout := self._reservation.settings.timeout):
-                            raise not_enough_shards(0, self._layout.data_shards, timeout)
+                            raise not_enough_shards(
+                                0,
+                                self._layout.data_shards,
+                                timeout,
+                                has_workers=bool(survey.left_out),
+                            )
                     self._feed(survey)
                     done.update(self._collect())
                     bar.show(len(done), total)
@@ -96,7 +101,7 @@ class StripeWriter:
             if self._running and self._client.status == "running":
                 self._client.cancel(list(self._running.values()))
         # What went while it was being read has given zeros.
-        inputs.require_present(self._source.origin)
+        arguments.require_present(self._source.origin)
         return [done[stripe] for stripe in range(total)]
 
     def _task(self, key: Key, stripe: int, rows: object) -> RoutedTask:

@@ -15,9 +15,10 @@ from dask_cec._engine.driver import Driver
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import CECWarning, NewSchedulerError, NotEnoughShardsError
+from dask_cec._inputs import arrays, sparse
 from dask_cec._kernels.csr import Rows
 from dask_cec._planning.products import Job, Pieces
-from dask_cec._protocol import arrays, internals, sparse
+from dask_cec._protocol import internals
 from dask_cec._protocol.messages import PLUGIN_NAME, Report, Sample
 from dask_cec._protocol.routes import Route
 from dask_cec._schemes import reader_of

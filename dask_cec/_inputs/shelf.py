@@ -12,8 +12,8 @@ import dask.config
 from dask.sizeof import sizeof
 from dask.typing import Key
 
-from dask_cec._client.grid import Grid, Part
-from dask_cec._protocol import sparse
+from dask_cec._inputs import sparse
+from dask_cec._inputs.grid import Grid, Part
 from dask_cec._protocol.graph_internals import Task, TaskRef
 
 _STRIPES_IN_MEMORY = 2

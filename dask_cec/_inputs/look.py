@@ -10,10 +10,10 @@ import numpy as np
 import zarr
 from dask.typing import Key
 
-from dask_cec._client import inputs, travel
-from dask_cec._client.grid import Cluster, Grid
+from dask_cec._inputs import arguments, arrays, frames, travel
+from dask_cec._inputs.grid import Cluster, Grid
 from dask_cec._planning.replicated.blocks import Profile
-from dask_cec._protocol import arrays, frames, graph_internals
+from dask_cec._protocol import graph_internals
 
 # A graph of nothing but these packages' functions and objects has no way to make a sparse block.
 _DENSE_PACKAGES = (sys.stdlib_module_names - {"pickle", "_pickle"}) | {
@@ -40,7 +40,7 @@ def look(given: Any, stripe_bytes: int, cluster: Cluster, *, is_coded: bool) -> 
             "A must be an array; got a path. Open a Zarr array with zarr.open_array, or a coded "
             "store with open_coded. The store to write is encode's second argument."
         )
-    matrix = inputs.as_sliceable(given, "A", keeps_sparse=True)
+    matrix = arguments.as_sliceable(given, "A", keeps_sparse=True)
     if len(matrix.shape) != 2:
         raise ValueError(
             f"A must be two-dimensional; got shape {matrix.shape}. Reshape it to (rows, columns)."

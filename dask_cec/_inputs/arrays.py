@@ -10,7 +10,7 @@ import numpy as np
 from dask.core import flatten
 
 from dask_cec._errors import MISSING_VALUES, in_bytes
-from dask_cec._protocol import frames
+from dask_cec._inputs import frames
 from dask_cec._types import Array
 
 _SCALARS = Number, np.generic, str, bytes, type(None)

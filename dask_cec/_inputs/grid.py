@@ -17,9 +17,9 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 from distributed import Client, Future
 
-from dask_cec._client import travel
 from dask_cec._errors import NotEnoughShardsError
-from dask_cec._protocol import arrays, graph_internals
+from dask_cec._inputs import arrays, travel
+from dask_cec._protocol import graph_internals
 from dask_cec._protocol.graph_internals import DataNode, Task, TaskRef
 from dask_cec._store.witness import UnseenSourceError
 

@@ -11,10 +11,10 @@ import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
 
-from dask_cec._client import travel
 from dask_cec._errors import whole_number
-from dask_cec._protocol import arrays, frames, graph_internals, sparse
-from dask_cec._protocol.arrays import as_numpy, check_dtype, is_xarray, package_of
+from dask_cec._inputs import arrays, frames, sparse, travel
+from dask_cec._inputs.arrays import as_numpy, check_dtype, is_xarray, package_of
+from dask_cec._protocol import graph_internals
 from dask_cec._protocol.graph_internals import Task, TaskRef
 from dask_cec._types import Array
 

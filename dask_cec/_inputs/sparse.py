@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_cec._inputs import arrays, frames
 from dask_cec._kernels.csr import Csr, index_dtype, scipy_sparse
 from dask_cec._planning.replicated.blocks import Profile
-from dask_cec._protocol import arrays, frames
 from dask_cec._types import Array
 
 # A chunk of a Dask array can be cut in about twice this many places.
