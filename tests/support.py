@@ -137,7 +137,8 @@ def wrap_kernels(wrapper):
 def start_recording():
     def recording(real, *arguments):
         answer = real(*arguments)
-        _computed.extend(map(tuple, answer.pieces.spans.tolist()))
+        if answer.pieces is not None:
+            _computed.extend(map(tuple, answer.pieces.spans.tolist()))
         return answer
 
     _computed.clear()

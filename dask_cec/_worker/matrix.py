@@ -142,8 +142,6 @@ class WorkerMatrix(ABC):
         fetch = partial(self._fetch, reader, go_on)
         if isinstance(job, StepJob):
             return self._step(job, here, fetch, go_on)
-        if not (any(here) if job.attempt is None else all(here)):
-            return Answer(None)
         return products.multiply(self._bench(job, fetch, go_on), job, here)
 
     def _fetch(self, reader: Reader | None, go_on: GoOn, span: Span) -> Iterator[tuple[int, Rows]]:

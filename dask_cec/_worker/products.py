@@ -18,6 +18,8 @@ from dask_cec._worker.jobs import Bench, Part
 
 def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
     """Do those spans of ``job`` that are ``here``."""
+    if not (any(here) if job.attempt is None else all(here)):
+        return Answer(None)
     began, matrix, columns, done = perf_counter(), bench.matrix, job.columns, job.spans[here]
     spans = [(n, job.first + start, job.first + stop) for n, start, stop in done.tolist()]
     # BLAS is skipped for a misaligned array, and a network buffer can be one.

@@ -149,7 +149,8 @@ def test_below_l_a_product_warns_once_waits_and_resumes(new_rig, A, w, store, wa
     rig.add(killed - 1)
     assert_product(product.result(), A, w)
     (message,) = [message for message in warned() if "slow" not in message]
-    assert message.startswith(f"{4 - killed} shards are live and 3 are needed, and no worker can")
+    cause = "no worker is left" if killed == 4 else "no worker can read"
+    assert message.startswith(f"{4 - killed} shards are live and 3 are needed, and {cause}")
 
 
 @pytest.mark.parametrize("killed", [2, 4])
