@@ -166,7 +166,9 @@ def test_a_wide_matrix_sends_each_worker_only_its_part(rig, rng, monkeypatch):
     X = cec.encode(A.T).T
     assert_all_products(X, A)
     sent, job = [], CodedPlanningMatrix.job
-    monkeypatch.setattr(CodedPlanningMatrix, "job", lambda *a: sent.append(a[2].nbytes) or job(*a))
+    monkeypatch.setattr(
+        CodedPlanningMatrix, "job", lambda *a, **k: sent.append(a[2].nbytes) or job(*a, **k)
+    )
     close(X.matvec(w), A @ w)
     assert sum(sent) == w.nbytes
     assert max(sent) <= w.nbytes / 3
