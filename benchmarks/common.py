@@ -159,3 +159,12 @@ class MeteredStore(WrapperStore):
         if value is not None:
             await asyncio.sleep(self._update(len(value))[1] - time.time())
         return value
+
+
+def pin(rig):
+    """Give w0 the first core, and w1 the last. Return the cores."""
+    cores = sorted(os.sched_getaffinity(0))
+    for name, core in ("w0", cores[0]), ("w1", cores[-1]):
+        for thread in os.listdir(f"/proc/{rig.processes[name].pid}/task"):
+            os.sched_setaffinity(int(thread), {core})
+    return cores

@@ -14,9 +14,8 @@ import scipy.sparse
 from distributed import wait
 
 import dask_cec as cec
-from benchmarks.common import MEMORY, WORKERS, in_turn, spin, timed, vector
+from benchmarks.common import MEMORY, WORKERS, in_turn, pin, spin, timed, vector
 from benchmarks.late import _strike, _summary
-from benchmarks.steady import _pin
 from tests.rig import Rig, until
 
 
@@ -133,8 +132,7 @@ def sparse_neighbour(scale):
         with dask.config.set({"cec.balance": "equal"}):
             equal = cec.open_coded(scale.folder / "a.zarr").gram()
         G, by_hand = X.gram(), _by_hand(rig, A, w)
-        _pin(cores[0], rig.processes["w0"].pid)
-        _pin(cores[-1], rig.processes["w1"].pid)
+        cores = pin(rig)
         for _ in range(2):
             rig.spawn(spin, cores[-1])
         contenders = {

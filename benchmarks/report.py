@@ -1,5 +1,8 @@
 """Printing results with their ratios, and drawing the plots."""
 
+from itertools import groupby
+from operator import itemgetter
+
 import numpy as np
 
 WAYS = "lazy", "eager"
@@ -67,6 +70,11 @@ def _lines(found, indent):
         elif name == "steps":
             middle, high, longest = np.percentile(value, [50, 99, 100])
             yield f"{indent}step: median {middle:.4g}, 99th {high:.4g}, longest {longest:.4g}"
+        elif name == "points":
+            for workers, points in groupby(value, itemgetter(2)):
+                at, seconds, _ = zip(*points, strict=True)
+                last = np.median(seconds[-5:])
+                yield f"{indent}from {at[0]:.1f} s, {workers} worker(s): last steps {last:.4g}"
         elif name == "events":
             losses = sum(is_loss for _, is_loss in value)
             yield f"{indent}pauses: {len(value) - losses}, hosts lost: {losses}"
@@ -124,6 +132,17 @@ def plot(results, folder):
         axes.legend()
         figure.supylabel("Step time in seconds")
         figure.savefig(folder / "columns.png", dpi=100)
+    if "autoscaling" in results:
+        figure = Figure(figsize=(8, 4.5), layout="constrained")
+        times, counts = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+        for (name, run), line in zip(results["autoscaling"].items(), ("-", ":"), strict=True):
+            at, seconds, workers = zip(*run["points"], strict=True)
+            times.plot(at, seconds, linewidth=1, label=name)
+            counts.step(at, workers, line, where="post")
+        times.set(ylabel="Step time in seconds", ylim=(0, None))
+        counts.set(ylabel="Workers", xlabel="Time in seconds", ylim=(0, None))
+        times.legend()
+        figure.savefig(folder / "autoscaling.png", dpi=100)
     if "simulation" in results:
         figure = Figure(figsize=(7, 4), layout="constrained")
         axes, by_spread = figure.subplots(), results["simulation"]["by spread, 100 workers"]

@@ -19,6 +19,11 @@ CASES = {
     "tall": "tall",
     "traffic": "tall",
     "large_result": "tall",
+    "growth": "borrowing",
+    "six_equal": "borrowing",
+    "slow_worker": "borrowing",
+    "lost_holder": "borrowing",
+    "autoscaling": "borrowing",
     "late_workers": "late",
     "extra_work": "late",
     "lost_host": "late",
@@ -34,6 +39,7 @@ CASES = {
     "simulation": "simulation",
 }
 ON_HOSTS = {"tall", "traffic", "lost_host", "solver", "encoding"}
+ON_HOSTS |= {"growth", "six_equal", "slow_worker", "lost_holder"}
 FULL = {
     "rows": 100_000,
     "columns": 2500,

@@ -1,7 +1,6 @@
 """Products when nothing fails."""
 
 import asyncio
-import os
 from functools import partial
 from statistics import median
 
@@ -17,6 +16,7 @@ from benchmarks.common import (
     default_rows,
     in_turn,
     matrix,
+    pin,
     scattered,
     spin,
     vector,
@@ -92,23 +92,16 @@ def limit(scale):
         }
 
 
-def _pin(core, pid):
-    for thread in os.listdir(f"/proc/{pid}/task"):
-        os.sched_setaffinity(int(thread), {core})
-
-
 def noisy_neighbour(scale):
     """Two workers, each pinned to a core. Two busy processes share the second core."""
     A = matrix(scale.rows // 4, scale.columns)
     W = vector(scale.columns, 48)
-    cores = sorted(os.sched_getaffinity(0))
     with Rig(2, memory_limit=MEMORY) as rig:
         X = cec.encode(A, scale.folder / "a.zarr", data_shards=4, sigma=3, tolerate=0)
         with dask.config.set({"cec.balance": "equal"}):
             equal = cec.open_coded(scale.folder / "a.zarr", sigma=3)
         even = scattered(rig, A, -(-len(A) // 2))
-        _pin(cores[0], rig.processes["w0"].pid)
-        _pin(cores[-1], rig.processes["w1"].pid)
+        cores = pin(rig)
         for _ in range(2):
             rig.spawn(spin, cores[-1])
 

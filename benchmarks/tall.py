@@ -44,13 +44,13 @@ def peer_gram(D, w):
     )
 
 
-def _problem(scale, columns):
+def problem(scale, columns):
     A = matrix(scale.rows * 2400 // columns // (1 + 39 * scale.is_toy), columns)
     return A, vector(columns) / columns**0.5, (vector(len(A)) > 0).astype(float)
 
 
 def _step_times(rig, scale, columns):
-    A, w, y = _problem(scale, columns)
+    A, w, y = problem(scale, columns)
     height, z = -(-len(A) // WORKERS), A @ w
     with cec.encode(A) as X:
         D, Y = scattered(rig, A, height), scattered(rig, y[:, None], height)
@@ -78,7 +78,7 @@ def tall(scale):
 
 def traffic(scale):
     """The bytes on the busiest link in one step, both ways together, and the step's time."""
-    A, w, y = _problem(scale, 100)
+    A, w, y = problem(scale, 100)
     gradient, gram = logistic(A @ w, y)[1] @ A, (A @ w) @ A
     with HostRig(WORKERS + 3, 0, memory_limit=MEMORY) as rig:
         rig.add(WORKERS)

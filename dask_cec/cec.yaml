@@ -7,5 +7,7 @@ cec:
   stripe-size: 32 MiB    # how much of the matrix one encode task takes
   store-growth: 8        # the store keeps at most this many times data_shards shards
   balance: speed         # "speed" follows speeds; "equal" gives equal shares; "data" repeats bits
+  borrow: true           # whether workers may keep extra rows, so that steps follow their speeds
+  target-time: null      # such as "200ms": ask an autoscaler for the workers that this takes
   tolerate-domains: 1    # how many failure domains may be lost at once; 0 counts workers only
   domain: null           # read on each worker: its node or zone; by default its host

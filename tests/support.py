@@ -255,7 +255,7 @@ def pause(paused, dask_worker):
 
 def resident_bytes(dask_worker):
     matrices = dask_worker.plugins["dask-cec"].matrices.values()
-    return sum(shard.nbytes for matrix in matrices for shard in matrix.shards.values.values())
+    return sum(shard.nbytes for matrix in matrices for shard in matrix.shards.values())
 
 
 def row_data_bytes(dask_worker):

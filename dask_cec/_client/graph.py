@@ -140,7 +140,7 @@ class _LazyProduct:
         return zip(ranges, cycle(self._workers or [None]))
 
     def _driving(self, number: int, worker: LiveWorker | None) -> Route:
-        place = (worker.shards[0], 0.0, worker.address) if worker else ()
+        place = (worker.some_shard, 0.0, worker.address) if worker else ()
         return self._route(*place, is_last=True, drives=True, counts=not number)
 
     def _transposed_by_ranges(self) -> da.Array:

@@ -79,7 +79,7 @@ class ClientMatrix:
         link = self.link()
         driver = Driver(link, self.spec.settings.timeout, warn)
         yield driver
-        driver.report.products = 1
+        driver.report.products, driver.report.took = 1, [driver.took()]
         link.report(driver.report)
         for warning in driver.report.warnings[:1]:
             warn(warning)

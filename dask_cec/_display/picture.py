@@ -2,14 +2,18 @@
 
 import uuid
 from collections import defaultdict
+from collections.abc import Mapping
 from html import escape
 from itertools import cycle
 
+import numpy as np
 from dask.utils import format_bytes
 
 from dask_cec._display import status
+from dask_cec._planning.sharing import Geometry
 from dask_cec._protocol.messages import Snapshot, SnapshotWorker
-from dask_cec._schemes.scheme import Scheme, Sketch
+from dask_cec._schemes.scheme import Scheme
+from dask_cec._types import Array
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 _BANDS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
@@ -31,6 +35,7 @@ _STYLE = """
 .cec .worker b,.cec .worker i{display:block;overflow-wrap:anywhere}
 .cec .worker div{white-space:nowrap}
 .cec .worker svg{display:block;margin:3px 0}
+.cec .loan{fill:#8883;stroke:currentColor;stroke-dasharray:3 2}
 .cec .away{border:1px dashed #b3261e}
 """
 
@@ -39,7 +44,7 @@ def render(snapshot: Snapshot, scheme: Scheme) -> str:
     """Draw a card for each worker, with a column for each of its shards. Cards wrap."""
     plan = scheme.sketch(snapshot.lineup.workers)
     # One gradient holds every band, so a column costs a rectangle per run of rows, not per set.
-    gradient, ranges = f"cec-{uuid.uuid4().hex}", _computed(plan) if plan else {}
+    gradient, ranges = f"cec-{uuid.uuid4().hex}", _bands(plan.jobs if plan else {}, scheme.geometry)
     stops = [
         f'<stop offset="{edge:.5f}" stop-color="{colour}"/>'
         for band, colour in zip(plan.bands if plan else (), cycle(_BANDS))
@@ -48,7 +53,8 @@ def render(snapshot: Snapshot, scheme: Scheme) -> str:
 
     compact = len(snapshot.workers) >= _COMPACT_FROM
     height = 48 if compact else 150
-    cards = [_card(row, ranges, gradient, height, compact) for row in snapshot.workers]
+    loans = _bands({row.address: np.array(row.loans) for row in snapshot.workers}, scheme.geometry)
+    cards = [_card(row, ranges, loans, gradient, height, compact) for row in snapshot.workers]
     several = len({row.domain for row in snapshot.workers}) > 1
     exposed = several and snapshot.tolerates_domains < snapshot.domains_asked
     colour = _THIN if exposed or snapshot.tolerates < snapshot.manifest.tolerate else _GOOD
@@ -63,17 +69,17 @@ def render(snapshot: Snapshot, scheme: Scheme) -> str:
         f"{''.join(stops)}</linearGradient></svg>"
         f'<div class="workers{" compact" * compact}">{"".join(cards)}</div>'
         '<p class="note">A column is a shard, with its rows from top to bottom. '
-        f"{plan.caption if plan else ''}</p>"
+        f"{plan.caption if plan else ''}{' Dashed rows are on loan.' * bool(loans)}</p>"
         "</div>"
     )
 
 
-def _computed(plan: Sketch) -> dict[tuple[str, int], list[Band]]:
-    """Return the rows that are computed, by address and shard."""
+def _bands(jobs: Mapping[str, Array], geometry: Geometry) -> dict[tuple[str, int], list[Band]]:
+    """Return each address's spans as fractions of their shards, by address and shard."""
     bands = defaultdict(list)
-    for address, spans in plan.jobs.items():
+    for address, spans in jobs.items():
         for shard, start, stop in spans.tolist():
-            _, first, last = plan.whole(shard)
+            _, first, last = geometry.span(shard)
             height = last - first
             bands[address, shard].append(((start - first) / height, (stop - first) / height))
     return bands
@@ -82,16 +88,24 @@ def _computed(plan: Sketch) -> dict[tuple[str, int], list[Band]]:
 def _card(
     row: SnapshotWorker,
     ranges: dict[tuple[str, int], list[Band]],
+    loans: dict[tuple[str, int], list[Band]],
     gradient: str,
     height: int,
     compact: bool,
 ) -> str:
     # Many shards get narrow columns, and then no numbers.
-    width = max(2, min(22 if compact else 36, _CARD_WIDTH // max(1, len(row.shards)) - 3))
+    shards = [*row.shards, *dict.fromkeys(shard for shard, _, _ in row.loans)]
+    width = max(2, min(22 if compact else 36, _CARD_WIDTH // max(1, len(shards)) - 3))
     columns = []
-    for index, shard in enumerate(row.shards):
+    for index, shard in enumerate(shards):
         place = f'x="{index * (width + 3)}" width="{width}"'
-        columns.append(f'<rect {place} height="{height}" fill="#8883"/>')
+        if shard in row.shards:
+            columns.append(f'<rect {place} height="{height}" fill="#8883"/>')
+        columns += [
+            f'<rect {place} y="{top * height:.2f}" height="{(bottom - top) * height:.2f}" '
+            'class="loan"/>'
+            for top, bottom in loans.get((row.address, shard), ())
+        ]
         columns += [
             f'<rect {place} y="{top * height:.2f}" height="{(bottom - top) * height:.2f}" '
             f'fill="url(#{gradient})"/>'
@@ -105,12 +119,13 @@ def _card(
     live = row.state == "live"
     memory = format_bytes(row.shard_bytes)
     limit = f"{memory} of {format_bytes(row.memory)}"
+    borrowed = f"<div>borrowed {row.borrowed:.2f}</div>" * bool(row.loans)
     domain = "" if row.domain is None else f"<i>{escape(status.printable(row.domain))}</i>"
     return (
         f'<div class="worker{"" if live else " away"}" title="{limit}">'
-        f'<svg width="{max(1, len(row.shards)) * (width + 3)}" height="{height + 13}">'
+        f'<svg width="{max(1, len(shards)) * (width + 3)}" height="{height + 13}">'
         f"{''.join(columns)}</svg><b>{escape(status.printable(row.name))}</b>{domain}"
         f"<div>{f'load {row.load:.2f}' if live else row.state}</div>"
-        f"<div>{status.speed_text(row)} shards/s</div>"
+        f"<div>{status.speed_text(row)} shards/s</div>{borrowed}"
         f"<div>{memory if compact else limit}</div></div>"
     )

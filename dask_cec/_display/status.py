@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from itertools import compress
 
 from dask.utils import format_bytes
 
@@ -14,18 +15,20 @@ _SHARDS_LISTED = 12
 class WorkerStatus:
     """The shards that a worker holds, its speed in shards a second, and its load in shards.
 
-    ``domain`` is its failure domain, or None if it is one by itself.
+    ``domain`` is its failure domain, or None if it is one by itself. ``borrowed`` is how many
+    shards' worth of rows it has on loan.
     """
 
     shards: tuple[int, ...]
     speed: float
     load: float
     domain: str | None
+    borrowed: float = 0.0
 
 
 @dataclass(frozen=True, repr=False)
 class Status:
-    """``workers`` has, by name, every worker that holds a shard. The table lists the others too."""
+    """``workers`` has, by name, every worker with a shard or a loan. The table has the rest too."""
 
     live_shards: int
     tolerates: int
@@ -36,9 +39,9 @@ class Status:
     @classmethod
     def of(cls, snapshot: Snapshot) -> "Status":
         workers = {
-            row.name: WorkerStatus(row.shards, row.speed, row.load, row.domain)
+            row.name: WorkerStatus(row.shards, row.speed, row.load, row.domain, row.borrowed)
             for row in snapshot.workers
-            if row.shards
+            if row.shards or row.loans
         }
         margins = snapshot.tolerates, snapshot.tolerates_domains
         return cls(snapshot.lineup.live_shards, *margins, workers, snapshot)
@@ -47,7 +50,17 @@ class Status:
         snapshot = self._snapshot
         needed = snapshot.manifest.layout.data_shards
         rows: list[tuple[str, ...]] = [
-            ("worker", "domain", "state", "shards", "shards/s", "load", "share", "memory")
+            (
+                "worker",
+                "domain",
+                "state",
+                "shards",
+                "borrowed",
+                "shards/s",
+                "load",
+                "share",
+                "memory",
+            )
         ]
         rows += [
             (
@@ -55,6 +68,7 @@ class Status:
                 printable(row.domain or "-"),
                 row.state,
                 _listed(row.shards),
+                f"{row.borrowed:.2f}",
                 speed_text(row),
                 f"{row.load:.2f}",
                 f"{row.load / needed:.0%}",
@@ -62,9 +76,9 @@ class Status:
             )
             for row in snapshot.workers
         ]
-        sides = "<<<<>>>>"
-        if not has_domains(snapshot):
-            rows, sides = [(row[0], *row[2:]) for row in rows], sides[1:]
+        hidden = {1: not has_domains(snapshot), 4: not any(row.loans for row in snapshot.workers)}
+        shown = [not hidden.get(column) for column in range(len(rows[0]))]
+        rows, sides = [tuple(compress(row, shown)) for row in rows], [*compress("<<<<>>>>>", shown)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
             "  ".join(f"{c:{side}{w}}" for c, side, w in zip(row, sides, widths, strict=True))

@@ -14,8 +14,8 @@ from dask_cec._coding.operand import Operand, result_dtype
 from dask_cec._engine.engine import Engine, GoOn, Warn
 from dask_cec._engine.link import MatrixLink
 from dask_cec._planning.memory import Room
-from dask_cec._planning.products import PlanningMatrix, Product
-from dask_cec._protocol.messages import Report
+from dask_cec._planning.products import Multiplication, PlanningMatrix, Product
+from dask_cec._protocol.messages import Report, Took
 from dask_cec._types import Array
 
 T = TypeVar("T")
@@ -34,7 +34,7 @@ class Driver:
     ) -> None:
         self.report = Report()
         self._link, self._timeout, self._warn, self._usable = link, timeout, warn, usable
-        self._go_on = go_on
+        self._go_on, self._began, self._computing, self._is_step = go_on, link.now(), 0.0, False
 
     @property
     def room(self) -> Room:
@@ -46,11 +46,16 @@ class Driver:
     def finish(self, product: Product[T], *, resumed: bool = False) -> T:
         engine = Engine(product, self._link, self._timeout, self._warn, self._usable, self._go_on)
         report = engine.run(resumed=resumed)
+        self._computing += engine.computing
+        self._is_step = not isinstance(product, Multiplication)
         self.report.samples += report.samples
         self.report.recoveries |= report.recoveries
         # Several would only be the same news about different rows.
         self.report.warnings = self.report.warnings or report.warnings
         return product.result()
+
+    def took(self) -> Took:
+        return Took(self._link.now() - self._began, self._computing, self._is_step)
 
     def forward(self, operand: Operand, rows: range) -> Array:
         """Return ``X[rows] @ w``."""

@@ -21,7 +21,7 @@ from dask_cec._planning.products import Job, Product
 from dask_cec._planning.steps import StepJob
 from dask_cec._planning.workers import LiveWorker, live_shards
 from dask_cec._protocol import internals, rpc
-from dask_cec._protocol.messages import Answer, Lineup, Report, Sample
+from dask_cec._protocol.messages import Answer, Lineup, Report
 
 Warn = Callable[[str], None]
 # Raises `UnwantedError` once nobody waits for the work in hand.
@@ -81,7 +81,10 @@ class Engine:
         self._product, self._link, self._go_on = product, link, go_on
         self._timeout, self._warn, self._usable = timeout, warn, usable
         self._report = Report()
+        self._answers: list[tuple[str, Answer]] = []
         self._rounds = 0
+        # How long the slowest worker took, once the product has run.
+        self.computing = 0.0
         self._requests: list[_Request] = []
         self._doubted: set[str] = set()
         self._passed: set[str] = set()
@@ -99,6 +102,8 @@ class Engine:
                         pass
                 finally:
                     self._leave_unanswered()
+        self._report.samples = self._link.samples(product.kind, self._answers)
+        self.computing = max((answer.seconds for _, answer in self._answers), default=0.0)
         self._report.recoveries = int(self._rounds > 1)
         self._report.warnings += product.warnings()
         return self._report
@@ -281,7 +286,7 @@ class Engine:
             self._report.warnings += answer.warnings
             if answer.pieces is not None:
                 self._product.pieces.append(answer.pieces)
-                self._report.samples += Sample.of(request.address, answer)
+                self._answers.append((request.address, answer))
             if request.job.from_store:
                 failed = answer.pieces is None
                 self._failed_reads = [*self._failed_reads, self._link.now()] if failed else []
@@ -293,7 +298,9 @@ class Engine:
         for request in self._requests:
             if request.task is not None:
                 is_owed = request.address in self._passed
-                self._link.leave(request.address, request.task, owed=is_owed)
+                self._link.leave(
+                    request.address, request.task, request.round.kind if is_owed else None
+                )
                 if is_owed and isinstance(job := request.job, StepJob) and job.is_guest:
                     self._link.call_off(request.address, job)
 

@@ -3,8 +3,9 @@
 import asyncio
 import threading
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 from dask_cec._engine.calls import WorkerCalls
 from dask_cec._engine.scheduler import SchedulerLink
@@ -20,6 +21,7 @@ from dask_cec._types import Clock
 
 # The lineup is followed for this long after a product, so that a loop never has to ask for it.
 _FOLLOW_SECONDS = 1.0
+_KINDS_KEPT = 64
 
 
 class MatrixLink:
@@ -53,6 +55,7 @@ class MatrixLink:
         # Requests that products went on without. Replaced, never changed, so any thread may read.
         self._owed: dict[asyncio.Task[Answer], str] = {}
         self._doubted: set[str] = set()
+        self._efforts: dict[Hashable, float] = {}
         self._knows_it_is_short = False
 
     @contextmanager
@@ -76,13 +79,35 @@ class MatrixLink:
         self.scheduler.run(self.refresh())
         return self.lineup
 
+    def samples(self, kind: Hashable, answers: Sequence[tuple[str, Answer]]) -> list[Sample]:
+        """Return what one product says of its workers' speeds.
+
+        A step's whole time counts, since a worker may be slow at the loss alone. But every worker's
+        is scaled alike, to what a plain product would take, so that all kinds share one speed.
+        """
+        timed = [answer for _, answer in answers if answer.work and answer.seconds]
+        effort = (
+            sum(a.seconds for a in timed) / sum(a.seconds / a.effort for a in timed)
+            if timed
+            else 1.0
+        )
+        if effort != 1:
+            with self._lock:
+                known = self._efforts.pop(kind, effort)
+                effort = self._efforts[kind] = known + (effort - known) / 8
+                if len(self._efforts) > _KINDS_KEPT:
+                    del self._efforts[next(iter(self._efforts))]
+        return [s for address, answer in answers for s in Sample.of(address, answer, effort)]
+
     def report(self, report: Report) -> None:
         with self._lock:
             self._report.samples += report.samples
+            self._report.took += report.took
             self._report.products += report.products
             self._report.recoveries += report.recoveries
         # Other news can ride on the next question, but this may change the next plan.
-        if report.recoveries or any(s.seconds >= TINY_SECONDS for s in report.samples):
+        seconds = [s.seconds for s in report.samples] + [took.computing for took in report.took]
+        if report.recoveries or max(seconds, default=0) >= TINY_SECONDS:
             self._soon(lambda: self.background.spawn(self.refresh()))
 
     def news(self, seen: Lineup) -> asyncio.Future[None]:
@@ -155,19 +180,21 @@ class MatrixLink:
         enough = live_shards(prompt) >= self.matrix.data_shards
         return prompt if enough else lineup.workers
 
-    def leave(self, address: str, task: asyncio.Task[Answer], *, owed: bool) -> None:
-        """Call a request off or, if it is ``owed``, skip its worker until it ends."""
-        if owed:
-            with self._lock:
-                self._owed = {**self._owed, task: address}
-        self._soon(lambda: task.add_done_callback(self._settle) if owed else task.cancel())
+    def leave(self, address: str, task: asyncio.Task[Answer], owed: Hashable | None) -> None:
+        """Call a request off or, if it is ``owed`` to some kind of product, skip its worker."""
+        if owed is None:
+            self._soon(task.cancel)
+            return
+        with self._lock:
+            self._owed = {**self._owed, task: address}
+        self._soon(lambda: task.add_done_callback(partial(self._settle, owed)))
 
     def call_off(self, address: str, job: StepJob) -> None:
         """Have a job that is owed end early. Any other ends when its connection does."""
         order = address, "call_off", job.fold_id, job.ticket
         self._soon(lambda: self.background.spawn(self.calls.call(*order)))
 
-    def _settle(self, task: asyncio.Task[Answer]) -> None:
+    def _settle(self, kind: Hashable, task: asyncio.Task[Answer]) -> None:
         with self._lock:
             address, self._owed = (
                 self._owed[task],
@@ -175,7 +202,7 @@ class MatrixLink:
             )
         # Without this, a worker that has become slow would be gone around for ever.
         if not task.cancelled() and task.exception() is None:
-            self.report(Report(Sample.of(address, task.result())))
+            self.report(Report(Sample.of(address, task.result(), self._efforts.get(kind, 1.0))))
 
     def doubt(self, addresses: Collection[str]) -> None:
         """Have overdue workers checked, so that other processes avoid them too. Does not wait."""

@@ -1,5 +1,6 @@
 """Orders to workers, and what a placement knows of each worker."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -31,6 +32,8 @@ class PlacedWorker:
     failures: int = 0
     retry_at: float = 0.0
     ceiling: int = 0
+    # The places that its loans leave it. A margin that needs more takes them back.
+    beside_loans: float = math.inf
     # Whether it has dropped parity for a data shard, and loaded nothing since.
     vacated: bool = False
 

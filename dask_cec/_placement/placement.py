@@ -61,6 +61,10 @@ class Placement(ABC):
         ``after_moves`` leaves out those that `make_way` can see to.
         """
 
+    def tradable(self, addresses: Iterable[str]) -> dict[str, int]:
+        """Return how many shards these workers could drop for loans, favouring the first."""
+        return {}
+
     def make_way(self, departures: Mapping[str, float]) -> None:  # noqa: B027 (it is optional)
         """Get ready to do without these workers, each until the time given."""
 

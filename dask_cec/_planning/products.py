@@ -6,6 +6,7 @@ Nothing here waits or talks to a worker. The engine and the task graph both driv
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from dask_cec._coding.blocks import as_real
 from dask_cec._coding.operand import Operand
+from dask_cec._planning.sharing import Geometry, Shares, share
 from dask_cec._planning.spans import Span, span_rows
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array
@@ -76,12 +78,15 @@ class PlanningMatrix(ABC):
     stride: int
 
     def __init__(
-        self, data_shards: int, shape: tuple[int, int], dtype: np.dtype[Any], repeatable: bool
+        self, geometry: Geometry, shape: tuple[int, int], dtype: np.dtype[Any], repeatable: bool
     ) -> None:
-        self.data_shards, self.shape, self.dtype = data_shards, shape, dtype
+        self.geometry, self.data_shards = geometry, len(geometry)
+        self.shape, self.dtype = shape, dtype
         # Whether the bits must not depend on who computes.
         self.repeatable = repeatable
         self.first = 0
+        # A span that is never cut gives the same bits on whichever worker.
+        self._share = lru_cache(maxsize=16)(partial(share, geometry, whole=repeatable))
 
     @property
     @abstractmethod
@@ -92,9 +97,10 @@ class PlanningMatrix(ABC):
     def on_range(self, start: int, stop: int) -> "PlanningMatrix":
         """Return the matrix that these rows of ours make. It shares our caches."""
 
-    @abstractmethod
-    def whole(self, shard: int) -> Span:
-        """Return the span of all of a shard."""
+    def share(self, spans: Iterable[Span], workers: Sequence[LiveWorker]) -> Shares:
+        """Share out rows of the data shards. A steady loop asks the same every time."""
+        shares: Shares = self._share(tuple(spans), tuple(workers))
+        return shares
 
     @abstractmethod
     def rows_of(self, span: Span) -> range:

@@ -1,12 +1,17 @@
 """Workers' speeds, smoothed, and when a change in them is worth a new plan."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from statistics import fmean, median, median_low
 
+from dask_cec._planning.spans import Span
 from dask_cec._planning.workers import LiveWorker
 
-_SAMPLES_KEPT = 5
+# A speed is the average of many jobs, until the last few show that it has changed.
+_SAMPLES_KEPT, _RECENT = 48, 5
+_CHANGE_IN_SCATTERS = 2.0
 _SAMPLES_NEEDED = 3
 # Below this a task's time is mostly overhead and the operating system's whim.
 TINY_SECONDS = 0.002
@@ -30,6 +35,7 @@ class Speeds:
         self._threads: dict[str, int] = {}
         self._samples: dict[str, deque[float]] = {}
         self._measured: dict[str, tuple[float, float]] = {}  # speed, relative scatter
+        self._scatter = 0.0
 
     def add(self, address: str, threads: int) -> None:
         self._threads[address] = threads
@@ -59,9 +65,20 @@ class Speeds:
             rate = max(rate, self.estimate(address))
         samples.append(rate)
         if len(samples) >= _SAMPLES_NEEDED:
-            speed = fmean(sorted(samples)[1:-1])
-            self._measured[address] = speed, median(abs(s / speed - 1) for s in samples)
+            logs = [math.log(sample) for sample in samples]
+            # From one job to the next, so that a change of speed is not taken for noise.
+            scatter = median_low(abs(a - b) for a, b in pairwise(logs))
+            usual = max(self._scatter, scatter) if len(logs) > 2 * _RECENT else self._scatter
+            if abs(_middle(logs[-_RECENT:]) - _middle(logs)) > _CHANGE_IN_SCATTERS * usual + 1e-9:
+                while len(samples) > _RECENT:
+                    samples.popleft()
+            self._measured[address] = math.exp(_middle(logs[-len(samples) :])), scatter
         return True
+
+    def noise(self) -> float:
+        """Return about how far off, relatively, a worker's estimate is."""
+        errors = [s / math.sqrt(len(self._samples[w])) for w, (_, s) in self._measured.items()]
+        return fmean(errors) if errors else 0.0
 
     def estimate(self, address: str) -> float:
         """Return the measured speed, or for a newcomer the typical one for its threads."""
@@ -69,18 +86,23 @@ class Speeds:
             return self._measured[address][0]
         return self._per_thread * self._threads[address]
 
+    def planned(self, address: str) -> float:
+        return max(self.estimate(address), self._per_thread * _SLOWEST_PLANNED)
+
     def replan(
         self,
         shards: Mapping[str, tuple[int, ...]],
         current: Sequence[LiveWorker],
         loads: Callable[[Sequence[LiveWorker]], list[float]],
+        loans: Mapping[str, tuple[Span, ...]] = {},
     ) -> Sequence[LiveWorker]:
         """Return holders at fresh speeds, or ``current`` itself if a new plan gains too little."""
         if self._measured:
             self._per_thread = median(s / self._threads[w] for w, (s, _) in self._measured.items())
-        floor = self._per_thread * _SLOWEST_PLANNED
-        fresh = [LiveWorker(w, held, max(self.estimate(w), floor)) for w, held in shards.items()]
-        if shards != {worker.address: worker.shards for worker in current}:
+            self._scatter = median_low(scatter for _, scatter in self._measured.values())
+        holdings = {w: (shards.get(w, ()), loans.get(w, ())) for w in (*shards, *loans)}
+        fresh = [LiveWorker(w, held, self.planned(w), lent) for w, (held, lent) in holdings.items()]
+        if holdings != {worker.address: (worker.shards, worker.loans) for worker in current}:
             return fresh
         if not self._measured or not fresh:
             return current
@@ -92,8 +114,8 @@ class Speeds:
             return max(load / speeds[worker.address] for worker, load in shares)
 
         # The slowest of many noisy estimates always looks late: ask for a gain beyond the noise.
-        noise = median_low(scatter for _, scatter in self._measured.values())
-        worthwhile = finish(current, planned := loads(current)) / (1 + _GAIN_NEEDED + 2.5 * noise)
+        needed = 1 + _GAIN_NEEDED + 2.5 * self.noise()
+        worthwhile = finish(current, planned := loads(current)) / needed
         # No plan beats perfect sharing, which usually saves making one.
         perfect = sum(planned) / sum(speeds.values())
         if perfect < worthwhile and finish(fresh, loads(fresh)) < worthwhile:
@@ -103,3 +125,9 @@ class Speeds:
         if not 0.5 < drift < 2:
             return [worker._replace(speed=worker.speed * drift) for worker in current]
         return current
+
+
+def _middle(values: list[float]) -> float:
+    """Return the mean, without the highest and lowest fifths."""
+    outer = max(1, len(values) // 5)
+    return fmean(sorted(values)[outer:-outer])

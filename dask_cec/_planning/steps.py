@@ -1,11 +1,11 @@
 """A solver's step: a function of each row of ``X @ w``, summed, and its weights multiplied back.
 
 Only short sums come back. Each row must count exactly once, so a piece that overlaps an earlier one
-is ignored. A job's spans are rows of data shards, which a worker that does not hold them gets by
-driving products on that range.
+is ignored. Whoever has a row of the matrix itself can do it, so a step is one round.
 """
 
 import itertools
+from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from dask_cec._planning.products import Job, Pieces, PlanningMatrix, Product
-from dask_cec._planning.spans import Span
+from dask_cec._planning.spans import Span, listed, without
+from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array
 
 _TICKETS = itertools.count()
@@ -102,13 +103,38 @@ class Step(Product[Sum]):
             timeout=timeout,
             shift=shift,
             ticket=next(_TICKETS),
+            repeatable=matrix.repeatable,
         )
         super().__init__(matrix, self._job.columns)
-        self._packed = packed
+        self._packed, self._is_roundabout = packed, False
 
     @property
     def kind(self) -> Hashable:
-        return hash(self._packed.fold), self.columns, self._job.of_rows
+        return hash(self._packed.fold), self.columns, self._job.of_rows, self._is_roundabout
+
+    def needs(
+        self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
+    ) -> dict[str, Job] | None:
+        gaps = self._gaps([*self.pieces, *expected])
+        jobs, absent = self.matrix.share(gaps, workers)
+        if not (self.pieces or expected):
+            self._is_roundabout = bool(absent)
+        if absent:
+            return self._without_holders(gaps, workers, readers)
+        return {address: replace(self._job, spans=spans) for address, spans in jobs.items()}
+
+    @abstractmethod
+    def _without_holders(
+        self, gaps: list[Span], workers: Sequence[LiveWorker], readers: Sequence[str]
+    ) -> dict[str, Job] | None:
+        """As `needs`, for ``gaps`` of which some rows are in nobody's memory."""
+
+    def _gaps(self, parts: Sequence[Job | Pieces]) -> list[Span]:
+        taken = (span for part in disjoint(parts) for span in listed(part.spans))
+        return without(self.matrix.geometry.spans(), taken)
+
+    def is_complete(self) -> bool:
+        return not self._gaps(self.pieces)
 
     def supplied(self, job: Job, lacking: Sequence[Span]) -> Job:
         assert isinstance(job, StepJob)

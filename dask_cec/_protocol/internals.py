@@ -298,6 +298,22 @@ class WorkerFetches:
         asyncio.get_running_loop().call_soon(expire)
 
 
+def watch_memory(worker: Worker, free_some: Callable[[int], bool]) -> Callable[[], int]:
+    """Show ``free_some`` each reading that Dask spills and pauses by, and read again if it did.
+
+    Return the plain way to read.
+    """
+    read: Callable[[], int] = worker.monitor.get_process_memory
+    read = getattr(read, "__wrapped__", read)
+
+    @wraps(read)
+    def watched() -> int:
+        return read() if free_some(used := read()) else used
+
+    worker.monitor.get_process_memory = watched  # type: ignore[method-assign]
+    return read
+
+
 def executing_keys(worker: Worker) -> frozenset[Hashable]:
     return frozenset(task.key for task in worker.state.executing)
 

@@ -64,8 +64,16 @@ class Sample(NamedTuple):
     seconds: float
 
     @classmethod
-    def of(cls, address: str, answer: "Answer") -> "list[Sample]":
-        return [cls(address, answer.work, answer.seconds)] if answer.work else []
+    def of(cls, address: str, answer: "Answer", effort: float = 1.0) -> "list[Sample]":
+        return [cls(address, answer.work * effort, answer.seconds)] if answer.work else []
+
+
+class Took(NamedTuple):
+    """How long a product or a step took its caller, and its slowest worker."""
+
+    seconds: float
+    computing: float
+    is_step: bool
 
 
 @dataclass
@@ -73,6 +81,7 @@ class Report:
     """What products have done since the last report."""
 
     samples: list[Sample] = field(default_factory=list)
+    took: list[Took] = field(default_factory=list)
     products: int = 0
     recoveries: int = 0
     warnings: list[str] = field(default_factory=list)
@@ -85,6 +94,8 @@ class Answer:
     pieces: Pieces | None
     work: float = 0.0
     seconds: float = 0.0
+    # About how many times as long as a plain product on the same rows that was.
+    effort: float = 1.0
     # For a step: spans whose row data the worker must be sent first, or what the fold raised.
     lacking: Sequence[Span] = ()
     error: bytes | None = None
@@ -144,6 +155,9 @@ class SnapshotWorker:
     shards: tuple[int, ...]
     speed: float
     load: float
+    loans: tuple[Span, ...]
+    borrowed: float
+    # Of its shards and its loans.
     shard_bytes: int
     memory: int
     domain: str | None

@@ -33,6 +33,8 @@ class Settings:
     store_growth: float
     balance: str
     tolerate_domains: int
+    borrow: bool
+    target_time: float | None
 
     @classmethod
     def read(cls, timeout: float | str | timedelta | None = None) -> "Settings":
@@ -53,6 +55,10 @@ class Settings:
             tolerate_domains=_read(
                 "tolerate-domains", operator.index, lambda n: n >= 0, "a whole number, 0 or more"
             ),
+            borrow=_flag("borrow"),
+            target_time=None
+            if dask.config.get("cec.target-time") is None
+            else _read("target-time", _seconds, lambda s: 0 < s < math.inf, _TARGET),
         )
 
     def same_policy(self, other: "Settings") -> bool:
@@ -86,7 +92,14 @@ def own_domain() -> str | None:
 
 _INHERITED = "DASK_INTERNAL_INHERIT_CONFIG"
 _BALANCES = "speed", "equal", "data"
+_TARGET = "null, or a time above zero like '200ms'"
 _DURATION = "seconds, zero or more, or a time like '30s'"
+
+
+def _flag(key: str) -> bool:
+    if not isinstance(value := dask.config.get(f"cec.{key}"), bool):
+        raise ValueError(f"The setting cec.{key} must be true or false; got {value!r}.")
+    return value
 
 
 def _seconds(value: Any) -> float:

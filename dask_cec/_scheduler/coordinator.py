@@ -70,6 +70,7 @@ class SchedulerCoordinator:
             self.absence,
             self.lineup,
             self.check,
+            self.recalled,
             self.keep_row_data,
             self.drop_row_data,
             self.first_warning,
@@ -138,7 +139,10 @@ class SchedulerCoordinator:
                 self.roster.grace = min(each.grace for each in settings)
                 self.roster.check_silent()
                 self.steering.watch(self._now())
-                self._stale |= any(m.placement.is_waiting() for m in self.matrices.values())
+                for matrix in self.matrices.values():
+                    matrix.loans.consider()
+                    self._stale |= matrix.placement.is_waiting()
+                    self._stale |= matrix.loans.is_waiting(self._now())
                 self._review_soon()
             except Exception:
                 logger.exception("The dask-cec watchdog failed; it carries on")
@@ -316,6 +320,9 @@ class SchedulerCoordinator:
     def drop_row_data(self, matrix_id: str, fold_id: str) -> None:
         self._given_back.append(fold_id)
         self._matrix(matrix_id).drop_row_data(fold_id)
+
+    def recalled(self, matrix_id: str, address: str) -> None:
+        self._matrix(matrix_id).loans.recalled(address)
 
     async def check(self, address: str) -> bool:
         """Return whether a worker that a product found overdue answers within the grace."""

@@ -16,15 +16,18 @@ from dask_cec._errors import (
     StoreUnreachableError,
     in_bytes,
 )
+from dask_cec._placement.demand import Demand
 from dask_cec._placement.moves import Move, PlacedWorker
 from dask_cec._planning.lateness import Timings
 from dask_cec._planning.memory import PAUSE_FRACTION, Room
+from dask_cec._planning.spans import Span
 from dask_cec._planning.speed import Speeds
 from dask_cec._planning.workers import LiveWorker, live_shards
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import Held, Lineup, MatrixSpec, Report, Snapshot, SnapshotWorker
 from dask_cec._protocol.routes import Route
+from dask_cec._scheduler.loans import SchedulerLoans
 from dask_cec._scheduler.readers import SchedulerReaders
 from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker, logger
 from dask_cec._schemes import scheme_of
@@ -53,6 +56,9 @@ class SchedulerMatrix:
         self.placement = self.scheme.placement()
         self.speeds = Speeds(_PRIOR_BYTES_PER_SECOND / layout.shard_bytes)
         self.timings = Timings()
+        shared = self.scheme, self.placement, self.speeds, roster, background
+        self.loans = SchedulerLoans(spec, *shared, changed, self.notify)
+        self.demand = Demand(spec.settings.target_time, spec.settings.linger)
         self.readers = SchedulerReaders(spec, roster, changed)
         self.lineup = Lineup(0, ())
         self.addresses: set[str] = set()
@@ -72,6 +78,7 @@ class SchedulerMatrix:
         self._log = partial(roster.log, matrix=spec.id)
         self._workers: dict[str, SchedulerWorker] = {}
         self._live: dict[str, tuple[int, ...]] = {}
+        self._lent: dict[str, tuple[Span, ...]] = {}
         # For each fold, its handle and its row data's bytes for one shard.
         self._row_data: dict[str, tuple[str, int]] = {}
         self._free: dict[str, int] = {}
@@ -85,6 +92,13 @@ class SchedulerMatrix:
         placed = self.placement.workers.get(address)
         count = len(placed.claimed) if placed else 0
         return count and count * self._per_shard + self._per_holder
+
+    def loans_on(self, address: str) -> int:
+        """They are left out of `bytes_on`, since they make way for anything."""
+        return int(self.loans.borrowed(address) * self._per_shard)
+
+    def holding(self) -> set[str]:
+        return self.placement.holding().union(self._lent)
 
     @property
     def _per_shard(self) -> int:
@@ -137,24 +151,29 @@ class SchedulerMatrix:
                 sigma = self.spec.sigma
                 fixed = sigma.fixed(candidate) is not None
                 self._workers[address] = worker
+                self.loans.join(address)
                 self.placement.join(address, sigma.base(candidate), fixed=fixed)
                 self.speeds.add(address, worker.state.nthreads)
                 if capacity[address] < (sigma.base(candidate) if fixed else 1):
                     self._log("short-of-memory", worker, room=capacity[address])
             self.placement.workers[address].available = worker.available
             self.placement.workers[address].domain = domain
-        if moves := self.placement.step(capacity, self.speeds.estimate, now):
+            lent = sum(other.loans_on(address) for other in others)
+            self.loans.limit(worker, candidate.free - lent, shard_bytes, now)
+        moves = self.placement.step(capacity, self.speeds.estimate, now)
+        self.loans.review(now, self.last_active)
+        if moves:
             self._background.spawn(self._start([(self._workers[m.address], m) for m in moves]))
         if self.placement.fell_back:
             self.notify(self.placement.fell_back)
-        self._live = self.placement.live()
+        self._live, self._lent = self.placement.live(), self.loans.live()
         self._room = self._tightest()
         self.publish()
 
     def _tightest(self) -> Room:
         """Products may also use what lies between the shards' limit and the point of pausing."""
         above = PAUSE_FRACTION - self.spec.settings.memory_fraction
-        workers = [self._workers[address] for address in self._live]
+        workers = [self._workers[address] for address in self._live | self._lent]
         spare = [int(max(self._free[w.address] + above * w.memory, w.memory / 20)) for w in workers]
         per_thread = (free // w.state.nthreads for free, w in zip(spare, workers, strict=True))
         return Room(min(spare), min(per_thread)) if workers else self._room
@@ -165,19 +184,19 @@ class SchedulerMatrix:
         del self._workers[worker.address]
         self.placement.leave(worker.address)
         self.speeds.remove(worker.address)
+        self.loans.leave(worker.address)
 
     def publish(self) -> None:
         """Issue a new lineup if the holders changed, or their speeds did by enough to matter."""
         self.has_new_speeds = False
         current = self.lineup.workers
-        workers = tuple(self.speeds.replan(self._live, current, self.scheme.loads))
+        workers = tuple(self.speeds.replan(self._live, current, self.scheme.loads, self._lent))
         if self.spec.settings.balance == "equal" and workers:
             slowest = min(live.speed for live in workers)
             workers = tuple(live._replace(speed=slowest) for live in workers)
         lost = self._damage if self._damage and self.placement.is_lost() else None
-        late = frozenset(
-            state.address for state in self._roster.late if state.address in self._live
-        )
+        listed = {worker.address for worker in workers}
+        late = frozenset(listed.intersection(state.address for state in self._roster.late))
         needed, prompt = self.layout.data_shards, (w for w in workers if w.address not in late)
         if late and (live_shards(prompt) < needed or self.scheme.waits_for_the_late):
             late = frozenset()
@@ -188,7 +207,7 @@ class SchedulerMatrix:
         lineup = Lineup(self.lineup.version, workers, lost, late, readers, self._room, has_workers)
         if lineup != self.lineup:
             self.lineup = replace(lineup, version=lineup.version + 1)
-            self.addresses = set(self._live).union(readers or ()) - late
+            self.addresses = listed.union(readers or ()) - late
             self.worker_of = {shard: live for live in workers for shard in live.shards}
             self._listed = {live.address: live for live in workers}
             self._published.set()
@@ -196,7 +215,7 @@ class SchedulerMatrix:
 
     def holder(self, route: Route) -> LiveWorker | None:
         """Return the worker that a task was planned for, or else some holder of its shard."""
-        if (planned := self._listed.get(route.holder)) and route.shard in planned.shards:
+        if (planned := self._listed.get(route.holder)) and planned.has_rows_of(route.shard):
             return planned
         return None if route.shard is None else self.worker_of.get(route.shard)
 
@@ -224,6 +243,7 @@ class SchedulerMatrix:
         except RuntimeError:
             return  # no more threads: the interpreter is shutting down
         try:
+            await self.loans.made_way(worker.address)
             if not self._is_current(worker, move):
                 return
             keep = set(self.placement.workers[worker.address].held)
@@ -291,19 +311,31 @@ class SchedulerMatrix:
     def take(self, report: Report) -> None:
         for address, work, seconds in report.samples:
             self.has_new_speeds |= self.speeds.record(address, work, seconds)
+        for took in report.took:
+            self.demand.record(self._roster.now(), took.seconds, took.computing)
+            if took.is_step:
+                self.loans.lender.stepped(self._roster.now(), took.computing)
         self.products += report.products
         self.recoveries += report.recoveries
         if report.recoveries:
             self._log("recovered", None, products=report.recoveries)
 
+    def workers_for_speed(self, now: float) -> int | None:
+        """Return how many workers ``cec.target-time`` calls for, if it has a say now."""
+        placed = [worker for worker in self.placement.workers.values() if worker.available]
+        is_changing = self.loans.is_busy or any(worker.move for worker in placed)
+        return self.demand.workers(now, len(placed), is_changing=is_changing)
+
     def close(self) -> list[asyncio.Task[None]]:
-        self.closed = True
+        self.closed, self.loans.is_open = True, False
         self._published.set()
         self._log("released", None)
         return [self._background.spawn(self._forget(m)) for m in self._workers.values()]
 
     async def _forget(self, worker: SchedulerWorker) -> None:
+        # A late order would bring the matrix back to its worker.
         await self.readers.settled()
+        await self.loans.settled(worker.address)
         await self._order(worker, "forget")
 
     async def _order(self, worker: SchedulerWorker, name: str, *arguments: object) -> None:
@@ -328,20 +360,23 @@ class SchedulerMatrix:
             workers=tuple(self._row(worker, shares) for worker in self._roster.in_order()),
             products=self.products,
             recoveries=self.recoveries,
-            bytes_loaded=self.bytes_loaded,
+            bytes_loaded=self.bytes_loaded + self.loans.bytes_loaded,
         )
 
     def _row(self, worker: SchedulerWorker, shares: Mapping[str, float]) -> SnapshotWorker:
         address = worker.address
-        placed = self.placement.workers.get(address)
+        placed, borrowed = self.placement.workers.get(address), self.loans.borrowed(address)
+        held = self.layout.bytes_of(placed.held) if placed else 0
         return SnapshotWorker(
             name=worker.state.name,
             address=address,
-            state=_state(worker, placed),
+            state=_state(worker, placed, borrowed),
             shards=tuple(sorted(placed.held)) if placed else (),
             speed=self.speeds.estimate(address) if placed else 0.0,
             load=shares.get(address, 0.0),
-            shard_bytes=self.layout.bytes_of(placed.held) if placed else 0,
+            loans=self.loans.lender.loans(address) if placed else (),
+            borrowed=borrowed,
+            shard_bytes=held + int(borrowed * self.layout.shard_bytes),
             memory=worker.memory,
             domain=self._roster.domain(worker) if worker.ready else None,
         )
@@ -353,7 +388,7 @@ def left_out(worker: SchedulerWorker, reason: Exception) -> str:
     return f"Worker {worker.state.name!r} is left out until it can reach the store. {reason}"
 
 
-def _state(worker: SchedulerWorker, placed: PlacedWorker | None) -> str:
+def _state(worker: SchedulerWorker, placed: PlacedWorker | None, borrowed: float) -> str:
     if worker.leaving:
         return "leaving"
     if worker.left_out or (placed and placed.failures and not placed.held):
@@ -364,6 +399,7 @@ def _state(worker: SchedulerWorker, placed: PlacedWorker | None) -> str:
         return "joining"
     if not worker.available:
         return "paused"
-    if placed.held:
+    if placed.held or borrowed:
         return "live"
-    return "loading" if placed.loading else "no room" if placed.base else "idle"
+    is_loading = placed.loading or placed.beside_loans < placed.base
+    return "loading" if is_loading else "no room" if placed.base else "idle"

@@ -36,11 +36,15 @@ class _Collector:
             for snapshot in snapshots:
                 family.add_metric([snapshot.id, snapshot.store], value(snapshot))  # type: ignore[no-untyped-call]
             yield family
-        for name, meaning in ("speed", "Shards a second"), ("load", "Shards computed per product"):
+        for name, meaning in (
+            ("speed", "Shards a second"),
+            ("load", "Shards computed per product"),
+            ("borrowed", "Shards' worth of rows on loan"),
+        ):
             family = Gauge(f"dask_cec_worker_{name}", meaning, labels=["matrix", "store", "worker"])
             for snapshot in snapshots:
                 for row in snapshot.workers:
-                    if row.shards:
+                    if row.shards or row.loans:
                         labels = [snapshot.id, snapshot.store, str(row.name)]
                         family.add_metric(labels, getattr(row, name))
             yield family

@@ -153,8 +153,12 @@ class SchedulerScaling:
         needs += [matrix.placement.workers_wanted(kept) for matrix in self._matrices]
 
         # Shards are costly to load, so a pause between bursts is no reason to shed them.
-        active = [m for m in self._matrices if now - m.last_active < m.spec.settings.linger]
-        lingering = {address for matrix in active for address in matrix.placement.holding()}
+        lingering: set[str] = set()
+        for matrix in self._matrices:
+            if (for_speed := matrix.workers_for_speed(now)) is not None:
+                needs.append(for_speed - len(kept))
+            elif now - matrix.last_active < matrix.spec.settings.linger:
+                lingering |= matrix.holding()
         ahead = takewhile(lambda group: lingering.isdisjoint(w.address for w in group), going)
         self._make_way(group for group in idle if lingering.isdisjoint(w.address for w in group))
         limit = scaled if self._hold_limit is None else min(self._hold_limit, scaled)

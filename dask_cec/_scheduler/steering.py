@@ -5,6 +5,7 @@ nothing, and the decoding task makes up for it.
 """
 
 import asyncio
+import math
 import pickle
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ from dask_cec._errors import (
 )
 from dask_cec._protocol import internals
 from dask_cec._protocol.background import Background
-from dask_cec._protocol.messages import PLUGIN_NAME, Report
+from dask_cec._protocol.messages import PLUGIN_NAME, Report, Took
 from dask_cec._protocol.routes import Route, route_of
 from dask_cec._scheduler.deadlines import SchedulerDeadlines
 from dask_cec._scheduler.eviction import UNDER_WAY, SchedulerEviction
@@ -46,6 +47,9 @@ class _Steered:
     # The kind of its last run, and how long that took.
     took: tuple[Hashable, float] | None = None
     stranded_since: float | None = None
+    # When its last run was sent to a worker, and how long the kernel then took.
+    began: float = math.inf
+    computing: float = 0.0
 
 
 class SchedulerSteering:
@@ -112,6 +116,7 @@ class SchedulerSteering:
         elif finish == "no-worker":
             self._review_soon()
         elif finish == "processing" and matrix is not None:
+            steered.began = now
             self._deadlines.begin(steered.task, steered.route, matrix)
             if state is not None and state.address in matrix.lineup.late:
                 self._review_soon()
@@ -132,6 +137,12 @@ class SchedulerSteering:
             internals.forgive(steered.task, _DEATHS_FORGIVEN)
 
     def _take(self, matrix: SchedulerMatrix, steered: _Steered, report: Report) -> None:
+        steered.computing = max((sample.seconds for sample in report.samples), default=0.0)
+        if report.products:
+            tasks = (self.tasks.get(task.key) for task in steered.task.dependencies)
+            parts = [steered, *(p for p in tasks if p and p.route.product == steered.route.product)]
+            seconds = self._roster.now() - min(part.began for part in parts)
+            report.took = [Took(seconds, max(part.computing for part in parts), is_step=False)]
         matrix.take(report)
         for warning in report.warnings:
             internals.warn_client(self._scheduler, steered.client, warning, CECWarning)

@@ -7,15 +7,20 @@ from dask_cec._coding.code import Code
 from dask_cec._placement.coded.placement import CodedPlacement
 from dask_cec._placement.coded.sizing import size_code
 from dask_cec._planning.coded import cover
+from dask_cec._planning.coded.geometry import EvenShards
 from dask_cec._planning.coded.products import CodedPlanningMatrix
 from dask_cec._planning.coded.steps import CodedStep
+from dask_cec._planning.spans import Span
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._protocol.settings import Settings
-from dask_cec._schemes.scheme import Scheme, Sketch
+from dask_cec._schemes.scheme import OWN_ROWS, Scheme, Sketch
 from dask_cec._store.coded.layout import CodedManifest
 from dask_cec._store.coded.reading import CodedReader
 from dask_cec._store.reading import Reader
 from dask_cec._types import Array
+
+# A stripe has a chunk for each data shard, so one chunk may be very small.
+_LOT_BYTES = 16 << 20
 
 
 class CodedScheme(Scheme):
@@ -24,6 +29,7 @@ class CodedScheme(Scheme):
     def __init__(self, manifest: CodedManifest, settings: Settings) -> None:
         super().__init__(manifest, settings)
         self._manifest, self._layout = manifest, manifest.layout
+        self.geometry: EvenShards = EvenShards(self.data_shards, self._layout.shard_shape[0])
         # The generator in use is the scheduler's, which comes with the lineup.
         self._code = Code.empty(self.data_shards, self._layout.dtype)
 
@@ -58,10 +64,18 @@ class CodedScheme(Scheme):
         return cover.on_data_shards(workers, self.data_shards) if self.repeatable else workers
 
     def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
+        if (shares := self.geometry.on_loans(workers)) is not None:
+            return shares.loads(self.geometry, workers)
         computing = self._computing(workers)
         loads = zip(computing, cover.loads(computing, self.data_shards), strict=True)
         by_address = {worker.address: load for worker, load in loads}
         return [by_address.get(worker.address, 0.0) for worker in workers]
+
+    def lots(self, span: Span) -> list[Span]:
+        (shard, start, stop), layout = span, self._layout
+        height = layout.chunk_rows * max(1, _LOT_BYTES * layout.stripes // layout.shard_bytes)
+        tops = range(start - start % height, stop, height)
+        return [(shard, max(top, start), min(top + height, stop)) for top in tops]
 
     def deal(self, array: Array) -> tuple[Sequence[Array], int]:
         dealt = [array[n :: self.data_shards].copy() for n in range(self.data_shards)]
@@ -69,6 +83,8 @@ class CodedScheme(Scheme):
 
     def sketch(self, workers: Sequence[LiveWorker]) -> Sketch | None:
         height = self._layout.shard_shape[0]
+        if (shares := self.geometry.on_loans(workers)) is not None:
+            return Sketch(OWN_ROWS, [(0, 1)], shares.jobs)
         if (plan := cover.plan(self._computing(workers), self._code, height)) is None:
             return None
         return Sketch(
@@ -76,5 +92,4 @@ class CodedScheme(Scheme):
             "Grey rows are left to other shards.",
             [(rows.start / height, rows.stop / height) for rows, _ in plan.cover.row_sets],
             plan.jobs,
-            lambda shard: (shard, 0, height),
         )

@@ -6,9 +6,10 @@ from dask_cec._placement.replicated.placement import ReplicatedPlacement
 from dask_cec._placement.replicated.sizing import size_replicas
 from dask_cec._planning import flow
 from dask_cec._planning.replicated.products import ReplicatedPlanningMatrix, ReplicatedStep
+from dask_cec._planning.spans import Span
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._protocol.settings import Settings
-from dask_cec._schemes.scheme import Scheme, Sketch
+from dask_cec._schemes.scheme import OWN_ROWS, Scheme, Sketch
 from dask_cec._store.reading import Reader
 from dask_cec._store.replicated.layout import ReplicatedManifest
 from dask_cec._types import Array
@@ -20,6 +21,7 @@ class ReplicatedScheme(Scheme):
     def __init__(self, manifest: ReplicatedManifest, settings: Settings) -> None:
         super().__init__(manifest, settings)
         self._manifest, layout = manifest, manifest.layout
+        self.geometry = layout.blocks
         form = layout.blocks, layout.shape, layout.dtype
         self._matrix = ReplicatedPlanningMatrix(
             *form, is_sparse=layout.is_sparse, repeatable=self.repeatable
@@ -38,14 +40,19 @@ class ReplicatedScheme(Scheme):
         return ReplicatedPlacement(self.data_shards, tolerate, usual, *rules)
 
     def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
-        return self._matrix.loads(workers)
+        shares = self._matrix.share(self.geometry.spans(), workers)
+        return [0.0] * len(workers) if shares.absent else shares.loads(self.geometry, workers)
+
+    def lots(self, span: Span) -> list[Span]:
+        (shard, start, stop), layout = span, self._manifest.layout
+        stripes = map(layout.matrix_rows, layout.stripes_in(start, stop))
+        return [(shard, max(rows.start, start), min(rows.stop, stop)) for rows in stripes]
 
     def deal(self, array: Array) -> tuple[Sequence[Array], int]:
-        spans = map(self._matrix.whole, range(count := self.data_shards))
+        spans = map(self.geometry.span, range(count := self.data_shards))
         return [array.copy()] * count, max(array[start:stop].nbytes for _, start, stop in spans)
 
     def sketch(self, workers: Sequence[LiveWorker]) -> Sketch | None:
         if (plan := self._matrix.complete([], workers, ())) is None:
             return None
-        caption = "Its worker computes the coloured rows, and leaves the grey ones to another copy."
-        return Sketch(caption, [(0, 1)], plan, self._matrix.whole)
+        return Sketch(OWN_ROWS, [(0, 1)], plan)

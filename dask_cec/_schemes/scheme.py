@@ -4,13 +4,14 @@ In both, products can be answered while ``data_shards`` different shards are liv
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 from dask_cec._placement.placement import Placement
 from dask_cec._placement.sizing import Sizing
 from dask_cec._planning.products import PlanningMatrix
+from dask_cec._planning.sharing import Geometry
 from dask_cec._planning.spans import Span
 from dask_cec._planning.steps import Step
 from dask_cec._planning.workers import LiveWorker
@@ -19,9 +20,12 @@ from dask_cec._store.manifests import Manifest
 from dask_cec._store.reading import Reader
 from dask_cec._types import Array
 
+OWN_ROWS = "Its worker computes the coloured rows, and leaves the grey ones to another copy."
+
 
 class Scheme(ABC):
     step: ClassVar[type[Step]]
+    geometry: Geometry
     sizer: ClassVar["staticmethod[..., Sizing]"]
 
     def __init__(self, manifest: Manifest, settings: Settings) -> None:
@@ -60,6 +64,10 @@ class Scheme(ABC):
         """Return each worker's load in a product, or zeros if together they cannot answer."""
 
     @abstractmethod
+    def lots(self, span: Span) -> list[Span]:
+        """Cut a span of a data shard into what is best read in one go."""
+
+    @abstractmethod
     def deal(self, array: Array) -> tuple[Sequence[Array], int]:
         """Copy row data. Return what each shard's spans index, and the most bytes for a shard."""
 
@@ -75,6 +83,4 @@ class Sketch:
     caption: str
     # The rows that are drawn in one colour.
     bands: list[tuple[float, float]]
-    # Each address's spans, and the whole span of any shard.
     jobs: Mapping[str, Array]
-    whole: Callable[[int], Span]

@@ -47,7 +47,7 @@ class CodedWorkerMatrix(WorkerMatrix):
             cancelled=self.cancelled,
         )
         held = Held(loaded.saved, loaded.not_saved_because, reader.notices())
-        return {self._matrix.whole(n): rows for n, rows in loaded.shards.items()}, held
+        return {self._matrix.geometry.span(n): rows for n, rows in loaded.shards.items()}, held
 
     def _read(self, reader: Reader, span: Span) -> Iterator[tuple[int, Rows]]:
         assert isinstance(reader, CodedReader)

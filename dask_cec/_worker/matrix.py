@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from dask_cec._engine.engine import GoOn
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import UnwantedError
-from dask_cec._kernels.csr import Rows
+from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._planning.products import Job, Pieces
 from dask_cec._planning.spans import Span, SpanMap, listed
 from dask_cec._planning.steps import StepJob, Sum
@@ -59,14 +60,17 @@ class WorkerMatrix(ABC):
         self.spec, self._host = spec, host
         self._scheme = scheme_of(spec.manifest, spec.settings)
         # Replaced, never changed, so that readers need no lock.
-        self.shards: SpanMap[Rows] = SpanMap()
+        self.shards: dict[Span, Rows] = {}
+        self.loans: dict[Span, Rows] = {}
+        self._in_memory: SpanMap[Rows] = SpanMap()
+        self._lock = threading.Lock()
         self.row_data = WorkerRowData()
         self.link: MatrixLink | None = None
         self.cancelled = threading.Event()
 
     @property
     def nbytes(self) -> int:
-        return sum(rows.nbytes for rows in self.shards.values.values()) + self.row_data.nbytes
+        return sum(rows.nbytes for rows in self._in_memory.values.values()) + self.row_data.nbytes
 
     def open(self) -> Reader:
         """Get ready to read the store, or raise if it is out of reach."""
@@ -81,25 +85,48 @@ class WorkerMatrix(ABC):
         return reader
 
     def keep_only(self, shards: Collection[int]) -> None:
-        kept = {span: rows for span, rows in self.shards.values.items() if span[0] in shards}
-        if len(kept) < len(self.shards.values):
-            self.shards = SpanMap(kept)
-            self.row_data.keep_only(kept)
+        with self._lock:
+            self._hold({s: rows for s, rows in self.shards.items() if s[0] in shards}, self.loans)
+
+    def keep_loans(self, lots: Collection[Span]) -> None:
+        with self._lock:
+            self._hold(self.shards, {lot: self.loans[lot] for lot in lots if lot in self.loans})
 
     def load(self, shards: tuple[int, ...], parity: Array | None) -> Held:
         self._scheme.learn(parity)
         loaded, held = self._load(self.open(), shards)
-        if not self.cancelled.is_set():
-            self.shards = SpanMap(self.shards.values | loaded)
+        with self._lock:
+            self._hold(self.shards | loaded, self.loans)
         return held
+
+    def borrow(self, lot: Span) -> list[str]:
+        """Return what there is to say of the store."""
+        reader = self.open()
+        parts: list[Any] = [rows for _, rows in self._read(reader, lot)]
+        # A copy, so that the rest of the stripes is freed.
+        rows = Csr.stack(parts) if isinstance(parts[0], Csr) else np.concatenate(parts)
+        with self._lock:
+            self._hold(self.shards, self.loans | {lot: rows})
+        return reader.notices()
+
+    def _hold(self, shards: dict[Span, Rows], loans: dict[Span, Rows]) -> None:
+        if self.cancelled.is_set():
+            shards, loans = {}, {}
+        held, before = {span[0] for span in shards}, self._in_memory.values.keys()
+        self.shards = shards
+        self.loans = {lot: rows for lot, rows in loans.items() if lot[0] not in held}
+        self._in_memory = SpanMap(shards | self.loans)
+        if not before <= self._in_memory.values.keys():
+            self.row_data.keep_only(self._in_memory.values)
 
     def close(self) -> None:
         self.cancelled.set()
-        self.shards, self.row_data = SpanMap(), WorkerRowData()
+        self.keep_only(())
+        self.row_data = WorkerRowData()
 
     def holds(self, job: Job) -> list[bool]:
         """Say of each of the job's spans whether its rows are in memory."""
-        first, gaps = job.first, self.shards.gaps
+        first, gaps = job.first, self._in_memory.gaps
         return [not gaps((n, first + start, first + stop)) for n, start, stop in job.spans.tolist()]
 
     def elements(self, job: Job) -> int:
@@ -145,7 +172,7 @@ class WorkerMatrix(ABC):
         return products.multiply(self._bench(job, fetch, go_on), job, here)
 
     def _fetch(self, reader: Reader | None, go_on: GoOn, span: Span) -> Iterator[tuple[int, Rows]]:
-        if not (shards := self.shards).gaps(span):
+        if not (shards := self._in_memory).gaps(span):
             yield from ((first, rows[own]) for first, own, rows in shards.parts(span))
         elif reader is None:
             raise UnwantedError  # the rows have been given up since the job began
@@ -157,18 +184,26 @@ class WorkerMatrix(ABC):
     def _step(self, job: StepJob, here: list[bool], fetch: Fetch, go_on: GoOn) -> Answer:
         if not self._can_drive(job):
             job, here = replace(job, spans=job.spans[here]), [True] * sum(here)
+        elif not job.of_rows:
+            # The products on a range give its rows of every data shard.
+            driven_rows = {span[1:] for span in listed(job.spans[np.logical_not(here)])}
+            here = [span[1:] not in driven_rows for span in listed(job.spans)]
         if not here or self.link is None:
             return Answer(None)
-        own = [span for span in self.shards.values if span[0] < self._scheme.data_shards]
+        own = [span for span in self._in_memory.values if span[0] < self._scheme.data_shards]
         if isinstance(kept := self.row_data.take(job, own), list):
             return Answer(None, lacking=kept)
         bench = self._bench(job, fetch, go_on, kept[0])
         with self._hosted(job, kept[0], go_on) as fold:
             step = WorkerStep(bench, job, fold, kept[1])
+            began = perf_counter()
             driven, warnings = self._drive(step, listed(job.spans[np.logical_not(here)]))
-            sums, seconds = step.run(listed(job.spans[here]))
-        work = 0.0 if job.of_rows else bench.matrix.work(job.spans[here], job.columns)
-        return Answer(Pieces(job.spans, driven + sums), work, seconds, warnings=warnings)
+            answer = step.run(job.spans[here])
+        if not driven or answer.pieces is None:
+            return answer
+        # Waiting for others says nothing of this worker's speed.
+        pieces = Pieces(job.spans, driven + answer.pieces.values)
+        return Answer(pieces, 0.0, perf_counter() - began, warnings=warnings)
 
     def _bench(self, job: Job, fetch: Fetch, go_on: GoOn, fold: Fold | None = None) -> Bench:
         assert self.link is not None

@@ -9,15 +9,13 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Self
 
-import psutil
 from distributed import Worker, WorkerPlugin
 from distributed.core import Status
-from distributed.system import MEMORY_LIMIT
 
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
-from dask_cec._planning.memory import PAUSE_FRACTION
 from dask_cec._planning.products import Job
+from dask_cec._planning.spans import Span
 from dask_cec._planning.steps import StepJob
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.messages import PLUGIN_NAME, Answer, Held, MatrixSpec, Pong
@@ -28,6 +26,7 @@ from dask_cec._types import Array
 from dask_cec._worker import jobs
 from dask_cec._worker.coded import CodedWorkerMatrix
 from dask_cec._worker.matrix import Host, WorkerMatrix
+from dask_cec._worker.memory import WorkerMemory
 from dask_cec._worker.replicated import ReplicatedWorkerMatrix
 from dask_cec._worker.threads import Lanes
 
@@ -35,6 +34,12 @@ _BY_SCHEME: dict[str, type[WorkerMatrix]] = {
     "coded": CodedWorkerMatrix,
     "replicated": ReplicatedWorkerMatrix,
 }
+
+
+# The working space of a load, at most.
+_STRIPES_TO_LOAD = 3
+# A job that is smaller than this is not worth a look at the memory.
+_LARGE_JOB = 1 << 20
 
 
 class CECWorkerPlugin(WorkerPlugin):
@@ -48,14 +53,14 @@ class CECWorkerPlugin(WorkerPlugin):
     def setup(self, worker: Worker) -> None:
         self.worker = worker
         self.matrices: dict[str, WorkerMatrix] = {}
-        self._lanes = Lanes()
+        self._lanes, self._memory = Lanes(), WorkerMemory(worker, self._recall)
         threads: int = worker.state.nthreads
         helpers = ThreadPoolExecutor(threads, "cec-kernel"), self._lanes.threads
-        self._host = Host(SchedulerLink(worker), threads, *helpers, self._free_memory)
+        self._host = Host(SchedulerLink(worker), threads, *helpers, self._memory.free)
         self._called_off: deque[tuple[str, int]] = deque(maxlen=256)
         self._domain = own_domain()
         self._loader = ThreadPoolExecutor(1, "cec-load")
-        self._loading = 0
+        self._loading = 0  # the bytes that loads under way will take
         self._torn_down = False
         self._writers: Counter[str] = Counter()
         self._writers_changed = threading.Condition()
@@ -64,6 +69,7 @@ class CECWorkerPlugin(WorkerPlugin):
             self.probe,
             self.open,
             self.hold,
+            self.lend,
             self.forget,
             self.drop_row_data,
             self.has,
@@ -81,20 +87,13 @@ class CECWorkerPlugin(WorkerPlugin):
         for pool in self._lanes.threads, self._host.helpers, self._loader:
             pool.shutdown(wait=False)
 
-    @property
-    def _memory_limit(self) -> int:
-        return self.worker.memory_manager.memory_limit or MEMORY_LIMIT
-
-    def _free_memory(self) -> int:
-        return int(self._memory_limit * PAUSE_FRACTION) - psutil.Process().memory_info().rss
-
     def ping(self) -> Pong:
         worker = self.worker
         ours = sum(matrix.nbytes for matrix in self.matrices.values())
-        other = psutil.Process().memory_info().rss - ours - internals.managed_bytes(worker)
+        other = self._memory.used - ours - internals.managed_bytes(worker)
         return Pong(
             executing=internals.executing_keys(worker),
-            memory=self._memory_limit,
+            memory=self._memory.limit,
             overhead=None if self._loading else max(0, other),
             domain=self._domain,
         )
@@ -128,13 +127,41 @@ class CECWorkerPlugin(WorkerPlugin):
         matrix.keep_only(keep)
         if not load:
             return Held([], None, [])
-        self._loading += 1
+        layout = spec.manifest.layout
+        stripe = layout.shard_bytes * layout.data_shards // layout.stripes
+        self._memory.make_room(size := 1 + layout.bytes_of(load) + _STRIPES_TO_LOAD * stripe)
+        self._loading += size
         try:
             loop = asyncio.get_running_loop()
             with self._unless_closing():
                 return await loop.run_in_executor(self._loader, matrix.load, load, parity)
         finally:
-            self._loading -= 1
+            self._loading -= size
+
+    async def lend(
+        self, spec: MatrixSpec, keep: list[Span], lot: Span | None, size: int
+    ) -> list[str]:
+        """End up with no loans but ``keep``, and ``lot``, of about ``size`` bytes."""
+        matrix = self._matrix(spec)
+
+        def borrow() -> list[str]:
+            matrix.keep_loans(keep)
+            if lot is None:
+                return []
+            # It is read, and then copied.
+            if not self._memory.can_lend(2 * size + self._loading):
+                raise MemoryError
+            return matrix.borrow(lot)
+
+        with self._unless_closing():
+            return await self._lanes.run("loans", 1, borrow)
+
+    def _recall(self) -> bool:
+        borrowers = [matrix for matrix in list(self.matrices.values()) if matrix.loans]
+        for matrix in borrowers:
+            matrix.keep_loans(())
+            self._host.scheduler.tell("recalled", matrix.spec.id, self.worker.address)
+        return bool(borrowers)
 
     async def open(self, spec: MatrixSpec) -> None:
         """Get ready to compute from the store, or raise if that is out of reach."""
@@ -167,6 +194,10 @@ class CECWorkerPlugin(WorkerPlugin):
         def is_unwanted() -> bool:
             return has_hung_up() or ticket in self._called_off
 
+        # The operand and its copy, row data and its copy, and a forward product's result.
+        size = 2 * job.nbytes + (0 if is_step else job.rows * job.columns * job.operand.itemsize)
+        if size > _LARGE_JOB:
+            self._memory.make_room(size)
         lane = _lane(job)
         # Jobs that wait, for the store or for each other, leave their threads idle.
         width = self.worker.state.nthreads + 3 * (lane != "arithmetic")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextvars import copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -16,9 +16,11 @@ from dask_cec._errors import UnwantedError
 from dask_cec._kernels import slabs
 from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._kernels.slabs import Slabs
-from dask_cec._planning.spans import Span, SpanMap
+from dask_cec._planning.products import Pieces
+from dask_cec._planning.spans import Span, SpanMap, listed, span_rows
 from dask_cec._planning.steps import StepJob, Sum
 from dask_cec._protocol import internals
+from dask_cec._protocol.messages import Answer
 from dask_cec._types import Array
 from dask_cec._worker.jobs import Bench, Part
 
@@ -43,6 +45,8 @@ class WorkerStep:
     job: StepJob
     fold: Fold
     row_data: RowData
+    # Each thread's, so that a step that is called off can still say how fast it went.
+    tallies: list["Tally"] = field(default_factory=list)
 
     @cached_property
     def w(self) -> Operand | None:
@@ -50,16 +54,23 @@ class WorkerStep:
             return None
         return self.bench.matrix.operand(self.job.operand, transposed=False)
 
-    def run(self, spans: Sequence[Span]) -> tuple[list[tuple[Span, Sum]], float]:
-        """Return the sums of ``spans``, and about how long a plain product would have taken."""
-        bench, repeatable = self.bench, self.job.repeatable
-        runs, seconds = bench.runs(spans, repeatable=repeatable), 0.0
+    def run(self, spans: Array) -> Answer:
+        """Do spans that are at hand. If that is called off, the answer has only its measure."""
+        bench, repeatable, own = self.bench, self.job.repeatable, listed(spans)
+        runs, began = bench.runs(own, repeatable=repeatable), perf_counter()
         sums: dict[Span, Sum] = {}
-        for run, (found, took) in zip(runs, bench.crew.map(self._pass, runs), strict=True):
-            key = spans[run[0].number * repeatable]
-            sums[key] = sums.get(key, Sum()) + found
-            seconds += took / min(bench.crew.size, len(runs))
-        return list(sums.items()), seconds / _PASSES
+        work = 0.0 if self.job.of_rows else bench.matrix.work(spans, self.job.columns)
+        try:
+            for run, found in zip(runs, bench.crew.map(self._pass, runs), strict=True):
+                key = own[run[0].number * repeatable]
+                sums[key] = sums.get(key, Sum()) + found
+            pieces = Pieces(self.job.spans, list(sums.items()))
+        except UnwantedError:
+            pieces, work = None, work * sum(t.rows for t in self.tallies) / max(1, span_rows(spans))
+        seconds = perf_counter() - began
+        folding = sum(t.seconds for t in self.tallies) / max(1, min(bench.crew.size, len(runs)))
+        effort = _PASSES * seconds / max(seconds - folding, seconds / 1e4, 1e-9)
+        return Answer(pieces, work, seconds, effort)
 
     def pieces_of(self, span: Span) -> Iterator[tuple[Span, list[Array]]]:
         """Cut a span where its row data is cut, and leave out its padding."""
@@ -68,9 +79,9 @@ class WorkerStep:
         for first, own, data in self.row_data.parts(span):
             yield (shard, first, first + own.stop - own.start), [array[own] for array in data]
 
-    def _pass(self, run: Sequence[Part]) -> tuple[Sum, float]:
-        """Return the run's sum, and the time that it took without the fold."""
-        began, bench, tally = perf_counter(), self.bench, Tally(self)
+    def _pass(self, run: Sequence[Part]) -> Sum:
+        bench, tally = self.bench, Tally(self)
+        self.tallies.append(tally)
         cutter, gradient = Slabs(bench.dtype, self.job.columns), self._gradient()
         with np.errstate(all="ignore"):
             for (shard, start, stop), data in (p for _, span in run for p in self.pieces_of(span)):
@@ -82,7 +93,7 @@ class WorkerStep:
                     else:
                         tallest = FOLDED_AT_ONCE // self.job.columns
                         self._fold(tally, span, cutter.twice(rows, tallest), its_data, gradient)
-        return tally.sum(self._finished(gradient)), perf_counter() - began - tally.seconds
+        return tally.sum(self._finished(gradient))
 
     def _exponents(self, span: Span) -> Array | None:
         exponents = self.bench.exponents
@@ -153,7 +164,7 @@ class Tally:
     """
 
     def __init__(self, step: WorkerStep, rounding: float = 0.0) -> None:
-        self.seconds = 0.0
+        self.rows, self.seconds = 0, 0.0
         self._fold, self._shift, self._go_on = step.fold, step.job.shift, step.bench.go_on
         self._rounding = rounding
         # The user's function gets NumPy's warnings, which our own arithmetic silences.
@@ -178,6 +189,7 @@ class Tally:
         if weights is not None and self._shift is not None:
             double = np.result_type(z.dtype, np.float64)
             self._weight += weights.reshape(len(z), -1).sum(axis=0, dtype=double)
+        self.rows += len(z)
         self.seconds += perf_counter() - began
         return weights
 

@@ -160,6 +160,7 @@ def is_computing():
 
 
 def step_from_afar(address, X, loss, y, direct):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     with Client(address, direct_to_workers=direct):
         X.objective(loss, y)(np.ones(3))
 

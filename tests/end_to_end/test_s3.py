@@ -201,11 +201,13 @@ def test_an_interrupted_write(new_rig, A, options, files, url):
 
 
 @pytest.mark.parametrize("answer", ["503", "none"])
-def test_ctrl_c_while_the_manifest_is_on_its_way(new_rig, A, options, url, answer):
+def test_ctrl_c_while_the_manifest_is_on_its_way(new_rig, A, options, url, answer, request):
     """The write is refused for now, or is held up until after the client has given it up."""
     new_rig(2)
     A, location, gave_up, landed = A[:9], Location(url, options), threading.Event(), []
     write(-A, location)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def interrupt(request):
         if request.method != "PUT" or not request.path.endswith("a.zarr/zarr.json"):

@@ -51,7 +51,7 @@ def test_loads_are_the_linear_programs_optimum(seed):
     matrix = planner(rng.integers(0, 20, 200_000), blocks)
     workers = holders(rng, count, blocks, [[2], [1, 2], [1, 2, 3]][seed % 3], 10 ** (1 + seed % 2))
     sizes = matrix.blocks.work_in(np.array([matrix.blocks.span(n) for n in range(blocks)]))
-    loads = matrix.loads(workers)
+    loads = loads_of(matrix, workers)
     assert sum(loads) == pytest.approx(blocks)
     # A row is not cut, and a slow worker may get few.
     row = 2 * blocks / matrix.shape[0]
@@ -65,8 +65,8 @@ def test_loads_are_the_linear_programs_optimum(seed):
 def test_workers_that_are_no_bottleneck_share_evenly():
     matrix = planner([1] * 6000, 6)
     workers = [LiveWorker("a", (0, 1, 2, 3), 1), *(LiveWorker(n, (3, 4, 5), 1) for n in "bcd")]
-    assert matrix.loads(workers) == pytest.approx([3, 1, 1, 1], abs=0.01)
-    assert matrix.loads(workers[1:]) == [0, 0, 0]
+    assert loads_of(matrix, workers) == pytest.approx([3, 1, 1, 1], abs=0.01)
+    assert matrix.complete([], workers[1:], ()) is None
 
 
 @pytest.mark.parametrize("repeatable", [False, True])
@@ -100,3 +100,7 @@ def test_a_very_long_row_leaves_no_block_empty(lengths):
             min(blocks, len(lengths)),
         )
         assert (np.diff(bounds) > 0).all()
+
+
+def loads_of(matrix, workers):
+    return matrix.share(matrix.geometry.spans(), workers).loads(matrix.geometry, workers)

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -22,21 +21,33 @@ def workers(speeds):
     return [LiveWorker(f"w{n}", (n,), speed) for n, speed in enumerate(speeds)]
 
 
-@pytest.mark.parametrize(
-    ("columns", "speeds", "busy"),
-    [
-        (1000, [10] * 6, 5),
-        (1000, [10, 7, 7, 10, 7, 7], 5),
-        (1000, [10, 10, 3, 10, 10, 10], 6),
-        (20, [10, 10, 3, 10, 10, 10], 5),
-        (1000, [10] * 15, 15),
-        (20, [10] * 15, 5),
-    ],
-)
-def test_ranges_are_chosen_only_where_balance_outweighs_their_traffic(columns, speeds, busy):
-    jobs = step(240_000_000 // columns, columns, 5).needs(workers(speeds), [])
-    assert len(jobs) == busy
-    assert {len(job.spans) for job in jobs.values()} == {1 if busy == 5 else 5}
+def rows_by_worker(jobs):
+    return {address: job.rows for address, job in jobs.items()}
+
+
+def test_a_step_is_one_round_on_shards_and_loans_by_speed():
+    product, live = step(12_000, 10, 2), workers([3, 1, 2])
+    assert rows_by_worker(product.needs(live, [])) == {"w0": 6000, "w1": 6000}
+    live[2] = live[2]._replace(loans=((1, 1000, 6000),))
+    jobs = product.needs(live, [])
+    assert rows_by_worker(jobs) == {"w0": 6000, "w1": 2000, "w2": 4000}
+    assert not any(job.usable for job in jobs.values())
+
+
+def test_only_rows_that_nobody_has_go_by_ranges():
+    product, live = step(1_200_000, 10, 2), workers([1, 1, 1])[1:]
+    live[1] = live[1]._replace(loans=((0, 0, 500_000),))
+    jobs = product.needs(live, [])
+    assert jobs["w1"].spans.tolist() == [
+        [0, 500_000, 550_000],
+        [1, 500_000, 550_000],
+        [1, 0, 500_000],
+    ]
+    assert jobs["w2"].spans.tolist() == [
+        [0, 550_000, 600_000],
+        [1, 550_000, 600_000],
+        [0, 0, 500_000],
+    ]
 
 
 def test_the_sums_of_other_data_shards_outlast_a_loss():
@@ -55,6 +66,10 @@ def test_each_row_counts_once_whatever_is_lost_or_late(seed, data_shards, spare)
     rng = np.random.default_rng(seed)
     product = step(int(rng.integers(1, 30_000)), 3, data_shards)
     everyone, late = workers(rng.uniform(1, 5, data_shards + spare)), []
+    for number, worker in enumerate(everyone):
+        start, stop = sorted(rng.integers(product.matrix.rows + 1, size=2).tolist())
+        if start < stop and (shard := int(rng.integers(data_shards))) != number:
+            everyone[number] = worker._replace(loans=((shard, start, stop),))
 
     def answer(job):
         counts = np.zeros((data_shards, product.matrix.rows), int)

@@ -1,13 +1,21 @@
 """Which worker holds which shard of one coded matrix, and the moves that improve it."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from itertools import count
 from statistics import median_low
 from typing import Any
 
 from dask_cec._placement.coded.moves import hand_out, hand_over, swap
 from dask_cec._placement.domains import raise_to_margins
-from dask_cec._placement.margin import Margin, Spare, Spendable, by_domain, workers_lacking
+from dask_cec._placement.margin import (
+    Margin,
+    Spare,
+    Spendable,
+    by_domain,
+    spend_if_spare,
+    workers_lacking,
+)
 from dask_cec._placement.moves import Move, PlacedWorker, Speed
 from dask_cec._placement.placement import Placement
 
@@ -99,7 +107,7 @@ class CodedPlacement(Placement):
         self, workers: Mapping[str, PlacedWorker], capacity: Mapping[str, int], now: float
     ) -> dict[str, int]:
         self._set_ceilings(capacity, now)
-        bases = {w: min(worker.base, worker.ceiling) for w, worker in workers.items()}
+        bases = {w: min(self._base(worker), worker.ceiling) for w, worker in workers.items()}
         self._take_aim(bases, {w: worker.ceiling for w, worker in workers.items()})
         targets = self._aim.counts
 
@@ -115,6 +123,23 @@ class CodedPlacement(Placement):
         waited = self._has_waited(now, is_short=unhealed != targets)
         stalled = sum(unhealed.values()) < self.data_shards
         return targets if first or waited or stalled else unhealed
+
+    def _base(self, worker: PlacedWorker) -> int:
+        if worker.beside_loans >= worker.base:
+            return worker.base
+        data = sum(shard < self.data_shards for shard in worker.claimed)
+        return min(worker.base, max(int(worker.beside_loans + 1e-9), data))
+
+    def tradable(self, addresses: Iterable[str]) -> dict[str, int]:
+        """Parity, as far as the margins that are aimed for hold without it."""
+        promised, counts = self._promised(self._aim.counts), Counter[str]()
+        for address in addresses:
+            worker = self.workers[address]
+            for _ in range(
+                (len(worker.held) - worker.data_held(self.data_shards)) * (not worker.move)
+            ):
+                counts[address] += spend_if_spare(promised, [address], 1)
+        return counts
 
     def _take_aim(self, bases: Mapping[str, int], ceilings: Mapping[str, int]) -> None:
         """Settle the counts anew only when the workers change, so that no move undoes another."""

@@ -13,6 +13,7 @@ from dask_cec._coding.code import Code, lost_digits
 from dask_cec._coding.operand import Operand
 from dask_cec._planning.coded import cover
 from dask_cec._planning.coded.cover import Cover, Plan
+from dask_cec._planning.coded.geometry import EvenShards
 from dask_cec._planning.products import Job, Multiplication, Pieces, PlanningMatrix
 from dask_cec._planning.spans import Span, span_rows
 from dask_cec._planning.speed import work
@@ -34,7 +35,9 @@ class CodedPlanningMatrix(PlanningMatrix):
         dtype: np.dtype[Any],
         repeatable: bool = False,
     ) -> None:
-        super().__init__(code.data_shards, shape, dtype, repeatable)
+        geometry = EvenShards(code.data_shards, exponents.shape[1])
+        super().__init__(geometry, shape, dtype, repeatable)
+        self._on_loans = lru_cache(maxsize=16)(geometry.on_loans)
         self.code, self.exponents, self.stride = code, exponents, code.data_shards
         self._plan = lru_cache(maxsize=16)(lambda workers, rows, _: cover.plan(workers, code, rows))
         self._cover = lru_cache(maxsize=16)(
@@ -51,9 +54,6 @@ class CodedPlanningMatrix(PlanningMatrix):
         part.first, part.exponents = self.first + start, self.exponents[:, start:stop]
         part.shape = min(self.shape[0], stop * count) - start * count, self.shape[1]
         return part
-
-    def whole(self, shard: int) -> Span:
-        return shard, 0, self.rows
 
     def rows_of(self, span: Span) -> range:
         (shard, start, stop), count = span, self.data_shards
@@ -75,6 +75,12 @@ class CodedPlanningMatrix(PlanningMatrix):
     def plan(self, workers: Sequence[LiveWorker], readers: Sequence[str] = ()) -> Plan | None:
         if readers:
             return self.complete([], workers, readers)
+        if (shares := self._on_loans(tuple(workers))) is not None:
+            if self.rows < self.geometry.span(0)[2]:
+                own = [(n, self.first, self.first + self.rows) for n in range(self.data_shards)]
+                shares = self.share(own, workers)
+            jobs = {a: spans - [0, self.first, self.first] for a, spans in shares.jobs.items()}
+            return Plan(self.cover(list(jobs.values())), jobs)
         plan: Plan | None = self._plan(self._narrowed(workers), self.rows, self.code.shard_count)
         return plan
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dask_cec._planning.sharing import Geometry
 from dask_cec._types import Array
 
 # Starting a row costs about as much as this many of its entries.
@@ -65,7 +66,7 @@ class Profile:
 
 
 @dataclass(frozen=True)
-class RowBlocks:
+class RowBlocks(Geometry):
     """Block n is rows ``bounds[n]:bounds[n + 1]``. The marks say how work lies within blocks."""
 
     bounds: tuple[int, ...]
@@ -96,19 +97,13 @@ class RowBlocks:
         above = dict(zip(self.mark_rows, self.mark_entries, strict=True))
         return [above[stop] - above[start] for start, stop in pairwise(self.bounds)]
 
-    def work_above(self, rows: Array) -> Array:
-        """In shards, of which the whole matrix has one for each block."""
+    def work_above(self, shards: Array, rows: Array) -> Array:
         work: Array = np.interp(rows, *self._marks)
         return work
 
-    def row_at(self, work: Array) -> Array:
+    def row_at(self, shards: Array, work: Array) -> Array:
         rows: Array = np.interp(work, *self._marks[::-1]).round().astype(np.int64)
         return rows
-
-    def work_in(self, spans: Array) -> Array:
-        above = self.work_above(spans[:, 1:])
-        work: Array = above[:, 1] - above[:, 0]
-        return work
 
     def span(self, block: int) -> tuple[int, int, int]:
         return block, self.bounds[block], self.bounds[block + 1]

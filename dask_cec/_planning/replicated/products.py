@@ -6,10 +6,8 @@ been done outlasts any loss, and only the rows that are left are planned again.
 
 import copy
 from bisect import bisect_right
-from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
-from functools import lru_cache
 from itertools import cycle
 from typing import Any
 
@@ -17,7 +15,6 @@ import numpy as np
 
 from dask_cec._coding.blocks import as_real
 from dask_cec._coding.operand import Operand
-from dask_cec._planning import flow
 from dask_cec._planning.products import Job, Multiplication, PlanningMatrix
 from dask_cec._planning.replicated.blocks import RowBlocks
 from dask_cec._planning.spans import Span, span_rows
@@ -42,11 +39,8 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
         is_sparse: bool = False,
         repeatable: bool = False,
     ) -> None:
-        super().__init__(len(blocks), shape, dtype, repeatable)
+        super().__init__(blocks, shape, dtype, repeatable)
         self.blocks, self.is_sparse = blocks, is_sparse
-        self._plan = lru_cache(maxsize=16)(
-            lambda workers, start, stop: self._share(self._spans(start, stop), workers, ())
-        )
 
     @property
     def rows(self) -> int:
@@ -57,9 +51,6 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
         part.first = self.first + start
         part.shape = min(self.shape[0], stop) - start, self.shape[1]
         return part
-
-    def whole(self, shard: int) -> Span:
-        return self.blocks.span(shard)
 
     def rows_of(self, span: Span) -> range:
         return range(*span[1:])
@@ -78,15 +69,6 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
 
     def spans_for(self, workers: Sequence[LiveWorker]) -> dict[str, Array]:
         return self.complete([], workers, ()) or {}
-
-    def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
-        """Return each worker's optimal load, or zeros if some block has no holder."""
-        plan, nothing = self.spans_for(workers), np.empty((0, 3))
-        spans = [plan.get(worker.address, nothing) for worker in workers]
-        whose = np.repeat(np.arange(len(spans)), list(map(len, spans)))
-        work = self.blocks.work_in(np.concatenate([nothing, *spans]))
-        loads: list[float] = np.bincount(whose, work, len(spans)).astype(float).tolist()
-        return loads
 
     def job(self, spans: Array, operand: Array, **options: Any) -> Job:
         return Job(spans, operand, repeatable=self.repeatable, **options)
@@ -109,12 +91,8 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
         self, parts: Sequence[Any], workers: Sequence[LiveWorker], readers: Sequence[str]
     ) -> dict[str, Array] | None:
         """Share out what these jobs or pieces lack. None if ``workers`` and ``readers`` cannot."""
-        if parts or readers:
-            return self._share(self.gaps(parts), workers, readers)
-        plan: dict[str, Array] | None = self._plan(
-            tuple(workers), self.first, self.first + self.shape[0]
-        )
-        return plan
+        jobs, absent = self.share(self.gaps(parts), workers)
+        return with_the_store(jobs, absent, readers)
 
     def _spans(self, start: int, stop: int) -> list[Span]:
         bounds, spans = self.blocks.bounds, []
@@ -123,43 +101,17 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
             spans.append((block, start, start := min(stop, bounds[block + 1])))
         return spans
 
-    def _share(
-        self, gaps: Sequence[Span], workers: Sequence[LiveWorker], readers: Sequence[str]
-    ) -> dict[str, Array] | None:
-        holders = defaultdict(list)
-        for number, worker in enumerate(workers):
-            for block in worker.shards:
-                holders[block].append(number)
-        absent = [gap for gap in gaps if gap[0] not in holders]
-        if absent and not readers:
-            return None
-        jobs: dict[str, list[Any]] = defaultdict(list)
-        if held := [gap for gap in gaps if gap[0] in holders]:
-            able = [holders[block] for block, _, _ in held]
-            for number, *span in self._split(np.array(held), able, workers).tolist():
-                jobs[workers[number].address].append(span)
-        for gap, address in zip(absent, cycle(readers)):
-            jobs[address].append(gap)
-        return {address: np.array(spans) for address, spans in jobs.items()}
 
-    def _split(self, gaps: Array, able: list[list[int]], workers: Sequence[LiveWorker]) -> Array:
-        """Return a (worker, block, start, stop) for each part that the gaps are cut into."""
-        sizes = self.blocks.work_in(gaps)
-        items = np.repeat(np.arange(len(gaps)), list(map(len, able)))
-        takers = np.array([number for numbers in able for number in numbers])
-        fractions = flow.split(sizes, items, takers, np.array([w.speed for w in workers], float))
-        if self.repeatable:
-            # A block that is never cut gives the same bits on whichever worker.
-            fractions = flow.whole(sizes, items, takers, fractions)
-        items, takers, fractions = (each[fractions > 0] for each in (items, takers, fractions))
-        blocks, first, last = gaps[items].T
-        # Each item's fractions add up to one.
-        done = self.blocks.work_above(first) + (fractions.cumsum() - items) * sizes[items]
-        is_last = np.append(items[1:] != items[:-1], True)
-        stops = np.where(is_last, last, self.blocks.row_at(done).clip(first, last))
-        starts = np.where(np.roll(is_last, 1), first, np.roll(stops, 1))
-        parts: Array = np.column_stack([takers, blocks, starts, stops])[starts < stops]
-        return parts
+def with_the_store(
+    jobs: dict[str, Array], absent: Sequence[Span], readers: Sequence[str]
+) -> dict[str, Array] | None:
+    """Have ``readers`` take the ``absent`` rows from the store, if there are any of either."""
+    if absent and not readers:
+        return None
+    jobs = dict(jobs)
+    for span, address in zip(absent, cycle(readers)):
+        jobs[address] = np.vstack([*jobs.get(address, ()), span])
+    return jobs
 
 
 class _Multiplication(Multiplication):
@@ -223,18 +175,11 @@ class ReplicatedTransposed(_Multiplication):
 
 
 class ReplicatedStep(Step):
-    """Always one round, since whoever holds a row can fold it."""
-
-    matrix: ReplicatedPlanningMatrix
-
-    def needs(
-        self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
+    def _without_holders(
+        self, gaps: list[Span], workers: Sequence[LiveWorker], readers: Sequence[str]
     ) -> dict[str, Job] | None:
-        plan = self.matrix.complete(disjoint([*self.pieces, *expected]), workers, readers)
-        if plan is None:
+        if (plan := with_the_store(*self.matrix.share(gaps, workers), readers)) is None:
             return None
-        job = replace(self._job, repeatable=self.matrix.repeatable)
-        return {a: replace(job, spans=spans, from_store=a in readers) for a, spans in plan.items()}
-
-    def is_complete(self) -> bool:
-        return not self.matrix.gaps(disjoint(self.pieces))
+        return {
+            a: replace(self._job, spans=own, from_store=a in readers) for a, own in plan.items()
+        }
