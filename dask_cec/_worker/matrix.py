@@ -1,5 +1,6 @@
 """One matrix on one worker: its shards, and the jobs done on them. Everything here may block."""
 
+import asyncio
 import threading
 import time
 from abc import ABC, abstractmethod
@@ -63,6 +64,7 @@ class WorkerMatrix(ABC):
         self.row_data = WorkerRowData()
         self.link: MatrixLink | None = None
         self.cancelled = threading.Event()
+        self.one_order = asyncio.Lock()
 
     @property
     def nbytes(self) -> int:

@@ -125,16 +125,18 @@ class CECWorkerPlugin(WorkerPlugin):
     ) -> Held:
         """End up with exactly ``keep`` and ``load``, whatever became of earlier orders."""
         matrix = self._matrix(spec)
-        matrix.keep_only(keep)
-        if not load:
-            return Held([], None, [])
-        self._loading += 1
-        try:
-            loop = asyncio.get_running_loop()
-            with self._unless_closing():
-                return await loop.run_in_executor(self._loader, matrix.load, load, parity)
-        finally:
-            self._loading -= 1
+        # An order whose connection broke may still be loading, and would add to this one's shards.
+        async with matrix.one_order:
+            matrix.keep_only(keep)
+            if not load:
+                return Held([], None, [])
+            self._loading += 1
+            try:
+                loop = asyncio.get_running_loop()
+                with self._unless_closing():
+                    return await loop.run_in_executor(self._loader, matrix.load, load, parity)
+            finally:
+                self._loading -= 1
 
     async def open(self, spec: MatrixSpec) -> None:
         """Get ready to compute from the store, or raise if that is out of reach."""
