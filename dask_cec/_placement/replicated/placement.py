@@ -104,7 +104,7 @@ class ReplicatedPlacement(Placement):
         addresses, numbers = list(workers), dict[str, int]()
         holders: list[list[int]] = [[] for _ in range(self.data_shards)]
         for number, worker in enumerate(workers.values()):
-            for block in worker.held.union(worker.loading):
+            for block in worker.held | (set(worker.loading) - self.unloadable):
                 holders[block].append(number)
         # Beside workers that go by their memory, a fixed σ is only a limit.
         alike = len({worker.fixed for worker in workers.values()}) == 1
