@@ -149,7 +149,7 @@ class WorkerMatrix(ABC):
     def _fetch(self, reader: Reader | None, go_on: GoOn, span: Span) -> Iterator[tuple[int, Rows]]:
         if not (shards := self.shards).gaps(span):
             yield from ((first, rows[own]) for first, own, rows in shards.parts(span))
-        elif reader is None:
+        elif reader is None or span[0] >= self._scheme.data_shards:
             raise UnwantedError  # the rows have been given up since the job began
         else:
             for some in self._read(reader, span):
