@@ -1,0 +1,1 @@
+"""The real client, scheduler and worker halves, on a modelled cluster that a seed decides."""

@@ -1,0 +1,139 @@
+"""Users' threads: they call the public methods, and hold each answer against NumPy's."""
+
+import zlib
+
+import numpy as np
+from greenlet import getcurrent
+
+import dask_cec as cec
+from simulation.scenario import whole_numbers
+
+KINDS = "product", "transpose", "objective", "gram", "whole gram", "raising loss"
+
+# Sums of these are exact, and no two sets of rows are likely to have the same.
+_TAGS = np.random.default_rng(0).integers(1 << 36, size=1 << 16).astype(float)
+# Rounding on a coded matrix, in units of the last place of the largest sum.
+_ROUNDING = 1000
+
+
+class LossError(Exception):
+    pass
+
+
+class Interrupt(BaseException):
+    """Ctrl-C."""
+
+
+def tagged(z, numbers):
+    return _TAGS[numbers], (z.T - numbers % 5).T
+
+
+def raising(z, numbers):
+    if (numbers == 7).any():
+        raise LossError
+    return tagged(z, numbers)
+
+
+class Caller:
+    def __init__(self, cluster, watch, X, A, number):
+        self._cluster, self._watch, self._X, self._name = cluster, watch, X, f"caller {number}"
+        self._A = A.astype(np.result_type(A.dtype, float))
+        self._rng = np.random.default_rng([cluster.scenario.seed, number])
+        self._numbers = np.arange(len(A), dtype=np.uint16)
+        self._weights = (1 + self._numbers % 3).astype(np.uint8)
+        self._objective = X.objective(tagged, self._numbers)
+        self._raising = X.objective(raising, self._numbers)
+        self._gram = X.gram(self._weights)
+        self._thread, self.goes_on = None, True
+        self.doing = None
+
+    def run(self):
+        """Like a solver, it repeats itself, which is what lets deadlines be learnt."""
+        rng = self._rng
+        while self.goes_on:
+            if rng.random() < 0.5:
+                self.repeat_the_usual()
+            kind = KINDS[rng.choice(len(KINDS), p=[0.2, 0.2, 0.2, 0.15, 0.12, 0.13])]
+            columns = (2,) * (rng.random() < 0.25)
+            for _ in range(1 if kind == "raising loss" else rng.integers(1, 4)):
+                if self.goes_on:
+                    self.call(kind, columns)
+
+    def repeat_the_usual(self):
+        for _ in range(4):
+            if self.goes_on:
+                self.call(KINDS[self._cluster.scenario.seed % 3])
+
+    def interrupt(self):
+        def throw(thread, doing):
+            if self.doing is doing:
+                thread.throw(Interrupt)
+
+        if self.doing is not None:
+            self._cluster.outside.later(0, throw, self._thread, self.doing)
+        return self.doing is not None
+
+    def call(self, kind, columns=()):
+        cluster, began = self._cluster, self._cluster.loop.now
+        self._thread, self.doing = getcurrent(), f"{self._name}'s {kind} from {began:.3f}"
+        try:
+            found = getattr(self, f"_try_{kind.replace(' ', '_')}")(columns)
+        except Interrupt:
+            cluster.note("interrupted", self._name)
+        except (cec.NotEnoughShardsError, cec.CorruptShardError) as error:
+            self._watch.require_cause(error, began)
+            cluster.note(type(error).__name__, self._name)
+            self.doing = None
+            cluster.loop.sleep(0.2)
+        else:
+            scheme = cluster.scenario.scheme
+            cluster.note(f"{kind}, {scheme}", self._name, zlib.crc32(found.tobytes()))
+            return True
+        finally:
+            self.doing = None
+        return False
+
+    def _operand(self, length, columns):
+        return whole_numbers(self._rng, (length, *columns), self._X.dtype)
+
+    def _same(self, found, expected, size):
+        """``size`` is what the sums would come to if no terms cancelled."""
+        is_coded = self._cluster.scenario.scheme == "coded"
+        allowed = is_coded * _ROUNDING * np.finfo(self._X.dtype).eps * size.max()
+        assert found.shape == expected.shape, f"{self.doing} has shape {found.shape}."
+        error = abs(found - expected).max()
+        assert error <= allowed, f"{self.doing} is off by {error:g}; rounding allows {allowed:g}."
+        return found
+
+    def _try_product(self, columns):
+        A, w = self._A, self._operand(self._A.shape[1], columns)
+        found = (self._X.matmat if columns else self._X.matvec)(w)
+        return self._same(found, A @ w, abs(A) @ abs(w))
+
+    def _try_transpose(self, columns):
+        H, v = self._A.conj().T, self._operand(len(self._A), columns)
+        found = (self._X.rmatmat if columns else self._X.rmatvec)(v)
+        return self._same(found, H @ v, abs(H) @ abs(v))
+
+    def _try_objective(self, columns):
+        A, w = self._A, self._operand(self._A.shape[1], columns)
+        value, gradient = self._objective(w)
+        tags, weights = tagged(A @ w, self._numbers)
+        assert value == tags.sum(), f"{self.doing} did not count every row once."
+        return self._same(gradient, A.conj().T @ weights, abs(A.T) @ abs(weights))
+
+    def _try_gram(self, columns):
+        A, w = self._A, self._operand(self._A.shape[1], columns)
+        H = A.conj().T * self._weights
+        return self._same(self._gram @ w, H @ (A @ w), abs(H) @ abs(A @ w))
+
+    def _try_whole_gram(self, columns):
+        H = self._A.conj().T * self._weights
+        return self._same(self._gram.toarray(), H @ self._A, abs(H) @ abs(self._A))
+
+    def _try_raising_loss(self, columns):
+        try:
+            self._raising(self._operand(self._A.shape[1], columns))
+        except LossError:
+            return np.empty(0)
+        raise AssertionError(f"{self.doing} did not raise.")

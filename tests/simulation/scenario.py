@@ -1,0 +1,142 @@
+"""What a seed decides before its run begins."""
+
+import random
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dask_cec._protocol.settings import Settings
+
+_SETTINGS = {
+    "balance": ["speed", "speed", "speed", "equal", "data"],
+    "timeout": [2, 5, 300],
+    "grace": [1, 1, 0.3],
+    "heal-after": [2, 0.5, 0],
+    "tolerate-domains": [1, 1, 0, 2],
+}
+
+
+@dataclass(frozen=True)
+class Machine:
+    """A place for a worker. One that dies is replaced by its like."""
+
+    domain: str | None
+    threads: int
+    # In units of the scenario's memory.
+    size: int
+    # Its CEC_SHARDS.
+    resource: int | None
+    # To multiply a whole matrix's worth of rows by one vector.
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Scenario:
+    seed: int
+    scheme: str
+    dtype: str
+    shape: tuple[int, int]
+    stripes: int
+    data_shards: int
+    tolerate: int
+    sigma: int | None
+    # How many shards each of the first workers must take, for the margin.
+    share: int
+    memory: int
+    # How many shards fit in that memory, if it is tight.
+    capacity: int | None
+    settings: dict
+    workers: int
+    # For each client, whether it may call workers directly, and how many threads call.
+    clients: tuple[tuple[bool, int], ...]
+    store_seconds: float
+    # Whether several workers drive ranges, as they do on a tall matrix.
+    is_tall: bool
+    faults: int
+    # Whether the callers have learnt some deadlines before the first fault.
+    is_warm: bool
+    machines: tuple[Machine, ...] = field(repr=False)
+
+    @classmethod
+    def draw(cls, seed, *, workers=None, **given):
+        """Any field may be ``given``. Those that depend on it follow."""
+        chance = random.Random(f"scenario {seed}")
+
+        def pick(name, *choices):
+            drawn = chance.choice(choices)
+            return given.setdefault(name, drawn)
+
+        drawn = chance.randint(3, 6)
+        workers = workers or drawn
+        # In turn, so that a few seeds cover them all.
+        is_coded = pick("scheme", ("coded", "dense", "coded", "sparse")[seed % 4]) == "coded"
+        floats = "float64", "float64", "float32", "complex128", "complex64"
+        pick("dtype", *floats, *(() if is_coded else ("int8", "int64")))
+        tolerate = pick("tolerate", 0, 1, 1, 1, 1, 2, 2)
+        if is_coded:
+            most = workers - tolerate
+            count = pick("data_shards", most, most, max(1, most - 1), most + 1, 2 * most)
+            share = pick("share", -(-count // most))
+        else:
+            count = pick("data_shards", workers - 1, workers, workers + 2)
+            share = pick("share", -(-count * (tolerate + 1) // workers))
+        sigma = pick("sigma", None, None, None, share, share + 1)
+        pick("capacity", None, None, (sigma or share) + chance.randint(0, 1))
+        pick("memory", 1 << 15, 1 << 20, 1 << 30) if workers < 10 else pick("memory", 1 << 30)
+        pick("shape", (chance.randint(40, 120) + 4 * count, chance.randint(3, 6)))
+        pick("stripes", 1, 1, 2, 3)
+        pick("store_seconds", 0.002, 0.01, 0.04)
+        pick("is_tall", False, True)
+        pick("faults", 400)
+        pick("is_warm", False, True)
+        clients = range(chance.randint(1, 2))
+        pick("clients", tuple((chance.random() < 0.8, chance.randint(1, 2)) for _ in clients))
+        settings = {name: chance.choice(choices) for name, choices in _SETTINGS.items()}
+        given["settings"] = settings | given.get("settings", {})
+        domains, is_mixed = chance.choice([0, 0, 2, 3]), chance.random() < 0.5
+        seconds = workers * chance.choice([0.03, 0.06, 0.12])
+        machines = tuple(
+            Machine(
+                domain=f"zone-{n % domains}" if domains else None,
+                threads=chance.choice([1, 1, 2, 3]),
+                size=chance.choice([1, 1, 2]) if is_mixed else 1,
+                resource=share if is_mixed and chance.random() < 0.2 else None,
+                seconds=seconds * (chance.choice([0.5, 1, 1, 3]) if is_mixed else 1),
+            )
+            for n in range(workers + 2)
+        )
+        return cls(seed=seed, workers=workers, **{"machines": machines, **given})
+
+    @classmethod
+    def calm(cls, workers, **given):
+        """Equal workers, one caller and the default settings, for counting calls and bytes."""
+        machines = (Machine(None, threads=1, size=1, resource=None, seconds=0.05 * workers),)
+        shipped = Settings.read()
+        usual = {
+            "scheme": "coded",
+            "dtype": "float64",
+            "data_shards": workers - 1,
+            "tolerate": 1,
+            "sigma": None,
+            "capacity": None,
+            "stripes": 1,
+            "clients": ((True, 1),),
+            "machines": machines * workers,
+            "settings": {name: getattr(shipped, name.replace("-", "_")) for name in _SETTINGS},
+        }
+        return cls.draw(0, workers=workers, **(usual | given))
+
+    def matrix(self):
+        rng = np.random.default_rng(self.seed)
+        A = whole_numbers(rng, self.shape, self.dtype)
+        if self.scheme == "sparse":
+            A *= rng.random(self.shape) < np.linspace(1, 0.2, len(A))[:, None]
+        return A
+
+
+def whole_numbers(rng, shape, dtype):
+    """None is zero, so a row that is missed or counted twice changes a sum by at least one."""
+    values = np.array([-3, -2, -1, 1, 2, 3])[rng.integers(6, size=shape)]
+    if np.dtype(dtype).kind == "c":
+        values = values + 1j * rng.integers(-2, 3, shape)
+    return values.astype(dtype)

@@ -1,0 +1,57 @@
+"""Rare orders of events, each brought about on purpose."""
+
+import numpy as np
+
+from dask_cec._planning.products import Job
+from simulation.run import Run
+from simulation.scenario import Scenario
+
+
+def holder_of(run, shard):
+    return run.cluster.network.nodes[run.cluster.matrix.worker_of[shard].address]
+
+
+def test_a_load_whose_connection_breaks_does_not_add_to_the_next():
+    def script(run):
+        run.open()
+        cluster = run.cluster
+        newcomer = cluster.join(3)
+        while not newcomer.matrices:
+            run.loop.sleep(0.001)
+        for comm in list(newcomer.comms):
+            comm.reset()
+        # It is now wanted for another shard.
+        cluster.lose(holder_of(run, 0), 0)
+        run.rest()
+        assert cluster.matrix.placement.live()[newcomer.address] == (0,)
+
+    machines = Scenario.calm(4).machines
+    Run(Scenario.calm(3, sigma=1, store_seconds=0.2, machines=machines)).play(script)
+
+
+def test_parity_that_is_dropped_during_a_job_is_not_read_from_the_store():
+    def script(run):
+        run.open()
+        worker = holder_of(run, 2)
+        (matrix,) = worker.matrices
+        spans, w = np.array([(0, 0, 5), (2, 0, 5)]), np.ones((run.A.shape[1], 1))
+        job = run.start(worker, matrix.compute, Job(spans, w, from_store=True))
+        run.loop.sleep(run.scenario.store_seconds / 2)
+        matrix.keep_only(())
+        assert run.loop.wait(job).pieces is None
+
+    Run(Scenario.calm(3)).play(script)
+
+
+def test_two_workers_that_find_a_block_damaged_both_give_it_up():
+    def script(run):
+        run.open()
+        cluster = run.cluster
+        cluster.store.damage(cluster.chance)
+        for worker in list(cluster.workers.values()):
+            cluster.lose(worker, 0)
+            cluster.join(worker.place)
+        run.rest()
+        assert cluster.matrix.lineup.live_shards == 3
+
+    Run(Scenario.calm(2, scheme="dense", data_shards=4)).play(script)
