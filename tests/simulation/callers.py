@@ -45,7 +45,7 @@ class Caller:
         self._raising = X.objective(raising, self._numbers)
         self._gram = X.gram(self._weights)
         self._thread, self.goes_on = None, True
-        self.doing = None
+        self.doing, self.usual = None, KINDS[cluster.scenario.seed % 3]
 
     def run(self):
         """Like a solver, it repeats itself, which is what lets deadlines be learnt."""
@@ -60,9 +60,9 @@ class Caller:
                     self.call(kind, columns)
 
     def repeat_the_usual(self):
-        for _ in range(4):
+        for _ in range(5):
             if self.goes_on:
-                self.call(KINDS[self._cluster.scenario.seed % 3])
+                self.call(self.usual)
 
     def interrupt(self):
         def throw(thread, doing):

@@ -115,6 +115,8 @@ class WorkerRecord:
 
 
 class Worker(Node):
+    is_worker = True
+
     def __init__(self, cluster, place):
         number, scenario = len(cluster.network.nodes), cluster.scenario
         super().__init__(cluster.network, f"sim://w{number}")

@@ -15,6 +15,7 @@ WEIGHTS = {
     "pause": 0.7,
     "slow_down": 7,
     "answer_late": 14,
+    "answer_amid_recovery": 1,
     "answer_twice": 4,
     "reset": 3,
     "cut_link": 3,
@@ -49,9 +50,27 @@ class Faults:
             )
             (name,) = chance.choices(list(WEIGHTS), self._weights) if cluster.workers else ["join"]
             worker = chance.choice(list(cluster.workers.values()) or [None])
-            if outcome := getattr(self, name)(worker):
-                cluster.note(f"fault: {name}", (outcome if name == "join" else worker).id)
-                struck += 1
+            struck += self._strike(name, worker)
+
+    def _strike(self, name, worker, *arguments):
+        if outcome := getattr(self, name)(worker, *arguments):
+            self._cluster.note(f"fault: {name}", (outcome if name == "join" else worker).id)
+        return bool(outcome)
+
+    def ambush(self):
+        """Aim at a product that has just begun on a calm cluster. A storm would blur these."""
+        chance, workers = self._chance, list(self._cluster.workers.values())
+        self._loop.sleep(0.01)
+        first, *others = chance.sample(workers, len(workers))
+        if chance.random() < 0.8:
+            self._strike("answer_amid_recovery", first)
+            return
+        # One is gone around, and then cannot be spared. Both last longer than a short timeout.
+        seconds = 1.5 + min(self._cluster.scenario.settings["timeout"], 5)
+        self._strike("answer_late", first, seconds)
+        self._loop.sleep(chance.uniform(0.1, 0.4))
+        for worker in others[: max(1, self._cluster.scenario.tolerate)]:
+            self._strike("pause", worker, seconds)
 
     def clear_up(self):
         """Wait until the cluster is as good as at first. Vanished workers are still listed."""
@@ -109,10 +128,11 @@ class Faults:
             self._after(self._a_while(), worker, worker.resume)
         return can
 
-    def pause(self, worker):
+    def pause(self, worker, seconds=None):
         if can := worker.status == Status.running and worker.stopped_at is None:
             worker.set_status(Status.paused)
-            self._after(self._a_while(), worker, worker.set_status, Status.running)
+            seconds = self._lasting(seconds or self._a_while())
+            self._after(seconds, worker, worker.set_status, Status.running)
         return can
 
     def slow_down(self, worker):
@@ -121,9 +141,15 @@ class Faults:
             self._after(self._a_while(), worker, setattr, worker, "slowness", 1.0)
         return can
 
-    def answer_late(self, worker):
+    def answer_late(self, worker, seconds=None):
         if can := (comm := self._call_to(worker)) and not comm.delay:
-            comm.delay = self._a_while()
+            comm.delay = self._lasting(seconds or self._a_while())
+        return can
+
+    def answer_amid_recovery(self, worker):
+        """The late answer comes just after the first of those that were to replace it."""
+        if can := (comm := self._call_to(worker)) and not comm.delay:
+            comm.delay, comm.yields = self._lasting(1.5), True
         return can
 
     def answer_twice(self, worker):

@@ -12,6 +12,8 @@ from simulation.loop import Process
 class Node(Process):
     """A process with an address."""
 
+    is_worker = False
+
     def __init__(self, network, address):
         super().__init__(network.loop)
         self.address, self.rpc, self.handlers = address, Pool(network, self), {}
@@ -62,6 +64,8 @@ class Comm:
         self._reply, self._is_closed = network.loop.create_future(), False
         # A fault may set these: the reply is this late, or the connection breaks in its place.
         self.delay, self.loses_reply = 0.0, False
+        # Whether the delay ends as soon as a worker answers a later call of the same caller.
+        self.yields, self._began, self._held = False, network.loop.now, None
 
     async def write(self, message, **options):
         if self.callee.refuses:
@@ -105,9 +109,13 @@ class Comm:
     def _answered(self, reply):
         if self.delay:
             self.caller.later(self.delay, self._answered, reply)
-            self.delay = 0.0
+            self.delay, self._held = 0.0, reply if self.yields else None
         elif not self._reply.done():
             self.abort()
+            if self.callee.is_worker:
+                for comm in self.caller.comms:
+                    if comm._held is not None and comm._began < self._began:
+                        comm.caller.later(0, comm._answered, comm._held)
             is_error = isinstance(reply, Exception)
             (self._reply.set_exception if is_error else self._reply.set_result)(reply)
 

@@ -9,7 +9,7 @@ import dask
 import dask_cec as cec
 from dask_cec._errors import CECWarning
 from simulation import seams, store
-from simulation.callers import KINDS, Caller
+from simulation.callers import Caller
 from simulation.cluster import Client, Cluster
 from simulation.faults import Faults
 from simulation.scenario import Scenario
@@ -106,10 +106,15 @@ class Run:
             self.on(client := Client(cluster, is_direct=is_direct), attach, client, threads)
 
     def storm(self):
-        if self.scenario.is_warm:
-            self.finish([self.start(client, c.repeat_the_usual) for client, c in self.callers])
-        threads = [self.start(client, caller.run) for client, caller in self.callers]
         faults = Faults(self.cluster, [caller for _, caller in self.callers])
+        client, caller = self.callers[0]
+        if self.scenario.ambushes:
+            self.on(client, caller.repeat_the_usual)  # so that it has learnt a deadline
+        for _ in range(self.scenario.ambushes):
+            thread = self.start(client, caller.call, caller.usual)
+            faults.ambush()
+            self.finish([thread])
+        threads = [self.start(client, caller.run) for client, caller in self.callers]
         faults.storm()
         for _, caller in self.callers:
             caller.goes_on = False
@@ -146,7 +151,7 @@ def _whole_life(run):
         margin = watch.margin(cluster.matrix.placement.live())
         assert margin >= scenario.tolerate, f"At rest, the margin is only {margin}."
         client, caller = run.callers[0]
-        assert run.on(client, caller.call, KINDS[scenario.seed % 3]), "It failed at rest."
+        assert run.on(client, caller.call, caller.usual), "It failed at rest."
     run.release()
     cluster.seen["relayed"] += not all(is_direct for is_direct, _ in scenario.clients)
 

@@ -53,8 +53,8 @@ class Scenario:
     # Whether several workers drive ranges, as they do on a tall matrix.
     is_tall: bool
     faults: int
-    # Whether the callers have learnt some deadlines before the first fault.
-    is_warm: bool
+    # How many products are struck one by one, before the storm.
+    ambushes: int
     machines: tuple[Machine, ...] = field(repr=False)
 
     @classmethod
@@ -88,7 +88,7 @@ class Scenario:
         pick("store_seconds", 0.002, 0.01, 0.04)
         pick("is_tall", False, True)
         pick("faults", 400)
-        pick("is_warm", False, True)
+        pick("ambushes", 0, 8, 8, 8)
         clients = range(chance.randint(1, 2))
         pick("clients", tuple((chance.random() < 0.8, chance.randint(1, 2)) for _ in clients))
         settings = {name: chance.choice(choices) for name, choices in _SETTINGS.items()}

@@ -142,7 +142,7 @@ class Watch:
 
     def _note_paths(self, engine):
         seen, product = self._cluster.seen, engine._product
-        is_on_worker = hasattr(PROCESS.get(), "machine")
+        is_on_worker = PROCESS.get().is_worker
         is_learnt = engine._link.timings.allowance(product.kind) is not None
         seen["range driven by a worker"] += is_on_worker
         seen["part of the rows"] += product.matrix.shape != self._scenario.shape
