@@ -86,8 +86,8 @@ class Caller:
             self.doing = None
             cluster.loop.sleep(0.2)
         else:
-            scheme = cluster.scenario.scheme
-            cluster.note(f"{kind}, {scheme}", self._name, zlib.crc32(found.tobytes()))
+            cluster.note(kind, self._name, zlib.crc32(found.tobytes()))
+            cluster.seen[f"{kind}, {cluster.scenario.scheme}"] += 1
             return True
         finally:
             self.doing = None

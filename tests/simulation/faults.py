@@ -21,7 +21,7 @@ WEIGHTS = {
     "cut_link": 3,
     "lose_store": 0.6,
     "lose_whole_store": 0.05,
-    "damage_store": 0.02,
+    "damage_store": 0.04,
     "interrupt": 0.15,
 }
 _ALWAYS = "join", "slow_down"

@@ -147,10 +147,16 @@ def _whole_life(run):
     run.storm()
     run.rest()
     watch.require_as_listed()
-    if not watch.may_be_lost:
+    client, caller = run.callers[0]
+    if watch.may_be_lost:
+        # With the last copy in memory gone, the damage must show.
+        for worker in list(cluster.workers.values()):
+            cluster.lose(worker, 0)
+        cluster.join(0)
+        assert not run.on(client, caller.call, "product"), "Lost rows were made up."
+    else:
         margin = watch.margin(cluster.matrix.placement.live())
         assert margin >= scenario.tolerate, f"At rest, the margin is only {margin}."
-        client, caller = run.callers[0]
         assert run.on(client, caller.call, caller.usual), "It failed at rest."
     run.release()
     cluster.seen["relayed"] += not all(is_direct for is_direct, _ in scenario.clients)

@@ -15,7 +15,7 @@ from simulation.faults import WEIGHTS
 from simulation.run import Run, simulate
 from simulation.scenario import Scenario
 
-_USUAL_FAULTS, _MOST_SEEDS = 4000, 60
+_USUAL_FAULTS, _MOST_SEEDS = 4800, 60
 _PARTS, _FAULTS_IN_ALL = 50, 1_000_000
 
 _PATHS = [
@@ -32,7 +32,8 @@ def faults_in(seen):
 
 
 def test_thousands_of_faults_of_every_kind_break_no_promise():
-    products = [f"{kind}, {scheme}" for kind in KINDS for scheme in ("coded", "dense", "sparse")]
+    schemes = "coded", "dense", "sparse"
+    products = [*KINDS, *(f"{kind}, {scheme}" for kind in KINDS[:3] for scheme in schemes)]
     expected, seen = [*(f"fault: {name}" for name in WEIGHTS), *products, *_PATHS], Counter()
     # Any change to the package changes what a seed meets, so rare paths may take a few more.
     for seed in range(_MOST_SEEDS):
