@@ -1,5 +1,6 @@
 """One matrix on one worker: its shards, and the jobs done on them. Everything here may block."""
 
+import asyncio
 import threading
 import time
 from abc import ABC, abstractmethod
@@ -67,6 +68,7 @@ class WorkerMatrix(ABC):
         self.row_data = WorkerRowData()
         self.link: MatrixLink | None = None
         self.cancelled = threading.Event()
+        self.one_order = asyncio.Lock()
 
     @property
     def nbytes(self) -> int:
@@ -174,7 +176,7 @@ class WorkerMatrix(ABC):
     def _fetch(self, reader: Reader | None, go_on: GoOn, span: Span) -> Iterator[tuple[int, Rows]]:
         if not (shards := self._in_memory).gaps(span):
             yield from ((first, rows[own]) for first, own, rows in shards.parts(span))
-        elif reader is None:
+        elif reader is None or span[0] >= self._scheme.data_shards:
             raise UnwantedError  # the rows have been given up since the job began
         else:
             for some in self._read(reader, span):
