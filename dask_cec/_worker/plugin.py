@@ -129,7 +129,9 @@ class CECWorkerPlugin(WorkerPlugin):
             matrix.keep_only(keep)
             return await self._load(matrix, load, parity) if load else Held([], None, [])
 
-    async def _load(self, matrix: WorkerMatrix, shards: tuple[int, ...], parity: Array | None) -> Held:
+    async def _load(
+        self, matrix: WorkerMatrix, shards: tuple[int, ...], parity: Array | None
+    ) -> Held:
         layout = matrix.spec.manifest.layout
         stripe = layout.shard_bytes * layout.data_shards // layout.stripes
         self._memory.make_room(size := 1 + layout.bytes_of(shards) + _STRIPES_TO_LOAD * stripe)

@@ -69,7 +69,7 @@ class WorkerStep:
             pieces, work = None, work * sum(t.rows for t in self.tallies) / max(1, span_rows(spans))
         seconds = perf_counter() - began
         folding = sum(t.seconds for t in self.tallies) / max(1, min(bench.crew.size, len(runs)))
-        effort = _PASSES * seconds / max(seconds - folding, seconds / 1e4, 1e-9)
+        effort = _PASSES / max(1 - folding / (seconds or 1), 1e-4)
         return Answer(pieces, work, seconds, effort)
 
     def pieces_of(self, span: Span) -> Iterator[tuple[Span, list[Array]]]:

@@ -14,6 +14,7 @@ WEIGHTS = {
     "freeze": 2.5,
     "pause": 0.7,
     "slow_down": 7,
+    "fill_memory": 0.3,
     "answer_late": 14,
     "answer_amid_recovery": 1,
     "answer_twice": 4,
@@ -139,6 +140,14 @@ class Faults:
         if can := worker.slowness == 1:
             worker.slowness = self._chance.choice([1.5, 3, 8])
             self._after(self._a_while(), worker, setattr, worker, "slowness", 1.0)
+        return can
+
+    def fill_memory(self, worker):
+        """Dask's own data grows to near where it would spill, and its monitor takes a reading."""
+        if can := not worker.other_memory and worker.stopped_at is None:
+            worker.other_memory = 0.68
+            worker.later(0, self._cluster.watch.require_no_loan_is_seen, worker)
+            self._after(self._a_while(), worker, setattr, worker, "other_memory", 0.0)
         return can
 
     def answer_late(self, worker, seconds=None):

@@ -33,7 +33,7 @@ class Run:
     def play(self, script):
         """Return ``script(self)``, run in a thread outside the cluster."""
         with seams.installed(self.cluster) as patch:
-            self.watch = Watch(self.cluster, patch)
+            self.watch = self.cluster.watch = Watch(self.cluster, patch)
             settings = self._settings(store.encode(self.A, self.scenario))
             with self._listening(patch), dask.config.set(settings):
                 return self.loop.run_until(self.loop.thread(self.cluster.outside, script, self))
@@ -125,9 +125,12 @@ class Run:
         """Wait until no move is under way, and none has been for longer than any timer."""
         matrix, began = self.cluster.matrix, self.loop.now
         quiet = self.scenario.settings["heal-after"] + self.scenario.settings["grace"] + 1.5
+        lender = matrix.loans.lender
         while True:
             placed = [w for w in matrix.placement.workers.values() if w.available]
             since = max(began, self.watch.last_move, *(worker.retry_at for worker in placed))
+            if any(lender.places(address, self.loop.now) for address in lender.borrowers):
+                self.watch.last_move = since = self.loop.now  # loans are yet to go back
             if self.loop.now >= since + quiet and not any(worker.move for worker in placed):
                 return
             assert self.loop.now < began + _PATIENCE, "The placement does not come to rest."

@@ -13,6 +13,8 @@ _SETTINGS = {
     "grace": [1, 1, 0.3],
     "heal-after": [2, 0.5, 0],
     "tolerate-domains": [1, 1, 0, 2],
+    "borrow": [True, True, True, False],
+    "linger": [1, 4],
 }
 
 
@@ -56,6 +58,8 @@ class Scenario:
     # How many products are struck one by one, before the storm.
     ambushes: int
     machines: tuple[Machine, ...] = field(repr=False)
+    # A job takes up to this much longer than it should.
+    noise: float = 0.1
 
     @classmethod
     def draw(cls, seed, *, workers=None, **given):

@@ -121,7 +121,7 @@ def _timed(cluster, compute):
             return answer
         planner = matrix.link.matrix
         pace = worker.machine.seconds * worker.slowness / planner.data_shards
-        pace *= 1 + 0.1 * cluster.chance.random()
+        pace *= 1 + cluster.scenario.noise * cluster.chance.random()
         cluster.loop.sleep(pace * (answer.work or planner.work(job.spans, job.columns)))
         return replace(answer, seconds=pace * (answer.work or planner.work(job.spans, 1)))
 

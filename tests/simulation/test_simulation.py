@@ -22,6 +22,7 @@ _PATHS = [
     "loaded", "saved", "lost", "hand-over", "swap", "left-out", "frozen", "thawed", "relayed",
     "several rounds", "late by a learnt deadline", "rows answered twice", "part of the rows",
     "range driven by a worker", "loss isolated", "interrupted",
+    "on loans", "parity traded for loans", "loans recalled", "returned",
     "warning: so products are slow", "warning: the product waits",
     "NotEnoughShardsError", "CorruptShardError",
 ]  # fmt: skip
@@ -74,6 +75,22 @@ def test_a_failure_says_how_to_replay_it(monkeypatch):
     monkeypatch.setattr(callers.Caller, "_operand", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError, match="python -m simulation 3"):
         simulate(3)
+
+
+@pytest.mark.parametrize("scheme", ["coded", "sparse"])
+def test_steady_speeds_with_noise_cause_no_loads_once_settled(scheme):
+    def steps(run):
+        run.open()
+        (client, caller), loaded = run.callers[0], []
+        for _ in range(1200):
+            run.on(client, caller.call, "gram")
+            loaded.append(run.cluster.matrix.snapshot().bytes_loaded)
+        return loaded, run.cluster.matrix.loans.live()
+
+    scenario = Scenario.calm(6, scheme=scheme, shape=(3000, 2), noise=0.5)
+    loaded, loans = Run(scenario).play(steps)
+    assert loaded[200] == loaded[-1]
+    assert loans or scheme == "sparse"
 
 
 def test_a_calm_step_calls_each_holder_of_a_data_shard_once():

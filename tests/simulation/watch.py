@@ -106,6 +106,15 @@ class Watch:
         self.last_move = self._loop.now
         self.require_within_limits(PROCESS.get())
 
+    def require_no_loan_is_seen(self, worker):
+        def check():
+            had_loans = any(matrix.loans for matrix in worker.matrices)
+            self._cluster.seen["loans recalled"] += had_loans
+            worker.monitor.get_process_memory()
+            assert not any(matrix.loans for matrix in worker.matrices), "Loans made Dask spill."
+
+        self._guarded(check)
+
     def require_as_listed(self):
         """At rest, the lineup is the truth."""
         listed = {live.address: set(live.shards) for live in self._cluster.matrix.lineup.workers}
