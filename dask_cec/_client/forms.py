@@ -1,10 +1,10 @@
-"""The matrix as a handle shows it: perhaps transposed, conjugated or standardised.
+"""The matrix as a handle shows it: perhaps a subset, standardised, conjugated or transposed.
 
 Each of these is a correction to the operand or the result of one of the matrix's own products.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.array as da
@@ -14,21 +14,21 @@ from dask_cec._client import graph
 from dask_cec._client.chunking import Chunks
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._client.steps import ClientFold
-from dask_cec._coding.folds import Fold, Loss
+from dask_cec._client.subsets import Index, Subset, as_key, bounds, moved, scattered
+from dask_cec._coding import moments
+from dask_cec._coding.folds import Fold, OnColumns
+from dask_cec._coding.moments import Moments
 from dask_cec._coding.operand import result_dtype
 from dask_cec._inputs import arguments, arrays
-from dask_cec._planning.guests import TRIAL_ROWS
-from dask_cec._planning.steps import Sum
+from dask_cec._protocol import graph_internals
 from dask_cec._types import Array
 
 Multiply = Callable[..., Any]
 
-_ENTRIES_AT_ONCE = 1 << 23
-
 
 @dataclass(frozen=True, eq=False)
 class Standard:
-    """``(X - center) / scale``, of the matrix as it is stored. ``axis`` is averaged over."""
+    """``(X - center) / scale``, of the subset as it is stored. ``axis`` is averaged over."""
 
     axis: int
     center: Array | None
@@ -37,6 +37,21 @@ class Standard:
 
     def divide(self, values: Any) -> Any:
         return values if self.scale is None else values / _column(self.scale, values)
+
+    def narrowed(self, index: Index) -> "Standard":
+        center, scale = (v if v is None else v[as_key(index)] for v in (self.center, self.scale))
+        return replace(self, center=center, scale=scale)
+
+    def then(self, later: "Standard") -> "Standard":
+        """Return what does this and then ``later``, along the same axis."""
+        center, scale = self.center, self.scale
+        if later.center is not None:
+            center = later.center * (1 if scale is None else scale) + (
+                0 if center is None else center
+            )
+        if later.scale is not None:
+            scale = later.scale * (1 if scale is None else scale)
+        return replace(later, center=center, scale=scale)
 
     def apply(self, multiply: Multiply, operand: Any, transposed: bool) -> Any:
         if transposed == bool(self.axis):  # the operand has an entry for each center
@@ -66,11 +81,25 @@ class Form:
     transposed: bool = False
     conjugated: bool = False
     standard: Standard | None = None
+    subset: Subset = field(default_factory=Subset)
 
     @property
     def shape(self) -> tuple[int, int]:
-        rows, columns = self.matrix.spec.manifest.layout.shape
+        rows, columns = self.stored_shape
         return (columns, rows) if self.transposed else (rows, columns)
+
+    @property
+    def stored_shape(self) -> tuple[int, int]:
+        """The subset's, before any transposing."""
+        sizes = zip(self.matrix.spec.manifest.layout.shape, self.subset.indices, strict=True)
+        rows, columns = (whole if index is None else len(index) for whole, index in sizes)
+        return rows, columns
+
+    def narrowed(self, axis: int, index: Index) -> "Form":
+        axis, standard = axis ^ self.transposed, self.standard
+        if standard is not None and standard.axis != axis:
+            standard = standard.narrowed(index)
+        return replace(self, standard=standard, subset=self.subset.narrowed(axis, index))
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -85,14 +114,42 @@ class Form:
         return replace(self.T, conjugated=self.dtype.kind == "c" and not self.conjugated)
 
     def eager(self, operand: Array) -> Array:
-        found: Array = self._product(self.matrix.multiply, operand)
+        found: Array = self._product(self._now, operand)
         return found
 
-    def lazy(self, operand: Any, chunks: Chunks = None) -> Any:
-        def multiply(given: Any, transposed: bool) -> Any:
-            return graph.product(self.matrix, given, transposed=transposed, chunks=chunks)
+    def _now(self, operand: Array, transposed: bool) -> Array:
+        """Only the run of rows from the subset's first to its last is computed."""
+        (height, width), (rows, columns) = (
+            self.matrix.spec.manifest.layout.shape,
+            self.subset.indices,
+        )
+        run = range(height) if rows is None or not len(rows) else bounds(rows)
+        rows = None if rows is None else moved(rows, -run.start)
+        given = (
+            scattered(operand, rows, len(run)) if transposed else scattered(operand, columns, width)
+        )
+        found = self.matrix.multiply(given, transposed=transposed, rows=run)
+        chosen: Array = found[as_key(columns if transposed else rows)]
+        return chosen
 
-        if self.standard is not None and isinstance(operand, da.Array):
+    def lazy(self, operand: Any, chunks: Chunks = None) -> Any:
+        shape, indices = self.matrix.spec.manifest.layout.shape, self.subset.indices
+
+        def multiply(given: Any, transposed: bool) -> Any:
+            given = scattered(given, indices[not transposed], shape[not transposed])
+            found = graph.product(self.matrix, given, transposed=transposed, chunks=chunks)
+            if (index := indices[transposed]) is None:
+                return found
+            found = found[as_key(index)]
+            is_counted = isinstance(chunks, int) and len(index)
+            return (
+                graph_internals.rechunked(found, (chunks, -1)[: found.ndim])
+                if is_counted
+                else found
+            )
+
+        is_corrected = self.standard is not None or indices[not self.transposed] is not None
+        if is_corrected and isinstance(operand, da.Array):
             # The correction reads the operand too, outside the product and its checks.
             operand = arguments.for_arithmetic(operand, "The operand")
             arrays.check_operand(operand.shape, self.shape)
@@ -109,58 +166,34 @@ class Form:
             )
             return found.astype(result_dtype(self.dtype, operand.dtype), copy=False)
 
+    def moments(self, axis: int) -> Moments:
+        """Return the moments along an axis, which is not across a standardised one."""
+        axis, standard = axis ^ self.transposed, self.standard
+        if standard is not None and standard.axis != axis:
+            raise TypeError(
+                f"A view that is standardised along axis {standard.axis ^ self.transposed} has "
+                "statistics only along that axis. Take them before standardising."
+            )
+        if axis not in self.subset.moments:
+            self.subset.moments[axis] = self._stored_moments(axis)
+        found = self.subset.moments[axis]
+        if standard is not None:
+            mean = found.mean - (0 if standard.center is None else standard.center)
+            squares = standard.divide(standard.divide(found.squares))
+            found = Moments(found.count, standard.divide(mean), squares)
+        return replace(found, mean=found.mean.conj()) if self.conjugated else found
 
-class FormFold:
-    """Steps on a form. Where its rows are not the stored rows, they are two products from here."""
-
-    def __init__(self, form: Form, fold: Fold, row_data: Sequence[Array]) -> None:
-        self.form, self._fold = form, fold
-        self._on_workers: ClientFold | None = None
-        self._row_data: Sequence[Array] = ()
-        if form.transposed or form.conjugated or (form.standard and form.standard.axis):
-            self._row_data = [array.copy() for array in row_data]
-        else:
-            self._on_workers = ClientFold(form.matrix, fold, row_data)
-
-    def __call__(self, w: Array) -> tuple[Any, Array]:
-        """Return the fold's summary, and ``conj(X).T`` times its weights."""
-        form, standard = self.form, self.form.standard
-        dtype, shape = result_dtype(form.dtype, w.dtype), (form.shape[1], *w.shape[1:])
-        if 0 in (*w.shape[1:], form.shape[0]):
-            return None, np.zeros(shape, dtype)
-        if self._on_workers is None:
-            z = form.eager(w)
-            if isinstance(self._fold, Loss) and len(z) > TRIAL_ROWS:
-                # A slip in broadcasting shows on a few rows, and would take m * m numbers on all.
-                self._fold(z[:TRIAL_ROWS].copy(), None, *(a[:TRIAL_ROWS] for a in self._row_data))
-            summary, weights = self._fold(z, None, *self._row_data)
-            return summary, form.H.eager(np.asarray(weights)).astype(dtype, copy=False)
-        center = standard.center if standard else None
-        with np.errstate(all="ignore"):
-            w = standard.divide(w) if standard else w
-            found = self._on_workers(w, None if center is None else center @ w)
-            assert found.gradient is not None
-            gradient = found.gradient[: shape[0]]
-            if center is not None:
-                gradient = gradient - np.outer(center.conj(), found.weight)  # type: ignore[arg-type]
-            gradient = standard.divide(gradient) if standard else gradient
-            return found.summary, gradient.reshape(shape).astype(dtype)
-
-    def cross(self) -> Array:
-        """Return the square array that `folds.gram` multiplies by."""
-        (rows, width), standard = self.form.shape, self.form.standard
-        if self._on_workers is None or not rows * width:
-            # Some columns at a time, since the product with all of them is the matrix, made dense.
-            count = max(1, _ENTRIES_AT_ONCE // max(1, rows))
-            square = np.empty((width, width), self.form.dtype)
-            for first in range(0, width, count):
-                columns = np.eye(width, min(count, width - first), -first, square.dtype)
-                square[:, first : first + count] = self(columns)[1]
-            return square
-        link, double = self.form.matrix.link(), np.result_type(self.form.dtype, np.float64)
-        lineup = link.current()
-        size = (2 + link.matrix.sums_held(lineup.workers, double)) * double.itemsize * width**2
-        lineup.room.require(size, "The Gram matrix", "Multiply by the operator instead")
-        found: Sum = self._on_workers(None, standard.center if standard else None)
-        square = standard.divide(standard.divide(found.summary).T).T if standard else found.summary
-        return np.ascontiguousarray(square, self.form.dtype)
+    def _stored_moments(self, axis: int) -> Moments:
+        shape, (rows, columns) = self.stored_shape, self.subset.indices
+        height = self.matrix.link().matrix.shape[0]
+        if 0 in shape:
+            undefined = np.full(shape[1 - axis], np.nan)
+            return Moments(shape[axis], undefined, undefined)
+        fold: Fold = moments.of_rows if axis else moments.of_columns
+        fold = fold if columns is None else OnColumns(fold, np.asarray(columns))
+        summary = ClientFold(self.matrix, fold, (), rows)(None).summary
+        if not axis:
+            total: Moments = summary.total()
+            return total
+        found = moments.joined(summary, height)
+        return Moments(found.count, found.mean[as_key(rows)], found.squares[as_key(rows)])

@@ -1,24 +1,17 @@
 """The handle that users hold."""
 
-import uuid
-from dataclasses import replace
 from typing import Any
 
 import dask.array as da
-import numpy as np
 from distributed import Client
-from numpy.lib.array_utils import normalize_axis_tuple
 
 from dask_cec._client import graph, pinned
 from dask_cec._client.chunking import Chunks
-from dask_cec._client.forms import Standard
-from dask_cec._client.products import MatrixView
 from dask_cec._client.reservation import find_client
-from dask_cec._client.steps import moments_of
-from dask_cec._coding.moments import Moments
+from dask_cec._client.subsets import as_key
+from dask_cec._client.views import MatrixView
 from dask_cec._display import picture
 from dask_cec._errors import released
-from dask_cec._inputs import arguments
 
 
 class CodedMatrix(MatrixView):
@@ -68,99 +61,6 @@ class CodedMatrix(MatrixView):
         """
         return pinned.release_dropped(find_client(client))
 
-    def mean(self, axis: int | None = None) -> Any:
-        """Return the mean, as NumPy does. It takes one pass, which `std` shares, and is remembered.
-
-        Parameters
-        ----------
-        axis : {None, 0, 1}
-            0 gives each column's mean, 1 each row's, and None that of all the entries.
-
-        Returns
-        -------
-        numpy.ndarray or scalar
-
-        Examples
-        --------
-        >>> X.mean(axis=0)
-        array([3., 4.])
-        """
-        return self._moments(axis).mean.astype(self.dtype)
-
-    def std(self, axis: int | None = None, *, ddof: float = 0) -> Any:
-        """Return the standard deviation, as NumPy does. It stays accurate beside a large mean.
-
-        Parameters
-        ----------
-        axis : {None, 0, 1}
-            0 gives each column's, 1 each row's, and None that of all the entries.
-        ddof : float
-            The divisor is the number of entries less this.
-
-        Returns
-        -------
-        numpy.ndarray or scalar
-
-        Examples
-        --------
-        >>> X.std(axis=1)
-        array([0.5, 0.5, 0.5])
-        """
-        found = self._moments(axis)
-        with np.errstate(all="ignore"):
-            spread = np.sqrt(found.squares / max(found.count - ddof, 0))
-        return spread.astype(np.finfo(self.dtype).dtype)
-
-    def _moments(self, axis: int | None) -> Moments:
-        axes = normalize_axis_tuple((0, 1) if axis is None else axis, 2)
-        if not axes:
-            raise ValueError("axis must name an axis, or be None; got ().")
-        if len(axes) == 2:
-            found = moments_of(self._matrix, 0)
-            found = found.pooled() if len(found.mean) else Moments(0, *np.full(2, np.nan))
-        else:
-            found = moments_of(self._matrix, axes[0] ^ self._form.transposed)
-        return replace(found, mean=found.mean.conj()) if self._form.conjugated else found
-
-    def standardized(self, center: Any = True, scale: Any = True) -> MatrixView:
-        """Return a view of ``(X - center) / scale`` that copies nothing.
-
-        Parameters
-        ----------
-        center : bool or array_like
-            What to subtract from each column. True is its mean.
-        scale : bool or array_like
-            What to divide each column by. True is its standard deviation, or 1 if it is constant.
-
-        Returns
-        -------
-        MatrixView
-            It has the products, ``T``, ``H``, `operator`, `gram` and `objective` of a matrix.
-
-        Examples
-        --------
-        >>> X.standardized(scale=False).matvec([1, 0]).round(9) + 0
-        array([-2.,  0.,  2.])
-        """
-        form, columns = self._form, self.shape[1]
-        flags = bool, np.bool_, type(None)
-        offset = divisor = None
-        if not isinstance(center, flags):
-            offset = arguments.as_column_values(center, "center", columns, "biuf" + self.dtype.kind)
-        if not isinstance(scale, flags):
-            divisor = arguments.as_column_values(scale, "scale", columns, "biuf")
-        if offset is None and center:
-            offset = self._moments(0).mean if self.shape[0] else None
-        if divisor is None and scale:
-            found = self._moments(0)
-            divisor = np.sqrt(found.squares / max(found.count, 1))
-            # A spread within the mean's own rounding is none.
-            divisor[~(divisor > 10 * np.finfo(float).eps * np.abs(found.mean))] = 1
-        if offset is not None and form.conjugated:
-            offset = offset.conj()
-        standard = Standard(int(form.transposed), offset, divisor, uuid.uuid4().hex)
-        return MatrixView(replace(form, standard=standard))
-
     def to_dask_array(self) -> da.Array:
         """Return the matrix itself, read from the store and checked against its checksums.
 
@@ -177,7 +77,11 @@ class CodedMatrix(MatrixView):
         """
         if self._matrix.is_released and self._matrix.is_temporary:
             raise released()
-        return graph.stored(self._matrix.spec, self._form.transposed, self._form.conjugated)
+        form = self._form
+        array = graph.stored(self._matrix.spec, form.transposed, form.conjugated)
+        for axis, index in enumerate(form.subset.indices[:: -1 if form.transposed else 1]):
+            array = array if index is None else array[(slice(None),) * axis + (as_key(index),)]
+        return array
 
     def _repr_html_(self) -> str | None:
         try:

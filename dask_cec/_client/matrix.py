@@ -10,7 +10,6 @@ from distributed import Client, Worker, get_worker
 from dask_cec._client import pinned
 from dask_cec._client.feedback import warn
 from dask_cec._client.reservation import find_client
-from dask_cec._coding.moments import Moments
 from dask_cec._engine.driver import Driver
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
@@ -33,8 +32,6 @@ class ClientMatrix:
         self.handle = handle
         self.is_released = False
         self.is_temporary = on_release is not None
-        # By axis, once they have been computed.
-        self.moments: dict[int, Moments] = {}
         self._on_release = on_release
         self._node: Client | Worker | None = None
         self._link: MatrixLink | None = None
@@ -84,12 +81,14 @@ class ClientMatrix:
         for warning in driver.report.warnings[:1]:
             warn(warning)
 
-    def multiply(self, given: Array, *, transposed: bool) -> Array:
+    def multiply(self, given: Array, *, transposed: bool, rows: range | None = None) -> Array:
+        """Multiply by some ``rows`` of the matrix, or by all."""
         with self.driver() as driver:
-            if transposed:
-                return driver.transposed(given)
             matrix = self.link().matrix
-            return driver.forward(matrix.operand(given, transposed=False), range(matrix.shape[0]))
+            rows = range(matrix.shape[0]) if rows is None else rows
+            if transposed:
+                return driver.transposed(given, rows.start)
+            return driver.forward(matrix.operand(given, transposed=False), rows)
 
     def snapshot(self) -> Snapshot:
         link = self.link()

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from dask_cec._client.forms import Form, FormFold
+from dask_cec._client.folding import FormFold
+from dask_cec._client.forms import Form
 from dask_cec._coding import folds
+from dask_cec._coding.losses import NamedLoss
 from dask_cec._inputs import arguments
 from dask_cec._types import Array
 
@@ -73,4 +76,27 @@ class GramOperator(_Operator):
 
     def toarray(self) -> Array:
         """Return the operator as a square NumPy array, in one pass over the matrix."""
-        return self._fold.cross()
+        return self._fold.gram()
+
+
+class HessianOperator(_Operator):
+    """A named loss's Hessian at one point. A product with it is one step on the workers."""
+
+    def __init__(self, fold: FormFold, loss: NamedLoss, w: Array) -> None:
+        super().__init__(np.dtype(float), (w.size, w.size))
+        self._fold, self._point = fold, (loss, w)
+
+    def _matmat(self, V: Any) -> Array:
+        V = arguments.as_operand(V, self.shape)
+        if V.dtype.kind == "c":
+            return self._matmat(V.real) + 1j * self._matmat(V.imag)
+        return self._fold.hessian_product(*self._point, V)
+
+    _matvec = _rmatvec = _rmatmat = _matmat
+
+    def _adjoint(self) -> "HessianOperator":
+        return self
+
+    def toarray(self) -> Array:
+        """Return the operator as a square NumPy array, in one pass over the matrix."""
+        return self._fold.hessian(*self._point)

@@ -1,4 +1,4 @@
-"""What every handle and view can do."""
+"""What every handle and view can multiply."""
 
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
@@ -6,35 +6,22 @@ import dask.array as da
 import numpy as np
 
 from dask_cec._client.chunking import Chunks
-from dask_cec._client.forms import Form, FormFold
+from dask_cec._client.forms import Form
 from dask_cec._client.matrix import ClientMatrix
-from dask_cec._client.steps import as_row_data
-from dask_cec._coding import folds
 from dask_cec._display.status import Status
 from dask_cec._inputs import arguments, arrays
 from dask_cec._types import Array
 
 if TYPE_CHECKING:
-    from dask_cec._client.operators import GramOperator, MatrixOperator
+    from dask_cec._client.operators import MatrixOperator
 
 _USE_OPERATOR = "A library that wants a LinearOperator, as SciPy and PyLops do, takes X.operator()."
 # What those libraries look for on an operator, and a handle has not.
 _OPERATORS_ATTRIBUTES = {"_matvec", "_rmatvec", "_matmat", "dims", "dimsd", "eigs", "trace", "data"}
 
 
-class Objective:
-    """Call it with ``w`` for the summed loss and its gradient."""
-
-    def __init__(self, fold: FormFold) -> None:
-        self._fold = fold
-
-    def __call__(self, w: Any) -> tuple[float, Array]:
-        value, gradient = self._fold(arguments.as_operand(w, self._fold.form.shape))
-        return value or 0.0, gradient
-
-
-class MatrixView:
-    """A way of seeing a coded matrix, such as its standardised form. It shares the shards."""
+class Products:
+    """The products of a handle or a view, and its hold on the cluster."""
 
     # Makes NumPy and Dask hand `v @ X` to `__rmatmul__`.
     __array_ufunc__ = None
@@ -219,69 +206,6 @@ class MatrixView:
 
         return MatrixOperator(self._form)
 
-    def gram(self, weights: Any = None) -> "GramOperator":
-        """Return an operator for ``conj(X).T @ diag(weights) @ X``.
-
-        A product with it moves only short vectors, however tall the matrix is.
-
-        Parameters
-        ----------
-        weights : array_like or dask.array.Array, optional
-            One real number for each row. Each worker is sent its own rows, once.
-
-        Returns
-        -------
-        scipy.sparse.linalg.LinearOperator
-            It also has ``toarray()``, which takes one pass over the matrix.
-
-        Examples
-        --------
-        >>> X.gram([1, 0, 1]).toarray()
-        array([[26., 32.],
-               [32., 40.]])
-        """
-        from dask_cec._client.operators import GramOperator
-
-        rows = [] if weights is None else [as_row_data(weights, "weights", self.shape[0])]
-        if rows and (rows[0].ndim != 1 or rows[0].dtype.kind == "c"):
-            raise ValueError(
-                f"weights must be one real number for each row; got shape {rows[0].shape} and "
-                f"dtype {rows[0].dtype}."
-            )
-        return GramOperator(FormFold(self._form, folds.gram, rows))
-
-    def objective(self, loss: Any, *row_data: Any) -> Objective:
-        """Return a function of ``w`` that gives a loss, summed over the rows, and its gradient.
-
-        A call moves only short vectors, however tall the matrix is.
-
-        Parameters
-        ----------
-        loss : callable
-            ``loss(z, *rows)`` gets some rows of ``X @ w``, and the same rows of each array in
-            ``row_data``. It returns each row's loss, and its derivative by z. It runs on workers,
-            on any subsets of the rows, in any order, and perhaps twice. If ``w`` has several
-            columns then so has z, and the loss is still one number for each row.
-        *row_data : array_like or dask.array.Array
-            Arrays with an entry for each row, such as labels. Each worker is sent its own rows,
-            once, and keeps them for as long as the function exists.
-
-        Returns
-        -------
-        callable
-            ``value, gradient = f(w)``, as ``scipy.optimize.minimize(f, w, jac=True)`` wants.
-
-        Examples
-        --------
-        >>> f = X.objective(lambda z, y: ((z - y) ** 2 / 2, z - y), [1, 1, 1])
-        >>> f([0, 0])
-        (1.5, array([ -9., -12.]))
-        """
-        if not callable(loss):
-            raise TypeError(f"loss must be a function, and comes first; got {type(loss).__name__}.")
-        rows = [as_row_data(a, f"row_data[{n}]", self.shape[0]) for n, a in enumerate(row_data)]
-        return Objective(FormFold(self._form, folds.Loss(loss), rows))
-
     def status(self) -> Status:
         """Return who holds which shards now, and how many workers can be lost.
 
@@ -335,19 +259,3 @@ class MatrixView:
         def __getattr__(self, name: str) -> NoReturn:
             hint = f" {_USE_OPERATOR}" * (name in _OPERATORS_ATTRIBUTES)
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}.{hint}")
-
-    def __dask_tokenize__(self) -> tuple[object, ...]:
-        form = self._form
-        standard = form.standard and form.standard.token
-        return "dask-cec", self._matrix.handle, form.transposed, form.conjugated, standard
-
-    def __repr__(self) -> str:
-        form, spec = self._form, self._matrix.spec
-        layout, released = spec.manifest.layout, " released" * self._matrix.is_released
-        standard = f"{'.T' * form.standard.axis}.standardized()" if form.standard else ""
-        flipped = form.transposed != bool(form.standard and form.standard.axis)
-        return (
-            f"<CodedMatrix shape={layout.shape} dtype={layout.kept_as} "
-            f"data_shards={layout.data_shards} store={spec.location}{released}>{standard}"
-            + ((".H" if flipped else ".H.T") if form.conjugated else ".T" * flipped)
-        )

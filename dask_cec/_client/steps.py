@@ -14,9 +14,8 @@ import numpy as np
 
 from dask_cec._client.feedback import warn
 from dask_cec._client.matrix import ClientMatrix
-from dask_cec._coding import moments
+from dask_cec._client.subsets import Index, scattered
 from dask_cec._coding.folds import Fold, Loss
-from dask_cec._coding.moments import Moments
 from dask_cec._engine.driver import Driver
 from dask_cec._errors import CannotIsolateError, NotEnoughShardsError, loss_under_deaths
 from dask_cec._inputs import arguments
@@ -39,7 +38,17 @@ def as_row_data(given: Any, name: str, rows: int) -> Array:
 
 
 class ClientFold:
-    def __init__(self, matrix: ClientMatrix, fold: Fold, row_data: Sequence[Array] = ()) -> None:
+    def __init__(
+        self,
+        matrix: ClientMatrix,
+        fold: Fold,
+        row_data: Sequence[Array] = (),
+        rows: Index | None = None,
+    ) -> None:
+        """If only some ``rows`` are to be folded, ``row_data`` is theirs alone."""
+        if rows is not None:
+            height = matrix.spec.manifest.layout.shape[0]
+            row_data = [scattered(a, rows, height) for a in (np.ones(len(rows), bool), *row_data)]
         try:
             pickled = cloudpickle.dumps(fold)
         except Exception as error:
@@ -50,18 +59,17 @@ class ClientFold:
         dealt = [matrix.link().scheme.deal(array) for array in row_data]
         blocks, size = tuple(rows for rows, _ in dealt), sum(size for _, size in dealt)
         self._guest = Guest(fold.name) if isinstance(fold, Loss) else None
-        self._start(matrix, pickled, blocks, size)
+        self._matrix, self._size = matrix, size
+        self._start(PackedFold("", pickled, blocks, rows is not None))
 
-    def _start(
-        self, matrix: ClientMatrix, fold: bytes, blocks: tuple[Sequence[Array], ...], size: int
-    ) -> None:
-        link, name = matrix.link(), uuid.uuid4().hex
+    def _start(self, packed: PackedFold) -> None:
+        matrix, size, link, name = self._matrix, self._size, self._matrix.link(), uuid.uuid4().hex
         try:
             link.scheduler.call("keep_row_data", matrix.spec.id, matrix.handle, name, size)
             weakref.finalize(
                 self, link.scheduler.tell, "drop_row_data", matrix.spec.id, name
             ).atexit = False
-            self._matrix, self._packed, self._size = matrix, PackedFold(name, fold, blocks), size
+            self._packed = replace(packed, id=name)
         except BaseException:
             # Now, since a notebook keeps the traceback, and with it this object.
             link.scheduler.give_back("drop_row_data", matrix.spec.id, name)
@@ -74,12 +82,14 @@ class ClientFold:
         """A copy has a life of its own, which begins with its first step."""
         self._matrix, self._packed, self._size, self._guest = state
 
-    def __call__(self, w: Array | None, shift: Array | None = None) -> Sum:
-        """Fold ``X @ w - shift``, or with no ``w`` the rows themselves."""
+    def __call__(self, w: Array | None, shift: Array | None = None, **options: Any) -> Sum:
+        """Fold ``X @ w - shift``, or with no ``w`` the rows themselves. See `StepJob`."""
         if not self._packed.id:
-            self._start(self._matrix, self._packed.fold, self._packed.row_data, self._size)
+            self._start(self._packed)
         link, timeout = self._matrix.link(), self._matrix.spec.settings.timeout
-        new_step = partial(link.scheme.step, link.matrix, self._packed, w, shift, timeout)
+        new_step = partial(
+            link.scheme.step, link.matrix, self._packed, w, shift, timeout, **options
+        )
         with self._matrix.driver() as driver:
             if w is None:
                 return driver.finish(new_step())
@@ -110,13 +120,11 @@ def _host(
     return _host(driver, new_step, guest, is_trial=is_trial)
 
 
-def moments_of(matrix: ClientMatrix, axis: int) -> Moments:
-    """Return the moments along an axis of the matrix as it is stored."""
-    layout = matrix.link().matrix
-    if axis not in matrix.moments:
-        if 0 in layout.shape:
-            undefined = np.full(layout.shape[1 - axis], np.nan)
-            return Moments(layout.shape[axis], undefined, undefined)
-        found = ClientFold(matrix, moments.of_rows if axis else moments.of_columns)(None).summary
-        matrix.moments[axis] = moments.joined(found, layout.shape[0]) if axis else found.total()
-    return matrix.moments[axis]
+def as_weights(given: Any, rows: int) -> Array:
+    weights = as_row_data(given, "weights", rows)
+    if weights.ndim != 1 or weights.dtype.kind == "c":
+        raise ValueError(
+            f"weights must be one real number for each row; got shape {weights.shape} and "
+            f"dtype {weights.dtype}."
+        )
+    return weights

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_cec._kernels.csr import Csr
+from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._types import Array
 
 Fold = Callable[..., tuple[Any, Array | None]]
@@ -22,7 +22,7 @@ _DOUBLE = np.dtype(float)
 class Where(NamedTuple):
     """Which of the matrix's rows a slab is."""
 
-    rows: slice
+    rows: slice | Array
     # The precision that the rows were decoded in; zero for a data shard's own.
     rounding: float = 0.0
 
@@ -73,11 +73,38 @@ class Loss:
         return float(losses.sum(dtype=np.float64)), derivative
 
 
+@dataclass(frozen=True, eq=False)
+class OnColumns:
+    """A fold of the matrix's own rows, given only some of their columns."""
+
+    fold: Fold
+    columns: Array
+
+    def __call__(self, rows: Rows, where: Where, *data: Array) -> tuple[Any, Array | None]:
+        if isinstance(rows, Csr):
+            return self.fold(rows.take(columns=self.columns), where, *data)
+        taken = rows.take(self.columns, axis=1)
+        if where.rounding and (size := float(np.linalg.norm(taken))):
+            # A decoded entry's error follows the norm of its whole row.
+            where = where._replace(rounding=where.rounding * float(np.linalg.norm(rows)) / size)
+        return self.fold(taken, where, *data)
+
+
+def weighted(values: Array, weights: Array | None = None) -> Array:
+    """Multiply each row by its weight. One of no weight is left out, whatever it has come to."""
+    if weights is None:
+        return values
+    found: Array = (values.T * weights).T
+    if not weights.all():
+        found[weights == 0] = 0
+    return found
+
+
 def gram(z: Array | Csr, where: Where | None, *weights: Array) -> tuple[Array | None, Array | None]:
     if isinstance(z, Csr):
         return z.gram(weights[0] if weights else None), None
-    weighted = (z.T * weights[0]).T if weights else z
+    scaled = weighted(z, *weights)
     if where is None:
-        return None, weighted
+        return None, scaled
     # Of a real array and its own transpose, NumPy computes only one triangle.
-    return (z.conj() if z.dtype.kind == "c" else z).T @ weighted, None
+    return (z.conj() if z.dtype.kind == "c" else z).T @ scaled, None

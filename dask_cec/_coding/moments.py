@@ -109,7 +109,7 @@ def of_columns(rows: Array | Csr, where: Where) -> tuple[ColumnMoments, None]:
     return ColumnMoments(None, Moments.of(rows), float(_noise(rows, where).sum())), None
 
 
-def of_rows(rows: Array | Csr, where: Where) -> tuple[list[tuple[slice, Moments]], None]:
+def of_rows(rows: Array | Csr, where: Where) -> tuple[list[tuple[slice | Array, Moments]], None]:
     if isinstance(rows, Csr):
         found = Moments.of_entries(rows.data, rows.row_of_each_entry(), *rows.shape)
         return [(where.rows, found)], None
@@ -119,7 +119,7 @@ def of_rows(rows: Array | Csr, where: Where) -> tuple[list[tuple[slice, Moments]
     ], None
 
 
-def joined(parts: list[tuple[slice, Moments]], rows: int) -> Moments:
+def joined(parts: list[tuple[slice | Array, Moments]], rows: int) -> Moments:
     """Put what `of_rows` found in the matrix's order."""
     first = parts[0][1]
     mean, squares = np.empty(rows, first.mean.dtype), np.empty(rows)

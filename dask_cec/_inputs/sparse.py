@@ -98,6 +98,9 @@ def _as_scipy(block: Any) -> Any:
         return sparse.csr_array(block.astype(supported(block.dtype), copy=False))
     _check(block)
     if sparse.issparse(block):
+        # SciPy's conversion would follow a bad index outside its arrays.
+        if block.format == "csc" and (flaw := Csr.of(block.T).flaw()):
+            raise ValueError(f"The transpose of A {flaw}. SciPy's A.check_format() says more.")
         return block.tocsr()
     if axes := getattr(block, "compressed_axes", None):
         kind = sparse.csc_array if tuple(axes) == (1,) else sparse.csr_array

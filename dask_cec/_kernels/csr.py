@@ -93,8 +93,23 @@ class Csr:
         """As with a NumPy slice, a copy lets go of the array that it was cut from."""
         return Csr.stack([self])
 
-    def __sub__(self, center: Array) -> "Csr":
-        return replace(self, center=center)
+    def flaw(self) -> str | None:
+        """Say what would take a loop that checks no bounds outside an array, if anything."""
+        ends, columns = self.indptr, self.indices
+        if (
+            ends[0]
+            or (ends[1:] < ends[:-1]).any()
+            or not ends[-1] == len(self.data) == len(columns)
+        ):
+            return "has an indptr that does not rise from 0 to the number of its entries"
+        if len(columns) and not 0 <= columns.min() <= columns.max() < self.width:
+            return f"has an index outside its {self.width} columns"
+        return None
+
+    def take(self, rows: Array | slice = slice(None), columns: Array | None = None) -> "Csr":
+        taken = self.to_scipy()[rows] if columns is None else self.to_scipy()[rows][:, columns]
+        center = self.center if columns is None or self.center is None else self.center[columns]
+        return replace(Csr.of(taken), center=center)
 
     def row_of_each_entry(self) -> Array:
         return np.repeat(np.arange(len(self)), np.diff(self.indptr))

@@ -1,33 +1,48 @@
-"""The compiled loops. Only `compiler` may import this, since it imports Numba.
+"""The compiled loops. Only `compiled.build` may import this, since it imports Numba.
 
 They check no bounds, and sum in double precision whatever the rows' type. Rows come as ``values,
 indices, ends, width``; a dense matrix is its values in one dimension, with no indices or ends.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import numba
 import numpy as np
-from numba import njit
 
 from dask_cec._kernels.kinds import ADJOINT, FORWARD, LOGISTIC, POISSON, SQUARED
+from dask_cec._types import Array
+
+F = TypeVar("F")
+Quad = tuple[float, float, float, float]
 
 # These two let sums be vectorised, and keep NaN and infinity. Nothing here allocates, so slices
 # need no reference counts.
-OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "_nrt": False}
-_summing: Any = njit(**OPTIONS, forceinline=True)
-# Reordering would undo the rounding that `_exp` relies on.
-_in_order: Any = njit(**OPTIONS | {"fastmath": {"contract"}}, forceinline=True)
-
-_U = np.uint64  # an index that cannot be negative needs no test
+OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+    "_nrt": False,
+}
+_U: Callable[[Any], Any] = np.uint64  # an index that cannot be negative needs no test
 _ROUNDER = 1.5 * 2.0**52
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _EXP_TERMS = tuple(1 / math.factorial(n) for n in range(16))
 _ATANH_TERMS = tuple(1 / (2 * n + 1) for n in range(16))
 
 
+def _summing(function: F, **options: Any) -> F:
+    compiled: F = numba.njit(forceinline=True, **OPTIONS | options)(function)
+    return compiled
+
+
+def _in_order(function: F) -> F:
+    """Reordering would undo the rounding that `_exp` relies on."""
+    return _summing(function, fastmath={"contract"})
+
+
 @_summing
-def _dots(values, indices, ends, width, row, gap, w):
+def _dots(values: Array, indices: Any, ends: Any, width: int, row: int, gap: int, w: Array) -> Quad:
     """Return the products with ``w`` of four rows that are ``gap`` apart.
 
     Four far-apart runs of memory keep a processor's prefetchers busier than one does.
@@ -43,14 +58,17 @@ def _dots(values, indices, ends, width, row, gap, w):
     if indices is not None:
         for own in range(4):
             a, b, c, d = b, c, d, 0.0
-            for at in range(_U(ends[_U(row + own * gap)]), _U(ends[_U(row + own * gap + 1)])):
-                d += values[at] * w[indices[at]]
+            for entry in range(_U(ends[_U(row + own * gap)]), _U(ends[_U(row + own * gap + 1)])):
+                d += values[entry] * w[indices[entry]]
     return a, b, c, d
 
 
 @_summing
-def _add_rows(values, indices, ends, width, row, gap, a, b, c, d, total):
+def _add_rows(
+    values: Array, indices: Any, ends: Any, width: int, row: int, gap: int, by: Quad, total: Array
+) -> None:
     """Add the same four rows to ``total``, each times its weight."""
+    a, b, c, d = by
     if indices is None:
         at, apart = _U(row * width), _U(gap * width)
         for j in range(_U(width)):
@@ -62,30 +80,33 @@ def _add_rows(values, indices, ends, width, row, gap, a, b, c, d, total):
             )
     if indices is not None:
         for own in range(4 if gap else 1):
-            for at in range(_U(ends[_U(row + own * gap)]), _U(ends[_U(row + own * gap + 1)])):
-                total[indices[at]] += a * values[at]
+            for entry in range(_U(ends[_U(row + own * gap)]), _U(ends[_U(row + own * gap + 1)])):
+                total[indices[entry]] += a * values[entry]
             a, b, c = b, c, d
 
 
 @_in_order
-def _power_of_two(exponent):
-    return np.int64((np.int64(exponent) + 1023) << 52).view(np.float64)
+def _power_of_two(exponent: Any) -> Any:
+    """It is zero from -1023 down, which is what a row of zeros needs."""
+    whole: Any = np.int64(exponent)
+    return np.int64((max(whole, -1023) + 1023) << 52).view(np.float64)
 
 
 @_in_order
-def _cubic(terms, first, x):
+def _cubic(terms: tuple[float, ...], first: int, x: float) -> float:
     return terms[first] + x * terms[first + 1] + x * x * (terms[first + 2] + x * terms[first + 3])
 
 
 @_in_order
-def _polynomial(terms, x):
+def _polynomial(terms: tuple[float, ...], x: float) -> float:
     """Of sixteen terms, in groups that do not wait for each other."""
-    high = _cubic(terms, 8, x) + (x * x) * (x * x) * _cubic(terms, 12, x)
-    return _cubic(terms, 0, x) + (x * x) * (x * x) * (_cubic(terms, 4, x) + (x * x) * (x * x) * high)
+    fourth = (x * x) * (x * x)
+    high = _cubic(terms, 8, x) + fourth * _cubic(terms, 12, x)
+    return _cubic(terms, 0, x) + fourth * (_cubic(terms, 4, x) + fourth * high)
 
 
 @_in_order
-def _exp(x):
+def _exp(x: float) -> Any:
     """The C library's is a call, which cannot be vectorised."""
     x = -750.0 if x < -750.0 else 710.0 if x > 710.0 else x
     shifted = x * (1 / math.log(2)) + _ROUNDER
@@ -97,7 +118,7 @@ def _exp(x):
 
 
 @_in_order
-def _loss(kind, z, y):
+def _loss(kind: int, z: float, y: float) -> tuple[float, float, float]:
     """Return the loss and its first two derivatives."""
     if kind == SQUARED:
         return (z - y) * (z - y) / 2, z - y, 1.0
@@ -112,7 +133,7 @@ def _loss(kind, z, y):
 
 
 @_in_order
-def _apply(kind, z, along, y, losses, count):
+def _apply(kind: int, z: Array, along: Array, y: Array, losses: Array, count: int) -> None:
     """Replace ``z`` by its weights: the derivative, or the second derivative times ``along``."""
     if len(along):
         for n in range(_U(count)):
@@ -123,17 +144,19 @@ def _apply(kind, z, along, y, losses, count):
 
 
 @_in_order
-def _scale(z, exponents, shift, count):
+def _scale(z: Array, exponents: Array, shift: float, count: int) -> None:
     if len(exponents):
         for n in range(_U(count)):
-            z[n] *= _power_of_two(max(exponents[n], -1023))
+            z[n] *= _power_of_two(exponents[n])
     if shift:
         for n in range(_U(count)):
             z[n] -= shift
 
 
 @_summing
-def _fold(kind, z, along, y, weights, losses, count):
+def _fold(
+    kind: int, z: Array, along: Array, y: Array, weights: Array, losses: Array, count: int
+) -> tuple[float, float]:
     """Turn ``z`` into the weights of its rows. Return the sums of their losses, and of those."""
     # With a constant kind, each loop has no branch in it.
     if kind == SQUARED:
@@ -143,7 +166,7 @@ def _fold(kind, z, along, y, weights, losses, count):
     elif kind == POISSON:
         _apply(POISSON, z, along, y, losses, count)
     if len(weights):
-        # A row of no weight is left out, whatever its loss has come to.
+        # A row of no weight is left out, whatever it has come to.
         for n in range(_U(count)):
             z[n] = z[n] * weights[n] if weights[n] else 0.0
             losses[n] = losses[n] * weights[n] if weights[n] else 0.0
@@ -154,38 +177,43 @@ def _fold(kind, z, along, y, weights, losses, count):
     return loss, weight
 
 
-def sweep(values, indices, ends, width, rows, exponents, kind, w, v, shifts, y, weights, out, spare):
+def sweep(
+    values: Array,
+    indices: Any,
+    ends: Any,
+    width: int,
+    rows: int,
+    exponents: Array,
+    kind: int,
+    w: Array,
+    v: Array,
+    shifts: tuple[float, float],
+    y: Array,
+    weights: Array,
+    out: Array,
+    spare: Array,
+) -> tuple[float, float]:
     """Go once through ``rows`` rows, which were scaled by ``exponents`` if there are any.
 
     FORWARD writes their products with ``w`` to ``out``, and ADJOINT adds them to it, times
     ``weights``. The other kinds do both, with a fold between. They return the sum of the losses,
     and of the weights that the fold gave. ``v``, if there is one, is a direction for the Hessian.
-    ``spare`` is zeros of shape (4, 4, n), for tiles of n rows from each quarter.
+    ``spare`` is zeros of shape (3, 4, n), for a tile of n rows from each quarter.
     """
     loss, weight, tile = 0.0, 0.0, spare.shape[2]
-    z, along, losses = spare, spare[2], spare[3, 0]
+    z, along, losses = spare[0], spare[1, :, : tile if len(v) else 0], spare[2, 0]
     # The rows in four quarters, and then the few that are left, each taken for all four.
     for first, gap, last in (0, rows // 4, rows // 4), (rows // 4 * 4, 0, rows):
-        new, behind = 0, 0
-        for top in range(first, last + tile, tile):
-            count, old = max(0, min(tile, last - top)), 1 - new
-            # One tile is read while the one before is added from cache, so memory never rests.
-            for n in range(max(count, behind)):
-                if n < count and kind != ADJOINT:
-                    found = _dots(values, indices, ends, width, top + n, gap, w)
-                    z[new, 0, n], z[new, 1, n], z[new, 2, n], z[new, 3, n] = found
-                    if len(v):
-                        found = _dots(values, indices, ends, width, top + n, gap, v)
-                        along[0, n], along[1, n], along[2, n], along[3, n] = found
-                if n < behind:
-                    a, b, c, d = z[old, 0, n], z[old, 1, n], z[old, 2, n], z[old, 3, n]
-                    _add_rows(values, indices, ends, width, top - tile + n, gap, a, b, c, d, out)
-            for quarter in range(4 if count else 0):
-                own, at = z[new, quarter], top + quarter * gap
-                if quarter and not gap:
-                    for n in range(_U(count)):
-                        own[n] = 0.0
-                    continue
+        for top in range(first, last, tile):
+            count = min(tile, last - top)
+            for n in range(count if kind != ADJOINT else 0):
+                found = _dots(values, indices, ends, width, top + n, gap, w)
+                z[0, n], z[1, n], z[2, n], z[3, n] = found
+                if len(v):
+                    found = _dots(values, indices, ends, width, top + n, gap, v)
+                    along[0, n], along[1, n], along[2, n], along[3, n] = found
+            for quarter in range(4 if gap else 1):
+                own, at = z[quarter], top + quarter * gap
                 powers = exponents[at:]
                 if kind == ADJOINT:
                     for n in range(_U(count)):
@@ -197,19 +225,23 @@ def sweep(values, indices, ends, width, rows, exponents, kind, w, v, shifts, y, 
                         out[_U(at) + n] = own[n]
                     continue
                 if kind != ADJOINT:
-                    if len(v):
-                        _scale(along[quarter], powers, shifts[1], count)
-                    sums = _fold(kind, own, along[quarter, : tile if len(v) else 0], y[at:], weights[at:], losses, count)
+                    other = spare[1, quarter, : along.shape[1]]
+                    _scale(other, powers, shifts[1], min(count, len(other)))
+                    sums = _fold(kind, own, other, y[at:], weights[at:], losses, count)
                     loss, weight = loss + sums[0], weight + sums[1]
                 _scale(own, powers, 0.0, count)
-            new, behind = old, count * (kind != FORWARD)
+            for n in range(count if kind != FORWARD else 0):
+                by = (z[0, n], z[1, n], z[2, n], z[3, n]) if gap else (z[0, n], 0.0, 0.0, 0.0)
+                _add_rows(values, indices, ends, width, top + n, gap, by, out)
     return loss, weight
 
 
-def widen(values, indices, ends, width, chosen, exponents, center, out):
+def widen(values: Array, chosen: Array, exponents: Array, center: Array, out: Array) -> None:
     """Write ``chosen`` dense rows to ``out`` as they were before scaling, less ``center``."""
+    width = _U(len(center))
     for n in range(_U(len(chosen))):
-        at = _U(chosen[n] * width)
-        size = _power_of_two(max(exponents[chosen[n]], -1023)) if len(exponents) else 1.0
-        for j in range(_U(width)):
-            out[n * _U(width) + j] = values[at + j] * size - center[j]
+        at, size = _U(chosen[n]) * width, 1.0
+        if len(exponents):
+            size = _power_of_two(exponents[chosen[n]])
+        for j in range(width):
+            out[n * width + j] = values[at + j] * size - center[j]

@@ -39,14 +39,14 @@ class Slabs:
         for_blas = min(_ROWS_PER_COLUMN * self._columns, _MOST_ROWS, _MOST_ENTRIES // width)
         return self._dense(rows, max(min(entries // width, tallest), for_blas))
 
-    def large(self, rows: Rows) -> Iterator[tuple[int, Rows]]:
-        """Yield slabs for work that is mostly arithmetic."""
+    def large(self, rows: Rows, spread: int = 1) -> Iterator[tuple[int, Rows]]:
+        """Yield slabs for work that is mostly arithmetic, on one row in ``spread``."""
+        spread = max(1, spread) if rows.dtype == self._dtype else 1
         if isinstance(rows, Csr):
             return self._sparse(rows, _MOST_ENTRIES, _MOST_ENTRIES)
         width = max(1, rows.shape[1])
-        return self._dense(
-            rows, max(_DENSE_ENTRIES // width, min(_MOST_ROWS, _MOST_ENTRIES // width))
-        )
+        height = max(_DENSE_ENTRIES // width, min(_MOST_ROWS, _MOST_ENTRIES // width))
+        return self._dense(rows, height * spread)
 
     def _dense(self, rows: Array, height: int) -> Iterator[tuple[int, Array]]:
         height = max(1, height)

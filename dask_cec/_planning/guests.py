@@ -8,6 +8,8 @@ it in processes of its own, where a crash is proof and costs no worker.
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from dask_cec._errors import loss_under_deaths
 from dask_cec._planning.products import Job, Product
 from dask_cec._planning.spans import Span
@@ -52,10 +54,11 @@ class GuestStep(Product[Sum]):
         if not (jobs := self._step.needs(workers, expected, readers)):
             return jobs
         if self._is_trial:
-            address, job = next(iter(jobs.items()))
-            spans = job.spans[:1].copy()
-            spans[:, 2] = spans[:, 2].clip(max=spans[:, 1] + TRIAL_ROWS)
-            jobs = {address: replace(job, spans=spans)}
+            found = (
+                (a, job, self._step.first_rows(job.spans, TRIAL_ROWS)) for a, job in jobs.items()
+            )
+            address, job, span = next(each for each in found if each[2])
+            jobs = {address: replace(job, spans=np.array([span]))}
         self._guest.is_suspect |= is_unproven
         is_isolated = self._guest.is_suspect and self._guest.can_isolate
         return {a: self._marked(job, is_isolated) for a, job in jobs.items()}

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from dask_cec._coding.folds import Fold
 from dask_cec._planning.products import Job, Pieces, PlanningMatrix, Product
 from dask_cec._planning.spans import Span, listed, without
 from dask_cec._planning.workers import LiveWorker
@@ -53,6 +54,8 @@ class PackedFold:
     fold: bytes
     # For each array of row data, what each block's spans index.
     row_data: tuple[Sequence[Array], ...] = ()
+    # Whether the first of those is not for the fold, but marks the rows that it is to see.
+    is_masked: bool = False
 
     def supplies(self, spans: Iterable[Span]) -> Supplies:
         rows = {s: tuple(blocks[s[0]][s[1] : s[2]] for blocks in self.row_data) for s in spans}
@@ -69,6 +72,11 @@ class StepJob(Job):
     # If some rows are in nobody's memory, the workers to drive products on. The others are late.
     usable: tuple[str, ...] = ()
     supplies: Supplies | None = None
+    is_masked: bool = False
+    # One of ours, to use this once in place of the fold that is kept, on the same row data.
+    fold: Fold | None = None
+    # For a fold of the rows themselves, about how many columns of the matrix's width a sum takes.
+    sum_columns: int = 2
     # Tells one step of a fold from the next, so that it can be called off.
     ticket: int = 0
     # Whether the fold is a user's, whether that gets a process of its own, and whether some worker
@@ -93,6 +101,7 @@ class Step(Product[Sum]):
         w: Array | None,
         shift: Array | None,
         timeout: float,
+        **options: Any,
     ) -> None:
         operand = np.empty((0, matrix.shape[1])) if w is None else w
         self._job = StepJob(
@@ -104,13 +113,20 @@ class Step(Product[Sum]):
             shift=shift,
             ticket=next(_TICKETS),
             repeatable=matrix.repeatable,
+            is_masked=packed.is_masked,
+            **options,
         )
         super().__init__(matrix, self._job.columns)
         self._packed, self._is_roundabout = packed, False
 
     @property
     def kind(self) -> Hashable:
-        return hash(self._packed.fold), self.columns, self._job.of_rows, self._is_roundabout
+        fold = (
+            hash(self._packed.fold),
+            type(self._job.fold).__name__,
+            self._job.is_masked and self._packed.id,
+        )
+        return fold, self.columns, self._job.of_rows, self._is_roundabout
 
     def needs(
         self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
@@ -135,6 +151,16 @@ class Step(Product[Sum]):
 
     def is_complete(self) -> bool:
         return not self._gaps(self.pieces)
+
+    def first_rows(self, spans: Array, count: int) -> Span | None:
+        """Return a span that has the first few rows, among these, that the fold would see."""
+        for shard, start, stop in listed(spans):
+            rows: Any = range(len(self.matrix.rows_of((shard, start, stop))))
+            if self._packed.is_masked:
+                rows = np.flatnonzero(self._packed.row_data[0][shard][start:stop])
+            if len(rows := rows[:count]):
+                return shard, start + int(rows[0]), start + int(rows[-1]) + 1
+        return None
 
     def supplied(self, job: Job, lacking: Sequence[Span]) -> Job:
         assert isinstance(job, StepJob)

@@ -71,6 +71,7 @@ class SchedulerCoordinator:
             self.lineup,
             self.check,
             self.recalled,
+            self.measure,
             self.keep_row_data,
             self.drop_row_data,
             self.first_warning,
@@ -320,6 +321,12 @@ class SchedulerCoordinator:
     def drop_row_data(self, matrix_id: str, fold_id: str) -> None:
         self._given_back.append(fold_id)
         self._matrix(matrix_id).drop_row_data(fold_id)
+
+    async def measure(self, address: str) -> None:
+        """The worker's process has grown for good."""
+        if (worker := self.roster.workers.get(address)) is not None:
+            await self.roster.measure(worker)
+            self.changed()
 
     def recalled(self, matrix_id: str, address: str) -> None:
         self._matrix(matrix_id).loans.recalled(address)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from dask_cec._store.coded.reading import CodedReader
 from dask_cec._store.reading import Reader
 from dask_cec._types import Array
 from dask_cec._worker.matrix import WorkerMatrix
-from dask_cec._worker.steps import FOLDED_AT_ONCE, Tally, WorkerStep
+from dask_cec._worker.steps import FOLDED_AT_ONCE, WorkerStep
+from dask_cec._worker.tally import Tally
 
 
 class CodedWorkerMatrix(WorkerMatrix):
@@ -84,7 +86,10 @@ class CodedWorkerMatrix(WorkerMatrix):
         w, rows = step.w or Operand.identity(matrix.shape, matrix.dtype), matrix.shape[0]
         height = max(1, driver.room.range // (count * 16 * columns))
         folded = max(FOLDED_AT_ONCE // columns, min(16 * columns, 512))
-        tally, total = Tally(step, float(np.finfo(matrix.dtype).eps)), Sum()
+        tally, total = (
+            Tally(step.fold, step.job, step.bench.go_on, float(np.finfo(matrix.dtype).eps)),
+            Sum(),
+        )
         for first in range(start, stop, height):
             last = min(first + height, stop)
             z = driver.forward(w, range(min(first * count, rows), min(last * count, rows)))
@@ -95,10 +100,16 @@ class CodedWorkerMatrix(WorkerMatrix):
                     for top in range(0, span[2] - span[1], folded):
                         place = matrix.rows_of(span)[own := slice(top, top + folded)]
                         at = slice(place.start - first * count, place.stop - first * count, count)
-                        found = tally.add(z[at].copy(), data, own, None if step.w else place)
-                        if found is not None:
+                        if step.w is None:
+                            tally.add_rows(partial(_taken, z[at], step.job.shift), data, own, place)
+                        elif (found := tally.add(z[at].copy(), data, own)) is not None:
                             weights[at] = found.conj()
             if weights.size:
                 found = driver.transposed(weights.reshape(len(z), -1), first * count)
                 total += Sum(None, found.conj())
         return total + tally.sum(None)
+
+
+def _taken(rows: Array, shift: Array | None, chosen: Array | None) -> Array:
+    found: Array = (rows if chosen is None else rows[chosen]) - (0 if shift is None else shift)
+    return found

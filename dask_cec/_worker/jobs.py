@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_cec._engine.engine import GoOn
+from dask_cec._kernels.compiled import Loops
 from dask_cec._kernels.csr import Rows
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.spans import Span
@@ -42,6 +43,8 @@ class Bench:
     exponents: Array | None
     crew: Crew
     go_on: GoOn
+    # For one real column at a time, once they are ready.
+    loops: Loops | None = None
 
     def runs(self, spans: Sequence[Span], *, repeatable: bool) -> list[list[Part]]:
         """Cut spans into runs, each of which one thread does, and adds up by itself."""

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from dask_cec._coding import folds
 from dask_cec._coding.folds import Fold, Loss
 from dask_cec._engine.engine import GoOn
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import UnwantedError
+from dask_cec._kernels.compiled import RowType
 from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._planning.products import Job, Pieces
 from dask_cec._planning.spans import Span, SpanMap, listed
@@ -30,16 +30,20 @@ from dask_cec._store.manifests import require_visible
 from dask_cec._store.reading import Reader
 from dask_cec._types import Array, Clock
 from dask_cec._worker import jobs, products
+from dask_cec._worker.compiler import Compiler
 from dask_cec._worker.isolation import Isolated
 from dask_cec._worker.jobs import Bench, Fetch
 from dask_cec._worker.row_data import WorkerRowData
-from dask_cec._worker.steps import FoldError, WorkerStep
+from dask_cec._worker.steps import WorkerStep, fused_kind
+from dask_cec._worker.tally import FoldError
 from dask_cec._worker.threads import Crew, calls_at_once
 
 # A thread's own sum, a slab's part of it, and the result of adding the two.
 _SUMS_PER_THREAD = 3
 _NOT_WORTH_MEASURING = 8 << 20
 _LEAST_FOR_A_PROCESS = 256 << 20
+# With fewer entries than this, compiled loops would save about a millisecond a product.
+_WORTH_COMPILING = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class Host:
     helpers_of_guests: Executor
     # The bytes that are left before Dask would pause the worker.
     free_memory: Callable[[], int]
+    compiler: Compiler | None = None
     now: Clock = time.monotonic
 
 
@@ -64,6 +69,7 @@ class WorkerMatrix(ABC):
         self.shards: dict[Span, Rows] = {}
         self.loans: dict[Span, Rows] = {}
         self._in_memory: SpanMap[Rows] = SpanMap()
+        self._row_type: RowType | None = None
         self._lock = threading.Lock()
         self.row_data = WorkerRowData()
         self.link: MatrixLink | None = None
@@ -120,6 +126,12 @@ class WorkerMatrix(ABC):
         self._in_memory = SpanMap(shards | self.loans)
         if not before <= self._in_memory.values.keys():
             self.row_data.keep_only(self._in_memory.values)
+        # Bits that must repeat cannot depend on whether the loops are ready.
+        if (lots := list(self._in_memory.values.values())) and not self._scheme.repeatable:
+            self._row_type, compiler = RowType.of(lots[0]), self._host.compiler
+            entries = sum(len(rows.data) if isinstance(rows, Csr) else rows.size for rows in lots)
+            if self._row_type and compiler and entries >= _WORTH_COMPILING:
+                compiler.prepare(self._row_type)
 
     def close(self) -> None:
         self.cancelled.set()
@@ -195,8 +207,8 @@ class WorkerMatrix(ABC):
         own = [span for span in self._in_memory.values if span[0] < self._scheme.data_shards]
         if isinstance(kept := self.row_data.take(job, own), list):
             return Answer(None, lacking=kept)
-        bench = self._bench(job, fetch, go_on, kept[0])
-        with self._hosted(job, kept[0], go_on) as fold:
+        bench = self._bench(job, fetch, go_on, job.fold or kept[0])
+        with self._hosted(job, job.fold or kept[0], go_on) as fold:
             step = WorkerStep(bench, job, fold, kept[1])
             began = perf_counter()
             driven, warnings = self._drive(step, listed(job.spans[np.logical_not(here)]))
@@ -211,12 +223,16 @@ class WorkerMatrix(ABC):
         assert self.link is not None
         host, layout = self._host, self.spec.manifest.layout
         step = job if isinstance(job, StepJob) else None
-        threads = host.threads if layout.is_sparse else calls_at_once(host.threads)
+        loops = host.compiler.loops(self._row_type) if host.compiler else None
+        is_blas = not layout.is_sparse and not (
+            loops and (job.columns == 1 or fused_kind(job, fold))
+        )
+        threads = calls_at_once(host.threads) if is_blas else host.threads
         threads = max(1, min(threads, self.elements(job) // jobs.ELEMENTS_PER_THREAD))
         if job.from_store or (step and step.is_isolated):
             threads = 1  # or each would read the same stripe, or need a process
         if threads > 1 and (step or job.transposed):
-            columns = 2 if step and step.of_rows and fold is not folds.gram else job.columns
+            columns = step.sum_columns if step and step.of_rows else job.columns
             size = (
                 _SUMS_PER_THREAD * layout.shape[1] * columns * 8 * (1 + (layout.dtype.kind == "c"))
             )
@@ -224,7 +240,7 @@ class WorkerMatrix(ABC):
                 threads = max(1, min(threads, host.free_memory() // size))
         crew = Crew(host.helpers_of_guests if step and step.is_guest else host.helpers, threads)
         form = self._arithmetic, layout.is_sparse, self._exponents
-        return Bench(self.link.matrix, fetch, *form, crew, go_on)
+        return Bench(self.link.matrix, fetch, *form, crew, go_on, loops)
 
     @contextmanager
     def _hosted(self, job: StepJob, fold: Fold, go_on: GoOn) -> Iterator[Fold]:

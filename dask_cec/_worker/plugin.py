@@ -25,6 +25,7 @@ from dask_cec._store.manifests import require_visible
 from dask_cec._types import Array
 from dask_cec._worker import jobs
 from dask_cec._worker.coded import CodedWorkerMatrix
+from dask_cec._worker.compiler import Compiler
 from dask_cec._worker.matrix import Host, WorkerMatrix
 from dask_cec._worker.memory import WorkerMemory
 from dask_cec._worker.replicated import ReplicatedWorkerMatrix
@@ -56,7 +57,9 @@ class CECWorkerPlugin(WorkerPlugin):
         self._lanes, self._memory = Lanes(), WorkerMemory(worker, self._recall)
         threads: int = worker.state.nthreads
         helpers = ThreadPoolExecutor(threads, "cec-kernel"), self._lanes.threads
-        self._host = Host(SchedulerLink(worker), threads, *helpers, self._memory.free)
+        scheduler = SchedulerLink(worker)
+        self.compiler = Compiler(self._memory, lambda: scheduler.tell("measure", worker.address))
+        self._host = Host(scheduler, threads, *helpers, self._memory.free, self.compiler)
         self._called_off: deque[tuple[str, int]] = deque(maxlen=256)
         self._domain = own_domain()
         self._loader = ThreadPoolExecutor(1, "cec-load")

@@ -23,7 +23,9 @@ def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
     began, matrix, columns, done = perf_counter(), bench.matrix, job.columns, job.spans[here]
     spans = [(n, job.first + start, job.first + stop) for n, start, stop in done.tolist()]
     # BLAS is skipped for a misaligned array, and a network buffer can be one.
-    operand = np.require(job.operand, bench.dtype, ["C", "A"])
+    loops = bench.loops if columns == 1 and len(job.operand) else None
+    dtype = np.dtype(float) if loops else bench.dtype
+    operand = np.require(job.operand, dtype, ["C", "A"])
     # The weights of a transpose are there for every span, also those that cannot be done.
     heights = (job.spans[:, 2] - job.spans[:, 1]) * (np.array(here) | job.transposed)
     offsets = (heights.cumsum() - heights - job.spans[:, 1] - job.first)[here].tolist()
@@ -32,14 +34,16 @@ def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
         cutter = Slabs(bench.dtype, columns)
         for number, span in run:
             for first, rows in bench.fetch(span):
-                for top, slab in cutter.once(rows):
+                for top, slab in [(0, rows)] if loops else cutter.once(rows):
                     at = offsets[number] + first + top
                     yield slab, slice(at, at + len(slab))
 
     def forward(run: list[Part]) -> None:
         with np.errstate(all="ignore"):
             for slab, own in each_slab(run):
-                if len(operand) == slab.shape[1]:
+                if loops:
+                    loops.forward(slab, operand[:, 0], None, out[own, 0])
+                elif len(operand) == slab.shape[1]:
                     slabs.product(slab, operand, out[own])
                 else:
                     out[own] = slab  # `Operand.identity`
@@ -48,8 +52,11 @@ def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
         total = None
         with np.errstate(all="ignore"):
             for slab, own in each_slab(run):
-                total = np.zeros((slab.shape[1], columns), bench.dtype) if total is None else total
-                slabs.add_transposed(slab, operand[own], total)
+                total = np.zeros((slab.shape[1], columns), dtype) if total is None else total
+                if loops:
+                    loops.add_transposed(slab, operand[own, 0], total[:, 0])
+                else:
+                    slabs.add_transposed(slab, operand[own], total)
         assert total is not None
         return total
 

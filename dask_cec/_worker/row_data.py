@@ -9,7 +9,8 @@ from dask_cec._coding.folds import Fold
 from dask_cec._planning.spans import Span, SpanMap, listed, merged, without
 from dask_cec._planning.steps import StepJob
 from dask_cec._types import Array
-from dask_cec._worker.steps import FoldError, RowData
+from dask_cec._worker.steps import RowData
+from dask_cec._worker.tally import FoldError
 
 
 class WorkerRowData:

@@ -1,42 +1,50 @@
 """A worker's part in a solver's step: one pass over the matrix's own rows, each used twice."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextvars import copy_context
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
+from dask_cec._coding import folds
 from dask_cec._coding.blocks import as_real, row_sizes
-from dask_cec._coding.folds import Fold, Where
+from dask_cec._coding.folds import Fold
+from dask_cec._coding.losses import HessianProduct, NamedLoss
 from dask_cec._coding.operand import Operand
 from dask_cec._errors import UnwantedError
-from dask_cec._kernels import slabs
+from dask_cec._kernels import kinds, slabs
+from dask_cec._kernels.compiled import Loops
 from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._kernels.slabs import Slabs
-from dask_cec._planning.products import Pieces
+from dask_cec._planning.products import Job, Pieces
 from dask_cec._planning.spans import Span, SpanMap, listed, span_rows
 from dask_cec._planning.steps import StepJob, Sum
-from dask_cec._protocol import internals
 from dask_cec._protocol.messages import Answer
 from dask_cec._types import Array
 from dask_cec._worker.jobs import Bench, Part
+from dask_cec._worker.tally import Tally
 
 # A loss's temporaries must stay in cache too.
 FOLDED_AT_ONCE = 8000
 # In passes over memory. The second use of a slab finds it in cache.
 _PASSES = 1.35
+# A fused loop is asked this often whether anybody still waits for it.
+_FUSED_BYTES = 64 << 20
 
 RowData = SpanMap[tuple[Array, ...]]
 
 
-class FoldError(Exception):
-    """The user's function raised. That is no fault of this worker's."""
-
-    def __init__(self, error: BaseException) -> None:
-        self.pickled = internals.pickle_error(error)
+def fused_kind(job: Job, fold: Fold | None) -> int | None:
+    """Return the kind of compiled loop that does all of a step's work, if there is one."""
+    if not isinstance(job, StepJob) or job.of_rows or job.operand.dtype.kind == "c":
+        return None
+    if isinstance(fold, HessianProduct):
+        return fold.loss.kind if job.columns == 2 else None
+    if job.columns != 1:
+        return None
+    return fold.kind if isinstance(fold, NamedLoss) else kinds.GRAM if fold is folds.gram else None
 
 
 @dataclass
@@ -46,7 +54,7 @@ class WorkerStep:
     fold: Fold
     row_data: RowData
     # Each thread's, so that a step that is called off can still say how fast it went.
-    tallies: list["Tally"] = field(default_factory=list)
+    tallies: list[Tally] = field(default_factory=list)
 
     @cached_property
     def w(self) -> Operand | None:
@@ -69,7 +77,7 @@ class WorkerStep:
             pieces, work = None, work * sum(t.rows for t in self.tallies) / max(1, span_rows(spans))
         seconds = perf_counter() - began
         folding = sum(t.seconds for t in self.tallies) / max(1, min(bench.crew.size, len(runs)))
-        effort = _PASSES / max(1 - folding / (seconds or 1), 1e-4)
+        effort = (1 if self._kind else _PASSES) / max(1 - folding / (seconds or 1), 1e-4)
         return Answer(pieces, work, seconds, effort)
 
     def pieces_of(self, span: Span) -> Iterator[tuple[Span, list[Array]]]:
@@ -79,20 +87,33 @@ class WorkerStep:
         for first, own, data in self.row_data.parts(span):
             yield (shard, first, first + own.stop - own.start), [array[own] for array in data]
 
+    @cached_property
+    def _loops(self) -> Loops | None:
+        """An operand of extreme size needs the scaling that only the way through BLAS has."""
+        return self.bench.loops if self.w is None or self.w.shifts is None else None
+
+    @cached_property
+    def _kind(self) -> int | None:
+        return fused_kind(self.job, self.fold) if self._loops else None
+
     def _pass(self, run: Sequence[Part]) -> Sum:
-        bench, tally = self.bench, Tally(self)
+        bench, tally = self.bench, Tally(self.fold, self.job, self.bench.go_on)
         self.tallies.append(tally)
         cutter, gradient = Slabs(bench.dtype, self.job.columns), self._gradient()
+        fold: Callable[..., None] = self._fold
+        if self._kind:
+            fold = self._fuse
+        elif self._loops and self.w is not None and self.w.values.shape[1] == 1:
+            fold = self._fold_between_loops
         with np.errstate(all="ignore"):
             for (shard, start, stop), data in (p for _, span in run for p in self.pieces_of(span)):
                 for first, rows in bench.fetch((shard, start, stop)):
                     own = slice(first - start, first - start + len(rows))
                     span, its_data = (shard, first, first + len(rows)), [a[own] for a in data]
                     if gradient is None:
-                        self._fold_rows(tally, span, cutter.large(rows), its_data)
+                        self._fold_rows(tally, span, cutter, rows, its_data)
                     else:
-                        tallest = FOLDED_AT_ONCE // self.job.columns
-                        self._fold(tally, span, cutter.twice(rows, tallest), its_data, gradient)
+                        fold(tally, span, cutter, rows, its_data, gradient)
         return tally.sum(self._finished(gradient))
 
     def _exponents(self, span: Span) -> Array | None:
@@ -100,16 +121,89 @@ class WorkerStep:
         return None if exponents is None else exponents[span[0], span[1] : span[2]]
 
     def _fold_rows(
-        self, tally: "Tally", span: Span, cut: Iterable[tuple[int, Rows]], data: list[Array]
+        self, tally: Tally, span: Span, cutter: Slabs, rows: Rows, data: list[Array]
     ) -> None:
         matrix, exponents = self.bench.matrix, self._exponents(span)
-        for top, slab in cut:
+        is_compiled = self._loops is not None and not isinstance(rows, Csr)
+        # Slabs should be as tall for a fold of few of their rows.
+        spread = len(rows) // max(1, int(data[0].sum())) if self.job.is_masked else 1
+        for top, slab in (Slabs(rows.dtype, 1) if is_compiled else cutter).large(rows, spread):
             own = slice(top, top + len(slab))
-            if not isinstance(slab, Csr):
-                # A copy, in double precision, which the fold may write to.
-                sizes = 1.0 if exponents is None else row_sizes(exponents[own])[:, None]
-                slab = slab[:, : matrix.shape[1]] * sizes
-            tally.add(slab, data, own, matrix.rows_of(span)[own])
+            take = partial(self._taken, slab, None if exponents is None else exponents[own])
+            tally.add_rows(take, data, own, matrix.rows_of(span)[own])
+
+    def _taken(self, slab: Rows, exponents: Array | None, chosen: Array | None) -> Rows:
+        """Return some rows as they are in the matrix, shifted, in double precision."""
+        shift = self.job.shift
+        if isinstance(slab, Csr):
+            return replace(slab if chosen is None else slab.take(chosen), center=shift)
+        if self._loops:
+            chosen = np.arange(len(slab)) if chosen is None else chosen
+            center = np.zeros(slab.shape[1]) if shift is None else shift
+            return self._loops.widen(slab, chosen, exponents, center)
+        some = slice(None) if chosen is None else chosen
+        rows: Array = slab[some] * (
+            1.0 if exponents is None else row_sizes(exponents[some])[:, None]
+        )
+        return rows if shift is None else np.subtract(rows, shift, out=rows)
+
+    @cached_property
+    def _vectors(self) -> list[Array]:
+        columns = self.job.operand.reshape(len(self.job.operand), -1).T
+        return [np.require(column, np.float64, ["C", "A"]) for column in columns]
+
+    def _fuse(
+        self,
+        tally: Tally,
+        span: Span,
+        cutter: Slabs,
+        rows: Rows,
+        data: list[Array],
+        gradient: Array,
+    ) -> None:
+        loops, kind, exponents = self._loops, self._kind, self._exponents(span)
+        assert loops is not None
+        assert kind is not None
+        count, shift = len(self._vectors), self.job.shift
+        shifts = [0.0] * count if shift is None else np.ravel(shift).astype(float).tolist()
+        total = gradient[:, 0] if count == 1 else np.zeros(len(gradient))
+        height = max(1, len(rows) * _FUSED_BYTES // max(1, rows.nbytes))
+        for own in (slice(top, top + height) for top in range(0, len(rows), height)):
+            given = [array[own].reshape(-1) for array in data]
+            chosen = given.pop(0) if self.job.is_masked else None
+            y = None if kind == kinds.GRAM else given.pop(0)
+            # Rows that are not chosen have been given no weight, if there are weights.
+            weights, powers = (
+                given[0] if given else chosen,
+                None if exponents is None else exponents[own],
+            )
+            loss, weight = loops.step(
+                rows[own], powers, kind, self._vectors, shifts, y, weights, total
+            )
+            summary = loss if isinstance(self.fold, NamedLoss) else None
+            tally.add_fused(len(range(len(rows))[own]), summary, np.array([0, weight][-count:]))
+        if count > 1:
+            gradient[:, 1] += total
+
+    def _fold_between_loops(
+        self,
+        tally: Tally,
+        span: Span,
+        cutter: Slabs,
+        rows: Rows,
+        data: list[Array],
+        gradient: Array,
+    ) -> None:
+        loops, exponents, (w,) = self._loops, self._exponents(span), self._vectors
+        assert loops is not None
+        assert self.w is not None
+        shape, dtype, total = (-1, *self.job.operand.shape[1:]), self.w.dtype, gradient[:, 0]
+        for top, slab in Slabs(rows.dtype, 1).twice(rows, FOLDED_AT_ONCE):
+            own = slice(top, top + len(slab))
+            powers = None if exponents is None else exponents[own]
+            z = loops.forward(slab, w, powers, np.empty(len(slab), dtype))
+            if (weights := tally.add(z.reshape(shape), data, own)) is not None:
+                loops.add_transposed(slab, weights.reshape(-1), total, powers)
 
     def _gradient(self) -> Array | None:
         if self.w is None:
@@ -131,9 +225,10 @@ class WorkerStep:
 
     def _fold(
         self,
-        tally: "Tally",
+        tally: Tally,
         span: Span,
-        cut: Iterable[tuple[int, Rows]],
+        cutter: Slabs,
+        rows: Rows,
         data: list[Array],
         gradient: Array,
     ) -> None:
@@ -143,7 +238,7 @@ class WorkerStep:
         shape, is_complex = (-1, *self.job.operand.shape[1:]), gradient.dtype.kind == "c"
         double = np.result_type(w.dtype, np.float64)
         is_plain = w.shifts is None and w.dtype == values.dtype == np.float64
-        for top, slab in cut:
+        for top, slab in cutter.twice(rows, FOLDED_AT_ONCE // self.job.columns):
             own, z = slice(top, top + len(slab)), slabs.product(slab, values)
             powers: Any = None if exponents is None else exponents[own]
             sizes: Any = 1.0 if powers is None else row_sizes(powers)[:, None]
@@ -155,43 +250,3 @@ class WorkerStep:
                 weights = np.asarray(weights, double).reshape(len(z), -1)
                 weights = np.multiply(weights.conj() if is_complex else weights, sizes, order="C")
                 slabs.add_transposed(slab, weights if is_complex else as_real(weights), gradient)
-
-
-class Tally:
-    """Calls the fold on slabs, in one thread, and adds up what it returns.
-
-    ``rounding`` is the precision that rows were decoded in, if they were.
-    """
-
-    def __init__(self, step: WorkerStep, rounding: float = 0.0) -> None:
-        self.rows, self.seconds = 0, 0.0
-        self._fold, self._shift, self._go_on = step.fold, step.job.shift, step.bench.go_on
-        self._rounding = rounding
-        # The user's function gets NumPy's warnings, which our own arithmetic silences.
-        self._as_the_user = copy_context().run
-        self._summary: Any = None
-        self._weight: Any = None if self._shift is None else 0.0
-
-    def add(self, z: Any, data: Sequence[Array], own: slice, rows: range | None = None) -> Any:
-        """Return the slab's weights. If ``z`` is the matrix's own ``rows``, say which."""
-        self._go_on()
-        began = perf_counter()
-        if self._shift is not None:
-            z -= self._shift
-        where = rows and Where(slice(rows.start, rows.stop, rows.step), self._rounding)
-        try:
-            summary, weights = self._as_the_user(self._fold, z, where, *[a[own] for a in data])
-        except UnwantedError:
-            raise
-        except BaseException as error:
-            raise FoldError(error) from None
-        self._summary = summary if self._summary is None else self._summary + summary
-        if weights is not None and self._shift is not None:
-            double = np.result_type(z.dtype, np.float64)
-            self._weight += weights.reshape(len(z), -1).sum(axis=0, dtype=double)
-        self.rows += len(z)
-        self.seconds += perf_counter() - began
-        return weights
-
-    def sum(self, gradient: Array | None) -> Sum:
-        return Sum(self._summary, gradient, self._weight)

@@ -125,6 +125,12 @@ class ReplicatedReader(Reader):
                 self._note_array(stripe, path, found)
                 return None
             parts.append(np.require(io.from_bytes(found, dtype, shape), requirements="A"))
+        # A checksum shows only that this is what somebody wrote.
+        if parts[1:] and (flaw := Csr(parts[0], parts[1], parts[2], self.layout.shape[1]).flaw()):
+            self._note(
+                f"shard {self.layout.shard_of(stripe)}", f"is damaged: stripe {stripe}", flaw
+            )
+            return None
         return parts
 
     def _note_array(self, stripe: int, path: str, flaw: Flaw) -> None:

@@ -1,0 +1,118 @@
+"""Some of a matrix's rows and columns, as a view has them."""
+
+import uuid
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dask_cec._coding.moments import Moments
+from dask_cec._inputs import arguments
+from dask_cec._types import Array
+
+# Positions along one axis, with no repeats.
+Index = range | Array
+
+
+@dataclass(frozen=True, eq=False)
+class Subset:
+    """The rows and the columns of the matrix as it is stored. None is all of them, in order."""
+
+    indices: tuple[Index | None, Index | None] = None, None
+    token: str = ""
+    # By axis, once they have been computed.
+    moments: dict[int, Moments] = field(default_factory=dict)
+
+    def narrowed(self, axis: int, index: Index) -> "Subset":
+        known, indices = self.indices[axis], list(self.indices)
+        if isinstance(known, range) and not isinstance(index, range):
+            indices[axis] = known.start + known.step * index
+        else:
+            indices[axis] = index if known is None else known[as_key(index)]
+        return Subset((indices[0], indices[1]), uuid.uuid4().hex)
+
+
+def as_key(index: Index | None) -> Any:
+    """Return what NumPy or Dask is indexed with."""
+    if index is None:
+        return slice(None)
+    if not isinstance(index, range):
+        return index
+    return (
+        slice(index.start, None if index.stop < 0 else index.stop, index.step)
+        if index
+        else slice(0)
+    )
+
+
+def bounds(index: Index) -> range:
+    """Return the least run that has all of ``index``, which is not empty."""
+    low, high = (
+        sorted((index[0], index[-1])) if isinstance(index, range) else (index.min(), index.max())
+    )
+    return range(int(low), int(high) + 1)
+
+
+def moved(index: Index, by: int) -> Index:
+    if isinstance(index, range):
+        return range(index.start + by, index.stop + by, index.step)
+    found: Array = index + by
+    return found
+
+
+def scattered(values: Any, index: Index | None, length: int) -> Any:
+    """Return ``length`` rows, with ``values`` at ``index`` and zeros elsewhere."""
+    if index is None:
+        return values
+    if isinstance(values, np.ndarray):
+        out = np.zeros((length, *values.shape[1:]), values.dtype)
+        out[as_key(index)] = values
+        return out
+    places = np.full(length, len(index))
+    places[as_key(index)] = np.arange(len(index))
+    zero = da.zeros((1, *values.shape[1:]), dtype=values.dtype, chunks=(1, *values.chunks[1:]))
+    return da.concatenate([values, zero])[places]
+
+
+def parse_key(key: Any, shape: tuple[int, int]) -> list[Index | None]:
+    """Return what ``X[key]`` takes along each axis."""
+    parts = list(key) if isinstance(key, tuple) else [key]
+    for number in [n for n, part in enumerate(parts) if part is Ellipsis][:1]:
+        parts[number : number + 1] = [slice(None)] * (3 - len(parts))
+    if len(parts) > 2:
+        raise IndexError(f"A matrix has two axes; got {len(parts)} indices.")
+    parts += [slice(None)] * (2 - len(parts))
+    if not any(isinstance(part, slice) for part in parts):
+        raise IndexError(
+            "NumPy would pair these two indices up, and give single entries. For the rows and the "
+            "columns, write X[rows][:, columns]."
+        )
+    return list(map(_index, parts, shape, ("row", "column")))
+
+
+def _index(given: Any, length: int, name: str) -> Index | None:
+    if isinstance(given, slice):
+        return None if (index := range(length)[given]) == range(length) else index
+    array = np.empty(()) if given is None else arguments.as_array(given, f"The {name}s' index")
+    array = arguments.computed(array, "The index") if isinstance(array, da.Array) else array
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "biu"):
+        raise IndexError(
+            f"Choose {name}s by a slice, a mask, or a vector of whole numbers; got shape "
+            f"{array.shape} and dtype {array.dtype}. For one {name}, pass [i]."
+        )
+    if array.dtype.kind == "b":
+        if len(array) != length:
+            raise IndexError(f"The mask has {len(array)} entries, for {length} {name}s.")
+        return np.flatnonzero(array)
+    if (outside := (array >= length) | (array < -length)).any():
+        raise IndexError(f"There is no {name} {array[outside][0]}, among {length}.")
+    found: Array = array.astype(np.intp)
+    found[found < 0] += length
+    ordered = np.sort(found)
+    if (again := ordered[1:] == ordered[:-1]).any():
+        raise ValueError(
+            f"The {name} {ordered[1:][again][0]} is chosen more than once, and a view has each at "
+            "most once. To count rows several times, give them weights."
+        )
+    return found

@@ -1,0 +1,220 @@
+"""Views of a matrix, and the steps and statistics that every handle and view has."""
+
+import uuid
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
+
+from dask_cec._client.folding import FormFold
+from dask_cec._client.forms import Standard
+from dask_cec._client.objectives import NamedObjective, Objective
+from dask_cec._client.products import Products
+from dask_cec._client.steps import as_weights
+from dask_cec._client.subsets import parse_key
+from dask_cec._coding import folds
+from dask_cec._coding.moments import Moments
+from dask_cec._inputs import arguments
+
+if TYPE_CHECKING:
+    from dask_cec._client.operators import GramOperator
+
+
+class MatrixView(Products):
+    """A way of seeing a coded matrix, such as its standardised form. It shares the shards."""
+
+    # Or Python would iterate by asking for row 0.
+    __iter__ = None
+
+    def __getitem__(self, key: Any) -> Self:
+        """Return a view of some rows or columns: a slice, a mask, or indices with no repeats."""
+        form = self._form
+        for axis, index in enumerate(parse_key(key, self.shape)):
+            form = form if index is None else form.narrowed(axis, index)
+        return type(self)(form)
+
+    def gram(self, weights: Any = None) -> "GramOperator":
+        """Return an operator for ``conj(X).T @ diag(weights) @ X``.
+
+        A product with it moves only short vectors, however tall the matrix is.
+
+        Parameters
+        ----------
+        weights : array_like or dask.array.Array, optional
+            One real number for each row. Each worker is sent its own rows, once.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            It also has ``toarray()``, which takes one pass over the matrix.
+
+        Examples
+        --------
+        >>> X.gram([1, 0, 1]).toarray()
+        array([[26., 32.],
+               [32., 40.]])
+        """
+        from dask_cec._client.operators import GramOperator
+
+        rows = [] if weights is None else [as_weights(weights, self.shape[0])]
+        return GramOperator(FormFold(self._form, folds.gram, rows))
+
+    def objective(self, loss: Any, *row_data: Any, intercept: bool = False) -> Objective:
+        """Return a function of ``w`` that gives a loss, summed over the rows, and its gradient.
+
+        A call moves only short vectors, however tall the matrix is.
+
+        Parameters
+        ----------
+        loss : str or callable
+            "squared", "logistic", "poisson" or "multinomial". The row data is then the labels, and
+            perhaps a weight for each row. Or a function of your own:
+            ``loss(z, *rows)`` gets some rows of ``X @ w``, and the same rows of each array in
+            ``row_data``. It returns each row's loss, and its derivative by z. It runs on workers,
+            on any subsets of the rows, in any order, and perhaps twice. If ``w`` has several
+            columns then so has z, and the loss is still one number for each row.
+        *row_data : array_like or dask.array.Array
+            Arrays with an entry for each row, such as labels. Each worker is sent its own rows,
+            once, and keeps them for as long as the function exists.
+        intercept : bool
+            Whether ``w`` has one more row, the last, which is added to every row of z.
+
+        Returns
+        -------
+        callable
+            ``value, gradient = f(w)``, as ``scipy.optimize.minimize(f, w, jac=True)`` wants. For
+            a named loss, ``f.hessian(w)`` is an operator like `gram`'s, on ``w.ravel()``.
+
+        Examples
+        --------
+        >>> X.objective("squared", [1, 1, 1])([0, 0])
+        (1.5, array([ -9., -12.]))
+        >>> X.objective(lambda z, y: ((z - y) ** 2 / 2, z - y), [1, 1, 1])([0, 0])
+        (1.5, array([ -9., -12.]))
+        """
+        if not isinstance(intercept, bool | np.bool_):
+            raise TypeError(f"intercept must be True or False; got {intercept!r}.")
+        kind = NamedObjective if isinstance(loss, str) else Objective
+        return kind(self._form, loss, row_data, bool(intercept))
+
+    def mean(self, axis: int | None = None) -> Any:
+        """Return the mean, as NumPy does. It takes one pass, which `std` shares, and is remembered.
+
+        Parameters
+        ----------
+        axis : {None, 0, 1}
+            0 gives each column's mean, 1 each row's, and None that of all the entries.
+
+        Returns
+        -------
+        numpy.ndarray or scalar
+
+        Examples
+        --------
+        >>> X.mean(axis=0)
+        array([3., 4.])
+        """
+        return self._moments(axis).mean.astype(self.dtype)
+
+    def std(self, axis: int | None = None, *, ddof: float = 0) -> Any:
+        """Return the standard deviation, as NumPy does. It stays accurate beside a large mean.
+
+        Parameters
+        ----------
+        axis : {None, 0, 1}
+            0 gives each column's, 1 each row's, and None that of all the entries.
+        ddof : float
+            The divisor is the number of entries less this.
+
+        Returns
+        -------
+        numpy.ndarray or scalar
+
+        Examples
+        --------
+        >>> X.std(axis=1)
+        array([0.5, 0.5, 0.5])
+        """
+        found = self._moments(axis)
+        with np.errstate(all="ignore"):
+            spread = np.sqrt(found.squares / max(found.count - ddof, 0))
+        return spread.astype(np.finfo(self.dtype).dtype)
+
+    def _moments(self, axis: int | None) -> Moments:
+        axes = normalize_axis_tuple((0, 1) if axis is None else axis, 2)
+        if not axes:
+            raise ValueError("axis must name an axis, or be None; got ().")
+        if len(axes) == 1:
+            return self._form.moments(axes[0])
+        standard = self._form.standard
+        found = self._form.moments((standard.axis if standard else 0) ^ self._form.transposed)
+        return found.pooled() if len(found.mean) else Moments(0, *np.full(2, np.nan))
+
+    def standardized(self, center: Any = True, scale: Any = True) -> "MatrixView":
+        """Return a view of ``(X - center) / scale`` that copies nothing.
+
+        Parameters
+        ----------
+        center : bool or array_like
+            What to subtract from each column. True is its mean.
+        scale : bool or array_like
+            What to divide each column by. True is its standard deviation, or 1 if it is constant.
+
+        Returns
+        -------
+        MatrixView
+            It has the products, steps and views of a matrix, and its columns' statistics.
+
+        Examples
+        --------
+        >>> X.standardized(scale=False).matvec([1, 0]).round(9) + 0
+        array([-2.,  0.,  2.])
+        """
+        form, columns = self._form, self.shape[1]
+        if form.standard is not None and form.standard.axis != form.transposed:
+            raise TypeError("A view can be standardised along one axis, and this one's rows are.")
+        flags = bool, np.bool_, type(None)
+        offset = divisor = None
+        if not isinstance(center, flags):
+            offset = arguments.as_column_values(center, "center", columns, "biuf" + self.dtype.kind)
+        if not isinstance(scale, flags):
+            divisor = arguments.as_column_values(scale, "scale", columns, "biuf")
+        if offset is None and center:
+            offset = self._moments(0).mean if self.shape[0] else None
+        if divisor is None and scale:
+            found = self._moments(0)
+            divisor = np.sqrt(found.squares / max(found.count, 1))
+            # A spread within the mean's own rounding is none.
+            divisor[~(divisor > 10 * np.finfo(float).eps * np.abs(found.mean))] = 1
+        if offset is not None and form.conjugated:
+            offset = offset.conj()
+        standard = Standard(int(form.transposed), offset, divisor, uuid.uuid4().hex)
+        standard = form.standard.then(standard) if form.standard else standard
+        return MatrixView(replace(form, standard=standard))
+
+    def __dask_tokenize__(self) -> tuple[object, ...]:
+        form = self._form
+        standard = form.standard and form.standard.token
+        return (
+            "dask-cec",
+            self._matrix.handle,
+            form.transposed,
+            form.conjugated,
+            standard,
+            form.subset.token,
+        )
+
+    def __repr__(self) -> str:
+        form, spec = self._form, self._matrix.spec
+        layout, released = spec.manifest.layout, " released" * self._matrix.is_released
+        standard = f"{'.T' * form.standard.axis}.standardized()" if form.standard else ""
+        if form.subset.token:
+            rows, columns = (":" if i is None else f"{len(i):,}" for i in form.subset.indices)
+            standard = f"[{rows} rows, {columns} columns]".replace(": ", "all ") + standard
+        flipped = form.transposed != bool(form.standard and form.standard.axis)
+        return (
+            f"<CodedMatrix shape={layout.shape} dtype={layout.kept_as} "
+            f"data_shards={layout.data_shards} store={spec.location}{released}>{standard}"
+            + ((".H" if flipped else ".H.T") if form.conjugated else ".T" * flipped)
+        )

@@ -1,0 +1,153 @@
+"""The compiled loops for one type of rows, behind checks that keep them inside their arrays."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_cec._kernels.csr import Csr, Rows
+from dask_cec._kernels.kinds import ADJOINT, FORWARD, SQUARED
+from dask_cec._types import Array
+
+_NOTHING, _NO_EXPONENTS = np.empty(0), np.empty(0, np.int16)
+# A tile is used a second time from cache, and is tall enough to vectorise a loss over.
+_TILE_BYTES, _TALLEST_TILE = 100_000, 32
+_NARROW_BYTES, _NARROW_TILE = 256, 8
+
+
+class RowType(NamedTuple):
+    values: str
+    # None for dense rows.
+    indices: str | None
+
+    @classmethod
+    def of(cls, rows: Rows) -> "RowType | None":
+        """Return None for rows that have no compiled loops."""
+        if rows.dtype.kind == "c":
+            return None
+        values = "uint8" if rows.dtype.kind == "b" else rows.dtype.name
+        return cls(values, f"u{rows.indices.dtype.name}" if isinstance(rows, Csr) else None)
+
+
+@dataclass(frozen=True)
+class Loops:
+    """Vectors are doubles. Sparse rows' indices must have passed `Csr.flaw`."""
+
+    type: RowType
+    _sweep: Callable[..., tuple[float, float]]
+    _widen: Callable[..., None] | None
+
+    def forward(self, rows: Rows, w: Array, exponents: Array | None, out: Array) -> Array:
+        """Write ``rows @ w`` to ``out``, which may be of single precision."""
+        doubles = out if out.dtype == np.float64 else np.empty(out.shape)
+        self._run(rows, exponents, FORWARD, doubles, w)
+        if doubles is not out:
+            out[...] = doubles
+        return out
+
+    def add_transposed(
+        self, rows: Rows, weights: Array, total: Array, exponents: Array | None = None
+    ) -> None:
+        self._run(rows, exponents, ADJOINT, total, weights=weights)
+
+    def step(
+        self,
+        rows: Rows,
+        exponents: Array | None,
+        kind: int,
+        vectors: Sequence[Array],
+        shifts: Sequence[float],
+        y: Array | None,
+        weights: Array | None,
+        total: Array,
+    ) -> tuple[float, float]:
+        """Add a gradient to ``total`` or, given a second vector, the Hessian times that.
+
+        Return the sums of the losses, and of the weights that the rows were multiplied by.
+        """
+        w, v = (*vectors, None)[:2]
+        return self._run(rows, exponents, kind, total, w, v, (*shifts, 0.0)[:2], y, weights)
+
+    def _run(
+        self,
+        rows: Rows,
+        exponents: Array | None,
+        kind: int,
+        out: Array,
+        w: Array | None = None,
+        v: Array | None = None,
+        shifts: tuple[float, ...] = (0.0, 0.0),
+        y: Array | None = None,
+        weights: Array | None = None,
+    ) -> tuple[float, float]:
+        height, width = rows.shape
+        needed = (w, kind != ADJOINT), (y, kind >= SQUARED), (weights, kind == ADJOINT)
+        sizes = (exponents, height), (w, width), (v, width), (y, height), (weights, height)
+        if any(array is None and is_needed for array, is_needed in needed) or any(
+            array is not None and array.shape != (size,)
+            for array, size in (*sizes, (out, height if kind == FORWARD else width))
+        ):
+            raise ValueError(f"The vectors do not fit rows of shape {rows.shape}.")
+        arrays: list[Array | None]
+        if isinstance(rows, Csr):
+            places = rows.indices, rows.indptr.astype(rows.indices.dtype, copy=False)
+            arrays = [rows.data.view(self.type.values), *(p.view(f"u{p.itemsize}") for p in places)]
+        else:
+            arrays = [rows.reshape(-1).view(self.type.values), None, None]
+        row_bytes = max(1, rows.nbytes // max(1, height))
+        tile = min(max(_TILE_BYTES // (4 * row_bytes), 1), _TALLEST_TILE)
+        tile = _NARROW_TILE if row_bytes < _NARROW_BYTES else tile
+        w, v, y, weights = map(_doubles, (w, v, y, weights))
+        form = width, height, _NO_EXPONENTS if exponents is None else exponents, kind
+        return self._sweep(*arrays, *form, w, v, shifts, y, weights, out, np.zeros((3, 4, tile)))
+
+    def widen(self, rows: Array, chosen: Array, exponents: Array | None, center: Array) -> Array:
+        """Return a copy of some dense rows as doubles, unscaled, and less ``center``."""
+        is_inside = not len(chosen) or 0 <= chosen.min() <= chosen.max() < len(rows)
+        powers = _NO_EXPONENTS if exponents is None else exponents
+        if not is_inside or center.shape != rows.shape[1:] or len(powers) not in (0, len(rows)):
+            raise ValueError(f"The vectors do not fit rows of shape {rows.shape}.")
+        assert self._widen is not None
+        values, out = rows.reshape(-1).view(self.type.values), np.empty((len(chosen), len(center)))
+        self._widen(values, chosen, powers, _doubles(center), out.reshape(-1))
+        return out
+
+
+def _doubles(vector: Array | None) -> Array:
+    return _NOTHING if vector is None else np.require(vector, np.float64, ["C", "A"])
+
+
+def build(row_type: RowType, cache: str | None = None) -> Loops:
+    """Compile, which takes seconds, or load what was compiled into the folder ``cache``."""
+    numba: Any = import_module("numba")
+    loops, types = import_module("dask_cec._kernels.loops"), numba.types
+
+    def given(dtype: str | None) -> Any:
+        return types.Array(getattr(types, dtype), 1, "C", readonly=True) if dtype else types.none
+
+    def compiled(function: Any, *arguments: Any) -> Any:
+        # The folder is read as caching is switched on, and is the whole process's setting.
+        dispatcher, before = (
+            numba.njit(nogil=True, **loops.OPTIONS)(function),
+            numba.config.CACHE_DIR,
+        )
+        if cache is not None:
+            numba.config.CACHE_DIR = cache
+            try:
+                dispatcher.enable_caching()
+            finally:
+                numba.config.CACHE_DIR = before
+        dispatcher.compile(arguments)
+        dispatcher.disable_compile()
+        return dispatcher
+
+    values, indices, count, double = *map(given, row_type), types.int64, given("float64")
+    rows, out = (values, indices, indices, count, count, given("int16")), types.float64[::1]
+    vectors = double, double, types.UniTuple(types.float64, 2), double, double
+    sweep = compiled(loops.sweep, *rows, count, *vectors, out, types.float64[:, :, ::1])
+    if row_type.indices is not None:
+        return Loops(row_type, sweep, None)
+    widen = compiled(loops.widen, values, given("int64"), given("int16"), double, out)
+    return Loops(row_type, sweep, widen)
