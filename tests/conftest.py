@@ -28,7 +28,7 @@ def pytest_collection_finish():
 def pytest_generate_tests(metafunc):
     if marker := metafunc.definition.get_closest_marker("replicas"):
         coded = pytest.param("coded", id=pytest.HIDDEN_PARAM)
-        metafunc.parametrize("scheme", [coded, *(marker.args or ["sparse"])], indirect=True)
+        metafunc.parametrize("kept_as", [coded, *(marker.args or ["sparse"])], indirect=True)
 
 
 def pytest_collection_modifyitems(items):
@@ -36,29 +36,33 @@ def pytest_collection_modifyitems(items):
 
     def is_wanted(item):
         marker = item.get_closest_marker("replicas")
-        if marker is None or (given := item.callspec.params)["scheme"] == "coded":
+        if marker is None or (given := item.callspec.params)["kept_as"] == "coded":
             return True
         return all(given[name] in values for name, values in marker.kwargs.items())
 
     items[:] = filter(is_wanted, items)
 
 
-@pytest.fixture(autouse=True)
-def scheme(request, monkeypatch):
-    """A test marked ``replicas`` also runs with `encode` keeping them: "sparse" or "dense"."""
-    form, encode = getattr(request, "param", "coded"), cec.encode
+@pytest.fixture
+def kept_as(request):
+    """How the matrix is kept. ``replicas`` adds runs with "sparse" or "dense" to the coded one."""
+    return getattr(request, "param", "coded")
 
-    def replicate(A, *arguments, **options):
-        if isinstance(options.get("sigma"), int):
-            # Tests fix σ so that every worker holds something, and nobody heals.
-            options["sigma"] *= options.get("tolerate", 1) + 1
-            options.pop("data_shards", None)
-        A = scipy.sparse.csr_array(A) if form == "sparse" else A
-        return encode(A, *arguments, scheme="replicated", **options)
 
-    if form != "coded":
-        monkeypatch.setattr(cec, "encode", replicate)
-    return "coded" if form == "coded" else "replicated"
+@pytest.fixture
+def scheme(kept_as):
+    return "coded" if kept_as == "coded" else "replicated"
+
+
+@pytest.fixture
+def encode(kept_as, scheme):
+    """`cec.encode` with this run's scheme, and with the matrix made sparse if the run is."""
+
+    def encode(A, *arguments, **options):
+        A = scipy.sparse.csr_array(A) if kept_as == "sparse" else A
+        return cec.encode(A, *arguments, scheme=scheme, **options)
+
+    return encode
 
 
 @pytest.fixture

@@ -15,8 +15,8 @@ from support import KILL, assert_product, trap
 @pytest.mark.parametrize("wrap", [np.asarray, lambda w: da.from_array(w, 9)])
 @pytest.mark.parametrize("columns", [(), (3,)])
 @pytest.mark.replicas(columns=[(3,)])
-def test_chunks(rig, A, rng, wrap, columns):
-    X, W = cec.encode(A), rng.standard_normal((23, *columns))
+def test_chunks(rig, encode, A, rng, wrap, columns):
+    X, W = encode(A), rng.standard_normal((23, *columns))
     for chunks, heights in (
         (400, (400, 400, 209)),
         (1008, (1008, 1)),

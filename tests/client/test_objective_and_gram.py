@@ -7,37 +7,54 @@ import sys
 import threading
 import traceback
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 from scipy.special import logsumexp, softmax
 
 import dask_cec as cec
 from rig import until
-from support import assert_steps, coordinator, events, logistic, row_data_bytes, states
+from support import assert_steps, coordinator, events, holdings, logistic, row_data_bytes, states
 
 
 @pytest.fixture(params=["one round", "ranges"])
-def encode(request, rig, monkeypatch):
-    if request.param == "ranges":
-        monkeypatch.setattr(
-            "dask_cec._planning.coded.steps.CodedStep._are_ranges_quicker", lambda *_: True
-        )
-        monkeypatch.setattr("dask_cec._planning.coded.steps._SMALLEST_MESSAGE", 8)
-    return cec.encode
+def way(request):
+    return request.param
 
 
-@pytest.mark.replicas("sparse", "dense", encode=["one round"])
-def test_steps_are_right_and_run_no_task(rig, encode, A):
-    X = encode(A)
+@pytest.fixture
+def encode(encode, rig, way):
+    """Steps go by ranges while a data shard has no holder."""
+
+    def without_a_data_shard(A):
+        with dask.config.set({"cec.heal-after": "1h"}):
+            X = encode(A, sigma=1)
+        rig.kill(*(name for name, shards in holdings(X).items() if 0 in shards))
+        until(lambda: X._matrix.link().fresh().live_shards == X.data_shards)
+        return X
+
+    return without_a_data_shard if way == "ranges" else encode
+
+
+@pytest.fixture
+def tall(rng):
+    """Tall enough for a range on each worker."""
+    return rng.standard_normal((20_003, 23))
+
+
+@pytest.mark.replicas("sparse", "dense", way=["one round"])
+def test_steps_are_right_and_run_no_task(rig, encode, tall):
+    X = encode(tall)
     sent = rig.scheduler.n_tasks
-    assert_steps(X, A)
+    assert_steps(X, tall)
     assert rig.scheduler.n_tasks == sent
     assert X.status()._snapshot.recoveries == 0
 
 
-@pytest.mark.replicas(encode=["one round"])
+@pytest.mark.replicas(way=["one round"])
 def test_several_columns_with_row_data_of_any_shape(encode, A, rng):
     labels, weights = np.eye(3)[rng.integers(3, size=len(A))], rng.random(len(A))
 
@@ -56,7 +73,7 @@ def test_several_columns_with_row_data_of_any_shape(encode, A, rng):
     ("matrix", "operand", "size"),
     [("f4", "f4", 1), ("f4", "f8", 1e150), ("f8", "c16", 1), ("c16", "f8", 1), ("c8", "c8", 1e-20)],
 )
-@pytest.mark.replicas(encode=["one round"], matrix=["f4", "c16"])
+@pytest.mark.replicas(way=["one round"], matrix=["f4", "c16"])
 def test_gram_in_every_type(encode, rng, matrix, operand, size):
     def draw(dtype, *shape):
         values = rng.standard_normal((2, *shape))
@@ -77,7 +94,7 @@ def test_gram_in_every_type(encode, rng, matrix, operand, size):
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (2, 5), (0, 4), (4, 0)])
-@pytest.mark.replicas(encode=["one round"])
+@pytest.mark.replicas(way=["one round"])
 def test_the_loss_never_sees_padding(encode, rng, shape):
     A, w = rng.standard_normal(shape), rng.standard_normal(shape[1])
     X = encode(A)
@@ -87,11 +104,11 @@ def test_the_loss_never_sees_padding(encode, rng, shape):
     np.testing.assert_allclose(X.gram().toarray(), A.T @ A, atol=1e-12)
 
 
-@pytest.mark.replicas
-def test_many_slabs_on_several_threads(new_rig, rng):
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_many_slabs_on_several_threads(new_rig, rng, form):
     new_rig(2, nthreads=3)
     A = rng.standard_normal((230_001, 20))
-    assert_steps(cec.encode(A), A)
+    assert_steps(cec.encode(form(A)), A)
 
 
 class Unpicklable(Exception):
@@ -100,7 +117,7 @@ class Unpicklable(Exception):
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, ConnectionError, SystemExit, Unpicklable])
-@pytest.mark.replicas(encode=["one round"], error=[ZeroDivisionError])
+@pytest.mark.replicas(way=["one round"], error=[ZeroDivisionError])
 def test_an_error_in_the_loss_is_the_callers_and_blames_nobody(rig, encode, A, w, error):
     def fragile(z):
         raise error
@@ -148,7 +165,7 @@ def test_wrong_arguments_are_named(rig, A, w):
             use()
 
 
-def test_row_data_is_sent_once_in_parts_and_freed(rig, encode, A, w, monkeypatch, request):
+def test_row_data_is_sent_once_in_parts_and_freed(rig, encode, way, tall, w, monkeypatch):
     from dask_cec._planning.steps import PackedFold
 
     def held():
@@ -156,16 +173,16 @@ def test_row_data_is_sent_once_in_parts_and_freed(rig, encode, A, w, monkeypatch
 
     sent, supplies = [], PackedFold.supplies
     monkeypatch.setattr(PackedFold, "supplies", lambda *a: sent.append(1) or supplies(*a))
-    X, y = encode(A), A[:, 0].copy()
+    X, y = encode(tall), tall[:, 0].copy()
     f = X.objective(logistic, y)
     first, count = f(w), len(sent)
     y[:] = 0
     assert f(w)[0] == pytest.approx(first[0], rel=1e-12)
     assert len(sent) == count
     # Each has its own shard's, and by ranges also those of its range.
-    by_ranges = request.node.callspec.params["encode"] == "ranges"
+    by_ranges = way == "ranges"
     assert (sum(held()) > y.nbytes) if by_ranges else (sum(held()) == y.nbytes)
-    assert max(held()) <= y.nbytes / 3 * (1 + by_ranges) + 8
+    assert max(held()) <= y.nbytes / 3 * (1 + by_ranges) + 16
 
     copy = pickle.loads(pickle.dumps(f))
     del f

@@ -16,8 +16,8 @@ from support import WAYS, assert_product, computed_by, has_prefix, start_recordi
 
 
 @pytest.fixture
-def X(rig, A):
-    return cec.encode(A)
+def X(rig, encode, A):
+    return encode(A)
 
 
 def test_the_public_names():
@@ -103,8 +103,8 @@ def test_dask_knows_the_size_of_the_pieces(rig, X):
 
 
 @pytest.mark.replicas
-def test_products_feed_products(rig, X, A, w):
-    Y, y, expected = cec.encode(A.T), w, w
+def test_products_feed_products(rig, encode, X, A, w):
+    Y, y, expected = encode(A.T), w, w
     for _ in range(3):
         y, expected = Y @ (X @ y / 1000), A.T @ (A @ expected / 1000)
     np.testing.assert_allclose(y.compute(), expected, rtol=1e-9)
@@ -161,13 +161,13 @@ def test_from_inside_tasks_that_fill_every_thread(rig, X, A, rng):
     ],
 )  # fmt: skip
 @pytest.mark.replicas("dense", matrix=["i1", "?", "f2", ">c8"])
-def test_dtypes(rig, rng, scheme, matrix, kept, operand, result):
+def test_dtypes(rig, encode, rng, scheme, matrix, kept, operand, result):
     def draw(shape, dtype):
         values = rng.uniform(0, 9, shape).round(1) * (rng.random(shape) < 0.8)
         return (values + 1j * values[::-1] if "c" in dtype else values).astype(dtype)
 
     A = draw((31, 7), matrix)
-    X = cec.encode(A)
+    X = encode(A)
     assert X.dtype == kept
     is_widened = scheme == "coded" or A.dtype.kind in "fc"
     assert X.to_dask_array().dtype == (kept if is_widened else matrix)
@@ -200,9 +200,9 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.replicas("dense", form=["fortran", "xarray on dask", "dask, unknown rows"])
-def test_inputs_as_people_have_them(rig, rng, form):
+def test_inputs_as_people_have_them(rig, encode, rng, form):
     A, W = rng.standard_normal((20, 11)), rng.standard_normal((11, 20))
-    X = cec.encode(FORMS[form](A))
+    X = encode(FORMS[form](A))
     assert_product((X @ FORMS[form](W)).compute(), A, W)
     assert_product(X.matmat(FORMS[form](W)), A, W)
     assert_product((X.T @ FORMS[form](A)).compute(), A.T, A)
@@ -218,9 +218,9 @@ def test_vectors_on_the_left(X, A):
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5), (5, 1), (2, 3), (0, 4), (4, 0), (0, 0)])
 @pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
 @pytest.mark.replicas("dense", shape=[(1, 1), (0, 4), (4, 0)], wrap=[np.asarray])
-def test_degenerate_shapes(rig, rng, shape, wrap):
+def test_degenerate_shapes(rig, encode, rng, shape, wrap):
     A = rng.standard_normal(shape)
-    X = cec.encode(wrap(A))
+    X = encode(wrap(A))
     assert np.array_equal(X.to_dask_array().compute(), A)
     for M, B in (X, A), (X.T, A.T):
         for columns in (), (0,), (2,):
@@ -252,15 +252,15 @@ def test_refused_input(rig, X, reason, form):
 
 
 @pytest.mark.replicas("dense")
-def test_blocks_that_belie_their_metadata_are_refused(X, A):
+def test_blocks_that_belie_their_metadata_are_refused(X, encode, A):
     meta = np.empty((0, 0))
     masked = da.from_array(A, 500).map_blocks(np.ma.masked_greater, 0, meta=meta)
     with pytest.raises(TypeError, match="masked"):
-        cec.encode(masked)
+        encode(masked)
     with pytest.raises(TypeError, match="masked"):
         (X.T @ masked).compute()
     with pytest.raises(TypeError, match="came out as complex128"):
-        cec.encode(da.from_array(A).map_blocks(lambda block: block * 1j, meta=meta))
+        encode(da.from_array(A).map_blocks(lambda block: block * 1j, meta=meta))
 
 
 def test_wrong_shapes_name_both(X, A, w):
@@ -293,9 +293,9 @@ def test_wrong_shapes_name_both(X, A, w):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.replicas("dense", way=["eager"])
-def test_nan_in_an_operand_is_no_fault(rig, A, way):
+def test_nan_in_an_operand_is_no_fault(rig, encode, A, way):
     A[4] = 0
-    X = cec.encode(A)
+    X = encode(A)
     for M, B in (X, A), (X.T, A.T):
         W = np.ones((B.shape[1], 3))
         W[4, :2] = np.nan, np.inf

@@ -39,17 +39,17 @@ def test_svds_repeats_and_parity_is_idle(rig, rng):
 
 @pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
 @pytest.mark.replicas
-def test_whole_numbers_and_zeros_are_exact(rig, rng, way):
-    assert way(cec.encode(np.eye(6)), np.arange(6)).tolist() == [0, 1, 2, 3, 4, 5]
+def test_whole_numbers_and_zeros_are_exact(rig, encode, rng, way):
+    assert way(encode(np.eye(6)), np.arange(6)).tolist() == [0, 1, 2, 3, 4, 5]
     A = rng.integers(-999, 999, (50, 50))
-    X = cec.encode(A)
+    X = encode(A)
     assert np.array_equal(way(X, A), A @ A)
     assert np.array_equal(way(X.T, A), A.T @ A)
     assert np.array_equal(X.gram() @ A, A.T @ A @ A)
 
     # PageRank from one node: those that it has not reached have a probability of zero.
     links = np.roll(np.eye(50), 1, axis=0) * 0.3 + np.roll(np.eye(50), 2, axis=0) * 0.7
-    X, rank = cec.encode(links), np.eye(50)[0]
+    X, rank = encode(links), np.eye(50)[0]
     for _ in range(3):
         rank = way(X, rank)
     assert rank.nonzero()[0].tolist() == [3, 4, 5, 6]

@@ -31,9 +31,9 @@ def standard(A):
     [*((dtype, (101, 7)) for dtype in ("f8", "f4", "c16", "c8")), ("f8", (1, 1)), ("f8", (2, 9))],
 )
 @pytest.mark.replicas(dtype=["f4", "c16"])
-def test_moments_are_numpys(rig, rng, dtype, shape):
+def test_moments_are_numpys(rig, encode, rng, dtype, shape):
     A = draw(rng, dtype, *shape)
-    X, atol = cec.encode(A), 20 * np.finfo(dtype).eps
+    X, atol = encode(A), 20 * np.finfo(dtype).eps
     for M, B in (X, A), (X.T, A.T), (X.H, A.conj().T):
         for axis in None, 0, 1, -1, (0, 1):
             for found, expected in (M.mean(axis), B.mean(axis)), (M.std(axis), B.std(axis)):
@@ -45,8 +45,8 @@ def test_moments_are_numpys(rig, rng, dtype, shape):
 
 @pytest.mark.parametrize("shape", [(0, 4), (4, 0), (0, 0)])
 @pytest.mark.replicas
-def test_an_empty_matrix(rig, shape):
-    X = cec.encode(np.ones(shape))
+def test_an_empty_matrix(rig, encode, shape):
+    X = encode(np.ones(shape))
     for axis, left in (None, ()), (0, shape[1:]), (1, shape[:1]):
         close(X.mean(axis), np.full(left, np.nan))
         close(X.std(axis), np.full(left, np.nan))
@@ -57,10 +57,10 @@ def test_an_empty_matrix(rig, shape):
 
 
 @pytest.mark.replicas
-def test_a_large_mean_and_constant_columns(rig, rng):
+def test_a_large_mean_and_constant_columns(rig, encode, rng):
     A = 1e6 + rng.standard_normal((30_001, 5))
     A[:, 1], A[:, 2] = 0.1, 0
-    X, wide = cec.encode(A), A.astype(np.longdouble)
+    X, wide = encode(A), A.astype(np.longdouble)
     deviations = wide - wide[0]
     np.testing.assert_allclose(X.mean(axis=0), wide.mean(axis=0), rtol=1e-15)
     np.testing.assert_allclose(X.std(axis=0), deviations.std(axis=0), rtol=1e-11)
@@ -103,9 +103,9 @@ VIEWS = {
     [*((view, "c16") for view in VIEWS), ("both", "f8"), ("centred", "f4"), ("of T", "f4")],
 )
 @pytest.mark.replicas(view=["both", "of H"])
-def test_views(rig, rng, view, dtype):
+def test_views(rig, encode, rng, view, dtype):
     A = draw(rng, dtype, 20, 5)
-    Z, B = VIEWS[view](cec.encode(A), A)
+    Z, B = VIEWS[view](encode(A), A)
     atol = float(1e3 * np.finfo(dtype).eps * np.abs(B).max())
     for M, C in (Z, B), (Z.T, B.T), (Z.H, B.conj().T):
         W, weights = draw(rng, dtype, C.shape[1], 2) / 4, rng.random(len(C))
@@ -130,9 +130,9 @@ def test_views(rig, rng, view, dtype):
     ids=["numpy-f4", "dask-c16"],
 )
 @pytest.mark.replicas(dtype=["f4"])
-def test_lazy_products(rig, rng, wrap, dtype):
+def test_lazy_products(rig, encode, rng, wrap, dtype):
     A = draw(rng, dtype, 20, 5)
-    X, B = cec.encode(A), standard(A)
+    X, B = encode(A), standard(A)
     Z = X.standardized()
     for M, C in (Z, B), (Z.H, B.conj().T), (X.T.standardized(), standard(A.T)):
         W, v = draw(rng, dtype, C.shape[1], 2), draw(rng, dtype, len(C))

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from distributed import Event
 
-import dask_cec as cec
 from rig import until
 from support import (
     CONT,
@@ -32,10 +31,10 @@ from support import (
 
 
 @pytest.fixture
-def cluster(new_rig, A, store):
+def cluster(new_rig, encode, scheme, A, store):
     rig = new_rig(4)
     with dask.config.set({"cec.grace": "400ms"}):
-        X = cec.encode(A, store, sigma=1)
+        X = encode(A, store, sigma=1 if scheme == "coded" else 2)
     hide(store)
     return rig, X
 

@@ -28,10 +28,10 @@ pytestmark = pytest.mark.early_deadlines
 
 
 @pytest.fixture
-def cluster(new_rig, A, store):
+def cluster(new_rig, encode, scheme, A, store):
     rig = new_rig(4)
     with dask.config.set({"cec.grace": "1h"}):
-        X = cec.encode(A, store, sigma=1)
+        X = encode(A, store, sigma=1 if scheme == "coded" else 2)
     hide(store)
     return rig, X
 

@@ -31,9 +31,9 @@ from support import (
 
 
 @pytest.fixture
-def cluster(new_rig, A, store):
+def cluster(new_rig, encode, scheme, A, store):
     rig = new_rig(5)
-    X = cec.encode(A, store, tolerate=2, sigma=1, timeout=60)
+    X = encode(A, store, tolerate=2, sigma=1 if scheme == "coded" else 3, timeout=60)
     hide(store)
     return rig, X
 
@@ -101,9 +101,9 @@ def test_a_finished_product_is_lost_and_computed_again(cluster, A, w):
 
 
 @pytest.mark.replicas
-def test_a_graph_outlives_every_worker_it_was_planned_for(new_rig, A, w):
+def test_a_graph_outlives_every_worker_it_was_planned_for(new_rig, encode, A, w):
     rig = new_rig(4)
-    X = cec.encode(A)
+    X = encode(A)
     graphs = X @ w, X @ da.from_array(w, 7), X.T @ A[:, 0], X.T @ da.from_array(A[:, 0])
     old = list(rig.processes)
     until_holders(X, old + rig.add(3))
@@ -180,9 +180,9 @@ def test_after_the_timeout_a_product_raises(new_rig, A, w, store, killed):
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
 @pytest.mark.replicas
-def test_release_ends_a_waiting_product(new_rig, A, w, store):
+def test_release_ends_a_waiting_product(new_rig, encode, scheme, A, w, store):
     rig = new_rig(3)
-    X = cec.encode(A, store, sigma=1)
+    X = encode(A, store, sigma=1 if scheme == "coded" else 2)
     hide(store)
     rig.kill("w0", "w1")
     products = [in_thread(way, X, w) for way in WAYS.values()]

@@ -38,10 +38,10 @@ def ours(recwarn):
 @pytest.mark.parametrize("first", WAYS)
 @pytest.mark.replicas(first=["lazy"])
 def test_products_go_on_slowly_with_one_warning_and_then_recover(
-    new_rig, A, store, recwarn, first, scheme
+    new_rig, encode, A, store, recwarn, first, scheme
 ):
     rig = new_rig(4)
-    X = cec.encode(A, store, sigma=1)
+    X = encode(A, store, sigma=1 if scheme == "coded" else 2)
     before, each = rig.run("w3", resident_bytes), counts(X)["w3"]
     # Two workers' replicas may be all the blocks, but one's are not.
     left = ["w1", "w3"] if scheme == "coded" else ["w3"]
@@ -96,10 +96,10 @@ def test_what_is_read_is_checked_and_the_store_may_come_and_go(new_rig, A, w, st
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
 @pytest.mark.replicas("dense")
-def test_reading_takes_bounded_memory(new_rig, rng):
+def test_reading_takes_bounded_memory(new_rig, encode, scheme, rng):
     rig, A = new_rig(3), rng.standard_normal((4000, 1000))
     with dask.config.set({"cec.stripe-size": "1 MB"}):
-        X = cec.encode(A, sigma=1)
+        X = encode(A, sigma=1 if scheme == "coded" else 2)
     rig.kill("w0", "w1")
     rig.run("w2", tracemalloc.start)
     np.testing.assert_allclose(X.rmatvec(X.matvec(A[0])), A.T @ (A @ A[0]), atol=1e-6)

@@ -54,9 +54,11 @@ def checked(X, A, rng):
 
 
 @pytest.mark.replicas
-def test_workers_die_in_one_round_as_drivers_and_under_drivers(new_rig, A, store, rng, scheme):
+def test_workers_die_in_one_round_as_drivers_and_under_drivers(
+    new_rig, encode, A, store, rng, scheme
+):
     rig = new_rig(6)
-    X = cec.encode(A, store, tolerate=3, sigma=1)
+    X = encode(A, store, tolerate=3, sigma=1 if scheme == "coded" else 4)
     hide(store)
     step = checked(X, A, rng)
     for victim, arm in ("w0", trap_step), ("w4", trap_step), ("w1", lambda n: trap("rows end", n)):
@@ -69,10 +71,10 @@ def test_workers_die_in_one_round_as_drivers_and_under_drivers(new_rig, A, store
 
 @pytest.mark.early_deadlines
 @pytest.mark.replicas
-def test_a_stopped_worker_is_gone_around(new_rig, A, store, rng):
+def test_a_stopped_worker_is_gone_around(new_rig, encode, scheme, A, store, rng):
     rig = new_rig(5)
     with dask.config.set({"cec.grace": "1h"}):
-        X = cec.encode(A, store, tolerate=2, sigma=1)
+        X = encode(A, store, tolerate=2, sigma=1 if scheme == "coded" else 3)
     hide(store)
     step = checked(X, A, rng)
     # The first is a data shard's holder, and the second is then a driver.
@@ -89,9 +91,9 @@ def test_a_stopped_worker_is_gone_around(new_rig, A, store, rng):
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
 @pytest.mark.replicas
-def test_past_the_margin_and_back_to_one_round(new_rig, A, rng):
+def test_past_the_margin_and_back_to_one_round(new_rig, encode, scheme, A, rng):
     rig = new_rig(4)
-    X = cec.encode(A, sigma=1)
+    X = encode(A, sigma=1 if scheme == "coded" else 2)
     step = checked(X, A, rng)
     step()
     rig.kill("w0", "w1", wait=False)
@@ -103,9 +105,9 @@ def test_past_the_margin_and_back_to_one_round(new_rig, A, rng):
 
 
 @pytest.mark.replicas
-def test_steps_feed_the_speeds(new_rig, rng):
+def test_steps_feed_the_speeds(new_rig, encode, rng):
     new_rig(2)
-    X = cec.encode(rng.standard_normal((40_000, 300)))
+    X = encode(rng.standard_normal((40_000, 300)))
     G, before = X.gram(), X.status().workers["w0"].speed
     for _ in range(4):
         G @ np.ones(300)

@@ -50,9 +50,9 @@ def test_every_matrix_keeps_its_own_margin(new_rig, A):
 
 @pytest.mark.parametrize("sigma", [1, None])
 @pytest.mark.replicas(sigma=[None])
-def test_a_deficit_asks_for_workers(new_rig, A, sigma):
+def test_a_deficit_asks_for_workers(new_rig, encode, A, sigma):
     rig = new_rig(4, config=API)
-    X = cec.encode(A, sigma=sigma)
+    X = encode(A, sigma=sigma)
     before = list(counts(X).values())
     rig.kill("w0", "w1")
     assert target(rig) == 4

@@ -46,9 +46,9 @@ def hold_loads(folder):
 
 
 @pytest.mark.replicas
-def test_loading_never_blocks_products(new_rig, A, tmp_path):
+def test_loading_never_blocks_products(new_rig, encode, A, tmp_path):
     rig = new_rig(3)
-    X = cec.encode(A)
+    X = encode(A)
     rig.add(before=partial(hold_loads, tmp_path))
     until((tmp_path / "loading").exists)
     assert_all_products(X, A)
@@ -169,10 +169,10 @@ def test_survivors_heal_and_hand_over(new_rig, A):
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
 @pytest.mark.replicas
-def test_a_last_survivor_heals_a_stalled_product(new_rig, A):
+def test_a_last_survivor_heals_a_stalled_product(new_rig, encode, A):
     rig = new_rig(4)
     with dask.config.set({"cec.heal-after": "1h"}):
-        X = cec.encode(A)
+        X = encode(A)
     rig.kill("w0", "w1", "w2")
     assert_all_products(X, A)
     until(lambda: counts(X) == {"w3": X.data_shards})
@@ -219,9 +219,9 @@ def test_an_unfit_worker_is_left_out_with_one_message(new_rig, A, store, recwarn
 
 
 @pytest.mark.replicas
-def test_a_worker_joins_in_once_the_store_is_back(new_rig, A, store):
+def test_a_worker_joins_in_once_the_store_is_back(new_rig, encode, A, store):
     rig = new_rig(2)
-    X = cec.encode(A, store)
+    X = encode(A, store)
     hidden = hide(store)
     with pytest.warns(CECWarning, match="left out until") as caught:  # noqa: PT031
         rig.add()

@@ -90,9 +90,9 @@ def throttle(seconds_per_row):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.replicas(way=["eager"])
-def test_the_plan_follows_measured_speed(new_rig, A, w, store, way):
+def test_the_plan_follows_measured_speed(new_rig, encode, A, w, store, way):
     rig = new_rig(2)
-    X = cec.encode(A, store, data_shards=4, sigma=4)
+    X = encode(A, store, data_shards=4, sigma=4)
     with dask.config.set({"cec.balance": "equal"}):
         equal = cec.open_coded(store, sigma=X.data_shards)
 
