@@ -107,13 +107,6 @@ def new_hosts(new_rig):
     return partial(new_rig, kind=HostRig)
 
 
-@pytest.fixture(autouse=True)
-def _patience(request, monkeypatch):
-    """Many tests count who computed what, which a hiccup on a busy machine would change."""
-    if not request.node.get_closest_marker("early_deadlines"):
-        monkeypatch.setattr("dask_cec._planning.lateness._SAMPLES_NEEDED", 10**9)
-
-
 @pytest.fixture(scope="module")
 def _module_rig():
     with Rig(4) as rig:

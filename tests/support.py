@@ -156,6 +156,12 @@ def computed_by(rig):
     return {name: found[rig.address(name)] for name in rig.processes}
 
 
+def until_it_computes(rig, name, multiply):
+    """A worker that is late by a hiccup is left out of a product, but not out of them all."""
+    rig.client.run(start_recording)
+    until(lambda: (multiply(), computed_by(rig)[name])[1])
+
+
 def signal_self(number):
     os.kill(os.getpid(), number)
 

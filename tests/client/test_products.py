@@ -105,7 +105,7 @@ def test_dask_knows_the_size_of_the_pieces(rig, X):
 @pytest.mark.replicas
 def test_products_feed_products(rig, encode, X, A, w):
     Y, y, expected = encode(A.T), w, w
-    for _ in range(3):
+    for _ in range(2):  # only the first four products of a kind have no learnt deadline
         y, expected = Y @ (X @ y / 1000), A.T @ (A @ expected / 1000)
     np.testing.assert_allclose(y.compute(), expected, rtol=1e-9)
     np.testing.assert_allclose((X @ w + X @ (2 * w)).compute(), 3 * A @ w, atol=1e-11)

@@ -1,9 +1,11 @@
 """L lasts for the store's life, so nothing that passes may decide it."""
 
+import time
+
 import pytest
 
 import dask_cec as cec
-from dask_cec._client.reservation import ClientReservation
+from dask_cec._client.reservation import _ARRIVAL_SECONDS, ClientReservation
 from dask_cec._errors import CECWarning
 from dask_cec._placement.sizing import CandidateWorker, Sigma, helpful
 from rig import until
@@ -75,9 +77,10 @@ def test_if_they_stay_away_the_choice_is_explained(two_away, A):
     assert X.data_shards == 1
 
 
-def test_a_given_l_waits_for_nobody_that_it_does_not_need(two_away, A, monkeypatch):
-    monkeypatch.setattr("dask_cec._client.reservation._ABSENCE_SECONDS", 3600)
+def test_a_given_l_waits_for_nobody_that_it_does_not_need(two_away, surveys, A):
     assert set(cec.encode(A, data_shards=1).status().workers) == {"w2", "w3"}
+    # Waiting them out would take some sixty surveys.
+    assert sum(not survey.undecided for survey in surveys) < 10
 
 
 def test_a_cluster_that_is_all_paused_is_not_called_empty(new_rig, A):
@@ -88,15 +91,22 @@ def test_a_cluster_that_is_all_paused_is_not_called_empty(new_rig, A):
         cec.encode(A, timeout=0.5)
 
 
-def test_workers_that_join_one_by_one_are_all_counted(new_rig, surveys, A, monkeypatch):
-    monkeypatch.setattr("dask_cec._client.reservation._ARRIVAL_SECONDS", 4.0)  # for a busy machine
-    rig = new_rig(0)
-    encoding = in_thread(cec.encode, A)
-    until(lambda: surveys)
-    rig.add(2)
-    until_passed_over(surveys, encoding, 2)
-    rig.add(1)
-    assert encoding.result().data_shards == 2
+def test_workers_that_join_one_by_one_are_all_counted(new_rig, surveys, A):
+    def data_shards():
+        """None if a busy machine kept the last worker until the window had closed."""
+        surveys.clear()
+        rig = new_rig(0)
+        encoding = in_thread(cec.encode, A)
+        until(lambda: surveys)
+        began = time.monotonic()
+        rig.add(2)
+        until_passed_over(surveys, encoding, 2)
+        rig.add(1)
+        was_in_time = time.monotonic() - began < _ARRIVAL_SECONDS - 0.5
+        X = encoding.result()
+        return X.data_shards if was_in_time or X.data_shards == 2 else None
+
+    assert until(data_shards) == 2
 
 
 def test_launched_workers_are_awaited_but_retired_ones_are_not(surveys, A):

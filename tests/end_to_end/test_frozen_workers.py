@@ -27,6 +27,7 @@ from support import (
     trap_fetch,
     trap_first_decode,
     trap_result_fetch,
+    until_it_computes,
 )
 
 
@@ -60,9 +61,7 @@ def test_a_frozen_worker_is_routed_around_until_it_recovers(cluster, A, way, tra
     for row in B[1:12]:
         assert_product(WAYS[way](M, row), B, row)
     until(lambda: X.status().tolerates == 1)
-    rig.client.run(start_recording)
-    assert_all_products(X, A)
-    assert computed_by(rig)["w1"]
+    until_it_computes(rig, "w1", lambda: assert_all_products(X, A))
     until(lambda: not rig.scheduler.tasks)
 
 

@@ -1,14 +1,12 @@
 """Hosts in network namespaces. The store is out of reach."""
 
 import dask
-import pytest
 
 import dask_cec as cec
 from rig import until
 from support import WAYS, assert_all_products, assert_product, events, hide, states
 
 
-@pytest.mark.early_deadlines
 def test_a_host_with_two_workers_goes_silent(new_hosts, A, store):
     rig = new_hosts(3, workers_each=2)
     with dask.config.set({"cec.grace": "1h"}):

@@ -1,5 +1,7 @@
 """A worker stops for a while. The grace is an hour, so only an early deadline can end a product."""
 
+from functools import partial
+
 import dask
 import dask.array as da
 import pytest
@@ -22,9 +24,8 @@ from support import (
     trap_fetch,
     trap_first_decode,
     trap_result_fetch,
+    until_it_computes,
 )
-
-pytestmark = pytest.mark.early_deadlines
 
 
 @pytest.fixture
@@ -68,9 +69,7 @@ def test_a_stopped_worker_is_gone_around_and_skipped_until_it_answers(cluster, A
         # Its late reply arrives amid products with other operands.
         rig.send(victim, CONT)
         warm_up(rig, X, lambda w, M=M: WAYS[way](M, w), B)
-        rig.client.run(start_recording)
-        assert_product(WAYS[way](M, B[:3].T), B, B[:3].T)
-        assert computed_by(rig)[victim]
+        until_it_computes(rig, victim, partial(WAYS[way], M, B[0]))
     assert not events(rig, "frozen")
     assert X.status().tolerates == 1
 

@@ -69,7 +69,6 @@ def test_workers_die_in_one_round_as_drivers_and_under_drivers(
     assert_steps(X, A)
 
 
-@pytest.mark.early_deadlines
 @pytest.mark.replicas
 def test_a_stopped_worker_is_gone_around(new_rig, encode, scheme, A, store, rng):
     rig = new_rig(5)

@@ -9,12 +9,16 @@ import pytest
 
 import dask_cec as cec
 from dask_cec._errors import CECWarning
+from dask_cec._worker import products
 from rig import until
 from support import WAYS, assert_product, computed_by, hide, holdings, start_recording, wrap_kernels
 
 
 def assert_follows(rig, X, A, speeds, sigma):
-    """Each shard does just the rows that `assign` gives it."""
+    """Each shard does just the rows that `assign` gives it.
+
+    From a matrix's fifth check, deadlines have been learnt, and a hiccup could move rows.
+    """
     rows = len(A) // X.data_shards
     numbers = [shard for shards in holdings(X).values() for shard in shards]
     expected = {shard: set() for shard in numbers}
@@ -32,20 +36,25 @@ def assert_follows(rig, X, A, speeds, sigma):
             assert found == {shard: sorted(own) for shard, own in expected.items()}
 
 
+def record_in_no_time():
+    """A busy machine could stretch a tiny job until it counted as a measurement."""
+    start_recording()
+    recording = products.multiply
+    wrap_kernels(lambda _, *arguments: dataclasses.replace(recording(*arguments), seconds=1e-6))
+
+
 def with_speeds(new_rig, speeds):
     """On a matrix too small to measure, the plugin takes a worker's speed from its threads."""
     rig = new_rig()
     for threads in speeds:
         rig.add(nthreads=threads)
-    rig.client.run(start_recording)
+    rig.client.run(record_in_no_time)
     return rig
 
 
 @pytest.fixture(autouse=True)
-def _no_measuring(request, monkeypatch):
-    if "paper" in request.node.name:
-        monkeypatch.setattr("dask_cec._planning.speed._SAMPLES_NEEDED", 99)
-    # Or a worker would trade its parity for a lost data shard, in the middle of a test.
+def _no_healing():
+    """Or a worker would trade its parity for a lost data shard, in the middle of a test."""
     with dask.config.set({"cec.heal-after": "1h"}):
         yield
 
