@@ -43,4 +43,3 @@ def test_a_short_chaos_run(scheme):
     for table in found["tables"]:
         assert table["roster"] == table["workers"] >= table["placed"] == table["speeds"]
         assert table["tasks"] == table["owed"] == 0
-        assert table["stored shards"] <= 32

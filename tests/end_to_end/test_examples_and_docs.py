@@ -70,6 +70,7 @@ def blocks(page):
 def test_the_docs_code(page, tmp_path, new_rig, monkeypatch):
     """A page's blocks are one program. One that starts no cluster of its own is given one."""
     code = "\n".join(blocks(page))
+    assert "assert" in code, "nothing on this page checks its answers"
     if "__main__" in code:
         (tmp_path / "page.py").write_text(code)
         python(tmp_path / "page.py", tmp_path)
@@ -89,5 +90,6 @@ def test_the_reference_has_every_name_and_setting():
     settings = yaml.safe_load((files("dask_cec") / "cec.yaml").read_text())["cec"]
     for name, default in settings.items():
         assert f"| `cec.{name}` | `{'null' if default is None else default}` |" in reference
-    for name in cec.__all__:
-        assert name in reference
+    # A name has a section, or a row of its own in a table.
+    entries = re.findall(r"^(?:#+ .*|\| [^|]*)", reference, re.MULTILINE)
+    assert set(cec.__all__) <= set(re.findall(r"`(\w+)`", "\n".join(entries)))

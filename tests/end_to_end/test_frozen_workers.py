@@ -147,6 +147,7 @@ def test_an_eager_product_does_not_wait_for_a_stuck_kernel(cluster, A, w, tmp_pa
     rig.run("w0", gate, tmp_path)
     assert_product(X.matvec(w), A, w)
     assert_product(X.rmatvec(A[:, 0]), A.T, A[:, 0])
+    assert list(tmp_path.glob("reached-*"))
 
 
 @pytest.mark.replicas

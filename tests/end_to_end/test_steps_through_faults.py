@@ -4,6 +4,7 @@ import tracemalloc
 
 import dask
 import numpy as np
+import psutil
 import pytest
 
 import dask_cec as cec
@@ -64,8 +65,8 @@ def test_workers_die_in_one_round_as_drivers_and_under_drivers(
     for victim, arm in ("w0", trap_step), ("w4", trap_step), ("w1", lambda n: trap("rows end", n)):
         step()
         rig.run(victim, arm if scheme == "coded" else trap_step, KILL)
-        step()
-        until(lambda victim=victim: victim not in holdings(X))
+        # One that is late by a hiccup is not asked at once.
+        until(lambda victim=victim: step() or victim not in holdings(X))
     assert_steps(X, A)
 
 
@@ -81,7 +82,8 @@ def test_a_stopped_worker_is_gone_around(new_rig, encode, scheme, A, store, rng)
         for _ in range(10):
             step()
         rig.run(victim, trap_step, STOP)
-        step()
+        process = psutil.Process(rig.processes[victim].pid)
+        until(lambda process=process: step() or process.status() == psutil.STATUS_STOPPED)
     for victim in "w1", "w3":
         rig.send(victim, CONT)
         for _ in range(5):

@@ -119,23 +119,26 @@ def test_a_worker_that_closes_while_it_loads_is_no_news(new_rig, A, tmp_path, mo
     assert_all_products(X, A)
 
 
-@pytest.mark.parametrize("read_only", [False, True])
-def test_a_cluster_grown_from_three_to_eight_uses_all_eight(new_rig, A, store, read_only):
+@pytest.mark.parametrize(("read_only", "stored"), [(False, 6), (True, 3)])
+def test_eight_workers_are_all_used_and_the_store_grows_only_so_far(
+    new_rig, A, store, read_only, stored
+):
     rig = new_rig(3)
-    cec.encode(A, store).release()
-    X = cec.open_coded(LocalStore(store, read_only=read_only))
+    cec.encode(A, store, data_shards=2).release()
+    assert stored_shards(store) == [0, 1, 2]
+    with dask.config.set({"cec.store-growth": 3, "cec.heal-after": "1h"}):
+        X = cec.open_coded(LocalStore(store, read_only=read_only))
     rig.add(5)
     until_holders(X, rig.processes)
     rig.client.run(start_recording)
     assert_all_products(X, A)
     assert all(computed_by(rig).values())
-    assert stored_shards(store) == list(range(3 if read_only else 8))
+    assert stored_shards(store) == list(range(stored))
     assert bool(events(rig, "kept-in-memory")) == read_only
 
     hide(store)
-    with dask.config.set({"cec.heal-after": "1h"}):
-        rig.kill("w0", "w1", "w2", "w3")
-        assert_all_products(X, A)
+    rig.kill("w0", "w1", "w2", "w3")
+    assert_all_products(X, A)
 
 
 def test_replacements_reuse_shards(new_rig, A, store):

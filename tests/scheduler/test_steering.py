@@ -3,6 +3,7 @@
 import asyncio
 import ctypes
 import os
+from collections import Counter
 
 import dask
 import dask.array as da
@@ -122,7 +123,13 @@ def test_a_slow_fetch_beside_other_work_is_not_restarted(new_rig, A, w):
     X = cec.encode(A)
     rig.client.run(slow_fetches)
     others = [rig.client.submit(done.wait, workers=[a], pure=False) for a in rig.scheduler.workers]
+    until(
+        lambda: all(rig.client.run(lambda dask_worker: len(dask_worker.state.executing)).values())
+    )
+    rig.scheduler.transition_log.clear()
     assert_product((X @ w).compute(), A, w)
+    starts = Counter(t.key for t in list(rig.scheduler.transition_log) if t.finish == "processing")
+    assert list(starts.values()) == [1] * 4
     assert not any(other.done() for other in others)
     done.set()
 
