@@ -1,13 +1,15 @@
 import gc
 from functools import partial
 
+import dask
 import numpy as np
 import pytest
 import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import dask_cec as cec
-from rig import HostRig, Rig, until, why_not
+from rig import HostRig, Rig, SharedRig, until, why_not
+from support import is_reusable
 
 # Workers' own monitoring would take a good part of two cores.
 Rig.base_config = {
@@ -107,16 +109,37 @@ def new_hosts(new_rig):
     return partial(new_rig, kind=HostRig)
 
 
-@pytest.fixture(scope="module")
-def _module_rig():
-    with Rig(4) as rig:
-        yield rig
+@pytest.fixture
+def forking():
+    """Have nannies fork their workers from the server that has imported Dask already."""
+    Rig.start_fork_server()
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        yield
+
+
+@pytest.fixture(scope="session")
+def _idle_rigs():
+    rigs = []
+    yield rigs
+    for rig in rigs:
+        rig.close()
 
 
 @pytest.fixture
-def rig(_module_rig):
-    """Four workers that a module's tests share, with each test's matrices released after it."""
-    yield _module_rig
-    if coordinator := _module_rig.scheduler.extensions.get("dask-cec"):
-        _module_rig.client.loop.add_callback(coordinator.client_left, _module_rig.client.id)
-        until(lambda: not coordinator.matrices)
+def rig(_idle_rigs):
+    """Workers w0 to w3, which all tests share.
+
+    A test may kill, stop, add or `plant` traps in them. To change anything else in the scheduler or
+    a worker for good, it takes a `new_rig`.
+    """
+    rig = _idle_rigs.pop() if _idle_rigs else SharedRig(4)
+    try:
+        rig.lend()
+        yield rig
+        rig.take_back(is_reusable)
+        if coordinator := rig.scheduler.extensions.get("dask-cec"):
+            until(lambda: not coordinator.matrices and not coordinator.reservations, 10)
+    except BaseException:
+        rig.close()
+        raise
+    _idle_rigs.append(rig)

@@ -1,9 +1,11 @@
-"""Writing, reading and loading a store with no cluster."""
+"""Writing, reading and loading a store with no cluster, and dying half way."""
 
 import threading
 
 import numpy as np
+from distributed import Client
 
+import dask_cec as cec
 from dask_cec import _schemes
 from dask_cec._coding import generator
 from dask_cec._store.coded.layout import CodedLayout
@@ -12,6 +14,7 @@ from dask_cec._store.coded.writing import commit_code, write_stripe
 from dask_cec._store.draft import Draft
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import read_manifest
+from support import KILL, signal_self
 
 
 def locate(store):
@@ -54,3 +57,10 @@ def load(store, shards, parity_rows=2, save_below=99):
 def abandon(draft):
     assert draft.withdraw()
     draft.discard()
+
+
+def encode_and_die(address, A, url, options):
+    """The client is killed after the stripes are written, just before they would be committed."""
+    Draft.publish = lambda *arguments: signal_self(KILL)
+    with Client(address):
+        cec.encode(A, url, storage_options=options, overwrite=True)

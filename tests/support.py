@@ -1,5 +1,7 @@
 """Checks, and the probes and traps that tests plant in worker processes."""
 
+import logging
+import operator
 import os
 import signal
 import threading
@@ -12,7 +14,7 @@ from distributed.core import Status
 
 from dask_cec._planning.coded.products import CodedForward, CodedTransposed
 from dask_cec._planning.replicated.products import ReplicatedForward, ReplicatedTransposed
-from dask_cec._worker import jobs, products
+from dask_cec._worker import jobs, products, tasks
 from rig import until
 
 ROOT = Path(__file__).parent.parent
@@ -123,25 +125,38 @@ def stored_shards(store):
     return sorted(int(path.parent.name) for path in Path(store).glob("g-*/shards/*/zarr.json"))
 
 
-# The rest runs in workers.
+# The rest runs in workers. They import the module of a function that they are sent, so a trap is
+# better here than in a test file with heavy imports.
 
 _multiply = products.multiply
 _computed = []
+_planted = []
+
+
+def plant(owner, name, value):
+    """Replace an attribute, or a handler. A shared rig replaces the worker after the test."""
+    _planted.append(name)
+    (operator.setitem if isinstance(owner, dict) else setattr)(owner, name, value)
+
+
+def is_reusable():
+    products.multiply = _multiply
+    return not _planted
 
 
 def wrap_kernels(wrapper):
     """Have products call ``wrapper(multiply, bench, job, here)``."""
-    products.multiply = partial(wrapper, _multiply)
+    plant(products, "multiply", partial(wrapper, _multiply))
 
 
 def start_recording():
-    def recording(real, *arguments):
-        answer = real(*arguments)
+    def recording(*arguments):
+        answer = _multiply(*arguments)
         _computed.extend(map(tuple, answer.pieces.spans.tolist()))
         return answer
 
     _computed.clear()
-    wrap_kernels(recording)
+    products.multiply = recording  # harmless, and so only undone
 
 
 def take_recording():
@@ -185,7 +200,7 @@ def trap(phase, number):
         wrap_kernels(multiply)
     else:
         for kind in CodedForward, CodedTransposed, ReplicatedForward, ReplicatedTransposed:
-            kind.result = _after(spring, kind.result)
+            plant(kind, "result", _after(spring, kind.result))
 
 
 def _after(first, then):
@@ -214,7 +229,7 @@ def trap_first_decode(folder, number):
         return result(self)
 
     for kind in CodedForward, ReplicatedForward:
-        kind.result = partialmethod(wrapper, kind.result)
+        plant(kind, "result", partialmethod(wrapper, kind.result))
 
 
 def trap_fetch(number, dask_worker):
@@ -226,7 +241,7 @@ def trap_fetch(number, dask_worker):
         signal_self(number)
         return await get_data(comm, **arguments)
 
-    dask_worker.handlers["get_data"] = handler
+    plant(dask_worker.handlers, "get_data", handler)
 
 
 def trap_result_fetch(folder, number, dask_worker):
@@ -238,7 +253,7 @@ def trap_result_fetch(folder, number, dask_worker):
             signal_self(number)
         return await get_data(comm, who=who, **arguments)
 
-    dask_worker.handlers["get_data"] = handler
+    plant(dask_worker.handlers, "get_data", handler)
 
 
 def gate(folder):
@@ -253,18 +268,52 @@ def gate(folder):
     wrap_kernels(multiply)
 
 
+def hold_stripes(folder):
+    write = tasks.write_stripe
+
+    def held(*arguments):
+        (folder / "reached").touch()
+        until((folder / "open").exists, timeout=170)
+        return write(*arguments)
+
+    plant(tasks, "write_stripe", held)
+
+
+def trap_stripe(number):
+    plant(tasks, "write_stripe", lambda *arguments: signal_self(number))
+
+
+def log_everything(path):
+    """Return what undoes it."""
+    handler, loggers = logging.FileHandler(path), ["distributed.core", "dask_cec"]
+    for logger in map(logging.getLogger, loggers):
+        logger.addHandler(handler)
+        logger.setLevel(logging.DEBUG)
+
+    def undo():
+        for logger in map(logging.getLogger, loggers):
+            logger.removeHandler(handler)
+            logger.setLevel(logging.NOTSET)
+        handler.close()
+
+    return undo
+
+
 def pause(paused, dask_worker):
-    dask_worker.memory_manager.memory_pause_fraction = False
+    plant(dask_worker.memory_manager, "memory_pause_fraction", False)
     dask_worker.status = Status.paused if paused else Status.running
 
 
+def _matrices(worker):
+    return worker.plugins["dask-cec"].matrices.values() if "dask-cec" in worker.plugins else ()
+
+
 def resident_bytes(dask_worker):
-    matrices = dask_worker.plugins["dask-cec"].matrices.values()
-    return sum(shard.nbytes for matrix in matrices for shard in matrix.shards.values.values())
+    return sum(shard.nbytes for m in _matrices(dask_worker) for shard in m.shards.values.values())
 
 
 def row_data_bytes(dask_worker):
-    return sum(m.row_data.nbytes for m in dask_worker.plugins["dask-cec"].matrices.values())
+    return sum(m.row_data.nbytes for m in _matrices(dask_worker))
 
 
 KILL, TERM, STOP, CONT = signal.SIGKILL, signal.SIGTERM, signal.SIGSTOP, signal.SIGCONT

@@ -185,7 +185,7 @@ def test_matrices_and_clients_share_a_cluster(rig, A, store):
     def resident():
         return sum(rig.client.run(resident_bytes).values())
 
-    until(lambda: not coordinator(rig).matrices if "dask-cec" in rig.scheduler.plugins else True)
+    until(lambda: not resident())
     first, other = cec.encode(A, store), cec.encode(A.T)
     both = resident()
     with Client(rig.scheduler.address, set_as_default=False) as client:

@@ -21,11 +21,11 @@ import s3fs
 import xarray as xr
 import zarr
 from distributed import Client, get_task_stream, get_worker
-from moto.server import ThreadedMotoServer
 from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
 import dask_cec as cec
 from rig import until
+from s3_support import s3_server
 from support import WAYS, assert_product, has_prefix, in_thread
 
 # An absolute path that means another folder to each process, as on machines that share no disk.
@@ -140,18 +140,11 @@ def test_workers_read_each_zarr_layout(files, A, options):
 
 
 def test_workers_read_a_zarr_array_on_s3(rig, A):
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    try:
-        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-        options = {"key": "dummy", "secret": "dummy", "endpoint_url": endpoint}
-        options["client_kwargs"] = {"region_name": "eu-west-1"}
+    with s3_server() as options:
         s3fs.S3FileSystem(**options).mkdir("sources")
-        source = zarr_at("s3://sources/a", A, storage_options=options)
+        source = zarr.create_array("s3://sources/a", data=A, storage_options=options)
         with get_task_stream() as stream:
             X = cec.encode(source)
-    finally:
-        server.stop()
     assert_holds(X, A)
     assert read_on_workers(stream)
 

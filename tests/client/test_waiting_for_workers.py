@@ -10,7 +10,7 @@ from dask_cec._errors import CECWarning
 from dask_cec._placement.sizing import CandidateWorker, Sigma, helpful
 from rig import until
 from scaling_support import job_cluster
-from support import CONT, STOP, coordinator, in_thread, pause
+from support import CONT, STOP, coordinator, in_thread, pause, plant
 
 
 @pytest.fixture
@@ -56,8 +56,7 @@ def two_away(request, rig):
 
     set_away(True)
     until(lambda: request.param is stop or len(rig.scheduler.running) == 2)
-    yield lambda: set_away(False)
-    set_away(False)
+    return lambda: set_away(False)
 
 
 @pytest.mark.parametrize("options", [{}, {"data_shards": 3, "sigma": 1}], ids=["default", "given"])
@@ -123,16 +122,13 @@ def test_launched_workers_are_awaited_but_retired_ones_are_not(surveys, A):
 
 def limit_memory(limit, dask_worker):
     pause(False, dask_worker)
-    dask_worker.memory_manager.memory_limit = limit
+    plant(dask_worker.memory_manager, "memory_limit", limit)
 
 
 def test_a_worker_with_no_room_is_named(rig, A):
     rig.run("w3", limit_memory, 1 << 20)
-    try:
-        with pytest.warns(CECWarning, match="for 3 worker.* 'w3' has no room for a shard"):
-            cec.encode(A)
-    finally:
-        rig.run("w3", limit_memory, 4 << 30)
+    with pytest.warns(CECWarning, match="for 3 worker.* 'w3' has no room for a shard"):
+        cec.encode(A)
 
 
 @pytest.mark.parametrize(

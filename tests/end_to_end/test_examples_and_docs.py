@@ -1,11 +1,13 @@
 """The examples and the docs' code run, and get right answers."""
 
+import io
 import re
-import shutil
 import subprocess
 import sys
+from contextlib import redirect_stdout
 from importlib.resources import files
 
+import dask
 import pytest
 import yaml
 
@@ -15,31 +17,26 @@ from support import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-# Runs a script whose workers fork from a server that has its imports, which saves most of its time.
-FORKING = """
-import re, runpy, sys
-import dask.config
-from distributed.utils import get_mp_context
-
-dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
-imports = re.findall(r"^(?:from|import) ([\\w.]+)", open(sys.argv[1]).read(), re.MULTILINE)
-get_mp_context().set_forkserver_preload(imports)
-runpy.run_path(sys.argv[1], run_name="__main__")
-"""
-
-
-def python(script, folder):
-    as_typed = str(script).endswith("quickstart.py")
-    done = subprocess.run(
-        [sys.executable, script] if as_typed else [sys.executable, "-c", FORKING, script],
-        cwd=folder,
-        capture_output=True,
-        text=True,
-        timeout=150,
-        check=False,
-    )
+def as_typed(script):
+    command = [sys.executable, script]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=150, check=False)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+@pytest.fixture
+def as_main(forking, tmp_path, monkeypatch):
+    """Run a program in this process, which saves importing Dask for it and for each worker."""
+
+    def run(code, path):
+        # An example changes this setting, and leaving the block puts it back.
+        key = "distributed.deploy.lost-worker-timeout"
+        with dask.config.set({key: dask.config.get(key)}), redirect_stdout(io.StringIO()) as output:
+            exec(compile(code, path, "exec"), {"__name__": "__main__"})
+        return output.getvalue()
+
+    monkeypatch.chdir(tmp_path)
+    return run
 
 
 @pytest.mark.parametrize(
@@ -54,8 +51,9 @@ def python(script, folder):
         ("adaptive", 1e-12),
     ],
 )
-def test_examples(name, tolerance, tmp_path):
-    output = python(shutil.copy(ROOT / "examples" / f"{name}.py", tmp_path), tmp_path)
+def test_examples(name, tolerance, as_main):
+    script = ROOT / "examples" / f"{name}.py"
+    output = as_typed(script) if name == "quickstart" else as_main(script.read_text(), script)
     assert ("Killed worker" in output) == (name in ("quickstart", "adaptive"))
     assert float(re.search(r"Error against (?:NumPy|scikit-learn): (\S+)", output)[1]) < tolerance
     if name == "quickstart":
@@ -67,16 +65,14 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
-def test_the_docs_code(page, tmp_path, new_rig, monkeypatch):
+def test_the_docs_code(page, as_main, request):
     """A page's blocks are one program. One that starts no cluster of its own is given one."""
     code = "\n".join(blocks(page))
     assert "assert" in code, "nothing on this page checks its answers"
     if "__main__" in code:
-        (tmp_path / "page.py").write_text(code)
-        python(tmp_path / "page.py", tmp_path)
+        as_main(code, page)
     else:
-        monkeypatch.chdir(tmp_path)
-        exec(compile(code, page, "exec"), {"client": new_rig(4).client})
+        exec(compile(code, page, "exec"), {"client": request.getfixturevalue("rig").client})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -21,6 +21,7 @@ from support import (
     hide,
     in_thread,
     pause,
+    plant,
     start_recording,
     states,
     trap,
@@ -32,8 +33,7 @@ from support import (
 
 
 @pytest.fixture
-def cluster(new_rig, encode, scheme, A, store):
-    rig = new_rig(4)
+def cluster(rig, encode, scheme, A, store):
     with dask.config.set({"cec.grace": "400ms"}):
         X = encode(A, store, sigma=1 if scheme == "coded" else 2)
     hide(store)
@@ -138,7 +138,9 @@ def count_pings(dask_worker):
 
     if not hasattr(dask_worker, "pings"):
         dask_worker.pings, executing_keys = [], internals.executing_keys
-        internals.executing_keys = lambda w: dask_worker.pings.append(1) or executing_keys(w)
+        plant(
+            internals, "executing_keys", lambda w: dask_worker.pings.append(1) or executing_keys(w)
+        )
     return len(dask_worker.pings)
 
 

@@ -22,7 +22,9 @@ from distributed import Client
 from distributed.utils import open_port
 
 import dask_cec as cec
-from rig import until
+from rig import Rig, until
+from rig.cluster import PROCESSES
+from scaling_support import dask_command
 from support import ROOT, WAYS, assert_product, counts, in_thread
 
 FOLDER = ROOT / "examples" / "kubernetes"
@@ -42,7 +44,7 @@ def closed(schema):
 @pytest.mark.parametrize("kind", ["DaskCluster", "DaskWorkerGroup", "DaskAutoscaler"])
 def test_manifests_match_the_operators_schemas(kind):
     crds = files("dask_kubernetes") / "operator/deployment/helm/dask-kubernetes-operator/crds"
-    crd = yaml.safe_load((crds / f"{kind.lower()}.yaml").read_text())["spec"]
+    crd = yaml.load((crds / f"{kind.lower()}.yaml").read_text(), yaml.CSafeLoader)["spec"]
     (version,) = crd["versions"]
     manifest = MANIFESTS[kind]
     assert manifest["apiVersion"] == f"{crd['group']}/{version['name']}"
@@ -78,7 +80,10 @@ class Pods:
         if "DASK_SCHEDULER_ADDRESS" in env:
             env["DASK_SCHEDULER_ADDRESS"] = self.address
         program, *own = [re.sub(r"\$\((\w+)\)", lambda m: env[m[1]], a) for a in container["args"]]
-        command = [Path(sys.executable).with_name(program), *own, "--host", "127.0.0.1", *arguments]
+        self._launch(name, env, program, *own, "--host", "127.0.0.1", *arguments)
+
+    def _launch(self, name, env, program, *arguments):
+        command = [Path(sys.executable).with_name(program), *arguments]
         with (self.folder / f"{name}.log").open("w") as log:
             self.processes[name] = subprocess.Popen(
                 command, env=os.environ | env, stderr=log, cwd=self.folder, start_new_session=True
@@ -110,6 +115,24 @@ class Pods:
         process.wait()
 
 
+class ForkedPods(Pods):
+    """The same commands with no nannies, in processes that have imported Dask already."""
+
+    def _launch(self, name, env, program, command, *arguments):
+        assert program == "dask"
+        Rig.start_fork_server()
+        arguments += ("--no-nanny",) * (command == "worker")
+        self.processes[name] = PROCESSES.Process(
+            target=dask_command, args=(env, command, *arguments), daemon=True
+        )
+        self.processes[name].start()
+
+    def delete(self, name):
+        process = self.processes.pop(name)
+        process.kill()
+        process.join()
+
+
 @contextmanager
 def products_running(X, A):
     stop, rng = threading.Event(), np.random.default_rng(0)
@@ -136,11 +159,14 @@ def products_running(X, A):
     running.result()
 
 
-@pytest.mark.parametrize("path", ["http", "rpc"])
+@pytest.mark.parametrize(
+    ("path", "kind"),
+    [("http", ForkedPods), ("rpc", ForkedPods), pytest.param("http", Pods, marks=pytest.mark.slow)],
+)
 def test_the_operator_scales_a_cluster_made_from_the_manifests(
-    A, tmp_path, monkeypatch, caplog, path
+    A, tmp_path, monkeypatch, caplog, path, kind
 ):
-    pods, logger = Pods(tmp_path), logging.getLogger("operator")
+    pods, logger = kind(tmp_path), logging.getLogger("operator")
     caplog.set_level(logging.DEBUG, "operator")
 
     async def look_up(service, namespace, port_name="tcp-comm", **options):

@@ -11,10 +11,9 @@ from dask_kubernetes.operator.controller import controller
 from test_kubernetes import MANIFESTS
 
 import dask_cec as cec
-from dask_cec._worker import tasks
 from rig import until
 from scaling_support import API
-from support import assert_product, coordinator, gate, holdings, in_thread
+from support import assert_product, coordinator, gate, hold_stripes, holdings, in_thread
 
 LOGGER = logging.getLogger("operator")
 BOTH_SHAPES = pytest.mark.parametrize("keep", [True, False], ids=["shipped", "no CEC_KEEP"])
@@ -130,17 +129,6 @@ def test_lazy_products_that_keep_every_worker_busy_settle(kubernetes, A, w, tmp_
     (tmp_path / "open").touch()
     assert sizes == [1 if keep else 2] * 10
     assert_product(products[0].result(), A, w)
-
-
-def hold_stripes(folder):
-    write = tasks.write_stripe
-
-    def held(*arguments):
-        (folder / "reached").touch()
-        until((folder / "open").exists, timeout=170)
-        return write(*arguments)
-
-    tasks.write_stripe = held
 
 
 @BOTH_SHAPES

@@ -29,8 +29,7 @@ from support import (
 
 
 @pytest.fixture
-def cluster(new_rig, encode, scheme, A, store):
-    rig = new_rig(4)
+def cluster(rig, encode, scheme, A, store):
     with dask.config.set({"cec.grace": "1h"}):
         X = encode(A, store, sigma=1 if scheme == "coded" else 2)
     hide(store)

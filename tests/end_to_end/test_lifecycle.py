@@ -48,7 +48,7 @@ def test_a_store_opens_on_another_cluster(new_rig, A, store):
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
-def test_a_handle_works_again_after_a_restart(A, w):
+def test_a_handle_works_again_after_a_restart(forking, A, w):
     with Client(n_workers=2, **LOCAL) as client, cec.encode(A) as X:
         before, pids = X @ w, set(client.run(os.getpid).values())
         client.restart()
@@ -90,8 +90,7 @@ def open_and_wait(address, store):
         threading.Event().wait(120)
 
 
-def test_a_client_that_vanishes_frees_its_memory(new_rig, A, store):
-    rig = new_rig(3)
+def test_a_client_that_vanishes_frees_its_memory(rig, A, store):
     cec.encode(A, store).release()
     process = rig.spawn(open_and_wait, rig.scheduler.address, store)
     until(lambda: all(rig.client.run(resident_bytes).values()))
@@ -124,8 +123,7 @@ def test_memory_is_budgeted_across_matrices_and_returned(new_rig, store):
 
 
 @pytest.mark.parametrize("shard", [0, 3])
-def test_a_damaged_shard_is_rebuilt_and_named(new_rig, A, store, shard):
-    new_rig(4)
+def test_a_damaged_shard_is_rebuilt_and_named(rig, A, store, shard):
     cec.encode(A, store).release()
     flip_a_bit(chunk(store, shard))
     with pytest.warns(CECWarning, match=f"shard {shard} is damaged") as caught:
@@ -139,8 +137,7 @@ def test_a_damaged_shard_is_rebuilt_and_named(new_rig, A, store, shard):
 
 
 @pytest.mark.filterwarnings("ignore::dask_cec._errors.CECWarning")
-def test_a_store_beyond_repair(new_rig, A, w, store):
-    rig = new_rig(4)
+def test_a_store_beyond_repair(rig, A, w, store):
     X = cec.encode(A, store)
     chunk(store, 0).unlink()
     flip_a_bit(chunk(store, 1))

@@ -22,10 +22,10 @@ from support import (
     hide,
     holdings,
     in_thread,
-    signal_self,
     trap,
     trap_fetch,
     trap_first_decode,
+    trap_stripe,
     until_holders,
 )
 
@@ -193,16 +193,10 @@ def test_release_ends_a_waiting_product(new_rig, encode, scheme, A, w, store):
             product.result()
 
 
-def die_in_a_stripe():
-    from dask_cec._worker import tasks
-
-    tasks.write_stripe = lambda *arguments: signal_self(KILL)
-
-
 @pytest.mark.parametrize("wrap", [np.asarray, lambda A: da.from_array(A, 100)])
 def test_a_worker_dies_during_an_encode(new_rig, A, wrap):
     rig = new_rig(4)
-    rig.client.run(die_in_a_stripe, workers=[rig.address("w0"), rig.address("w1")])
+    rig.client.run(trap_stripe, KILL, workers=[rig.address("w0"), rig.address("w1")])
     with dask.config.set({"cec.stripe-size": "5 kB"}):
         X = cec.encode(wrap(A))
     assert set(holdings(X)) == {"w2", "w3"}

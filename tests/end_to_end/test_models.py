@@ -36,7 +36,6 @@ def losing(rig, monkeypatch):
 
     yield encode
     assert lost
-    rig.add()
 
 
 def fit(losing, features, loss, y, penalty, columns=()):

@@ -60,8 +60,7 @@ def test_products_go_on_slowly_with_one_warning_and_then_recover(
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
-def test_workers_that_hold_nothing_compute_too(new_rig, A, store):
-    rig = new_rig(4)
+def test_workers_that_hold_nothing_compute_too(rig, A, store):
     X = cec.encode(A, store, data_shards=2, sigma={"w0": 2, "w1": 2, "w2": 0, "w3": 0})
     rig.kill("w0", "w1")
     assert_all_products(X, A)
@@ -73,8 +72,7 @@ def test_workers_that_hold_nothing_compute_too(new_rig, A, store):
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
-def test_what_is_read_is_checked_and_the_store_may_come_and_go(new_rig, A, w, store):
-    rig = new_rig(4)
+def test_what_is_read_is_checked_and_the_store_may_come_and_go(rig, A, w, store):
     X = cec.encode(A, store, sigma=1, timeout="300ms")
     rig.kill("w0", "w1")
     flip_a_bit(chunk(store, 0, 1))

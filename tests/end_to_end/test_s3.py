@@ -1,7 +1,6 @@
 """An s3:// store, on moto's server on loopback."""
 
 import json
-import logging
 import pickle
 import signal
 import threading
@@ -17,8 +16,6 @@ import s3fs
 import scipy.sparse
 import zarr
 from click.testing import CliRunner
-from distributed import Client
-from moto.server import ThreadedMotoServer
 from werkzeug import Request, Response
 from zarr.storage import FsspecStore, WrapperStore
 
@@ -27,17 +24,17 @@ from dask_cec._display.cli import cec as command
 from dask_cec._errors import CECWarning, StoreUnreachableError
 from dask_cec._store.location import Location
 from rig import until
-from store_support import abandon, load, read, write
+from s3_support import KEY, SECRET, s3_server
+from store_support import abandon, encode_and_die, load, read, write
 from support import (
     KILL,
     assert_all_products,
     assert_product,
     coordinator,
-    signal_self,
+    log_everything,
     until_holders,
 )
 
-KEY, SECRET = "dummy-key-id", "dummy-secret-value"
 # What each bucket's policy takes away.
 DENIED = {}
 # What else each bucket does to a request. It may answer in S3's place.
@@ -76,22 +73,12 @@ def deny(url, what):
 
 @pytest.fixture(scope="module")
 def options():
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    server._server.app = with_policies(server._server.app)
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    yield {
-        "key": KEY,
-        "secret": SECRET,
-        "endpoint_url": endpoint,
-        "client_kwargs": {"region_name": "eu-west-1"},
-    }
-    server.stop()
+    with s3_server(with_policies) as options:
+        yield options
 
 
 @pytest.fixture(autouse=True)
-def _quiet_and_small():
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+def _two_stripes():
     with dask.config.set({"cec.stripe-size": "100 kB"}):
         yield
 
@@ -106,22 +93,6 @@ def url(files):
     bucket = uuid.uuid4().hex
     files.mkdir(bucket)
     return f"s3://{bucket}/a.zarr"
-
-
-def log_everything(path):
-    """Return what undoes it."""
-    handler, loggers = logging.FileHandler(path), ["distributed.core", "dask_cec"]
-    for logger in map(logging.getLogger, loggers):
-        logger.addHandler(handler)
-        logger.setLevel(logging.DEBUG)
-
-    def undo():
-        for logger in map(logging.getLogger, loggers):
-            logger.removeHandler(handler)
-            logger.setLevel(logging.NOTSET)
-        handler.close()
-
-    return undo
 
 
 def test_encode_reopen_and_grow_with_no_credential_shown(
@@ -160,8 +131,7 @@ def test_encode_reopen_and_grow_with_no_credential_shown(
     assert SECRET not in repr(shown)
 
 
-def test_errors_show_no_credential(new_rig, A, options):
-    new_rig(2)
+def test_errors_show_no_credential(rig, A, options):
     with pytest.raises(OSError, match="s3://no-such-bucket") as caught:
         cec.encode(A, "s3://no-such-bucket/a.zarr", storage_options=options)
     assert SECRET.encode() not in pickle.dumps(caught.value)
@@ -170,17 +140,7 @@ def test_errors_show_no_credential(new_rig, A, options):
     assert SECRET not in str(caught.value)
 
 
-def encode_and_die(address, A, url, options):
-    """The client is killed after the stripes are written, just before they would be committed."""
-    from dask_cec._store.draft import Draft
-
-    Draft.publish = lambda *arguments: signal_self(KILL)
-    with Client(address):
-        cec.encode(A, url, storage_options=options, overwrite=True)
-
-
-def test_an_interrupted_write(new_rig, A, options, files, url):
-    rig = new_rig(2)
+def test_an_interrupted_write(rig, A, options, files, url):
 
     def interrupt(matrix):
         process = rig.spawn(encode_and_die, rig.scheduler.address, matrix, url, options)
@@ -201,9 +161,8 @@ def test_an_interrupted_write(new_rig, A, options, files, url):
 
 
 @pytest.mark.parametrize("answer", ["503", "none"])
-def test_ctrl_c_while_the_manifest_is_on_its_way(new_rig, A, options, url, answer):
+def test_ctrl_c_while_the_manifest_is_on_its_way(rig, A, options, url, answer):
     """The write is refused for now, or is held up until after the client has given it up."""
-    new_rig(2)
     A, location, gave_up, landed = A[:9], Location(url, options), threading.Event(), []
     write(-A, location)
 
@@ -230,8 +189,7 @@ def test_ctrl_c_while_the_manifest_is_on_its_way(new_rig, A, options, url, answe
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-def test_a_chunk_that_cannot_be_read_is_not_called_damaged(new_rig, A, options, url, form):
-    new_rig(3)
+def test_a_chunk_that_cannot_be_read_is_not_called_damaged(rig, A, options, url, form):
     options = {**options, "config_kwargs": {"retries": {"total_max_attempts": 1}}}
     cec.encode(form(A[:9]), url, storage_options=options).release()
 
@@ -289,8 +247,7 @@ def test_deletes_touch_only_their_own_keys(A, options, files, url, kind, name):
     assert {key.split("/")[2] for key in after.keys() - before.keys()} == {"zarr.json", kept}
 
 
-def test_encode_spares_other_stores_and_warns_of_refused_deletes(new_rig, A, options, files, url):
-    new_rig(2)
+def test_encode_spares_other_stores_and_warns_of_refused_deletes(rig, A, options, files, url):
     A = A[:30]
     write(A[:6], Location(url.replace("a.zarr", "run1.zarr"), options))
     before = contents(files, url)
@@ -370,8 +327,7 @@ def test_a_shard_that_may_not_be_read_is_not_taken_for_absent(A, options, url):
         load(location, [5], parity_rows=3)
 
 
-def test_a_source_may_be_annotated_but_not_deleted(new_rig, A, options, files, url):
-    new_rig(2)
+def test_a_source_may_be_annotated_but_not_deleted(rig, A, options, files, url):
     X, source = cec.encode(A.T), zarr.create_array(url, data=A, storage_options=options)
     early, late = X @ da.from_zarr(source), X @ da.from_zarr(source)
     source.attrs["note"] = 1

@@ -83,8 +83,7 @@ def test_tls(new_rig, A, w):
     assert_all_products(X, A)
 
 
-def test_an_asynchronous_caller_gets_an_error_not_a_deadlock(new_rig, A, w):
-    rig = new_rig(2)
+def test_an_asynchronous_caller_gets_an_error_not_a_deadlock(rig, A, w):
     X = cec.encode(A)
 
     async def on_the_loop():

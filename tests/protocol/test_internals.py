@@ -185,7 +185,8 @@ class Broken(WorkerPlugin):
         raise OSError("no good")
 
 
-def test_a_plugin_that_fails_on_one_worker_is_an_error_here(rig):
+def test_a_plugin_that_fails_on_one_worker_is_an_error_here(new_rig):
+    rig = new_rig(1)
     with pytest.raises(RuntimeError, match="no good"):
         rig.client.sync(internals.add_worker_plugin, rig.scheduler, rig.address("w0"), Broken())
     assert "broken" not in rig.scheduler.worker_plugins

@@ -2,5 +2,6 @@
 
 from .cluster import Rig, until
 from .hosts import HostRig, why_not
+from .shared import SharedRig
 
-__all__ = ["HostRig", "Rig", "until", "why_not"]
+__all__ = ["HostRig", "Rig", "SharedRig", "until", "why_not"]

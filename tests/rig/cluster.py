@@ -75,7 +75,7 @@ class Rig:
     preload = ()
 
     def __init__(self, workers=0, *, config=None, security=None, scheduler=None, **options):
-        _start_fork_server(self.preload)
+        self.start_fork_server()
         self._config = {**self.base_config, **(config or {})}
         self._options = {
             "nthreads": 1,
@@ -107,6 +107,10 @@ class Rig:
         except BaseException:
             self.close()
             raise
+
+    @classmethod
+    def start_fork_server(cls):
+        _start_fork_server(cls.preload)
 
     def _on(self, role):
         """Return a context in which to start the client or the scheduler. It gives the host."""

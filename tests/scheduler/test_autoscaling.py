@@ -109,7 +109,7 @@ def test_open_coded_waits_for_a_cluster_with_no_workers(new_rig, A, store):
     until_holders(opening.result(), rig.processes)
 
 
-def test_an_adaptive_cluster_from_zero_to_zero(A, w):
+def test_an_adaptive_cluster_from_zero_to_zero(forking, A, w):
     options = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
     with LocalCluster(n_workers=0, **options) as cluster, Client(cluster):
         adaptive = cluster.adapt(minimum=0, maximum=8, interval="100ms", wait_count=2)

@@ -144,8 +144,7 @@ def test_ordinary_work_goes_as_it_does_with_no_matrix(new_rig, A, tmp_path, work
 
 
 @pytest.mark.parametrize("held", ["operand", "persisted operand", "result"])
-def test_a_result_that_a_client_holds_is_never_dropped(new_rig, A, w, tmp_path, held):
-    rig = new_rig(3)
+def test_a_result_that_a_client_holds_is_never_dropped(rig, A, w, tmp_path, held):
     X = cec.encode(A)
     future = rig.client.submit(np.random.rand, len(w), pure=False)
     operand = da.from_delayed(future, w.shape, float)
@@ -174,8 +173,8 @@ def costly(value, log):
 
 
 @pytest.mark.parametrize("average", [-1, 0.001])
-def test_a_costly_input_is_waited_for_whatever_its_siblings_took(new_rig, A, w, tmp_path, average):
-    rig, go = new_rig(3), Event()
+def test_a_costly_input_is_waited_for_whatever_its_siblings_took(rig, A, w, tmp_path, average):
+    go = Event()
     X = cec.encode(A)
     with dask.annotate(workers=[rig.address("w0")]):
         first = dask.delayed(costly)(w, tmp_path / "runs")
@@ -191,8 +190,7 @@ def test_a_costly_input_is_waited_for_whatever_its_siblings_took(new_rig, A, w, 
     assert (tmp_path / "runs").read_text() == "."
 
 
-def test_other_tasks_stay_on_a_frozen_worker_while_a_product_leaves_it(new_rig, A, w, tmp_path):
-    rig = new_rig(3)
+def test_other_tasks_stay_on_a_frozen_worker_while_a_product_leaves_it(rig, A, w, tmp_path):
     X = cec.encode(A)
     with gil_held(rig, "w0", tmp_path):
         until_frozen(rig, "w0")

@@ -78,7 +78,7 @@ def test_a_bad_count_of_domains_is_refused(A, value):
         cec.encode(A)
 
 
-def test_a_nannys_worker_has_its_own_domain_whatever_its_parent_has(new_rig, A):
+def test_a_nannys_worker_has_its_own_domain_whatever_its_parent_has(new_rig, forking, A):
     rig = new_rig()
 
     async def start(domain):
@@ -86,8 +86,7 @@ def test_a_nannys_worker_has_its_own_domain_whatever_its_parent_has(new_rig, A):
         options = {"nthreads": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         return await Nanny(rig.scheduler.address, env=env, **options)
 
-    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
-        nannies = [rig.client.sync(start, domain) for domain in "aabb"]
+    nannies = [rig.client.sync(start, domain) for domain in "aabb"]
     try:
         status = cec.encode(A).status()
     finally:

@@ -25,6 +25,7 @@ from support import (
     pause,
     signal_self,
     states,
+    trap_stripe,
 )
 
 
@@ -61,8 +62,7 @@ def test_a_task_that_holds_the_gil_is_moved_only_so_often(new_rig, A, w, tmp_pat
     assert len((tmp_path / "runs").read_text()) <= 3
 
 
-def test_an_operand_that_cannot_be_recomputed_is_waited_for(new_rig, A, w):
-    rig = new_rig(3)
+def test_an_operand_that_cannot_be_recomputed_is_waited_for(rig, A, w):
     X = cec.encode(A)
     operand = rig.client.submit(np.negative, rig.client.scatter(w))
     wait(operand)
@@ -72,8 +72,7 @@ def test_an_operand_that_cannot_be_recomputed_is_waited_for(new_rig, A, w):
     assert_product(y.result(), A, -w)
 
 
-def test_a_released_matrixs_result_outlives_a_freeze(new_rig, A, w):
-    rig = new_rig(3)
+def test_a_released_matrixs_result_outlives_a_freeze(rig, A, w):
     X, other = cec.encode(A), cec.encode(A)
     y = rig.client.compute(X @ w)
     wait(y)
@@ -82,8 +81,7 @@ def test_a_released_matrixs_result_outlives_a_freeze(new_rig, A, w):
     assert_product(y.result(), A, w)
 
 
-def test_a_task_that_only_shares_an_input_is_left_alone(new_rig, A, w):
-    rig = new_rig(3)
+def test_a_task_that_only_shares_an_input_is_left_alone(rig, A, w):
     X, done = cec.encode(A, data_shards=1), Event()
     operand = rig.client.submit(np.copy, w, workers=[rig.address("w0")])
     sibling = rig.client.submit(
@@ -159,24 +157,16 @@ def test_a_product_times_out_when_every_holder_pauses_under_it(new_rig, A, w, st
     wait(others)
 
 
-def freeze_in_a_stripe():
-    from dask_cec._worker import tasks
-
-    tasks.write_stripe = lambda *arguments: signal_self(STOP)
-
-
 @pytest.mark.parametrize("wrap", [np.asarray, lambda A: da.from_array(A, 100)])
-def test_an_encode_goes_on_without_a_frozen_worker(new_rig, A, wrap):
-    rig = new_rig(4)
-    rig.run("w0", freeze_in_a_stripe)
+def test_an_encode_goes_on_without_a_frozen_worker(rig, A, wrap):
+    rig.run("w0", trap_stripe, STOP)
     with dask.config.set({"cec.stripe-size": "5 kB"}):
         X = cec.encode(wrap(A))
     assert states(X)["w0"] == "frozen"
     assert_all_products(X, A)
 
 
-def test_a_store_whose_driver_the_workers_lack(new_rig, A, store, tmp_path, monkeypatch):
-    new_rig(2)
+def test_a_store_whose_driver_the_workers_lack(rig, A, store, tmp_path, monkeypatch):
     (tmp_path / "driver.py").write_text("import zarr\nclass Store(zarr.storage.LocalStore): pass")
     monkeypatch.syspath_prepend(tmp_path)
     own = __import__("driver").Store(store)
