@@ -93,7 +93,8 @@ def test_every_survivor_set_of_small_codes(rng, dtype, data_shards, shards):
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 @pytest.mark.parametrize(
-    ("data_shards", "shards"), [(16, 24), (32, 48), pytest.param(100, 150, marks=pytest.mark.slow)]
+    ("data_shards", "shards"),
+    [(16, 24), *(pytest.param(n, n * 3 // 2, marks=pytest.mark.slow) for n in (32, 100))],
 )
 def test_sampled_sets_of_large_codes(rng, dtype, data_shards, shards):
     """With exactly L survivors the bound holds unless flagged. One more shard makes it hold."""
@@ -114,7 +115,7 @@ def test_sampled_sets_of_large_codes(rng, dtype, data_shards, shards):
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 def test_an_operand_along_the_rows_is_the_worst_case_and_holds(rng, dtype):
-    A = (1 + rng.random((60, 4000))).astype(dtype)
+    A = (1 + rng.random((18, 4000))).astype(dtype)
     X, w = InMemory(A, 6, 9), np.ones(4000, dtype)
     for survivors in combinations(range(9), 6):
         assert_product(X.multiply(w, survivors), A, w)

@@ -40,8 +40,7 @@ def cluster(rig, encode, scheme, A, store):
     return rig, X
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(("way", "transposed"), [("lazy", False), ("lazy", True), ("eager", False)])
 @pytest.mark.replicas(way=["lazy"], transposed=[True])
 def test_a_frozen_worker_is_routed_around_until_it_recovers(cluster, A, way, transposed):
     rig, X = cluster

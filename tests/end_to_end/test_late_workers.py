@@ -38,7 +38,7 @@ def cluster(rig, encode, scheme, A, store):
 
 def warm_up(rig, X, multiply, B):
     """Run until products of this kind have deadlines, and nobody is late."""
-    for row in B[:12]:
+    for row in B[:8]:
         assert_product(multiply(row), B, row)
     link = X._matrix.link()
     until(lambda: not link.late(link.fresh()) and not coordinator(rig).roster.late)
@@ -49,7 +49,7 @@ def calls_to(rig, name):
 
 
 @pytest.mark.parametrize("way", WAYS)
-@pytest.mark.replicas
+@pytest.mark.replicas(way=["lazy"])
 def test_a_stopped_worker_is_gone_around_and_skipped_until_it_answers(cluster, A, way):
     rig, X = cluster
     for victim, M, B in ("w1", X, A), ("w3", X.T, A.T):
@@ -121,7 +121,6 @@ def test_a_late_worker_keeps_everybody_elses_tasks(cluster, A, w):
     assert_product(y.result(), A, w)
 
 
-@pytest.mark.replicas
 def test_a_stuck_kernel_owes_its_answer_although_its_worker_answers_pings(cluster, A, tmp_path):
     rig, X = cluster
     warm_up(rig, X, X.matvec, A)

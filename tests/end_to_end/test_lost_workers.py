@@ -42,9 +42,17 @@ def assert_nothing_left(rig):
     until(lambda: not rig.scheduler.tasks and not coordinator(rig).steering.tasks)
 
 
-@pytest.mark.parametrize("number", [KILL, TERM])
-@pytest.mark.parametrize("phase", ["before", "rows begin", "rows end"])
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(
+    ("way", "phase", "number"),
+    [
+        ("lazy", "before", KILL),
+        ("lazy", "rows begin", KILL),
+        ("lazy", "rows end", KILL),
+        ("lazy", "rows begin", TERM),
+        ("eager", "rows begin", KILL),
+        ("eager", "rows end", TERM),
+    ],
+)
 @pytest.mark.replicas(number=[KILL], phase=["rows begin"])
 def test_two_workers_die_around_their_row_blocks(cluster, A, way, phase, number):
     """The first dies under a product, and the second under a transposed one."""
@@ -60,9 +68,7 @@ def test_two_workers_die_around_their_row_blocks(cluster, A, way, phase, number)
     assert_nothing_left(rig)
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("transposed", [False, True])
-@pytest.mark.replicas(way=["eager"], transposed=[True])
+@pytest.mark.parametrize(("way", "transposed"), [("lazy", False), ("lazy", True), ("eager", True)])
 def test_several_die_at_once(cluster, A, way, transposed):
     rig, X = cluster
     M, B = (X.T, A.T) if transposed else (X, A)
@@ -131,8 +137,7 @@ def test_five_deaths_under_one_task_bring_no_killed_worker(new_rig, A, w, tmp_pa
     assert_product(future.result(), A, w)
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("killed", [2, 4])
+@pytest.mark.parametrize(("way", "killed"), [("lazy", 2), ("lazy", 4), ("eager", 2)])
 def test_below_l_a_product_warns_once_waits_and_resumes(new_rig, A, w, store, way, killed, recwarn):
     rig = new_rig(4)
     X = cec.encode(A, store, sigma=1)

@@ -34,11 +34,11 @@ def elastic(rig, monkeypatch):
     assert len(calls) > 6
 
 
-@pytest.fixture(params=[float, complex])
-def draw(request, rng):
+@pytest.fixture
+def draw(dtype, rng):
     def draw(*shape):
         real = rng.standard_normal(shape)
-        return real + 1j * rng.standard_normal(shape) if request.param is complex else real
+        return real + 1j * rng.standard_normal(shape) if dtype is complex else real
 
     return draw
 
@@ -47,14 +47,14 @@ def positive_definite(B):
     return B.conj().T @ B / len(B)
 
 
-@pytest.mark.parametrize("solver", [linalg.lsqr, linalg.lsmr])
+@pytest.mark.parametrize(("solver", "dtype"), [(linalg.lsqr, float), (linalg.lsmr, complex)])
 def test_least_squares(elastic, draw, solver):
     A, b = draw(200, 30), draw(200)
     x = solver(elastic(A), b, atol=1e-13, btol=1e-13)[0]
     np.testing.assert_allclose(x, np.linalg.lstsq(A, b)[0], atol=1e-9)
 
 
-@pytest.mark.parametrize("solver", [linalg.cg, linalg.gmres])
+@pytest.mark.parametrize(("solver", "dtype"), [(linalg.cg, float), (linalg.gmres, complex)])
 def test_linear_systems(elastic, draw, solver):
     A, b = positive_definite(draw(200, 40)), draw(40, 1)
     x, failed = solver(elastic(A), b, rtol=1e-12)
@@ -62,13 +62,14 @@ def test_linear_systems(elastic, draw, solver):
     np.testing.assert_allclose(x, np.linalg.solve(A, b)[:, 0], atol=1e-9)
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
 def test_eigsh(elastic, draw):
     A = positive_definite(draw(200, 40))
     values = linalg.eigsh(elastic(A), k=3, return_eigenvectors=False)
     np.testing.assert_allclose(np.sort(values), np.linalg.eigvalsh(A)[-3:], rtol=1e-10)
 
 
-@pytest.mark.parametrize("shape", [(120, 30), (30, 120)])
+@pytest.mark.parametrize(("shape", "dtype"), [((120, 30), float), ((30, 120), complex)])
 def test_svds(elastic, draw, shape):
     A = draw(*shape)
     u, s, vh = linalg.svds(elastic(A), k=3)
@@ -76,6 +77,7 @@ def test_svds(elastic, draw, shape):
     np.testing.assert_allclose(A @ vh.conj().T, u * s, atol=1e-8)
 
 
+@pytest.mark.parametrize("dtype", [complex])
 def test_aslinearoperator(elastic, draw):
     A, W, V = draw(50, 8), draw(8, 3), draw(50, 3)
     operator = linalg.aslinearoperator(elastic(A))

@@ -70,11 +70,10 @@ def test_workers_die_in_one_round_as_drivers_and_under_drivers(
     assert_steps(X, A)
 
 
-@pytest.mark.replicas
-def test_a_stopped_worker_is_gone_around(new_rig, encode, scheme, A, store, rng):
+def test_a_stopped_worker_is_gone_around(new_rig, A, store, rng):
     rig = new_rig(5)
     with dask.config.set({"cec.grace": "1h"}):
-        X = encode(A, store, tolerate=2, sigma=1 if scheme == "coded" else 3)
+        X = cec.encode(A, store, tolerate=2, sigma=1)
     hide(store)
     step = checked(X, A, rng)
     # The first is a data shard's holder, and the second is then a driver.

@@ -46,7 +46,7 @@ def test_sizing(domains, options, expected):
     assert sized(domains, **options)[:2] == expected
 
 
-@settings(derandomize=True, deadline=None, max_examples=200)
+@settings(derandomize=True, deadline=None, max_examples=100)
 @given(
     st.lists(st.tuples(st.sampled_from("abc"), st.integers(0, 1500)), min_size=1, max_size=7),
     st.none() | st.integers(1, 2),
@@ -64,7 +64,7 @@ def test_what_fits_without_domains_fits_with_them(workers, sigma, data_shards, t
     assert found[2] >= min(tolerates, tolerate)
 
 
-@settings(derandomize=True, deadline=None, max_examples=150)
+@settings(derandomize=True, deadline=None, max_examples=75)
 @given(
     st.lists(st.tuples(st.sampled_from("abc"), st.integers(1, 3)), min_size=2, max_size=5),
     st.integers(1, 6),

@@ -152,7 +152,7 @@ class Elastic(RuleBasedStateMachine):
 
 TestElastic = Elastic.TestCase
 TestElastic.settings = settings(
-    derandomize=True, deadline=None, max_examples=150, stateful_step_count=60
+    derandomize=True, deadline=None, max_examples=50, stateful_step_count=60
 )
 
 

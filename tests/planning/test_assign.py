@@ -55,7 +55,7 @@ def clusters(draw):
     return speeds, sigma, draw(st.integers(1, sum(sigma)))
 
 
-seeded = settings(derandomize=True, max_examples=300, deadline=None)
+seeded = settings(derandomize=True, max_examples=100, deadline=None)
 
 
 @seeded

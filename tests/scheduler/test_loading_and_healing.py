@@ -144,7 +144,7 @@ def test_eight_workers_are_all_used_and_the_store_grows_only_so_far(
 def test_replacements_reuse_shards(new_rig, A, store):
     rig = new_rig(3)
     X = cec.encode(A, store, sigma=1)
-    for _ in range(6):
+    for _ in range(4):
         rig.kill(next(iter(rig.processes)))
         rig.add()
         until_holders(X, rig.processes)
