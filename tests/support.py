@@ -152,7 +152,8 @@ def wrap_kernels(wrapper):
 def start_recording():
     def recording(*arguments):
         answer = _multiply(*arguments)
-        _computed.extend(map(tuple, answer.pieces.spans.tolist()))
+        if answer.pieces is not None:
+            _computed.extend(map(tuple, answer.pieces.spans.tolist()))
         return answer
 
     _computed.clear()
