@@ -16,7 +16,7 @@ from support import assert_product
 
 @pytest.fixture(autouse=True)
 def _several_stripes():
-    with dask.config.set({"cec.stripe-size": "40 kB"}):
+    with dask.config.set({"cec.stripe-size": "50 kB"}):
         yield
 
 
@@ -33,7 +33,7 @@ def source(request, rig, tmp_path, monkeypatch):
             "numpy": np.asarray,
             "hdf5": dataset,
             "dask on hdf5": lambda A: da.from_array(dataset(A), 300, name=False),
-            "dask": lambda A: da.from_array(A, (300, 12)),
+            "dask": lambda A: da.from_array(A, (600, 12)),
             "zarr": lambda A: zarr.create_array(tmp_path / "z", data=A, overwrite=True),
         }[request.param]
 

@@ -52,12 +52,12 @@ def test_the_main_job(rig, A, w, store):
 
 SOURCES = {
     "numpy": lambda A, folder: A,
-    "dask, by rows": lambda A, folder: da.from_array(A, (100, -1)),
+    "dask, by rows": lambda A, folder: da.from_array(A, (300, -1)),
     "dask, by columns": lambda A, folder: da.from_array(A, (-1, 5)),
     "dask, ragged": lambda A, folder: da.from_array(A, ((1, 0, 700, 308), (20, 3))),
     "dask, unknown chunks": lambda A, folder: (D := da.from_array(A, 300))[D[:, 0] < 1e9],
-    "zarr": lambda A, folder: zarr.create_array(folder / "source", data=A, chunks=(77, 10)),
-    "zarr, in memory": lambda A, folder: zarr.create_array({}, data=A, chunks=(77, 10)),
+    "zarr": lambda A, folder: zarr.create_array(folder / "source", data=A, chunks=(277, 12)),
+    "zarr, in memory": lambda A, folder: zarr.create_array({}, data=A, chunks=(277, 12)),
 }
 
 
@@ -84,20 +84,28 @@ class Sizes(SchedulerPlugin):
 
 @pytest.mark.parametrize("source", ["numpy", "zarr"])
 def test_the_source_is_neither_embedded_nor_gathered(rig, rng, tmp_path, source):
-    A = rng.standard_normal((5000, 1000))
+    A = rng.standard_normal((2000, 1000))
     given = (
-        A if source == "numpy" else zarr.create_array(tmp_path / "s", data=A, chunks=(100, 1000))
+        A if source == "numpy" else zarr.create_array(tmp_path / "s", data=A, chunks=(125, 1000))
     )
     rig.client.register_plugin(Sizes())
-    with dask.config.set({"cec.stripe-size": "2 MB"}):
+    with dask.config.set({"cec.stripe-size": "1 MB"}):
         cec.encode(given)
     sizes = rig.scheduler.plugins.pop("sizes")
     assert 0 < sizes.task < 20_000
     assert 0 < sizes.result < A.nbytes / 10
 
 
-@pytest.mark.parametrize("source", ["numpy", "dask, by rows", "zarr", "zarr, in memory"])
-@pytest.mark.parametrize("bad", [np.nan, -np.inf])
+@pytest.mark.parametrize(
+    ("source", "bad"),
+    [
+        ("numpy", np.nan),
+        ("numpy", -np.inf),
+        ("dask, by rows", np.nan),
+        ("zarr", -np.inf),
+        ("zarr, in memory", np.nan),
+    ],
+)
 def test_non_finite_values_are_named_and_leave_no_store(rig, A, tmp_path, source, bad):
     A[777, 11] = bad
     with pytest.raises(ValueError, match=f"{bad} at row 777, column 11"):

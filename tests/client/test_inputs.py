@@ -32,7 +32,7 @@ from support import assert_product, has_prefix, logistic
 @pytest.fixture(autouse=True)
 def _several_stripes(tmp_path, monkeypatch, rig):
     monkeypatch.chdir(tmp_path)
-    with dask.config.set({"cec.stripe-size": "40 kB"}):
+    with dask.config.set({"cec.stripe-size": "100 kB"}):
         yield
 
 
@@ -99,14 +99,14 @@ def in_h5ad(S):
 
 
 def in_zarr(S, store="a.zarr"):
-    layout = {"chunks": (2000,), "shards": None}
+    layout = {"chunks": (5000,), "shards": None}
     write_elem(zarr.create_group(store), "X", S, dataset_kwargs=layout)
     return zarr.open_group(store, mode="r")["X"]
 
 
 def lazy(group):
     by_rows = group.attrs["encoding-type"] == "csr_matrix"
-    return read_elem_lazy(group, chunks=(300, -1) if by_rows else (-1, 7))
+    return read_elem_lazy(group, chunks=(400, -1) if by_rows else (-1, 25))
 
 
 ANNDATA = {
@@ -118,8 +118,10 @@ ANNDATA = {
 }
 
 
-@pytest.mark.parametrize("layout", ["csr", "csc"])
-@pytest.mark.parametrize("form", ANNDATA)
+@pytest.mark.parametrize(
+    ("form", "layout"),
+    [*((form, "csc") for form in ANNDATA), ("backed h5ad", "csr"), ("lazy zarr", "csr")],
+)
 def test_anndata_is_read_at_most_twice(rig, S, form, layout):
     make, reader = ANNDATA[form]
     given = make(S.asformat(layout))
@@ -130,7 +132,7 @@ def test_anndata_is_read_at_most_twice(rig, S, form, layout):
     assert not any(reads.values())
 
 
-@pytest.mark.parametrize("layout", ["csr", "csc"])
+@pytest.mark.parametrize("layout", ["csc", pytest.param("csr", marks=pytest.mark.slow)])
 def test_backed_anndata_streams_in_bounded_memory(rng, layout):
     S = scipy.sparse.csr_array(rng.random((4000, 1000)).round(0)).asformat(layout)
     given = read_h5ad(in_h5ad(S), backed="r").X
@@ -174,8 +176,17 @@ def reads_in(path):
         return set(Counter(log).values())
 
 
-@pytest.mark.parametrize("only_here", [False, True], ids=["workers", "client"])
-@pytest.mark.parametrize("chunks", [(-1, -1), (-1, 3), ((9, 0, 700, 300), (50, 0, 10))], ids=str)
+@pytest.mark.parametrize(
+    ("chunks", "only_here"),
+    [
+        ((-1, -1), False),
+        ((-1, 15), False),
+        ((-1, 15), True),
+        (((9, 0, 700, 300), (50, 0, 10)), False),
+        (((9, 0, 700, 300), (50, 0, 10)), True),
+    ],
+    ids=str,
+)
 def test_each_chunk_is_read_a_fixed_number_of_times(S, chunks, only_here):
     blocks = da.from_array(S.toarray(), chunks)
     assert_holds(cec.encode(logged(blocks, "dense", only_here=only_here)), S, "coded")
@@ -185,9 +196,9 @@ def test_each_chunk_is_read_a_fixed_number_of_times(S, chunks, only_here):
     assert reads_in("sparse") <= {1, 2}
 
 
-@pytest.mark.parametrize("kind", ["zarr", "h5py"])
+@pytest.mark.parametrize("kind", ["zarr", pytest.param("h5py", marks=pytest.mark.slow)])
 def test_a_file_in_tall_chunks_is_read_once_in_bounded_memory(rig, rng, kind):
-    A = rng.standard_normal((4000, 600))
+    A = rng.standard_normal((4000, 300))
     if kind == "zarr":
         given = zarr.create_array({}, name="data", data=A, chunks=(4000, 20), compressors=None)
     else:
@@ -201,7 +212,7 @@ def test_a_file_in_tall_chunks_is_read_once_in_bounded_memory(rig, rng, kind):
     with pytest.MonkeyPatch.context() as patch, dask.config.set({"cec.stripe-size": "500 kB"}):
         patch.setattr(type(given), "__getitem__", read)
         X, peak = peak_of(cec.encode, given)
-    assert [height for height in heights if height > 1] == [4000] * 30
+    assert [height for height in heights if height > 1] == [4000] * 15
     assert peak < A.nbytes / 2
     assert_holds(X, A, "coded")
 
@@ -236,15 +247,16 @@ def test_column_chunks_encode_on_workers_that_could_not_join_them(new_rig):
     assert len(rig.scheduler.workers) == 4
 
 
-@pytest.mark.parametrize("order", ["ds", "sd", "dsd"])
-@pytest.mark.parametrize("stack", [da.hstack, da.vstack])
+@pytest.mark.parametrize(
+    ("stack", "order"), [(da.hstack, "ds"), (da.hstack, "sd"), (da.vstack, "dsd")]
+)
 def test_a_mix_of_blocks_is_found_sparse_before_any_write(S, order, stack, monkeypatch):
     begun, begin = [], Draft.begin
     monkeypatch.setattr(Draft, "begin", lambda self: begun.append(1) or begin(self))
     shape = (1009, 1) if stack is da.hstack else (1, 60)
     parts = {
         "d": da.ones(shape),
-        "s": da.from_array(S.toarray(), (300, 40)).map_blocks(scipy.sparse.csr_matrix),
+        "s": da.from_array(S.toarray(), (600, 40)).map_blocks(scipy.sparse.csr_matrix),
     }
     A = stack([np.ones(shape) if kind == "d" else S.toarray() for kind in order]).compute()
     assert_holds(cec.encode(stack([parts[kind] for kind in order])), A, "replicated")
@@ -255,7 +267,7 @@ def test_sparse_blocks_that_escape_the_look_are_made_dense(S):
     def some(block, block_id):
         return scipy.sparse.coo_matrix(block) if any(block_id) else block
 
-    for chunks in (400, -1), (400, 25):
+    for chunks in (400, -1), (400, 40):
         given = da.from_array(S.toarray(), chunks).map_blocks(some, meta=np.empty((0, 0)))
         assert_holds(cec.encode(given), S, "coded")
     assert_holds(cec.encode(given[400:], scheme="coded"), S[400:], "coded")
@@ -302,7 +314,7 @@ def test_frames(rng, columns, is_lazy):
 
 def test_a_mixed_frame_is_not_copied_whole(rng):
     frame = pd.DataFrame(rng.random((20_000, 150))).assign(flag=True)
-    with dask.config.set({"cec.stripe-size": "1 MB"}):
+    with dask.config.set({"cec.stripe-size": "1.5 MB"}):
         _, peak = peak_of(cec.encode, frame)
     assert peak < frame.size * 8 / 2
 

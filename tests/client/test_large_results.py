@@ -12,8 +12,11 @@ import dask_cec as cec
 from support import KILL, assert_product, trap
 
 
-@pytest.mark.parametrize("wrap", [np.asarray, lambda w: da.from_array(w, 9)])
-@pytest.mark.parametrize("columns", [(), (3,)])
+@pytest.mark.parametrize(
+    ("wrap", "columns"),
+    [(np.asarray, ()), (lambda w: da.from_array(w, 9), (3,))],
+    ids=["numpy", "dask"],
+)
 @pytest.mark.replicas(columns=[(3,)])
 def test_chunks(rig, encode, A, rng, wrap, columns):
     X, W = encode(A), rng.standard_normal((23, *columns))

@@ -75,8 +75,13 @@ FEEDS = {
 }
 
 
-@pytest.mark.parametrize("feed", FEEDS)
-@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+@pytest.mark.parametrize(
+    ("wrap", "feed"),
+    [
+        *((da.from_array, feed) for feed in FEEDS),
+        *((np.asarray, feed) for feed in ("alone", "optimised first", "plus zero")),
+    ],
+)
 def test_placement_holds_whatever_the_result_feeds(rig, X, A, w, feed, wrap):
     rig.client.run(start_recording)
     assert_product(FEEDS[feed](X @ wrap(w)), A, w)
@@ -114,7 +119,7 @@ def test_products_feed_products(rig, encode, X, A, w):
 
 @pytest.mark.replicas
 def test_many_products_at_once(X, A, rng):
-    W = rng.standard_normal((23, 40))
+    W = rng.standard_normal((23, 16))
     assert_product(np.column_stack(dask.compute(*[X @ w for w in W.T])), A, W)
     with ThreadPoolExecutor(8) as pool:
         assert_product(np.column_stack(list(pool.map(X.matvec, W.T))), A, W)

@@ -12,7 +12,8 @@ from support import ROOT
 # One test for each way that a Dask array is built or read, to keep this run short.
 LAZY_TESTS = [
     "test_query_planning.py::test_the_setting_decides_what_an_array_is",
-    "test_products.py::test_lazy_products",
+    "test_products.py::test_lazy_products[asarray-columns0]",
+    "test_products.py::test_lazy_products[<lambda>-columns2]",
     *(
         f"test_products.py::test_placement_holds_whatever_the_result_feeds[from_array-{feed}]"
         for feed in ("persisted", "optimised first", "plus zero", "delayed", "pickled")
@@ -32,8 +33,8 @@ LAZY_TESTS = [
     "test_sources.py::test_an_operand_that_workers_do_not_see_is_never_zeros",
     "test_sources.py::test_a_masked_cell_is_named[dask]",
     "test_inputs.py::test_frames[sparse-dask]",
-    "test_large_results.py::test_chunks[columns0-asarray]",
-    "test_large_results.py::test_chunks[columns1-<lambda>]",
+    "test_large_results.py::test_chunks[numpy]",
+    "test_large_results.py::test_chunks[dask]",
     "test_dtype.py::test_every_source_is_rounded_and_an_overflow_is_named[dask]",
     "test_sparse.py::test_sparse_input_as_people_have_it[dask of coo_matrix]",
     "test_operator.py::test_transposes_are_whole_handles",

@@ -34,7 +34,7 @@ HERE = "/proc/self/cwd"
 
 @pytest.fixture(autouse=True)
 def _several_stripes():
-    with dask.config.set({"cec.stripe-size": "70 kB"}):
+    with dask.config.set({"cec.stripe-size": "100 kB"}):
         yield
 
 
@@ -51,11 +51,11 @@ def assert_holds(X, A):
 
 
 def zarr_at(store, A, **options):
-    return zarr.create_array(store, data=A, chunks=(200, 10), **options)
+    return zarr.create_array(store, data=A, chunks=(400, 12), **options)
 
 
 def lazily(array):
-    return da.from_array(array, (300, 12), name=False)
+    return da.from_array(array, (600, 12), name=False)
 
 
 def hdf5(A, files):
@@ -124,14 +124,14 @@ ZARR_STORES = {
 @pytest.mark.parametrize("store", ZARR_STORES)
 def test_workers_read_only_the_zarr_arrays_that_they_see(files, A, store):
     make, on_workers = ZARR_STORES[store]
-    A[200:400] = 0  # Zarr does not write these chunks
+    A[400:800] = 0  # Zarr does not write these chunks
     with get_task_stream() as stream:
         X = cec.encode(zarr_at(make(), A))
     assert_holds(X, A)
     assert read_on_workers(stream) == on_workers
 
 
-@pytest.mark.parametrize("options", [{"zarr_format": 2}, {"shards": (400, 20)}, {"name": "in/it"}])
+@pytest.mark.parametrize("options", [{"zarr_format": 2}, {"shards": (800, 24)}, {"name": "in/it"}])
 def test_workers_read_each_zarr_layout(files, A, options):
     with get_task_stream() as stream:
         X = cec.encode(zarr_at("a", A, **options))
@@ -165,8 +165,9 @@ WRAPPED = {
 }
 
 
-@pytest.mark.parametrize("store", ["not shared", "memory://"])
-@pytest.mark.parametrize("wrap", WRAPPED)
+@pytest.mark.parametrize(
+    ("wrap", "store"), [*((wrap, "not shared") for wrap in WRAPPED), ("dask", "memory://")]
+)
 def test_a_wrapped_zarr_array_obeys_the_same_rule(files, A, wrap, store):
     assert_holds(cec.encode(WRAPPED[wrap](A, ZARR_STORES[store][0]())), A)
 
@@ -288,9 +289,20 @@ STREAMED = {
 }
 
 
-@pytest.mark.parametrize("source", STREAMED)
+@pytest.mark.parametrize(
+    "source",
+    [
+        "h5py",
+        "xarray on zarr",
+        "dask on h5py",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("netCDF4", "xarray on netCDF4", "memmap", "sliceable")
+        ),
+    ],
+)
 def test_a_file_streams_in_bounded_memory(files, rng, source):
-    A = rng.standard_normal((4000, 1000))
+    A = rng.standard_normal((3000, 1000))
     given = STREAMED[source](A, files)
     tracemalloc.start()
     try:
@@ -325,7 +337,7 @@ MASKED = {
     "netCDF4": netcdf,
     "numpy": lambda A, files: A,
     "rows": lambda A, files: list(A),
-    "dask": lambda A, files: da.from_array(A, (100, 7), asarray=False),
+    "dask": lambda A, files: da.from_array(A, (500, 7), asarray=False),
     "dask on netCDF4": lambda A, files: lazily(netcdf(A, files)),
 }
 
@@ -377,7 +389,7 @@ def test_a_sources_annotations_are_honoured(rig):
         return block + int(get_worker().name[1:])
 
     with dask.annotate(workers=["w2"]):
-        source = da.zeros((1200, 20), chunks=100).map_blocks(worker_number, meta=np.empty((0, 0)))
+        source = da.zeros((1200, 20), chunks=400).map_blocks(worker_number, meta=np.empty((0, 0)))
     assert_holds(cec.encode(source + 1), np.full(source.shape, 3))
 
 

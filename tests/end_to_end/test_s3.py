@@ -142,6 +142,8 @@ def test_errors_show_no_credential(rig, A, options):
 
 def test_an_interrupted_write(rig, A, options, files, url):
 
+    A = A[:9]
+
     def interrupt(matrix):
         process = rig.spawn(encode_and_die, rig.scheduler.address, matrix, url, options)
         process.join()
@@ -191,7 +193,7 @@ def test_ctrl_c_while_the_manifest_is_on_its_way(rig, A, options, url, answer):
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_a_chunk_that_cannot_be_read_is_not_called_damaged(rig, A, options, url, form):
     options = {**options, "config_kwargs": {"retries": {"total_max_attempts": 1}}}
-    cec.encode(form(A[:9]), url, storage_options=options).release()
+    cec.encode(form(A[:9]), url, data_shards=2, storage_options=options).release()
 
     def refuse(request):
         if "/shards/0/" in request.path and request.path.endswith(("/c.0.0", "data/c.0")):
