@@ -49,9 +49,10 @@ def test_manifests_match_the_operators_schemas(kind):
     manifest = MANIFESTS[kind]
     assert manifest["apiVersion"] == f"{crd['group']}/{version['name']}"
     schema = closed(version["schema"]["openAPIV3Schema"]["properties"]["spec"])
-    jsonschema.validate(manifest["spec"], schema)
+    validate = jsonschema.Draft202012Validator(schema).validate
+    validate(manifest["spec"])
     with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate({**manifest["spec"], "misspelt": 1}, schema)
+        validate({**manifest["spec"], "misspelt": 1})
 
 
 def test_the_dockerfile_copies_what_exists():
