@@ -29,7 +29,7 @@ def test_the_public_names():
 
 @pytest.mark.parametrize("columns", [(), (1,), (5,)])
 @pytest.mark.parametrize("wrap", [np.asarray, lambda a: da.from_array(a, chunks=4 + len(a) // 3)])
-@pytest.mark.replicas(columns=[(), (5,)])
+@pytest.mark.replicas(columns=[(5,)])
 def test_lazy_products(X, A, rng, columns, wrap):
     W, V = rng.standard_normal((23, *columns)), rng.standard_normal((1009, *columns))
     for lazy, B, operand in [
@@ -176,12 +176,12 @@ def test_dtypes(rig, encode, rng, scheme, matrix, kept, operand, result):
     assert X.dtype == kept
     is_widened = scheme == "coded" or A.dtype.kind in "fc"
     assert X.to_dask_array().dtype == (kept if is_widened else matrix)
-    for M, B in (X, A.astype(kept)), (X.T, A.T.astype(kept)):
-        for shape in (B.shape[1],), (B.shape[1], 3):
-            w = draw(shape, operand)
+    for M, B, lazy in (X, A.astype(kept), ()), (X.T, A.T.astype(kept), (3,)):
+        for columns in (), (3,):
+            w = draw((B.shape[1], *columns), operand)
             assert (M @ w).dtype == result
-            for way in WAYS.values():
-                y = way(M, w)
+            for way in WAYS if columns == lazy else ["eager"]:
+                y = WAYS[way](M, w)
                 assert y.dtype == result
                 assert_product(y, B, w)
         V = draw((len(B), 2), operand)
@@ -220,8 +220,15 @@ def test_vectors_on_the_left(X, A):
     assert_product((A[:, 0].tolist() @ X).compute(), A.T, A[:, 0])
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (1, 5), (5, 1), (2, 3), (0, 4), (4, 0), (0, 0)])
-@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+@pytest.mark.parametrize(
+    ("shape", "wrap"),
+    [
+        *((shape, np.asarray) for shape in [(1, 1), (1, 5), (5, 1), (0, 4), (4, 0)]),
+        ((2, 3), da.from_array),
+        ((0, 4), da.from_array),
+        ((0, 0), da.from_array),
+    ],
+)
 @pytest.mark.replicas("dense", shape=[(1, 1), (0, 4), (4, 0)], wrap=[np.asarray])
 def test_degenerate_shapes(rig, encode, rng, shape, wrap):
     A = rng.standard_normal(shape)

@@ -22,7 +22,7 @@ LAZY_TESTS = [
     "test_products.py::test_products_feed_products",
     "test_products.py::test_results_come_back_in_order_beside_other_arrays",
     "test_products.py::test_inputs_as_people_have_them[xarray on dask]",
-    "test_products.py::test_degenerate_shapes[from_array-shape4]",
+    "test_products.py::test_degenerate_shapes[shape6-from_array]",
     "test_sources.py::test_workers_read_only_the_zarr_arrays_that_they_see[relative]",
     "test_sources.py::test_workers_read_only_the_zarr_arrays_that_they_see[not shared]",
     "test_sources.py::test_a_wrapped_zarr_array_obeys_the_same_rule[dask-not shared]",

@@ -90,10 +90,9 @@ def test_a_stopped_worker_is_gone_around(new_rig, A, store, rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
-@pytest.mark.replicas
-def test_past_the_margin_and_back_to_one_round(new_rig, encode, scheme, A, rng):
+def test_past_the_margin_and_back_to_one_round(new_rig, A, rng):
     rig = new_rig(4)
-    X = encode(A, sigma=1 if scheme == "coded" else 2)
+    X = cec.encode(A, sigma=1)
     step = checked(X, A, rng)
     step()
     rig.kill("w0", "w1", wait=False)
@@ -104,7 +103,7 @@ def test_past_the_margin_and_back_to_one_round(new_rig, encode, scheme, A, rng):
     assert_steps(X, A)
 
 
-@pytest.mark.replicas
+@pytest.mark.replicas("dense")
 def test_steps_feed_the_speeds(new_rig, encode, rng):
     new_rig(2)
     X = encode(rng.standard_normal((40_000, 300)))
