@@ -310,7 +310,7 @@ def _matrices(worker):
 
 
 def resident_bytes(dask_worker):
-    return sum(shard.nbytes for m in _matrices(dask_worker) for shard in m.shards.values.values())
+    return sum(shard.nbytes for m in _matrices(dask_worker) for shard in m.shards.values())
 
 
 def row_data_bytes(dask_worker):
