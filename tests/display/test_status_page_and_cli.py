@@ -126,6 +126,8 @@ def test_metrics_and_events(new_rig, A, w, store):
         ("loaded_bytes_total", None): 3 * 505 * 23 * 8,
         ("worker_load", "w0"): 1,
         ("worker_load", "w2"): 1,
+        ("worker_borrowed", "w0"): 0,
+        ("worker_borrowed", "w2"): 0,
     }
     until_holders(X, ["w0", "w2", *rig.add()])
     assert [(e["name"], e["shards"]) for e in events(rig, "lost")] == [("w1", (1,))]
