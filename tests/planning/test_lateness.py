@@ -3,8 +3,6 @@ import pytest
 
 from dask_cec._planning.lateness import Timings, beside_peers
 
-pytestmark = pytest.mark.early_deadlines
-
 
 def is_late(timings, answers):
     *others, last = sorted(answers)
