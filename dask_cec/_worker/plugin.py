@@ -124,17 +124,20 @@ class CECWorkerPlugin(WorkerPlugin):
     ) -> Held:
         """End up with exactly ``keep`` and ``load``, whatever became of earlier orders."""
         matrix = self._matrix(spec)
-        matrix.keep_only(keep)
-        if not load:
-            return Held([], None, [])
-        layout = spec.manifest.layout
+        # An order whose connection broke may still be loading, and would add to this one's shards.
+        async with matrix.one_order:
+            matrix.keep_only(keep)
+            return await self._load(matrix, load, parity) if load else Held([], None, [])
+
+    async def _load(self, matrix: WorkerMatrix, shards: tuple[int, ...], parity: Array | None) -> Held:
+        layout = matrix.spec.manifest.layout
         stripe = layout.shard_bytes * layout.data_shards // layout.stripes
-        self._memory.make_room(size := 1 + layout.bytes_of(load) + _STRIPES_TO_LOAD * stripe)
+        self._memory.make_room(size := 1 + layout.bytes_of(shards) + _STRIPES_TO_LOAD * stripe)
         self._loading += size
         try:
             loop = asyncio.get_running_loop()
             with self._unless_closing():
-                return await loop.run_in_executor(self._loader, matrix.load, load, parity)
+                return await loop.run_in_executor(self._loader, matrix.load, shards, parity)
         finally:
             self._loading -= size
 

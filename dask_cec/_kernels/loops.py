@@ -1,0 +1,215 @@
+"""The compiled loops. Only `compiler` may import this, since it imports Numba.
+
+They check no bounds, and sum in double precision whatever the rows' type. Rows come as ``values,
+indices, ends, width``; a dense matrix is its values in one dimension, with no indices or ends.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from dask_cec._kernels.kinds import ADJOINT, FORWARD, LOGISTIC, POISSON, SQUARED
+
+# These two let sums be vectorised, and keep NaN and infinity. Nothing here allocates, so slices
+# need no reference counts.
+OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "_nrt": False}
+_summing: Any = njit(**OPTIONS, forceinline=True)
+# Reordering would undo the rounding that `_exp` relies on.
+_in_order: Any = njit(**OPTIONS | {"fastmath": {"contract"}}, forceinline=True)
+
+_U = np.uint64  # an index that cannot be negative needs no test
+_ROUNDER = 1.5 * 2.0**52
+_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_EXP_TERMS = tuple(1 / math.factorial(n) for n in range(16))
+_ATANH_TERMS = tuple(1 / (2 * n + 1) for n in range(16))
+
+
+@_summing
+def _dots(values, indices, ends, width, row, gap, w):
+    """Return the products with ``w`` of four rows that are ``gap`` apart.
+
+    Four far-apart runs of memory keep a processor's prefetchers busier than one does.
+    """
+    a, b, c, d = 0.0, 0.0, 0.0, 0.0
+    if indices is None:
+        at, apart = _U(row * width), _U(gap * width)
+        for j in range(_U(width)):
+            a += values[at + j] * w[j]
+            b += values[at + apart + j] * w[j]
+            c += values[at + _U(2) * apart + j] * w[j]
+            d += values[at + _U(3) * apart + j] * w[j]
+    if indices is not None:
+        for own in range(4):
+            a, b, c, d = b, c, d, 0.0
+            for at in range(_U(ends[_U(row + own * gap)]), _U(ends[_U(row + own * gap + 1)])):
+                d += values[at] * w[indices[at]]
+    return a, b, c, d
+
+
+@_summing
+def _add_rows(values, indices, ends, width, row, gap, a, b, c, d, total):
+    """Add the same four rows to ``total``, each times its weight."""
+    if indices is None:
+        at, apart = _U(row * width), _U(gap * width)
+        for j in range(_U(width)):
+            total[j] += (
+                a * values[at + j]
+                + b * values[at + apart + j]
+                + c * values[at + _U(2) * apart + j]
+                + d * values[at + _U(3) * apart + j]
+            )
+    if indices is not None:
+        for own in range(4 if gap else 1):
+            for at in range(_U(ends[_U(row + own * gap)]), _U(ends[_U(row + own * gap + 1)])):
+                total[indices[at]] += a * values[at]
+            a, b, c = b, c, d
+
+
+@_in_order
+def _power_of_two(exponent):
+    return np.int64((np.int64(exponent) + 1023) << 52).view(np.float64)
+
+
+@_in_order
+def _cubic(terms, first, x):
+    return terms[first] + x * terms[first + 1] + x * x * (terms[first + 2] + x * terms[first + 3])
+
+
+@_in_order
+def _polynomial(terms, x):
+    """Of sixteen terms, in groups that do not wait for each other."""
+    high = _cubic(terms, 8, x) + (x * x) * (x * x) * _cubic(terms, 12, x)
+    return _cubic(terms, 0, x) + (x * x) * (x * x) * (_cubic(terms, 4, x) + (x * x) * (x * x) * high)
+
+
+@_in_order
+def _exp(x):
+    """The C library's is a call, which cannot be vectorised."""
+    x = -750.0 if x < -750.0 else 710.0 if x > 710.0 else x
+    shifted = x * (1 / math.log(2)) + _ROUNDER
+    whole = shifted - _ROUNDER
+    power = np.float64(shifted).view(np.int64) - np.float64(_ROUNDER).view(np.int64)
+    found = _polynomial(_EXP_TERMS, x - whole * _LOG2_HIGH - whole * _LOG2_LOW)
+    # In two halves, so that it may overflow or fade out.
+    return found * _power_of_two(power >> 1) * _power_of_two(power - (power >> 1))
+
+
+@_in_order
+def _loss(kind, z, y):
+    """Return the loss and its first two derivatives."""
+    if kind == SQUARED:
+        return (z - y) * (z - y) / 2, z - y, 1.0
+    if kind == POISSON:
+        rate = _exp(z)
+        return rate if rate == np.inf else rate - y * z, rate - y, rate
+    small = _exp(-abs(z))
+    tail, ratio = small / (1 + small), small / (2 + small)
+    log1p = 2 * ratio * _polynomial(_ATANH_TERMS, ratio * ratio)
+    slope = 1 - y if z > 0 else -y
+    return slope * z + log1p, slope - tail if z > 0 else slope + tail, tail * (1 - tail)
+
+
+@_in_order
+def _apply(kind, z, along, y, losses, count):
+    """Replace ``z`` by its weights: the derivative, or the second derivative times ``along``."""
+    if len(along):
+        for n in range(_U(count)):
+            z[n], losses[n] = _loss(kind, z[n], y[n])[2] * along[n], 0.0
+    else:
+        for n in range(_U(count)):
+            losses[n], z[n], _ = _loss(kind, z[n], y[n])
+
+
+@_in_order
+def _scale(z, exponents, shift, count):
+    if len(exponents):
+        for n in range(_U(count)):
+            z[n] *= _power_of_two(max(exponents[n], -1023))
+    if shift:
+        for n in range(_U(count)):
+            z[n] -= shift
+
+
+@_summing
+def _fold(kind, z, along, y, weights, losses, count):
+    """Turn ``z`` into the weights of its rows. Return the sums of their losses, and of those."""
+    # With a constant kind, each loop has no branch in it.
+    if kind == SQUARED:
+        _apply(SQUARED, z, along, y, losses, count)
+    elif kind == LOGISTIC:
+        _apply(LOGISTIC, z, along, y, losses, count)
+    elif kind == POISSON:
+        _apply(POISSON, z, along, y, losses, count)
+    if len(weights):
+        # A row of no weight is left out, whatever its loss has come to.
+        for n in range(_U(count)):
+            z[n] = z[n] * weights[n] if weights[n] else 0.0
+            losses[n] = losses[n] * weights[n] if weights[n] else 0.0
+    loss, weight = 0.0, 0.0
+    for n in range(_U(count)):
+        loss += losses[n]
+        weight += z[n]
+    return loss, weight
+
+
+def sweep(values, indices, ends, width, rows, exponents, kind, w, v, shifts, y, weights, out, spare):
+    """Go once through ``rows`` rows, which were scaled by ``exponents`` if there are any.
+
+    FORWARD writes their products with ``w`` to ``out``, and ADJOINT adds them to it, times
+    ``weights``. The other kinds do both, with a fold between. They return the sum of the losses,
+    and of the weights that the fold gave. ``v``, if there is one, is a direction for the Hessian.
+    ``spare`` is zeros of shape (4, 4, n), for tiles of n rows from each quarter.
+    """
+    loss, weight, tile = 0.0, 0.0, spare.shape[2]
+    z, along, losses = spare, spare[2], spare[3, 0]
+    # The rows in four quarters, and then the few that are left, each taken for all four.
+    for first, gap, last in (0, rows // 4, rows // 4), (rows // 4 * 4, 0, rows):
+        new, behind = 0, 0
+        for top in range(first, last + tile, tile):
+            count, old = max(0, min(tile, last - top)), 1 - new
+            # One tile is read while the one before is added from cache, so memory never rests.
+            for n in range(max(count, behind)):
+                if n < count and kind != ADJOINT:
+                    found = _dots(values, indices, ends, width, top + n, gap, w)
+                    z[new, 0, n], z[new, 1, n], z[new, 2, n], z[new, 3, n] = found
+                    if len(v):
+                        found = _dots(values, indices, ends, width, top + n, gap, v)
+                        along[0, n], along[1, n], along[2, n], along[3, n] = found
+                if n < behind:
+                    a, b, c, d = z[old, 0, n], z[old, 1, n], z[old, 2, n], z[old, 3, n]
+                    _add_rows(values, indices, ends, width, top - tile + n, gap, a, b, c, d, out)
+            for quarter in range(4 if count else 0):
+                own, at = z[new, quarter], top + quarter * gap
+                if quarter and not gap:
+                    for n in range(_U(count)):
+                        own[n] = 0.0
+                    continue
+                powers = exponents[at:]
+                if kind == ADJOINT:
+                    for n in range(_U(count)):
+                        own[n] = weights[_U(at) + n]
+                else:
+                    _scale(own, powers, shifts[0], count)
+                if kind == FORWARD:
+                    for n in range(_U(count)):
+                        out[_U(at) + n] = own[n]
+                    continue
+                if kind != ADJOINT:
+                    if len(v):
+                        _scale(along[quarter], powers, shifts[1], count)
+                    sums = _fold(kind, own, along[quarter, : tile if len(v) else 0], y[at:], weights[at:], losses, count)
+                    loss, weight = loss + sums[0], weight + sums[1]
+                _scale(own, powers, 0.0, count)
+            new, behind = old, count * (kind != FORWARD)
+    return loss, weight
+
+
+def widen(values, indices, ends, width, chosen, exponents, center, out):
+    """Write ``chosen`` dense rows to ``out`` as they were before scaling, less ``center``."""
+    for n in range(_U(len(chosen))):
+        at = _U(chosen[n] * width)
+        size = _power_of_two(max(exponents[chosen[n]], -1023)) if len(exponents) else 1.0
+        for j in range(_U(width)):
+            out[n * _U(width) + j] = values[at + j] * size - center[j]
