@@ -1,13 +1,15 @@
 import gc
 from functools import partial
 
+import dask
 import numpy as np
 import pytest
 import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import dask_cec as cec
-from rig import HostRig, Rig, until, why_not
+from rig import HostRig, Rig, SharedRig, until, why_not
+from support import is_reusable
 
 # Workers' own monitoring would take a good part of two cores.
 Rig.base_config = {
@@ -28,7 +30,7 @@ def pytest_collection_finish():
 def pytest_generate_tests(metafunc):
     if marker := metafunc.definition.get_closest_marker("replicas"):
         coded = pytest.param("coded", id=pytest.HIDDEN_PARAM)
-        metafunc.parametrize("scheme", [coded, *(marker.args or ["sparse"])], indirect=True)
+        metafunc.parametrize("kept_as", [coded, *(marker.args or ["sparse"])], indirect=True)
 
 
 def pytest_collection_modifyitems(items):
@@ -36,29 +38,33 @@ def pytest_collection_modifyitems(items):
 
     def is_wanted(item):
         marker = item.get_closest_marker("replicas")
-        if marker is None or (given := item.callspec.params)["scheme"] == "coded":
+        if marker is None or (given := item.callspec.params)["kept_as"] == "coded":
             return True
         return all(given[name] in values for name, values in marker.kwargs.items())
 
     items[:] = filter(is_wanted, items)
 
 
-@pytest.fixture(autouse=True)
-def scheme(request, monkeypatch):
-    """A test marked ``replicas`` also runs with `encode` keeping them: "sparse" or "dense"."""
-    form, encode = getattr(request, "param", "coded"), cec.encode
+@pytest.fixture
+def kept_as(request):
+    """How the matrix is kept. ``replicas`` adds runs with "sparse" or "dense" to the coded one."""
+    return getattr(request, "param", "coded")
 
-    def replicate(A, *arguments, **options):
-        if isinstance(options.get("sigma"), int):
-            # Tests fix σ so that every worker holds something, and nobody heals.
-            options["sigma"] *= options.get("tolerate", 1) + 1
-            options.pop("data_shards", None)
-        A = scipy.sparse.csr_array(A) if form == "sparse" else A
-        return encode(A, *arguments, scheme="replicated", **options)
 
-    if form != "coded":
-        monkeypatch.setattr(cec, "encode", replicate)
-    return "coded" if form == "coded" else "replicated"
+@pytest.fixture
+def scheme(kept_as):
+    return "coded" if kept_as == "coded" else "replicated"
+
+
+@pytest.fixture
+def encode(kept_as, scheme):
+    """`cec.encode` with this run's scheme, and with the matrix made sparse if the run is."""
+
+    def encode(A, *arguments, **options):
+        A = scipy.sparse.csr_array(A) if kept_as == "sparse" else A
+        return cec.encode(A, *arguments, scheme=scheme, **options)
+
+    return encode
 
 
 @pytest.fixture
@@ -103,23 +109,37 @@ def new_hosts(new_rig):
     return partial(new_rig, kind=HostRig)
 
 
-@pytest.fixture(autouse=True)
-def _patience(request, monkeypatch):
-    """Many tests count who computed what, which a hiccup on a busy machine would change."""
-    if not request.node.get_closest_marker("early_deadlines"):
-        monkeypatch.setattr("dask_cec._planning.lateness._SAMPLES_NEEDED", 10**9)
+@pytest.fixture
+def forking():
+    """Have nannies fork their workers from the server that has imported Dask already."""
+    Rig.start_fork_server()
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        yield
 
 
-@pytest.fixture(scope="module")
-def _module_rig():
-    with Rig(4) as rig:
-        yield rig
+@pytest.fixture(scope="session")
+def _idle_rigs():
+    rigs = []
+    yield rigs
+    for rig in rigs:
+        rig.close()
 
 
 @pytest.fixture
-def rig(_module_rig):
-    """Four workers that a module's tests share, with each test's matrices released after it."""
-    yield _module_rig
-    if coordinator := _module_rig.scheduler.extensions.get("dask-cec"):
-        _module_rig.client.loop.add_callback(coordinator.client_left, _module_rig.client.id)
-        until(lambda: not coordinator.matrices)
+def rig(_idle_rigs):
+    """Workers w0 to w3, which all tests share.
+
+    A test may kill, stop, add or `plant` traps in them. To change anything else in the scheduler or
+    a worker for good, it takes a `new_rig`.
+    """
+    rig = _idle_rigs.pop() if _idle_rigs else SharedRig(4)
+    try:
+        rig.lend()
+        yield rig
+        rig.take_back(is_reusable)
+        if coordinator := rig.scheduler.extensions.get("dask-cec"):
+            until(lambda: not coordinator.matrices and not coordinator.reservations, 10)
+    except BaseException:
+        rig.close()
+        raise
+    _idle_rigs.append(rig)

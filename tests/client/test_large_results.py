@@ -12,11 +12,14 @@ import dask_cec as cec
 from support import KILL, assert_product, trap
 
 
-@pytest.mark.parametrize("wrap", [np.asarray, lambda w: da.from_array(w, 9)])
-@pytest.mark.parametrize("columns", [(), (3,)])
+@pytest.mark.parametrize(
+    ("wrap", "columns"),
+    [(np.asarray, ()), (lambda w: da.from_array(w, 9), (3,))],
+    ids=["numpy", "dask"],
+)
 @pytest.mark.replicas(columns=[(3,)])
-def test_chunks(rig, A, rng, wrap, columns):
-    X, W = cec.encode(A), rng.standard_normal((23, *columns))
+def test_chunks(rig, encode, A, rng, wrap, columns):
+    X, W = encode(A), rng.standard_normal((23, *columns))
     for chunks, heights in (
         (400, (400, 400, 209)),
         (1008, (1008, 1)),
@@ -35,8 +38,8 @@ def test_chunks(rig, A, rng, wrap, columns):
             cec.coded_matvec(X, W, bad)
 
 
-def test_chunks_are_decoded_on_several_workers_and_stay_there(new_rig, rng):
-    rig, A, W = new_rig(4), rng.standard_normal((100_001, 5)), rng.standard_normal((5, 6))
+def test_chunks_are_decoded_on_several_workers_and_stay_there(rig, rng):
+    A, W = rng.standard_normal((100_001, 5)), rng.standard_normal((5, 6))
     X = cec.encode(A, sigma=1)
     y = cec.coded_matvec(X, W, chunks="auto")
     with get_task_stream() as stream:

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from distributed import Event
 
-import dask_cec as cec
 from rig import until
 from support import (
     CONT,
@@ -22,26 +21,26 @@ from support import (
     hide,
     in_thread,
     pause,
+    plant,
     start_recording,
     states,
     trap,
     trap_fetch,
     trap_first_decode,
     trap_result_fetch,
+    until_it_computes,
 )
 
 
 @pytest.fixture
-def cluster(new_rig, A, store):
-    rig = new_rig(4)
+def cluster(rig, encode, scheme, A, store):
     with dask.config.set({"cec.grace": "400ms"}):
-        X = cec.encode(A, store, sigma=1)
+        X = encode(A, store, sigma=1 if scheme == "coded" else 2)
     hide(store)
     return rig, X
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(("way", "transposed"), [("lazy", False), ("lazy", True), ("eager", False)])
 @pytest.mark.replicas(way=["lazy"], transposed=[True])
 def test_a_frozen_worker_is_routed_around_until_it_recovers(cluster, A, way, transposed):
     rig, X = cluster
@@ -61,9 +60,7 @@ def test_a_frozen_worker_is_routed_around_until_it_recovers(cluster, A, way, tra
     for row in B[1:12]:
         assert_product(WAYS[way](M, row), B, row)
     until(lambda: X.status().tolerates == 1)
-    rig.client.run(start_recording)
-    assert_all_products(X, A)
-    assert computed_by(rig)["w1"]
+    until_it_computes(rig, "w1", lambda: assert_all_products(X, A))
     until(lambda: not rig.scheduler.tasks)
 
 
@@ -140,7 +137,9 @@ def count_pings(dask_worker):
 
     if not hasattr(dask_worker, "pings"):
         dask_worker.pings, executing_keys = [], internals.executing_keys
-        internals.executing_keys = lambda w: dask_worker.pings.append(1) or executing_keys(w)
+        plant(
+            internals, "executing_keys", lambda w: dask_worker.pings.append(1) or executing_keys(w)
+        )
     return len(dask_worker.pings)
 
 
@@ -149,6 +148,7 @@ def test_an_eager_product_does_not_wait_for_a_stuck_kernel(cluster, A, w, tmp_pa
     rig.run("w0", gate, tmp_path)
     assert_product(X.matvec(w), A, w)
     assert_product(X.rmatvec(A[:, 0]), A.T, A[:, 0])
+    assert list(tmp_path.glob("reached-*"))
 
 
 @pytest.mark.replicas

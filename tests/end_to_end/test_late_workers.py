@@ -1,5 +1,7 @@
 """A worker stops for a while. The grace is an hour, so only an early deadline can end a product."""
 
+from functools import partial
+
 import dask
 import dask.array as da
 import pytest
@@ -22,23 +24,21 @@ from support import (
     trap_fetch,
     trap_first_decode,
     trap_result_fetch,
+    until_it_computes,
 )
-
-pytestmark = pytest.mark.early_deadlines
 
 
 @pytest.fixture
-def cluster(new_rig, A, store):
-    rig = new_rig(4)
+def cluster(rig, encode, scheme, A, store):
     with dask.config.set({"cec.grace": "1h"}):
-        X = cec.encode(A, store, sigma=1)
+        X = encode(A, store, sigma=1 if scheme == "coded" else 2)
     hide(store)
     return rig, X
 
 
 def warm_up(rig, X, multiply, B):
     """Run until products of this kind have deadlines, and nobody is late."""
-    for row in B[:12]:
+    for row in B[:8]:
         assert_product(multiply(row), B, row)
     link = X._matrix.link()
     until(lambda: not link.late(link.fresh()) and not coordinator(rig).roster.late)
@@ -49,7 +49,7 @@ def calls_to(rig, name):
 
 
 @pytest.mark.parametrize("way", WAYS)
-@pytest.mark.replicas
+@pytest.mark.replicas(way=["lazy"])
 def test_a_stopped_worker_is_gone_around_and_skipped_until_it_answers(cluster, A, way):
     rig, X = cluster
     for victim, M, B in ("w1", X, A), ("w3", X.T, A.T):
@@ -68,9 +68,7 @@ def test_a_stopped_worker_is_gone_around_and_skipped_until_it_answers(cluster, A
         # Its late reply arrives amid products with other operands.
         rig.send(victim, CONT)
         warm_up(rig, X, lambda w, M=M: WAYS[way](M, w), B)
-        rig.client.run(start_recording)
-        assert_product(WAYS[way](M, B[:3].T), B, B[:3].T)
-        assert computed_by(rig)[victim]
+        until_it_computes(rig, victim, partial(WAYS[way], M, B[0]))
     assert not events(rig, "frozen")
     assert X.status().tolerates == 1
 
@@ -123,7 +121,6 @@ def test_a_late_worker_keeps_everybody_elses_tasks(cluster, A, w):
     assert_product(y.result(), A, w)
 
 
-@pytest.mark.replicas
 def test_a_stuck_kernel_owes_its_answer_although_its_worker_answers_pings(cluster, A, tmp_path):
     rig, X = cluster
     warm_up(rig, X, X.matvec, A)

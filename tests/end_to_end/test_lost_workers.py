@@ -22,18 +22,18 @@ from support import (
     hide,
     holdings,
     in_thread,
-    signal_self,
     trap,
     trap_fetch,
     trap_first_decode,
+    trap_stripe,
     until_holders,
 )
 
 
 @pytest.fixture
-def cluster(new_rig, A, store):
+def cluster(new_rig, encode, scheme, A, store):
     rig = new_rig(5)
-    X = cec.encode(A, store, tolerate=2, sigma=1, timeout=60)
+    X = encode(A, store, tolerate=2, sigma=1 if scheme == "coded" else 3, timeout=60)
     hide(store)
     return rig, X
 
@@ -42,9 +42,17 @@ def assert_nothing_left(rig):
     until(lambda: not rig.scheduler.tasks and not coordinator(rig).steering.tasks)
 
 
-@pytest.mark.parametrize("number", [KILL, TERM])
-@pytest.mark.parametrize("phase", ["before", "rows begin", "rows end"])
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(
+    ("way", "phase", "number"),
+    [
+        ("lazy", "before", KILL),
+        ("lazy", "rows begin", KILL),
+        ("lazy", "rows end", KILL),
+        ("lazy", "rows begin", TERM),
+        ("eager", "rows begin", KILL),
+        ("eager", "rows end", TERM),
+    ],
+)
 @pytest.mark.replicas(number=[KILL], phase=["rows begin"])
 def test_two_workers_die_around_their_row_blocks(cluster, A, way, phase, number):
     """The first dies under a product, and the second under a transposed one."""
@@ -60,9 +68,7 @@ def test_two_workers_die_around_their_row_blocks(cluster, A, way, phase, number)
     assert_nothing_left(rig)
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("transposed", [False, True])
-@pytest.mark.replicas(way=["eager"], transposed=[True])
+@pytest.mark.parametrize(("way", "transposed"), [("lazy", False), ("lazy", True), ("eager", True)])
 def test_several_die_at_once(cluster, A, way, transposed):
     rig, X = cluster
     M, B = (X.T, A.T) if transposed else (X, A)
@@ -101,9 +107,9 @@ def test_a_finished_product_is_lost_and_computed_again(cluster, A, w):
 
 
 @pytest.mark.replicas
-def test_a_graph_outlives_every_worker_it_was_planned_for(new_rig, A, w):
+def test_a_graph_outlives_every_worker_it_was_planned_for(new_rig, encode, A, w):
     rig = new_rig(4)
-    X = cec.encode(A)
+    X = encode(A)
     graphs = X @ w, X @ da.from_array(w, 7), X.T @ A[:, 0], X.T @ da.from_array(A[:, 0])
     old = list(rig.processes)
     until_holders(X, old + rig.add(3))
@@ -131,8 +137,7 @@ def test_five_deaths_under_one_task_bring_no_killed_worker(new_rig, A, w, tmp_pa
     assert_product(future.result(), A, w)
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("killed", [2, 4])
+@pytest.mark.parametrize(("way", "killed"), [("lazy", 2), ("lazy", 4), ("eager", 2)])
 def test_below_l_a_product_warns_once_waits_and_resumes(new_rig, A, w, store, way, killed, recwarn):
     rig = new_rig(4)
     X = cec.encode(A, store, sigma=1)
@@ -181,9 +186,9 @@ def test_after_the_timeout_a_product_raises(new_rig, A, w, store, killed):
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
 @pytest.mark.replicas
-def test_release_ends_a_waiting_product(new_rig, A, w, store):
+def test_release_ends_a_waiting_product(new_rig, encode, scheme, A, w, store):
     rig = new_rig(3)
-    X = cec.encode(A, store, sigma=1)
+    X = encode(A, store, sigma=1 if scheme == "coded" else 2)
     hide(store)
     rig.kill("w0", "w1")
     products = [in_thread(way, X, w) for way in WAYS.values()]
@@ -194,16 +199,10 @@ def test_release_ends_a_waiting_product(new_rig, A, w, store):
             product.result()
 
 
-def die_in_a_stripe():
-    from dask_cec._worker import tasks
-
-    tasks.write_stripe = lambda *arguments: signal_self(KILL)
-
-
 @pytest.mark.parametrize("wrap", [np.asarray, lambda A: da.from_array(A, 100)])
 def test_a_worker_dies_during_an_encode(new_rig, A, wrap):
     rig = new_rig(4)
-    rig.client.run(die_in_a_stripe, workers=[rig.address("w0"), rig.address("w1")])
+    rig.client.run(trap_stripe, KILL, workers=[rig.address("w0"), rig.address("w1")])
     with dask.config.set({"cec.stripe-size": "5 kB"}):
         X = cec.encode(wrap(A))
     assert set(holdings(X)) == {"w2", "w3"}

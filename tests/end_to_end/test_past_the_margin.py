@@ -38,10 +38,10 @@ def ours(recwarn):
 @pytest.mark.parametrize("first", WAYS)
 @pytest.mark.replicas(first=["lazy"])
 def test_products_go_on_slowly_with_one_warning_and_then_recover(
-    new_rig, A, store, recwarn, first, scheme
+    new_rig, encode, A, store, recwarn, first, scheme
 ):
     rig = new_rig(4)
-    X = cec.encode(A, store, sigma=1)
+    X = encode(A, store, sigma=1 if scheme == "coded" else 2)
     before, each = rig.run("w3", resident_bytes), counts(X)["w3"]
     # Two workers' replicas may be all the blocks, but one's are not.
     left = ["w1", "w3"] if scheme == "coded" else ["w3"]
@@ -60,8 +60,7 @@ def test_products_go_on_slowly_with_one_warning_and_then_recover(
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
-def test_workers_that_hold_nothing_compute_too(new_rig, A, store):
-    rig = new_rig(4)
+def test_workers_that_hold_nothing_compute_too(rig, A, store):
     X = cec.encode(A, store, data_shards=2, sigma={"w0": 2, "w1": 2, "w2": 0, "w3": 0})
     rig.kill("w0", "w1")
     assert_all_products(X, A)
@@ -73,8 +72,7 @@ def test_workers_that_hold_nothing_compute_too(new_rig, A, store):
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
-def test_what_is_read_is_checked_and_the_store_may_come_and_go(new_rig, A, w, store):
-    rig = new_rig(4)
+def test_what_is_read_is_checked_and_the_store_may_come_and_go(rig, A, w, store):
     X = cec.encode(A, store, sigma=1, timeout="300ms")
     rig.kill("w0", "w1")
     flip_a_bit(chunk(store, 0, 1))
@@ -96,10 +94,10 @@ def test_what_is_read_is_checked_and_the_store_may_come_and_go(new_rig, A, w, st
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
 @pytest.mark.replicas("dense")
-def test_reading_takes_bounded_memory(new_rig, rng):
+def test_reading_takes_bounded_memory(new_rig, encode, scheme, rng):
     rig, A = new_rig(3), rng.standard_normal((4000, 1000))
     with dask.config.set({"cec.stripe-size": "1 MB"}):
-        X = cec.encode(A, sigma=1)
+        X = encode(A, sigma=1 if scheme == "coded" else 2)
     rig.kill("w0", "w1")
     rig.run("w2", tracemalloc.start)
     np.testing.assert_allclose(X.rmatvec(X.matvec(A[0])), A.T @ (A @ A[0]), atol=1e-6)

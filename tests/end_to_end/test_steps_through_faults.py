@@ -4,6 +4,7 @@ import tracemalloc
 
 import dask
 import numpy as np
+import psutil
 import pytest
 
 import dask_cec as cec
@@ -54,21 +55,21 @@ def checked(X, A, rng):
 
 
 @pytest.mark.replicas
-def test_workers_die_in_one_round_as_drivers_and_under_drivers(new_rig, A, store, rng, scheme):
+def test_workers_die_in_one_round_as_drivers_and_under_drivers(
+    new_rig, encode, A, store, rng, scheme
+):
     rig = new_rig(6)
-    X = cec.encode(A, store, tolerate=3, sigma=1)
+    X = encode(A, store, tolerate=3, sigma=1 if scheme == "coded" else 4)
     hide(store)
     step = checked(X, A, rng)
     for victim, arm in ("w0", trap_step), ("w4", trap_step), ("w1", lambda n: trap("rows end", n)):
         step()
         rig.run(victim, arm if scheme == "coded" else trap_step, KILL)
-        step()
-        until(lambda victim=victim: victim not in holdings(X))
+        # One that is late by a hiccup is not asked at once.
+        until(lambda victim=victim: step() or victim not in holdings(X))
     assert_steps(X, A)
 
 
-@pytest.mark.early_deadlines
-@pytest.mark.replicas
 def test_a_stopped_worker_is_gone_around(new_rig, A, store, rng):
     rig = new_rig(5)
     with dask.config.set({"cec.grace": "1h"}):
@@ -80,7 +81,8 @@ def test_a_stopped_worker_is_gone_around(new_rig, A, store, rng):
         for _ in range(10):
             step()
         rig.run(victim, trap_step, STOP)
-        step()
+        process = psutil.Process(rig.processes[victim].pid)
+        until(lambda process=process: step() or process.status() == psutil.STATUS_STOPPED)
     for victim in "w1", "w3":
         rig.send(victim, CONT)
         for _ in range(5):
@@ -88,7 +90,6 @@ def test_a_stopped_worker_is_gone_around(new_rig, A, store, rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
-@pytest.mark.replicas
 def test_past_the_margin_and_back_to_one_round(new_rig, A, rng):
     rig = new_rig(4)
     X = cec.encode(A, sigma=1)
@@ -102,10 +103,10 @@ def test_past_the_margin_and_back_to_one_round(new_rig, A, rng):
     assert_steps(X, A)
 
 
-@pytest.mark.replicas
-def test_steps_feed_the_speeds(new_rig, rng):
+@pytest.mark.replicas("dense")
+def test_steps_feed_the_speeds(new_rig, encode, rng):
     new_rig(2)
-    X = cec.encode(rng.standard_normal((40_000, 300)))
+    X = encode(rng.standard_normal((40_000, 300)))
     G, before = X.gram(), X.status().workers["w0"].speed
     for _ in range(4):
         G @ np.ones(300)

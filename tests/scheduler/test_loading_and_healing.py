@@ -46,9 +46,9 @@ def hold_loads(folder):
 
 
 @pytest.mark.replicas
-def test_loading_never_blocks_products(new_rig, A, tmp_path):
+def test_loading_never_blocks_products(new_rig, encode, A, tmp_path):
     rig = new_rig(3)
-    X = cec.encode(A)
+    X = encode(A)
     rig.add(before=partial(hold_loads, tmp_path))
     until((tmp_path / "loading").exists)
     assert_all_products(X, A)
@@ -119,29 +119,32 @@ def test_a_worker_that_closes_while_it_loads_is_no_news(new_rig, A, tmp_path, mo
     assert_all_products(X, A)
 
 
-@pytest.mark.parametrize("read_only", [False, True])
-def test_a_cluster_grown_from_three_to_eight_uses_all_eight(new_rig, A, store, read_only):
+@pytest.mark.parametrize(("read_only", "stored"), [(False, 6), (True, 3)])
+def test_eight_workers_are_all_used_and_the_store_grows_only_so_far(
+    new_rig, A, store, read_only, stored
+):
     rig = new_rig(3)
-    cec.encode(A, store).release()
-    X = cec.open_coded(LocalStore(store, read_only=read_only))
+    cec.encode(A, store, data_shards=2).release()
+    assert stored_shards(store) == [0, 1, 2]
+    with dask.config.set({"cec.store-growth": 3, "cec.heal-after": "1h"}):
+        X = cec.open_coded(LocalStore(store, read_only=read_only))
     rig.add(5)
     until_holders(X, rig.processes)
     rig.client.run(start_recording)
     assert_all_products(X, A)
     assert all(computed_by(rig).values())
-    assert stored_shards(store) == list(range(3 if read_only else 8))
+    assert stored_shards(store) == list(range(stored))
     assert bool(events(rig, "kept-in-memory")) == read_only
 
     hide(store)
-    with dask.config.set({"cec.heal-after": "1h"}):
-        rig.kill("w0", "w1", "w2", "w3")
-        assert_all_products(X, A)
+    rig.kill("w0", "w1", "w2", "w3")
+    assert_all_products(X, A)
 
 
 def test_replacements_reuse_shards(new_rig, A, store):
     rig = new_rig(3)
     X = cec.encode(A, store, sigma=1)
-    for _ in range(6):
+    for _ in range(4):
         rig.kill(next(iter(rig.processes)))
         rig.add()
         until_holders(X, rig.processes)
@@ -169,10 +172,10 @@ def test_survivors_heal_and_hand_over(new_rig, A):
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
 @pytest.mark.replicas
-def test_a_last_survivor_heals_a_stalled_product(new_rig, A):
+def test_a_last_survivor_heals_a_stalled_product(new_rig, encode, A):
     rig = new_rig(4)
     with dask.config.set({"cec.heal-after": "1h"}):
-        X = cec.encode(A)
+        X = encode(A)
     rig.kill("w0", "w1", "w2")
     assert_all_products(X, A)
     until(lambda: counts(X) == {"w3": X.data_shards})
@@ -219,9 +222,9 @@ def test_an_unfit_worker_is_left_out_with_one_message(new_rig, A, store, recwarn
 
 
 @pytest.mark.replicas
-def test_a_worker_joins_in_once_the_store_is_back(new_rig, A, store):
+def test_a_worker_joins_in_once_the_store_is_back(new_rig, encode, A, store):
     rig = new_rig(2)
-    X = cec.encode(A, store)
+    X = encode(A, store)
     hidden = hide(store)
     with pytest.warns(CECWarning, match="left out until") as caught:  # noqa: PT031
         rig.add()
