@@ -4,7 +4,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -181,15 +181,12 @@ class WholeHessian:
         return found, None
 
 
-def _weighted_gram(rows: Rows, weights: Array) -> Array:
+def _weighted_gram(rows: Rows, weights: Array) -> Any:
     if isinstance(rows, Csr):
-        square: Array = rows.gram(weights)
-        return square
+        return rows.gram(weights)
     sign = 1 if (weights >= 0).all() else -1 if (weights <= 0).all() else 0
     if not sign:
-        square = (rows.T * weights) @ rows
-        return square
+        return (rows.T * weights) @ rows
     # Of an array and its own transpose, NumPy computes only one triangle.
     halves = rows * np.sqrt(sign * weights)[:, None]
-    square = sign * (halves.T @ halves)
-    return square
+    return sign * (halves.T @ halves)
