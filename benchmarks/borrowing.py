@@ -1,14 +1,19 @@
 """Steps on 2,400,000 x 100 as workers arrive, slow down and go. Both sides use the same kernel."""
 
 import time
+from functools import cache
 from statistics import median
 
 import dask
+import dask.array as da
+import numpy as np
 
 import dask_cec as cec
-from benchmarks.common import MEMORY, logistic, pin, scattered, spin, timed
-from benchmarks.tall import peer_gradient, problem
+from benchmarks.common import MEMORY, logistic, pin, scattered, spin, timed, until_compiled
+from benchmarks.tall import problem
+from dask_cec._kernels import compiled, kinds
 from dask_cec._planning.spans import span_rows
+from dask_cec._worker.compiler import _compiled_elsewhere
 from dask_cec._worker.steps import WorkerStep
 from tests.rig import HostRig, Rig
 
@@ -23,13 +28,30 @@ def _take_rows():
     return sum(_rows.pop() for _ in list(_rows))
 
 
+@cache
+def _loops():
+    doubles = compiled.RowType("float64", None)
+    return compiled.build(doubles, _compiled_elsewhere(doubles))
+
+
+def _with_our_kernel(block, y, w):
+    _loops().step(block, None, kinds.LOGISTIC, [w], [0.0], y[:, 0], None, total := 0 * w)
+    return total[None]
+
+
+def peer_gradient(D, Y, w):
+    parts = da.map_blocks(_with_our_kernel, D, Y, w=w, chunks=(1, len(w)), meta=np.empty((0, 0)))
+    return parts.compute().sum(axis=0)
+
+
 class Loop:
     def __init__(self, rig, scale, data, name, borrow=True, **options):
         self.rig, (A, self.w, y) = rig, data
         self.expected, self.rows = logistic(A @ self.w, y)[1] @ A, len(A)
         with dask.config.set({"cec.borrow": borrow}):
             self.X = cec.encode(A, scale.folder / name, overwrite=True, **options)
-        self.f = self.X.objective(logistic, y)
+        self.f = self.X.objective("logistic", y)
+        until_compiled(rig)
 
     def step(self):
         return timed(lambda: self.f(self.w)[1], self.expected)
@@ -73,7 +95,10 @@ def _grow(scale, data, first, **options):
         began, reached = time.monotonic(), None
         for _ in range(8 - first):
             rig.start()
-        while time.monotonic() - began < 20 * scale.fault_every or len(rig.scheduler.running) < 8:
+        # Some more seconds once it is there, so that the last loans and Numba have arrived.
+        while len(rig.scheduler.running) < 8 or time.monotonic() - began < min(
+            (reached or np.inf) + 3 * scale.fault_every, 20 * scale.fault_every
+        ):
             loop.step()
             if reached is None and len(rig.scheduler.running) == 8 and loop.busiest()[0] <= 1.25:
                 reached = time.monotonic() - began
@@ -108,7 +133,7 @@ def six_equal(scale):
     data = problem(scale, 100)
     with HostRig(6, memory_limit=MEMORY) as rig:
         loop, without = (Loop(rig, scale, data, f"{b}.zarr", borrow=b) for b in (True, False))
-        loop.run(20 * scale.fault_every)
+        loop.run(10 * scale.fault_every)
         shares, loaded, steps = loop.shares(), loop.loaded(), ([], [])
         for number in range(10 * scale.steps):
             steps[0].append(loop.step())
@@ -126,6 +151,7 @@ def _slow_down(scale, data, **options):
     with HostRig(2, memory_limit=MEMORY) as rig:
         loop = Loop(rig, scale, data, "slow.zarr", tolerate=0, **options)
         D, Y = (scattered(rig, array, -(-len(A) // 2)) for array in (A, y[:, None]))
+        peer_gradient(D, Y, w)
         cores = pin(rig)
         calm = median(loop.run(2 * scale.fault_every))
         for _ in range(2):
@@ -160,7 +186,7 @@ def lost_holder(scale):
     for name, borrow in ("with loans", True), ("without", False):
         with HostRig(6, memory_limit=MEMORY) as rig:
             loop, results[name] = Loop(rig, scale, data, "lost.zarr", borrow), []
-            for _ in range(min(scale.kills, 3)):
+            for _ in range(min(scale.kills, 2)):
                 loop.run(2 * scale.fault_every)
                 workers = loop.X.status().workers.items()
                 victim = next(name for name, worker in workers if 0 in worker.shards)
@@ -202,5 +228,6 @@ def autoscaling(scale):
         def step():
             return timed(lambda: peer_gradient(D, Y, w), loop.expected)
 
+        step()
         theirs = record(rig, step, lambda now: [1, *(n for at, _, n in ours if at <= now)][-1])
     return {"dask-cec": {"points": ours}, "dask.array": {"points": theirs}}

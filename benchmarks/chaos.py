@@ -1,4 +1,4 @@
-"""Products on two matrices, from several threads, through random faults. NumPy checks each.
+"""Products on three matrices, from several threads, through random faults. NumPy checks each.
 
 python -m benchmarks.chaos [--seed 0] [--products 20000] [--faults 1000] [--scheme coded]
 
@@ -20,6 +20,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import psutil
@@ -136,6 +137,24 @@ class Subject:
         return float(max(error, abs(value / losses.sum() - 1)) / 1e-12)
 
 
+class Stepper(Subject):
+    """Only steps, which are long enough that workers borrow rows for them."""
+
+    def __init__(self, A, store, **options):
+        with dask.config.set({"cec.linger": "2s"}):
+            super().__init__(A, store, **options)
+        self._objective = self.X.objective(_slow_logistic, self._labels)
+
+    def product(self, seed):
+        w = np.random.default_rng(seed).standard_normal(self.A.shape[1])
+        return self._step(w / self._norms[0].max())
+
+
+def _slow_logistic(z, y):
+    time.sleep(len(z) * 8e-6)  # it waits, since the cores are busy enough
+    return logistic(z, y)
+
+
 def _tables(rig, subjects):
     coordinator = rig.scheduler.extensions["dask-cec"]
     links = [subject.X._matrix.link() for subject in subjects]
@@ -174,18 +193,25 @@ def _timed(product, seed):
 
 
 def _subjects(rng, folder, scheme):
-    """The first heals. The second has a fixed σ, and so is at times read from the store."""
+    """The first heals. The second has a fixed σ, and so is at times read from the store.
+
+    The third is borrowed.
+    """
     A = rng.standard_normal((6000, 100)) * 10.0 ** rng.uniform(-3, 3, (6000, 1))
     B = rng.standard_normal((12_001, 20))
+    C = rng.standard_normal((5000, 4))
+    stepper = Stepper(C, folder / "c.zarr", scheme=scheme, data_shards=2)
     if scheme == "coded":
         return [
             Subject(A, folder / "a.zarr", data_shards=3, tolerate=2),
             Subject(B, folder / "b.zarr", data_shards=4, sigma=1),
+            stepper,
         ]
     A[:, 1:] *= rng.random((6000, 99)) < np.geomspace(1, 0.01, 6000)[:, None]
     return [
         Subject(A, folder / "a.zarr", scipy.sparse.csr_array, tolerate=2),
         Subject((9 * B).astype(np.int8), folder / "b.zarr", scheme=scheme, data_shards=9, sigma=3),
+        stepper,
     ]
 
 
@@ -204,7 +230,7 @@ def run(seed, products, faults, checkpoints, scheme):
         chaos = Faults(rig, seed)
         subjects = _subjects(rng, Path(folder), scheme)
         for number in range(1, products + 1):
-            running.append(runner.submit(_timed, subjects[number % 2].product, [seed, number]))
+            running.append(runner.submit(_timed, subjects[number % 3].product, [seed, number]))
             while chaos.counts.total() < number * faults // products:
                 time.sleep(chaos.random.uniform(0, 0.02))
                 chaos.drop_the_dead()
@@ -217,6 +243,7 @@ def run(seed, products, faults, checkpoints, scheme):
                 tables.append(_tables(rig, subjects))
                 print(number, tables[-1], file=sys.stderr)
         recoveries = sum(subject.X.status()._snapshot.recoveries for subject in subjects)
+        lent = rig.scheduler.extensions["dask-cec"].matrices[subjects[2].X._matrix.spec.id]
     errors, seconds = np.array(results).T
     return {
         "products": len(errors),
@@ -224,6 +251,7 @@ def run(seed, products, faults, checkpoints, scheme):
         "largest error over its bound": errors.max(),
         "seconds: median, 99th percentile, longest": np.percentile(seconds, [50, 99, 100]).tolist(),
         "recoveries": recoveries,
+        "bytes borrowed": lent.loans.bytes_loaded,
         "faults": dict(chaos.counts),
         "tables": tables,
     }

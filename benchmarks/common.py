@@ -4,6 +4,7 @@ import asyncio
 import fcntl
 import os
 import struct
+import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,6 @@ from statistics import median
 import dask.array as da
 import numpy as np
 from distributed import wait
-from scipy.special import expit
 from zarr.storage import LocalStore, WrapperStore
 
 import dask_cec as cec
@@ -59,7 +59,9 @@ def vector(*shape):
 
 
 def logistic(z, y):
-    return np.logaddexp(0, z) - y * z, expit(z) - y
+    """NumPy vectorises exp and log1p, but not logaddexp, and nor does SciPy expit."""
+    small, is_high = np.exp(-np.abs(z)), z > 0
+    return (is_high - y) * z + np.log1p(small), np.maximum(is_high, small) / (1 + small) - y
 
 
 def check(got, expected):
@@ -78,13 +80,34 @@ def timed(function, expected=None):
 
 
 def in_turn(contenders, expected, repeats, warm_up=4, between=lambda: None):
-    """Return each contender's median seconds. They alternate, so that drift hits all alike."""
+    """Return each contender's median seconds. They alternate, so that drift hits all alike.
+
+    ``expected`` is the right answer, or a function that gives it for a contender's name.
+    """
     times = {name: [] for name in contenders}
     for _ in range(warm_up + repeats):
         for name, function in contenders.items():
-            times[name].append(timed(function, expected))
+            times[name].append(timed(function, expected(name) if callable(expected) else expected))
         between()
     return {name: median(seconds[warm_up:]) for name, seconds in times.items()}
+
+
+def _is_compiling():
+    return any(thread.name == "cec-compile" for thread in threading.enumerate())
+
+
+def until_compiled(rig):
+    until(lambda: not any(rig.client.run(_is_compiling).values()), timeout=120)
+
+
+def settle(rig, step, seconds):
+    """Wait for the compiled loops, and then step for long enough that rows are borrowed."""
+    until_compiled(rig)
+    for _ in range(2):
+        began = time.monotonic()
+        while time.monotonic() - began < seconds / 2:
+            step()
+        until_compiled(rig)
 
 
 def both_ways(X, w):

@@ -1,6 +1,5 @@
 """Sparse and small-integer matrices, which are replicated."""
 
-import os
 import signal
 import threading
 import time
@@ -14,7 +13,17 @@ import scipy.sparse
 from distributed import wait
 
 import dask_cec as cec
-from benchmarks.common import MEMORY, WORKERS, in_turn, pin, spin, timed, vector
+from benchmarks.common import (
+    MEMORY,
+    WORKERS,
+    in_turn,
+    pin,
+    settle,
+    spin,
+    timed,
+    until_compiled,
+    vector,
+)
 from benchmarks.late import _strike, _summary
 from tests.rig import Rig, until
 
@@ -67,10 +76,17 @@ def _resident(rig):
     return sum(psutil.Process(p.pid).memory_info().rss for p in rig.processes.values())
 
 
+def _held(dask_worker):
+    return len(dask_worker.plugins["dask-cec"].matrices)
+
+
 def _encoded(rig, A, size, store):
     """Return the matrix, and how much the workers' processes grew, in units of ``size``."""
-    with cec.encode(A[:100], scheme="replicated") as small:
-        small.gram() @ np.ones(A.shape[1])  # so that what a first use imports is not counted
+    # So that what a first use imports, and Numba, are not counted.
+    with cec.encode(A, scheme="replicated") as first:
+        first.gram() @ np.ones(A.shape[1])
+        until_compiled(rig)
+    until(lambda: not any(rig.client.run(_held).values()))
     before = _resident(rig)
     X = cec.encode(A, store, scheme="replicated")
     return X, (_resident(rig) - before) / size
@@ -88,6 +104,7 @@ def sparse(scale):
             "dask.delayed, balanced by hand": _by_hand(rig, A, w),
             "dask.array": _in_chunks(rig, A, w),
         }
+        settle(rig, contenders["dask-cec"], 2 * scale.fault_every)
         times = in_turn(contenders, expected, 2 * scale.repeats, scale.warm_up)
         del contenders
         until(lambda: not rig.scheduler.tasks)
@@ -125,13 +142,14 @@ def _faults(rig, X, step, scale):
 
 def sparse_neighbour(scale):
     """Two workers, each pinned to a core. Two busy processes share the second core."""
-    A, cores = skewed(scale), sorted(os.sched_getaffinity(0))
+    A = skewed(scale)
     w = vector(A.shape[1])
     with Rig(2, memory_limit=MEMORY) as rig:
         X = cec.encode(A, scale.folder / "a.zarr")
         with dask.config.set({"cec.balance": "equal"}):
             equal = cec.open_coded(scale.folder / "a.zarr").gram()
         G, by_hand = X.gram(), _by_hand(rig, A, w)
+        until_compiled(rig)
         cores = pin(rig)
         for _ in range(2):
             rig.spawn(spin, cores[-1])
@@ -154,6 +172,7 @@ def small_integers(scale):
     with Rig(WORKERS, memory_limit=MEMORY) as rig:
         X, memory = _encoded(rig, A, A.nbytes, scale.folder / "a.zarr")
         both = {"dask-cec": X, "coded as float64": cec.encode(A, scale.folder / "b.zarr")}
+        until_compiled(rig)
         turns = 2 * scale.repeats, scale.warm_up
         return {
             "forward": in_turn({n: lambda M=M: M.matvec(w) for n, M in both.items()}, y, *turns),

@@ -8,20 +8,14 @@ import numpy as np
 WAYS = "lazy", "eager"
 
 
-def _best_peer(times):
-    return min(seconds for name, seconds in times.items() if name != "dask-cec")
+def _best(times, kind):
+    return min((seconds for name, seconds in times.items() if name.startswith(kind)), default=None)
 
 
 def _ratios(case, found):
     if case in ("steady", "small"):
         peers = [name for name in found if name not in WAYS]
         return {f"{p} / {way}": found[p] / found[way] for p in peers for way in WAYS}
-    if case == "limit":
-        return {
-            f"{direction}, {way} / numpy.dot": times[way] / times["numpy.dot"]
-            for direction, times in found.items()
-            for way in WAYS
-        }
     if case == "noisy_neighbour":
         ratios = {}
         for way in WAYS:
@@ -53,12 +47,15 @@ def _ratios(case, found):
             if name != "dask-cec"
         }
     if case == "tall":
-        return {
-            f"{network}, {columns} columns, {step}": _best_peer(times) / times["dask-cec"]
-            for network, widths in found.items()
-            for columns, steps in widths.items()
-            for step, times in steps.items()
-        }
+        ratios = {}
+        for columns, steps in found.items():
+            for step, times in steps.items():
+                for name in (name for name in times if name.startswith("dask-cec")):
+                    label, ours = f"{columns} columns, {step}, {name}", times[name]
+                    ratios[f"{label}, over the limit"] = ours / _best(times, "limit")
+                    if peer := _best(times, "dask.array"):
+                        ratios[f"{label}, times the peer's speed"] = peer / ours
+        return ratios
     return {}
 
 
@@ -114,16 +111,10 @@ def plot(results, folder):
         for axes, (step, title) in zip(
             figure.subplots(1, 2, sharey=True), titles.items(), strict=True
         ):
-            for (network, widths), line in zip(results["tall"].items(), ("-", ":"), strict=True):
-                columns, runs = list(map(int, widths)), [steps[step] for steps in widths.values()]
-                ours = [times["dask-cec"] for times in runs]
-                axes.plot(columns, ours, f"C0o{line}", label=f"dask-cec, {network}")
-                axes.plot(
-                    columns,
-                    list(map(_best_peer, runs)),
-                    f"C1s{line}",
-                    label=f"dask.array, {network}",
-                )
+            columns = list(map(int, results["tall"]))
+            for kind, line in ("dask-cec", "o-"), ("dask.array", "s-"), ("limit", "k:"):
+                times = [_best(steps[step], kind) for steps in results["tall"].values()]
+                axes.plot(columns, times, line, label=kind)
             axes.set_title(title, loc="left")
             axes.set(
                 xscale="log", xlabel="Columns, at a fixed size", xticks=columns, xticklabels=columns

@@ -12,7 +12,6 @@ from tests.rig import why_not
 
 CASES = {
     "steady": "steady",
-    "limit": "steady",
     "small": "steady",
     "noisy_neighbour": "steady",
     "after_a_kill": "faults",
@@ -38,7 +37,7 @@ CASES = {
     "scheduler_loop": "planning",
     "simulation": "simulation",
 }
-ON_HOSTS = {"tall", "traffic", "lost_host", "solver", "encoding"}
+ON_HOSTS = {"traffic", "lost_host", "solver", "encoding"}
 ON_HOSTS |= {"growth", "six_equal", "slow_worker", "lost_holder"}
 FULL = {
     "rows": 100_000,

@@ -18,6 +18,7 @@ from benchmarks.common import (
     persisted,
     scattered,
     timed,
+    until_compiled,
     vector,
 )
 from tests.rig import HostRig, Rig, until
@@ -62,6 +63,7 @@ def _encoding(A, scale):
                 moved[name] = (sum(rig.network.traffic().values()) - before) // 2
                 check((made[0] @ w).compute(), A @ w)
                 if isinstance(made[0], cec.CodedMatrix):
+                    until_compiled(rig)
                     made[0].release()
                 made.clear()
                 until(lambda: len(rig.scheduler.tasks) <= tasks)
@@ -83,9 +85,10 @@ def peak_memory(scale):
     )
     with Rig(WORKERS, memory_limit=MEMORY) as rig:
         pids = [process.pid for process in rig.processes.values()]
-        # Once at toy size, so that imports and thread stacks are not counted.
-        with cec.encode(A[:100]) as X:
+        # Once before, so that imports, Numba and thread stacks are not counted.
+        with cec.encode(A[: len(A) // 4]) as X:
             (X @ w).compute()
+            until_compiled(rig)
         idle = {pid: _kilobytes(pid, "VmRSS") for pid in pids}
         shard = A.nbytes / (WORKERS - 1)
 

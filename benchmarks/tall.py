@@ -14,13 +14,15 @@ from benchmarks.common import (
     logistic,
     matrix,
     scattered,
+    settle,
     timed,
     until_all_hold,
     vector,
 )
+from benchmarks.limit import readers
 from tests.rig import HostRig, Rig
 
-COLUMNS = 20, 100, 1000
+COLUMNS = 20, 100, 1000, 2500
 
 
 def _logistic_block(block, y, w):
@@ -51,29 +53,36 @@ def problem(scale, columns):
 
 def _step_times(rig, scale, columns):
     A, w, y = problem(scale, columns)
-    height, z = -(-len(A) // WORKERS), A @ w
+    height, z, total = -(-len(A) // WORKERS), A @ w, A.sum()
     with cec.encode(A) as X:
         D, Y = scattered(rig, A, height), scattered(rig, y[:, None], height)
-        f, G = X.objective(logistic, y), X.gram()
-        gradients = {"dask-cec": lambda: f(w)[1], "dask.array": partial(peer_gradient, D, Y, w)}
-        grams = {
-            "dask-cec": lambda: G @ w,
-            "dask.array": partial(peer_gram, D, w),
-            "dask.array, unfused": lambda: (D.T @ (D @ w)).compute(),
+        named, own, G = X.objective("logistic", y), X.objective(logistic, y), X.gram()
+        limits = readers(rig, D)
+        settle(rig, lambda: G @ w, 4 * scale.fault_every)
+
+        def race(contenders, right):
+            def expected(name):
+                return total if name in limits else right
+
+            return in_turn(contenders | limits, expected, scale.repeats, 2)
+
+        gradients = {
+            "dask-cec": lambda: named(w)[1],
+            "dask-cec, a Python loss": lambda: own(w)[1],
+            "dask.array": partial(peer_gradient, D, Y, w),
         }
-        return {
-            "gradient": in_turn(gradients, logistic(z, y)[1] @ A, scale.repeats // 2 + 1, 2),
-            "gram": in_turn(grams, z @ A, scale.repeats // 2 + 1, 2),
-        }
+        grams = {"dask-cec": lambda: G @ w, "dask.array": partial(peer_gram, D, w)}
+        found = {"gradient": race(gradients, logistic(z, y)[1] @ A), "gram": race(grams, z @ A)}
+        if columns >= 1000 or scale.is_toy:
+            found["X @ w"] = race({"dask-cec": partial(X.matvec, w)}, z)
+            found["X.T @ v"] = race({"dask-cec": partial(X.rmatvec, z)}, z @ A)
+        return found
 
 
 def tall(scale):
-    results = {}
-    for name, start in ("1 Gbit", HostRig), ("loopback", Rig):
-        with start(WORKERS, memory_limit=MEMORY) as rig:
-            widths = COLUMNS[:1] if scale.is_toy else COLUMNS
-            results[name] = {columns: _step_times(rig, scale, columns) for columns in widths}
-    return results
+    with Rig(WORKERS, memory_limit=MEMORY) as rig:
+        widths = COLUMNS[:1] if scale.is_toy else COLUMNS
+        return {columns: _step_times(rig, scale, columns) for columns in widths}
 
 
 def traffic(scale):
@@ -96,7 +105,8 @@ def traffic(scale):
         results = {"dask.array, gradient": measure(partial(peer_gradient, D, Y, w), gradient)}
         del D, Y
 
-        with dask.config.set({"cec.heal-after": "1h"}):  # so that a lost data shard stays lost
+        # So that a lost data shard stays lost.
+        with dask.config.set({"cec.heal-after": "1h", "cec.borrow": False}):
             X = cec.encode(A, sigma=1)
         f, G = X.objective(logistic, y), X.gram()
         results |= {

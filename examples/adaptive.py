@@ -1,13 +1,20 @@
-"""An adaptive cluster starts empty, grows to fit the matrix, and replaces a lost worker."""
+"""An adaptive cluster starts empty, and a fit buys speed from it. A worker is lost on the way.
+
+On one machine, steps get quicker only until the cores are all busy.
+"""
 
 import time
+from statistics import median
 
 import dask
 import numpy as np
 import psutil
 from dask.distributed import Client, LocalCluster
+from scipy.special import expit
 
 import dask_cec as cec
+
+SECONDS = 8
 
 
 def kill_a_worker(client):
@@ -18,24 +25,35 @@ def kill_a_worker(client):
     print(f"Killed worker {name}.")
 
 
+def descend(f, w, rate, seconds):
+    """Take steps of gradient descent for a while. Return the new ``w``, and a step's time."""
+    times = []
+    while sum(times) < seconds:
+        began = time.perf_counter()
+        w = w - rate * f(w)[1]
+        times.append(time.perf_counter() - began)
+    return w, median(times)
+
+
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
-    A, w = rng.standard_normal((10_000, 200)), rng.standard_normal(200)
+    A = rng.standard_normal((400_000, 8))
+    y = rng.random(len(A)) < expit(A @ np.linspace(-1, 1, 8))
 
-    # By default Dask waits 15 s for a lost worker to return before it starts another.
-    dask.config.set({"distributed.deploy.lost-worker-timeout": "1s"})
+    dask.config.set({"cec.target-time": "5ms"})
 
     with LocalCluster(n_workers=0, threads_per_worker=1) as cluster, Client(cluster) as client:
-        cluster.adapt(minimum=0, maximum=8)
-        with cec.encode(A, data_shards=2, sigma=1) as X:
-            print(f"{X.status()}\n")
-            kill_a_worker(client)
-            y = X.matvec(w)  # answered at once by the two that are left
-            while X.status().tolerates:
-                time.sleep(0.05)
-            print("Waiting for the autoscaler to restore the margin.")
-            while not X.status().tolerates:
-                time.sleep(0.2)
+        cluster.adapt(minimum=0, maximum=4, interval="500ms")
+        with cec.encode(A) as X:
+            f, w = X.objective("logistic", y), np.zeros(8)
+            for second in range(SECONDS):
+                if second == SECONDS - 2:
+                    kill_a_worker(client)
+                w, seconds = descend(f, w, 0.2 / len(A), 1 if second else 0.1)
+                print(f"{len(X.status().workers)} workers: a step takes {1000 * seconds:.1f} ms")
             print(f"\n{X.status()}\n")
+            gradient = f(w / 2)[1]
 
-    print(f"Error against NumPy: {np.linalg.norm(y - A @ w) / np.linalg.norm(y):.1e}")
+    expected = (expit(A @ w / 2) - y) @ A
+    error = np.linalg.norm(gradient - expected) / np.linalg.norm(expected)
+    print(f"Error against NumPy: {error:.1e}")

@@ -3,11 +3,13 @@
 import asyncio
 import json
 import os
+import time
 from contextlib import contextmanager
 from importlib import import_module
 from urllib.request import urlopen
 
 import dask
+import numpy as np
 from distributed import Client, Scheduler, SpecCluster, Worker
 from distributed.deploy import ProcessInterface
 
@@ -70,3 +72,15 @@ def dask_command(env, command, *arguments):
     os.environ.update(env)
     dask.config.refresh()
     import_module(f"distributed.cli.dask_{command}").main(arguments)
+
+
+def waiting_loss(z):
+    """It waits rather than computes, so that more workers help however few cores there are."""
+    time.sleep(len(z) * 2e-5)
+    return z * z / 2, z
+
+
+def stepper(X, A):
+    """Return what takes a step of ``len(A) / 50`` milliseconds on one worker, and checks it."""
+    f, w = X.objective(waiting_loss), np.ones(A.shape[1])
+    return lambda: np.testing.assert_allclose(f(w)[1], (A @ w) @ A, rtol=1e-9)

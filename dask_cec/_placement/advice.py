@@ -23,6 +23,11 @@ class Advice:
     # How much of a step's time the new loans would save. All of it, if some rows have no holder.
     saving: float
 
+    @property
+    def recruits(self) -> bool:
+        """Whether a worker that computes nothing would begin to."""
+        return not all(map(self.used.get, self.new))
+
 
 def advise(geometry: Geometry, workers: Sequence[LiveWorker], most: Mapping[str, float]) -> Advice:
     """``most`` is how many shards' worth each worker could have on loan."""

@@ -94,8 +94,8 @@ class Lender:
             borrower.lots |= {lot: now for lot in borrower.lots if used.gaps(lot) != [lot]}
         (steps, seconds), self._unseen = self._unseen, (0, 0.0)
         saved = advice.saving * seconds
-        # The slowest of many noisy estimates always looks late.
-        is_real = advice.saving > min(_SAVING_NEEDED + 2.5 * noise, 0.5)
+        # The slowest of many noisy estimates always looks late, but no noise makes a worker idle.
+        is_real = advice.saving > min(_SAVING_NEEDED + 2.5 * noise * (not advice.recruits), 0.5)
         self.is_pending = bool(steps) and is_real and saved >= _SECONDS_SAVED * steps
         if not self.is_pending:
             self._wasteful = 0, 0.0

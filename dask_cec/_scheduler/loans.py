@@ -192,6 +192,7 @@ class SchedulerLoans:
             action = "borrowed" if borrower.borrowed > borrower.reported else "returned"
             self._roster.log(action, worker, matrix=self._spec.id, holding=borrower.borrowed)
             borrower.reported = borrower.borrowed
+            self._changed()  # parity may now come back
 
     def _end_order(self) -> None:
         self._order_ended.set()

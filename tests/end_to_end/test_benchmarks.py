@@ -26,7 +26,8 @@ SOME = ["steady", "after_a_kill", "simulation"]
 )
 def test_benchmarks_at_toy_size(tmp_path, cases):
     """Each case raises if any contender's answer is wrong."""
-    plots = {"spread.png"} if cases or why_not() else {"spread.png", "faults.png", "columns.png"}
+    plots = {"spread.png"} if cases else {"spread.png", "columns.png", "autoscaling.png"}
+    plots |= set() if cases or why_not() else {"faults.png"}
     assert "nan" not in run("run", "--toy", "--out", tmp_path, *cases)
     assert {path.name for path in tmp_path.glob("*.png")} == plots
     found = json.loads((tmp_path / "results.json").read_text())["after_a_kill"]
@@ -38,6 +39,7 @@ def test_a_short_chaos_run(scheme):
     options = "--seed=1", "--products=200", "--faults=14", "--checkpoints=2"
     found = json.loads(run("chaos", *options, "--scheme", scheme))
     assert (found["products"], found["wrong"]) == (200, 0)
+    assert found["bytes borrowed"] > 0
     on_a_network = set() if why_not() else {"silent host", "cut link"}
     assert set(found["faults"]) == {"kill", "terminate", "pause", "freeze", "join"} | on_a_network
     for table in found["tables"]:

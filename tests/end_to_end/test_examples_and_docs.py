@@ -30,7 +30,7 @@ def as_main(forking, tmp_path, monkeypatch):
 
     def run(code, path):
         # An example changes this setting, and leaving the block puts it back.
-        key = "distributed.deploy.lost-worker-timeout"
+        key = "cec.target-time"
         with dask.config.set({key: dask.config.get(key)}), redirect_stdout(io.StringIO()) as output:
             exec(compile(code, path, "exec"), {"__name__": "__main__"})
         return output.getvalue()

@@ -12,7 +12,7 @@ from test_kubernetes import MANIFESTS
 
 import dask_cec as cec
 from rig import until
-from scaling_support import API
+from scaling_support import API, stepper
 from support import assert_product, coordinator, gate, hold_stripes, holdings, in_thread
 
 LOGGER = logging.getLogger("operator")
@@ -76,11 +76,11 @@ class Kubernetes:
             self.pods = [pod for pod in self.pods if pod not in names]
             self.rig.kill(*names)
 
-    def adapt(self, before=lambda: None):
-        """Return the default group's size after each of ten passes."""
-        spec, sizes = MANIFESTS["DaskAutoscaler"]["spec"], []
+    def adapt(self, before=lambda: None, passes=10, **limits):
+        """Return the default group's size after each pass."""
+        spec, sizes = MANIFESTS["DaskAutoscaler"]["spec"] | limits, []
         workers = coordinator(self.rig).roster.workers
-        for _ in range(10):
+        for _ in range(passes):
             until(lambda: all(worker.ready for worker in list(workers.values())))
             before()
             asyncio.run(controller.daskautoscaler_adapt(spec, "cec", "default", LOGGER))
@@ -166,3 +166,19 @@ def test_an_idle_cluster_sheds_only_default_workers(kubernetes, A):
     X.release()
     assert cluster.adapt() == [0] * 10
     assert sorted(cluster.retired) == [f"cec-default-worker-{n}" for n in range(4)]
+
+
+def test_a_target_time_buys_pods_up_to_the_maximum_and_gives_them_back(kubernetes, rng):
+    cluster, A = kubernetes(default=1, spot=0, keep=True), rng.standard_normal((15_000, 3))
+    with dask.config.set({"cec.target-time": "20ms", "cec.linger": "2s"}):
+        step = stepper(cec.encode(A, tolerate=0), A)
+    sizes = []
+
+    def poll():
+        sizes.extend(cluster.adapt(passes=1, minimum=1, maximum=3))
+        return sizes[-1]
+
+    until(lambda: step() or poll() == 3)
+    assert sizes == sorted(sizes)
+    until(lambda: poll() == 1)
+    step()

@@ -4,7 +4,7 @@ from distributed import Client, LocalCluster
 
 import dask_cec as cec
 from rig import until
-from scaling_support import API, http, target, to_close
+from scaling_support import API, http, stepper, target, to_close
 from support import (
     CONT,
     STOP,
@@ -125,3 +125,25 @@ def test_an_adaptive_cluster_from_zero_to_zero(forking, A, w):
         assert not [change for _, change in adaptive.log if change["status"] == "down"]
         X.release()
         until(lambda: not scheduler.workers)
+
+
+def test_a_target_time_buys_workers_while_a_loop_runs(forking, rng):
+    A, settings = rng.standard_normal((15_000, 3)), {"cec.target-time": "20ms", "cec.linger": "1s"}
+    options = {"n_workers": 0, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with dask.config.set(settings), LocalCluster(**options) as cluster, Client(cluster):
+        cluster.adapt(minimum=0, maximum=3, interval="200ms", wait_count=1)
+        X = cec.encode(A, tolerate=0)
+        step = stepper(X, A)
+        assert len(cluster.scheduler.workers) == 1
+        until(lambda: step() or sum(w.load > 0 for w in X.status().workers.values()) == 3)
+        until(lambda: len(cluster.scheduler.workers) == 1)
+        step()
+
+
+def test_without_a_target_time_a_loop_asks_for_nobody(new_rig, rng):
+    rig, A = new_rig(1, config=API), rng.standard_normal((15_000, 3))
+    plain = stepper(cec.encode(A, tolerate=0), A)
+    assert {plain() or target(rig) for _ in range(7)} == {1}
+    with dask.config.set({"cec.target-time": "20ms"}):
+        hurried = stepper(cec.encode(A, tolerate=0), A)
+    until(lambda: hurried() or rig.client.sync(rig.client.scheduler.adaptive_target) == 2)
