@@ -1,7 +1,7 @@
 """When workers borrow rows for a matrix's steps, and when they give them back.
 
 A loan is a copy of some rows of a data shard. Loans are a cache: they count for no margin, and
-nothing heals them. They are read, and given back, in *lots* of about a stripe.
+nothing heals them. They are read, and given back, in *lots* of some megabytes.
 """
 
 import math

@@ -1,7 +1,7 @@
 """A solver's step: a function of each row of ``X @ w``, summed, and its weights multiplied back.
 
 Only short sums come back. Each row must count exactly once, so a piece that overlaps an earlier one
-is ignored. Whoever has a row of the matrix itself can do it, so a step is one round.
+is ignored. Whoever has a row of the matrix itself can do it, in one round.
 """
 
 import itertools

@@ -73,7 +73,8 @@ class SchedulerLoans:
     @property
     def is_busy(self) -> bool:
         """Whether loans are about to change."""
-        return self.lender.is_pending or any(b.wanted for b in self.lender.borrowers.values())
+        placed, borrowers = self._placement.workers, self.lender.borrowers.items()
+        return self.lender.is_pending or any(b.wanted and placed[w].available for w, b in borrowers)
 
     def is_waiting(self, now: float) -> bool:
         """Whether time alone can change anything."""
@@ -120,11 +121,8 @@ class SchedulerLoans:
 
     def consider(self) -> None:
         """Ask whether the steps since last time call for other loans."""
-        if (
-            self.is_open
-            and self.lender.has_news
-            and not (self._advising and not self._advising.done())
-        ):
+        is_free = self._advising is None or self._advising.done()
+        if self.is_open and self.lender.has_news and is_free:
             self._advising = self._background.spawn(self._advise())
 
     async def _advise(self) -> None:

@@ -127,9 +127,10 @@ class Run:
         quiet = self.scenario.settings["heal-after"] + self.scenario.settings["grace"] + 1.5
         lender = matrix.loans.lender
         while True:
-            placed = [w for w in matrix.placement.workers.values() if w.available]
+            able = {a: w for a, w in matrix.placement.workers.items() if w.available}
+            placed = able.values()
             since = max(began, self.watch.last_move, *(worker.retry_at for worker in placed))
-            if any(lender.places(address, self.loop.now) for address in lender.borrowers):
+            if any(lender.places(address, self.loop.now) for address in able):
                 self.watch.last_move = since = self.loop.now  # loans are yet to go back
             if self.loop.now >= since + quiet and not any(worker.move for worker in placed):
                 return

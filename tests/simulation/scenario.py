@@ -123,6 +123,7 @@ class Scenario:
             "tolerate": 1,
             "sigma": None,
             "capacity": None,
+            "memory": 1 << 30,
             "stripes": 1,
             "clients": ((True, 1),),
             "machines": machines * workers,

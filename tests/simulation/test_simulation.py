@@ -82,14 +82,14 @@ def test_steady_speeds_with_noise_cause_no_loads_once_settled(scheme):
     def steps(run):
         run.open()
         (client, caller), loaded = run.callers[0], []
-        for _ in range(1200):
+        for _ in range(1100):
             run.on(client, caller.call, "gram")
             loaded.append(run.cluster.matrix.snapshot().bytes_loaded)
         return loaded, run.cluster.matrix.loans.live()
 
     scenario = Scenario.calm(6, scheme=scheme, shape=(3000, 2), noise=0.5)
     loaded, loans = Run(scenario).play(steps)
-    assert loaded[200] == loaded[-1]
+    assert loaded[100] == loaded[-1]
     assert loans or scheme == "sparse"
 
 
