@@ -13,14 +13,16 @@ from dask_cec._types import Array
 
 _NOTHING, _NO_EXPONENTS = np.empty(0), np.empty(0, np.int16)
 # A tile is used a second time from cache, and is tall enough to vectorise a loss over.
-_TILE_BYTES, _TALLEST_TILE = 100_000, 32
-_NARROW_BYTES, _NARROW_TILE = 256, 8
+_TILE_BYTES, _TALLEST_TILE = 100_000, 64
+_UNROLLED_WIDTH = 32
 
 
 class RowType(NamedTuple):
     values: str
     # None for dense rows.
     indices: str | None
+    # Of dense rows so short that they get loops of their own. Otherwise 0.
+    width: int = 0
 
     @classmethod
     def of(cls, rows: Rows) -> "RowType | None":
@@ -28,7 +30,9 @@ class RowType(NamedTuple):
         if rows.dtype.kind == "c":
             return None
         values = "uint8" if rows.dtype.kind == "b" else rows.dtype.name
-        return cls(values, f"u{rows.indices.dtype.name}" if isinstance(rows, Csr) else None)
+        if isinstance(rows, Csr):
+            return cls(values, f"u{rows.indices.dtype.name}")
+        return cls(values, None, rows.shape[1] if rows.shape[1] <= _UNROLLED_WIDTH else 0)
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,8 @@ class Loops:
         height, width = rows.shape
         needed = (w, kind != ADJOINT), (y, kind >= SQUARED), (weights, kind == ADJOINT)
         sizes = (exponents, height), (w, width), (v, width), (y, height), (weights, height)
+        if self.type.width not in (0, width):
+            raise ValueError(f"These loops are for {self.type.width} columns, not {width}.")
         if any(array is None and is_needed for array, is_needed in needed) or any(
             array is not None and array.shape != (size,)
             for array, size in (*sizes, (out, height if kind == FORWARD else width))
@@ -98,9 +104,9 @@ class Loops:
             arrays = [rows.reshape(-1).view(self.type.values), None, None]
         row_bytes = max(1, rows.nbytes // max(1, height))
         tile = min(max(_TILE_BYTES // (4 * row_bytes), 1), _TALLEST_TILE)
-        tile = _NARROW_TILE if row_bytes < _NARROW_BYTES else tile
         w, v, y, weights = map(_doubles, (w, v, y, weights))
-        form = width, height, _NO_EXPONENTS if exponents is None else exponents, kind
+        known = (True,) * self.type.width
+        form = width, height, known, _NO_EXPONENTS if exponents is None else exponents, kind
         return self._sweep(*arrays, *form, w, v, shifts, y, weights, out, np.zeros((3, 4, tile)))
 
     def widen(self, rows: Array, chosen: Array, exponents: Array | None, center: Array) -> Array:
@@ -143,8 +149,9 @@ def build(row_type: RowType, cache: str | None = None) -> Loops:
         dispatcher.disable_compile()
         return dispatcher
 
-    values, indices, count, double = *map(given, row_type), types.int64, given("float64")
-    rows, out = (values, indices, indices, count, count, given("int16")), types.float64[::1]
+    values, indices, count, double = *map(given, row_type[:2]), types.int64, given("float64")
+    known, out = numba.typeof((True,) * row_type.width), types.float64[::1]
+    rows = values, indices, indices, count, count, known, given("int16")
     vectors = double, double, types.UniTuple(types.float64, 2), double, double
     sweep = compiled(loops.sweep, *rows, count, *vectors, out, types.float64[:, :, ::1])
     if row_type.indices is not None:

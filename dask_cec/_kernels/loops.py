@@ -183,6 +183,7 @@ def sweep(
     ends: Any,
     width: int,
     rows: int,
+    known: tuple[bool, ...],
     exponents: Array,
     kind: int,
     w: Array,
@@ -199,7 +200,9 @@ def sweep(
     ``weights``. The other kinds do both, with a fold between. They return the sum of the losses,
     and of the weights that the fold gave. ``v``, if there is one, is a direction for the Hessian.
     ``spare`` is zeros of shape (3, 4, n), for a tile of n rows from each quarter.
+    ``known`` is empty, or as long as a row. Its length is part of its type, so loops are unrolled.
     """
+    width = len(known) or width
     loss, weight, tile = 0.0, 0.0, spare.shape[2]
     z, along, losses = spare[0], spare[1, :, : tile if len(v) else 0], spare[2, 0]
     # The rows in four quarters, and then the few that are left, each taken for all four.

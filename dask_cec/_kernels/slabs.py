@@ -13,7 +13,7 @@ from dask_cec._types import Array
 
 _DENSE_ENTRIES, _CONVERTED_ENTRIES = 1 << 17, 50_000
 # Sparse loops wait for arithmetic more than for memory, so fewer calls beat a nearer cache.
-_SPARSE_ENTRIES = 1 << 18
+_SPARSE_ENTRIES, _LOOP_ENTRIES = 1 << 18, 1 << 19
 # With many columns, arithmetic outweighs memory, and BLAS wants taller slabs.
 _ROWS_PER_COLUMN, _MOST_ROWS, _MOST_ENTRIES = 16, 512, 1 << 20
 _CACHE_LINE = 64
@@ -38,6 +38,12 @@ class Slabs:
         entries = _DENSE_ENTRIES if rows.dtype == self._dtype else _CONVERTED_ENTRIES
         for_blas = min(_ROWS_PER_COLUMN * self._columns, _MOST_ROWS, _MOST_ENTRIES // width)
         return self._dense(rows, max(min(entries // width, tallest), for_blas))
+
+    def for_loops(self, rows: Rows, tallest: int) -> Iterator[tuple[int, Rows]]:
+        """Yield slabs that compiled loops use twice. Fewer calls beat a nearer cache here too."""
+        if isinstance(rows, Csr):
+            return self.twice(rows, tallest)
+        return self._dense(rows, min(_LOOP_ENTRIES // max(1, rows.shape[1]), tallest))
 
     def large(self, rows: Rows, spread: int = 1) -> Iterator[tuple[int, Rows]]:
         """Yield slabs for work that is mostly arithmetic, on one row in ``spread``."""

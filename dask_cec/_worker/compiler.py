@@ -54,7 +54,11 @@ class Compiler:
 
     def prepare(self, row_type: RowType) -> None:
         """Does not wait."""
-        if row_type not in self._loops and self._memory.free() > _MEMORY_NEEDED:
+        if row_type in self._loops:
+            return
+        if self._memory.free() <= _MEMORY_NEEDED:
+            logger.info("dask-cec uses BLAS and SciPy here, since Numba needs 512 MiB free.")
+        else:
             self._loops[row_type] = None
             threading.Thread(
                 target=self._build, args=[row_type], name="cec-compile", daemon=True

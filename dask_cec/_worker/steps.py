@@ -198,7 +198,7 @@ class WorkerStep:
         assert loops is not None
         assert self.w is not None
         shape, dtype, total = (-1, *self.job.operand.shape[1:]), self.w.dtype, gradient[:, 0]
-        for top, slab in Slabs(rows.dtype, 1).twice(rows, FOLDED_AT_ONCE):
+        for top, slab in Slabs(rows.dtype, 1).for_loops(rows, FOLDED_AT_ONCE):
             own = slice(top, top + len(slab))
             powers = None if exponents is None else exponents[own]
             z = loops.forward(slab, w, powers, np.empty(len(slab), dtype))
