@@ -11,6 +11,7 @@ from dask.core import flatten
 
 from dask_cec._errors import MISSING_VALUES, in_bytes
 from dask_cec._inputs import frames
+from dask_cec._kernels.csr import Csr
 from dask_cec._types import Array
 
 _SCALARS = Number, np.generic, str, bytes, type(None)
@@ -67,6 +68,7 @@ def _converted(given: Any, name: str) -> Any:
 
 
 def _filled_in(given: Any, name: str) -> Any:
+    check_indices(given, name)
     try:
         return given.toarray() if hasattr(given, "toarray") else given.todense()
     except MemoryError:
@@ -135,6 +137,23 @@ def is_sparse(given: Any) -> bool:
     """Whether it is one of SciPy's sparse arrays, or of pydata's. Neither is imported to tell."""
     kind, homes = type(given), ("scipy.sparse", "sparse.")
     return hasattr(kind, "nnz") and any(c.__module__.startswith(homes) for c in kind.__mro__)
+
+
+def check_indices(given: Any, name: str) -> None:
+    """SciPy's conversions would follow a sparse array's bad index outside their own arrays."""
+    form = getattr(given, "format", None) if hasattr(given, "tocoo") else None
+    flaw = None
+    if form == "coo":
+        for places, length in zip(given.coords, given.shape, strict=True):
+            if len(places) and not 0 <= places.min() <= places.max() < length:
+                flaw = f"has an index outside its shape {given.shape}"
+    elif form in ("csr", "csc", "bsr"):
+        width = given.shape[0 if form == "csc" else -1] // getattr(given, "blocksize", (1, 1))[1]
+        end = given.indptr[-1]
+        rows = Csr(given.data[:end], given.indices[:end], given.indptr, width)
+        flaw = rows.flaw({"csr": "columns", "csc": "rows", "bsr": "columns of blocks"}[form])
+    if flaw:
+        raise ValueError(f"{name} {flaw}. Correct its indices or its shape.")
 
 
 def check_dtype(dtype: np.dtype[Any], name: str) -> None:

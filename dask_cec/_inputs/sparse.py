@@ -43,8 +43,10 @@ def cut(block: Any, rows: slice) -> Any:
 
 
 def rows_of(block: Any, rows: slice) -> Any:
-    # Some of SciPy's formats cannot be sliced.
-    return (block.tocsr() if arrays.is_sparse(block) and hasattr(block, "tocoo") else block)[rows]
+    if arrays.is_sparse(block) and hasattr(block, "tocoo"):
+        arrays.check_indices(block, "A chunk of A")
+        block = block.tocsr()  # some of SciPy's formats cannot be sliced
+    return block[rows]
 
 
 def join(pieces: Sequence[Sequence[Any]]) -> Csr:
@@ -54,6 +56,9 @@ def join(pieces: Sequence[Sequence[Any]]) -> Csr:
         if len(row) == 1:
             return as_csr(row[0])
         parts = [piece.to_scipy() if isinstance(piece, Csr) else piece for piece in row]
+        for part in parts:
+            # Once they are joined, a bad index could pass for one of its neighbour's.
+            arrays.check_indices(part, "A chunk of A")
         return Csr.of(scipy_sparse().hstack(parts, format="csr"))
 
     return Csr.stack(list(map(side_by_side, pieces)))
@@ -98,17 +103,21 @@ def _as_scipy(block: Any) -> Any:
         return sparse.csr_array(block.astype(supported(block.dtype), copy=False))
     _check(block)
     if sparse.issparse(block):
-        # SciPy's conversion would follow a bad index outside its arrays.
-        if block.format == "csc" and (flaw := Csr.of(block.T).flaw()):
-            raise ValueError(f"The transpose of A {flaw}. SciPy's A.check_format() says more.")
-        return block.tocsr()
+        return _compressed(block)
     if axes := getattr(block, "compressed_axes", None):
         kind = sparse.csc_array if tuple(axes) == (1,) else sparse.csr_array
         values = block.data.astype(supported(block.dtype), copy=False)
-        return kind((values, block.indices, block.indptr), shape=block.shape).tocsr()
+        return _compressed(kind((values, block.indices, block.indptr), shape=block.shape))
     block = block.asformat("coo")
     values = block.data.astype(supported(block.dtype), copy=False)
     return sparse.coo_array((values, tuple(block.coords)), shape=block.shape).tocsr()
+
+
+def _compressed(block: Any) -> Any:
+    # Compressed rows need no converting. Their indices are checked as each stripe is written.
+    if block.format != "csr":
+        arrays.check_indices(block, "A")
+    return block.tocsr()
 
 
 def supported(dtype: np.dtype[Any]) -> np.dtype[Any]:

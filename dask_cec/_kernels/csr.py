@@ -93,7 +93,7 @@ class Csr:
         """As with a NumPy slice, a copy lets go of the array that it was cut from."""
         return Csr.stack([self])
 
-    def flaw(self) -> str | None:
+    def flaw(self, across: str = "columns") -> str | None:
         """Say what would take a loop that checks no bounds outside an array, if anything."""
         ends, columns = self.indptr, self.indices
         if (
@@ -103,7 +103,7 @@ class Csr:
         ):
             return "has an indptr that does not rise from 0 to the number of its entries"
         if len(columns) and not 0 <= columns.min() <= columns.max() < self.width:
-            return f"has an index outside its {self.width} columns"
+            return f"has an index outside its {self.width} {across}"
         return None
 
     def take(self, rows: Array | slice = slice(None), columns: Array | None = None) -> "Csr":
