@@ -1,0 +1,256 @@
+"""Real workers that take up the compiled loops, or go on without them."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import dask
+import locket
+import numpy as np
+import pytest
+from scipy.special import expit
+
+import dask_cec as cec
+from dask_cec._kernels import kinds
+from dask_cec._kernels.compiled import Loops, RowType
+from dask_cec._worker import compiler
+from rig import until
+from support import ROOT, logistic, plant
+
+DENSE, SPARSE = RowType("float64", None), RowType("float64", "uint32")
+# A worker that holds half of it has enough to compile for.
+SHAPE = 200_003, 41
+
+# These run in workers.
+
+_ran = set()
+
+
+def cache_in(folder):
+    os.environ.pop("NUMBA_CACHE_DIR", None)
+    os.environ["XDG_CACHE_HOME"] = str(folder)
+
+
+def without_a_cache(file):
+    cache_in(file)
+    tempfile.tempdir = str(file.parent)  # a killed worker cannot tidy up
+
+
+def with_broken_numba(folder):
+    cache_in(folder)
+    sys.path.insert(0, str(folder))
+
+
+def record_loops():
+    run, widen = Loops._run, Loops.widen
+
+    def recorded_run(self, rows, exponents, kind, *arguments, **options):
+        _ran.add(kind)
+        return run(self, rows, exponents, kind, *arguments, **options)
+
+    def recorded_widen(*arguments):
+        _ran.add("widen")
+        return widen(*arguments)
+
+    plant(Loops, "_run", recorded_run)
+    plant(Loops, "widen", recorded_widen)
+
+
+def take_record():
+    found = set(_ran)
+    _ran.clear()
+    return found
+
+
+def state(row_type, dask_worker):
+    own = dask_worker.plugins["dask-cec"].compiler
+    if any(thread.name == "cec-compile" for thread in threading.enumerate()):
+        return "compiling"
+    return "ready" if own.loops(row_type) else "failed" if row_type in own._loops else "unasked"
+
+
+# The rest runs here.
+
+
+def states(rig, row_type):
+    return set(rig.client.run(state, row_type).values())
+
+
+def outcome(rig, row_type):
+    until(lambda: "compiling" not in states(rig, row_type))
+    return states(rig, row_type)
+
+
+def loops_run(rig):
+    return set().union(*rig.client.run(take_record).values())
+
+
+@pytest.fixture
+def start(new_rig):
+    def start(workers, before, **options):
+        rig = new_rig(**options)
+        rig.add(workers, before=before)
+        return rig
+
+    return start
+
+
+@pytest.fixture(scope="module")
+def cache(tmp_path_factory):
+    """Shared, so that each type is compiled once."""
+    return tmp_path_factory.mktemp("cache")
+
+
+def compiled_into(cache, row_type):
+    (cache / "dask-cec").mkdir(exist_ok=True)
+    with mock.patch.object(compiler, "_cache", return_value=cache / "dask-cec"):
+        return Path(compiler._compiled_elsewhere(row_type))
+
+
+@pytest.fixture(scope="module")
+def big():
+    """Its rows differ in size, and some are zero."""
+    rng = np.random.default_rng(0)
+    A = rng.random(SHAPE) - 0.4
+    A *= rng.choice([0, 0.01, 0.3, 1, 2], (len(A), 1), p=[0.01, 0.09, 0.3, 0.3, 0.3])
+    return A
+
+
+def calls(X, A):
+    """Return, by name, a call, what it should give, and the loops that it should use."""
+    rng = np.random.default_rng(1)
+    (w, u), (y, weights) = rng.standard_normal((2, A.shape[1])) / 4, rng.random((2, len(A)))
+    z, rows, center = A @ w, rng.permutation(len(A))[: len(A) // 3], A.mean(axis=0)
+    named, own = X.objective("logistic", y, weights), X.objective(logistic, y)
+    part = X[rows].objective("poisson", y[rows], intercept=True)
+    centered = X.standardized(center, False).objective("squared", y, intercept=True)
+    (losses, slopes), rate, w1 = logistic(z, y), np.exp(z[rows] + 0.5), np.r_[w, 0.5]
+    along, errors = z - center @ w + 0.5, rate - y[rows]
+    forward, adjoint = {kinds.FORWARD}, {kinds.ADJOINT}
+    return {
+        "eager": (lambda: X.matvec(w), z, forward),
+        "lazy": (lambda: (X @ w).compute(), z, forward),
+        "eager transposed": (lambda: X.rmatvec(y), y @ A, adjoint),
+        "lazy transposed": (lambda: (X.T @ y).compute(), y @ A, adjoint),
+        "two columns": (lambda: X.matmat(np.c_[w, u]), np.c_[z, A @ u], set()),
+        "gram": (lambda: X.gram(weights) @ w, (weights * z) @ A, {kinds.GRAM}),
+        "named loss": (
+            lambda: np.r_[named(w)],
+            np.r_[weights @ losses, (weights * slopes) @ A],
+            {kinds.LOGISTIC},
+        ),
+        "hessian": (
+            lambda: named.hessian(w) @ u,
+            (weights * expit(z) * expit(-z) * (A @ u)) @ A,
+            {kinds.LOGISTIC},
+        ),
+        "python loss": (lambda: np.r_[own(w)], np.r_[losses.sum(), slopes @ A], forward | adjoint),
+        "subset": (
+            lambda: np.r_[part(w1)],
+            np.r_[(rate - y[rows] * (z[rows] + 0.5)).sum(), errors @ A[rows], errors.sum()],
+            {kinds.POISSON},
+        ),
+        "shifted hessian": (
+            lambda: centered.hessian(2 * w1) @ w1,
+            np.r_[along @ A - along.sum() * center, along.sum()],
+            {kinds.SQUARED},
+        ),
+        "square": (
+            lambda: X[5:9000].gram().toarray(),
+            A[5:9000].T @ A[5:9000],
+            set() if X._matrix.spec.manifest.layout.is_sparse else {"widen"},
+        ),
+    }
+
+
+def assert_right(found, expected, name=""):
+    np.testing.assert_allclose(found, expected, 1e-10, 1e-11 * abs(expected).max(), err_msg=name)
+
+
+@pytest.mark.replicas("dense", pytest.param("sparse", marks=pytest.mark.slow))
+def test_answers_are_right_before_and_after_the_loops_are_ready(start, encode, kept_as, big, cache):
+    row_type = SPARSE if kept_as == "sparse" else DENSE
+    rig = start(3, partial(cache_in, cache), nthreads=2)
+    rig.client.run(record_loops)
+    with locket.lock_file(str(compiled_into(cache, row_type) / "lock")):
+        # As long as this lock is held, anything that waits for the compiler hangs.
+        each = calls(encode(big), big)
+        for name, (call, expected, _) in each.items():
+            assert_right(call(), expected, name)
+        assert states(rig, row_type) == {"compiling"}
+        assert not loops_run(rig)
+    assert outcome(rig, row_type) == {"ready"}
+    for name, (call, expected, loops) in each.items():
+        assert_right(call(), expected, name)
+        assert loops_run(rig) == loops, name
+
+
+@pytest.mark.replicas("dense")
+def test_repeatable_bits_do_not_change_once_the_loops_are_ready(start, encode, big, cache):
+    rig, A = start(1, partial(cache_in, cache)), big[:100_000]
+    rig.client.run(record_loops)
+    with dask.config.set({"cec.balance": "data"}):
+        each = calls(encode(A, tolerate=0), A)
+    before = {name: call() for name, (call, *_) in each.items()}
+    assert states(rig, DENSE) == {"unasked"}
+    other = encode(A, tolerate=0)
+    assert outcome(rig, DENSE) == {"ready"}
+    for name, (call, *_) in each.items():
+        np.testing.assert_array_equal(call(), before[name], name)
+    assert not loops_run(rig)
+    other.matvec(A[0])
+    assert loops_run(rig)
+
+
+def test_a_worker_whose_numba_fails_goes_on_without(start, big, tmp_path):
+    (tmp_path / "numba.py").write_text("raise ImportError('Numba needs another NumPy')")
+    rig, A = start(1, partial(with_broken_numba, tmp_path)), big[:100_000]
+    X = cec.encode(A, tolerate=0)
+    assert outcome(rig, DENSE) == {"failed"}
+    for name, (call, expected, _) in calls(X, A).items():
+        assert_right(call(), expected, name)
+
+
+def test_a_worker_that_cannot_write_its_cache_compiles_elsewhere(start, big, tmp_path):
+    (file := tmp_path / "not a folder").touch()  # permissions would not stop root
+    rig = start(1, partial(without_a_cache, file))
+    A = (100 * big[:100_000]).astype(np.int8)
+    X = cec.encode(A, scheme="replicated", tolerate=0)
+    assert outcome(rig, RowType("int8", None)) == {"ready"}
+    rig.client.run(record_loops)
+    w = np.linspace(-1, 1, A.shape[1])
+    assert_right(X.gram() @ w, (A @ w) @ A)
+    assert loops_run(rig) == {kinds.GRAM}
+    assert list(tmp_path.glob("dask-cec-loops-*/*/int8-None"))
+
+
+_CLIENT = """
+import sys
+sys.modules["sparse"] = None  # dask.array imports it if it is installed, and it imports Numba
+import numpy as np
+import dask_cec as cec
+from rig import Rig, until
+
+def is_ready(dask_worker):
+    return any(dask_worker.plugins["dask-cec"].compiler._loops.values())
+
+with Rig(1) as rig:  # its scheduler is in this process too
+    X = cec.encode(np.ones((100_000, 41)), tolerate=0)
+    until(lambda: rig.run("w0", is_ready))
+    f, w = X[::2].objective("logistic", np.ones(50_000)), np.zeros(41)
+    f(w), f.hessian(w) @ w, f.hessian(w).toarray(), X.matvec(w), (X @ w).compute()
+    print(sorted({"numba", "llvmlite"} & set(sys.modules)))
+"""
+
+
+def test_the_client_and_the_scheduler_never_import_numba(cache):
+    path = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+    environment = os.environ | {"PYTHONPATH": path, "NUMBA_CACHE_DIR": str(cache)}
+    command = [sys.executable, "-c", _CLIENT]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=80)
+    assert done.stdout == "[]\n", done.stderr
