@@ -1,10 +1,9 @@
 """Each compiled loop against NumPy, with Numba's bounds checks on."""
 
-import os
 import sys
 from dataclasses import dataclass, replace
 from functools import cache
-from unittest import mock
+from importlib.util import find_spec, module_from_spec
 
 import numpy as np
 import pytest
@@ -26,30 +25,59 @@ OTHERS = [
     RowType("float64", "uint64"),
 ]
 LOSSES = {"squared": SQUARED, "logistic": LOGISTIC, "poisson": POISSON}
+LOOPS = "dask_cec._kernels.loops"
 EPS = np.finfo(float).eps
 
 examples = settings(derandomize=True, deadline=None, max_examples=40, database=None)
 
 
+def name_of(row_type):
+    return "-".join(filter(None, row_type))
+
+
 def for_each(types):
-    marked = [pytest.param(t, marks=[pytest.mark.slow] * (t not in USUAL)) for t in types]
-    return pytest.mark.parametrize("row_type", marked, ids=lambda t: "-".join(filter(None, t)))
+    return pytest.mark.parametrize("row_type", types, ids=name_of)
 
 
-each_type = for_each(USUAL + OTHERS)
+def each_build(types):
+    """Bounds checks keep loops from being vectorised, so `slow` also runs them as they ship."""
+    builds = [(t, True) for t in types] + [(t, False) for t in types if t in USUAL]
+    return pytest.mark.parametrize(
+        ("row_type", "is_checked"),
+        [
+            pytest.param(
+                t,
+                is_checked,
+                marks=[pytest.mark.slow] * (t not in USUAL or not is_checked),
+                id=name_of(t) + "-shipped" * (not is_checked),
+            )
+            for t, is_checked in builds
+        ],
+    )
 
 
 @cache
-def checked(row_type):
-    """Numba keeps the helpers that it has compiled, so this module has its own copy of them."""
-    with mock.patch.dict(os.environ, NUMBA_BOUNDSCHECK="1"):
-        if not checked.cache_info().currsize:
-            sys.modules.pop("dask_cec._kernels.loops", None)
+def copy_of_the_loops(is_checked):
+    """Numba keeps the helpers that it has compiled, with their checks or without."""
+    spec = find_spec(LOOPS)
+    spec.loader.exec_module(module := module_from_spec(spec))
+    return module
+
+
+@cache
+def built(row_type, is_checked):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("NUMBA_BOUNDSCHECK", str(int(is_checked)))
+        patch.setitem(sys.modules, LOOPS, copy_of_the_loops(is_checked))
         return build(row_type)
 
 
-def loops_for(rows):
-    return checked(RowType.of(rows))
+def loops_for(rows, is_checked=True):
+    return built(RowType.of(rows), is_checked)
+
+
+def checked(row_type):
+    return built(row_type, True)
 
 
 def as_rows(values, row_type):
@@ -134,12 +162,13 @@ def test_the_bounds_checks_are_on(loop):
         calls[loop]()
 
 
-@each_type
+@each_build(USUAL + OTHERS)
 @examples
 @given(st.data())
-def test_products(row_type, data):
+def test_products(row_type, is_checked, data):
     case = data.draw(cases(row_type))
-    loops, w, v = loops_for(case.rows), case.vector(), case.rng.standard_normal(len(case.A))
+    loops = loops_for(case.rows, is_checked)
+    w, v = case.vector(), case.rng.standard_normal(len(case.A))
     for dtype, tolerance in (np.float64, 1e-13), (np.float32, 1e-6):
         out = np.full(len(case.A), np.nan, dtype)
         assert loops.forward(case.rows, w, case.exponents, out) is out
@@ -149,17 +178,17 @@ def test_products(row_type, data):
     case.assert_sum(total, w, v)
 
 
-@each_type
+@each_build(USUAL + OTHERS)
 @examples
 @given(st.data())
-def test_gram_losses_and_hessian_products(row_type, data):
+def test_gram_losses_and_hessian_products(row_type, is_checked, data):
     case = data.draw(cases(row_type))
     w, v, y = case.vector(), case.vector(), case.rng.random(len(case.A))
     z, along = case.A @ w - case.shifts[0], case.A @ v - case.shifts[1]
 
     def check(kind, vectors, y, losses, each):
         total, shifts = w.copy(), case.shifts[: len(vectors)]
-        loss, weight = loops_for(case.rows).step(
+        loss, weight = loops_for(case.rows, is_checked).step(
             case.rows, case.exponents, kind, vectors, shifts, y, case.weights, total
         )
         assert loss == near(case.weighted(losses))
@@ -173,20 +202,20 @@ def test_gram_losses_and_hessian_products(row_type, data):
         check(kind, [w, v], y, 0 * z, curvatures * along)
 
 
-@for_each(t for t in USUAL + OTHERS if t.indices is None)
+@each_build([t for t in USUAL + OTHERS if t.indices is None])
 @examples
 @given(st.data())
-def test_widen(row_type, data):
+def test_widen(row_type, is_checked, data):
     case = data.draw(cases(row_type))
     chosen = case.rng.permutation(len(case.A))[: data.draw(st.integers(0, len(case.A)))]
     center = case.vector()
-    found = loops_for(case.rows).widen(case.rows, chosen, case.exponents, center)
+    found = loops_for(case.rows, is_checked).widen(case.rows, chosen, case.exponents, center)
     np.testing.assert_array_equal(found, case.A[chosen] - center, strict=True)
 
 
-def terms_by_loop(kind, z, y):
+def terms_by_loop(kind, z, y, is_checked=True):
     """Row n of the identity picks z[n]. Being sparse, it never multiplies the others by zero."""
-    rows, loops = as_rows(np.eye(len(z)), SPARSE), checked(SPARSE)
+    rows, loops = as_rows(np.eye(len(z)), SPARSE), built(SPARSE, is_checked)
     losses, slopes, curvatures = np.zeros((3, len(z)))
     loops.step(rows, None, kind, [z], [0.0], y, None, slopes)
     loops.step(rows, None, kind, [z, np.ones(len(z))], [0.0, 0.0], y, None, curvatures)
@@ -195,6 +224,9 @@ def terms_by_loop(kind, z, y):
     return losses, slopes, curvatures
 
 
+checked_or_not = pytest.mark.parametrize(
+    "is_checked", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["checked", "shipped"]
+)
 any_z = st.one_of(
     st.floats(allow_nan=False, allow_infinity=False),
     st.floats(-800, 800),
@@ -203,20 +235,22 @@ any_z = st.one_of(
 )
 
 
+@checked_or_not
 @settings(examples, max_examples=100)
 @given(st.lists(any_z, min_size=1, max_size=40), st.sampled_from([0.0, 1.0]))
-def test_the_logistic_loss_keeps_its_digits_for_any_finite_z(z, label):
+def test_the_logistic_loss_keeps_its_digits_for_any_finite_z(is_checked, z, label):
     z, y = np.array(z), np.full(len(z), label)
-    for found, expected in zip(terms_by_loop(LOGISTIC, z, y), terms(LOGISTIC, z, y), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=16 * EPS, atol=1e-307)
+    found = terms_by_loop(LOGISTIC, z, y, is_checked)
+    np.testing.assert_allclose(found, terms(LOGISTIC, z, y), rtol=16 * EPS, atol=1e-307)
 
 
+@checked_or_not
 @settings(examples, max_examples=100)
 @given(st.lists(any_z, min_size=1, max_size=40))
-def test_the_exponential_is_numpys_for_any_finite_z(z):
+def test_the_exponential_is_numpys_for_any_finite_z(is_checked, z):
     with np.errstate(over="ignore"):
         expected = np.exp(z)
-    for found in terms_by_loop(POISSON, np.array(z), np.zeros(len(z))):
+    for found in terms_by_loop(POISSON, np.array(z), np.zeros(len(z)), is_checked):
         np.testing.assert_allclose(found, expected, rtol=8 * EPS, atol=1e-322)
 
 

@@ -216,6 +216,7 @@ def test_a_worker_whose_numba_fails_goes_on_without(start, big, tmp_path):
         assert_right(call(), expected, name)
 
 
+@pytest.mark.slow  # it compiles from nothing
 def test_a_worker_that_cannot_write_its_cache_compiles_elsewhere(start, big, tmp_path):
     (file := tmp_path / "not a folder").touch()  # permissions would not stop root
     rig = start(1, partial(without_a_cache, file))
