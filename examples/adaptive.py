@@ -10,11 +10,11 @@ import dask
 import numpy as np
 import psutil
 from dask.distributed import Client, LocalCluster
-from scipy.special import expit
+from scipy.special import softmax
 
 import dask_cec as cec
 
-SECONDS = 8
+SECONDS, CLASSES = 8, 30
 
 
 def kill_a_worker(client):
@@ -37,23 +37,24 @@ def descend(f, w, rate, seconds):
 
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
-    A = rng.standard_normal((400_000, 8))
-    y = rng.random(len(A)) < expit(A @ np.linspace(-1, 1, 8))
+    A, truth = rng.standard_normal((300_000, 10)), rng.standard_normal((10, CLASSES))
+    y = (A @ truth + rng.gumbel(size=(len(A), CLASSES))).argmax(axis=1)
 
-    dask.config.set({"cec.target-time": "5ms"})
+    dask.config.set({"cec.target-time": "20ms"})
 
     with LocalCluster(n_workers=0, threads_per_worker=1) as cluster, Client(cluster) as client:
         cluster.adapt(minimum=0, maximum=4, interval="500ms")
         with cec.encode(A) as X:
-            f, w = X.objective("logistic", y), np.zeros(8)
+            f, w = X.objective("multinomial", y), np.zeros_like(truth)
             for second in range(SECONDS):
                 if second == SECONDS - 2:
                     kill_a_worker(client)
-                w, seconds = descend(f, w, 0.2 / len(A), 1 if second else 0.1)
-                print(f"{len(X.status().workers)} workers: a step takes {1000 * seconds:.1f} ms")
+                w, seconds = descend(f, w, 4 / len(A), 1 if second else 0.3)
+                workers = len(X.status().workers)
+                print(f"On {workers} workers a step takes {1000 * seconds:.0f} ms.")
             print(f"\n{X.status()}\n")
             gradient = f(w / 2)[1]
 
-    expected = (expit(A @ w / 2) - y) @ A
+    expected = A.T @ (softmax(A @ w / 2, axis=1) - np.eye(CLASSES)[y])
     error = np.linalg.norm(gradient - expected) / np.linalg.norm(expected)
     print(f"Error against NumPy: {error:.1e}")
