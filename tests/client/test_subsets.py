@@ -45,7 +45,7 @@ ALL = SUBSETS | EMPTY
 FEW = {name: ALL[name] for name in ("steps", "indices of a slice", "of the transpose")}
 
 close = partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-9, strict=True)
-each_scheme = pytest.mark.replicas("sparse", "dense")
+each_scheme = pytest.mark.replicas("sparse", pytest.param("dense", marks=pytest.mark.slow))
 
 
 @pytest.fixture

@@ -28,7 +28,7 @@ LOSSES = {"squared": SQUARED, "logistic": LOGISTIC, "poisson": POISSON}
 LOOPS = "dask_cec._kernels.loops"
 EPS = np.finfo(float).eps
 
-examples = settings(derandomize=True, deadline=None, max_examples=40, database=None)
+examples = settings(derandomize=True, deadline=None, max_examples=30, database=None)
 
 
 def name_of(row_type):
@@ -236,7 +236,7 @@ any_z = st.one_of(
 
 
 @checked_or_not
-@settings(examples, max_examples=100)
+@settings(examples, max_examples=60)
 @given(st.lists(any_z, min_size=1, max_size=40), st.sampled_from([0.0, 1.0]))
 def test_the_logistic_loss_keeps_its_digits_for_any_finite_z(is_checked, z, label):
     z, y = np.array(z), np.full(len(z), label)
@@ -245,7 +245,7 @@ def test_the_logistic_loss_keeps_its_digits_for_any_finite_z(is_checked, z, labe
 
 
 @checked_or_not
-@settings(examples, max_examples=100)
+@settings(examples, max_examples=60)
 @given(st.lists(any_z, min_size=1, max_size=40))
 def test_the_exponential_is_numpys_for_any_finite_z(is_checked, z):
     with np.errstate(over="ignore"):

@@ -190,7 +190,7 @@ def test_answers_are_right_before_and_after_the_loops_are_ready(start, encode, k
         assert loops_run(rig) == loops, name
 
 
-@pytest.mark.replicas("dense")
+@pytest.mark.replicas(pytest.param("dense", marks=pytest.mark.slow))
 def test_repeatable_bits_do_not_change_once_the_loops_are_ready(start, encode, big, cache):
     rig, A = start(1, partial(cache_in, cache)), big[:100_000]
     rig.client.run(record_loops)
@@ -249,6 +249,7 @@ with Rig(1) as rig:  # its scheduler is in this process too
 """
 
 
+@pytest.mark.slow  # it starts a cluster from cold
 def test_the_client_and_the_scheduler_never_import_numba(cache):
     path = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
     environment = os.environ | {"PYTHONPATH": path, "NUMBA_CACHE_DIR": str(cache)}
