@@ -17,12 +17,14 @@ from dask_cec._kernels.csr import Csr
 from dask_cec._kernels.kinds import GRAM, LOGISTIC, POISSON, SQUARED
 
 DOUBLES, SPARSE = RowType("float64", None), RowType("float64", "uint32")
-USUAL = [DOUBLES, RowType("float32", None), RowType("int8", None), SPARSE]
+USUAL = [DOUBLES, RowType("float32", None), RowType("int8", None, 7), SPARSE]
 OTHERS = [
     *(RowType(name, None) for name in ("bool", "uint8", "int16", "uint16", "int32", "uint32")),
     *(RowType(name, None) for name in ("int64", "uint64")),
     *(RowType(name, "uint32") for name in ("float32", "int8", "bool")),
     RowType("float64", "uint64"),
+    RowType("int8", None),
+    *(RowType("float64", None, width) for width in (1, 20, 32)),
 ]
 LOSSES = {"squared": SQUARED, "logistic": LOGISTIC, "poisson": POISSON}
 LOOPS = "dask_cec._kernels.loops"
@@ -32,7 +34,7 @@ examples = settings(derandomize=True, deadline=None, max_examples=30, database=N
 
 
 def name_of(row_type):
-    return "-".join(filter(None, row_type))
+    return "-".join(map(str, filter(None, row_type)))
 
 
 def for_each(types):
@@ -72,8 +74,9 @@ def built(row_type, is_checked):
         return build(row_type)
 
 
-def loops_for(rows, is_checked=True):
-    return built(RowType.of(rows), is_checked)
+def loops_for(rows, is_checked=True, width=0):
+    """Loops for any width, unless one is given."""
+    return built(RowType.of(rows)._replace(width=width), is_checked)
 
 
 def checked(row_type):
@@ -125,8 +128,8 @@ class Case:
 @st.composite
 def cases(draw, row_type):
     height = draw(st.sampled_from([0, 1, 2, 3, 4, 5, 7, 33, 129, 263]))
-    # Between them, these give the narrow tile, the tallest, and some that are in between.
-    width = draw(st.sampled_from([1, 2, 7, 33, 301, 1601]))
+    # Between them, these give the tallest tile, and some that are shorter.
+    width = row_type.width or draw(st.sampled_from([1, 2, 7, 33, 301, 1601]))
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     if (dtype := np.dtype(row_type.values)).kind in "iu":
         limits = np.iinfo(dtype)
@@ -167,7 +170,7 @@ def test_the_bounds_checks_are_on(loop):
 @given(st.data())
 def test_products(row_type, is_checked, data):
     case = data.draw(cases(row_type))
-    loops = loops_for(case.rows, is_checked)
+    loops = loops_for(case.rows, is_checked, row_type.width)
     w, v = case.vector(), case.rng.standard_normal(len(case.A))
     for dtype, tolerance in (np.float64, 1e-13), (np.float32, 1e-6):
         out = np.full(len(case.A), np.nan, dtype)
@@ -188,7 +191,7 @@ def test_gram_losses_and_hessian_products(row_type, is_checked, data):
 
     def check(kind, vectors, y, losses, each):
         total, shifts = w.copy(), case.shifts[: len(vectors)]
-        loss, weight = loops_for(case.rows, is_checked).step(
+        loss, weight = loops_for(case.rows, is_checked, row_type.width).step(
             case.rows, case.exponents, kind, vectors, shifts, y, case.weights, total
         )
         assert loss == near(case.weighted(losses))
@@ -209,7 +212,9 @@ def test_widen(row_type, is_checked, data):
     case = data.draw(cases(row_type))
     chosen = case.rng.permutation(len(case.A))[: data.draw(st.integers(0, len(case.A)))]
     center = case.vector()
-    found = loops_for(case.rows, is_checked).widen(case.rows, chosen, case.exponents, center)
+    found = loops_for(case.rows, is_checked, row_type.width).widen(
+        case.rows, chosen, case.exponents, center
+    )
     np.testing.assert_array_equal(found, case.A[chosen] - center, strict=True)
 
 
@@ -272,14 +277,14 @@ def test_nan_stays_nan_and_in_its_own_row(kind):
 @for_each(USUAL)
 @pytest.mark.parametrize("odd", [np.nan, np.inf, -np.inf])
 def test_products_treat_nan_and_infinity_as_numpy_does(row_type, odd, rng):
-    values = rng.integers(-2, 3, (11, 5))
+    values = rng.integers(-2, 3, (11, 7))
     rows = as_rows(values, row_type)
-    A, loops = rows.to_scipy() if isinstance(rows, Csr) else values, loops_for(rows)
+    A, loops = rows.to_scipy() if isinstance(rows, Csr) else values, checked(row_type)
     with np.errstate(invalid="ignore"):
-        for w in np.where(np.eye(5), odd, 1.0):
+        for w in np.where(np.eye(7), odd, 1.0):
             np.testing.assert_array_equal(loops.forward(rows, w, None, np.empty(11)), A @ w)
         for v in np.where(np.eye(11), odd, 1.0):
-            loops.add_transposed(rows, v, total := np.zeros(5))
+            loops.add_transposed(rows, v, total := np.zeros(7))
             np.testing.assert_array_equal(total, A.T @ v)
 
 
@@ -326,6 +331,13 @@ def test_a_vector_of_the_wrong_size_is_refused(row_type, name, change):
     for call in (call for uses, call in calls.items() if name in uses.split()):
         with pytest.raises(ValueError, match=r"do not fit rows of shape \(5, 3\)"):
             call()
+
+
+def test_loops_for_one_width_refuse_another():
+    with pytest.raises(ValueError, match="for 7 columns, not 6"):
+        checked(RowType("int8", None, 7)).forward(
+            np.ones((2, 6), "i1"), np.ones(6), None, np.ones(2)
+        )
 
 
 def test_a_loss_without_labels_is_refused():

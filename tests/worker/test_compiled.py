@@ -227,7 +227,7 @@ def test_a_worker_that_cannot_write_its_cache_compiles_elsewhere(start, big, tmp
     w = np.linspace(-1, 1, A.shape[1])
     assert_right(X.gram() @ w, (A @ w) @ A)
     assert loops_run(rig) == {kinds.GRAM}
-    assert list(tmp_path.glob("dask-cec-loops-*/*/int8-None"))
+    assert list(tmp_path.glob("dask-cec-loops-*/*/int8-None-0"))
 
 
 _CLIENT = """
