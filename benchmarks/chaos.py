@@ -1,4 +1,4 @@
-"""Products on three matrices, from several threads, through random faults. NumPy checks each.
+"""Products on four matrices, from several threads, through random faults. NumPy checks each.
 
 python -m benchmarks.chaos [--seed 0] [--products 20000] [--faults 1000] [--scheme coded]
 
@@ -19,6 +19,7 @@ from collections import Counter, deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import dask
 import dask.array as da
@@ -28,6 +29,7 @@ import scipy.sparse
 
 import dask_cec as cec
 from benchmarks.common import logistic
+from dask_cec._engine.calls import WorkerCalls
 from tests.rig import HostRig, Rig, until, why_not
 
 HUNG_AFTER = 90
@@ -195,23 +197,26 @@ def _timed(product, seed):
 def _subjects(rng, folder, scheme):
     """The first heals. The second has a fixed σ, and so is at times read from the store.
 
-    The third is borrowed.
+    The third is borrowed. The fourth is so wide that workers pass its jobs on.
     """
     A = rng.standard_normal((6000, 100)) * 10.0 ** rng.uniform(-3, 3, (6000, 1))
     B = rng.standard_normal((12_001, 20))
     C = rng.standard_normal((5000, 4))
     stepper = Stepper(C, folder / "c.zarr", scheme=scheme, data_shards=2)
+    wide = Subject(rng.standard_normal((12, 1 << 17)), folder / "d.zarr", scheme=scheme, data_shards=6)
     if scheme == "coded":
         return [
             Subject(A, folder / "a.zarr", data_shards=3, tolerate=2),
             Subject(B, folder / "b.zarr", data_shards=4, sigma=1),
             stepper,
+            wide,
         ]
     A[:, 1:] *= rng.random((6000, 99)) < np.geomspace(1, 0.01, 6000)[:, None]
     return [
         Subject(A, folder / "a.zarr", scipy.sparse.csr_array, tolerate=2),
         Subject((9 * B).astype(np.int8), folder / "b.zarr", scheme=scheme, data_shards=9, sigma=3),
         stepper,
+        wide,
     ]
 
 
@@ -226,11 +231,17 @@ def run(seed, products, faults, checkpoints, scheme):
     warnings.filterwarnings("ignore", r"\d+ shards are live|.*failure domain")
     rig = Rig(6, config=config) if why_not() else HostRig(4, 2, config=config)
     runner = ThreadPoolExecutor(THREADS)
-    with tempfile.TemporaryDirectory() as folder, rig:
+    calls, call = Counter(), WorkerCalls.call
+
+    def counted(own, address, name, *arguments, **options):
+        calls[name] += 1
+        return call(own, address, name, *arguments, **options)
+
+    with tempfile.TemporaryDirectory() as folder, rig, patch.object(WorkerCalls, "call", counted):
         chaos = Faults(rig, seed)
         subjects = _subjects(rng, Path(folder), scheme)
         for number in range(1, products + 1):
-            running.append(runner.submit(_timed, subjects[number % 3].product, [seed, number]))
+            running.append(runner.submit(_timed, subjects[number % 4].product, [seed, number]))
             while chaos.counts.total() < number * faults // products:
                 time.sleep(chaos.random.uniform(0, 0.02))
                 chaos.drop_the_dead()
@@ -252,6 +263,7 @@ def run(seed, products, faults, checkpoints, scheme):
         "seconds: median, 99th percentile, longest": np.percentile(seconds, [50, 99, 100]).tolist(),
         "recoveries": recoveries,
         "bytes borrowed": lent.loans.bytes_loaded,
+        "calls that were passed on": calls["lead"],
         "faults": dict(chaos.counts),
         "tables": tables,
     }

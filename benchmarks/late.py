@@ -39,9 +39,9 @@ def _products(X, A):
     return {name: lambda way=way: timed(*way) for name, way in ways.items()}
 
 
-def _strike(product, fault, rng, warm_up=3):
+def _strike(product, fault, rng, warm_up=3, steady=None):
     """Return the longer of two products, in the first of which a fault lands, over steady ones."""
-    steady = median(product() for _ in range(warm_up))
+    steady = steady or median(product() for _ in range(warm_up))
     timer = threading.Timer(rng.uniform(0, 0.6 * steady), fault)
     timer.start()
     hit = product()

@@ -31,6 +31,8 @@ CASES = {
     "sparse": "replicas",
     "sparse_neighbour": "replicas",
     "small_integers": "replicas",
+    "wide_step": "wide",
+    "pagerank": "wide",
     "encoding": "storing",
     "peak_memory": "storing",
     "new_plan": "planning",
@@ -38,7 +40,7 @@ CASES = {
     "simulation": "simulation",
 }
 ON_HOSTS = {"traffic", "lost_host", "solver", "encoding"}
-ON_HOSTS |= {"growth", "six_equal", "slow_worker", "lost_holder"}
+ON_HOSTS |= {"growth", "six_equal", "slow_worker", "lost_holder", "wide_step", "pagerank"}
 FULL = {
     "rows": 100_000,
     "columns": 2500,

@@ -17,6 +17,7 @@ from dask_cec._client.matrix import ClientMatrix
 from dask_cec._coding.operand import result_dtype
 from dask_cec._inputs import arguments, arrays, travel
 from dask_cec._planning.products import Job
+from dask_cec._planning.tree import FanOut
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._protocol import graph_internals
 from dask_cec._protocol.graph_internals import List, Task, TaskRef
@@ -60,19 +61,22 @@ class _LazyProduct:
     def build(self, chunks: Chunks) -> da.Array:
         (rows, width), room, itemsize = self._matrix.shape, self._room, self._dtype.itemsize
         row_bytes, workers = self._columns * itemsize, max(1, len(self._workers))
-        # Whoever sums a transposed product holds every worker's part.
+        side = {"sums" if self._transposed else "operand": row_bytes}
+        links = FanOut.of(self._matrix.traffic(rows=row_bytes, **side), workers, room).first
+        # A task for each worker would send them all the operand, or fetch all their sums.
+        is_tree = links < workers
         sums = self._matrix.sums_held(self._workers, self._dtype) if self._transposed else 1
-        copies = 1 + sums * (1 + workers * self._transposed)
+        copies = 1 + sums * (1 + links * self._transposed)
         room.require_short_side(width, self._columns, itemsize, copies)
         if not self._transposed:
             heights = cut(rows, row_bytes, chunks, room, workers)
-            if len(heights) > 1 or not room.fits_as_one_chunk(rows * row_bytes):
+            if is_tree or len(heights) > 1 or not room.fits_as_one_chunk(rows * row_bytes):
                 return self._forward_by_ranges(heights)
             return self._by_row_blocks()
-        if isinstance(self._given, np.ndarray) and rows * row_bytes < 2 * SMALLEST_RANGE:
-            whole = self._by_row_blocks()
-        else:
-            whole = self._transposed_by_ranges()
+        is_short = isinstance(self._given, np.ndarray) and rows * row_bytes < 2 * SMALLEST_RANGE
+        whole = (
+            self._by_row_blocks() if is_short and not is_tree else self._transposed_by_ranges(links)
+        )
         if chunks is None or len(heights := cut(width, row_bytes, chunks, room, workers)) == 1:
             return whole
         in_chunks: da.Array = graph_internals.rechunked(whole, (heights[0], -1)[: whole.ndim])
@@ -127,7 +131,7 @@ class _LazyProduct:
     def _forward_by_ranges(self, heights: tuple[int, ...]) -> da.Array:
         """Each chunk is a whole product on its rows, and the workers take turns to decode."""
         size = self._matrix.shape[1] * self._columns * self._dtype.itemsize
-        operand = self._forward_operand(shared=size > _SMALL_OPERAND)
+        operand = self._forward_operand(shared=size > _SMALL_OPERAND and len(heights) > 1)
         calls = [
             (tasks.forward_range, self._driving(number, worker), operand, rows)
             for number, (rows, worker) in enumerate(self._in_turn(heights))
@@ -143,13 +147,18 @@ class _LazyProduct:
         place = (worker.some_shard, 0.0, worker.address) if worker else ()
         return self._route(*place, is_last=True, drives=True, counts=not number)
 
-    def _transposed_by_ranges(self) -> da.Array:
-        """The operand's chunks stay where they are, and a worker gets only its own weights."""
+    def _transposed_by_ranges(self, links: int) -> da.Array:
+        """The operand's chunks stay where they are, and a worker gets only its own weights.
+
+        No task adds up more sums than ``links``.
+        """
         given, (height, width) = self._given, self._matrix.shape
         row_bytes = self._columns * given.dtype.itemsize
         parts: list[tuple[Any, range | None, LiveWorker | None]]
         if isinstance(given, np.ndarray):
-            heights = cut(height, row_bytes, "auto", self._room, max(1, len(self._workers)))
+            # Each part costs the workers a sum apiece, so none should be shorter than a sum.
+            count = max(1, min(len(self._workers), height // max(1, width)))
+            heights = cut(height, row_bytes, "auto", self._room, count)
             parts = [(given[r.start : r.stop].copy(), r, n) for r, n in self._in_turn(heights)]
         elif math.isnan(given.shape[0]):
             what = "An operand whose chunks are of unknown size"
@@ -159,7 +168,9 @@ class _LazyProduct:
             starts = [0, *accumulate(given.chunks[0])]
             parts = [
                 (_references(self._blocks[run]), range(starts[run.start], starts[run.stop]), None)
-                for run in groups(given.chunks[0], row_bytes)
+                for run in groups(
+                    given.chunks[0], row_bytes, min(width * row_bytes, self._room.chunk)
+                )
             ]
         calls: list[tuple[Any, ...]] = [
             (tasks.transposed_range, self._driving(number, worker), blocks, rows)
@@ -168,8 +179,7 @@ class _LazyProduct:
         if len(calls) > 1:
             keys = self._add("part", calls)
             while len(keys) > 1:
-                # As a tree, so that no worker holds more parts than one product has.
-                step = max(2, min(len(self._workers), 16))
+                step = max(2, min(links, 16))
                 sums = [_references(keys[n : n + step]) for n in range(0, len(keys), step)]
                 calls = [(tasks.add_up, self._route(is_last=True), parts) for parts in sums]
                 keys = self._add(f"sum{len(keys)}", calls) if len(calls) > 1 else []

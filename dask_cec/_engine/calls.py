@@ -1,7 +1,8 @@
 """Calls to one matrix's workers: direct where that works, and through the scheduler where not."""
 
 import asyncio
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 from dask_cec._engine.scheduler import SchedulerLink
@@ -26,19 +27,37 @@ class WorkerCalls:
         self._open: dict[asyncio.Task[Any] | None, str] = {}
         self._walled_off = False
 
-    async def call(self, address: str, name: str, *arguments: object) -> Any:
+    @property
+    def is_relayed(self) -> bool:
+        return not self._direct or self._walled_off
+
+    async def call(
+        self,
+        address: str,
+        name: str,
+        *arguments: object,
+        sent: Callable[[], object] | None = None,
+        meanwhile: Callable[[Any], object] | None = None,
+    ) -> Any:
+        """``sent`` is called once the call has left, and ``meanwhile`` with each interim reply."""
+
+        async def interim(reply: Any) -> None:
+            assert meanwhile is not None
+            meanwhile(rpc.unpack(reply))
+
         body = rpc.pack((name, (self._matrix_id, *arguments)))
+        send = partial(rpc.send, self._pool, sent=sent, meanwhile=interim, body=body)
         if address in self.reached or await self._dial(address):
             self._open[caller := asyncio.current_task()] = address
             try:
-                reply = await rpc.send(self._pool, address, rpc.CALL, body=body)
+                reply = await send(address, rpc.CALL)
             except OSError:
                 self.reached.discard(address)
                 raise
             finally:
                 del self._open[caller]
         else:
-            reply = await rpc.send(self._pool, self._scheduler, rpc.RELAY, to=address, body=body)
+            reply = await send(self._scheduler, rpc.RELAY, to=address)
         return rpc.unpack(reply)
 
     async def test_route(self, address: str, patience: float) -> None:

@@ -5,62 +5,35 @@ tasks brought. Going around a late worker is harmless, since every piece counts 
 """
 
 import asyncio
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from dask_cec._engine.link import MatrixLink
+from dask_cec._engine.requests import Dispatch, Request, Round
 from dask_cec._errors import (
     CorruptShardError,
     not_enough_shards,
     reading_from_the_store,
     waiting_for_shards,
 )
-from dask_cec._planning.lateness import beside_peers, first_allowance
+from dask_cec._planning.lateness import SLOW_NETWORK, first_allowance
 from dask_cec._planning.products import Job, Product
 from dask_cec._planning.steps import StepJob
+from dask_cec._planning.tree import FanOut, Grove
 from dask_cec._planning.workers import LiveWorker, live_shards
 from dask_cec._protocol import internals, rpc
-from dask_cec._protocol.messages import Answer, Lineup, Report
+from dask_cec._protocol.messages import Answer, Fate, Lineup, Outcome, Report, is_whole
 
 Warn = Callable[[str], None]
 # Raises `UnwantedError` once nobody waits for the work in hand.
 GoOn = Callable[[], None]
 
-_SLOW_NETWORK, _SLOW_STORE = 50e6, 5e6  # bytes a second
+_SLOW_STORE = 5e6  # bytes a second
 # A worker that failed is asked again after this long, if the scheduler still lists it.
 _REST_SECONDS = 0.25
 # A read that outlasts a slow store by this, or by the timeout if that is more, has hung.
 _STORE_SECONDS = 30.0
-
-
-@dataclass
-class _Round:
-    """Jobs that went out together, and so should end together."""
-
-    began: float
-    allowance: float
-    # How many answers it takes for the round to say how long such a product lasts; 0 if none do.
-    telling: int
-    kind: Hashable
-    answers: list[float] = field(default_factory=list)
-    # If row data had to be sent: its bytes, and the time allowed besides.
-    supplies: int = 0
-    grace: float = 0.0
-
-    @property
-    def due(self) -> float:
-        allowance = self.allowance + self.grace + self.supplies / _SLOW_NETWORK
-        return self.began + beside_peers(allowance, max(self.answers, default=0))
-
-
-@dataclass(eq=False)
-class _Request:
-    address: str
-    job: Job
-    round: _Round
-    task: asyncio.Task[Answer] | None = None
-    is_lost: bool = False
 
 
 class Engine:
@@ -85,7 +58,8 @@ class Engine:
         self._rounds = 0
         # How long the slowest worker took, once the product has run.
         self.computing = 0.0
-        self._requests: list[_Request] = []
+        self._requests: list[Request] = []
+        self._dispatch = Dispatch(product, link)
         self._doubted: set[str] = set()
         self._passed: set[str] = set()
         self._resting: dict[str, float] = {}
@@ -115,7 +89,7 @@ class Engine:
         for request in self._requests:
             if request.address not in listed and not request.job.from_store:
                 self._lose(request)
-        overdue = {request.address for request in self._requests if request.round.due <= now}
+        overdue = {request.suspect() for request in self._requests if request.round.due <= now}
         if new := overdue - self._doubted:
             self._doubted |= new
             self._link.doubt(new)
@@ -128,7 +102,7 @@ class Engine:
         elif not jobs and not expected:
             return False
         else:
-            expected += self._begin_round(jobs, lineup)
+            expected += self._begin_round(jobs, lineup, overdue)
             dues = [request.round.due for request in expected]
             # While an overdue worker cannot be spared, any answer may change that.
             awaited = expected if min(dues) > now else []
@@ -137,7 +111,7 @@ class Engine:
         self._collect()
         return not self._product.is_complete()
 
-    def _lose(self, request: _Request) -> None:
+    def _lose(self, request: Request) -> None:
         if not request.is_lost:
             request.is_lost = True
             self._product.lost(request.job)
@@ -148,7 +122,7 @@ class Engine:
 
     def _decide(
         self, lineup: Lineup, overdue: set[str], now: float
-    ) -> tuple[dict[str, Job] | None, list[_Request]]:
+    ) -> tuple[dict[str, Job] | None, list[Request]]:
         """Plan without the late workers if possible, and otherwise keep waiting for them."""
         readers = [a for a in lineup.readers or () if self._resting.get(a, 0) <= now]
         listed = {worker.address for worker in lineup.workers}.union(readers)
@@ -156,6 +130,7 @@ class Engine:
             r
             for r in self._requests
             if r.address in ((lineup.readers or ()) if r.job.from_store else listed)
+            and listed.issuperset(above.address for above in r.above)
         ]
         late = self._link.late(lineup) | self._passed
         if self._usable is not None:
@@ -165,7 +140,7 @@ class Engine:
         choices = [frozenset[str]()] if patient else [late | overdue, late, frozenset()]
         for avoid in dict.fromkeys(choices):
             workers = [w for w in self._rested(lineup, now) if w.address not in avoid]
-            expected = [r for r in hopeful if r.address not in avoid]
+            expected = [r for r in hopeful if avoid.isdisjoint(r.route)]
             jobs = self._product.needs(workers, [request.job for request in expected], readers)
             if jobs is not None:
                 self._passed |= avoid.intersection(request.address for request in self._requests)
@@ -175,22 +150,28 @@ class Engine:
     def _rested(self, lineup: Lineup, now: float) -> list[LiveWorker]:
         return [worker for worker in lineup.workers if self._resting.get(worker.address, 0) <= now]
 
-    def _begin_round(self, jobs: Mapping[str, Job], lineup: Lineup) -> list[_Request]:
+    def _begin_round(
+        self, jobs: Mapping[str, Job], lineup: Lineup, overdue: set[str]
+    ) -> list[Request]:
         if not jobs:
             return []
+        link, kind, traffic = self._link, self._product.kind, self._product.traffic
+        fan_out = FanOut.of(traffic, len(jobs), lineup.room, is_relayed=link.calls.is_relayed)
         if lineup.readers:
-            if self._warn is not None and self._link.is_first_to_find_it_short():
+            if self._warn is not None and link.is_first_to_find_it_short():
                 self._warn(reading_from_the_store(lineup.live_shards, self._needed))
             allowance = max(self._timeout, _STORE_SECONDS) + self._store_seconds(jobs)
         else:
-            allowance = self._link.timings.allowance(self._product.kind) or first_allowance(
-                max(self._predict(jobs[w.address], w) for w in lineup.workers if w.address in jobs),
-                self._link.spec.settings.grace,
+            allowance = link.timings.allowance(kind) or first_allowance(
+                max(self._predict(jobs[w.address], w) for w in lineup.workers if w.address in jobs)
+                + fan_out.first * traffic.shared / SLOW_NETWORK,
+                link.spec.settings.grace,
             )
         telling = len(jobs) if not (self._rounds or lineup.readers) else 0
-        this = _Round(self._link.now(), allowance, telling, self._product.kind)
+        grove = Grove(lineup.domains, link.late(lineup) | overdue | self._passed, link.turn)
+        this = Round(link.now(), allowance, telling, kind, grove, fan_out)
         self._rounds += 1
-        self._requests += (new := [_Request(address, job, this) for address, job in jobs.items()])
+        self._requests += (new := [Request(address, job, this) for address, job in jobs.items()])
         return new
 
     def _store_seconds(self, jobs: Mapping[str, Job]) -> float:
@@ -201,7 +182,7 @@ class Engine:
         columns = job.columns
         moved: int = job.nbytes + job.rows * columns * job.operand.itemsize
         compute = self._product.matrix.work(job.spans, columns) / worker.speed
-        return compute + moved / _SLOW_NETWORK
+        return compute + moved / SLOW_NETWORK
 
     @property
     def _needed(self) -> int:
@@ -228,82 +209,74 @@ class Engine:
         self._link.scheduler.run(self._exchange(lineup, [], now + pause))
         self._starved += self._link.now() - now
 
-    async def _exchange(self, lineup: Lineup, expected: Sequence[_Request], due: float) -> None:
+    async def _exchange(self, lineup: Lineup, expected: Sequence[Request], due: float) -> None:
         """Send what is unsent. Return once all ``expected`` are in, or at the first surprise."""
         wake = self._link.news(lineup)
         awaited = set(expected)
 
-        def arrived(request: _Request, task: asyncio.Task[Answer]) -> None:
-            planned = request in awaited and not task.cancelled() and task.exception() is None
+        def arrived(request: Request, outcome: asyncio.Future[Outcome]) -> None:
+            planned = request in awaited and not outcome.cancelled()
             awaited.discard(request)
-            if not (planned and awaited and _is_whole(request, task.result())) and not wake.done():
+            if not (
+                wake.done() or (planned and awaited and is_whole(request.job, outcome.result()))
+            ):
                 wake.set_result(None)
 
-        callbacks = []
-        for request in self._requests:
-            request.task = request.task or self._link.background.spawn(self._ask(request))
-            callbacks.append((request.task, lambda task, r=request: arrived(r, task)))
-            request.task.add_done_callback(callbacks[-1][1])
+        if unsent := [request for request in self._requests if request.outcome is None]:
+            self._dispatch.send(unsent)
+        callbacks = [(r.outcome, partial(arrived, r)) for r in self._requests if r.outcome]
+        for outcome, callback in callbacks:
+            outcome.add_done_callback(callback)
         try:
             await asyncio.wait([wake], timeout=max(0, due - self._link.now()))
         finally:
             wake.cancel()
-            for task, callback in callbacks:
-                task.remove_done_callback(callback)
-
-    async def _ask(self, request: _Request) -> Answer:
-        answer: Answer = await self._link.calls.call(request.address, "multiply", request.job)
-        this = request.round
-        while answer.lacking:
-            # Sending row data is no lateness, and says nothing of how long a step takes.
-            job = self._product.supplied(request.job, answer.lacking)
-            this.supplies += job.nbytes
-            this.telling, this.grace = 0, self._link.spec.settings.grace
-            answer = await self._link.calls.call(request.address, "multiply", job)
-        if _is_whole(request, answer):
-            this.answers.append(self._link.now() - this.began)
-            if len(this.answers) == this.telling:
-                self._link.timings.record(this.kind, this.answers)
-        return answer
+            for outcome, callback in callbacks:
+                outcome.remove_done_callback(callback)
 
     def _collect(self) -> None:
-        for request in list(self._requests):
-            if request.task is None or not request.task.done():
+        settled, taken = dict.fromkeys(self._dispatch.settled(self._requests)), set()
+        self._requests = [request for request in self._requests if request not in settled]
+        for request in settled:
+            assert request.outcome is not None
+            if (outcome := request.outcome.result()) is Fate.CUT_OFF:
                 continue
-            self._requests.remove(request)
             self._passed.discard(request.address)
             self._doubted.discard(request.address)
-            try:
-                answer = request.task.result()
-            except CorruptShardError:
-                raise
-            except (OSError, asyncio.CancelledError) as error:
-                answer = Answer(None)
-                if isinstance(error, OSError) and rpc.is_lost_connection(error):
-                    self._lose(request)
-            if answer.error is not None:
-                raise internals.unpickle_error(answer.error)
+            answer = self._answer(request, outcome)
             self._report.warnings += answer.warnings
             if answer.pieces is not None:
-                self._product.pieces.append(answer.pieces)
                 self._answers.append((request.address, answer))
+                if id(answer.pieces) not in taken:
+                    taken.add(id(answer.pieces))
+                    self._product.pieces.append(answer.pieces)
             if request.job.from_store:
                 failed = answer.pieces is None
                 self._failed_reads = [*self._failed_reads, self._link.now()] if failed else []
-            if not _is_whole(request, answer):
+            if not is_whole(request.job, answer):
                 self._resting[request.address] = self._link.now() + _REST_SECONDS
+
+    def _answer(self, request: Request, outcome: Outcome) -> Answer:
+        """Raise what asking again would not mend."""
+        if isinstance(outcome, Answer):
+            if outcome.error is not None:
+                raise internals.unpickle_error(outcome.error)
+            return outcome
+        assert isinstance(outcome, Exception)
+        if isinstance(outcome, CorruptShardError) or not isinstance(outcome, OSError):
+            raise outcome
+        if rpc.is_lost_connection(outcome):
+            self._lose(request)
+        return Answer(None)
 
     def _leave_unanswered(self) -> None:
         """A worker that was gone around owes its answer. The other requests are called off."""
+        owed = [r for r in self._requests if r.outcome is not None and r.address in self._passed]
+        kept_open = {request.route[0] for request in owed}
         for request in self._requests:
-            if request.task is not None:
-                is_owed = request.address in self._passed
-                self._link.leave(
-                    request.address, request.task, request.round.kind if is_owed else None
-                )
-                if is_owed and isinstance(job := request.job, StepJob) and job.is_guest:
+            if request.outcome is not None:
+                kind = request.round.kind if request.address in self._passed else None
+                self._link.leave(request.route, request.outcome, kind)
+                job = request.job
+                if request.route[0] in kept_open and isinstance(job, StepJob) and job.is_guest:
                     self._link.call_off(request.address, job)
-
-
-def _is_whole(request: _Request, answer: Answer) -> bool:
-    return answer.pieces is not None and len(answer.pieces.spans) == len(request.job.spans)

@@ -3,11 +3,13 @@
 import asyncio
 import threading
 import time
+import zlib
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
 from dask_cec._engine.calls import WorkerCalls
+from dask_cec._engine.errands import Courier
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._planning.lateness import Timings
 from dask_cec._planning.products import PlanningMatrix
@@ -15,7 +17,7 @@ from dask_cec._planning.speed import TINY_SECONDS
 from dask_cec._planning.steps import StepJob
 from dask_cec._planning.workers import LiveWorker, live_shards
 from dask_cec._protocol.background import Background
-from dask_cec._protocol.messages import Answer, Lineup, MatrixSpec, Report, Sample, Update
+from dask_cec._protocol.messages import Answer, Lineup, MatrixSpec, Outcome, Report, Sample, Update
 from dask_cec._schemes.scheme import Scheme
 from dask_cec._types import Clock
 
@@ -44,6 +46,7 @@ class MatrixLink:
         self.lineup = Lineup(-1, ())
         self.timings = Timings()
         self.calls = WorkerCalls(scheduler, spec.id, now)
+        self.courier, self.turn = Courier(self.calls, now), zlib.crc32(scheduler.name.encode())
         self._lock = threading.Lock()
         self._active = 0
         self._last_used = 0.0
@@ -52,8 +55,9 @@ class MatrixLink:
         self._waiters: set[asyncio.Future[None]] = set()
         # Not logged: whatever made a task fail, the next call will meet again.
         self.background = Background()
-        # Requests that products went on without. Replaced, never changed, so any thread may read.
-        self._owed: dict[asyncio.Task[Answer], str] = {}
+        # The routes of requests that products went on without. Replaced, never changed, so any
+        # thread may read.
+        self._owed: dict[asyncio.Future[Outcome], tuple[str, ...]] = {}
         self._doubted: set[str] = set()
         self._efforts: dict[Hashable, float] = {}
         self._knows_it_is_short = False
@@ -138,8 +142,9 @@ class MatrixLink:
             listed = {worker.address for worker in self.lineup.workers}.union(
                 self.lineup.readers or ()
             )
-            for task in [task for task, address in self._owed.items() if address not in listed]:
-                task.cancel()
+            for outcome, route in self._owed.items():
+                if not listed.issuperset(route):
+                    outcome.cancel()
             self.calls.keep_only(listed)
             self._knows_it_is_short &= self.lineup.readers is not None
             self._wake()
@@ -171,7 +176,10 @@ class MatrixLink:
     # Late workers.
 
     def late(self, lineup: Lineup) -> frozenset[str]:
-        return lineup.late.union(address for task, address in self._owed.items() if not task.done())
+        owed = [route for outcome, route in self._owed.items() if not outcome.done()]
+        late = lineup.late.union(route[-1] for route in owed)
+        # An answer that must come through a late worker may be ready.
+        return lineup.late.union(route[-1] for route in owed if late.isdisjoint(route[:-1]))
 
     def prompt(self, lineup: Lineup) -> tuple[LiveWorker, ...]:
         """Return the workers that are not late, or all of them if those are too few."""
@@ -180,29 +188,29 @@ class MatrixLink:
         enough = live_shards(prompt) >= self.matrix.data_shards
         return prompt if enough else lineup.workers
 
-    def leave(self, address: str, task: asyncio.Task[Answer], owed: Hashable | None) -> None:
+    def leave(
+        self, route: tuple[str, ...], outcome: asyncio.Future[Outcome], owed: Hashable | None
+    ) -> None:
         """Call a request off or, if it is ``owed`` to some kind of product, skip its worker."""
         if owed is None:
-            self._soon(task.cancel)
+            self._soon(outcome.cancel)
             return
         with self._lock:
-            self._owed = {**self._owed, task: address}
-        self._soon(lambda: task.add_done_callback(partial(self._settle, owed)))
+            self._owed = {**self._owed, outcome: route}
+        self._soon(lambda: outcome.add_done_callback(partial(self._settle, owed)))
 
     def call_off(self, address: str, job: StepJob) -> None:
         """Have a job that is owed end early. Any other ends when its connection does."""
         order = address, "call_off", job.fold_id, job.ticket
         self._soon(lambda: self.background.spawn(self.calls.call(*order)))
 
-    def _settle(self, kind: Hashable, task: asyncio.Task[Answer]) -> None:
+    def _settle(self, kind: Hashable, outcome: asyncio.Future[Outcome]) -> None:
         with self._lock:
-            address, self._owed = (
-                self._owed[task],
-                {t: a for t, a in self._owed.items() if t != task},
-            )
+            address = self._owed[outcome][-1]
+            self._owed = {other: route for other, route in self._owed.items() if other != outcome}
         # Without this, a worker that has become slow would be gone around for ever.
-        if not task.cancelled() and task.exception() is None:
-            self.report(Report(Sample.of(address, task.result(), self._efforts.get(kind, 1.0))))
+        if not outcome.cancelled() and isinstance(answer := outcome.result(), Answer):
+            self.report(Report(Sample.of(address, answer, self._efforts.get(kind, 1.0))))
 
     def doubt(self, addresses: Collection[str]) -> None:
         """Have overdue workers checked, so that other processes avoid them too. Does not wait."""

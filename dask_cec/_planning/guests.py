@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dask_cec._errors import loss_under_deaths
-from dask_cec._planning.products import Job, Product
+from dask_cec._planning.products import Job, Product, Traffic
 from dask_cec._planning.spans import Span
 from dask_cec._planning.steps import Step, StepJob, Sum
 from dask_cec._planning.workers import LiveWorker
@@ -43,6 +43,10 @@ class GuestStep(Product[Sum]):
     @property
     def kind(self) -> Hashable:
         return self._step.kind, self._is_trial, self._guest.is_suspect
+
+    @property
+    def traffic(self) -> Traffic:
+        return self._step.traffic
 
     def needs(
         self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()

@@ -3,6 +3,8 @@
 from collections import deque
 from collections.abc import Hashable, Iterable
 
+SLOW_NETWORK = 50e6  # bytes a second
+
 _SAMPLES_KEPT = 50
 _SAMPLES_NEEDED = 3
 _KINDS_KEPT = 64
@@ -24,6 +26,16 @@ def first_allowance(predicted: float, grace: float) -> float:
 def beside_peers(allowance: float, slowest_answer: float) -> float:
     """Stretch an allowance in a round in which everyone is slow."""
     return max(allowance, _OVER_PEERS * slowest_answer)
+
+
+def slack_of(allowance: float) -> float:
+    """Return the end of an allowance that a typical round does not need."""
+    return allowance * (1 - 1 / _OVER_TYPICAL)
+
+
+def before_peers(first_answer: float) -> float:
+    """Return until when answers may be kept, to be added up, in a round in which all are slow."""
+    return (1 + _OVER_PEERS) / 2 * first_answer
 
 
 class Timings:

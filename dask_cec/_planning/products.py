@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from operator import itemgetter
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,20 @@ from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array
 
 T = TypeVar("T")
+
+
+class Traffic(NamedTuple):
+    """The bytes that a product moves."""
+
+    # What every job is sent alike, and what each returns that can be added to the others'.
+    operand: int
+    sums: int
+    # The rest, of all the jobs together.
+    own: int
+
+    @property
+    def shared(self) -> int:
+        return self.operand + self.sums
 
 
 @dataclass(frozen=True)
@@ -53,12 +67,27 @@ class Job:
     def rows(self) -> int:
         return span_rows(self.spans)
 
+    @property
+    def adds_up(self) -> bool:
+        """Whether any worker may add this job's values to those of others of its round."""
+        return self.transposed and not self.repeatable
+
+    def total(self, values: Sequence[Any]) -> Any:
+        """Add up the values of several `Pieces`, of jobs like this."""
+        first, *rest = values
+        total = first.astype(np.result_type(first.dtype, np.float64))
+        with np.errstate(all="ignore"):
+            for each in rest:
+                total += each
+            return total.astype(first.dtype, copy=False)
+
 
 @dataclass(frozen=True)
 class Pieces:
     """A worker's answer: the spans that it could do, and their values.
 
-    Those of ``X @ w`` are stacked. Those of a transpose are a sum for each span, or one for all.
+    Those of ``X @ w`` are stacked. Those of a transpose are a sum for each span, or one for all,
+    which may be of several workers' spans.
     """
 
     spans: Array
@@ -102,6 +131,13 @@ class PlanningMatrix(ABC):
         shares: Shares = self._share(tuple(spans), tuple(workers))
         return shares
 
+    def traffic(self, *, operand: int = 0, sums: int = 0, rows: int = 0) -> Traffic:
+        """Each argument is the bytes of one row, in an operand, a sum, and a tall array."""
+        height, width = self.shape
+        if self.repeatable:  # only the caller may add, since the order must be fixed
+            return Traffic(operand * width, 0, rows * height + sums * width * self.data_shards)
+        return Traffic(operand * width, sums * width, rows * height)
+
     @abstractmethod
     def rows_of(self, span: Span) -> range:
         """Return which of the matrix's rows a span of a data shard is. Padding is left out."""
@@ -142,6 +178,10 @@ class Product(ABC, Generic[T]):
         """Products of one kind take about the same time."""
         return type(self).__name__, self.columns, self.matrix.rows
 
+    @property
+    @abstractmethod
+    def traffic(self) -> Traffic: ...
+
     def supplied(self, job: Job, lacking: Sequence[tuple[int, int, int]]) -> Job:
         """Return ``job`` with what its worker says that it lacks."""
         return job
@@ -175,6 +215,13 @@ class Multiplication(Product[Array]):
     def __init__(self, matrix: PlanningMatrix, operand: Operand) -> None:
         super().__init__(matrix, operand.columns)
         self.operand = operand
+
+    @property
+    def traffic(self) -> Traffic:
+        size = self.columns * self.operand.values.itemsize
+        if self.operand.transposed:
+            return self.matrix.traffic(sums=size, rows=size)
+        return self.matrix.traffic(operand=size * bool(self.operand.values.size), rows=size)
 
     def _added_up(self, pieces: Iterable[Pieces]) -> Array:
         """Finish a transpose. In the spans' order, its rounding does not follow who came first."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dask_cec._coding.folds import Fold
-from dask_cec._planning.products import Job, Pieces, PlanningMatrix, Product
+from dask_cec._planning.products import Job, Pieces, PlanningMatrix, Product, Traffic
 from dask_cec._planning.spans import Span, listed, without
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array
@@ -32,9 +32,22 @@ class Sum:
     weight: Array | None = None
 
     def __add__(self, other: "Sum") -> "Sum":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Sum.of([self, other])
+
+    @classmethod
+    def of(cls, sums: Iterable["Sum"]) -> "Sum":
         with np.errstate(all="ignore"):
-            return Sum(*(b if a is None else a if b is None else a + b for a, b in pairs))
+            return cls(*map(_added, zip(*(vars(each).values() for each in sums), strict=True)))
+
+
+def _added(parts: Iterable[Any]) -> Any:
+    first, *rest = [part for part in parts if part is not None] or [None]
+    total = first + rest[0] if rest else first
+    for part in rest[1:]:
+        # A wide gradient is costly to allocate.
+        is_alike = isinstance(total, np.ndarray) and total.dtype == getattr(part, "dtype", None)
+        total = np.add(total, part, out=total) if is_alike else total + part
+    return total
 
 
 @dataclass(frozen=True)
@@ -90,6 +103,13 @@ class StepJob(Job):
         parts = self.supplies.rows.values() if self.supplies else ()
         return self.operand.nbytes + sum(array.nbytes for part in parts for array in part)
 
+    @property
+    def adds_up(self) -> bool:
+        return not self.repeatable
+
+    def total(self, values: Sequence[tuple[Span, Sum]]) -> tuple[Span, Sum]:
+        return values[0][0], Sum.of(total for _, total in values)
+
 
 class Step(Product[Sum]):
     """The fold sees ``X @ w - shift``."""
@@ -127,6 +147,15 @@ class Step(Product[Sum]):
             self._job.is_masked and self._packed.id,
         )
         return fold, self.columns, self._job.of_rows, self._is_roundabout
+
+    @property
+    def traffic(self) -> Traffic:
+        job, size = self._job, np.result_type(self.matrix.dtype, self._job.operand, float).itemsize
+        if job.of_rows:
+            return self.matrix.traffic(sums=job.sum_columns * size)
+        return self.matrix.traffic(
+            operand=job.columns * job.operand.itemsize, sums=job.columns * size
+        )
 
     def needs(
         self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
@@ -169,7 +198,7 @@ class Step(Product[Sum]):
     def result(self) -> Sum:
         # In a fixed order, so that the rounding does not depend on who answered first.
         parts = [part for p in disjoint(self.pieces) for part in p.values]
-        return sum((total for _, total in sorted(parts, key=lambda part: part[0])), Sum())
+        return Sum.of(total for _, total in sorted(parts, key=lambda part: part[0]))
 
 
 def disjoint(parts: Sequence[Any]) -> list[Any]:

@@ -22,6 +22,8 @@ from typing import Any, NamedTuple
 
 from dask.typing import Key
 from distributed import Client, Scheduler, SpecCluster, Worker, WorkerPlugin
+from distributed.comm import Comm
+from distributed.comm.tcp import TCP
 from distributed.core import ConnectionPool, Status, clean_exception, error_message
 from distributed.protocol import Serialize, Serialized, deserialize
 from distributed.scheduler import TaskState, WorkerState, heartbeat_interval
@@ -252,6 +254,14 @@ def forget_connections(pool: ConnectionPool, address: str) -> None:
     # Removing the address would also break off whoever is connecting to it.
     if not (pool.occupied.get(address) or pool._connecting.get(address)):
         pool.remove(address)
+
+
+def when_sent(comm: Comm, callback: Callable[[], object]) -> None:
+    """Call back once the socket has taken what was written. Dask's ``write`` only queues it."""
+    if isinstance(comm, TCP) and comm.stream is not None and comm.stream.writing():
+        comm.stream.write(b"").add_done_callback(lambda _: callback())
+    else:
+        callback()
 
 
 # On workers and clients.

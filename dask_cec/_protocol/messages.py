@@ -1,12 +1,13 @@
 """What clients, the scheduler and workers tell each other."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from enum import Enum, auto
+from typing import NamedTuple, TypeGuard
 
 from dask_cec._placement.sizing import CandidateWorker, Sigma
 from dask_cec._planning.memory import Room
-from dask_cec._planning.products import Pieces
+from dask_cec._planning.products import Job, Pieces
 from dask_cec._planning.spans import Span
 from dask_cec._planning.workers import LiveWorker, live_shards
 from dask_cec._protocol.settings import Settings
@@ -44,6 +45,8 @@ class Lineup:
     room: Room = Room()  # noqa: RUF009 (it is frozen)
     # Whether any worker could compute, if it had shards or could read the store.
     has_workers: bool = True
+    # By address, for the workers that have one.
+    domains: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def live_shards(self) -> int:
@@ -100,6 +103,26 @@ class Answer:
     lacking: Sequence[Span] = ()
     error: bytes | None = None
     warnings: Sequence[str] = ()
+
+
+class Fate(Enum):
+    """What can become of a delegate's job, besides an answer or an error."""
+
+    # Whoever passed the job on is well, and still waits for it. More news follows.
+    LATE = auto()
+    # The way to the worker has broken higher up, which says nothing of the worker.
+    CUT_OFF = auto()
+
+
+Outcome = Answer | Exception | Fate
+# By address. Answers that have been added up all hold the same `Pieces`.
+News = dict[str, Outcome]
+
+
+def is_whole(job: Job, outcome: Outcome) -> TypeGuard[Answer]:
+    """Whether the worker did all of its job. Only such answers are added to others."""
+    pieces = outcome.pieces if isinstance(outcome, Answer) else None
+    return pieces is not None and len(pieces.spans) >= len(job.spans)
 
 
 @dataclass(frozen=True)

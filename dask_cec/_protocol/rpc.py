@@ -1,7 +1,7 @@
 """Remote calls over Dask's own connections, so that TLS and its settings apply.
 
 A call is one pickle. Large arrays ride beside it uncopied, and the scheduler can pass both on
-without opening them.
+without opening them. A handler may send interim replies before its last.
 """
 
 import asyncio
@@ -32,10 +32,10 @@ CALL_OFF_FETCH = "cec-call-off-fetch"
 EARLIER = "0.2.0 or earlier"
 
 _BESIDE_FROM = 1 << 16
-_HANG_UP_POLL_SECONDS = 0.05
+HANG_UP_POLL_SECONDS = 0.05
+_INTERIM = "interim"
 
-# In a served call: tells, from any thread, whether the caller has gone.
-has_hung_up: ContextVar[Callable[[], bool]] = ContextVar("has_hung_up")
+_caller: ContextVar[Comm] = ContextVar("caller")
 
 
 class NotServedError(ConnectionError):
@@ -83,7 +83,7 @@ def serve(*methods: Callable[..., Any]) -> Callable[[Comm, Any], Awaitable[Any]]
     table: Mapping[str, Callable[..., Any]] = {method.__name__: method for method in methods}
 
     async def handler(comm: Comm, body: Any) -> Any:
-        has_hung_up.set(comm.closed)
+        _caller.set(comm)
         try:
             name, arguments = unpack(body)
             result = table[name](*arguments)
@@ -94,11 +94,34 @@ def serve(*methods: Callable[..., Any]) -> Callable[[Comm, Any], Awaitable[Any]]
     return handler
 
 
-async def send(pool: ConnectionPool, to: str, op: str, /, **fields: Any) -> Any:
+def hang_up_test() -> Callable[[], bool]:
+    """In a served call: return what tells, from any thread, whether the caller has gone."""
+    return _caller.get().closed
+
+
+async def reply_meanwhile(value: object) -> None:
+    """In a served call: send an interim reply."""
+    await _caller.get().write({_INTERIM: pack(value)}, on_error="raise")
+
+
+async def send(
+    pool: ConnectionPool,
+    to: str,
+    op: str,
+    /,
+    *,
+    sent: Callable[[], object] | None = None,
+    meanwhile: Callable[[Any], Awaitable[object]] | None = None,
+    **fields: Any,
+) -> Any:
+    """``sent`` is called once the message has left. ``meanwhile`` gets interim replies, packed."""
     comm = await pool.connect(to)
     try:
         await comm.write({"op": op, **fields}, on_error="raise")
-        reply = await comm.read()
+        if sent is not None:
+            internals.when_sent(comm, sent)
+        while isinstance(reply := await comm.read(), dict) and meanwhile and _INTERIM in reply:
+            await meanwhile(reply[_INTERIM])
     except BaseException:
         # A connection is never reused with a reply outstanding, so none can come late.
         comm.abort()
@@ -117,12 +140,16 @@ async def send(pool: ConnectionPool, to: str, op: str, /, **fields: Any) -> Any:
 
 async def pass_on(comm: Comm, pool: ConnectionPool, to: str, body: Any) -> Any:
     """Relay a call from ``comm``, and hang up when that does."""
-    onward = asyncio.create_task(send(pool, to, CALL, body=body))
+
+    async def back(reply: Any) -> None:
+        await comm.write({_INTERIM: reply}, on_error="raise")
+
+    onward = asyncio.create_task(send(pool, to, CALL, meanwhile=back, body=body))
     try:
         while not onward.done():
             if comm.closed():
                 raise ConnectionError("The caller has hung up.")
-            await asyncio.wait([onward], timeout=_HANG_UP_POLL_SECONDS)
+            await asyncio.wait([onward], timeout=HANG_UP_POLL_SECONDS)
         return onward.result()
     finally:
         onward.cancel()

@@ -204,7 +204,10 @@ class SchedulerMatrix:
             self.readers.reset()
         readers = () if lost else self.readers.addresses()
         has_workers = any(worker.available for worker in self._workers.values())
-        lineup = Lineup(self.lineup.version, workers, lost, late, readers, self._room, has_workers)
+        domains = {w: own.domain for w, own in self.placement.workers.items() if own.domain}
+        lineup = Lineup(
+            self.lineup.version, workers, lost, late, readers, self._room, has_workers, domains
+        )
         if lineup != self.lineup:
             self.lineup = replace(lineup, version=lineup.version + 1)
             self.addresses = listed.union(readers or ()) - late

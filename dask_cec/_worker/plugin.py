@@ -17,8 +17,9 @@ from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._planning.products import Job
 from dask_cec._planning.spans import Span
 from dask_cec._planning.steps import StepJob
+from dask_cec._planning.tree import Errand
 from dask_cec._protocol import internals, rpc
-from dask_cec._protocol.messages import PLUGIN_NAME, Answer, Held, MatrixSpec, Pong
+from dask_cec._protocol.messages import PLUGIN_NAME, Answer, Held, MatrixSpec, News, Pong
 from dask_cec._protocol.settings import own_domain
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import require_visible
@@ -26,6 +27,7 @@ from dask_cec._types import Array
 from dask_cec._worker import jobs
 from dask_cec._worker.coded import CodedWorkerMatrix
 from dask_cec._worker.compiler import Compiler
+from dask_cec._worker.leading import Leader
 from dask_cec._worker.matrix import Host, WorkerMatrix
 from dask_cec._worker.memory import WorkerMemory
 from dask_cec._worker.replicated import ReplicatedWorkerMatrix
@@ -77,6 +79,7 @@ class CECWorkerPlugin(WorkerPlugin):
             self.drop_row_data,
             self.has,
             self.multiply,
+            self.lead,
             self.call_off,
             self.drain,
         )
@@ -194,7 +197,7 @@ class CECWorkerPlugin(WorkerPlugin):
     async def multiply(self, matrix_id: str, job: Job) -> Answer:
         if (matrix := self.matrices.get(matrix_id)) is None:
             return Answer(None)
-        is_step, has_hung_up = isinstance(job, StepJob), rpc.has_hung_up.get()
+        is_step, has_hung_up = isinstance(job, StepJob), rpc.hang_up_test()
         if not (is_step or job.from_store) and matrix.elements(job) < jobs.ELEMENTS_PER_THREAD:
             return matrix.compute(job)
         ticket = (job.fold_id, job.ticket) if isinstance(job, StepJob) else None
@@ -210,6 +213,11 @@ class CECWorkerPlugin(WorkerPlugin):
         # Jobs that wait, for the store or for each other, leave their threads idle.
         width = self.worker.state.nthreads + 3 * (lane != "arithmetic")
         return await self._lanes.run(lane, width, partial(matrix.compute, job, is_unwanted))
+
+    async def lead(self, matrix_id: str, errand: Errand, seconds: float, lead: float) -> News:
+        if (link := self.link(matrix_id)) is None:
+            return {}
+        return await Leader(link, errand, seconds, lead).run(partial(self.multiply, matrix_id))
 
     def call_off(self, matrix_id: str, fold_id: str, ticket: int) -> None:
         self._called_off.append((fold_id, ticket))

@@ -40,6 +40,7 @@ def test_a_short_chaos_run(scheme):
     found = json.loads(run("chaos", *options, "--scheme", scheme))
     assert (found["products"], found["wrong"]) == (200, 0)
     assert found["bytes borrowed"] > 0
+    assert found["calls that were passed on"] > 0
     on_a_network = set() if why_not() else {"silent host", "cut link"}
     assert set(found["faults"]) == {"kill", "terminate", "pause", "freeze", "join"} | on_a_network
     for table in found["tables"]:

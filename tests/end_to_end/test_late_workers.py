@@ -128,7 +128,7 @@ def test_a_stuck_kernel_owes_its_answer_although_its_worker_answers_pings(cluste
     for row in A[:5]:
         assert_product(X.matvec(row), A, row)
     link = X._matrix.link()
-    assert list(link._owed.values()).count(rig.address("w0")) == 1
+    assert list(link._owed.values()).count((rig.address("w0"),)) == 1
     (tmp_path / "open").touch()
     until(lambda: not link._owed)
 

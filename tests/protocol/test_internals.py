@@ -15,7 +15,7 @@ from distributed.core import Status
 import dask_cec as cec
 from dask_cec._protocol import graph_internals, internals
 from rig import until
-from support import STOP
+from support import CONT, STOP
 
 
 def on_loop(rig, function, *arguments):
@@ -164,6 +164,22 @@ def test_idle_connections_can_be_forgotten(rig):
     assert pool.available[address]
     on_loop(rig, internals.forget_connections, pool, address)
     assert address not in pool.available
+
+
+def test_a_large_message_is_known_to_have_left_only_once_it_is_read(rig):
+    address, pool, sent = rig.address("w1"), rig.client.rpc, []
+
+    async def write():
+        comm = await pool.connect(address)
+        rig.send("w1", STOP)
+        await comm.write({"op": "echo", "data": bytes(50_000_000)})
+        internals.when_sent(comm, lambda: sent.append(comm))
+
+    rig.client.sync(write)
+    rig.client.sync(pool(rig.address("w0")).identity)
+    assert not sent
+    rig.send("w1", CONT)
+    on_loop(rig, until(lambda: sent)[0].abort)
 
 
 def test_task_metadata_and_the_workers_books(rig):

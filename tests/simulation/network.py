@@ -1,7 +1,8 @@
 """Dask's connections, modelled. It carries any call to any handler, and opens none."""
 
+import asyncio
 import inspect
-from collections import Counter
+from collections import Counter, deque
 from functools import cache
 
 from distributed.comm import CommClosedError
@@ -57,26 +58,35 @@ def _takes_comm(code):
 
 
 class Comm:
-    """One call. As over TCP, it arrives at most once, and so does its reply."""
+    """One call. As over TCP, it arrives at most once, and so do its replies, in order."""
 
     def __init__(self, network, caller, callee):
         self.caller, self.callee, self._network = caller, callee, network
-        self._reply, self._is_closed = network.loop.create_future(), False
-        # A fault may set these: the reply is this late, or the connection breaks in its place.
+        self._is_sent = self._is_closed = False
+        # Replies on their way, how many of them are here, and those that are yet to be read.
+        self._sent, self._arrived, self._replies = deque(), 0, asyncio.Queue()
+        # A fault may set these: a reply is this late, or the connection breaks in the last's place.
         self.delay, self.loses_reply = 0.0, False
         # Whether the delay ends as soon as a worker answers a later call of the same caller.
-        self.yields, self._began, self._held = False, network.loop.now, None
+        self.yields, self._began, self._is_held = False, network.loop.now, False
 
     async def write(self, message, **options):
-        if self.callee.refuses:
+        if self._is_sent:
+            if self._is_closed:
+                raise CommClosedError("The caller has hung up.")
+            self._reply(message, is_last=False)
+        elif self.callee.refuses:
             self.reset()
-            return
-        self.caller.comms[self] = self.callee.comms[self] = None
-        self._network.calls[self.caller.address, self.callee.address] += 1
-        self._network.carry(self.caller, self.callee, message, self._arrive)
+        else:
+            self._is_sent = True
+            self.caller.comms[self] = self.callee.comms[self] = None
+            self._network.calls[self.caller.address, self.callee.address] += 1
+            self._network.carry(self.caller, self.callee, message, self._arrive)
 
-    def read(self):
-        return self._reply
+    async def read(self):
+        if isinstance(reply := await self._replies.get(), Exception):
+            raise reply
+        return reply
 
     def closed(self):
         return self._is_closed
@@ -88,7 +98,8 @@ class Comm:
 
     def reset(self):
         self.abort()
-        self.caller.later(0.001, self._answered, CommClosedError("The connection was reset."))
+        self._sent.append((CommClosedError("The connection was reset."), True))
+        self.caller.later(0.001, self._answered)
 
     def _arrive(self, message):
         task = self._network.loop.create_task(self._serve(**message))
@@ -104,20 +115,32 @@ class Comm:
         if self.loses_reply:
             self.reset()
         elif not self._is_closed:
-            self._network.carry(self.callee, self.caller, reply, self._answered)
+            self._reply(reply, is_last=True)
 
-    def _answered(self, reply):
+    def _reply(self, reply, is_last):
+        self._sent.append((reply, is_last))
+        self._network.carry(self.callee, self.caller, reply, self._answered)
+
+    def _answered(self, _=None):
+        self._arrived += 1
         if self.delay:
-            self.caller.later(self.delay, self._answered, reply)
-            self.delay, self._held = 0.0, reply if self.yields else None
-        elif not self._reply.done():
-            self.abort()
-            if self.callee.is_worker:
+            self.caller.later(self.delay, self._release)
+            self.delay, self._is_held = 0.0, True
+        elif not self._is_held:
+            self._release()
+
+    def _release(self):
+        self._is_held = False
+        while self._arrived:
+            self._arrived -= 1
+            reply, is_last = self._sent.popleft()
+            self._replies.put_nowait(reply)
+            if is_last:
+                self.abort()
+            if is_last and self.callee.is_worker:
                 for comm in self.caller.comms:
-                    if comm._held is not None and comm._began < self._began:
-                        comm.caller.later(0, comm._answered, comm._held)
-            is_error = isinstance(reply, Exception)
-            (self._reply.set_exception if is_error else self._reply.set_result)(reply)
+                    if comm._is_held and comm.yields and comm._began < self._began:
+                        comm.caller.later(0, comm._release)
 
 
 class Pool:

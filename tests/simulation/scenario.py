@@ -54,6 +54,8 @@ class Scenario:
     store_seconds: float
     # Whether several workers drive ranges, as they do on a tall matrix.
     is_tall: bool
+    # How many others a process may talk to in a round, as if the matrix were wide.
+    links: int | None
     faults: int
     # How many products are struck one by one, before the storm.
     ambushes: int
@@ -91,6 +93,7 @@ class Scenario:
         pick("stripes", 1, 1, 2, 3)
         pick("store_seconds", 0.002, 0.01, 0.04)
         pick("is_tall", False, True)
+        pick("links", None, None, 2, 3)
         pick("faults", 400)
         pick("ambushes", 0, 8, 8, 8)
         clients = range(chance.randint(1, 2))
@@ -125,6 +128,7 @@ class Scenario:
             "capacity": None,
             "memory": 1 << 30,
             "stripes": 1,
+            "links": None,
             "clients": ((True, 1),),
             "machines": machines * workers,
             "settings": {name: getattr(shipped, name.replace("-", "_")) for name in _SETTINGS},

@@ -15,12 +15,14 @@ import pytest
 
 from dask_cec._client import opening
 from dask_cec._coding.generator import draw_row
+from dask_cec._engine import errands
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
+from dask_cec._planning import tree
 from dask_cec._planning.coded import steps as coded_steps
 from dask_cec._protocol.settings import own_domain
 from dask_cec._store import io
-from dask_cec._worker import jobs
+from dask_cec._worker import jobs, leading
 from dask_cec._worker.isolation import Isolated
 from dask_cec._worker.matrix import WorkerMatrix
 from dask_cec._worker.threads import calls_at_once
@@ -93,6 +95,11 @@ def installed(cluster):
         patch.setattr(jobs, "ELEMENTS_PER_THREAD", 1)
         if cluster.scenario.is_tall:
             patch.setattr(coded_steps, "_SMALLEST_MESSAGE", 64)
+        if links := cluster.scenario.links:
+            patch.setattr(tree, "_FEWEST_LINKS", links)
+            patch.setattr(tree, "_MOST_LINKS", links)
+            patch.setattr(errands, "_LARGE", 32)
+            patch.setattr(leading, "_WORTH_A_THREAD", 100)
 
         # A finalizer makes calls, so it must not run at a time of the collector's choosing.
         if gc.isenabled():

@@ -170,6 +170,11 @@ class Watch:
         seen["parity traded for loans"] += any(not worker.shards for worker in lent)
         seen["several rounds"] += engine._rounds > 1
         seen["late by a learnt deadline"] += bool(engine._passed) and is_learnt
+        seen["sums added on the way"] += len(product.pieces) < len(engine._answers)
+        seen["a late delegate named"] += any(r.is_named for r in engine._requests)
+        seen["gone around a leader"] += any(
+            not engine._passed.isdisjoint(r.route[:-1]) for r in engine._requests
+        )
         seen["rows answered twice"] += len(disjoint(product.pieces)) < len(product.pieces)
         seen["loss isolated"] += getattr(getattr(product, "_guest", None), "is_suspect", False)
 

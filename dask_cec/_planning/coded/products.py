@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -187,7 +188,7 @@ class CodedTransposed(_CodedMultiplication):
 
     So pieces count only as a whole attempt. A lost worker shares rows with nearly all the others,
     which makes a new attempt cost about what a repair would.
-    An attempt is named by its number, and how many jobs it has.
+    An attempt is named by its number, and how many spans it has.
     """
 
     def __init__(self, matrix: CodedPlanningMatrix, operand: Operand) -> None:
@@ -197,16 +198,16 @@ class CodedTransposed(_CodedMultiplication):
     def needs(
         self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
     ) -> dict[str, Job] | None:
-        attempts = [pieces.attempt for pieces in self.pieces] + [job.attempt for job in expected]
-        if _whole_attempt(attempts) is not None:
+        begun: list[Job | Pieces] = [*self.pieces, *expected]
+        if _whole_attempt(begun) is not None:
             return {}
         plan = self.matrix.plan(workers, readers)
         if plan is None:
             return None
         # Pieces that a graph brought in were numbered by another object.
-        self._attempts = 1 + max([self._attempts, *(a[0] for a in attempts if a)])
+        self._attempts = 1 + max([self._attempts, *(part.attempt[0] for part in begun)])
         weights = self._weights(plan.cover.row_sets)
-        jobs, attempt = {}, (self._attempts, len(plan.jobs))
+        jobs, attempt = {}, (self._attempts, sum(map(len, plan.jobs.values())))
         for address, spans in plan.jobs.items():
             parts = [weights[shard, start:stop] for shard, start, stop in spans.tolist()]
             with np.errstate(all="ignore"):
@@ -226,7 +227,7 @@ class CodedTransposed(_CodedMultiplication):
         return weights
 
     def _whole(self) -> list[Pieces]:
-        attempt = _whole_attempt([pieces.attempt for pieces in self.pieces])
+        attempt = _whole_attempt(self.pieces)
         return [pieces for pieces in self.pieces if pieces.attempt == attempt]
 
     def is_complete(self) -> bool:
@@ -240,5 +241,8 @@ class CodedTransposed(_CodedMultiplication):
         return self._added_up(self._whole())
 
 
-def _whole_attempt(attempts: Sequence[tuple[int, int] | None]) -> tuple[int, int] | None:
-    return next((a for a in set(attempts) if a and attempts.count(a) == a[1]), None)
+def _whole_attempt(parts: Sequence[Job | Pieces]) -> tuple[int, int] | None:
+    spans: Counter[tuple[int, int]] = Counter()
+    for part in parts:
+        spans[part.attempt] += len(part.spans)
+    return next((attempt for attempt, count in spans.items() if count == attempt[1]), None)

@@ -1,0 +1,90 @@
+"""Sending one errand, and hearing what became of each job in it. All on the event loop."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+from dask_cec._engine.calls import WorkerCalls
+from dask_cec._planning.tree import Errand
+from dask_cec._protocol.messages import Answer, Fate, News, Outcome
+from dask_cec._types import Clock
+
+# An operand of this size waits its turn.
+_LARGE = 1 << 20
+_PRIOR_BYTES_PER_SECOND = 100e6
+# A turn ends after this many times the usual, since its receiver may be frozen.
+_PATIENCE, _LEAST_SECONDS = 2, 0.01
+
+
+class Courier:
+    """Large operands leave one after another, so that the first is in use while the rest wait."""
+
+    def __init__(self, calls: WorkerCalls, now: Clock) -> None:
+        self._calls, self._now = calls, now
+        self._line = asyncio.Lock()
+        self._seconds_per_byte = 1 / _PRIOR_BYTES_PER_SECOND
+
+    def seconds_to_send(self, errand: Errand) -> float:
+        return _operand_bytes(errand) * self._seconds_per_byte
+
+    async def run(
+        self, errand: Errand, due: float, lead: float, hear: Callable[[News, bool], None]
+    ) -> None:
+        """Give ``hear`` each piece of news, and whether it is the last. Every job gets an outcome.
+
+        A worker that has delegates reports ``lead`` seconds before ``due``, if it is not done.
+        """
+        unsettled = {each.address: None for each in errand.walk()}
+
+        def meanwhile(news: News) -> None:
+            for address, outcome in news.items():
+                if outcome is not Fate.LATE:
+                    del unsettled[address]
+            hear(news, False)
+
+        own: Outcome = Answer(None)
+        news: News = {}
+        try:
+            async with self._turn(errand) as sent:
+                if errand.delegates:
+                    order = errand, due - lead - self._now() - self.seconds_to_send(errand), lead
+                    news = await self._calls.call(
+                        errand.address, "lead", *order, sent=sent, meanwhile=meanwhile
+                    )
+                else:
+                    own = await self._calls.call(errand.address, "multiply", errand.job, sent=sent)
+        except asyncio.CancelledError:
+            pass  # as when the route is found to be cut, which shows nobody to be lost
+        except Exception as error:
+            own = error
+        rest: News = {a: own if a == errand.address else Fate.CUT_OFF for a in unsettled}
+        hear(rest | news, True)
+
+    @asynccontextmanager
+    async def _turn(self, errand: Errand) -> AsyncIterator[Callable[[], None] | None]:
+        """Yield what ends the turn, if one is needed."""
+        if (size := _operand_bytes(errand)) < _LARGE:
+            yield None
+            return
+        await self._line.acquire()
+        began, has_ended = self._now(), False
+
+        def end() -> None:
+            nonlocal has_ended
+            if not has_ended:
+                has_ended = True
+                self._line.release()
+                seconds = min(self._now() - began, longest)
+                self._seconds_per_byte += (seconds / size - self._seconds_per_byte) / 4
+
+        longest = _PATIENCE * self.seconds_to_send(errand) + _LEAST_SECONDS
+        timer = asyncio.get_running_loop().call_later(longest, end)
+        try:
+            yield end
+        finally:
+            timer.cancel()
+            end()
+
+
+def _operand_bytes(errand: Errand) -> int:
+    return 0 if errand.job.transposed else errand.job.operand.nbytes

@@ -1,0 +1,144 @@
+"""A product's requests: one for each job, sent straight to its worker or through others."""
+
+import asyncio
+import threading
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from dask_cec._engine.link import MatrixLink
+from dask_cec._planning.lateness import SLOW_NETWORK, beside_peers, slack_of
+from dask_cec._planning.products import Job, Product
+from dask_cec._planning.tree import Errand, FanOut, Grove
+from dask_cec._protocol.messages import Answer, Fate, News, Outcome, is_whole
+
+
+@dataclass
+class Round:
+    """Jobs that went out together, and so should end together."""
+
+    began: float
+    allowance: float
+    # How many answers it takes for the round to say how long such a product lasts; 0 if none do.
+    telling: int
+    kind: Hashable
+    grove: Grove
+    fan_out: FanOut
+    answers: list[float] = field(default_factory=list)
+    # Of the answers that were not kept back for a late worker's sake.
+    slowest: float = 0.0
+    # If row data had to be sent: its bytes, and the time allowed besides.
+    supplies: int = 0
+    grace: float = 0.0
+
+    @property
+    def due(self) -> float:
+        allowance = self.allowance + self.grace + self.supplies / SLOW_NETWORK
+        return self.began + beside_peers(allowance, self.slowest)
+
+
+@dataclass(eq=False)
+class Request:
+    address: str
+    job: Job
+    round: Round
+    # None until it is sent. To cancel it is to call the job off.
+    outcome: asyncio.Future[Outcome] | None = None
+    # Those of the workers that it goes through, the caller's own delegate first.
+    above: tuple["Request", ...] = ()
+    # Whether the last of those has said that it is waiting for this one.
+    is_named: bool = False
+    is_lost: bool = False
+
+    @property
+    def route(self) -> tuple[str, ...]:
+        return *(request.address for request in self.above), self.address
+
+    @property
+    def is_settled(self) -> bool:
+        return self.outcome is not None and self.outcome.done()
+
+    def suspect(self) -> str:
+        """Return whom it waits for, if it is overdue: the last that it is known to have got to."""
+        reached = (r for r in (self, *self.above[::-1]) if r.is_named or r.is_settled)
+        return next(reached, (*self.above, self)[0]).address
+
+
+class Dispatch:
+    """Sends requests, and settles them as news comes. Only `settled` is for another thread."""
+
+    def __init__(self, product: Product[Any], link: MatrixLink) -> None:
+        self._product, self._link = product, link
+        # Requests that share a sum must be seen to end together.
+        self._lock = threading.Lock()
+
+    def settled(self, requests: Sequence[Request]) -> list[Request]:
+        with self._lock:
+            return [request for request in requests if request.is_settled]
+
+    def send(self, requests: Sequence[Request]) -> None:
+        """They are of one round."""
+        for request in requests:
+            request.outcome = self._link.scheduler.loop.create_future()
+        jobs = {request.address: request.job for request in requests}
+        self._send(
+            {request.address: request for request in requests}, jobs, requests[0].round.fan_out
+        )
+
+    def _send(self, requests: Mapping[str, Request], jobs: dict[str, Job], fan_out: FanOut) -> None:
+        def place(errand: Errand, above: tuple[Request, ...]) -> None:
+            request = requests[errand.address]
+            request.above, request.is_named = above, False
+            for delegate in errand.delegates:
+                place(delegate, (*above, request))
+
+        this = next(iter(requests.values())).round
+        for errand in this.grove.errands(jobs, fan_out):
+            place(errand, ())
+            self._call(errand, {e.address: requests[e.address] for e in errand.walk()}, this)
+
+    def _call(self, errand: Errand, waiting: dict[str, Request], this: Round) -> None:
+        def hang_up_if_unwanted(_: object = None) -> None:
+            if waiting and all(request.is_settled for request in waiting.values()):
+                waiting.clear()
+                task.cancel()
+
+        def hear(news: News, is_last: bool) -> None:
+            self._hear(waiting, news, this, is_last=is_last)
+            hang_up_if_unwanted()
+
+        lead = slack_of(this.allowance) / errand.height
+        task = self._link.background.spawn(self._link.courier.run(errand, this.due, lead, hear))
+        for request in waiting.values():
+            assert request.outcome is not None
+            request.outcome.add_done_callback(hang_up_if_unwanted)
+
+    def _hear(self, waiting: dict[str, Request], news: News, this: Round, *, is_last: bool) -> None:
+        seconds, lacking, supplied = self._link.now() - this.began, {}, {}
+        with self._lock:
+            for address, outcome in news.items():
+                if outcome is Fate.LATE and address in waiting:
+                    waiting[address].is_named = True
+                elif (request := waiting.pop(address, None)) is None or request.is_settled:
+                    continue
+                elif isinstance(outcome, Answer) and outcome.lacking:
+                    lacking[address] = request
+                    supplied[address] = self._product.supplied(request.job, outcome.lacking)
+                else:
+                    assert request.outcome is not None
+                    request.outcome.set_result(outcome)
+                    if is_whole(request.job, outcome):
+                        self._time(this, seconds, is_last=is_last)
+        if lacking:
+            # Sending row data is no lateness, and says nothing of how long a step takes.
+            this.supplies += (size := sum(job.nbytes for job in supplied.values()))
+            this.telling, this.grace = 0, self._link.spec.settings.grace
+            size -= sum(job.operand.nbytes for job in supplied.values())
+            first = 1 if size <= self._link.lineup.room.range else len(lacking)
+            self._send(lacking, supplied, this.fan_out._replace(first=first))
+
+    def _time(self, this: Round, seconds: float, *, is_last: bool) -> None:
+        this.answers.append(seconds)
+        this.slowest = seconds if is_last else this.slowest
+        if len(this.answers) == this.telling:
+            self._link.timings.record(this.kind, this.answers)

@@ -1,0 +1,106 @@
+"""Who passes a round's jobs on to whom, so that no link or process carries everybody's.
+
+Workers that are given delegates pass the operand on, and add up the sums that come back.
+"""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
+
+from dask_cec._planning.memory import Room
+from dask_cec._planning.products import Job, Traffic
+
+# How many others a process talks to in a round, whoever called it included. With fewer, a deeper
+# tree would lose what the links gain.
+_FEWEST_LINKS, _MOST_LINKS = 4, 32
+# Copies that come to less than this cost less than another hop.
+_FEW_BYTES = 4 << 20
+# Of a sum, beside its delegates': a worker's own working copies, and the total.
+_OWN_SUMS = 5
+
+
+class Errand(NamedTuple):
+    """A worker's job, with those that it passes on."""
+
+    address: str
+    job: Job
+    delegates: tuple["Errand", ...] = ()
+
+    def walk(self) -> Iterator["Errand"]:
+        yield self
+        for delegate in self.delegates:
+            yield from delegate.walk()
+
+    @property
+    def height(self) -> int:
+        return 1 + max((delegate.height for delegate in self.delegates), default=0)
+
+
+class FanOut(NamedTuple):
+    """How many workers the caller calls, and how many each worker may."""
+
+    first: int
+    further: int
+
+    @classmethod
+    def of(cls, traffic: Traffic, count: int, room: Room, *, is_relayed: bool = False) -> "FanOut":
+        """Choose for ``count`` jobs. The calls of one that ``is_relayed`` burden the scheduler."""
+        # What is each job's own must cross the caller's link in any case.
+        cheap = min((_FEW_BYTES + traffic.own) // max(1, traffic.shared), _MOST_LINKS)
+        links = max(cheap, _FEWEST_LINKS)
+        if count > cheap and (links + _OWN_SUMS) * traffic.sums <= room.total:
+            # A worker holds all that passes through it.
+            first = max(1 if is_relayed else links, -(-traffic.own // max(1, room.range)))
+            return cls(min(first, count), links - 1)
+        return cls(count, links - 1)
+
+
+@dataclass(frozen=True)
+class Grove:
+    """What a caller's trees are grown by, besides their jobs."""
+
+    domains: Mapping[str, str]
+    # Workers that nobody should have to depend on.
+    shaky: Collection[str]
+    # Any number, which differs between callers so that they do not all choose the same workers.
+    turn: int
+
+    def errands(self, jobs: Mapping[str, Job], fan_out: FanOut) -> list[Errand]:
+        def grown(addresses: list[str], count: int) -> Iterator[Errand]:
+            for part in self._parts(addresses, count):
+                able = [address for address in part if address not in self.shaky] or part
+                part.remove(head := able[self.turn % len(able)])
+                yield Errand(head, jobs[head], tuple(grown(part, fan_out.further)))
+
+        if len(jobs) <= fan_out.first:
+            return [Errand(*each) for each in jobs.items()]
+        return list(grown(sorted(jobs, key=lambda a: (*self._place(a), a)), fan_out.first))
+
+    def _place(self, address: str) -> tuple[str, str]:
+        return self.domains.get(address, ""), address.rpartition(":")[0]
+
+    def _parts(self, addresses: list[str], count: int) -> list[list[str]]:
+        """Cut into at most ``count`` runs: between domains if there are several, or else hosts."""
+        groups = [[address] for address in addresses]
+        for depth in (1, 2) if len(addresses) > count else ():
+            found = [[*g] for _, g in groupby(addresses, lambda a, n=depth: self._place(a)[:n])]  # type: ignore[misc]
+            if len(found) > 1:
+                groups = found
+                break
+        return _packed(groups, count)
+
+
+def _packed(groups: Sequence[list[str]], count: int) -> list[list[str]]:
+    """Join whole groups into at most ``count`` parts of about one size."""
+    if len(groups) <= count:
+        return list(groups)
+    parts: list[list[str]] = [[]]
+    left = sum(map(len, groups))
+    for group in groups:
+        if parts[-1] and (len(parts[-1]) + len(group) / 2) * (count - len(parts) + 1) > left:
+            left -= len(parts[-1])
+            parts.append([])
+        parts[-1] += group
+    # The largest goes first, since it has the most still to do once it has the operand.
+    return sorted(parts, key=len, reverse=True)

@@ -1,0 +1,122 @@
+"""A worker's part in the middle of a tree: it passes jobs on, does its own, and returns one sum.
+
+Whatever would change the caller's plan goes back at once. Sums are kept until they are all in, or
+until just before the caller would take this worker for late.
+"""
+
+import asyncio
+import math
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dask_cec._engine.link import MatrixLink
+from dask_cec._planning.lateness import before_peers
+from dask_cec._planning.products import Job, Pieces
+from dask_cec._planning.tree import Errand
+from dask_cec._protocol import rpc
+from dask_cec._protocol.messages import Answer, Fate, News, Outcome, is_whole
+
+# Workers that lack row data say so at once. This is long enough to report them together.
+_LACKING_SECONDS = 0.02
+# Fewer bytes are added up sooner than a thread could be woken.
+_WORTH_A_THREAD = 1 << 20
+
+
+class Leader:
+    """Lives on the event loop, for one errand. See `Courier.run` for its times."""
+
+    def __init__(self, link: MatrixLink, errand: Errand, seconds: float, lead: float) -> None:
+        self._link, self._errand, self._lead = link, errand, lead
+        self._began = link.now()
+        self._due = self._began + seconds
+        self._waiting = {each.address: each.job for each in errand.walk()}
+        self._changed = asyncio.Event()
+        # What has yet to go back, and when it should.
+        self._whole: dict[str, Answer] = {}
+        self._others: News = {}
+        self._whole_at = self._others_at = math.inf
+
+    async def run(self, multiply: Callable[[Job], Awaitable[Answer]]) -> News:
+        link, errand, has_hung_up = self._link, self._errand, rpc.hang_up_test()
+        runs = [link.courier.run(d, self._due, self._lead, self._hear) for d in errand.delegates]
+        tasks = [link.background.spawn(run) for run in runs]
+        # Not cancelled: it notices a hang-up itself, and keeps its place in its lane till then.
+        link.background.spawn(self._own(multiply))
+        name_at = self._due
+        try:
+            while self._waiting and not has_hung_up():
+                if (now := link.now()) >= name_at:
+                    name_at = math.inf
+                    self._name_the_late()
+                if now >= self._others_at:
+                    await rpc.reply_meanwhile(self._take_others())
+                elif now >= self._whole_at:
+                    await rpc.reply_meanwhile(await self._take_whole())
+                else:
+                    soonest = min(name_at, self._others_at, self._whole_at)
+                    await self._wait(min(soonest - now, rpc.HANG_UP_POLL_SECONDS))
+            return {} if self._waiting else self._take_others() | await self._take_whole()
+        finally:
+            for task in tasks:
+                task.cancel()
+
+    async def _wait(self, seconds: float) -> None:
+        self._changed.clear()
+        timer = asyncio.get_running_loop().call_later(seconds, self._changed.set)
+        try:
+            await self._changed.wait()
+        finally:
+            timer.cancel()
+
+    async def _own(self, multiply: Callable[[Job], Awaitable[Answer]]) -> None:
+        try:
+            self._hear({self._errand.address: await multiply(self._errand.job)})
+        except Exception as error:
+            self._hear({self._errand.address: error})
+
+    def _hear(self, news: News, is_last: bool = True) -> None:
+        now = self._link.now()
+        for address, outcome in news.items():
+            job = self._waiting[address] if outcome is Fate.LATE else self._waiting.pop(address)
+            if is_whole(job, outcome):
+                self._whole[address] = outcome
+                at = max(self._due, self._began + before_peers(now - self._began))
+                self._whole_at = min(self._whole_at, at)
+            else:
+                self._others[address] = outcome
+                at = now
+                if isinstance(outcome, Answer) and outcome.lacking:
+                    sending = self._link.courier.seconds_to_send(self._errand)
+                    at += _LACKING_SECONDS + 2 * sending * len(self._errand.delegates)
+                self._others_at = min(self._others_at, at)
+        self._changed.set()
+
+    def _name_the_late(self) -> None:
+        """A delegate that has named one of its own is not the cause, unless its job is late too."""
+        if late := [d.address for d in self._errand.delegates if d.address in self._waiting]:
+            self._hear(dict.fromkeys(late, Fate.LATE))
+            self._link.doubt(late)  # the fault may be in the way from here to them
+
+    def _take_others(self) -> News:
+        news, self._others, self._others_at = self._others, {}, math.inf
+        # A name must not follow its worker's answer.
+        return {a: o for a, o in news.items() if o is not Fate.LATE or a in self._waiting}
+
+    async def _take_whole(self) -> News:
+        answers, self._whole, self._whole_at = self._whole, {}, math.inf
+        found = (answers[address].pieces for address in sorted(answers))
+        parts = list({id(pieces): pieces for pieces in found if pieces}.values())
+        if len(parts) < 2 or not (job := self._errand.job).adds_up:
+            return dict(answers)
+        if self._link.matrix.shape[1] * job.columns * 8 * len(parts) < _WORTH_A_THREAD:
+            total = _added(job, parts)
+        else:
+            total = await asyncio.to_thread(_added, job, parts)
+        return {address: replace(answer, pieces=total) for address, answer in answers.items()}
+
+
+def _added(job: Job, parts: list[Pieces]) -> Pieces:
+    total = job.total([value for pieces in parts for value in pieces.values])
+    return Pieces(np.concatenate([pieces.spans for pieces in parts]), [total], job.attempt)

@@ -1,0 +1,80 @@
+"""A matrix so wide that workers pass jobs on to each other, and add up the sums."""
+
+import numpy as np
+import pytest
+from distributed import Client
+
+import dask_cec as cec
+from dask_cec._planning.tree import Grove
+from dask_cec._protocol import rpc
+from rig import until
+from support import CONT, KILL, STOP, assert_product, assert_steps, events, has_prefix, trap
+
+WIDTH = 1 << 17
+
+
+@pytest.fixture
+def wide(rng, kept_as):
+    A = rng.standard_normal((13, WIDTH))
+    return A * (rng.random(A.shape) < 0.05) if kept_as == "sparse" else A
+
+
+@pytest.fixture
+def trees(monkeypatch):
+    """The errands of each round that this process begins."""
+    found, errands = [], Grove.errands
+    monkeypatch.setattr(Grove, "errands", lambda *a: found.append(errands(*a)) or found[-1])
+    return found
+
+
+@pytest.mark.replicas
+def test_every_kind_of_product_goes_through_a_tree_and_outlives_its_leaders(
+    rig, encode, wide, trees, rng
+):
+    rig.add(3)
+    X, (v, w) = encode(wide, data_shards=6), map(rng.standard_normal, wide.shape)
+    V, W = np.c_[v, -v, 2 * v], np.c_[w, -w, 2 * w]
+    part = X[:, :600].gram()
+    for product in (
+        lambda: assert_product(X.matmat(W), wide, W),
+        lambda: assert_product(X.rmatmat(V), wide.T, V),
+        lambda: assert_steps(X, wide),
+        lambda: np.testing.assert_allclose(part.toarray(), wide[:, :600].T @ wide[:, :600], atol=1e-9),
+    ):
+        trees.clear()
+        product()
+        assert len(trees[0]) == 4
+        assert sum(len([*errand.walk()]) for errand in trees[0]) >= 5
+
+    # A lazy product is one task, which does the same.
+    for M, B, operand in (X, wide, W), (X.T, wide.T, V):
+        assert len((lazy := M @ operand).dask) == 1
+        assert_product(lazy.compute(), B, operand)
+
+    link = X._matrix.link()
+    for number in STOP, KILL:
+        until(lambda: not link.late(link.fresh()))
+        trees.clear()
+        X.matmat(W)
+        leader = next(errand for errand in trees[0] if errand.delegates)
+        victim = rig.scheduler.workers[leader.address].name
+        rig.run(victim, trap, "rows end", number)
+        assert_product(X.matmat(W), wide, W)
+        assert_product(X.rmatmat(V), wide.T, V)
+        if number == STOP:
+            rig.send(victim, CONT)
+        assert {event["name"] for event in events(rig, "frozen")} <= {victim}
+    until(lambda: victim not in rig.scheduler.aliases)
+
+
+def test_the_scheduler_relays_one_operand_and_one_result(rig, wide, store, rng, monkeypatch):
+    w, relayed, pass_on = rng.standard_normal((WIDTH, 2)), [], rpc.pass_on
+    monkeypatch.setattr(rpc, "pass_on", lambda *a: relayed.append(a[-1]) or pass_on(*a))
+    cec.encode(wide, store)
+    with Client(rig.scheduler.address, set_as_default=False, direct_to_workers=False) as client:
+        G = cec.open_coded(store, client=client).gram()
+        for _ in range(3):  # the first sends the fold
+            relayed.clear()
+            np.testing.assert_allclose(G @ w, wide.T @ (wide @ w), atol=1e-6)
+    ((_, operand),) = relayed
+    assert sum(map(len, operand.frames)) == pytest.approx(w.nbytes, rel=0.01)
