@@ -14,12 +14,12 @@ from scipy.special import softmax
 
 import dask_cec as cec
 
-SECONDS, CLASSES = 8, 30
+SECONDS, CLASSES = 10, 30
 
 
 def kill_a_worker(client):
     """Do what a spot market does: end a worker's process, with no warning and no restart."""
-    name, nanny = next(iter(client.cluster.workers.items()))
+    name, nanny = max(client.cluster.workers.items())  # the latest to come
     nanny.close_gracefully()  # only tells the nanny not to start another
     psutil.Process(nanny.pid).kill()
     print(f"Killed worker {name}.")
@@ -37,21 +37,21 @@ def descend(f, w, rate, seconds):
 
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
-    A, truth = rng.standard_normal((300_000, 10)), rng.standard_normal((10, CLASSES))
+    A, truth = rng.standard_normal((150_000, 10)), rng.standard_normal((10, CLASSES))
     y = (A @ truth + rng.gumbel(size=(len(A), CLASSES))).argmax(axis=1)
 
     dask.config.set({"cec.target-time": "20ms"})
 
     with LocalCluster(n_workers=0, threads_per_worker=1) as cluster, Client(cluster) as client:
         cluster.adapt(minimum=0, maximum=4, interval="500ms")
-        with cec.encode(A) as X:
+        with cec.encode(A, tolerate=0) as X:
             f, w = X.objective("multinomial", y), np.zeros_like(truth)
             for second in range(SECONDS):
-                if second == SECONDS - 2:
+                if second == SECONDS - 1 and len(cluster.scheduler.workers) > 1:
                     kill_a_worker(client)
                 w, seconds = descend(f, w, 4 / len(A), 1 if second else 0.3)
                 workers = len(X.status().workers)
-                print(f"On {workers} workers a step takes {1000 * seconds:.0f} ms.")
+                print(f"Workers: {workers}. A step takes {1000 * seconds:.0f} ms.")
             print(f"\n{X.status()}\n")
             gradient = f(w / 2)[1]
 

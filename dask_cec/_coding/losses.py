@@ -131,9 +131,10 @@ LOSSES: dict[str, NamedLoss] = {
 def _softmax(z: Array) -> tuple[Array, Array, Array]:
     """Also return each row's largest entry, and the sum that it was divided by."""
     # NumPy reduces along short rows slowly.
-    turned = np.ascontiguousarray(z.T)
-    peaks = turned.max(axis=0)
-    powers = np.exp(turned - peaks)
+    powers = z.T.copy()
+    # In place, since a nanny has freed memory given back, and each new page costs a fault.
+    powers -= (peaks := powers.max(axis=0))
+    np.exp(powers, out=powers)
     powers /= (sums := powers.sum(axis=0))
     return powers.T, peaks, sums
 

@@ -17,6 +17,8 @@ _SPARSE_ENTRIES, _LOOP_ENTRIES = 1 << 18, 1 << 19
 # With many columns, arithmetic outweighs memory, and BLAS wants taller slabs.
 _ROWS_PER_COLUMN, _MOST_ROWS, _MOST_ENTRIES = 16, 512, 1 << 20
 _CACHE_LINE = 64
+# Just under the size that malloc maps by itself.
+_HEAP_BLOCK, _HEAP_BLOCKS = 120_000, 32
 
 
 class Slabs:
@@ -25,6 +27,7 @@ class Slabs:
     def __init__(self, dtype: np.dtype[Any], columns: int) -> None:
         self._dtype, self._columns = dtype, columns
         self._buffer = np.empty(0, dtype)
+        self._heap_top: Array | None = None
 
     def once(self, rows: Rows) -> Iterable[tuple[int, Rows]]:
         """Return slabs that are used once, and so are cut only if they must be converted."""
@@ -56,6 +59,8 @@ class Slabs:
 
     def _dense(self, rows: Array, height: int) -> Iterator[tuple[int, Array]]:
         height = max(1, height)
+        if len(rows) > 4 * height:
+            self._keep_heap()
         out = None if rows.dtype == self._dtype else self._room_for(rows[:height])
         # A slab pushes the interpreter out of the cache too, so every call here counts.
         for top in range(0, len(rows), height):
@@ -67,6 +72,8 @@ class Slabs:
 
     def _sparse(self, rows: Csr, tallest: int, entries: int) -> Iterator[tuple[int, Csr]]:
         top = 0
+        if len(rows) > 4 * tallest or len(rows.data) > 4 * entries:
+            self._keep_heap()
         while top < len(rows):
             bottom = int(rows.indptr.searchsorted(rows.indptr[top] + entries, "right")) - 1
             slab = rows[top : max(top + 1, min(bottom, top + tallest))]
@@ -75,6 +82,15 @@ class Slabs:
                 slab = Csr(data, slab.indices, slab.indptr, slab.width)
             yield top, slab
             top += len(slab)
+
+    def _keep_heap(self) -> None:
+        """Leave a gap below a block of ours, for a fold's temporaries to use again and again.
+
+        A nanny has malloc give back the top of the heap at once. Each slab would fault it in anew.
+        """
+        if self._heap_top is None:
+            blocks = [np.empty(_HEAP_BLOCK, np.uint8) for _ in range(_HEAP_BLOCKS)]
+            self._heap_top = blocks[-1]
 
     def _room_for(self, values: Array) -> Array:
         if len(self._buffer) < values.size:

@@ -45,6 +45,9 @@ class Demand:
         self._settled: _Pace | None = None
         # What has been found to be too few, or to be no help, is not tried again.
         self._fewest, self._most = 1, math.inf
+        # The pace on workers that were given back as no help. That verdict may be reversed once.
+        self._rejected: _Pace | None = None
+        self._may_reverse = True
         self._usual = 0.0
 
     def record(self, now: float, seconds: float, computing: float) -> None:
@@ -56,7 +59,8 @@ class Demand:
 
     def workers(self, now: float, present: int, *, is_changing: bool) -> int | None:
         if self._target is None or now - self._last > max(self._linger, 2 * self._usual):
-            self._wanted = self._before = self._settled = None
+            self._wanted = self._before = self._settled = self._rejected = None
+            self._may_reverse = True
             self._fewest, self._most = 1, math.inf
             self._samples.clear()
         elif is_changing or present != self._present:
@@ -74,6 +78,11 @@ class Demand:
         elif not 1 / _OTHER_WORK < pace.seconds / self._settled.seconds < _OTHER_WORK:
             self._settled, self._before, before = pace, None, None
             self._fewest, self._most = 1, math.inf
+        if (more_of := self._rejected) is not None and present == self._most:
+            self._rejected = None
+            # They were compared with a lucky moment.
+            if pace.seconds - more_of.seconds >= 2 * _WORTH_KEEPING * pace.saving(more_of.workers):
+                self._most, self._may_reverse = math.inf, False
         if pace.seconds <= _TOO_SLOW * target:
             self._before = None
             if pace.seconds < _TOO_QUICK * target and wanted >= present:
@@ -86,6 +95,7 @@ class Demand:
             self._before = None
             if before.seconds - pace.seconds < _WORTH_KEEPING * hoped:
                 self._fewest = self._most = before.workers
+                self._rejected = pace if self._may_reverse else None
                 return before.workers
         if present < wanted and self._before is None:
             self._before = pace

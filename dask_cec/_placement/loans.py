@@ -13,7 +13,9 @@ from dask_cec._placement.advice import Advice
 from dask_cec._planning.sharing import Geometry
 from dask_cec._planning.spans import Span, SpanMap, merged, without
 
-_SAVING_NEEDED = 0.04
+# Loans are sized on speeds that are still rough, so for some steps less is enough to correct them.
+# What is left after that is then well short of what would call for more.
+_SAVING_NEEDED, _SAVING_TO_TRIM, _STEPS_TO_TRIM = 0.08, 0.02, 64
 # A step must gain this much, and this many must have gone by, before a read is worth thinking of.
 _SECONDS_SAVED, _STEPS_NEEDED = 0.0005, 3
 _LEAST_WASTE = 0.1
@@ -59,6 +61,7 @@ class Lender:
         self._last_step, self._step_seconds = -math.inf, 0.0
         # The steps, and their seconds, since the last advice, and since there was nothing to save.
         self._unseen, self._wasteful = (0, 0.0), (0, 0.0)
+        self._trims_for = 0
 
     def stepped(self, now: float, seconds: float) -> None:
         """A step has ended, whose slowest worker took ``seconds``."""
@@ -95,7 +98,12 @@ class Lender:
         (steps, seconds), self._unseen = self._unseen, (0, 0.0)
         saved = advice.saving * seconds
         # The slowest of many noisy estimates always looks late, but no noise makes a worker idle.
-        is_real = advice.saving > min(_SAVING_NEEDED + 2.5 * noise * (not advice.recruits), 0.5)
+        beyond_noise = advice.saving - min(2.5 * noise, 0.4)
+        is_large = beyond_noise > _SAVING_NEEDED or (
+            advice.recruits and advice.saving > _SAVING_TO_TRIM
+        )
+        is_real = is_large or (self._trims_for > 0 and beyond_noise > _SAVING_TO_TRIM)
+        self._trims_for -= steps
         self.is_pending = bool(steps) and is_real and saved >= _SECONDS_SAVED * steps
         if not self.is_pending:
             self._wasteful = 0, 0.0
@@ -107,6 +115,7 @@ class Lender:
         )
         if is_repaid or advice.saving == 1:
             self._wasteful, self.is_pending = (0, 0.0), False
+            self._trims_for = _STEPS_TO_TRIM if is_large else self._trims_for
             for address in advice.new.keys() & self.borrowers.keys():
                 self._lend(address, advice.new[address], most[address], now)
 

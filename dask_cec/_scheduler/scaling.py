@@ -154,13 +154,17 @@ class SchedulerScaling:
 
         # Shards are costly to load, so a pause between bursts is no reason to shed them.
         lingering: set[str] = set()
+        working: set[str] = set()
         for matrix in self._matrices:
             if (for_speed := matrix.workers_for_speed(now)) is not None:
                 needs.append(for_speed - len(kept))
+                # They look idle, since an eager step is no task. If some must go, `_to_close` says.
+                working |= matrix.holding()
             elif now - matrix.last_active < matrix.spec.settings.linger:
                 lingering |= matrix.holding()
         ahead = takewhile(lambda group: lingering.isdisjoint(w.address for w in group), going)
-        self._make_way(group for group in idle if lingering.isdisjoint(w.address for w in group))
+        working |= lingering
+        self._make_way(group for group in idle if working.isdisjoint(w.address for w in group))
         limit = scaled if self._hold_limit is None else min(self._hold_limit, scaled)
         self._hold_limit = max(limit, *needs)
         target = max(*needs, min(limit, scaled - _count(ahead)))

@@ -64,3 +64,8 @@ def test_it_has_no_say_once_the_loop_has_ended_or_without_a_target():
     assert loop.demand.workers(loop.now + 14, size, is_changing=False) == size
     assert loop.demand.workers(loop.now + 16, size, is_changing=False) is None
     assert Loop(None).run(lambda n: 2 / n) == [2]
+
+
+def test_workers_that_were_compared_with_a_lucky_moment_are_tried_once_more():
+    loop = Loop(0.02, maximum=4)
+    assert loop.run(lambda n: 2 / n / (2 if n == 2 and loop.now < 6 else 1)) == [2, 4, 2, 4]

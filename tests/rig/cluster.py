@@ -36,8 +36,8 @@ PROCESSES = multiprocessing.get_context("forkserver")
 def _start_fork_server(preload):
     PROCESSES.set_forkserver_preload([__name__, *preload, f"{__package__}.warm"])
     os.environ.update(NANNY_ENVIRONMENT)
-    # Python 3.11 preloads without this process's path.
-    with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path)):
+    # Python 3.11 preloads without this process's path, and from the current folder.
+    with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path), PYTHONSAFEPATH="1"):
         forkserver.ensure_running()
 
 

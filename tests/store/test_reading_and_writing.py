@@ -50,7 +50,8 @@ def test_a_format_1_store_still_opens():
     A = np.arange(1.0, 41).reshape(10, 4) * 10.0 ** np.arange(-5, 5)[:, None]
     A[6] = 0
     found, reader = read(store)
-    assert found.tobytes() == A.tobytes()
+    # The last bit of a power depends on the processor. The checksums vouch for the store's.
+    np.testing.assert_allclose(found, A, rtol=5e-16)
     assert reader.verify() == [6, 6]
     assert not reader.problems
     scaled = np.array(list(load(store, [0, 1, 2], 3).shards.values()))
