@@ -164,7 +164,9 @@ def sparse_neighbour(scale):
 
 def small_integers(scale):
     """An int8 matrix as replicas, beside the same matrix coded as float64."""
-    A = np.random.default_rng(0).integers(3, size=(scale.rows // 2, scale.columns), dtype=np.int8)
+    A = np.random.default_rng(0).integers(
+        3, size=(scale.rows * 24 // 25, scale.columns), dtype=np.int8
+    )
     w, v = vector(A.shape[1]), vector(len(A))
     parts = np.array_split(A, 50), np.array_split(v, 50)
     y = np.concatenate([rows @ w for rows in parts[0]])

@@ -103,7 +103,8 @@ class Loops:
         else:
             arrays = [rows.reshape(-1).view(self.type.values), None, None]
         row_bytes = max(1, rows.nbytes // max(1, height))
-        tile = min(max(_TILE_BYTES // (4 * row_bytes), 1), _TALLEST_TILE)
+        at_once = 1 if isinstance(rows, Csr) else 4
+        tile = min(max(_TILE_BYTES // (at_once * row_bytes), 1), _TALLEST_TILE)
         w, v, y, weights = map(_doubles, (w, v, y, weights))
         known = (True,) * self.type.width
         form = width, height, known, _NO_EXPONENTS if exponents is None else exponents, kind

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 
-from dask_cec._kernels.kinds import ADJOINT, FORWARD, LOGISTIC, POISSON, SQUARED
+from dask_cec._kernels.kinds import ADJOINT, FORWARD, GRAM, LOGISTIC, POISSON, SQUARED
 from dask_cec._types import Array
 
 F = TypeVar("F")
@@ -45,7 +45,8 @@ def _in_order(function: F) -> F:
 def _dots(values: Array, indices: Any, ends: Any, width: int, row: int, gap: int, w: Array) -> Quad:
     """Return the products with ``w`` of four rows that are ``gap`` apart.
 
-    Four far-apart runs of memory keep a processor's prefetchers busier than one does.
+    Four far-apart runs of memory keep a processor's prefetchers busier than one does. Sparse rows
+    wait for ``w`` instead, so they are taken one at a time, with no gap.
     """
     a, b, c, d = 0.0, 0.0, 0.0, 0.0
     if indices is None:
@@ -56,10 +57,8 @@ def _dots(values: Array, indices: Any, ends: Any, width: int, row: int, gap: int
             c += values[at + _U(2) * apart + j] * w[j]
             d += values[at + _U(3) * apart + j] * w[j]
     if indices is not None:
-        for own in range(4):
-            a, b, c, d = b, c, d, 0.0
-            for entry in range(_U(ends[_U(row + own * gap)]), _U(ends[_U(row + own * gap + 1)])):
-                d += values[entry] * w[indices[entry]]
+        for entry in range(_U(ends[_U(row)]), _U(ends[_U(row + 1)])):
+            a += values[entry] * w[indices[entry]]
     return a, b, c, d
 
 
@@ -79,10 +78,8 @@ def _add_rows(
                 + d * values[at + _U(3) * apart + j]
             )
     if indices is not None:
-        for own in range(4 if gap else 1):
-            for entry in range(_U(ends[_U(row + own * gap)]), _U(ends[_U(row + own * gap + 1)])):
-                total[indices[entry]] += a * values[entry]
-            a, b, c = b, c, d
+        for entry in range(_U(ends[_U(row)]), _U(ends[_U(row + 1)])):
+            total[indices[entry]] += a * values[entry]
 
 
 @_in_order
@@ -177,6 +174,18 @@ def _fold(
     return loss, weight
 
 
+@_in_order
+def _plain(
+    z: float, row: int, exponents: Array, shift: float, weights: Array
+) -> tuple[float, float]:
+    """What `_scale` and `_fold` do with no loss. Return the row's weight, and that scaled."""
+    size = _power_of_two(exponents[_U(row)]) if len(exponents) else 1.0
+    z = z * size - shift
+    if len(weights):
+        z = z * weights[_U(row)] if weights[_U(row)] else 0.0
+    return z, z * size
+
+
 def sweep(
     values: Array,
     indices: Any,
@@ -205,8 +214,24 @@ def sweep(
     width = len(known) or width
     loss, weight, tile = 0.0, 0.0, spare.shape[2]
     z, along, losses = spare[0], spare[1, :, : tile if len(v) else 0], spare[2, 0]
-    # The rows in four quarters, and then the few that are left, each taken for all four.
-    for first, gap, last in (0, rows // 4, rows // 4), (rows // 4 * 4, 0, rows):
+    # Dense rows in four quarters, and then those that are left, one at a time.
+    fourth = rows // 4 if indices is None else 0
+    for first, gap, last in (0, fourth, fourth), (4 * fourth, 0, rows):
+        if kind == GRAM and first < last:
+            # With no loss to vectorise, rows are used again at once, from the nearest cache.
+            dots = _dots(values, indices, ends, width, first, gap, w)
+            for row in range(first, last):
+                a = _plain(dots[0], row, exponents, shifts[0], weights)
+                b = c = d = (0.0, 0.0)
+                if gap:
+                    b = _plain(dots[1], row + gap, exponents, shifts[0], weights)
+                    c = _plain(dots[2], row + 2 * gap, exponents, shifts[0], weights)
+                    d = _plain(dots[3], row + 3 * gap, exponents, shifts[0], weights)
+                weight += a[0] + b[0] + c[0] + d[0]
+                # The next rows' products fill the wait for these weights.
+                dots = _dots(values, indices, ends, width, min(row + 1, last - 1), gap, w)
+                _add_rows(values, indices, ends, width, row, gap, (a[1], b[1], c[1], d[1]), out)
+            continue
         for top in range(first, last, tile):
             count = min(tile, last - top)
             for n in range(count if kind != ADJOINT else 0):
