@@ -203,7 +203,9 @@ def _subjects(rng, folder, scheme):
     B = rng.standard_normal((12_001, 20))
     C = rng.standard_normal((5000, 4))
     stepper = Stepper(C, folder / "c.zarr", scheme=scheme, data_shards=2)
-    wide = Subject(rng.standard_normal((12, 1 << 17)), folder / "d.zarr", scheme=scheme, data_shards=6)
+    wide = Subject(
+        rng.standard_normal((12, 1 << 17)), folder / "d.zarr", scheme=scheme, data_shards=6
+    )
     if scheme == "coded":
         return [
             Subject(A, folder / "a.zarr", data_shards=3, tolerate=2),

@@ -106,7 +106,9 @@ def _faults(rig, scale, X, handle, step):
         seconds = []
         for _ in range(min(scale.kills, 3)):
             until(lambda: is_settled() and not link.late(link.fresh()))
-            with mock.patch.object(tree.Grove, "errands", lambda *a: grown.append(grow(*a)) or grown[-1]):
+            with mock.patch.object(
+                tree.Grove, "errands", lambda *a: grown.append(grow(*a)) or grown[-1]
+            ):
                 steady = median(step() for _ in range(3))
             victim = rig.scheduler.workers[rng.choice([e.address for e in grown[-1]])].name
             thaw = threading.Timer(0.2 if scale.is_toy else 2, rig.send, (victim, signal.SIGCONT))
@@ -130,7 +132,11 @@ def _faults(rig, scale, X, handle, step):
 def pagerank(scale):
     """An iteration on a million nodes, with ten links into each."""
     nodes = 1 << 18 if scale.is_toy else 10 * scale.rows
-    A, ranks, store = _scattered(nodes, nodes, 10), np.full(nodes, 1 / nodes), scale.folder / "a.zarr"
+    A, ranks, store = (
+        _scattered(nodes, nodes, 10),
+        np.full(nodes, 1 / nodes),
+        scale.folder / "a.zarr",
+    )
     count = _TOY_WORKERS if scale.is_toy else _WORKERS
     with HostRig(count, memory_limit=MEMORY) as rig, ExitStack() as stack:
         cec.encode(A, store)

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple
 
 from dask_cec._placement.sizing import CandidateWorker, Sigma
 from dask_cec._planning.memory import Room
@@ -119,7 +119,7 @@ Outcome = Answer | Exception | Fate
 News = dict[str, Outcome]
 
 
-def is_whole(job: Job, outcome: Outcome) -> TypeGuard[Answer]:
+def is_whole(job: Job, outcome: Outcome) -> bool:
     """Whether the worker did all of its job. Only such answers are added to others."""
     pieces = outcome.pieces if isinstance(outcome, Answer) else None
     return pieces is not None and len(pieces.spans) >= len(job.spans)

@@ -16,7 +16,7 @@ from dask_cec._planning.lateness import before_peers
 from dask_cec._planning.products import Job, Pieces
 from dask_cec._planning.tree import Errand
 from dask_cec._protocol import rpc
-from dask_cec._protocol.messages import Answer, Fate, News, Outcome, is_whole
+from dask_cec._protocol.messages import Answer, Fate, News, is_whole
 
 # Workers that lack row data say so at once. This is long enough to report them together.
 _LACKING_SECONDS = 0.02
@@ -80,13 +80,12 @@ class Leader:
         now = self._link.now()
         for address, outcome in news.items():
             job = self._waiting[address] if outcome is Fate.LATE else self._waiting.pop(address)
-            if is_whole(job, outcome):
+            if isinstance(outcome, Answer) and is_whole(job, outcome):
                 self._whole[address] = outcome
                 at = max(self._due, self._began + before_peers(now - self._began))
                 self._whole_at = min(self._whole_at, at)
             else:
-                self._others[address] = outcome
-                at = now
+                self._others[address], at = outcome, now
                 if isinstance(outcome, Answer) and outcome.lacking:
                     sending = self._link.courier.seconds_to_send(self._errand)
                     at += _LACKING_SECONDS + 2 * sending * len(self._errand.delegates)

@@ -8,7 +8,7 @@ import dask_cec as cec
 from dask_cec._planning.tree import Grove
 from dask_cec._protocol import rpc
 from rig import until
-from support import CONT, KILL, STOP, assert_product, assert_steps, events, has_prefix, trap
+from support import CONT, KILL, STOP, assert_product, assert_steps, events, trap
 
 WIDTH = 1 << 17
 
@@ -34,12 +34,14 @@ def test_every_kind_of_product_goes_through_a_tree_and_outlives_its_leaders(
     rig.add(3)
     X, (v, w) = encode(wide, data_shards=6), map(rng.standard_normal, wide.shape)
     V, W = np.c_[v, -v, 2 * v], np.c_[w, -w, 2 * w]
-    part = X[:, :600].gram()
+    G, part = X.gram(), X[:, :600].gram()
     for product in (
         lambda: assert_product(X.matmat(W), wide, W),
         lambda: assert_product(X.rmatmat(V), wide.T, V),
-        lambda: assert_steps(X, wide),
-        lambda: np.testing.assert_allclose(part.toarray(), wide[:, :600].T @ wide[:, :600], atol=1e-9),
+        lambda: np.testing.assert_allclose(G @ w, (wide @ w) @ wide, atol=1e-6),
+        lambda: np.testing.assert_allclose(
+            part.toarray(), wide[:, :600].T @ wide[:, :600], atol=1e-9
+        ),
     ):
         trees.clear()
         product()
@@ -48,7 +50,8 @@ def test_every_kind_of_product_goes_through_a_tree_and_outlives_its_leaders(
 
     # A lazy product is one task, which does the same.
     for M, B, operand in (X, wide, W), (X.T, wide.T, V):
-        assert len((lazy := M @ operand).dask) == 1
+        lazy = M @ operand
+        assert len(lazy.dask) == 1
         assert_product(lazy.compute(), B, operand)
 
     link = X._matrix.link()
