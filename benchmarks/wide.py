@@ -47,7 +47,7 @@ def _scattered(rows, width, each):
 def _measure(rig, scale, pair, expected, unit):
     """Each of the two calls has its own client, so that neither learns the other's deadlines."""
     calls = {"dask-cec": pair[0], "flat": flat(pair[1])}
-    found = {"seconds": in_turn(calls, expected, min(scale.repeats, 5), 2)}
+    found = {"seconds": in_turn(calls, expected, min(scale.repeats, 9), 3)}
     for name, call in calls.items():
         before = rig.network.traffic()
         call()
@@ -71,7 +71,7 @@ def _opened(rig, stack, store, count, **options):
 def wide_step(scale):
     """A logistic step on hashed features: 200,000 rows, each with 64 of 2**20 columns."""
     A = _scattered(2 * scale.rows, 1 << (17 if scale.is_toy else 20), 64)
-    w, y, store = vector(A.shape[1]) / 8, vector(A.shape[0]) > 0, scale.folder / "a.zarr"
+    w, y, store = vector(A.shape[1]) / 8, 1.0 * (vector(A.shape[0]) > 0), scale.folder / "a.zarr"
     expected, found = logistic(A @ w, y)[1] @ A, {}
     found["SciPy on one core"] = min(timed(lambda: logistic(A @ w, y)[1] @ A) for _ in range(3))
     count = _TOY_WORKERS if scale.is_toy else _WORKERS

@@ -35,7 +35,7 @@ def advise(geometry: Geometry, workers: Sequence[LiveWorker], most: Mapping[str,
     used = {address: listed(spans) for address, spans in shares.jobs.items()}
     loads, speeds = np.array(shares.loads(geometry, workers)), np.array([w.speed for w in workers])
     own = [sum(shard < len(geometry) for shard in worker.shards) for worker in workers]
-    limits = np.array([most[worker.address] for worker in workers]) + own
+    limits = np.array([most[worker.address] for worker in workers], float) + own
     if shares.absent:
         limits += loads - own - [geometry.worth(worker.loans) for worker in workers]
     limits = np.maximum(limits, loads)

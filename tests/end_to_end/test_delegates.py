@@ -8,7 +8,7 @@ import dask_cec as cec
 from dask_cec._planning.tree import Grove
 from dask_cec._protocol import rpc
 from rig import until
-from support import CONT, KILL, STOP, assert_product, assert_steps, events, trap
+from support import CONT, KILL, STOP, assert_product, events, trap
 
 WIDTH = 1 << 17
 
