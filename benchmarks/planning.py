@@ -2,14 +2,13 @@
 
 import asyncio
 import functools
-import gc
 import logging
+import os
 import resource
 import time
-from collections import defaultdict
-from contextlib import ExitStack
+from itertools import count
 from statistics import median
-from unittest import mock
+from urllib.request import urlopen
 
 import dask
 import numpy as np
@@ -17,13 +16,17 @@ from distributed import Worker
 
 import dask_cec as cec
 from benchmarks.common import check, matrix, timed, vector
+from benchmarks.holds import Holds
 from dask_cec._coding import generator
 from dask_cec._coding.code import Code
+from dask_cec._placement.advice import advise
+from dask_cec._placement.replicated.placement import ReplicatedPlacement
 from dask_cec._planning.coded import cover
+from dask_cec._planning.coded.geometry import EvenShards
+from dask_cec._planning.replicated.blocks import Profile, RowBlocks
+from dask_cec._planning.sharing import share
+from dask_cec._planning.spans import merged
 from dask_cec._planning.workers import LiveWorker
-from dask_cec._scheduler.coordinator import SchedulerCoordinator
-from dask_cec._scheduler.scaling import SchedulerScaling
-from dask_cec._scheduler.steering import SchedulerSteering
 from tests.rig import Rig, until
 
 
@@ -42,7 +45,38 @@ def new_plan(scale):
     return results
 
 
-# A thousand workers share two cores here, so their own chores are turned down.
+def step_plan(scale):
+    """A step's shares from a new lineup, after three rounds of loans, at speeds spread 1 to 10."""
+    rng, results = np.random.default_rng(0), {}
+    for workers in scale.crowd, 2 * scale.crowd:
+        placement = ReplicatedPlacement(4 * workers, 1, 8, 0, 0)
+        for number in range(workers):
+            placement.join(str(number), 1, fixed=False)
+        moves = placement.step(dict.fromkeys(placement.workers, 99), None, 0)
+        blocks = RowBlocks.cut(Profile.dense((100_000 * workers, 100)), 4 * workers)
+        for scheme, geometry, held in (
+            ("coded", EvenShards(workers - 1, 100_000), [(n,) for n in range(workers)]),
+            ("replicated", blocks, [move.load for move in moves]),
+        ):
+            live = [LiveWorker(str(n), own, 10 ** rng.random()) for n, own in enumerate(held)]
+            for _ in range(3):
+                new = advise(geometry, live, dict.fromkeys(placement.workers, 99)).new
+                live = [
+                    worker._replace(
+                        speed=worker.speed * rng.lognormal(0, 0.2),
+                        loans=tuple(merged([*worker.loans, *new.get(worker.address, ())])),
+                    )
+                    for worker in live
+                ]
+            plan = functools.partial(share, geometry, geometry.spans(), live)
+            results[f"{workers} workers, {scheme}"] = {
+                "loans": sum(len(worker.loans) for worker in live),
+                "seconds": median(timed(plan) for _ in range(scale.repeats)),
+            }
+    return results
+
+
+# Hundreds of workers share two cores here, so their own chores are turned down.
 _QUIET = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "60s",
@@ -52,9 +86,11 @@ _QUIET = {
     "distributed.comm.timeouts.tcp": "300s",
     "cec.grace": "60s",
 }
+_IS_SLOW = "CEC_BENCHMARK_IS_SLOW"
 
 
-def _many_workers(address, names):
+def _many_workers(address, names, is_slow):
+    os.environ[_IS_SLOW] = "yes" * is_slow
     dask.config.set(_QUIET)
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     _allow_many_files()
@@ -72,71 +108,94 @@ def _allow_many_files():
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
-class _Collector:
-    """Times Python's garbage collector, which stops whichever call it happens to land in."""
-
-    seconds = longest_call = 0.0
-
-    def __call__(self, phase, info):
-        if phase == "start":
-            self._began = time.thread_time()
-        else:
-            self.seconds += time.thread_time() - self._began
+def _uneven_squares(z):
+    """A loss that is ten times as slow in half of the processes. It waits, to spare the cores."""
+    time.sleep(len(z) * (0.05 if os.environ[_IS_SLOW] else 0.005))
+    return z * z / 2, z
 
 
 def scheduler_loop(scale):
-    """The longest single call into the plugin, in processor time, on a real scheduler.
+    """The plugin's longest holds of a real scheduler's loop, in processor time.
 
     The workers are real too, but a few processes host them all.
     """
-    longest, collector = defaultdict(float), _Collector()
-
-    def clocked(owner, name):
-        method = getattr(owner, name)
-
-        @functools.wraps(method)
-        def wrapper(*arguments):
-            began, collected = time.thread_time(), collector.seconds
-            try:
-                return method(*arguments)
-            finally:
-                seconds = time.thread_time() - began
-                longest[name] = max(longest[name], seconds - (collector.seconds - collected))
-                collector.longest_call = max(collector.longest_call, seconds)
-
-        return mock.patch.object(owner, name, wrapper)
-
     _allow_many_files()
-    A = matrix(20 * scale.crowd, 20)
-    w = vector(20)
-    with ExitStack() as stack:
-        for name in "_review", "update", "snapshots":
-            stack.enter_context(clocked(SchedulerCoordinator, name))
-        for name in "_to_close", "_target":
-            stack.enter_context(clocked(SchedulerScaling, name))
-        for name in "adopt", "transition", "watch":
-            stack.enter_context(clocked(SchedulerSteering, name))
-        gc.callbacks.append(collector)
-        stack.callback(gc.callbacks.remove, collector)
-        stack.enter_context(dask.config.set(_QUIET))
-        rig = stack.enter_context(Rig())
-        names = [f"w{number}" for number in range(scale.crowd - 1)]
-        for first in range(4):
-            rig.spawn(_many_workers, rig.scheduler.address, names[first::4])
-        rig.add(name="victim")
-        until(lambda: len(rig.scheduler.running) == scale.crowd, timeout=600)
+    return {scheme: _life_of_a_matrix(scale, scheme) for scheme in ("coded", "replicated")}
 
-        X = cec.encode(A, scale.folder / "a.zarr", tolerate=3)
-        for step in range(4):
-            if step == 2:
-                rig.kill("victim", wait=False)
+
+def _life_of_a_matrix(scale, scheme):
+    A, w = matrix(20 * scale.crowd, 20), vector(20)
+    tenth, numbers = max(2, scale.crowd // 10), count()
+    with dask.config.set(_QUIET), Holds() as holds, Rig() as rig:
+        scheduler, ask = rig.scheduler, rig.client.sync
+
+        def start(workers, is_slow=False):
+            names = [f"w{next(numbers)}" for _ in range(workers)]
+            return rig.spawn(_many_workers, scheduler.address, names, is_slow)
+
+        def until_running(workers):
+            until(lambda: len(scheduler.running) == len(scheduler.workers) == workers, timeout=600)
+
+        def until_settled(workers):
+            def is_settled():
+                placed = list(placement.workers.values())
+                is_moving = placement.is_waiting() or any(worker.move for worker in placed)
+                return len(placed) == workers and placement.has_margin() and not is_moving
+
+            until_running(workers)
+            until(lambda: _on_the_loop(rig, is_settled), timeout=600)
+
+        def step():
+            check(objective(w)[1], A.T @ (A @ w))
+
+        one, some, rest = start(1), start(tenth), scale.crowd - tenth - 1
+        start(rest // 2), start(rest - rest // 2, is_slow=True)
+        until_running(scale.crowd)
+        holds.watch(scheduler)
+
+        holds.phase = "encoding and first placement"
+        X = cec.encode(A, scale.folder / f"{scheme}.zarr", scheme=scheme, tolerate=3)
+        (pinned,) = scheduler.extensions["dask-cec"].matrices.values()
+        placement = pinned.placement
+
+        holds.phase = "eager and lazy products"
+        for _ in range(2):
             check(X.matvec(w), A @ w)
             check((X @ w).compute(), A @ w)
-            X.status()
-            rig.client.sync(rig.client.scheduler.adaptive_target)
-    return {
-        "workers": scale.crowd,
-        "longest call": max(longest.values()),
-        "with garbage collection": collector.longest_call,
-        "calls": dict(longest),
-    }
+
+        holds.phase = "steps and loans"
+        objective, steps = X.objective(_uneven_squares), 0
+        while steps < 4 or (steps < 30 and not pinned.loans.bytes_loaded):
+            step()
+            steps += 1
+        until(lambda: not _on_the_loop(rig, lambda: pinned.loans.is_busy) or step(), timeout=600)
+        step()
+        borrowers = sum(bool(worker.loans) for worker in pinned.lineup.workers)
+
+        holds.phase = "status, page and metrics"
+        X.status()
+        for path in "cec", "metrics":
+            urlopen(f"http://127.0.0.1:{scheduler.http_server.port}/{path}").close()
+
+        holds.phase = "autoscaler"
+        ask(rig.client.scheduler.adaptive_target)
+        ask(rig.client.scheduler.workers_to_close, n=1)
+
+        for what, process, workers in ("one worker", one, 1), ("a tenth", some, tenth):
+            holds.phase = f"loss of {what}"
+            process.kill()
+            until_settled(scale.crowd - workers)
+            holds.phase = f"join of {what}"
+            start(workers)
+            until_settled(scale.crowd)
+        step()
+        holds.phase = "release"
+        X.release()
+    return {"workers": scale.crowd, "borrowers": borrowers, **holds.results()}
+
+
+def _on_the_loop(rig, function):
+    async def call():
+        return function()
+
+    return rig.client.sync(call)

@@ -34,6 +34,7 @@ CASES = {
     "encoding": "storing",
     "peak_memory": "storing",
     "new_plan": "planning",
+    "step_plan": "planning",
     "scheduler_loop": "planning",
     "simulation": "simulation",
 }
@@ -47,7 +48,7 @@ FULL = {
     "kills": 5,
     "steps": 100,
     "fault_every": 1.5,
-    "crowd": 1000,
+    "crowd": 500,
 }
 TOY = {
     "rows": 1200,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dask_cec._planning.chores import Chore, as_chore, pausable
 from dask_cec._planning.sharing import Geometry, share
 from dask_cec._planning.spans import Span, SpanMap, listed, without
 from dask_cec._planning.workers import LiveWorker
@@ -29,11 +30,16 @@ class Advice:
         return not all(map(self.used.get, self.new))
 
 
-def advise(geometry: Geometry, workers: Sequence[LiveWorker], most: Mapping[str, float]) -> Advice:
+@pausable
+def advise(
+    geometry: Geometry, workers: Sequence[LiveWorker], most: Mapping[str, float]
+) -> Chore[Advice]:
     """``most`` is how many shards' worth each worker could have on loan."""
-    shares = share(geometry, geometry.spans(), workers)
+    shares = yield from as_chore(share, geometry, geometry.spans(), workers)
+    yield
     used = {address: listed(spans) for address, spans in shares.jobs.items()}
     loads, speeds = np.array(shares.loads(geometry, workers)), np.array([w.speed for w in workers])
+    yield
     own = [sum(shard < len(geometry) for shard in worker.shards) for worker in workers]
     limits = np.array([most[worker.address] for worker in workers]) + own
     if shares.absent:
@@ -51,6 +57,7 @@ def advise(geometry: Geometry, workers: Sequence[LiveWorker], most: Mapping[str,
         if (excess := loads[number] - due[number]) > crumbs[number]:
             spans = deque(reversed(used[workers[number].address]))
             offers |= dict.fromkeys(_take(geometry, spans, excess, from_end=True), number)
+            yield
 
     givers, pool, new, after = SpanMap(offers), deque(offers), {}, loads.copy()
     for number in np.argsort(-lacking, kind="stable").tolist():
@@ -64,6 +71,7 @@ def advise(geometry: Geometry, workers: Sequence[LiveWorker], most: Mapping[str,
             held = [*worker.loans, *(geometry.span(n) for n in worker.shards if n < len(geometry))]
             if to_read := without(taken, held):
                 new[worker.address] = to_read
+            yield
     if not new or shares.absent:
         return Advice(used, new, float(bool(new)))
     return Advice(used, new, 1 - (after / speeds).max() / (loads / speeds).max())

@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
 from dask_cec._placement.advice import Advice
+from dask_cec._planning.chores import Chore, pausable
 from dask_cec._planning.sharing import Geometry
 from dask_cec._planning.spans import Span, SpanMap, merged, without
 
@@ -32,6 +33,9 @@ class Borrower:
     borrowed: float = 0.0
     awaited: float = 0.0
     reported: float = 0.0
+    # The lots merged, without and with those that are wanted. There are far fewer of these.
+    spans: tuple[Span, ...] = ()
+    all_spans: tuple[Span, ...] = ()
     # Whether it may still have lots that it should not.
     must_drop: bool = False
     failures: int = 0
@@ -80,18 +84,22 @@ class Lender:
 
     def loans(self, address: str, *, with_wanted: bool = False) -> tuple[Span, ...]:
         borrower = self.borrowers[address]
-        return tuple(merged([*borrower.lots, *(borrower.wanted if with_wanted else ())]))
+        return borrower.all_spans if with_wanted else borrower.spans
 
     def places(self, address: str, now: float) -> float:
         """Return the shards' worth of memory that the worker should keep for loans."""
         borrower = self.borrowers[address]
         return (borrower.borrowed + borrower.awaited) or 1e-3 * (now < borrower.hopes_until)
 
-    def take(self, advice: Advice, most: Mapping[str, float], noise: float, now: float) -> None:
+    @pausable
+    def take(
+        self, advice: Advice, most: Mapping[str, float], noise: float, now: float
+    ) -> Chore[None]:
         """Note which lots are in use, and lend once the steps have wasted what the read costs."""
-        for address, borrower in self.borrowers.items():
+        for address, borrower in list(self.borrowers.items()):
             used = SpanMap(dict.fromkeys(advice.used.get(address, ())))
             borrower.lots |= {lot: now for lot in borrower.lots if used.gaps(lot) != [lot]}
+            yield
         (steps, seconds), self._unseen = self._unseen, (0, 0.0)
         saved = advice.saving * seconds
         # The slowest of many noisy estimates always looks late, but no noise makes a worker idle.
@@ -107,14 +115,16 @@ class Lender:
         )
         if is_repaid or advice.saving == 1:
             self._wasteful, self.is_pending = (0, 0.0), False
-            for address in advice.new.keys() & self.borrowers.keys():
-                self._lend(address, advice.new[address], most[address], now)
+            for address, spans in advice.new.items():
+                yield
+                if address in self.borrowers:
+                    self._lend(address, spans, most[address], now)
 
     def _lend(self, address: str, spans: list[Span], most: float, now: float) -> None:
         borrower = self.borrowers[address]
         spans = without(spans, [*borrower.lots, *borrower.wanted])
         if borrower.borrowed + borrower.awaited + self.geometry.worth(spans) > most + 1e-9:
-            self._keep(borrower, lambda lot: borrower.lots[lot] == now)
+            self._keep(borrower, lambda lot: borrower.lots[lot] >= now)
         borrower.wanted += (lot for span in spans for lot in self._lots(span))
         borrower.hopes_until = now + _PATIENCE
         self._count(borrower)
@@ -161,7 +171,7 @@ class Lender:
         def stays(lot: Span) -> bool:
             return shards is not None and lot[0] not in shards
 
-        if not all(map(stays, [*borrower.lots, *borrower.wanted])):
+        if not all(map(stays, borrower.all_spans)):
             borrower.wanted, borrower.must_drop = deque(filter(stays, borrower.wanted)), True
             self._keep(borrower, stays)
 
@@ -184,3 +194,5 @@ class Lender:
     def _count(self, borrower: Borrower) -> None:
         borrower.borrowed = self.geometry.worth(borrower.lots)
         borrower.awaited = self.geometry.worth(borrower.wanted)
+        borrower.spans = tuple(merged(borrower.lots))
+        borrower.all_spans = tuple(merged([*borrower.spans, *borrower.wanted]))

@@ -1,12 +1,13 @@
 """What every placement keeps of its workers and their moves, and what it must be able to say."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import ClassVar
 
 from dask_cec._placement.domains import Aim, fallback_notice
 from dask_cec._placement.margin import Spendable
 from dask_cec._placement.moves import Move, PlacedWorker, Speed
+from dask_cec._planning.chores import Chore, finish
 
 
 class Placement(ABC):
@@ -30,6 +31,10 @@ class Placement(ABC):
         # Why the margin first fell back from domains to workers, if it ever has.
         self.fell_back: str | None = None
         self.tolerate_domains = tolerate_domains if tolerate else 0
+        # Who does the long computations. If one outlasts a `step`, another must follow its end.
+        self.attend: Callable[[Chore[None]], object] = finish
+        # Whether the last `step` has yet to take all the workers into account.
+        self.is_behind = False
         self._aim = Aim({}, {})
         self._aimed_for: object = None
         self._exposed_since: float | None = None
@@ -114,7 +119,7 @@ class Placement(ABC):
     def is_waiting(self) -> bool:
         """Whether time alone can make a move due."""
         timed = self._short_since is not None or self._exposed_since is not None
-        return timed or any(worker.failures for worker in self.workers.values())
+        return timed or self.is_behind or any(worker.failures for worker in self.workers.values())
 
     def workers_wanted(self, besides: Collection[str] = ()) -> int:
         """Return how many workers, ``besides`` some, give the margin without healing.

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from dask_cec._kernels.csr import scipy_sparse
+from dask_cec._planning.chores import Chore, pausable
 from dask_cec._types import Array
 
 # SciPy's capacities are 32-bit integers.
@@ -25,7 +26,8 @@ def solver() -> Any:
     return import_module("scipy.sparse.csgraph")
 
 
-def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Array:
+@pausable
+def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Chore[Array]:
     """Return, for each n, the fraction of item ``items[n]`` that worker ``workers[n]`` does.
 
     The pairs are sorted by item and then by worker, and each item is in at least one.
@@ -39,6 +41,7 @@ def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Array:
     speeds = np.where(np.bincount(workers, minlength=len(speeds)), speeds, 0)
     part = np.zeros(source, np.intp)
     while True:
+        yield
         of_item, of_worker, parts = part[:count], part[count:], part.max() + 1
         work, speed = np.bincount(of_item, supply, parts), np.bincount(of_worker, speeds, parts)
         capacity = work[of_worker] * speeds / np.where(speed, speed, 1)[of_worker] + 1
@@ -67,7 +70,8 @@ def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Array:
         part = np.unique(2 * part + behind[:source], return_inverse=True)[1]
 
 
-def whole(sizes: Array, items: Array, workers: Array, fractions: Array) -> Array:
+@pausable
+def whole(sizes: Array, items: Array, workers: Array, fractions: Array) -> Chore[Array]:
     """Round what `split` found, giving each item to whoever is then furthest from its load."""
     owed = np.bincount(workers, fractions * sizes[items])
     rounded: Array = (fractions == 1).astype(float)
@@ -77,4 +81,5 @@ def whole(sizes: Array, items: Array, workers: Array, fractions: Array) -> Array
         best = pairs[owed[workers[pairs]].argmax()]
         rounded[best] = 1
         owed[workers[best]] -= sizes[item]
+        yield
     return rounded

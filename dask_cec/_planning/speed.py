@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from statistics import fmean, median, median_low
 
+from dask_cec._planning.chores import Chore, as_chore, pausable
 from dask_cec._planning.spans import Span
 from dask_cec._planning.workers import LiveWorker
 
@@ -89,13 +90,14 @@ class Speeds:
     def planned(self, address: str) -> float:
         return max(self.estimate(address), self._per_thread * _SLOWEST_PLANNED)
 
+    @pausable
     def replan(
         self,
         shards: Mapping[str, tuple[int, ...]],
         current: Sequence[LiveWorker],
         loads: Callable[[Sequence[LiveWorker]], list[float]],
         loans: Mapping[str, tuple[Span, ...]] = {},
-    ) -> Sequence[LiveWorker]:
+    ) -> Chore[Sequence[LiveWorker]]:
         """Return holders at fresh speeds, or ``current`` itself if a new plan gains too little."""
         if self._measured:
             self._per_thread = median(s / self._threads[w] for w, (s, _) in self._measured.items())
@@ -115,10 +117,11 @@ class Speeds:
 
         # The slowest of many noisy estimates always looks late: ask for a gain beyond the noise.
         needed = 1 + _GAIN_NEEDED + 2.5 * self.noise()
-        worthwhile = finish(current, planned := loads(current)) / needed
+        planned = yield from as_chore(loads, current)
+        worthwhile = finish(current, planned) / needed
         # No plan beats perfect sharing, which usually saves making one.
         perfect = sum(planned) / sum(speeds.values())
-        if perfect < worthwhile and finish(fresh, loads(fresh)) < worthwhile:
+        if perfect < worthwhile and finish(fresh, (yield from as_chore(loads, fresh))) < worthwhile:
             return fresh
         # Deadlines come from the planned speeds, so these must also stay right in scale.
         drift = median(speeds[worker.address] / worker.speed for worker in current)

@@ -20,6 +20,7 @@ from dask_cec._scheduler.matrix import SchedulerMatrix
 from dask_cec._scheduler.reservation import SchedulerReservation
 from dask_cec._scheduler.roster import SchedulerRoster, logger
 from dask_cec._scheduler.scaling import SchedulerScaling
+from dask_cec._scheduler.snapshots import snapshot
 from dask_cec._scheduler.steering import SchedulerSteering
 from dask_cec._store.location import Location
 from dask_cec._types import Array, Clock
@@ -37,7 +38,7 @@ class SchedulerCoordinator:
         self.matrices: dict[str, SchedulerMatrix] = {}
         self.reservations: dict[str, SchedulerReservation] = {}
         self.background = Background(logger)
-        self.roster = SchedulerRoster(scheduler, now, self.background, self.changed, self._stalled)
+        self.roster = SchedulerRoster(scheduler, now, self.background, self.changed)
         self.steering = SchedulerSteering(
             scheduler,
             self.roster,
@@ -121,13 +122,8 @@ class SchedulerCoordinator:
             self._reviewed.set()
             self._reviewed = asyncio.Event()
         for matrix in matrices:
-            if matrix.has_new_speeds:
-                matrix.publish()
-
-    def _stalled(self) -> None:
-        self._stale = True
-        self.update()
-        self.steering.evict()
+            if matrix.publisher.has_samples:
+                matrix.publisher.weigh()
 
     async def _watch(self) -> None:
         while True:
@@ -141,6 +137,7 @@ class SchedulerCoordinator:
                 self.roster.check_silent()
                 self.steering.watch(self._now())
                 for matrix in self.matrices.values():
+                    matrix.publisher.weigh()
                     matrix.loans.consider()
                     self._stale |= matrix.placement.is_waiting()
                     self._stale |= matrix.loans.is_waiting(self._now())
@@ -257,13 +254,13 @@ class SchedulerCoordinator:
         matrix = self._matrix(matrix_id)
         placed = [worker for worker in matrix.placement.workers.values() if worker.available]
         loading = sum(len(worker.loading) for worker in placed)
-        settled = not loading and not any(m.expected for m in self.roster.workers.values())
+        is_expecting = any(worker.expected for worker in self.roster.workers.values())
+        settled = not (loading or is_expecting or matrix.placement.is_behind)
         tolerates = matrix.placement.tolerates()
         if settled and tolerates >= 0:
             matrix.opening.discard(handle)
-        return Progress(
-            matrix.lineup, loading, settled, tolerates, list(matrix.notices), self._reviews
-        )
+        lineup = matrix.publisher.for_sending()
+        return Progress(lineup, loading, settled, tolerates, list(matrix.notices), self._reviews)
 
     async def release(self, handle: str) -> None:
         self._given_back.append(handle)
@@ -306,10 +303,11 @@ class SchedulerCoordinator:
         self.update()
         matrix.wanted()
         if wait and matrix.lineup.version == version:
-            await matrix.next_lineup(_POLL_SECONDS)
-            matrix = self._matrix(matrix_id)
+            await matrix.publisher.next_lineup(_POLL_SECONDS)
+        await self.roster.turns.admit()
+        matrix = self._matrix(matrix_id)
         return Update(
-            matrix.lineup if matrix.lineup.version != version else None,
+            matrix.publisher.for_sending() if matrix.lineup.version != version else None,
             matrix.scheme.parity_beyond(shards),
         )
 
@@ -351,7 +349,12 @@ class SchedulerCoordinator:
         except OSError as error:
             return rpc.pack_error(ConnectionError(str(error)))
 
-    def snapshots(self, matrix_id: str | None = None) -> list[Snapshot]:
+    async def snapshots(self, matrix_id: str | None = None) -> list[Snapshot]:
+        def chosen() -> list[SchedulerMatrix]:
+            return list(self.matrices.values()) if matrix_id is None else [self._matrix(matrix_id)]
+
         self.update()
-        chosen = self.matrices.values() if matrix_id is None else [self._matrix(matrix_id)]
-        return [matrix.snapshot() for matrix in chosen]
+        for matrix in chosen():
+            await matrix.publisher.weighed()
+        self.update()
+        return [snapshot(matrix, self.roster) for matrix in chosen()]

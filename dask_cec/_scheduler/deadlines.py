@@ -6,7 +6,7 @@ pinged, and a worker is late only if it fails to answer that too.
 
 import asyncio
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 
 from distributed.scheduler import TaskState, WorkerState
@@ -40,13 +40,17 @@ class SchedulerDeadlines:
     def __init__(self, roster: SchedulerRoster, check: Callable[[SchedulerWorker], None]) -> None:
         self._roster, self._check = roster, check
         self._waits: dict[TaskState, _Wait] = {}
+        # The matrices whose every worker is about to be doubted, each with the least allowance.
+        self._sweeps: dict[SchedulerMatrix, float] = {}
 
     def begin(self, task: TaskState, route: Route, matrix: SchedulerMatrix) -> None:
         self.end(task)
         kind = route.kind, task.state, route.is_last, route.drives, route.shard is None
         now, allowance, stuck_at = self._roster.now(), matrix.timings.allowance(kind), math.inf
         if task.processing_on is not None:
-            predicted = route.work / holder.speed if (holder := matrix.holder(route)) else 0.0
+            predicted = (
+                route.work / holder.speed if (holder := matrix.publisher.holder(route)) else 0.0
+            )
             stuck_at = now + first_allowance(predicted, matrix.spec.settings.grace)
         allowance = allowance or math.inf
         wait = _Wait(matrix, route, kind, now, allowance, stuck_at, now + allowance, stuck_at)
@@ -84,9 +88,24 @@ class SchedulerDeadlines:
         if now >= wait.doubt_at:
             wait.doubt_at = now + max(wait.allowance, now - wait.began) / 2
             if wait.route.drives and task.processing_on is not None:
-                addresses |= wait.matrix.addresses
-            for worker in filter(None, map(self._roster.workers.get, addresses)):
-                # One that has just been heard from is working through a queue.
-                if now - worker.heard_at >= wait.allowance / 2:
-                    self._roster.doubt(worker, wait.allowance / 4)
+                self._sweep_soon(wait.matrix, wait.allowance)
+            self._doubt(addresses, wait.allowance)
         self._arm(task, wait)
+
+    def _sweep_soon(self, matrix: SchedulerMatrix, allowance: float) -> None:
+        """Every worker may drive a task that waits for all the others. One sweep serves them."""
+        if not self._sweeps:
+            asyncio.get_running_loop().call_soon(self._sweep)
+        self._sweeps[matrix] = min(allowance, self._sweeps.get(matrix, math.inf))
+
+    def _sweep(self) -> None:
+        sweeps, self._sweeps = self._sweeps, {}
+        for matrix, allowance in sweeps.items():
+            self._doubt(matrix.publisher.addresses, allowance)
+
+    def _doubt(self, addresses: Iterable[str], allowance: float) -> None:
+        now = self._roster.now()
+        for worker in filter(None, map(self._roster.workers.get, addresses)):
+            # One that has just been heard from is working through a queue.
+            if now - worker.heard_at >= allowance / 2:
+                self._roster.doubt(worker, allowance / 4)

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dask_cec._placement.advice import advise
 from dask_cec._placement.loans import Lender
 from dask_cec._placement.placement import Placement
+from dask_cec._planning import flow
+from dask_cec._planning.chores import as_chore
 from dask_cec._planning.spans import Span
 from dask_cec._planning.speed import Speeds
 from dask_cec._planning.workers import LiveWorker
@@ -21,11 +23,12 @@ _HEADROOM = 0.1
 
 
 class SchedulerLoans:
-    """``notify`` passes on what a worker found in the store."""
+    """Orders carry ``sent_spec``. ``notify`` passes on what a worker found in the store."""
 
     def __init__(
         self,
         spec: MatrixSpec,
+        sent_spec: MatrixSpec,
         scheme: Scheme,
         placement: Placement,
         speeds: Speeds,
@@ -39,6 +42,7 @@ class SchedulerLoans:
         self.bytes_loaded = 0
         self.is_open = spec.settings.borrow and not scheme.repeatable
         self._spec, self._placement, self._speeds, self._roster = spec, placement, speeds, roster
+        self._sent_spec = sent_spec
         self._background, self._changed, self._notify = background, changed, notify
         # How many shards' worth each worker may hold, in shards and loans together.
         self._places: dict[str, float] = {}
@@ -48,12 +52,13 @@ class SchedulerLoans:
         self._order_ended = asyncio.Event()
         self._advising: asyncio.Task[None] | None = None
 
-    def join(self, address: str) -> None:
+    def suit_newcomers(self) -> bool:
         """While steps run and the margins hold, a newcomer's one place is better spent on loans."""
+        if not (self.is_open and self.lender.is_stepping(self._roster.now())):
+            return False
         placement = self._placement
-        held = {n for shards in placement.live().values() for n in shards} if self.is_open else ()
-        is_whole = all(shard in held for shard in range(placement.data_shards))
-        self.lender.join(address, self._roster.now(), hopes=is_whole and placement.has_margin())
+        held = {n for shards in placement.live().values() for n in shards}
+        return held.issuperset(range(placement.data_shards)) and placement.has_margin()
 
     def leave(self, address: str) -> None:
         del self.lender.borrowers[address]
@@ -143,8 +148,12 @@ class SchedulerLoans:
             for w in able
         ]
         if workers:
-            advice = await asyncio.to_thread(advise, lender.geometry, workers, most)
-            lender.take(advice, most, self._speeds.noise(), self._roster.now())
+            turns = self._roster.turns
+            advice = await turns.start(as_chore(advise, lender.geometry, workers, most))
+            if advice.new:
+                await asyncio.to_thread(flow.solver)  # loans give rows several holders
+            noise, now = self._speeds.noise(), self._roster.now()
+            await turns.start(as_chore(lender.take, advice, most, noise, now))
             if any(borrower.wanted for borrower in lender.borrowers.values()):
                 self._changed()
 
@@ -165,7 +174,7 @@ class SchedulerLoans:
                 size, after = int(worth * self._shard_bytes), borrower.borrowed + worth
                 self._sent[address] = max(self._sent.get(address, 0), after)
                 try:
-                    order = self._spec, list(borrower.lots), lot, size
+                    order = self._sent_spec, list(borrower.lots), lot, size
                     notices = await self._roster.call(worker, "lend", *order)
                 except Exception:
                     # A loan is only for speed, and whoever needs the store will say what is wrong.

@@ -1,11 +1,11 @@
-"""One matrix on the scheduler: it carries out the placement's moves and publishes the lineup."""
+"""One matrix on the scheduler: it keeps the placement up to date, and carries out its moves."""
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 from distributed import Scheduler
 
@@ -17,26 +17,25 @@ from dask_cec._errors import (
     in_bytes,
 )
 from dask_cec._placement.demand import Demand
-from dask_cec._placement.moves import Move, PlacedWorker
+from dask_cec._placement.moves import Move
+from dask_cec._planning.chores import Chore
 from dask_cec._planning.lateness import Timings
 from dask_cec._planning.memory import PAUSE_FRACTION, Room
-from dask_cec._planning.spans import Span
 from dask_cec._planning.speed import Speeds
-from dask_cec._planning.workers import LiveWorker, live_shards
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
-from dask_cec._protocol.messages import Held, Lineup, MatrixSpec, Report, Snapshot, SnapshotWorker
-from dask_cec._protocol.routes import Route
+from dask_cec._protocol.messages import Held, Lineup, MatrixSpec, Report
 from dask_cec._scheduler.loans import SchedulerLoans
+from dask_cec._scheduler.publisher import Holdings, SchedulerPublisher
 from dask_cec._scheduler.readers import SchedulerReaders
 from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker, logger
+from dask_cec._scheduler.turns import pickled_once
 from dask_cec._schemes import scheme_of
 from dask_cec._types import Array
 
 # Slow on purpose: until a worker is measured, its deadlines should err on the long side.
 _PRIOR_BYTES_PER_SECOND = 1e9
 _NOTICES_KEPT = 100
-_MOVES_PER_TURN = 16
 
 
 class SchedulerMatrix:
@@ -54,39 +53,43 @@ class SchedulerMatrix:
         self.scheme = scheme_of(spec.manifest, spec.settings)
         self.scheme.learn(parity)
         self.placement = self.scheme.placement()
+        self.placement.attend = self._attend
+        # Every order carries it, and a manifest grows with the number of shards.
+        self._sent_spec = replace(spec, manifest=pickled_once(spec.manifest))
         self.speeds = Speeds(_PRIOR_BYTES_PER_SECOND / layout.shard_bytes)
         self.timings = Timings()
         shared = self.scheme, self.placement, self.speeds, roster, background
-        self.loans = SchedulerLoans(spec, *shared, changed, self.notify)
+        self.loans = SchedulerLoans(spec, self._sent_spec, *shared, changed, self.notify)
         self.demand = Demand(spec.settings.target_time, spec.settings.linger)
-        self.readers = SchedulerReaders(spec, roster, changed)
-        self.lineup = Lineup(0, ())
-        self.addresses: set[str] = set()
-        # A holder of each live shard.
-        self.worker_of: dict[int, LiveWorker] = {}
-        self._listed: dict[str | None, LiveWorker] = {}
+        self.readers = SchedulerReaders(self._sent_spec, roster, changed)
+        self.publisher = SchedulerPublisher(
+            self.scheme, spec.settings, self.speeds, self.readers, roster
+        )
         # Each handle's client. A handle that is still opening gets its notices as a reply.
         self.handles: dict[str, str] = {}
         self.opening: set[str] = set()
         self.notices: deque[str] = deque(maxlen=_NOTICES_KEPT)
         self.products = self.recoveries = self.bytes_loaded = 0
         self.last_active = float("-inf")
-        self.has_new_speeds = False
         self.closed = False
         self._scheduler, self._roster = scheduler, roster
         self._background, self._changed = background, changed
         self._log = partial(roster.log, matrix=spec.id)
         self._workers: dict[str, SchedulerWorker] = {}
-        self._live: dict[str, tuple[int, ...]] = {}
-        self._lent: dict[str, tuple[Span, ...]] = {}
         # For each fold, its handle and its row data's bytes for one shard.
         self._row_data: dict[str, tuple[str, int]] = {}
         self._free: dict[str, int] = {}
-        self._room = Room()
         self._prepared_for = 0
         self._damage: str | None = None
-        self._published = asyncio.Event()
         self._growing = asyncio.Lock()
+
+    @property
+    def lineup(self) -> Lineup:
+        return self.publisher.lineup
+
+    @property
+    def live_shards(self) -> int:
+        return len(self.publisher.worker_of)
 
     def bytes_on(self, address: str) -> int:
         placed = self.placement.workers.get(address)
@@ -98,7 +101,7 @@ class SchedulerMatrix:
         return int(self.loans.borrowed(address) * self._per_shard)
 
     def holding(self) -> set[str]:
-        return self.placement.holding().union(self._lent)
+        return self.placement.holding().union(self.publisher.holdings.loans)
 
     @property
     def _per_shard(self) -> int:
@@ -111,7 +114,7 @@ class SchedulerMatrix:
 
     def keep_row_data(self, handle: str, fold_id: str, size: int) -> None:
         """Count ``size`` more bytes for each shard, or raise if some holder has no room."""
-        for address, shards in self._live.items():
+        for address, shards in self.publisher.holdings.shards.items():
             if size and (needed := size * (len(shards) + 1)) > self._free[address]:
                 raise DoesNotFitError(
                     f"The row data needs {in_bytes(needed)} on worker "
@@ -136,6 +139,8 @@ class SchedulerMatrix:
         for worker in [m for m in self._workers.values() if m.gone]:
             self._remove(worker)
         capacity, self._free, shard_bytes, holder_bytes = {}, {}, self._per_shard, self._per_holder
+        # Asked once, since newcomers hold nothing and so cannot change the answer.
+        hopes = cache(self.loans.suit_newcomers)
         for worker in self._roster.in_order():
             address = worker.address
             if worker.left_out:
@@ -151,7 +156,7 @@ class SchedulerMatrix:
                 sigma = self.spec.sigma
                 fixed = sigma.fixed(candidate) is not None
                 self._workers[address] = worker
-                self.loans.join(address)
+                self.loans.lender.join(address, now, hopes=hopes())
                 self.placement.join(address, sigma.base(candidate), fixed=fixed)
                 self.speeds.add(address, worker.state.nthreads)
                 if capacity[address] < (sigma.base(candidate) if fixed else 1):
@@ -162,21 +167,27 @@ class SchedulerMatrix:
             self.loans.limit(worker, candidate.free - lent, shard_bytes, now)
         moves = self.placement.step(capacity, self.speeds.estimate, now)
         self.loans.review(now, self.last_active)
-        if moves:
-            self._background.spawn(self._start([(self._workers[m.address], m) for m in moves]))
+        for move in moves:
+            self._background.spawn(self._carry_out(self._workers[move.address], move))
         if self.placement.fell_back:
             self.notify(self.placement.fell_back)
-        self._live, self._lent = self.placement.live(), self.loans.live()
-        self._room = self._tightest()
-        self.publish()
+        live, loans = self.placement.live(), self.loans.live()
+        lost = self._damage if self._damage and self.placement.is_lost() else None
+        has_workers = any(worker.available for worker in self._workers.values())
+        room = self._tightest([*live, *loans])
+        self.publisher.publish(Holdings(live, loans, room, lost, has_workers))
 
-    def _tightest(self) -> Room:
+    def _attend(self, chore: Chore[None]) -> None:
+        if not (ending := self._roster.turns.start(chore)).done():
+            ending.add_done_callback(lambda _: self._changed())
+
+    def _tightest(self, addresses: Iterable[str]) -> Room:
         """Products may also use what lies between the shards' limit and the point of pausing."""
         above = PAUSE_FRACTION - self.spec.settings.memory_fraction
-        workers = [self._workers[address] for address in self._live | self._lent]
+        workers = [self._workers[address] for address in addresses]
         spare = [int(max(self._free[w.address] + above * w.memory, w.memory / 20)) for w in workers]
         per_thread = (free // w.state.nthreads for free, w in zip(spare, workers, strict=True))
-        return Room(min(spare), min(per_thread)) if workers else self._room
+        return Room(min(spare), min(per_thread)) if workers else self.lineup.room
 
     def _remove(self, worker: SchedulerWorker) -> None:
         if shards := sorted(self.placement.workers[worker.address].held):
@@ -186,55 +197,10 @@ class SchedulerMatrix:
         self.speeds.remove(worker.address)
         self.loans.leave(worker.address)
 
-    def publish(self) -> None:
-        """Issue a new lineup if the holders changed, or their speeds did by enough to matter."""
-        self.has_new_speeds = False
-        current = self.lineup.workers
-        workers = tuple(self.speeds.replan(self._live, current, self.scheme.loads, self._lent))
-        if self.spec.settings.balance == "equal" and workers:
-            slowest = min(live.speed for live in workers)
-            workers = tuple(live._replace(speed=slowest) for live in workers)
-        lost = self._damage if self._damage and self.placement.is_lost() else None
-        listed = {worker.address for worker in workers}
-        late = frozenset(listed.intersection(state.address for state in self._roster.late))
-        needed, prompt = self.layout.data_shards, (w for w in workers if w.address not in late)
-        if late and (live_shards(prompt) < needed or self.scheme.waits_for_the_late):
-            late = frozenset()
-        if live_shards(workers) >= needed:
-            self.readers.reset()
-        readers = () if lost else self.readers.addresses()
-        has_workers = any(worker.available for worker in self._workers.values())
-        lineup = Lineup(self.lineup.version, workers, lost, late, readers, self._room, has_workers)
-        if lineup != self.lineup:
-            self.lineup = replace(lineup, version=lineup.version + 1)
-            self.addresses = listed.union(readers or ()) - late
-            self.worker_of = {shard: live for live in workers for shard in live.shards}
-            self._listed = {live.address: live for live in workers}
-            self._published.set()
-            self._published = asyncio.Event()
-
-    def holder(self, route: Route) -> LiveWorker | None:
-        """Return the worker that a task was planned for, or else some holder of its shard."""
-        if (planned := self._listed.get(route.holder)) and planned.has_rows_of(route.shard):
-            return planned
-        return None if route.shard is None else self.worker_of.get(route.shard)
-
     def wanted(self) -> None:
         """Somebody wants a product. If the live shards cannot give one, look for a way that can."""
-        if len(self.worker_of) < self.layout.data_shards:
+        if self.live_shards < self.layout.data_shards:
             self.readers.want(self._workers.values())
-
-    async def next_lineup(self, timeout: float) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(timeout):
-                await self._published.wait()
-
-    async def _start(self, moves: Iterable[tuple[SchedulerWorker, Move]]) -> None:
-        for started, (worker, move) in enumerate(moves, 1):
-            self._background.spawn(self._carry_out(worker, move))
-            # A thousand at once would hold the scheduler's loop.
-            if started % _MOVES_PER_TURN == 0:
-                await asyncio.sleep(0)
 
     async def _carry_out(self, worker: SchedulerWorker, move: Move) -> None:
         outcome: Held | Exception
@@ -248,7 +214,7 @@ class SchedulerMatrix:
                 return
             keep = set(self.placement.workers[worker.address].held)
             outcome = await self._roster.call(
-                worker, "hold", self.spec, keep, move.load, self.scheme.parity_beyond(0)
+                worker, "hold", self._sent_spec, keep, move.load, self.scheme.parity_beyond(0)
             )
         except Exception as error:
             outcome = error
@@ -309,8 +275,7 @@ class SchedulerMatrix:
                 internals.warn_client(self._scheduler, client, notice, CECWarning)
 
     def take(self, report: Report) -> None:
-        for address, work, seconds in report.samples:
-            self.has_new_speeds |= self.speeds.record(address, work, seconds)
+        self.publisher.take(report.samples)
         for took in report.took:
             self.demand.record(self._roster.now(), took.seconds, took.computing)
             if took.is_step:
@@ -323,12 +288,13 @@ class SchedulerMatrix:
     def workers_for_speed(self, now: float) -> int | None:
         """Return how many workers ``cec.target-time`` calls for, if it has a say now."""
         placed = [worker for worker in self.placement.workers.values() if worker.available]
-        is_changing = self.loans.is_busy or any(worker.move for worker in placed)
+        is_moving = self.placement.is_behind or any(worker.move for worker in placed)
+        is_changing = is_moving or self.loans.is_busy
         return self.demand.workers(now, len(placed), is_changing=is_changing)
 
     def close(self) -> list[asyncio.Task[None]]:
         self.closed, self.loans.is_open = True, False
-        self._published.set()
+        self.publisher.wake()
         self._log("released", None)
         return [self._background.spawn(self._forget(m)) for m in self._workers.values()]
 
@@ -346,60 +312,8 @@ class SchedulerMatrix:
                 return
             await self._roster.ping(worker)
 
-    def snapshot(self) -> Snapshot:
-        live = self.lineup.workers
-        shares = dict(zip((w.address for w in live), self.scheme.loads(live), strict=True))
-        return Snapshot(
-            id=self.spec.id,
-            store=str(self.spec.location),
-            manifest=self.spec.manifest,
-            lineup=self.lineup,
-            tolerates=max(0, self.placement.tolerates()),
-            tolerates_domains=self.placement.tolerates_domains(),
-            domains_asked=self.placement.tolerate_domains,
-            workers=tuple(self._row(worker, shares) for worker in self._roster.in_order()),
-            products=self.products,
-            recoveries=self.recoveries,
-            bytes_loaded=self.bytes_loaded + self.loans.bytes_loaded,
-        )
-
-    def _row(self, worker: SchedulerWorker, shares: Mapping[str, float]) -> SnapshotWorker:
-        address = worker.address
-        placed, borrowed = self.placement.workers.get(address), self.loans.borrowed(address)
-        held = self.layout.bytes_of(placed.held) if placed else 0
-        return SnapshotWorker(
-            name=worker.state.name,
-            address=address,
-            state=_state(worker, placed, borrowed),
-            shards=tuple(sorted(placed.held)) if placed else (),
-            speed=self.speeds.estimate(address) if placed else 0.0,
-            load=shares.get(address, 0.0),
-            loans=self.loans.lender.loans(address) if placed else (),
-            borrowed=borrowed,
-            shard_bytes=held + int(borrowed * self.layout.shard_bytes),
-            memory=worker.memory,
-            domain=self._roster.domain(worker) if worker.ready else None,
-        )
-
 
 def left_out(worker: SchedulerWorker, reason: Exception) -> str:
     if not isinstance(reason, StoreUnreachableError):
         return f"Worker {worker.state.name!r} is left out until it can load shards: {reason!r}"
     return f"Worker {worker.state.name!r} is left out until it can reach the store. {reason}"
-
-
-def _state(worker: SchedulerWorker, placed: PlacedWorker | None, borrowed: float) -> str:
-    if worker.leaving:
-        return "leaving"
-    if worker.left_out or (placed and placed.failures and not placed.held):
-        return "left out"
-    if worker.frozen:
-        return "frozen"
-    if placed is None or worker.expected:
-        return "joining"
-    if not worker.available:
-        return "paused"
-    if placed.held or borrowed:
-        return "live"
-    is_loading = placed.loading or placed.beside_loans < placed.base
-    return "loading" if is_loading else "no room" if placed.base else "idle"

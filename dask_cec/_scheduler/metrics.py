@@ -8,6 +8,7 @@ from typing import Any
 from dask_cec._display.status import has_domains, printable
 from dask_cec._protocol.messages import Snapshot
 from dask_cec._scheduler.coordinator import SchedulerCoordinator
+from dask_cec._scheduler.snapshots import snapshot as snapshot_of
 
 
 class _Collector:
@@ -23,7 +24,9 @@ class _Collector:
         from prometheus_client.core import CounterMetricFamily as Counter
         from prometheus_client.core import GaugeMetricFamily as Gauge
 
-        snapshots = [m.snapshot() for c in self.coordinators for m in list(c.matrices.values())]
+        snapshots = [
+            snapshot_of(m, c.roster) for c in self.coordinators for m in list(c.matrices.values())
+        ]
         for kind, name, meaning, value in (
             (Gauge, "live_shards", "Shards on live workers", lambda s: s.lineup.live_shards),
             (Gauge, "data_shards", "Shards needed", lambda s: s.manifest.layout.data_shards),

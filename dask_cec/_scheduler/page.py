@@ -38,7 +38,7 @@ class _Handler(RequestHandler):
 
     async def get(self) -> None:
         matrices = self._coordinator.matrices
-        shown = [(s, matrices[s.id].scheme) for s in self._coordinator.snapshots()]
+        shown = [(s, matrices[s.id].scheme) for s in await self._coordinator.snapshots()]
         # Drawing needs the plan, and the scheduler's loop must not compute.
         self.write(_PAGE % await asyncio.to_thread(_draw, shown))
 

@@ -19,6 +19,7 @@ from dask_cec._placement.sizing import CandidateWorker
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import EVENT_TOPIC, Pong
+from dask_cec._scheduler.turns import Turns
 from dask_cec._types import Clock
 from dask_cec._version import __version__
 from dask_cec._worker.plugin import CECWorkerPlugin
@@ -47,6 +48,8 @@ class SchedulerWorker:
     overhead: int = 0
     named_domain: str | None = None
     greeting: asyncio.Task[None] | None = None
+    # Done when the ping behind `answer` may go. Its time runs only from then.
+    turn: asyncio.Future[None] | None = None
     answer: asyncio.Task[Pong | None] | None = None
     check: asyncio.Task[Pong | None] | None = None
     # When it last answered a ping or finished a task of ours.
@@ -92,18 +95,18 @@ class SchedulerRoster:
         now: Clock,
         background: Background,
         changed: Callable[[], None],
-        stalled: Callable[[], None],
     ) -> None:
         self.workers: dict[str, SchedulerWorker] = {}
         # Known to us alone: Dask goes on treating these workers as it would without the plugin.
         self.frozen: set[WorkerState] = set()
         self.late: set[WorkerState] = set()
         self.grace, self.now = 1.0, now
+        self.turns = Turns(now, logger)
         self._doubted: set[SchedulerWorker] = set()
         self._hosts: Counter[str] = Counter()
         self._scheduler = scheduler
         self._background = background
-        self._changed, self._stalled = changed, stalled
+        self._changed = changed
 
     def add(self, address: str) -> None:
         if address not in self.workers:
@@ -130,12 +133,17 @@ class SchedulerRoster:
         return sorted(self.workers.values(), key=attrgetter("rank"))
 
     async def call(self, worker: SchedulerWorker, name: str, *arguments: object) -> Any:
+        await self.turns.admit()
+        return await self._call_now(worker, name, *arguments)
+
+    async def _call_now(self, worker: SchedulerWorker, name: str, *arguments: object) -> Any:
         if worker.gone:
             raise ConnectionError(f"{worker.address} has left the cluster.")
         return await rpc.call(self._scheduler.rpc, worker.address, name, *arguments)
 
     async def _greet(self, worker: SchedulerWorker) -> None:
         while not worker.gone:
+            await self.turns.admit()
             try:
                 await self._install(worker)
             except OSError:
@@ -174,7 +182,7 @@ class SchedulerRoster:
         """Wait for the worker's answer, however long it takes. None if it leaves first."""
         while not worker.gone:
             with suppress(OSError):
-                pong: Pong = await self.call(worker, "ping")
+                pong: Pong = await self._call_now(worker, "ping")
                 worker.memory, worker.heard_at = pong.memory, self.now()
                 worker.named_domain = pong.domain
                 if pong.overhead is not None and not worker.ready:
@@ -208,12 +216,14 @@ class SchedulerRoster:
             self._background.spawn(self._doubt(worker, max(patience, _LEAST_PATIENCE)))
 
     async def _doubt(self, worker: SchedulerWorker, patience: float) -> None:
-        answer = worker.answer
+        turn, answer = worker.turn, worker.answer
+        assert turn is not None
         assert answer is not None
         try:
+            await turn
             if not await _ends_within(answer, patience) and not worker.gone:
                 self.late.add(worker.state)
-                self._stalled()
+                self._changed()
                 await asyncio.wait([answer])
                 self.late.discard(worker.state)
                 self._changed()
@@ -222,24 +232,26 @@ class SchedulerRoster:
 
     def _start_check(self, worker: SchedulerWorker) -> asyncio.Task[Pong | None]:
         if worker.check is None or (worker.check.done() and not worker.frozen):
-            worker.answer = self._background.spawn(self._answer(worker))
-            worker.check = self._background.spawn(self._check(worker, worker.answer))
+            turn = worker.turn = self.turns.admit()
+            worker.answer = self._background.spawn(self._answer(worker, turn))
+            worker.check = self._background.spawn(self._check(worker, turn, worker.answer))
         return worker.check
 
     async def _check(
-        self, worker: SchedulerWorker, answer: asyncio.Task[Pong | None]
+        self, worker: SchedulerWorker, turn: asyncio.Future[None], answer: asyncio.Task[Pong | None]
     ) -> Pong | None:
+        await turn
         if await _ends_within(answer, self.grace):
             return answer.result()
         if not worker.gone:
             worker.frozen = True
             self.frozen.add(worker.state)
             self.log("frozen", worker)
-            self._stalled()
             self._changed()
         return None
 
-    async def _answer(self, worker: SchedulerWorker) -> Pong | None:
+    async def _answer(self, worker: SchedulerWorker, turn: asyncio.Future[None]) -> Pong | None:
+        await turn
         if worker.greeting is not None:
             await asyncio.shield(worker.greeting)
         pong = None if worker.left_out else await self.ping(worker)

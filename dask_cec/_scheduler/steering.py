@@ -111,7 +111,7 @@ class SchedulerSteering:
             internals.restrict(steered.task, {state.address})  # or it could be stolen
         if finish == "waiting":
             internals.restrict(steered.task, self._places(steered))
-            if matrix is None or len(matrix.worker_of) < matrix.layout.data_shards:
+            if matrix is None or matrix.live_shards < matrix.layout.data_shards:
                 self._review_soon()
         elif finish == "no-worker":
             self._review_soon()
@@ -146,7 +146,7 @@ class SchedulerSteering:
         matrix.take(report)
         for warning in report.warnings:
             internals.warn_client(self._scheduler, steered.client, warning, CECWarning)
-        if steered.route.is_last and matrix.has_new_speeds:
+        if steered.route.is_last and matrix.publisher.has_samples:
             self._review_soon()
         if steered.route.is_last and not report.recoveries:
             # The row blocks are one round, which lasts as long as the slowest.
@@ -159,12 +159,14 @@ class SchedulerSteering:
                 matrix.timings.record(kind, answers)
 
     def _eligible(self, route: Route) -> set[str]:
-        target = self._matrices.get(route.target) or self._reservations.get(route.target)
-        return target.addresses if target else set()
+        if (matrix := self._matrices.get(route.target)) is not None:
+            return matrix.publisher.addresses
+        reservation = self._reservations.get(route.target)
+        return reservation.addresses if reservation else set()
 
     def _places(self, steered: _Steered) -> set[str]:
         matrix = self._matrices.get(steered.route.target)
-        worker = matrix.holder(steered.route) if matrix else None
+        worker = matrix.publisher.holder(steered.route) if matrix else None
         eligible = self._eligible(steered.route)
         if worker is not None and worker.address != steered.avoid and worker.address in eligible:
             return {worker.address}
@@ -205,10 +207,10 @@ class SchedulerSteering:
 
     def _warn_if_short(self, steered: _Steered) -> None:
         matrix = self._matrices.get(steered.route.target)
-        if matrix is None or len(matrix.worker_of) >= matrix.layout.data_shards:
+        if matrix is None or matrix.live_shards >= matrix.layout.data_shards:
             return
         matrix.wanted()
-        counts = len(matrix.worker_of), matrix.layout.data_shards
+        counts = matrix.live_shards, matrix.layout.data_shards
         if matrix.lineup.readers and matrix.readers.is_news_to(steered.client):
             message = reading_from_the_store(*counts)
         elif matrix.lineup.readers == () and not steered.warned:

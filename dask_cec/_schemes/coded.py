@@ -6,6 +6,7 @@ from dask_cec._coding import generator
 from dask_cec._coding.code import Code
 from dask_cec._placement.coded.placement import CodedPlacement
 from dask_cec._placement.coded.sizing import size_code
+from dask_cec._planning.chores import Chore, as_chore, pausable
 from dask_cec._planning.coded import cover
 from dask_cec._planning.coded.geometry import EvenShards
 from dask_cec._planning.coded.products import CodedPlanningMatrix
@@ -63,8 +64,9 @@ class CodedScheme(Scheme):
     def _computing(self, workers: Sequence[LiveWorker]) -> Sequence[LiveWorker]:
         return cover.on_data_shards(workers, self.data_shards) if self.repeatable else workers
 
-    def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
-        if (shares := self.geometry.on_loans(workers)) is not None:
+    @pausable
+    def loads(self, workers: Sequence[LiveWorker]) -> Chore[list[float]]:
+        if (shares := (yield from as_chore(self.geometry.on_loans, workers))) is not None:
             return shares.loads(self.geometry, workers)
         computing = self._computing(workers)
         loads = zip(computing, cover.loads(computing, self.data_shards), strict=True)

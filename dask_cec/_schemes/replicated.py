@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dask_cec._placement.replicated.placement import ReplicatedPlacement
 from dask_cec._placement.replicated.sizing import size_replicas
 from dask_cec._planning import flow
+from dask_cec._planning.chores import Chore, as_chore, pausable
 from dask_cec._planning.replicated.products import ReplicatedPlanningMatrix, ReplicatedStep
+from dask_cec._planning.sharing import share
 from dask_cec._planning.spans import Span
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._protocol.settings import Settings
@@ -39,8 +41,11 @@ class ReplicatedScheme(Scheme):
         tolerate, usual = self._manifest.tolerate, self._manifest.usual_shards
         return ReplicatedPlacement(self.data_shards, tolerate, usual, *rules)
 
-    def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
-        shares = self._matrix.share(self.geometry.spans(), workers)
+    @pausable
+    def loads(self, workers: Sequence[LiveWorker]) -> Chore[list[float]]:
+        spans = self.geometry.spans()
+        shares = yield from as_chore(share, self.geometry, spans, workers, whole=self.repeatable)
+        yield
         return [0.0] * len(workers) if shares.absent else shares.loads(self.geometry, workers)
 
     def lots(self, span: Span) -> list[Span]:

@@ -8,7 +8,7 @@ from simulation.scenario import Scenario
 
 
 def holder_of(run, shard):
-    return run.cluster.network.nodes[run.cluster.matrix.worker_of[shard].address]
+    return run.cluster.network.nodes[run.cluster.matrix.publisher.worker_of[shard].address]
 
 
 def test_a_load_whose_connection_breaks_does_not_add_to_the_next():

@@ -84,7 +84,7 @@ def test_steady_speeds_with_noise_cause_no_loads_once_settled(scheme):
         (client, caller), loaded = run.callers[0], []
         for _ in range(1100):
             run.on(client, caller.call, "gram")
-            loaded.append(run.cluster.matrix.snapshot().bytes_loaded)
+            loaded.append(run.cluster.matrix.bytes_loaded + run.cluster.matrix.loans.bytes_loaded)
         return loaded, run.cluster.matrix.loans.live()
 
     scenario = Scenario.calm(6, scheme=scheme, shape=(3000, 2), noise=0.5)

@@ -7,6 +7,7 @@ import dask_cec as cec
 from dask_cec._engine.engine import Engine
 from dask_cec._planning.steps import disjoint
 from dask_cec._scheduler.matrix import SchedulerMatrix
+from dask_cec._scheduler.publisher import SchedulerPublisher
 from dask_cec._worker.matrix import WorkerMatrix
 from simulation.loop import PROCESS
 
@@ -29,7 +30,7 @@ class Watch:
             patch.setattr(owner, name, watched)
 
         after(SchedulerMatrix, "__init__", self._follow)
-        after(SchedulerMatrix, "publish", self._published)
+        after(SchedulerPublisher, "_issue", self._published)
         after(WorkerMatrix, "load", lambda matrix: self.require_within_limits(PROCESS.get()))
         after(WorkerMatrix, "borrow", self._borrowed)
         after(Engine, "run", self._note_paths)
@@ -128,12 +129,12 @@ class Watch:
 
     # Errors.
 
-    def _published(self, matrix):
-        if matrix.lineup.readers == ():
+    def _published(self, publisher):
+        if publisher.lineup.readers == ():
             self._last_without_readers = math.inf
         else:
             self._last_without_readers = min(self._last_without_readers, self._loop.now)
-        is_short = matrix.lineup.live_shards < self._scenario.data_shards
+        is_short = publisher.lineup.live_shards < self._scenario.data_shards
         was_short = bool(self._short) and self._short[-1][1] == math.inf
         if is_short and not was_short:
             self._short.append([self._loop.now, math.inf])
@@ -155,7 +156,8 @@ class Watch:
         # The rest may have gone in waiting for holders whose connections broke.
         assert short >= timeout / 2, f"Shards were short for only {short:.2f} s of {timeout}."
         no_store = max([self._last_without_readers, *self._cluster.store.lost.values()])
-        assert no_store >= began, "Workers could read the store all the time."
+        # Rows that are damaged for good cannot be read while their holders are away.
+        assert no_store >= began or self.may_be_lost, "Workers could read the store all the time."
 
     # What the engine went through, so that a test can tell that every path was taken.
 

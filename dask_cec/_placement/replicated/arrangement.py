@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from dask_cec._planning.chores import Chore
 from dask_cec._types import Array, Mask
 
 _NOBODY = -1
@@ -29,14 +30,18 @@ class Arrangement:
         # Ties that went by number would make small cliques, which cannot pass work on.
         self._chance = np.random.default_rng(0)
 
-    def settle(self, holders: Sequence[list[int]], pinned: Collection[int]) -> list[list[int]]:
+    def settle(
+        self, holders: Sequence[list[int]], pinned: Collection[int]
+    ) -> Chore[list[list[int]]]:
         """Return each block's holders. Blocks that are ``pinned`` get no new one."""
         self._free = np.ones(len(holders), bool)
         self._free[list(pinned)] = False
         self._counts += np.bincount(
             [w for own in holders for w in own], minlength=len(self._counts)
         )
+        yield
         kept = [self._trimmed(list(own), self._free[n]) for n, own in enumerate(holders)]
+        yield
         self._table = np.array([own + [_NOBODY] * (self._copies - len(own)) for own in kept])
         self._before = self._table.copy()
         np.add.at(self._shared, (self._table[:, :, None], self._table[:, None, :]), 1)
@@ -47,9 +52,9 @@ class Arrangement:
                 if (self._counts >= self._ceilings).all() and self._held().max() <= level:
                     break
                 # The margin of workers comes before that of domains.
-                if not self._add(block, level, by_domain=True):
-                    self._add(block, level, by_domain=False)
-        self._balance()
+                if not (yield from self._add(block, level, by_domain=True)):
+                    yield from self._add(block, level, by_domain=False)
+        yield from self._balance()
         return [[worker for worker in own if worker != _NOBODY] for own in self._table.tolist()]
 
     def _held(self) -> Array:
@@ -80,7 +85,8 @@ class Arrangement:
                     self._shared[other, changed] += change
         own[slot] = worker
 
-    def _add(self, block: int, level: int, *, by_domain: bool) -> bool:
+    def _add(self, block: int, level: int, *, by_domain: bool) -> Chore[bool]:
+        yield
         own = [worker for worker in self._table[block].tolist() if worker != _NOBODY]
         allowed, domains = self._ceilings > 0, {self._domain_of[worker] for worker in own}
         allowed[own] = False
@@ -88,7 +94,7 @@ class Arrangement:
             for domain in domains:
                 allowed &= self._domains[:-1] != domain
         if not (allowed & (self._counts < self._ceilings)).any():
-            self._free_a_place(allowed, level)
+            yield from self._free_a_place(allowed, level)
         if not (able := allowed & (self._counts < self._ceilings)).any():
             return False
         cost = (self._counts + 1 + self._chance.random(len(able)) / 2) / self._weights
@@ -98,12 +104,13 @@ class Arrangement:
         self._put(block, slot, int(np.where(able, cost, np.inf).argmin()))
         return True
 
-    def _free_a_place(self, allowed: Mask, level: int) -> None:
+    def _free_a_place(self, allowed: Mask, level: int) -> Chore[None]:
         """Free a place on one of these workers: move a copy on, or give up one beyond ``level``."""
         theirs = np.append(allowed, False)[self._table] & self._free[:, None]
         for worker in (self._counts < self._ceilings).nonzero()[0].tolist() * bool(theirs.any()):
             if len(found := np.argwhere(theirs & self._movable(worker))):
                 return self._put(found[0, 0], found[0, 1], worker)
+            yield
         if len(found := np.argwhere(theirs & (self._held() > level)[:, None])):
             self._put(found[0, 0], found[0, 1], _NOBODY)
 
@@ -118,9 +125,10 @@ class Arrangement:
         movable: Mask = is_held & harmless & (self._free & (table != worker).all(axis=1))[:, None]
         return movable
 
-    def _balance(self) -> None:
+    def _balance(self) -> Chore[None]:
         hopeful = np.ones(len(self._counts), bool)
         while (takers := hopeful & (self._counts < self._ceilings)).any():
+            yield
             fill = np.append(self._counts / self._weights, 0)
             after = np.where(takers, (self._counts + 1) / self._weights, np.inf)
             worker = int(after.argmin())

@@ -1,5 +1,6 @@
 """Which workers hold each block of a replicated matrix, and the moves that improve it."""
 
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 from statistics import median_low
 
@@ -11,6 +12,7 @@ from dask_cec._placement.moves import Move, PlacedWorker, Speed
 from dask_cec._placement.placement import Placement
 from dask_cec._placement.replicated.arrangement import Arrangement
 from dask_cec._placement.replicated.margin import SpareCopies, SparePlaces
+from dask_cec._planning.chores import Chore
 
 
 class ReplicatedPlacement(Placement):
@@ -27,7 +29,9 @@ class ReplicatedPlacement(Placement):
         super().__init__(blocks, tolerate, blocks, heal_after, tolerate_domains)
         self._usual, self._is_placed = usual, False
         self._wanted: dict[str, set[int]] = {}
-        self._wanted_holders: list[list[str]] = []
+        # For each block, how many holders are aimed for, and in how many domains.
+        self._wanted_copies: list[tuple[int, int]] = []
+        self._is_arranging = self._aim_is_unused = False
         self._departures: dict[str, float] = {}
 
     def _holders(self, workers: Mapping[str, PlacedWorker]) -> list[list[str]]:
@@ -62,7 +66,6 @@ class ReplicatedPlacement(Placement):
             worker.ceiling = min(worker.ceiling, self.data_shards)
         first = not self._is_placed
         self._note_usual()
-        live = self._holders(workers)
         # Whoever may soon go keeps its copies and computes, but the others hold enough without it.
         self._departures = {w: until for w, until in self._departures.items() if now < until}
         if self._departures and all(spare.covers(self._departures) for spare in self._places()):
@@ -70,12 +73,19 @@ class ReplicatedPlacement(Placement):
         self._take_aim(workers)
         self._note_fallback(now, at_once=first)
 
-        is_short = any(s.held and self._wanted[w] - s.held for w, s in workers.items())
+        if self._is_arranging:
+            return []
+        self._aim_is_unused = False
+        workers = {w: worker for w, worker in workers.items() if w in self._wanted}
+
+        is_short = any(s.held and not self._wanted[w] <= s.held for w, s in workers.items())
         waited = self._has_waited(now, is_short=is_short)
-        holders, moves = self._holders(workers), []
-        for address, worker in workers.items():
-            if worker.move or worker.held == (wanted := self._wanted[address]):
-                continue
+        due_to_move = {w: s for w, s in workers.items() if not s.move and s.held != self._wanted[w]}
+        if not due_to_move:
+            return []
+        live, holders, moves = self._holders(self._available()), self._holders(workers), []
+        for address, worker in due_to_move.items():
+            wanted = self._wanted[address]
             drop = [
                 n for n in sorted(worker.held - wanted) if self._give_up(address, n, holders[n])
             ]
@@ -88,9 +98,11 @@ class ReplicatedPlacement(Placement):
 
     def _give_up(self, address: str, block: int, holders: list[str]) -> bool:
         """Strike out a copy, if the confirmed ones that remain are as good as those aimed for."""
-        others, aim = [w for w in holders if w != address], self._wanted_holders[block]
-        domains = min(self._spanned(aim), self._spanned(holders), self._aim.domains + 1)
-        if len(others) < max(1, len(aim)) or self._spanned(others) < domains:
+        copies, spanned = self._wanted_copies[block]
+        if len(holders) <= max(1, copies):
+            return False
+        domains = min(spanned, self._spanned(holders), self._aim.domains + 1)
+        if self._spanned(w for w in holders if w != address) < domains:
             return False
         holders.remove(address)
         return True
@@ -98,9 +110,13 @@ class ReplicatedPlacement(Placement):
     def _take_aim(self, workers: Mapping[str, PlacedWorker]) -> None:
         """Arrange the copies anew only when the workers change, so that no move undoes another."""
         facts = {w: (s.ceiling, s.domain) for w, s in workers.items()}, len(self.unloadable)
-        if facts == self._aimed_for:
-            return
-        self._aimed_for, self._aim = facts, self._reach(workers)
+        # Each arrangement is used before the next begins, or steady arrivals could stop all moves.
+        if facts != self._aimed_for and not (self._is_arranging or self._aim_is_unused):
+            self._aimed_for, self._aim, self._is_arranging = facts, self._reach(workers), True
+            self.attend(self._arrange(workers))
+        self.is_behind = self._is_arranging or facts != self._aimed_for
+
+    def _arrange(self, workers: Mapping[str, PlacedWorker]) -> Chore[None]:
         addresses, numbers = list(workers), dict[str, int]()
         holders: list[list[int]] = [[] for _ in range(self.data_shards)]
         for number, worker in enumerate(workers.values()):
@@ -111,18 +127,20 @@ class ReplicatedPlacement(Placement):
         weights = [max(1, s.base) if alike or not s.fixed else 1 for s in workers.values()]
         domains = [numbers.setdefault(s.domain or w, len(numbers)) for w, s in workers.items()]
         if workers:
-            holders = Arrangement(
+            holders = yield from Arrangement(
                 np.array([worker.ceiling for worker in workers.values()]),
                 np.array(weights) / min(weights),
                 np.array(domains),
                 min(self.tolerate + 1, len(workers)),
                 self._aim.domains + 1,
             ).settle(holders, self.unloadable)
-        self._wanted_holders = [[addresses[number] for number in own] for own in holders]
-        self._wanted = {address: set() for address in workers}
-        for block, own in enumerate(self._wanted_holders):
-            for address in own:
-                self._wanted[address].add(block)
+        yield
+        self._wanted_copies = [(len(own), len({domains[n] for n in own})) for own in holders]
+        self._wanted = {address: set() for address in addresses}
+        for block, own in enumerate(holders):
+            for number in own:
+                self._wanted[addresses[number]].add(block)
+        self._is_arranging, self._aim_is_unused = False, True
 
     def _reach(self, workers: Mapping[str, PlacedWorker]) -> Aim:
         """Return how many domains the copies can outlast, and why that is not more."""
@@ -144,8 +162,13 @@ class ReplicatedPlacement(Placement):
     def _note_usual(self) -> None:
         """On a cluster smaller than the one that wrote the store, workers usually hold more."""
         most = sum(worker.ceiling for worker in self._available().values())
-        while not self._is_placed and sum(self._usual_counts().values()) < min(most, self._copies):
-            self._usual += 1
+        if not self._is_placed:
+            workers, needed = self._available().values(), min(most, self._copies)
+
+            def is_enough(usual: int) -> bool:
+                return sum(min(w.base * usual, w.ceiling) for w in workers) >= needed
+
+            self._usual += bisect_left(range(self._usual, self.data_shards), True, key=is_enough)
         self._is_placed |= most > 0
         if counts := [count for count in self._usual_counts().values() if count]:
             self._typical = median_low(counts)
