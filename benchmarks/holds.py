@@ -59,7 +59,7 @@ class Holds(ExitStack):
         self._thread, self._is_inside, self._turn = None, False, 0.0
 
     def __enter__(self):
-        for name in _HOOKS + ("start",):
+        for name in ("start", *_HOOKS):
             self._clock(CECPlugin, name)
         self._clock(SchedulerScaling, "_to_close")
         self._clock(SchedulerScaling, "_target")

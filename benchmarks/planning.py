@@ -109,7 +109,7 @@ def _allow_many_files():
 
 
 def _uneven_squares(z):
-    """A loss that is ten times as slow in half of the processes. It waits, to spare the cores."""
+    """A loss that is ten times as slow in some processes. It waits, to spare the cores."""
     time.sleep(len(z) * (0.05 if os.environ[_IS_SLOW] else 0.005))
     return z * z / 2, z
 
@@ -149,7 +149,8 @@ def _life_of_a_matrix(scale, scheme):
             check(objective(w)[1], A.T @ (A @ w))
 
         one, some, rest = start(1), start(tenth), scale.crowd - tenth - 1
-        start(rest // 2), start(rest - rest // 2, is_slow=True)
+        for workers in rest // 2, rest - rest // 2:
+            start(workers, is_slow=True)
         until_running(scale.crowd)
         holds.watch(scheduler)
 

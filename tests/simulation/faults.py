@@ -144,6 +144,9 @@ class Faults:
 
     def fill_memory(self, worker):
         """Dask's own data grows to near where it would spill, and its monitor takes a reading."""
+        # Loans are rare, and they are what this is for.
+        workers = self._cluster.workers.values()
+        worker = next((w for w in workers if any(m.loans for m in w.matrices)), worker)
         if can := not worker.other_memory and worker.stopped_at is None:
             worker.other_memory = 0.68
             worker.later(0, self._cluster.watch.require_no_loan_is_seen, worker)

@@ -116,13 +116,17 @@ class Arrangement:
 
     def _movable(self, worker: int) -> Mask:
         """Mark the copies that ``worker`` could take over, at no cost to the domains' margin."""
-        table, domains = self._table, self._domains[self._table]
-        is_held, is_ours = table != _NOBODY, domains == self._domains[worker]
+        movable: Mask = (self._table != _NOBODY) & self._free[:, None]
+        # Only the few blocks that have a copy in its domain need a closer look.
+        is_ours = (self._domains == self._domains[worker])[self._table]
+        near = np.unique(np.flatnonzero(is_ours) // self._copies)
+        table, is_ours = self._table[near], is_ours[near]
+        domains = self._domains[table]
         adds_repeat = is_ours.sum(axis=1, keepdims=True) > is_ours
         alike = (domains[:, :, None] == domains[:, None, :]).sum(axis=2)
-        repeats = (is_held * (1 - 1 / alike)).sum(axis=1, keepdims=True).round()
+        repeats = ((table != _NOBODY) * (1 - 1 / alike)).sum(axis=1, keepdims=True).round()
         harmless = ~adds_repeat | (alike > 1) | (repeats < self._repeats_allowed)
-        movable: Mask = is_held & harmless & (self._free & (table != worker).all(axis=1))[:, None]
+        movable[near] &= harmless & (table != worker).all(axis=1, keepdims=True)
         return movable
 
     def _balance(self) -> Chore[None]:
@@ -134,12 +138,17 @@ class Arrangement:
             worker = int(after.argmin())
             if fill.max() <= after[worker]:
                 return
-            blocks, slots = (self._movable(worker) & (fill[self._table] > after[worker])).nonzero()
-            if not len(blocks):
+            fills = fill[self._table]
+            able = self._movable(worker) & (fills > after[worker])
+            if not able.any():
                 hopeful[worker] = False
                 continue
-            givers = self._table[blocks, slots]
-            shared = self._shared[worker, self._table[blocks]].sum(axis=1)
-            is_loaded = self._before[blocks, slots] == givers
-            best = np.lexsort((shared - self._shared[worker, givers], -fill[givers], is_loaded))[0]
+            # Copies that are yet to be loaded come first, and then those of the fullest workers.
+            if (unloaded := able & (self._before != self._table)).any():
+                able = unloaded
+            fills *= able
+            blocks, slots = np.divmod(np.flatnonzero(fills == fills.max()), self._copies)
+            shared = self._shared[worker]
+            others = sum(shared[holders[blocks]] for holders in self._table.T)
+            best = (others - shared[self._table[blocks, slots]]).argmin()
             self._put(blocks[best], slots[best], worker)

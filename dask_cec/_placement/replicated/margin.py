@@ -1,7 +1,7 @@
 """What a replicated matrix has beyond its margins, spent on workers that go one by one."""
 
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Mapping
 
 from dask_cec._placement.margin import by_domain
 
@@ -40,22 +40,23 @@ class SpareCopies:
     def __init__(
         self, held: Mapping[str, tuple[int, ...]], domains: Mapping[str, str], needed: int
     ) -> None:
-        self._held, self._domains, self._needed = dict(held), domains, needed
-        self._copies = self._count(held)
-        self._spanned = Counter(block for block, _ in self._copies)
-
-    def _count(self, workers: Iterable[str]) -> Counter[tuple[int, str]]:
-        return Counter((n, self._domains.get(w, w)) for w in workers for n in self._held.get(w, ()))
-
-    def _losses(self, workers: Collection[str]) -> Counter[int]:
-        return Counter(at[0] for at, n in self._count(workers).items() if n == self._copies[at])
+        self._held, self._needed = dict(held), needed
+        # For each block, the domain of each holder.
+        self._holders: dict[int, dict[str, str]] = defaultdict(dict)
+        for worker, blocks in held.items():
+            domain = domains.get(worker, worker)
+            for block in blocks:
+                self._holders[block][worker] = domain
 
     def covers(self, workers: Collection[str] = (), most: int | None = None) -> bool:
-        losses = self._losses(workers).items()
-        return all(self._spanned[block] - lost >= self._needed for block, lost in losses)
+        going = set(workers)
+        return all(
+            len({at for w, at in self._holders[block].items() if w not in going}) >= self._needed
+            for worker in workers
+            for block in self._held.get(worker, ())
+        )
 
     def spend(self, workers: Collection[str], most: int | None = None) -> None:
-        self._spanned.subtract(self._losses(workers))
-        self._copies.subtract(self._count(workers))
         for worker in workers:
-            self._held.pop(worker, None)
+            for block in self._held.pop(worker, ()):
+                del self._holders[block][worker]

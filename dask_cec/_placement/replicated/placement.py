@@ -101,8 +101,9 @@ class ReplicatedPlacement(Placement):
         copies, spanned = self._wanted_copies[block]
         if len(holders) <= max(1, copies):
             return False
-        domains = min(spanned, self._spanned(holders), self._aim.domains + 1)
-        if self._spanned(w for w in holders if w != address) < domains:
+        domains = [self.workers[w].domain or w for w in holders]
+        is_alone = domains.count(domains[holders.index(address)]) == 1
+        if is_alone and len(set(domains)) <= min(spanned, self._aim.domains + 1):
             return False
         holders.remove(address)
         return True
@@ -199,6 +200,7 @@ class ReplicatedPlacement(Placement):
         spares = [spare for spare in self._places() if spare.covers()]
         if not after_moves:
             domains = min(self.tolerate_domains, self.tolerates_domains())
-            spares.append(SpareCopies(self.live(), {}, min(self.tolerate, self.tolerates()) + 1))
-            spares.append(SpareCopies(self.live(), self._domains(), domains + 1))
+            live = self.live()
+            spares.append(SpareCopies(live, {}, min(self.tolerate, self.tolerates()) + 1))
+            spares.append(SpareCopies(live, self._domains(), domains + 1))
         return spares
