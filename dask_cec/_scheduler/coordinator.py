@@ -114,13 +114,13 @@ class SchedulerCoordinator:
         now, matrices = self._now(), self.matrices.values()
         if self._stale:
             self._stale = False
+            self._reviews += 1
+            self._reviewed.set()
+            self._reviewed = asyncio.Event()
             for reservation in self.reservations.values():
                 reservation.review(self.roster, self.background, self.changed)
             for matrix in matrices:
                 matrix.place((other for other in matrices if other is not matrix), now)
-            self._reviews += 1
-            self._reviewed.set()
-            self._reviewed = asyncio.Event()
         for matrix in matrices:
             if matrix.publisher.has_samples:
                 matrix.publisher.weigh()
@@ -300,7 +300,11 @@ class SchedulerCoordinator:
         if busy or report.products:
             matrix.last_active = self._now()
             internals.mark_active(self.scheduler)
-        self.update()
+        if self._stale:
+            # Every worker may be asking, so they share the review that is due.
+            await self._reviewed.wait()
+        elif matrix.publisher.has_samples:
+            matrix.publisher.weigh()
         matrix.wanted()
         if wait and matrix.lineup.version == version:
             await matrix.publisher.next_lineup(_POLL_SECONDS)

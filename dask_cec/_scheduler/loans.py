@@ -104,7 +104,7 @@ class SchedulerLoans:
         has_traded = any(worker.beside_loans < worker.base for worker in placed.values())
         lender.expire(now, last_product if has_traded else None)
         for address, borrower in lender.borrowers.items():
-            if borrower.borrowed > self._room(address) + 1e-9:
+            if borrower.lots and borrower.borrowed > self._room(address) + 1e-9:
                 lender.recall(address)
             elif borrower.lots or borrower.wanted:
                 lender.recall(address, placed[address].held)

@@ -78,6 +78,7 @@ class SchedulerMatrix:
         self._workers: dict[str, SchedulerWorker] = {}
         # For each fold, its handle and its row data's bytes for one shard.
         self._row_data: dict[str, tuple[str, int]] = {}
+        self._count_bytes()
         self._free: dict[str, int] = {}
         self._prepared_for = 0
         self._damage: str | None = None
@@ -103,14 +104,11 @@ class SchedulerMatrix:
     def holding(self) -> set[str]:
         return self.placement.holding().union(self.publisher.holdings.loans)
 
-    @property
-    def _per_shard(self) -> int:
-        return self.layout.shard_bytes + sum(size for _, size in self._row_data.values())
-
-    @property
-    def _per_holder(self) -> int:
+    def _count_bytes(self) -> None:
+        row_data = sum(size for _, size in self._row_data.values())
+        self._per_shard = self.layout.shard_bytes + row_data
         # Whoever drives a range also needs its row data, which is about one shard's.
-        return self.layout.exponent_bytes + self._per_shard - self.layout.shard_bytes
+        self._per_holder = self.layout.exponent_bytes + row_data
 
     def keep_row_data(self, handle: str, fold_id: str, size: int) -> None:
         """Count ``size`` more bytes for each shard, or raise if some holder has no room."""
@@ -123,12 +121,14 @@ class SchedulerMatrix:
                     "dtype, drop objectives that are no longer needed, or add workers or memory."
                 )
         self._row_data[fold_id] = handle, size
+        self._count_bytes()
         self._changed()
 
     def drop_row_data(self, name: str) -> None:
         """Free one fold's row data, or all that belongs to the handle of this name."""
         for fold_id in [s for s, (handle, _) in self._row_data.items() if name in (s, handle)]:
             del self._row_data[fold_id]
+            self._count_bytes()
             self._changed()
             for worker in self._workers.values():
                 self._background.spawn(self._order(worker, "drop_row_data", fold_id))
@@ -147,7 +147,9 @@ class SchedulerMatrix:
                 self.notify(worker.left_out, log=False)
             if not worker.ready:
                 continue
-            taken = sum(other.bytes_on(address) for other in others) + holder_bytes
+            taken, lent = holder_bytes, 0
+            for other in others:
+                taken, lent = taken + other.bytes_on(address), lent + other.loans_on(address)
             domain = self._roster.domain(worker)
             candidate = worker.candidate(self.spec.settings.memory_fraction, taken, domain)
             capacity[address] = max(0, candidate.free // shard_bytes)
@@ -163,7 +165,6 @@ class SchedulerMatrix:
                     self._log("short-of-memory", worker, room=capacity[address])
             self.placement.workers[address].available = worker.available
             self.placement.workers[address].domain = domain
-            lent = sum(other.loans_on(address) for other in others)
             self.loans.limit(worker, candidate.free - lent, shard_bytes, now)
         moves = self.placement.step(capacity, self.speeds.estimate, now)
         self.loans.review(now, self.last_active)
@@ -174,7 +175,7 @@ class SchedulerMatrix:
         live, loans = self.placement.live(), self.loans.live()
         lost = self._damage if self._damage and self.placement.is_lost() else None
         has_workers = any(worker.available for worker in self._workers.values())
-        room = self._tightest([*live, *loans])
+        room = self._tightest(live.keys() | loans.keys())
         self.publisher.publish(Holdings(live, loans, room, lost, has_workers))
 
     def _attend(self, chore: Chore[None]) -> None:

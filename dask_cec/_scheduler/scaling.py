@@ -105,6 +105,8 @@ class SchedulerScaling:
 
         With ``hold``, also spare whoever is of use to an encode or to a margin that is short.
         """
+        if not (groups := list(groups)):
+            return []
         spares = [
             spare
             for matrix in self._matrices

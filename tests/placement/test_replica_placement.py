@@ -8,6 +8,7 @@ import pytest
 
 from dask_cec._placement.margin import spend_if_spare
 from dask_cec._placement.replicated.placement import ReplicatedPlacement
+from dask_cec._planning.chores import finish
 from placement_support import Model
 
 
@@ -149,3 +150,65 @@ def test_any_history_ends_with_the_best_margin_in_reach(seed):
     assert placement.tolerates() == min(tolerate, sum(places.values()) // blocks - 1)
     assert placement.tolerates() < tolerate or placement.has_margin()
     assert max(copies(found).values(), default=0) <= tolerate + 1
+
+
+def in_pieces(found):
+    """Leave the model's long computations to the test."""
+    found.placement.attend = (chores := []).append
+    return chores
+
+
+def test_an_arrangement_pauses_for_every_copy_and_ends_the_same():
+    plain, paused = model(80, 20), model(80, 20)
+    chores = in_pieces(paused)
+    for copies_placed in 160, 80:
+        plain.step()
+        paused.step()
+        assert paused.placement.is_behind
+        assert not paused.moves
+        assert sum(1 for _ in chores.pop()) >= copies_placed
+        paused.step()
+        assert paused.moves == plain.moves != {}
+        assert not paused.placement.is_behind
+        for found in plain, paused:
+            found.settle()
+            for _ in range(20):
+                found.join()
+
+
+def test_steady_arrivals_do_not_keep_moves_from_starting():
+    found = model(24, 6)
+    chores = in_pieces(found)
+    found.step()
+    found.leave("w0")
+    found.join()
+    finish(chores.pop())
+    found.step()
+    assert set(found.moves) == {"w1", "w2", "w3", "w4", "w5"}
+    assert found.placement.is_waiting()
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_margin_holds_whatever_happens_during_an_arrangement(seed):
+    rng = np.random.default_rng(seed)
+    found = model(12, 5, tolerate=seed % 3)
+    placement, chores = found.placement, in_pieces(found)
+    for event in rng.choice(["join", "leave", "fail", *["finish", "arrange"] * 3], 120):
+        if event == "join":
+            found.join(room=int(rng.integers(2, 12)), domain=rng.choice(list("abc")))
+        elif event == "leave" and len(found.memory) > 3:
+            found.leave(rng.choice(list(found.memory)))
+        elif event in ("finish", "fail") and found.moves:
+            found.finish(rng.choice(list(found.moves)), fail=event == "fail")
+        elif event == "arrange" and chores:
+            finish(chores.pop())
+        found.now += 1
+        before = placement.tolerates()
+        found.step()
+        assert placement.tolerates() >= min(before, seed % 3)
+    placement.attend = finish
+    for chore in chores:
+        finish(chore)
+    found.settle()
+    places = sum(min(found.room[name], 12) for name in found.memory)
+    assert placement.tolerates() == min(seed % 3, places // 12 - 1)

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache
+from itertools import count
 from types import SimpleNamespace
 
 import psutil
@@ -19,6 +20,7 @@ from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._planning.coded import steps as coded_steps
 from dask_cec._protocol.settings import own_domain
+from dask_cec._scheduler import turns
 from dask_cec._store import io
 from dask_cec._worker import jobs
 from dask_cec._worker.isolation import Isolated
@@ -93,6 +95,9 @@ def installed(cluster):
         patch.setattr(jobs, "ELEMENTS_PER_THREAD", 1)
         if cluster.scenario.is_tall:
             patch.setattr(coded_steps, "_SMALLEST_MESSAGE", 64)
+            # And of large clusters, on which chores and bursts of messages take many turns.
+            patch.setattr(turns, "_MESSAGES", 2)
+            patch.setattr(turns.Turns, "__init__", _with_slow_chores(turns.Turns.__init__))
 
         # A finalizer makes calls, so it must not run at a time of the collector's choosing.
         if gc.isenabled():
@@ -102,6 +107,11 @@ def installed(cluster):
         stack.callback(asyncio._set_running_loop, None)
         stack.callback(cluster.loop.close)
         yield patch
+
+
+def _with_slow_chores(init):
+    """Chores take no virtual time. By this clock, each pause in one ends the turn."""
+    return lambda own, now, logger: init(own, count().__next__, logger)
 
 
 def _run(link, coroutine):
