@@ -67,26 +67,31 @@ class Spare:
         self._totals = by_domain(counts, domains)
         self._margin = Margin(self._totals.values())
         self._data_shards, self._losses = data_shards, losses
+        # Answers since the last spending. Most workers are alike, and so ask the same.
+        self._answers: dict[tuple[tuple[int, int], ...], bool] = {}
 
     def covers(self, workers: Collection[str] = (), most: int | None = None) -> bool:
         """Whether the margin holds without the shards of ``workers``, or ``most`` of each one's."""
-        taken = self.spend(workers, most)
-        left = self._margin.left_after(self._losses)
-        for worker, count in taken.items():
-            self._add(worker, count)
-        return left >= self._data_shards
+        taken = by_domain(self._taken(workers, most), self._domains)
+        changes = tuple([(self._totals[d], self._totals[d] - n) for d, n in taken.items()])
+        if changes not in self._answers:
+            for before, after in changes:
+                self._margin.change(before, after)
+            self._answers[changes] = self._margin.left_after(self._losses) >= self._data_shards
+            for before, after in changes:
+                self._margin.change(after, before)
+        return self._answers[changes]
 
-    def spend(self, workers: Collection[str], most: int | None = None) -> dict[str, int]:
-        taken = {w: min(n, most or n) for w in workers if (n := self._counts.get(w))}
-        for worker, count in taken.items():
-            self._add(worker, -count)
-        return taken
+    def spend(self, workers: Collection[str], most: int | None = None) -> None:
+        for worker, count in self._taken(workers, most).items():
+            domain = self._domains.get(worker, worker)
+            self._margin.change(self._totals[domain], self._totals[domain] - count)
+            self._totals[domain] -= count
+            self._counts[worker] -= count
+            self._answers.clear()
 
-    def _add(self, worker: str, count: int) -> None:
-        domain = self._domains.get(worker, worker)
-        self._margin.change(self._totals[domain], self._totals[domain] + count)
-        self._totals[domain] += count
-        self._counts[worker] += count
+    def _taken(self, workers: Collection[str], most: int | None) -> dict[str, int]:
+        return {w: min(n, most or n) for w in workers if (n := self._counts.get(w))}
 
 
 def spend_if_spare(

@@ -147,8 +147,10 @@ class SchedulerScaling:
         going = self._expendable(idle)
 
         # A product spreads over every holder, so being busy with one shows no need.
-        busy = [group for group in self._in_order(by_job) if _only_runs_ours(group)]
-        needs = [scaled - _count(self._expendable(idle + busy, hold=False))]
+        is_busy = any(worker.processing for worker in self._scheduler.workers.values())
+        busy = list(filter(_only_runs_ours, self._in_order(by_job))) if is_busy else []
+        spare = self._expendable(idle + busy, hold=False) if busy or self._held() else going
+        needs = [scaled - _count(spare)]
         if by_dask > present - _count(going):  # the load asks for more
             needs.append(by_dask - len(kept))
         needs += [r.wanted - len(r.addresses & kept) for r in self._reservations]

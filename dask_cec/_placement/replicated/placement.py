@@ -1,7 +1,9 @@
 """Which workers hold each block of a replicated matrix, and the moves that improve it."""
 
 from bisect import bisect_left
+from collections import Counter
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from statistics import median_low
 
 import numpy as np
@@ -45,9 +47,12 @@ class ReplicatedPlacement(Placement):
         return len({self.workers[address].domain or address for address in addresses})
 
     def tolerates(self) -> int:
-        return min(map(len, self._holders(self._available()))) - 1
+        copies = Counter(chain.from_iterable(s.held for s in self.workers.values() if s.available))
+        return min(copies.values()) - 1 if len(copies) == self.data_shards else -1
 
     def tolerates_domains(self) -> int:
+        if not self._domains():
+            return max(0, self.tolerates())
         return max(0, min(map(self._spanned, self._holders(self._available()))) - 1)
 
     def is_lost(self) -> bool:
