@@ -36,6 +36,7 @@ CASES = {
     "encoding": "storing",
     "peak_memory": "storing",
     "new_plan": "planning",
+    "step_plan": "planning",
     "scheduler_loop": "planning",
     "simulation": "simulation",
 }
@@ -49,7 +50,7 @@ FULL = {
     "kills": 5,
     "steps": 100,
     "fault_every": 1.5,
-    "crowd": 1000,
+    "crowd": 500,
 }
 TOY = {
     "rows": 1200,

@@ -37,7 +37,7 @@ def test_no_process_makes_many_calls_and_every_worker_is_measured(workers, schem
 
 
 def strike(fault, role, kind, links, monkeypatch):
-    """Return a struck product's time over a steady one's, the victim's errand, and who was blamed."""
+    """Return a struck product's time in steady ones, the victim's errand, and who was blamed."""
     trees, blamed, errands = [], set(), Grove.errands
     monkeypatch.setattr(Grove, "errands", lambda *a: trees.append(errands(*a)) or trees[-1])
 

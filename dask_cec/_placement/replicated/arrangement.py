@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from dask_cec._planning.chores import Chore
 from dask_cec._types import Array, Mask
 
 _NOBODY = -1
@@ -29,14 +30,18 @@ class Arrangement:
         # Ties that went by number would make small cliques, which cannot pass work on.
         self._chance = np.random.default_rng(0)
 
-    def settle(self, holders: Sequence[list[int]], pinned: Collection[int]) -> list[list[int]]:
+    def settle(
+        self, holders: Sequence[list[int]], pinned: Collection[int]
+    ) -> Chore[list[list[int]]]:
         """Return each block's holders. Blocks that are ``pinned`` get no new one."""
         self._free = np.ones(len(holders), bool)
         self._free[list(pinned)] = False
         self._counts += np.bincount(
             [w for own in holders for w in own], minlength=len(self._counts)
         )
+        yield
         kept = [self._trimmed(list(own), self._free[n]) for n, own in enumerate(holders)]
+        yield
         self._table = np.array([own + [_NOBODY] * (self._copies - len(own)) for own in kept])
         self._before = self._table.copy()
         np.add.at(self._shared, (self._table[:, :, None], self._table[:, None, :]), 1)
@@ -47,9 +52,9 @@ class Arrangement:
                 if (self._counts >= self._ceilings).all() and self._held().max() <= level:
                     break
                 # The margin of workers comes before that of domains.
-                if not self._add(block, level, by_domain=True):
-                    self._add(block, level, by_domain=False)
-        self._balance()
+                if not (yield from self._add(block, level, by_domain=True)):
+                    yield from self._add(block, level, by_domain=False)
+        yield from self._balance()
         return [[worker for worker in own if worker != _NOBODY] for own in self._table.tolist()]
 
     def _held(self) -> Array:
@@ -80,7 +85,8 @@ class Arrangement:
                     self._shared[other, changed] += change
         own[slot] = worker
 
-    def _add(self, block: int, level: int, *, by_domain: bool) -> bool:
+    def _add(self, block: int, level: int, *, by_domain: bool) -> Chore[bool]:
+        yield
         own = [worker for worker in self._table[block].tolist() if worker != _NOBODY]
         allowed, domains = self._ceilings > 0, {self._domain_of[worker] for worker in own}
         allowed[own] = False
@@ -88,7 +94,7 @@ class Arrangement:
             for domain in domains:
                 allowed &= self._domains[:-1] != domain
         if not (allowed & (self._counts < self._ceilings)).any():
-            self._free_a_place(allowed, level)
+            yield from self._free_a_place(allowed, level)
         if not (able := allowed & (self._counts < self._ceilings)).any():
             return False
         cost = (self._counts + 1 + self._chance.random(len(able)) / 2) / self._weights
@@ -98,40 +104,51 @@ class Arrangement:
         self._put(block, slot, int(np.where(able, cost, np.inf).argmin()))
         return True
 
-    def _free_a_place(self, allowed: Mask, level: int) -> None:
+    def _free_a_place(self, allowed: Mask, level: int) -> Chore[None]:
         """Free a place on one of these workers: move a copy on, or give up one beyond ``level``."""
         theirs = np.append(allowed, False)[self._table] & self._free[:, None]
         for worker in (self._counts < self._ceilings).nonzero()[0].tolist() * bool(theirs.any()):
             if len(found := np.argwhere(theirs & self._movable(worker))):
                 return self._put(found[0, 0], found[0, 1], worker)
+            yield
         if len(found := np.argwhere(theirs & (self._held() > level)[:, None])):
             self._put(found[0, 0], found[0, 1], _NOBODY)
 
     def _movable(self, worker: int) -> Mask:
         """Mark the copies that ``worker`` could take over, at no cost to the domains' margin."""
-        table, domains = self._table, self._domains[self._table]
-        is_held, is_ours = table != _NOBODY, domains == self._domains[worker]
+        movable: Mask = (self._table != _NOBODY) & self._free[:, None]
+        # Only the few blocks that have a copy in its domain need a closer look.
+        is_ours = (self._domains == self._domains[worker])[self._table]
+        near = np.unique(np.flatnonzero(is_ours) // self._copies)
+        table, is_ours = self._table[near], is_ours[near]
+        domains = self._domains[table]
         adds_repeat = is_ours.sum(axis=1, keepdims=True) > is_ours
         alike = (domains[:, :, None] == domains[:, None, :]).sum(axis=2)
-        repeats = (is_held * (1 - 1 / alike)).sum(axis=1, keepdims=True).round()
+        repeats = ((table != _NOBODY) * (1 - 1 / alike)).sum(axis=1, keepdims=True).round()
         harmless = ~adds_repeat | (alike > 1) | (repeats < self._repeats_allowed)
-        movable: Mask = is_held & harmless & (self._free & (table != worker).all(axis=1))[:, None]
+        movable[near] &= harmless & (table != worker).all(axis=1, keepdims=True)
         return movable
 
-    def _balance(self) -> None:
+    def _balance(self) -> Chore[None]:
         hopeful = np.ones(len(self._counts), bool)
         while (takers := hopeful & (self._counts < self._ceilings)).any():
+            yield
             fill = np.append(self._counts / self._weights, 0)
             after = np.where(takers, (self._counts + 1) / self._weights, np.inf)
             worker = int(after.argmin())
             if fill.max() <= after[worker]:
                 return
-            blocks, slots = (self._movable(worker) & (fill[self._table] > after[worker])).nonzero()
-            if not len(blocks):
+            fills = fill[self._table]
+            able = self._movable(worker) & (fills > after[worker])
+            if not able.any():
                 hopeful[worker] = False
                 continue
-            givers = self._table[blocks, slots]
-            shared = self._shared[worker, self._table[blocks]].sum(axis=1)
-            is_loaded = self._before[blocks, slots] == givers
-            best = np.lexsort((shared - self._shared[worker, givers], -fill[givers], is_loaded))[0]
+            # Copies that are yet to be loaded come first, and then those of the fullest workers.
+            if (unloaded := able & (self._before != self._table)).any():
+                able = unloaded
+            fills *= able
+            blocks, slots = np.divmod(np.flatnonzero(fills == fills.max()), self._copies)
+            shared = self._shared[worker]
+            others = sum(shared[holders[blocks]] for holders in self._table.T)
+            best = (others - shared[self._table[blocks, slots]]).argmin()
             self._put(blocks[best], slots[best], worker)
