@@ -29,6 +29,8 @@ class PlacedWorker:
     domain: str | None = None
     held: set[int] = field(default_factory=set)
     move: Move | None = None
+    # Shards of moves that failed. The worker may have them, if only its answer was lost.
+    strays: set[int] = field(default_factory=set)
     failures: int = 0
     retry_at: float = 0.0
     ceiling: int = 0

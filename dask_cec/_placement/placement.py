@@ -90,11 +90,12 @@ class Placement(ABC):
         """The worker carried out its move."""
         worker = self.workers[address]
         worker.held.update(worker.loading)
-        worker.move, worker.failures, worker.vacated = None, 0, False
+        worker.move, worker.failures, worker.vacated, worker.strays = None, 0, False, set()
 
     def failed(self, address: str, now: float) -> None:
         """The worker could not carry out its move. It keeps what it has, and rests a while."""
         worker = self.workers[address]
+        worker.strays |= worker.claimed - worker.held
         worker.move = None
         worker.retry_at = now + min(2.0 ** min(worker.failures - 1, 5), 30)
         worker.failures += 1

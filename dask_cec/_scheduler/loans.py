@@ -94,8 +94,8 @@ class SchedulerLoans:
         placed.beside_loans = max(0.0, places - kept) if kept and places >= kept else math.inf
 
     def _room(self, address: str) -> float:
-        claimed = self._placement.workers[address].claimed
-        return max(0.0, self._places.get(address, 0.0) - len(claimed))
+        placed = self._placement.workers[address]
+        return max(0.0, self._places.get(address, 0.0) - len(placed.claimed | placed.strays))
 
     def review(self, now: float, last_product: float) -> None:
         """Call it after shards have been placed, and before their moves begin."""

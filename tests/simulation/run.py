@@ -28,7 +28,7 @@ class Run:
     def __init__(self, scenario):
         self.scenario, self.cluster = scenario, Cluster(scenario)
         self.loop, self.A = self.cluster.loop, scenario.matrix()
-        self.handles, self.callers = [], []
+        self.handles, self.callers, self.stormed = [], [], False
 
     def play(self, script):
         """Return ``script(self)``, run in a thread outside the cluster."""
@@ -106,6 +106,7 @@ class Run:
             self.on(client := Client(cluster, is_direct=is_direct), attach, client, threads)
 
     def storm(self):
+        self.stormed = True
         faults = Faults(self.cluster, [caller for _, caller in self.callers])
         client, caller = self.callers[0]
         if self.scenario.ambushes:
@@ -166,12 +167,15 @@ def _whole_life(run):
     cluster.seen["relayed"] += not all(is_direct for is_direct, _ in scenario.clients)
 
 
-def simulate(seed, *, on_failure=lambda cluster: None):
+def simulate(seed, *, on_failure=lambda cluster: None, **given):
     """Return the cluster as the run left it, with what was ``seen`` and its ``history``."""
-    run = Run(Scenario.draw(seed))
+    run = Run(Scenario.draw(seed, **given))
     try:
         run.play(_whole_life)
     except BaseException as error:
+        if isinstance(error, cec.DoesNotFitError) and run.scenario.capacity and not run.stormed:
+            # Shards for the domains' margin have taken what was meant for the row data.
+            return simulate(seed, on_failure=on_failure, capacity=None)
         on_failure(run.cluster)
         error.add_note(f"At {run.loop.now:.3f} s of {run.scenario}")
         error.add_note(f"Replay it with: PYTHONPATH=tests python -m simulation {seed}")

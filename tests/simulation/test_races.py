@@ -29,6 +29,22 @@ def test_a_load_whose_connection_breaks_does_not_add_to_the_next():
     Run(Scenario.calm(3, sigma=1, store_seconds=0.2, machines=machines)).play(script)
 
 
+def test_a_shard_whose_confirmation_is_lost_leaves_no_room_for_loans():
+    def script(run):
+        run.open()
+        (client, caller), newcomer = run.callers[0], run.cluster.join(3)
+        while not newcomer.matrices:
+            run.loop.sleep(0.0001)
+        for comm in list(newcomer.comms):
+            comm.loses_reply = True
+        while not newcomer.matrices[0].loans:
+            run.on(client, caller.call, "gram")  # the watch checks σ after each loan
+        assert not newcomer.matrices[0].shards
+
+    machines = Scenario.calm(4).machines
+    Run(Scenario.calm(3, sigma=1, store_seconds=0.002, machines=machines)).play(script)
+
+
 def test_parity_that_is_dropped_during_a_job_is_not_read_from_the_store():
     def script(run):
         run.open()
