@@ -33,11 +33,6 @@ class CodedMatrix(MatrixView):
         """How many different shards a product needs. For replicas, that is every block of rows."""
         return self._matrix.spec.manifest.layout.data_shards
 
-    @property
-    def scheme(self) -> str:
-        """How the matrix outlives workers: "coded" or "replicated"."""
-        return self._matrix.spec.manifest.scheme
-
     @staticmethod
     def release_dropped(client: Client | None = None) -> int:
         """Release the matrices that a client opened, and whose handles it has since dropped.

@@ -34,6 +34,11 @@ class MatrixView(Products):
             form = form if index is None else form.narrowed(axis, index)
         return type(self)(form)
 
+    @property
+    def scheme(self) -> str:
+        """How the matrix outlives workers: "coded" or "replicated"."""
+        return self._matrix.spec.manifest.scheme
+
     def gram(self, weights: Any = None) -> "GramOperator":
         """Return an operator for ``conj(X).T @ diag(weights) @ X``.
 
