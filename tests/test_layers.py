@@ -1,14 +1,16 @@
 """Imports run one way, so that no process needs another's side."""
 
 import ast
+import re
 
 import pytest
 
+import dask_cec
 from support import ROOT
 
 LAYERS = [
     "_kernels", "_coding", "_planning", "_placement", "_store", "_protocol", "_schemes",
-    "_engine", "_inputs", "_worker", "_display", "_scheduler", "_client",
+    "_engine", "_inputs", "_worker", "_display", "_scheduler", "_client", "ml",
 ]  # fmt: skip
 
 
@@ -28,9 +30,26 @@ def test_imports_run_one_way_and_the_lower_layers_know_nothing_of_dask(height):
     barred = {f"dask_cec.{higher}" for higher in LAYERS[height + 1 :]}
     barred |= {"dask", "distributed"} if height <= LAYERS.index("_store") else set()
     barred |= {"zarr"} if height < LAYERS.index("_store") else set()
+    barred |= set() if LAYERS[height] == "ml" else {"sklearn"}
     for path in (ROOT / "dask_cec" / LAYERS[height]).rglob("*.py"):
         for name in imports(path):
             assert not any(f"{name}.".startswith(f"{bar}.") for bar in barred), path
+
+
+def test_the_estimators_use_only_the_public_interface():
+    public = {f"dask_cec.{name}" for name in dask_cec.__all__}
+    trees = {path: ast.parse(path.read_text()) for path in ROOT.glob("dask_cec/ml/*.py")}
+    assert len(trees) > 6
+    for path, tree in trees.items():
+        for name in imports(path):
+            if name.startswith("dask_cec"):
+                assert name in public or name.startswith("dask_cec.ml."), path
+            else:
+                assert "._" not in name, path
+        # A private attribute is reached only through self, so it is never a handle's.
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace$)", node.attr):
+                assert ast.unparse(node.value) in ("self", "super()"), (path, node.attr)
 
 
 @pytest.mark.parametrize(("own", "other"), [("coded", "replicated"), ("replicated", "coded")])

@@ -1,0 +1,264 @@
+"""PCA and the truncated SVD."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from dask_cec.ml._applying import affine, on_rows, squared_distances
+from dask_cec.ml._base import Estimator
+from dask_cec.ml._design import Design
+from dask_cec.ml._inputs import as_matrix, in_memory
+from dask_cec.ml._parameters import Rule, is_number, is_whole, whole
+from dask_cec.ml._spectrum import Spectrum, leading, likeliest_rank
+from dask_cec.ml._types import Array
+
+_FIRST_COUNT = 16
+
+
+class _Projection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
+    components_: Array
+    n_components: Any
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def _check_shape(self, X: Any) -> None:
+        """This is called again once ``X`` is encoded, since its length may not be known before."""
+        if is_whole(self.n_components) and self.n_components > min(filter(is_whole, X.shape)):
+            raise ValueError(
+                f"n_components={self.n_components} is more than X allows, with "
+                f"n_samples={X.shape[0]} and n_features={X.shape[1]}. Ask for fewer."
+            )
+
+    def _as_scores(self, X: Any) -> Any:
+        check_is_fitted(self)
+        if (X := as_matrix(X)).shape[1] != len(self.components_):
+            raise ValueError(
+                f"X has {X.shape[1]} columns, and there are {len(self.components_)} components. "
+                "Pass what transform returns."
+            )
+        return X
+
+
+def _share(variances: Array, total: float) -> Array:
+    return variances / total if total > 0 else np.zeros(len(variances))
+
+
+class PCA(_Projection):
+    """Principal components. The columns are centred, and a sparse matrix stays sparse.
+
+    Parameters
+    ----------
+    n_components : int, float or "mle", optional
+        How many to keep; by default all. A fraction keeps the fewest that explain more than that
+        share of the variance. "mle" is Minka's estimate.
+    whiten : bool
+        Whether `transform` gives each component a variance of 1.
+    tol : float
+        With too many columns for a direct solution, the variances' relative accuracy. 0 is the
+        matrix's own precision.
+
+    Attributes
+    ----------
+    components_, explained_variance_, explained_variance_ratio_, singular_values_, mean_
+        As in scikit-learn.
+    noise_variance_, n_components_, n_samples_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> PCA(1).fit(X).explained_variance_.round(9)
+    array([8.])
+    """
+
+    _rules: ClassVar = {
+        "n_components": Rule(
+            'None, a whole number of 0 or more, a fraction between 0 and 1, or "mle"',
+            lambda v: (
+                v is None
+                or whole(0).allows(v)
+                or (is_number(v) and 0 < v < 1)
+                or (isinstance(v, str) and v == "mle")
+            ),
+        )
+    }
+
+    def __init__(
+        self, n_components: float | str | None = None, *, whiten: bool = False, tol: float = 0.0
+    ) -> None:
+        self.n_components = n_components
+        self.whiten = whiten
+        self.tol = tol
+
+    def _check_shape(self, X: Any) -> None:
+        super()._check_shape(X)
+        if is_whole(height := X.shape[0]) and height < 2:
+            raise ValueError("A variance needs two rows or more; got 1 sample.")
+        if is_whole(height) and self.n_components == "mle" and height < X.shape[1]:
+            raise ValueError(
+                f'n_components="mle" needs as many rows as columns; got shape {X.shape}. Give a '
+                "number of components."
+            )
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit to a handle, a view, or anything that `encode` takes. ``y`` is ignored."""
+        self._check_parameters()
+        self._check_shape(X := as_matrix(X))
+        with self._fitting(X) as (handle, progress):
+            self._check_shape(handle)
+            design = Design(handle, progress, centered=True)
+            (values, vectors, total), count = self._spectrum(design)
+            mean = design.center + design.mean
+        height, dtype, left = design.height, design.dtype, min(handle.shape) - count
+        rest = values[count:].sum() if len(values) == count + left else total - values[:count].sum()
+        values, unbiased = values[:count], height / (height - 1)
+        self.n_samples_, self.n_components_ = height, count
+        self.mean_, self.components_ = mean.astype(dtype), vectors[:count].astype(dtype)
+        self.explained_variance_ = (values * unbiased).astype(dtype)
+        self.explained_variance_ratio_ = _share(values, total).astype(dtype)
+        self.singular_values_ = np.sqrt(values * height).astype(dtype)
+        self.noise_variance_ = dtype.type(max(rest, 0) * unbiased / left if left else 0)
+        return self
+
+    def _spectrum(self, design: Design) -> tuple[Spectrum, int]:
+        wanted, most = self.n_components, min(design.height, design.width)
+        if wanted is None or wanted == "mle" or is_whole(wanted):
+            count = int(wanted) if is_whole(wanted) else most
+            found = leading(design, count, self.tol, centered=True)
+            if wanted == "mle":
+                unbiased = design.height / (design.height - 1)
+                count = likeliest_rank(found.values * unbiased, design.height)
+            return found, count
+        count = most if most <= 2 * design.few else _FIRST_COUNT
+        while True:
+            found = leading(design, count, self.tol, centered=True)
+            needed = int(
+                _share(found.values, found.variance).cumsum().searchsorted(wanted, "right")
+            )
+            if needed < count or count == most or not found.variance:
+                return found, min(needed + 1, count)
+            count = min(max(2 * count, needed + 1), most)
+
+    @property
+    def _spreads(self) -> Array:
+        """What `transform` divides by."""
+        variances = self.explained_variance_
+        spreads: Array = np.sqrt(variances).clip(np.finfo(variances.dtype).eps)
+        return spreads if self.whiten else np.ones_like(spreads)
+
+    def transform(self, X: Any) -> Any:
+        """Return each row's score on each component."""
+        X = self._like_the_fitted(X)
+        return on_rows(X, affine(self.components_.T / self._spreads, 0, center=self.mean_))
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Return the rows that have these scores, and nothing outside the components."""
+        X = self._as_scores(X)
+        return on_rows(X, affine(self.components_ * self._spreads[:, None], self.mean_))
+
+    def _variances(self) -> tuple[Array, float]:
+        """Return the model's variance along each component, and in every other direction."""
+        noise = float(self.noise_variance_)
+        return np.maximum(self.explained_variance_.astype(float), noise), noise
+
+    def _precisions(self) -> tuple[Array, float]:
+        (along, noise), is_whole_space = self._variances(), self.n_components_ == len(self.mean_)
+        if not along.all() or not (noise or is_whole_space):
+            raise ValueError(
+                "The model has no variance in some direction, so it has no precision or "
+                "likelihood. Keep fewer components than the data's rank."
+            )
+        return 1 / along, 0.0 if is_whole_space else 1 / noise
+
+    def _square(self, along: Array, elsewhere: float) -> Array:
+        found = (self.components_.T * (along - elsewhere)) @ self.components_
+        return np.asarray(found + elsewhere * np.eye(len(found)), self.components_.dtype)
+
+    def get_covariance(self) -> Array:
+        """Return the columns' covariance, under probabilistic PCA."""
+        check_is_fitted(self)
+        return self._square(*self._variances())
+
+    def get_precision(self) -> Array:
+        """Return the inverse of `get_covariance`."""
+        check_is_fitted(self)
+        return self._square(*self._precisions())
+
+    def score_samples(self, X: Any) -> Any:
+        """Return each row's log likelihood, under probabilistic PCA."""
+        X, (along, elsewhere), mean = self._like_the_fitted(X), self._precisions(), self.mean_
+        others = (len(mean) - len(along)) * np.log(elsewhere or 1)
+        peak = (np.log(along).sum() + others - len(mean) * np.log(2 * np.pi)) / 2
+        scores, distances = affine(self.components_.T, 0, center=mean), squared_distances(mean)
+
+        def likelihoods(rows: Any) -> Array:
+            found: Array = peak - scores(rows) ** 2 @ (along - elsewhere) / 2
+            return found - elsewhere * distances(rows) / 2 if elsewhere else found
+
+        return on_rows(X, likelihoods)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return the rows' mean log likelihood. ``y`` is ignored."""
+        return float(in_memory(self.score_samples(X).mean(), "X"))
+
+
+class TruncatedSVD(_Projection):
+    """The leading singular vectors. Unlike `PCA`, it does not centre the columns.
+
+    Parameters
+    ----------
+    n_components : int
+        How many to keep.
+    tol : float
+        With too many columns for a direct solution, the relative accuracy of the squared singular
+        values. 0 is the matrix's own precision.
+
+    Attributes
+    ----------
+    components_, explained_variance_, explained_variance_ratio_, singular_values_
+        As in scikit-learn.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> TruncatedSVD(1).fit(X).singular_values_.round(3)
+    array([9.526])
+    """
+
+    _rules: ClassVar = {"n_components": whole(1)}
+
+    def __init__(self, n_components: int = 2, *, tol: float = 0.0) -> None:
+        self.n_components = n_components
+        self.tol = tol
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit to a handle, a view, or anything that `encode` takes. ``y`` is ignored."""
+        self._check_parameters()
+        self._check_shape(X := as_matrix(X))
+        with self._fitting(X) as (handle, progress):
+            self._check_shape(handle)
+            design, count = Design(handle, progress, centered=False), int(self.n_components)
+            values, vectors, total = leading(design, count, self.tol, centered=False)
+            variances = (values[:count] - (vectors @ design.mean) ** 2).clip(0)
+        self.components_ = vectors.astype(design.dtype)
+        self.singular_values_ = np.sqrt(values[:count] * design.height).astype(design.dtype)
+        self.explained_variance_ = variances.astype(design.dtype)
+        self.explained_variance_ratio_ = _share(variances, total).astype(design.dtype)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Return each row's score on each component."""
+        return on_rows(self._like_the_fitted(X), affine(self.components_.T, 0))
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Return the rows that have these scores, and nothing outside the components."""
+        return on_rows(self._as_scores(X), affine(self.components_, 0))

@@ -1,0 +1,260 @@
+"""Logistic and Poisson regression."""
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import entr, expit, log_expit, log_softmax, softmax
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, d2_tweedie_score
+
+from dask_cec.ml._applying import affine, on_rows
+from dask_cec.ml._base import LinearModel
+from dask_cec.ml._design import Design, require_finite
+from dask_cec.ml._inputs import as_labels, as_matrix, as_targets, as_weights, weighted_rows
+from dask_cec.ml._losses import MeanLoss
+from dask_cec.ml._newton import Problem, Solution, minimize
+from dask_cec.ml._penalty import Penalty
+from dask_cec.ml._steppers import stepper_for
+from dask_cec.ml._types import Array
+
+
+class _GLM(LinearModel):
+    tol: float
+    max_iter: int
+
+    def _minimize(
+        self, loss: MeanLoss, l1: float, l2: float, unit: float, null: Any, earlier: Array | None
+    ) -> Solution:
+        """Start from the intercept ``null`` alone, or from ``earlier`` if that is better."""
+        design, start = loss.design, np.zeros((loss.design.width + 1, loss.shape[1]))
+        problem = Problem(
+            loss, Penalty.on(loss.penalized, l1, l2), unit, design.precision, self.tol
+        )
+        start[-1] = null
+        point = problem.at(loss.flattened(start))
+        require_finite(np.append(point.gradient, point.value))
+        if (
+            earlier is not None
+            and (warm := problem.at(loss.flattened(earlier))).value < point.value
+        ):
+            point = warm
+        found = minimize(problem, stepper_for(problem, loss), point, self.max_iter, design.progress)
+        return found._replace(w=loss.coefficients(found.w))
+
+
+class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
+    """Logistic regression, which is multinomial for more than two classes.
+
+    It minimises ``C`` times the rows' weighted log losses, plus
+    ``l1_ratio * |w|₁ + (1 - l1_ratio) * |w|² / 2``.
+
+    Parameters
+    ----------
+    C : float
+        The weight of the data against the penalty. ``numpy.inf`` is no penalty.
+    l1_ratio : float
+        0 is an L2 penalty, 1 is L1, and anything between is both.
+    tol : float
+        The fit stops about ``tol² / 2`` from the least loss, as a share of the null model's.
+    fit_intercept : bool
+        Whether there is an intercept. It has no penalty.
+    class_weight : dict or "balanced", optional
+        Multiplies the weights of each class's rows. "balanced" gives the classes equal totals.
+    max_iter : int
+        The most Newton iterations.
+    warm_start : bool
+        Whether to start from the last fit.
+
+    Attributes
+    ----------
+    classes_, coef_, intercept_, n_iter_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> LogisticRegression().fit(X, ["no", "no", "yes"]).predict([[0, 1], [7, 8]]).tolist()
+    ['no', 'yes']
+    """
+
+    def __init__(
+        self,
+        *,
+        C: float = 1.0,
+        l1_ratio: float = 0.0,
+        tol: float = 1e-4,
+        fit_intercept: bool = True,
+        class_weight: dict[Any, float] | str | None = None,
+        max_iter: int = 100,
+        warm_start: bool = False,
+    ) -> None:
+        self.C = C
+        self.l1_ratio = l1_ratio
+        self.tol = tol
+        self.fit_intercept = fit_intercept
+        self.class_weight = class_weight
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to a handle, a view, or anything that `encode` takes, with a label for each row."""
+        self._check_parameters()
+        X, (classes, codes) = as_matrix(X), as_labels(y)
+        weights, totals = self._weights(classes, codes, as_weights(sample_weight, len(codes)))
+        is_binary, shares = len(classes) == 2, np.maximum(totals / totals.sum(), 1e-16)
+        earlier = self._earlier_coefficients(X.shape[1], 1 if is_binary else len(classes))
+        name, null, curvature = "multinomial", np.log(shares), shares * (1 - shares)
+        if is_binary:
+            name, null, curvature = "logistic", null[1] - null[0], shares[:1] * shares[1]
+        strength = 1 / (self.C * totals.sum())
+        l1, l2 = strength * self.l1_ratio, strength * (1 - self.l1_ratio)
+
+        with self._fitting(X, codes) as (handle, progress):
+            handle, codes, weights = weighted_rows(handle, codes, weights)
+            design = Design(handle, progress, centered=self.fit_intercept)
+            loss = MeanLoss(design, name, codes, weights, curvature, intercept=self.fit_intercept)
+            w, iterations, trouble = self._minimize(loss, l1, l2, entr(shares).sum(), null, earlier)
+        if not is_binary:
+            # The same added to every class changes no probability, and only L1 prefers any.
+            loose = slice(-1 if l1 else 0, None)
+            w[loose] -= w[loose].mean(axis=1, keepdims=True)
+        self.classes_, self.n_iter_ = classes, np.array([iterations], np.int32)
+        self.coef_, self.intercept_ = w[:-1].T.astype(design.dtype, "C"), w[-1].astype(design.dtype)
+        self._warn_unless_converged(trouble)
+        return self
+
+    def _weights(
+        self, classes: Array, codes: Array, weights: Array | None
+    ) -> tuple[Array | None, Array]:
+        """Return each row's weight with its class's in it, and each class's total."""
+        totals, labels = np.bincount(codes, weights, len(classes)).astype(float), classes.tolist()
+        factors = np.ones(len(classes))
+        if isinstance(given := self.class_weight, dict):
+            # A fold may lack a class, so a spare key is a slip only if a class has none.
+            if set(given) - set(labels) and set(labels) - set(given):
+                raise ValueError(
+                    f"class_weight has the keys {list(given)}, and y has the classes {labels}. "
+                    "Use the labels of y as keys."
+                )
+            factors = np.array([given.get(label, 1) for label in labels], float)
+        elif given is not None:
+            np.divide(totals.mean(), totals, out=factors, where=totals > 0)
+        if np.count_nonzero(totals := totals * factors) < 2:
+            raise ValueError(
+                "A classifier needs rows of two classes or more, with weights above zero; got "
+                f"only one class or none: {classes[totals > 0].tolist()}."
+            )
+        if given is not None:
+            weights = factors[codes.astype(np.intp)] * (1 if weights is None else weights)
+        return weights, totals
+
+    def _of_scores(self, X: Any, of_one: Any, of_many: Any) -> Any:
+        if len(self.coef_) == 1:
+            return on_rows(X, affine(self.coef_[0], self.intercept_[0], of_one))
+        return on_rows(X, affine(self.coef_.T, self.intercept_, of_many))
+
+    def decision_function(self, X: Any) -> Any:
+        """Return each row's score for each class, or with two classes the second's log odds."""
+        return self._of_scores(self._like_the_fitted(X), np.asarray, np.asarray)
+
+    def predict(self, X: Any) -> Any:
+        """Return each row's likeliest class."""
+        X, classes = self._like_the_fitted(X), self.classes_
+        return self._of_scores(
+            X, lambda z: classes[(z > 0).astype(np.intp)], lambda z: classes[z.argmax(axis=1)]
+        )
+
+    def predict_proba(self, X: Any) -> Any:
+        """Return each row's probability of each class, in the order of ``classes_``."""
+        X = self._like_the_fitted(X)
+        return self._of_scores(X, lambda z: expit(np.stack([-z, z], 1)), partial(softmax, axis=1))
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """Return the logarithms of `predict_proba`, which stay finite where that gives 0."""
+        X, of_many = self._like_the_fitted(X), partial(log_softmax, axis=1)
+        return self._of_scores(X, lambda z: log_expit(np.stack([-z, z], 1)), of_many)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the share of the rows that `predict` gets right."""
+        return self._scored(accuracy_score, X, y, sample_weight)
+
+
+class PoissonRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
+    """Regression of counts or rates, with a logarithmic link.
+
+    It minimises half the rows' weighted mean deviance, plus ``alpha * |w|² / 2``.
+
+    Parameters
+    ----------
+    alpha : float
+        The strength of the penalty.
+    fit_intercept : bool
+        Whether there is an intercept. It has no penalty.
+    max_iter : int
+        The most Newton iterations.
+    tol : float
+        The fit stops about ``tol² / 2`` from the least loss, as a share of the mean of y.
+    warm_start : bool
+        Whether to start from the last fit.
+
+    Attributes
+    ----------
+    coef_, intercept_, n_iter_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> PoissonRegressor(alpha=0).fit(X, [1, 2, 4]).predict([[7, 8]]).round(3)
+    array([8.])
+    """
+
+    def __init__(
+        self,
+        *,
+        alpha: float = 1.0,
+        fit_intercept: bool = True,
+        max_iter: int = 100,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to a handle, a view, or anything that `encode` takes, with a count for each row."""
+        self._check_parameters()
+        X, y = as_matrix(X), as_targets(y, several=False)
+        weights = as_weights(sample_weight, len(y))
+        if y.min() < 0:
+            raise ValueError(f"y has {y.min():g} at row {y.argmin()}. Give counts of 0 or more.")
+        mean = float(np.average(y, weights=weights))
+        if not mean and self.fit_intercept:
+            raise ValueError("y is all zeros, so no intercept is low enough. Give some counts.")
+        earlier, unit = self._earlier_coefficients(X.shape[1], 1), mean or 1.0
+
+        with self._fitting(X, y) as (handle, progress):
+            handle, y, weights = weighted_rows(handle, y, weights)
+            design, intercept = Design(handle, progress, centered=self.fit_intercept), np.log(unit)
+            curvature = np.array([unit])
+            loss = MeanLoss(design, "poisson", y, weights, curvature, intercept=self.fit_intercept)
+            w, self.n_iter_, trouble = self._minimize(loss, 0, self.alpha, unit, intercept, earlier)
+        w = w[:, 0].astype(design.dtype)
+        self.coef_, self.intercept_ = w[:-1], w[-1]
+        self._warn_unless_converged(trouble)
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Return each row's expected count."""
+        return on_rows(self._like_the_fitted(X), affine(self.coef_, self.intercept_, np.exp))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return D², the share of the deviance that the model explains."""
+        return self._scored(partial(d2_tweedie_score, power=1), X, y, sample_weight)

@@ -1,0 +1,144 @@
+"""Checking what is passed to `fit`, before anything is encoded."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any
+
+import dask
+import numpy as np
+import scipy.sparse
+from distributed import get_client
+from sklearn.utils import check_array, column_or_1d
+
+from dask_cec import encode
+from dask_cec.ml._types import Array, Handle
+
+
+def is_handle(X: Any) -> bool:
+    return all(hasattr(type(X), name) for name in ("matmat", "objective", "standardized"))
+
+
+def is_dask_frame(X: Any) -> bool:
+    return bool(dask.is_dask_collection(X)) and hasattr(type(X), "to_dask_array")
+
+
+def as_matrix(X: Any) -> Any:
+    """Return something real with two axes. Nothing is read from a file, computed or made dense."""
+    _refuse_masked(X, "X")
+    is_plain = isinstance(X, np.ndarray | list | tuple) or scipy.sparse.issparse(X)
+    if is_plain or (not hasattr(X, "shape") and hasattr(X, "__array__")):
+        # Whoever reads the values checks them.
+        return check_array(X, accept_sparse=True, ensure_all_finite=False, input_name="X")
+    if not hasattr(X, "shape") or hasattr(type(X), "X"):
+        remedy = "Pass its .X." if hasattr(type(X), "X") else "Open or load the data first."
+        raise TypeError(f"X must be a coded matrix or an array; got {type(X).__name__}. {remedy}")
+    if len(X.shape) != 2 or any(isinstance(size, Integral) and not size for size in X.shape):
+        raise ValueError(
+            f"X must have two axes, with a row and a column at least; got shape {X.shape}. "
+            "Reshape your data to (samples, features)."
+        )
+    if getattr(getattr(X, "dtype", None), "kind", None) == "c":
+        raise ValueError("Complex data not supported. Give real and imaginary parts a column each.")
+    return X
+
+
+def _refuse_masked(given: Any, name: str) -> None:
+    if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
+        raise ValueError(f"{name} has masked entries. Drop those rows, or impute values.")
+
+
+@contextmanager
+def encoded(X: Any) -> Iterator[Handle]:
+    """Release only what is encoded here: releasing a view would release its whole matrix."""
+    if is_handle(X):
+        yield X
+        return
+    try:
+        client = get_client()
+    except ValueError:
+        raise ValueError(
+            "No Dask client is running, and a fit runs on a cluster's workers. Start one with "
+            "dask.distributed.Client(). A fitted model predicts without one."
+        ) from None
+    with encode(X, client=client) as handle:
+        yield as_matrix(handle)
+
+
+def in_memory(values: Any, name: str) -> Any:
+    values = values.compute() if dask.is_dask_collection(values) else values
+    _refuse_masked(values, name)
+    return values
+
+
+def require_rows(X: Any, **arrays: Array | None) -> None:
+    """A Dask collection may not know its length until it is encoded."""
+    height = X.shape[0]
+    for name, array in arrays.items():
+        if array is not None and isinstance(height, Integral) and len(array) != height:
+            raise ValueError(
+                f"X has {height} rows and {name} has {len(array)}: inconsistent numbers of "
+                "samples. Give one entry for each row."
+            )
+
+
+def _given_targets(y: Any) -> Any:
+    if y is None:
+        # scikit-learn's checks look for these words.
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    return in_memory(y, "y")
+
+
+def as_targets(y: Any, *, several: bool) -> Array:
+    found: Array = check_array(_given_targets(y), ensure_2d=False, dtype=float, input_name="y")
+    return found if several else column_or_1d(found, warn=True)
+
+
+def as_labels(y: Any) -> tuple[Array, Array]:
+    """Return the classes in order, and each row's place among them."""
+    labels = column_or_1d(_given_targets(y), warn=True)
+    if labels.dtype.kind == "O":
+        # Sorting a million objects takes longer than the fit.
+        found = set(labels.tolist())
+        if not all(isinstance(label, str) for label in found):
+            raise ValueError(
+                "Unknown label type: y holds objects that are not all strings. Drop the rows with "
+                "no label, and convert the rest to strings or whole numbers."
+            )
+        places = {label: place for place, label in enumerate(sorted(found))}
+        codes = np.fromiter(map(places.__getitem__, labels), np.intp, len(labels))
+        return np.array(list(places), object), codes
+    classes = np.unique(labels)
+    check_array(classes, ensure_2d=False, dtype=None, input_name="y")
+    if classes.dtype.kind == "f" and (classes % 1).any():
+        raise ValueError(
+            f"Unknown label type: y is continuous, with values like {classes[classes % 1 > 0][0]}. "
+            "Give classes as whole numbers or strings, or fit a regressor."
+        )
+    return classes, labels == classes[1] if len(classes) == 2 else classes.searchsorted(labels)
+
+
+def as_weights(given: Any, rows: int) -> Array | None:
+    if given is None:
+        return None
+    given = np.full(rows, given) if np.isscalar(given) else in_memory(given, "sample_weight")
+    weights: Array = check_array(given, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != (rows,):
+        raise ValueError(
+            f"sample_weight must have one number for each of the {rows} rows; got shape "
+            f"{weights.shape}."
+        )
+    if weights.min() < 0:
+        raise ValueError(f"sample_weight has {weights.min():g}. Give weights of 0 or more.")
+    if not weights.any():
+        raise ValueError("Every sample weight is zero. Give some row a weight above zero.")
+    return weights
+
+
+def weighted_rows(X: Handle, y: Array, weights: Array | None) -> tuple[Handle, Array, Array | None]:
+    """Leave out the rows of no weight, so that they do not count in the columns' statistics."""
+    require_rows(X, y=y)
+    if weights is None or weights.all():
+        return X, y, weights
+    kept = weights > 0
+    return X[kept], y[kept], weights[kept]

@@ -1,0 +1,46 @@
+"""The penalty on a flat vector of coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_cec.ml._types import Array
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """``l1 @ |w| + l2 @ w² / 2``, where ``w`` may not be negative at ``positive``."""
+
+    l1: Array
+    l2: Array
+    positive: Array
+
+    @classmethod
+    def on(cls, penalized: Array, l1: float, l2: float, positive: bool = False) -> "Penalty":
+        return cls(l1 * penalized, l2 * penalized, penalized & positive)
+
+    def __getitem__(self, chosen: Array) -> "Penalty":
+        return Penalty(self.l1[chosen], self.l2[chosen], self.positive[chosen])
+
+    def scaled(self, scale: Array) -> "Penalty":
+        """Return the same penalty, as one on ``w * scale``."""
+        return Penalty(self.l1 / scale, self.l2 / scale**2, self.positive)
+
+    @property
+    def kinked(self) -> Array:
+        """Which coefficients can come to rest at zero."""
+        found: Array = (self.l1 > 0) | self.positive
+        return found
+
+    def rise(self, w: Array, step: Array) -> float:
+        """Return the change in the L1 term, to the precision of ``step`` and not that of ``w``."""
+        moved = w + step
+        change = np.where(w * moved > 0, np.sign(w) * step, np.abs(moved) - np.abs(w))
+        return float(self.l1 @ change)
+
+    def slope(self, w: Array, gradient: Array) -> Array:
+        """Return the least subgradient, given the smooth terms' gradient. At a minimum it is 0."""
+        upward = np.minimum(gradient + self.l1, 0)
+        downward = np.where(self.positive, 0, np.maximum(gradient - self.l1, 0))
+        found: Array = np.where(w == 0, upward + downward, gradient + self.l1 * np.sign(w))
+        return found
