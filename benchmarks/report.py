@@ -46,6 +46,16 @@ def _ratios(case, found):
             for name, seconds in times.items()
             if name != "dask-cec"
         }
+    if case in ("models", "sparse_models"):
+        return {
+            f"{model}, {name} / {ours}": run["seconds"] / runs[ours]["seconds"]
+            for model, runs in found.items()
+            for name, run in runs.items()
+            for ours in runs
+            if ours.startswith("dask-cec") and not name.startswith("dask-cec")
+        }
+    if case == "fit_through_a_kill":
+        return {f"{name}, killed / calm": t["killed"] / t["calm"] for name, t in found.items()}
     if case == "tall":
         ratios = {}
         for columns, steps in found.items():
