@@ -3,9 +3,8 @@
 import numpy as np
 import scipy.sparse
 from dask.distributed import Client
-from scipy.sparse.linalg import eigsh
 
-import dask_cec as cec
+from dask_cec.ml import PCA
 
 if __name__ == "__main__":
     # 20,000 cells of six types. Each type expresses some of the 500 genes more than others.
@@ -18,13 +17,9 @@ if __name__ == "__main__":
         ]
     )
 
-    with Client(n_workers=3, threads_per_worker=1), cec.encode(A) as X:
-        centred = X.standardized(scale=False)
-        _, components = eigsh(centred.gram(), k=5)
-        scores = centred.matmat(components)
-        total = (X.std(axis=0) ** 2).sum()
+    with Client(n_workers=3, threads_per_worker=1):
+        model = PCA(5).fit(A)
 
-    found = scores.var(axis=0)
-    print("Share of the variance in each component:", (found / total)[::-1].round(3))
-    expected = np.linalg.eigvalsh(np.cov(A.toarray().T, bias=True))[-5:]
-    print(f"Error against NumPy: {np.abs(found / expected - 1).max():.1e}")
+    print("Share of the variance in each component:", model.explained_variance_ratio_.round(3))
+    expected = np.linalg.eigvalsh(np.cov(A.toarray().T))[::-1][:5]
+    print(f"Error against NumPy: {np.abs(model.explained_variance_ / expected - 1).max():.1e}")

@@ -4,7 +4,7 @@ They run on the client, and use only dask-cec's public interface. No other proce
 """
 
 try:
-    from sklearn.utils.validation import validate_data as _
+    from sklearn.utils.validation import validate_data as _  # noqa: F401
 except ImportError as error:
     raise ImportError(
         "dask_cec.ml needs scikit-learn 1.6 or later, on the client only. Install it with "

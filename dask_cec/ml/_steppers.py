@@ -120,12 +120,13 @@ class WideStepper:
 
         def times(vector: Array) -> Array:
             flat = vector.ravel()
-            return (hessian_times(flat) * loss.live + added * flat).reshape(vector.shape)
+            return np.reshape(hessian_times(flat) * loss.live + added * flat, vector.shape)
 
         tolerance = self._tolerance(float(slope @ slope))
         if not penalty.kinked.any():
             right, diagonal = -point.gradient[:, None], self._diagonal[:, None]
-            return conjugate_gradients(times, right, diagonal, tolerance, _MOST_PRODUCTS)[0][:, 0]
+            steps = conjugate_gradients(times, right, diagonal, tolerance, _MOST_PRODUCTS)[0]
+            return steps.ravel()
 
         # The rest are at zero, and would stay there.
         free = np.flatnonzero((point.w != 0) | (slope != 0))

@@ -5,7 +5,6 @@ from sklearn.utils.estimator_checks import estimator_checks_generator
 
 from dask_cec import ml
 
-# Each estimator gets the first of these, and one that is typical of its kind gets them all.
 FOR_ALL = {
     "check_estimators_overwrite_params",
     "check_estimators_unfitted",
@@ -27,8 +26,6 @@ FOR_SOME = {
     "PCA": {"check_transformer_preserve_dtypes"},
     "TruncatedSVD": {"check_estimators_pickle"},
 }
-# By estimator and check, with the reason. docs/models.md lists them too.
-EXPECTED_FAILURES = {}
 
 
 def cases():

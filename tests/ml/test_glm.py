@@ -27,7 +27,8 @@ def test_logistic_on_unscaled_columns(rig, encode, rng, A, y):
     assert np.array_equal(model.predict(X), theirs.predict(A))
     assert model.score(X, names, weights) == theirs.score(A, names, weights)
     for method in "decision_function", "predict_proba", "predict_log_proba":
-        assert np.isfinite(found := getattr(model, method)(X)).all()
+        found = getattr(model, method)(X)
+        assert np.isfinite(found).all()
         assert_close(found[abs(found) < 15], getattr(theirs, method)(A)[abs(found) < 15], 1e-4)
 
     assert_same_fit(LogisticRegression(C=0.1, fit_intercept=False), X, A, y, 1e-5)

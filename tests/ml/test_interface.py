@@ -110,7 +110,8 @@ def test_a_model_predicts_with_no_cluster_but_needs_one_to_fit(rig):
         wanted = [(m.transform if hasattr(m, "transform") else m.predict)(X) for m in models]
     rig.client.close()
     try:
-        assert b"dask_cec._" not in (pickled := pickle.dumps(models))
+        pickled = pickle.dumps(models)
+        assert b"dask_cec._" not in pickled
         assert b"dask_cec.ml._" not in pickled
         for model, values in zip(pickle.loads(pickled), wanted, strict=True):
             method = model.transform if hasattr(model, "transform") else model.predict
