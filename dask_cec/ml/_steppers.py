@@ -17,8 +17,9 @@ _SMALL_HESSIAN = 2e8
 _FEWEST_ROWS, _ROWS_PER_COEFFICIENT, _LARGEST_SHARE = 10_000, 50, 1 / 64
 # A step that gains less than this share of the loss leaves the Hessian much as it was.
 _NEAR = 3e-3
-# A Hessian serves while each gain is at most this share of the last.
-_BRISK = 0.1
+# A Hessian serves while each gain is at most this share of the last: near the minimum, and far
+# from it, where even a new one does little better.
+_BRISK, _FAIR = 0.1, 0.25
 _FIRST_COLUMNS = 100
 _MOST_PRODUCTS = 500
 
@@ -41,8 +42,10 @@ def step_among(chosen: Array, H: Array, point: Point, problem: Problem, guess: A
 
 
 class SquareStepper:
-    """Keeps the Hessian as an array. It comes from a sample of the rows while that serves, and
-    is updated by BFGS for as long as that does."""
+    """Keeps the Hessian as an array, made from a sample of the rows and updated by BFGS.
+
+    When progress slows it is made anew, and if a new one misleads, from a larger sample.
+    """
 
     def __init__(self, problem: Problem, loss: MeanLoss) -> None:
         self._problem, self._loss = problem, loss
@@ -64,15 +67,16 @@ class SquareStepper:
             return self._afresh(point)
         problem, self._age = self._problem, self._age + 1
         passes = self._rows / self._loss.design.height * len(point.w) / _COLUMNS_PER_PASS
+        # A costly Hessian must first earn its passes.
         is_due, is_near = 3 * self._age >= passes, last.gain < _NEAR * problem.unit
         has_misled = last.was_cut
-        if not last.was_cut and (is_near or not is_due):
+        if not last.was_cut:
             self._update(point, last.start, rescale=not is_near)
             step, self.is_exact = self._solve(point), False
             gain = problem.gain(point, step)
-            if gain <= _BRISK * last.gain or (not is_due and gain > problem.goal):
+            if gain <= (_BRISK if is_near else _FAIR) * last.gain or (not is_due and gain > problem.goal):
                 return step
-            has_misled = is_near and gain > 3 * _BRISK * last.gain
+            has_misled = is_near and gain > _FAIR * last.gain
         if has_misled and self._age == 1 and self._sample is not None:
             self._take(4 * self._rows)
         return self._afresh(point)
