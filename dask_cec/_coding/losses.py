@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dask_cec._coding.folds import Where, weighted
-from dask_cec._coding.scratch import scratch
 from dask_cec._kernels import kinds
 from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._types import Array, Mask
@@ -190,5 +189,5 @@ def _weighted_gram(rows: Rows, weights: Array) -> Any:
     if not sign:
         return (rows.T * weights) @ rows
     # Of an array and its own transpose, NumPy computes only one triangle.
-    halves = np.multiply(rows, np.sqrt(sign * weights)[:, None], out=scratch(rows, weights))
+    halves = rows * np.sqrt(sign * weights)[:, None]
     return sign * (halves.T @ halves)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_cec._coding.folds import Where
-from dask_cec._coding.scratch import scratch
 from dask_cec._kernels.csr import Csr
 from dask_cec._types import Array
 
@@ -26,7 +25,7 @@ class Moments:
         """Along the first axis, which is not empty."""
         with np.errstate(all="ignore"):
             # From the first value, so that a constant has no deviation at all.
-            deviations = np.subtract(values, values[0], out=scratch(values))
+            deviations = values - values[0]
             offset = deviations.mean(axis=0)
             deviations -= offset
             squares = np.einsum("ij,ij->j", deviations.conj(), deviations).real
