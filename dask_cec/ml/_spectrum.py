@@ -27,7 +27,11 @@ def leading(design: Design, count: int, tol: float, *, centered: bool) -> Spectr
     height, width = design.height, design.width
     mean = design.mean if centered else np.zeros(width)
     if width <= 2 * design.few or (height >= width and count >= _MANY * width):
-        square = Gram(design, mean).toarray()
+        try:
+            square = Gram(design, mean).toarray()
+        except MemoryError as error:
+            error.add_note(f"{count} components are found from that square. Ask for far fewer.")
+            raise
         values, vectors = np.linalg.eigh(square)
         values, vectors = values[::-1][: min(height, width)], vectors[:, ::-1][:, :count]
         variance = float(square.trace()) if centered else design.total_variance()

@@ -74,7 +74,9 @@ class SquareStepper:
             self._update(point, last.start, rescale=not is_near)
             step, self.is_exact = self._solve(point), False
             gain = problem.gain(point, step)
-            if gain <= (_BRISK if is_near else _FAIR) * last.gain or (not is_due and gain > problem.goal):
+            if gain <= (_BRISK if is_near else _FAIR) * last.gain or (
+                not is_due and gain > problem.goal
+            ):
                 return step
             has_misled = is_near and gain > _FAIR * last.gain
         if has_misled and self._age == 1 and self._sample is not None:

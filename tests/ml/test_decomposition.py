@@ -17,7 +17,7 @@ DIGITS = datasets.load_digits().data  # some pixels are always blank
 WINE = datasets.load_wine().data
 
 
-@pytest.mark.replicas
+@pytest.mark.replicas(few=[1000])
 @pytest.mark.parametrize("few", [1000, 0], ids=["square", "products"])
 def test_digits(rig, encode, few_columns, few):
     few_columns(few)

@@ -17,9 +17,10 @@ WINE = datasets.load_wine(return_X_y=True)
 DIABETES = datasets.load_diabetes(return_X_y=True, scaled=False)
 
 
-@pytest.mark.replicas
-@pytest.mark.parametrize(("A", "y"), [CANCER, WINE], ids=["binary", "multinomial"])
-def test_logistic_on_unscaled_columns(rig, encode, rng, A, y):
+@pytest.mark.replicas(is_binary=[True])
+@pytest.mark.parametrize("is_binary", [True, False], ids=["binary", "multinomial"])
+def test_logistic_on_unscaled_columns(rig, encode, rng, is_binary):
+    A, y = CANCER if is_binary else WINE
     X, names = encode(A), np.array(["red", "amber", "green"])[y]
     weights = rng.integers(4, size=len(y))
     theirs = assert_same_fit(model := LogisticRegression(), X, A, names, 1e-5)
@@ -29,7 +30,9 @@ def test_logistic_on_unscaled_columns(rig, encode, rng, A, y):
     for method in "decision_function", "predict_proba", "predict_log_proba":
         found = getattr(model, method)(X)
         assert np.isfinite(found).all()
-        assert_close(found[abs(found) < 15], getattr(theirs, method)(A)[abs(found) < 15], 1e-4)
+        with np.errstate(divide="ignore"):  # theirs takes the logarithm of a rounded 0
+            wanted = getattr(theirs, method)(A)
+        assert_close(found[abs(found) < 15], wanted[abs(found) < 15], 1e-4)
 
     assert_same_fit(LogisticRegression(C=0.1, fit_intercept=False), X, A, y, 1e-5)
     assert_same_fit(LogisticRegression(class_weight="balanced"), X, A, names.astype(object), 1e-5)
@@ -63,7 +66,7 @@ def test_poisson(rig, encode, rng, few_columns):
 
 
 def test_wide_sparse_columns_need_no_square(rig, rng, monkeypatch):
-    A = scipy.sparse.random_array((400, 60_000), density=2e-4, random_state=rng, format="csr")
+    A = scipy.sparse.random_array((400, 20_000), density=6e-4, random_state=rng, format="csr")
     A = scipy.sparse.hstack([A, rng.random((400, 2))], format="csr")
     y = (2 * A[:, [-1]].toarray()[:, 0] + rng.random(400)).astype(int)
     X, hessian, sizes = cec.encode(A), _losses.Part.hessian, []

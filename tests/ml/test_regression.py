@@ -88,6 +88,7 @@ def test_an_unfinished_fit_warns_and_its_gap_bounds_the_error(rig, few_columns, 
 def test_wide_sparse_columns_need_no_square(rig, rng, monkeypatch):
     monkeypatch.delattr(_design.Gram, "toarray")
     B = scipy.sparse.random_array((300, 50_000), density=1e-3, random_state=rng, format="csr")
+    B.indices, B.indptr = B.indices.astype("i4"), B.indptr.astype("i4")  # for scikit-learn
     X, targets = cec.encode(B), rng.standard_normal(300)
     assert_same_fit(Ridge(tol=1e-8), X, B, targets, 1e-5)
     assert_same_fit(model := ElasticNet(0.004, l1_ratio=0.9), X, B, targets, 1e-4)
