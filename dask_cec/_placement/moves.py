@@ -48,5 +48,9 @@ class PlacedWorker:
         """Every shard that may be in this worker's memory."""
         return self.held.union(self.move.load, self.move.drop) if self.move else self.held
 
+    @property
+    def filled(self) -> int:
+        return len(self.claimed | self.strays)
+
     def data_held(self, data_shards: int) -> int:
         return sum(shard < data_shards for shard in self.held)

@@ -94,8 +94,7 @@ class SchedulerLoans:
         placed.beside_loans = max(0.0, places - kept) if kept and places >= kept else math.inf
 
     def _room(self, address: str) -> float:
-        placed = self._placement.workers[address]
-        return max(0.0, self._places.get(address, 0.0) - len(placed.claimed | placed.strays))
+        return max(0.0, self._places.get(address, 0.0) - self._placement.workers[address].filled)
 
     def review(self, now: float, last_product: float) -> None:
         """Call it after shards have been placed, and before their moves begin."""
@@ -142,7 +141,7 @@ class SchedulerLoans:
         tradable = self._placement.tradable(sorted(tight, key=lambda w: -speeds[w]))
         most = {w: self.borrowed(w) for w in able}
         for w in rested:
-            most[w] = max(0.0, self._places[w] - len(placed[w].claimed) + tradable.get(w, 0))
+            most[w] = max(0.0, self._places[w] - placed[w].filled + tradable.get(w, 0))
         workers = [
             LiveWorker(w, tuple(placed[w].held), speeds[w], lender.loans(w, with_wanted=True))
             for w in able

@@ -37,9 +37,9 @@ def test_a_shard_whose_confirmation_is_lost_leaves_no_room_for_loans():
             run.loop.sleep(0.0001)
         for comm in list(newcomer.comms):
             comm.loses_reply = True
-        while not newcomer.matrices[0].loans:
+        for _ in range(60):
             run.on(client, caller.call, "gram")  # the watch checks σ after each loan
-        assert not newcomer.matrices[0].shards
+        assert run.cluster.matrix.loans.live()
 
     machines = Scenario.calm(4).machines
     Run(Scenario.calm(3, sigma=1, store_seconds=0.002, machines=machines)).play(script)
