@@ -85,6 +85,12 @@ class Lender:
         hopes_until = now + _PATIENCE if hopes and self.is_stepping(now) else -math.inf
         self.borrowers[address] = Borrower(hopes_until=hopes_until)
 
+    def leave(self, address: str, now: float) -> None:
+        del self.borrowers[address]
+        # Its rows may have no other holder. The next step would say so only at its slow end.
+        if self.is_stepping(now) and not self.has_news:
+            self._unseen = 1, self._step_seconds
+
     def loans(self, address: str, *, with_wanted: bool = False) -> tuple[Span, ...]:
         borrower = self.borrowers[address]
         return borrower.all_spans if with_wanted else borrower.spans

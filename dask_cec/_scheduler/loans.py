@@ -61,7 +61,8 @@ class SchedulerLoans:
         return held.issuperset(range(placement.data_shards)) and placement.has_margin()
 
     def leave(self, address: str) -> None:
-        del self.lender.borrowers[address]
+        self.lender.leave(address, self._roster.now())
+        asyncio.get_running_loop().call_soon(self.consider)  # once this review has ended
         self._places.pop(address, None)
         self._serving.pop(address, None)
         self._sent.pop(address, None)
