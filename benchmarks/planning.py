@@ -6,8 +6,10 @@ import logging
 import os
 import resource
 import time
+from collections import Counter
 from itertools import count
 from statistics import median
+from unittest import mock
 from urllib.request import urlopen
 
 import dask
@@ -19,6 +21,7 @@ from benchmarks.common import check, matrix, timed, vector
 from benchmarks.holds import Holds
 from dask_cec._coding import generator
 from dask_cec._coding.code import Code
+from dask_cec._engine.calls import WorkerCalls
 from dask_cec._placement.advice import advise
 from dask_cec._placement.replicated.placement import ReplicatedPlacement
 from dask_cec._planning.coded import cover
@@ -94,6 +97,7 @@ def _many_workers(address, names, is_slow):
     dask.config.set(_QUIET)
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     _allow_many_files()
+    _counting_calls().start()
 
     async def main():
         options = {"nthreads": 1, "memory_limit": 0, "dashboard_address": "127.0.0.1:0"}
@@ -101,6 +105,25 @@ def _many_workers(address, names, is_slow):
         await asyncio.gather(*(worker.finished() for worker in workers))
 
     asyncio.run(main())
+
+
+_calls = Counter()
+
+
+def _counting_calls(call=WorkerCalls.call):
+    """Each worker, and the client, has its own `WorkerCalls`."""
+
+    def counted(own, *arguments, **options):
+        _calls[id(own)] += 1
+        return call(own, *arguments, **options)
+
+    return mock.patch.object(WorkerCalls, "call", counted)
+
+
+def _most_calls():
+    most = max(_calls.values(), default=0)
+    _calls.clear()
+    return most
 
 
 def _allow_many_files():
@@ -126,7 +149,7 @@ def scheduler_loop(scale):
 def _life_of_a_matrix(scale, scheme):
     A, w = matrix(20 * scale.crowd, 20), vector(20)
     tenth, numbers = max(2, scale.crowd // 10), count()
-    with dask.config.set(_QUIET), Holds() as holds, Rig() as rig:
+    with dask.config.set(_QUIET), Holds() as holds, _counting_calls(), Rig() as rig:
         scheduler, ask = rig.scheduler, rig.client.sync
 
         def start(workers, is_slow=False):
@@ -170,7 +193,10 @@ def _life_of_a_matrix(scale, scheme):
             step()
             steps += 1
         until(lambda: not _on_the_loop(rig, lambda: pinned.loans.is_busy) or step(), timeout=600)
-        step()
+        calls = []
+        for _ in range(4):
+            step()
+            calls.append(max(_most_calls(), *rig.client.run(_most_calls).values()))
         borrowers = sum(bool(worker.loans) for worker in pinned.lineup.workers)
 
         holds.phase = "status, page and metrics"
@@ -192,7 +218,12 @@ def _life_of_a_matrix(scale, scheme):
         step()
         holds.phase = "release"
         X.release()
-    return {"workers": scale.crowd, "borrowers": borrowers, **holds.results()}
+    return {
+        "workers": scale.crowd,
+        "borrowers": borrowers,
+        "the most calls by one process in each of three steps": calls[1:],
+        **holds.results(),
+    }
 
 
 def _on_the_loop(rig, function):

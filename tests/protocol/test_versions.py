@@ -123,7 +123,8 @@ def test_a_scheduler_that_takes_no_plugins_needs_the_preload(new_rig, A):
 
 def test_the_floors_are_those_that_are_tested():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    declared = project["dependencies"] + project["optional-dependencies"]["s3"]
+    extras = project["optional-dependencies"]
+    declared = project["dependencies"] + extras["s3"] + extras["ml"]
     floors = {r.name: Version(next(iter(r.specifier)).version) for r in map(Requirement, declared)}
     pins = re.findall(r"(\S+)==(\S+)", (ROOT / "tox.ini").read_text())
     assert floors == {name: Version(pin) for name, pin in pins}
