@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import dask
 
 import dask_cec as cec
-from dask_cec._errors import CECWarning
+from dask_cec._errors import CECWarning, DoesNotFitError
 from simulation import seams, store
 from simulation.callers import Caller
 from simulation.cluster import Client, Cluster
@@ -173,7 +173,7 @@ def simulate(seed, *, on_failure=lambda cluster: None, **given):
     try:
         run.play(_whole_life)
     except BaseException as error:
-        if isinstance(error, cec.DoesNotFitError) and run.scenario.capacity and not run.stormed:
+        if isinstance(error, DoesNotFitError) and run.scenario.capacity and not run.stormed:
             # Shards for the domains' margin have taken what was meant for the row data.
             return simulate(seed, on_failure=on_failure, capacity=None)
         on_failure(run.cluster)
