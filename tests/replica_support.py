@@ -52,7 +52,7 @@ def open_replicas(store, balance="speed", threads=1, helpers=None):
     location = Location(store)
     with dask.config.set({"cec.balance": balance}):
         spec = MatrixSpec("id", location, read_manifest(location), Sigma(None), Settings.read())
-    nowhere = SimpleNamespace(pool=None, address=None, is_direct=False)
+    nowhere = SimpleNamespace(pool=None, address=None, is_direct=False, name="")
     matrix = ReplicatedWorkerMatrix(spec, Host(nowhere, threads, helpers, helpers, lambda: 1 << 40))
     matrix.load(tuple(range(spec.manifest.layout.data_shards)), None)
     return matrix

@@ -174,7 +174,7 @@ class SchedulerLoans:
                 size, after = int(worth * self._shard_bytes), borrower.borrowed + worth
                 self._sent[address] = max(self._sent.get(address, 0), after)
                 try:
-                    order = self._sent_spec, list(borrower.lots), lot, size
+                    order = self._sent_spec, next(worker.orders), list(borrower.lots), lot, size
                     notices = await self._roster.call(worker, "lend", *order)
                 except Exception:
                     # A loan is only for speed, and whoever needs the store will say what is wrong.

@@ -219,9 +219,8 @@ class SchedulerMatrix:
             if not self._is_current(worker, move):
                 return
             keep = set(self.placement.workers[worker.address].held)
-            outcome = await self._roster.call(
-                worker, "hold", self._sent_spec, keep, move.load, self.scheme.parity_beyond(0)
-            )
+            order = next(worker.orders), keep, move.load, self.scheme.parity_beyond(0)
+            outcome = await self._roster.call(worker, "hold", self._sent_spec, *order)
         except Exception as error:
             outcome = error
         if self.closed:

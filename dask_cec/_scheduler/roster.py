@@ -4,10 +4,11 @@ import asyncio
 import logging
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import count
 from operator import attrgetter
 from typing import Any
 
@@ -47,6 +48,8 @@ class SchedulerWorker:
     memory: int = 0
     overhead: int = 0
     named_domain: str | None = None
+    # Numbers for its orders.
+    orders: Iterator[int] = field(default_factory=count)
     greeting: asyncio.Task[None] | None = None
     # Done when the ping behind `answer` may go. Its time runs only from then.
     turn: asyncio.Future[None] | None = None

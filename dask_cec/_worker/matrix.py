@@ -75,6 +75,13 @@ class WorkerMatrix(ABC):
         self.link: MatrixLink | None = None
         self.cancelled = threading.Event()
         self.one_order = asyncio.Lock()
+        self._latest: dict[str, int] = {}
+
+    def require_latest(self, kind: str, number: int) -> None:
+        """An order whose connection broke may still arrive, after the one that replaced it."""
+        if number < self._latest.get(kind, 0):
+            raise InterruptedError("A later order has come already.")
+        self._latest[kind] = number
 
     @property
     def nbytes(self) -> int:

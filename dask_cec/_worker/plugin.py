@@ -126,10 +126,15 @@ class CECWorkerPlugin(WorkerPlugin):
         return matrix_id in self.matrices
 
     async def hold(
-        self, spec: MatrixSpec, keep: set[int], load: tuple[int, ...], parity: Array | None
+        self,
+        spec: MatrixSpec,
+        number: int,
+        keep: set[int],
+        load: tuple[int, ...],
+        parity: Array | None,
     ) -> Held:
         """End up with exactly ``keep`` and ``load``, whatever became of earlier orders."""
-        matrix = self._matrix(spec)
+        (matrix := self._matrix(spec)).require_latest("hold", number)
         # An order whose connection broke may still be loading, and would add to this one's shards.
         async with matrix.one_order:
             matrix.keep_only(keep)
@@ -150,10 +155,10 @@ class CECWorkerPlugin(WorkerPlugin):
             self._loading -= size
 
     async def lend(
-        self, spec: MatrixSpec, keep: list[Span], lot: Span | None, size: int
+        self, spec: MatrixSpec, number: int, keep: list[Span], lot: Span | None, size: int
     ) -> list[str]:
         """End up with no loans but ``keep``, and ``lot``, of about ``size`` bytes."""
-        matrix = self._matrix(spec)
+        (matrix := self._matrix(spec)).require_latest("lend", number)
 
         def borrow() -> list[str]:
             matrix.keep_loans(keep)

@@ -51,7 +51,9 @@ def lazily(array):
 def test_an_array_that_is_gone_is_an_error(X, A, store, kind):
     array, lock = array_in(place := STORES[kind](store), A), threading.Lock()
     unpicklable = da.zeros(A.shape).map_blocks(lambda b: lock and b, name="z", meta=A[:0])
-    labelled = [xr.open_zarr(place, consolidated=False, chunks=c)["A"] for c in (None, {})]
+    # Early Zarr 3.1 cannot make a wrapper read-only.
+    options = {"consolidated": False, "mode": "r+", "engine": "zarr"}
+    labelled = [xr.open_dataset(place, chunks=c, **options)["A"] for c in (None, {})]
     forms = (
         array,
         lazily(array),

@@ -29,6 +29,29 @@ def test_a_load_whose_connection_breaks_does_not_add_to_the_next():
     Run(Scenario.calm(3, sigma=1, store_seconds=0.2, machines=machines)).play(script)
 
 
+def test_an_order_that_is_overtaken_by_its_replacement_is_ignored():
+    def script(run):
+        run.open()
+        cluster, network = run.cluster, run.cluster.network
+        newcomer, carry = cluster.join(3), network.carry
+
+        def held_up(sender, receiver, message, deliver):
+            if receiver is not newcomer or b"hold" not in repr(message).encode():
+                return carry(sender, receiver, message, deliver)
+            network.carry = carry
+            deliver.__self__.reset()
+            cluster.lose(holder_of(run, 0), 0)  # so that the next order differs
+            return receiver.later(3, deliver, message)
+
+        network.carry = held_up
+        run.loop.sleep(4)
+        run.rest()
+        assert cluster.matrix.placement.live()[newcomer.address] == (0,)
+        run.watch.require_as_listed()
+
+    Run(Scenario.calm(3, sigma=1, machines=Scenario.calm(4).machines)).play(script)
+
+
 def test_a_shard_whose_confirmation_is_lost_leaves_no_room_for_loans():
     def script(run):
         run.open()

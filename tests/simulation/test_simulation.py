@@ -78,12 +78,15 @@ def test_a_failure_says_how_to_replay_it(monkeypatch):
         simulate(3)
 
 
-@pytest.mark.parametrize("scheme", ["coded", "sparse"])
-def test_steady_speeds_with_noise_cause_no_loads_once_settled(scheme):
+@pytest.mark.parametrize(
+    ("scheme", "count"),
+    [("coded", 400), *(pytest.param(s, 1100, marks=pytest.mark.slow) for s in ("coded", "sparse"))],
+)
+def test_steady_speeds_with_noise_cause_no_loads_once_settled(scheme, count):
     def steps(run):
         run.open()
         (client, caller), loaded = run.callers[0], []
-        for _ in range(1100):
+        for _ in range(count):
             run.on(client, caller.call, "gram")
             loaded.append(run.cluster.matrix.bytes_loaded + run.cluster.matrix.loans.bytes_loaded)
         return loaded, run.cluster.matrix.loans.live()
