@@ -13,6 +13,8 @@ ZERO_ROW = np.iinfo(np.int16).min
 _MIX_COLUMNS = 1 << 15
 # Beyond this power of two, a scaled coefficient could lose digits or overflow.
 _SAFE_POWER = 900
+# A call of BLAS for each row costs more than it saves on rows shorter than this.
+_SHORT_ROW = 64
 
 
 def as_real(values: Array) -> Array:
@@ -55,7 +57,8 @@ def row_exponents(blocks: Array) -> Array:
     real = as_real(blocks)
     info = np.finfo(real.dtype)
     with np.errstate(all="ignore"):
-        squares = np.vecdot(real, real)
+        is_short = real.shape[-1] < _SHORT_ROW
+        squares = np.einsum("...j,...j->...", real, real) if is_short else np.vecdot(real, real)
         exponents: Array = np.frexp(np.sqrt(squares))[1]
         # Squares over- or underflow long before the rows do: measure those rows relatively.
         extreme = ~np.isfinite(squares) | (squares < info.tiny / info.eps)
@@ -86,7 +89,7 @@ def row_sizes(exponents: Array) -> Array:
 def scale_rows(blocks: Array, exponents: Array, out: Array) -> Array:
     """Write ``blocks`` times 2**-e into ``out``. A power of two scales without rounding."""
     real = as_real(out)
-    factors = np.ldexp(real.dtype.type(1), -np.where(exponents == ZERO_ROW, 0, exponents))
+    factors = row_sizes(-np.where(exponents == ZERO_ROW, 0, exponents)).astype(real.dtype)
     with np.errstate(under="ignore"):
         np.multiply(as_real(blocks), factors[..., None], out=real)
     return out
@@ -111,6 +114,10 @@ def mix_unscaled(coefficients: Array, blocks: Array, exponents: Array, out: Arra
     if np.abs(powers).max() > _SAFE_POWER:
         out[:] = mix(coefficients, scale_rows(blocks, exponents, np.empty_like(blocks)))
         return
-    factors = np.ldexp(1.0, powers.T)[:, None, :] * coefficients
+    real, sizes = as_real(blocks), row_sizes(powers)
     with np.errstate(under="ignore"):
-        np.matmul(factors, as_real(blocks).swapaxes(0, 1), out=as_real(out).swapaxes(0, 1))
+        if real.shape[-1] < _SHORT_ROW and real.dtype == np.float64 and len(coefficients) == 1:
+            np.einsum("ij,ijk->jk", sizes * coefficients.T, real, out=as_real(out)[0])
+        else:
+            factors = sizes.T[:, None, :] * coefficients
+            np.matmul(factors, real.swapaxes(0, 1), out=as_real(out).swapaxes(0, 1))
