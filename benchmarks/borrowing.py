@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 import dask_cec as cec
-from benchmarks.common import MEMORY, logistic, pin, scattered, spin, timed, until_compiled
+from benchmarks.common import MEMORY, logistic, pin, scattered, settle, spin, timed, until_compiled
 from benchmarks.tall import problem
 from dask_cec._kernels import compiled, kinds
 from dask_cec._planning.spans import span_rows
@@ -95,13 +95,18 @@ def _grow(scale, data, first, **options):
         began, reached = time.monotonic(), None
         for _ in range(8 - first):
             rig.start()
-        # Some more seconds once it is there, so that the last loans and Numba have arrived.
+        # Some more seconds once it is there, so that the last loans have arrived.
         while len(rig.scheduler.running) < 8 or time.monotonic() - began < min(
             (reached or np.inf) + 3 * scale.fault_every, 20 * scale.fault_every
         ):
             loop.step()
             if reached is None and len(rig.scheduler.running) == 8 and loop.busiest()[0] <= 1.25:
                 reached = time.monotonic() - began
+        # Newcomers also make parity and import Numba, which takes both cores for a while.
+        (pinned,) = rig.scheduler.extensions["dask-cec"].matrices.values()
+        while any(worker.move for worker in list(pinned.placement.workers.values())):
+            loop.step()
+        settle(rig, loop.step, 2 * scale.fault_every)
         traffic = rig.network.traffic()
         after = loop.step()
         moved = max(count - traffic[host] for host, count in rig.network.traffic().items())
@@ -185,18 +190,14 @@ def lost_holder(scale):
     data, results = problem(scale, 100), {}
     for name, borrow in ("with loans", True), ("without", False):
         with HostRig(6, memory_limit=MEMORY) as rig:
-            loop, results[name] = Loop(rig, scale, data, "lost.zarr", borrow), []
-            for _ in range(min(scale.kills, 2)):
-                loop.run(2 * scale.fault_every)
-                workers = loop.X.status().workers.items()
-                victim = next(name for name, worker in workers if 0 in worker.shards)
-                rig.kill(victim)
-                began = time.monotonic()
-                while loop.step() and not loop.is_one_round():
-                    pass
-                results[name].append(time.monotonic() - began)
-                rig.add()
-                loop.run(2 * scale.fault_every)
+            loop = Loop(rig, scale, data, "lost.zarr", borrow)
+            loop.run(2 * scale.fault_every)
+            workers = loop.X.status().workers.items()
+            rig.kill(next(name for name, worker in workers if 0 in worker.shards))
+            began = time.monotonic()
+            while loop.step() and not loop.is_one_round():
+                pass
+            results[name] = time.monotonic() - began
     return results
 
 
