@@ -61,7 +61,8 @@ def vector(*shape):
 def logistic(z, y):
     """NumPy vectorises exp and log1p, but not logaddexp, and nor does SciPy expit."""
     small, is_high = np.exp(-np.abs(z)), z > 0
-    return (is_high - y) * z + np.log1p(small), np.maximum(is_high, small) / (1 + small) - y
+    slope = np.subtract(is_high, y, dtype=float)  # y may be boolean too
+    return slope * z + np.log1p(small), np.maximum(is_high, small) / (1 + small) - y
 
 
 def check(got, expected):
