@@ -66,7 +66,7 @@ class _LazyProduct:
         # A task for each worker would send them all the operand, or fetch all their sums.
         is_tree = links < workers
         sums = self._matrix.sums_held(self._workers, self._dtype) if self._transposed else 1
-        copies = 1 + sums * (1 + links * self._transposed)
+        copies = 1 + sums * (1 + (workers if self._matrix.repeatable else links) * self._transposed)
         room.require_short_side(width, self._columns, itemsize, copies)
         if not self._transposed:
             heights = cut(rows, row_bytes, chunks, room, workers)

@@ -126,11 +126,12 @@ class Engine:
         """Plan without the late workers if possible, and otherwise keep waiting for them."""
         readers = [a for a in lineup.readers or () if self._resting.get(a, 0) <= now]
         listed = {worker.address for worker in lineup.workers}.union(readers)
+        present = listed.union(lineup.readers or ())
         hopeful = [
             r
             for r in self._requests
             if r.address in ((lineup.readers or ()) if r.job.from_store else listed)
-            and listed.issuperset(above.address for above in r.above)
+            and present.issuperset(above.address for above in r.above)
         ]
         late = self._link.late(lineup) | self._passed
         if self._usable is not None:
@@ -271,6 +272,7 @@ class Engine:
 
     def _leave_unanswered(self) -> None:
         """A worker that was gone around owes its answer. The other requests are called off."""
+        self._dispatch.end()
         owed = [r for r in self._requests if r.outcome is not None and r.address in self._passed]
         kept_open = {request.route[0] for request in owed}
         for request in self._requests:

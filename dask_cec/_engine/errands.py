@@ -56,7 +56,7 @@ class Courier:
         except asyncio.CancelledError:
             pass  # as when the route is found to be cut, which shows nobody to be lost
         except Exception as error:
-            own = error
+            own = error.with_traceback(None)  # or it would keep this frame, and the operand
         rest: News = {a: own if a == errand.address else Fate.CUT_OFF for a in unsettled}
         hear(rest | news, True)
 

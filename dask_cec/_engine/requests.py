@@ -65,36 +65,39 @@ class Request:
 
 
 class Dispatch:
-    """Sends requests, and settles them as news comes. Only `settled` is for another thread."""
+    """Sends requests, and settles them as news comes. Any thread may call `settled` and `end`."""
 
     def __init__(self, product: Product[Any], link: MatrixLink) -> None:
         self._product, self._link = product, link
         # Requests that share a sum must be seen to end together.
         self._lock = threading.Lock()
+        self._has_ended = False
 
     def settled(self, requests: Sequence[Request]) -> list[Request]:
         with self._lock:
             return [request for request in requests if request.is_settled]
 
+    def end(self) -> None:
+        """After an interrupt, the loop may still be about to send what nobody would call off."""
+        with self._lock:
+            self._has_ended = True
+
     def send(self, requests: Sequence[Request]) -> None:
         """They are of one round."""
-        for request in requests:
-            request.outcome = self._link.scheduler.loop.create_future()
+        with self._lock:
+            if self._has_ended:
+                return
+            for request in requests:
+                request.outcome = self._link.scheduler.loop.create_future()
         jobs = {request.address: request.job for request in requests}
         self._send(
             {request.address: request for request in requests}, jobs, requests[0].round.fan_out
         )
 
     def _send(self, requests: Mapping[str, Request], jobs: dict[str, Job], fan_out: FanOut) -> None:
-        def place(errand: Errand, above: tuple[Request, ...]) -> None:
-            request = requests[errand.address]
-            request.above, request.is_named = above, False
-            for delegate in errand.delegates:
-                place(delegate, (*above, request))
-
         this = next(iter(requests.values())).round
         for errand in this.grove.errands(jobs, fan_out):
-            place(errand, ())
+            _place(requests, errand, ())
             self._call(errand, {e.address: requests[e.address] for e in errand.walk()}, this)
 
     def _call(self, errand: Errand, waiting: dict[str, Request], this: Round) -> None:
@@ -142,3 +145,10 @@ class Dispatch:
         this.slowest = seconds if is_last else this.slowest
         if len(this.answers) == this.telling:
             self._link.timings.record(this.kind, this.answers)
+
+
+def _place(requests: Mapping[str, Request], errand: Errand, above: tuple[Request, ...]) -> None:
+    request = requests[errand.address]
+    request.above, request.is_named = above, False
+    for delegate in errand.delegates:
+        _place(requests, delegate, (*above, request))

@@ -67,15 +67,19 @@ class Grove:
     turn: int
 
     def errands(self, jobs: Mapping[str, Job], fan_out: FanOut) -> list[Errand]:
-        def grown(addresses: list[str], count: int) -> Iterator[Errand]:
-            for part in self._parts(addresses, count):
-                able = [address for address in part if address not in self.shaky] or part
-                part.remove(head := able[self.turn % len(able)])
-                yield Errand(head, jobs[head], tuple(grown(part, fan_out.further)))
-
         if len(jobs) <= fan_out.first:
             return [Errand(*each) for each in jobs.items()]
-        return list(grown(sorted(jobs, key=lambda a: (*self._place(a), a)), fan_out.first))
+        addresses = sorted(jobs, key=lambda address: (*self._place(address), address))
+        return list(self._grown(jobs, addresses, *fan_out))
+
+    # No recursive closure: its cycle would keep the operand until the next collection.
+    def _grown(
+        self, jobs: Mapping[str, Job], addresses: list[str], count: int, further: int
+    ) -> Iterator[Errand]:
+        for part in self._parts(addresses, count):
+            able = [address for address in part if address not in self.shaky] or part
+            part.remove(head := able[self.turn % len(able)])
+            yield Errand(head, jobs[head], tuple(self._grown(jobs, part, further, further)))
 
     def _place(self, address: str) -> tuple[str, str]:
         return self.domains.get(address, ""), address.rpartition(":")[0]

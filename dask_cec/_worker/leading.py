@@ -38,7 +38,10 @@ class Leader:
         self._others: News = {}
         self._whole_at = self._others_at = math.inf
 
-    async def run(self, multiply: Callable[[Job], Awaitable[Answer]]) -> News:
+    async def run(
+        self, multiply: Callable[[Job], Awaitable[Answer]], is_closing: Callable[[], bool]
+    ) -> News:
+        """A worker that closes loses its connections, which says nothing of its delegates."""
         link, errand, has_hung_up = self._link, self._errand, rpc.hang_up_test()
         runs = [link.courier.run(d, self._due, self._lead, self._hear) for d in errand.delegates]
         tasks = [link.background.spawn(run) for run in runs]
@@ -46,7 +49,7 @@ class Leader:
         link.background.spawn(self._own(multiply))
         name_at = self._due
         try:
-            while self._waiting and not has_hung_up():
+            while self._waiting and not (has_hung_up() or is_closing()):
                 if (now := link.now()) >= name_at:
                     name_at = math.inf
                     self._name_the_late()
@@ -57,7 +60,9 @@ class Leader:
                 else:
                     soonest = min(name_at, self._others_at, self._whole_at)
                     await self._wait(min(soonest - now, rpc.HANG_UP_POLL_SECONDS))
-            return {} if self._waiting else self._take_others() | await self._take_whole()
+            if self._waiting or is_closing():
+                return {}
+            return self._take_others() | await self._take_whole()
         finally:
             for task in tasks:
                 task.cancel()

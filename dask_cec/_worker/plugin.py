@@ -220,9 +220,11 @@ class CECWorkerPlugin(WorkerPlugin):
         return await self._lanes.run(lane, width, partial(matrix.compute, job, is_unwanted))
 
     async def lead(self, matrix_id: str, errand: Errand, seconds: float, lead: float) -> News:
-        if (link := self.link(matrix_id)) is None:
+        if (matrix := self.matrices.get(matrix_id)) is None or matrix.link is None:
             return {}
-        return await Leader(link, errand, seconds, lead).run(partial(self.multiply, matrix_id))
+        leader = Leader(matrix.link, errand, seconds, lead)
+        with self._unless_closing():
+            return await leader.run(partial(self.multiply, matrix_id), matrix.cancelled.is_set)
 
     def call_off(self, matrix_id: str, fold_id: str, ticket: int) -> None:
         self._called_off.append((fold_id, ticket))

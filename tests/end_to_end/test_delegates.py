@@ -1,14 +1,19 @@
 """A matrix so wide that workers pass jobs on to each other, and add up the sums."""
 
+import gc
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from distributed import Client
 
 import dask_cec as cec
+from dask_cec._engine.errands import Courier
+from dask_cec._planning.products import Job, Pieces
 from dask_cec._planning.tree import Grove
 from dask_cec._protocol import rpc
 from rig import until
-from support import CONT, KILL, STOP, assert_product, events, trap
+from support import CONT, KILL, STOP, assert_product, events, plant, trap
 
 WIDTH = 1 << 17
 
@@ -81,3 +86,42 @@ def test_the_scheduler_relays_one_operand_and_one_result(rig, wide, store, rng, 
             np.testing.assert_allclose(G @ w, wide.T @ (wide @ w), atol=1e-6)
     ((_, operand),) = relayed
     assert sum(map(len, operand.frames)) == pytest.approx(w.nbytes, rel=0.01)
+
+
+def close_on_passing_on(dask_worker):
+    """Do what `Worker.close` does first, between taking a job and passing it on."""
+    run = Courier.run
+
+    async def closing(*arguments):
+        dask_worker.plugins["dask-cec"].teardown(dask_worker)
+        await dask_worker.rpc.close()
+        await run(*arguments)
+
+    plant(Courier, "run", closing)
+
+
+def test_a_leader_that_closes_fails_no_product_and_no_garbage_is_left(rig, wide, trees, rng):
+    rig.add(2)
+    X, W = cec.encode(wide), rng.standard_normal((WIDTH, 3))
+
+    def leftovers():
+        return [each for each in gc.get_objects() if isinstance(each, Job | Pieces)]
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = len(leftovers())
+        X.matmat(W)
+        leader = next(errand.address for errand in trees[0] if errand.delegates)
+        trees.clear()
+        until(lambda: len(leftovers()) <= before, 10)
+    finally:
+        gc.enable()
+
+    victim = rig.scheduler.workers[leader].name
+    rig.run(victim, close_on_passing_on)
+    assert_product(X.matmat(W), wide, W)
+    assert len(trees) > 1
+    with suppress(ProcessLookupError):  # it ends by itself at its next heartbeat
+        rig.send(victim, KILL)
+    until(lambda: victim not in rig.scheduler.aliases)
