@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 import dask_cec as cec
 
-SECONDS, CLASSES = 10, 30
+CLASSES = 30
 
 
 def kill_a_worker(client):
@@ -40,18 +40,23 @@ if __name__ == "__main__":
     A, truth = rng.standard_normal((150_000, 10)), rng.standard_normal((10, CLASSES))
     y = (A @ truth + rng.gumbel(size=(len(A), CLASSES))).argmax(axis=1)
 
-    dask.config.set({"cec.target-time": "20ms"})
+    dask.config.set({"cec.target-time": "5ms"})
 
     with LocalCluster(n_workers=0, threads_per_worker=1) as cluster, Client(cluster) as client:
         cluster.adapt(minimum=0, maximum=4, interval="500ms")
         with cec.encode(A, tolerate=0) as X:
             f, w = X.objective("multinomial", y), np.zeros_like(truth)
-            for second in range(SECONDS):
-                if second == SECONDS - 1 and len(cluster.scheduler.workers) > 1:
-                    kill_a_worker(client)
-                w, seconds = descend(f, w, 4 / len(A), 1 if second else 0.3)
-                workers = len(X.status().workers)
-                print(f"Workers: {workers}. A step takes {1000 * seconds:.0f} ms.")
+            counts = []
+            # Until a second worker has had some seconds to show what it does.
+            while max(counts[:-3], default=1) == 1:
+                w, seconds = descend(f, w, 4 / len(A), 1)
+                counts.append(len(X.status().workers))
+                print(f"Workers: {counts[-1]}. A step takes {1000 * seconds:.0f} ms.")
+            cluster.adapt(minimum=2, maximum=4)  # in case it was no help, and has been given back
+            client.wait_for_workers(2)
+            kill_a_worker(client)
+            w, seconds = descend(f, w, 4 / len(A), 0.5)
+            print(f"A step takes {1000 * seconds:.0f} ms.")
             print(f"\n{X.status()}\n")
             gradient = f(w / 2)[1]
 

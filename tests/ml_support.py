@@ -13,6 +13,10 @@ def twin(model):
         solver = {"svd_solver": "full"} if name == "PCA" else {"algorithm": "arpack"}
         return getattr(decomposition, name)(**given | solver)
     given |= {"tol": 1e-12, "max_iter": 100_000}
+    if name == "LogisticRegression":
+        alpha = given.pop("alpha") / given.pop("C")
+        has_alpha = "alpha" in linear_model.LogisticRegression().get_params()  # from 1.10
+        given |= {"alpha": alpha} if has_alpha else {"C": 1 / alpha if alpha else np.inf}
     if name == "LogisticRegression" and given["l1_ratio"]:
         given |= {"solver": "saga", "tol": 1e-9, "random_state": 0}
         if linear_model.LogisticRegression().get_params().get("penalty") == "l2":  # before 1.8

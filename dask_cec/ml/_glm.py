@@ -53,6 +53,8 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
     ----------
     C : float
         The weight of the data against the penalty. ``numpy.inf`` is no penalty.
+    alpha : float
+        ``1 / C``, which takes its place from scikit-learn 1.10 on. Set only one of the two.
     l1_ratio : float
         0 is an L2 penalty, 1 is L1, and anything between is both.
     tol : float
@@ -81,6 +83,7 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
         self,
         *,
         C: float = 1.0,
+        alpha: float = 1.0,
         l1_ratio: float = 0.0,
         tol: float = 1e-4,
         fit_intercept: bool = True,
@@ -89,6 +92,7 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
         warm_start: bool = False,
     ) -> None:
         self.C = C
+        self.alpha = alpha
         self.l1_ratio = l1_ratio
         self.tol = tol
         self.fit_intercept = fit_intercept
@@ -99,6 +103,10 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to a handle, a view, or anything that `encode` takes, with a label for each row."""
         self._check_parameters()
+        if self.C != 1 and self.alpha != 1:
+            raise ValueError(
+                f"C={self.C} and alpha={self.alpha} both set the penalty. Give only one of them."
+            )
         X, (classes, codes) = as_matrix(X), as_labels(y)
         weights, totals = self._weights(classes, codes, as_weights(sample_weight, len(codes)))
         is_binary, shares = len(classes) == 2, np.maximum(totals / totals.sum(), 1e-16)
@@ -106,7 +114,7 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
         name, null, curvature = "multinomial", np.log(shares), shares * (1 - shares)
         if is_binary:
             name, null, curvature = "logistic", null[1] - null[0], shares[:1] * shares[1]
-        strength = 1 / (self.C * totals.sum())
+        strength = self.alpha / (self.C * totals.sum())
         l1, l2 = strength * self.l1_ratio, strength * (1 - self.l1_ratio)
 
         with self._fitting(X, codes) as (handle, progress):

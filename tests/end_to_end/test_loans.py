@@ -189,7 +189,8 @@ def test_loans_make_way_for_dasks_data_and_for_other_matrices(new_rig, rng):
 
     loop.until(lambda: loop.borrowed()["w0"] > 0.3)
     (matrix,) = coordinator(rig).matrices.values()
-    rows = (matrix._free[address] - 10**7) * 2 // 4000
+    # Less than loans must leave free, and more than the worker's own memory may grow by.
+    rows = (matrix._free[address] - 4 * 10**7) * 2 // 4000
     other = cec.encode(da.ones((rows, 500), chunks=(2000, -1)), tolerate=0)
     assert other.status().live_shards == 2
     assert not rig.run("w0", loan_bytes)

@@ -35,7 +35,9 @@ def test_logistic_on_unscaled_columns(rig, encode, rng, is_binary):
         assert_close(found[abs(found) < 15], wanted[abs(found) < 15], 1e-4)
 
     assert_same_fit(LogisticRegression(C=0.1, fit_intercept=False), X, A, y, 1e-5)
-    assert_same_fit(LogisticRegression(class_weight="balanced"), X, A, names.astype(object), 1e-5)
+    assert_same_fit(
+        LogisticRegression(alpha=4, class_weight="balanced"), X, A, names.astype(object), 1e-5
+    )
     model = LogisticRegression(class_weight={"red": 3})
     assert_same_fit(model, X, A, names, 1e-5, sample_weight=weights)
 

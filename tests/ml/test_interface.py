@@ -129,6 +129,7 @@ def test_a_model_predicts_with_no_cluster_but_needs_one_to_fit(rig):
     ("model", "arguments", "message"),
     [
         (ml.LogisticRegression(C=0), (A, y), "C must be above 0.*got 0"),
+        (ml.LogisticRegression(C=2, alpha=2), (A, y), "only one of them"),
         (ml.LogisticRegression(l1_ratio=2), (A, y), "l1_ratio must be a number from 0 to 1"),
         (ml.LogisticRegression(class_weight="even"), (A, y), "class_weight must be"),
         (ml.LogisticRegression(class_weight={"0": 2}), (A, y), "Use the labels of y"),
@@ -180,6 +181,8 @@ def test_parameters_have_scikit_learns_names_and_defaults():
         ours = getattr(ml, name)()
         theirs = type(twin(ours))().get_params()
         theirs["l1_ratio"] = theirs.get("l1_ratio") or 0.0  # None before 1.8
+        if name == "LogisticRegression":  # 1.10 has alpha in place of C
+            theirs["C" if "alpha" in theirs else "alpha"] = 1.0
         assert ours.get_params().items() <= theirs.items()
 
 

@@ -126,6 +126,7 @@ def test_a_block_is_neither_copied_nor_widened(rng, store, monkeypatch, form):
     monkeypatch.undo()
     # Each of two threads may hold two buffers while one grows; all four must be well under a block.
     monkeypatch.setattr(slabs, "_SPARSE_ENTRIES", 50_000)
+    monkeypatch.setattr(slabs, "_HEAP_BLOCKS", 1)  # tracemalloc counts them, though untouched
     A = rng.integers(1, 3, (2000, 2000), np.int8)
     cluster = Cluster(A if form == "dense" else scipy.sparse.csr_array(A, dtype=form), store)
     w = np.ones(2000)
