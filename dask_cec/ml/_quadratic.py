@@ -151,19 +151,27 @@ def bounded_step(
         slope = linear + np.concatenate([product, -product])
         return float(linear @ parts + step @ product / 2), slope
 
+    def is_flat(parts: Array) -> bool:
+        return bool(np.linalg.norm(np.clip(parts - slope, lowest, highest) - parts) <= tolerance)
+
     def stop_if_flat(intermediate_result: Any) -> None:
-        parts = intermediate_result.x
-        if np.linalg.norm(np.clip(parts - slope, lowest, highest) - parts) <= tolerance:
+        if is_flat(intermediate_result.x):
             raise StopIteration
 
-    parts = scipy.optimize.minimize(
-        model,
-        np.zeros(2 * count),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=scipy.optimize.Bounds(lowest, highest),
-        callback=stop_if_flat,
-        options={"maxfun": limit, "ftol": 0, "gtol": 0},
-    ).x
+    parts, least = np.zeros(2 * count), 0.0
+    # Where its memory of the curvature misleads it, it stops early. So it begins again without.
+    while limit > 0:
+        found = scipy.optimize.minimize(
+            model,
+            parts,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=scipy.optimize.Bounds(lowest, highest),
+            callback=stop_if_flat,
+            options={"maxfun": limit, "ftol": 0, "gtol": 0},
+        )
+        parts, limit, has_gained, least = found.x, limit - found.nfev, found.fun < least, found.fun
+        if is_flat(parts) or not has_gained:
+            break
     is_zero = kinked & (parts <= lowest).reshape(2, count).all(axis=0)
     return np.where(is_zero, -w, (parts[:count] - parts[count:]) * size)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from sklearn import datasets
 from sklearn.exceptions import ConvergenceWarning
@@ -95,7 +95,8 @@ def test_wide_sparse_columns_need_no_square(rig, rng, monkeypatch):
     assert np.count_nonzero(model.coef_) > 20
 
 
-@settings(max_examples=60, deadline=None)
+@settings(max_examples=60, deadline=None, derandomize=True)
+@example(298749, 1, 33, True)  # L-BFGS-B stops early
 @given(st.integers(0, 2**32), st.integers(1, 40), st.integers(1, 40), st.booleans())
 def test_steps_with_an_l1_term_reach_the_minimum(seed, rows, size, positive):
     """The columns are correlated, and may outnumber the rows."""
