@@ -19,6 +19,7 @@ from dask_cec._errors import (
 )
 from dask_cec._planning.lateness import SLOW_NETWORK, first_allowance
 from dask_cec._planning.products import Job, Product
+from dask_cec._planning.spans import listed, merged
 from dask_cec._planning.steps import StepJob
 from dask_cec._planning.tree import FanOut, Grove
 from dask_cec._planning.workers import LiveWorker, live_shards
@@ -63,7 +64,7 @@ class Engine:
         self._doubted: set[str] = set()
         self._passed: set[str] = set()
         self._resting: dict[str, float] = {}
-        self._starved = 0.0
+        self._starved, self._has_turned_back = 0.0, False
         self._failed_reads: list[float] = []
 
     def run(self, *, resumed: bool = False) -> Report:
@@ -85,9 +86,9 @@ class Engine:
     def _step(self) -> bool:
         self._go_on()
         lineup, now = self._link.current(), self._link.now()
-        listed = {worker.address for worker in lineup.workers}.union(lineup.readers or ())
+        present = lineup.addresses
         for request in self._requests:
-            if request.address not in listed and not request.job.from_store:
+            if request.address not in present and not request.job.from_store:
                 self._lose(request)
         overdue = {request.suspect() for request in self._requests if request.round.due <= now}
         if new := overdue - self._doubted:
@@ -96,6 +97,7 @@ class Engine:
         hung = any(r.job.from_store and r.round.due <= now for r in self._requests)
         if lineup.readers and (hung or self._store_keeps_failing(len(lineup.readers), now)):
             raise not_enough_shards(lineup.live_shards, self._needed, self._timeout)
+        self._turn_back(lineup, overdue, now)
         jobs, expected = self._decide(lineup, overdue, now)
         if jobs is None:
             self._starve(lineup, now)
@@ -116,6 +118,25 @@ class Engine:
             request.is_lost = True
             self._product.lost(request.job)
 
+    def _turn_back(self, lineup: Lineup, overdue: set[str], now: float) -> None:
+        """Call off a round of detours if their rows have holders again. It costs many passes.
+
+        Only once, or a holder that keeps failing could keep them from ever ending.
+        """
+        detours = [r for r in self._requests if r.job.is_detour and r.round.due > now]
+        if not detours or self._has_turned_back:
+            return
+        avoid = self._link.late(lineup) | self._passed | overdue
+        workers = [w for w in self._rested(lineup, now) if w.address not in avoid]
+        spans = merged(span for request in detours for span in listed(request.job.spans))
+        if self._product.matrix.share(spans, workers).absent:
+            return
+        self._has_turned_back = True
+        for request in [r for r in self._requests if any(r.round is d.round for d in detours)]:
+            assert request.outcome is not None
+            self._link.leave(request.route, request.outcome, None)
+            self._requests.remove(request)
+
     def _store_keeps_failing(self, readers: int, now: float) -> bool:
         """A store may show itself and yet give no chunk, however often it is asked."""
         return len(self._failed_reads) > readers and now - self._failed_reads[0] >= self._timeout
@@ -125,17 +146,17 @@ class Engine:
     ) -> tuple[dict[str, Job] | None, list[Request]]:
         """Plan without the late workers if possible, and otherwise keep waiting for them."""
         readers = [a for a in lineup.readers or () if self._resting.get(a, 0) <= now]
-        listed = {worker.address for worker in lineup.workers}.union(readers)
-        present = listed.union(lineup.readers or ())
+        askable = {worker.address for worker in lineup.workers}.union(readers)
+        present = lineup.addresses
         hopeful = [
             r
             for r in self._requests
-            if r.address in ((lineup.readers or ()) if r.job.from_store else listed)
+            if r.address in ((lineup.readers or ()) if r.job.from_store else askable)
             and present.issuperset(above.address for above in r.above)
         ]
         late = self._link.late(lineup) | self._passed
         if self._usable is not None:
-            late |= listed.difference(self._usable)
+            late |= askable.difference(self._usable)
         # Waiting for anyone is quicker than the store, and going around would change the bits.
         patient = readers or self._link.scheme.waits_for_the_late
         choices = [frozenset[str]()] if patient else [late | overdue, late, frozenset()]

@@ -139,9 +139,7 @@ class MatrixLink:
         self.scheme.learn(update.parity)
         if update.lineup is not None and update.lineup.version > self.lineup.version:
             self.lineup = update.lineup
-            listed = {worker.address for worker in self.lineup.workers}.union(
-                self.lineup.readers or ()
-            )
+            listed = self.lineup.addresses
             for outcome, route in self._owed.items():
                 if not listed.issuperset(route):
                     outcome.cancel()

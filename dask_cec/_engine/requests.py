@@ -89,10 +89,8 @@ class Dispatch:
                 return
             for request in requests:
                 request.outcome = self._link.scheduler.loop.create_future()
-        jobs = {request.address: request.job for request in requests}
-        self._send(
-            {request.address: request for request in requests}, jobs, requests[0].round.fan_out
-        )
+        by_address = {request.address: request for request in requests}
+        self._send(by_address, {a: r.job for a, r in by_address.items()}, requests[0].round.fan_out)
 
     def _send(self, requests: Mapping[str, Request], jobs: dict[str, Job], fan_out: FanOut) -> None:
         this = next(iter(requests.values())).round

@@ -68,6 +68,11 @@ class Job:
         return span_rows(self.spans)
 
     @property
+    def is_detour(self) -> bool:
+        """Whether it gets some of the matrix's own rows the long way, for want of a holder."""
+        return False
+
+    @property
     def adds_up(self) -> bool:
         """Whether any worker may add this job's values to those of others of its round."""
         return self.transposed and not self.repeatable

@@ -104,6 +104,10 @@ class StepJob(Job):
         return self.operand.nbytes + sum(array.nbytes for part in parts for array in part)
 
     @property
+    def is_detour(self) -> bool:
+        return bool(self.usable)
+
+    @property
     def adds_up(self) -> bool:
         return not self.repeatable
 

@@ -4,6 +4,7 @@ import asyncio
 import inspect
 import pickle
 import pkgutil
+import sys
 import time
 import uuid
 from collections.abc import (
@@ -132,13 +133,21 @@ def mark_active(scheduler: Scheduler) -> None:
     scheduler.idle_since = None
 
 
-def wrap_adaptive_target(scheduler: Scheduler, adjust: Callable[[int], int]) -> None:
-    """Pass every answer of ``adaptive_target`` through ``adjust``: method, RPC and HTTP."""
+# The modules behind /metrics and /json/counts.json, which show the target and act on nothing.
+_ONLOOKERS = "distributed.http.scheduler.prometheus.core", "distributed.http.scheduler.json"
+
+
+def wrap_adaptive_target(scheduler: Scheduler, adjust: Callable[[int, bool], int]) -> None:
+    """Pass every answer of ``adaptive_target`` through ``adjust``: method, RPC and HTTP.
+
+    It is also told whether an autoscaler asks.
+    """
     original = scheduler.adaptive_target
 
     @wraps(original)
     def adaptive_target(*arguments: Any, **options: Any) -> int:
-        return adjust(original(*arguments, **options))
+        asker = sys._getframe(1).f_globals.get("__name__")
+        return adjust(original(*arguments, **options), asker not in _ONLOOKERS)
 
     scheduler.adaptive_target = adaptive_target  # type: ignore[method-assign]
     scheduler.handlers["adaptive_target"] = adaptive_target

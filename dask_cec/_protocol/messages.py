@@ -52,6 +52,11 @@ class Lineup:
     def live_shards(self) -> int:
         return live_shards(self.workers)
 
+    @property
+    def addresses(self) -> set[str]:
+        """Of all who may be asked: the holders, the borrowers and the readers."""
+        return {worker.address for worker in self.workers}.union(self.readers or ())
+
 
 @dataclass(frozen=True)
 class Update:

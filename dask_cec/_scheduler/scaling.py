@@ -135,8 +135,10 @@ class SchedulerScaling:
 
     # How many there should be.
 
-    def _target(self, by_dask: int) -> int:
-        self.last_asked = now = self._roster.now()
+    def _target(self, by_dask: int, is_autoscaler: bool) -> int:
+        """Whoever only shows the number, as a scrape of the metrics does, must change nothing."""
+        now = self._roster.now()
+        self.last_asked = now if is_autoscaler else self.last_asked
         kept, present = self._kept(), len(self._scheduler.workers)
         if not self._in_use:
             self._hold_limit = None
@@ -167,10 +169,11 @@ class SchedulerScaling:
             elif now - matrix.last_active < matrix.spec.settings.linger:
                 lingering |= matrix.holding()
         ahead = takewhile(lambda group: lingering.isdisjoint(w.address for w in group), going)
-        working |= lingering
-        self._make_way(group for group in idle if working.isdisjoint(w.address for w in group))
         limit = scaled if self._hold_limit is None else min(self._hold_limit, scaled)
-        self._hold_limit = max(limit, *needs)
+        if is_autoscaler:
+            working |= lingering
+            self._make_way(group for group in idle if working.isdisjoint(w.address for w in group))
+            self._hold_limit = max(limit, *needs)
         target = max(*needs, min(limit, scaled - _count(ahead)))
         # Part of a job too many would have the autoscaler cancel all of it, and ask again.
         return target + -target % max(len(self.job_suffixes), 1)

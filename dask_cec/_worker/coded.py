@@ -14,7 +14,7 @@ from dask_cec._planning.coded.products import CodedPlanningMatrix
 from dask_cec._planning.spans import Span
 from dask_cec._planning.steps import StepJob, Sum
 from dask_cec._protocol.messages import Held
-from dask_cec._store.coded.loading import load_shards, scaled_chunk
+from dask_cec._store.coded.loading import load_shards, scaled_chunk, scaled_rows
 from dask_cec._store.coded.reading import CodedReader
 from dask_cec._store.reading import Reader
 from dask_cec._types import Array
@@ -58,8 +58,12 @@ class CodedWorkerMatrix(WorkerMatrix):
             chunk = scaled_chunk(reader, shard, first // height, self._exponents)
             yield max(start, first), chunk[max(0, start - first) : stop - first]
 
+    def _read_lot(self, reader: Reader, lot: Span) -> Rows:
+        assert isinstance(reader, CodedReader)
+        return scaled_rows(reader, *lot, self._exponents)
+
     def _can_drive(self, job: StepJob) -> bool:
-        return bool(job.usable)
+        return job.is_detour
 
     def _drive(
         self, step: WorkerStep, spans: list[Span]

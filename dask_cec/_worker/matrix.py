@@ -116,10 +116,7 @@ class WorkerMatrix(ABC):
 
     def borrow(self, lot: Span) -> list[str]:
         """Return what there is to say of the store."""
-        reader = self.open()
-        parts: list[Any] = [rows for _, rows in self._read(reader, lot)]
-        # A copy, so that the rest of the stripes is freed.
-        rows = Csr.stack(parts) if isinstance(parts[0], Csr) else np.concatenate(parts)
+        rows = self._read_lot(reader := self.open(), lot)
         with self._lock:
             self._hold(self.shards, self.loans | {lot: rows})
         return reader.notices()
@@ -274,6 +271,10 @@ class WorkerMatrix(ABC):
     @abstractmethod
     def _read(self, reader: Reader, span: Span) -> Iterator[tuple[int, Rows]]:
         """Yield a span of a data shard from the store, a stripe at a time, as memory would."""
+
+    @abstractmethod
+    def _read_lot(self, reader: Reader, lot: Span) -> Rows:
+        """Return such a span whole, holding on to no other rows of its stripes."""
 
     def _can_drive(self, job: StepJob) -> bool:
         """Whether rows that are not here can be had from the other workers."""

@@ -255,4 +255,4 @@ def _lane(job: Job) -> str:
         return f"loss {job.fold_id}"
     if job.from_store:
         return "store"
-    return "ranges" if isinstance(job, StepJob) and job.usable else "arithmetic"
+    return "ranges" if job.is_detour else "arithmetic"

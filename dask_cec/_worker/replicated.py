@@ -1,5 +1,6 @@
 """A replicated matrix on a worker. Blocks keep their own type, and are multiplied as doubles."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -34,3 +35,7 @@ class ReplicatedWorkerMatrix(WorkerMatrix):
         for stripe in reader.layout.stripes_in(start, stop):
             first = reader.layout.stripe_bounds[stripe]
             yield max(start, first), reader.stripe(stripe)[max(0, start - first) : stop - first]
+
+    def _read_lot(self, reader: Reader, lot: Span) -> Rows:
+        ((_, rows),) = self._read(reader, lot)  # a lot lies within one stripe
+        return copy.copy(rows)

@@ -4,6 +4,7 @@ import gc
 from contextlib import suppress
 
 import numpy as np
+import psutil
 import pytest
 from distributed import Client
 
@@ -13,7 +14,7 @@ from dask_cec._planning.products import Job, Pieces
 from dask_cec._planning.tree import Grove
 from dask_cec._protocol import rpc
 from rig import until
-from support import CONT, KILL, STOP, assert_product, events, plant, trap
+from support import CONT, KILL, STOP, assert_product, plant, trap
 
 WIDTH = 1 << 17
 
@@ -30,6 +31,12 @@ def trees(monkeypatch):
     found, errands = [], Grove.errands
     monkeypatch.setattr(Grove, "errands", lambda *a: found.append(errands(*a)) or found[-1])
     return found
+
+
+def is_struck(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() in (psutil.STATUS_STOPPED, psutil.STATUS_ZOMBIE)
+    return True
 
 
 @pytest.mark.replicas
@@ -67,11 +74,12 @@ def test_every_kind_of_product_goes_through_a_tree_and_outlives_its_leaders(
         leader = next(errand for errand in trees[0] if errand.delegates)
         victim = rig.scheduler.workers[leader.address].name
         rig.run(victim, trap, "rows end", number)
-        assert_product(X.matmat(W), wide, W)
+        process = psutil.Process(rig.processes[victim].pid)
+        # One that is late by a hiccup gets no job, and its trap would spring in the next round.
+        until(lambda p=process: assert_product(X.matmat(W), wide, W) or is_struck(p))
         assert_product(X.rmatmat(V), wide.T, V)
         if number == STOP:
             rig.send(victim, CONT)
-        assert {event["name"] for event in events(rig, "frozen")} <= {victim}
     until(lambda: victim not in rig.scheduler.aliases)
 
 

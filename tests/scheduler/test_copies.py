@@ -1,6 +1,8 @@
 """Copies on real clusters: growth, healing, domains, scale-down and damage."""
 
+import json
 from functools import partial
+from urllib.request import urlopen
 
 import dask
 import numpy as np
@@ -14,6 +16,7 @@ from scaling_support import API, to_close
 from support import (
     assert_all_products,
     assert_steps,
+    coordinator,
     counts,
     flip_a_bit,
     hide,
@@ -98,3 +101,19 @@ def test_a_damaged_block_lives_on_in_memory_until_its_holders_go(new_rig, S, sto
         cec.open_coded(store)
     rig.kill("w2")
     assert "0 shards live, 4 needed" in X._repr_html_()
+
+
+def test_reading_the_metrics_moves_no_copies_and_is_no_autoscaler(new_rig, S):
+    rig = new_rig(4)
+    with dask.config.set({"cec.heal-after": 0, "cec.linger": 0}):
+        X = cec.encode(S)
+    scaling, site = coordinator(rig).scaling, f"http://127.0.0.1:{rig.scheduler.http_server.port}"
+    metrics = urlopen(f"{site}/metrics").read().decode().splitlines()
+    shown = json.load(urlopen(f"{site}/json/counts.json"))["desired_workers"]
+    assert f"dask_scheduler_desired_workers {shown}.0" in metrics
+    assert not scaling.autoscaled
+    assert not scaling._departures
+
+    assert rig.client.sync(rig.client.scheduler.adaptive_target) == shown
+    assert scaling.autoscaled
+    assert scaling._departures

@@ -170,6 +170,7 @@ class Watch:
         lent = [worker for worker in engine._link.lineup.workers if worker.loans]
         seen["on loans"] += bool(lent)
         seen["parity traded for loans"] += any(not worker.shards for worker in lent)
+        seen["ranges called off"] += engine._has_turned_back
         seen["several rounds"] += engine._rounds > 1
         seen["late by a learnt deadline"] += bool(engine._passed) and is_learnt
         seen["sums added on the way"] += len(product.pieces) < len(engine._answers)

@@ -86,15 +86,33 @@ def load_shards(
     return Loaded(resident, saver.finish(), saver.refusal)
 
 
-def scaled_chunk(reader: CodedReader, shard: int, stripe: int, exponents: Array) -> Array:
+def scaled_chunk(
+    reader: CodedReader, shard: int, stripe: int, exponents: Array, out: Array | None = None
+) -> Array:
     """Return one chunk of a data shard, as it would be in memory."""
-    rows = reader.layout.shard_rows(stripe)
-    (chunk,) = reader.chunks([(shard, stripe)])
+    layout, rows = reader.layout, reader.layout.shard_rows(stripe)
+    if out is None:
+        out = np.empty((rows.stop - rows.start, layout.shard_shape[1]), layout.dtype)
+    chunk = out if reader.read_into(shard, stripe, out) else reader.chunks([(shard, stripe)])[0]
     if chunk is None:
-        rebuilt: Array = reader.stripe(stripe, scaled=True)[shard, : rows.stop - rows.start]
-        return rebuilt
-    chunk = chunk[: rows.stop - rows.start]
-    return blocks.scale_rows(chunk, exponents[shard, rows], out=np.empty_like(chunk))
+        out[:] = reader.stripe(stripe, scaled=True)[shard, : len(out)]
+        return out
+    return blocks.scale_rows(chunk[: len(out)], exponents[shard, rows], out=out)
+
+
+def scaled_rows(reader: CodedReader, shard: int, start: int, stop: int, exponents: Array) -> Array:
+    """Return some rows of a data shard. New pages cost more than the read, so it takes few."""
+    layout, height = reader.layout, reader.layout.chunk_rows
+    out = np.empty((stop - start, layout.shard_shape[1]), layout.dtype)
+    for stripe in range(start // height, -(-stop // height)):
+        rows = layout.shard_rows(stripe)
+        target = out[max(0, rows.start - start) : rows.stop - start]
+        if len(target) == rows.stop - rows.start:
+            scaled_chunk(reader, shard, stripe, exponents, target)
+        else:
+            chunk = scaled_chunk(reader, shard, stripe, exponents)
+            target[:] = chunk[max(0, start - rows.start) : stop - rows.start]
+    return out
 
 
 def _stop_if(cancelled: threading.Event) -> None:
