@@ -50,6 +50,8 @@ class Job:
     from_store: bool = False
     # The row of a shard that the spans count from.
     first: int = 0
+    # If the rows themselves are wanted: which of a shard's. The spans count only these.
+    picks: Array | None = None
     # Whether the bits must not depend on the worker. A transpose then returns each span's sum.
     repeatable: bool = False
     # If the job counts only whole, with certain others: what they share. It comes back as it is.
@@ -66,6 +68,12 @@ class Job:
     @property
     def rows(self) -> int:
         return span_rows(self.spans)
+
+    def in_shards(self) -> list[Span]:
+        """Return the rows of the shards that each span lies in."""
+        if (picks := self.picks) is None:
+            return [(n, self.first + a, self.first + b) for n, a, b in self.spans.tolist()]
+        return [(n, int(picks[a]), int(picks[b - 1]) + 1) for n, a, b in self.spans.tolist()]
 
     @property
     def is_detour(self) -> bool:

@@ -137,17 +137,19 @@ def mark_active(scheduler: Scheduler) -> None:
 _ONLOOKERS = "distributed.http.scheduler.prometheus.core", "distributed.http.scheduler.json"
 
 
-def wrap_adaptive_target(scheduler: Scheduler, adjust: Callable[[int, bool], int]) -> None:
-    """Pass every answer of ``adaptive_target`` through ``adjust``: method, RPC and HTTP.
+def wrap_adaptive_target(
+    scheduler: Scheduler, answer: Callable[[Callable[[], int], bool], int]
+) -> None:
+    """Have ``answer`` answer ``adaptive_target``: method, RPC and HTTP.
 
-    It is also told whether an autoscaler asks.
+    It is given Dask's own way, which calls ``workers_to_close``, and whether the asker only looks.
     """
     original = scheduler.adaptive_target
 
     @wraps(original)
     def adaptive_target(*arguments: Any, **options: Any) -> int:
         asker = sys._getframe(1).f_globals.get("__name__")
-        return adjust(original(*arguments, **options), asker not in _ONLOOKERS)
+        return answer(partial(original, *arguments, **options), asker in _ONLOOKERS)
 
     scheduler.adaptive_target = adaptive_target  # type: ignore[method-assign]
     scheduler.handlers["adaptive_target"] = adaptive_target

@@ -40,8 +40,10 @@ class SchedulerScaling:
         # the workers reads "keep them all" as "add some", so newcomers must not raise it.
         self._hold_limit: int | None = None
         self._departures: dict[str, float] = {}
+        # Whether the question in hand is only to show the target, as in a scrape of the metrics.
+        self._is_looking = False
         self._dask = internals.wrap_workers_to_close(scheduler, self._to_close)
-        internals.wrap_adaptive_target(scheduler, self._target)
+        internals.wrap_adaptive_target(scheduler, self._answer)
 
     @property
     def autoscaled(self) -> bool:
@@ -77,6 +79,8 @@ class SchedulerScaling:
 
     def _make_way(self, groups: Iterable[Group], most: float = math.inf) -> None:
         """Have the copies that keep these workers from going made on others, if there is room."""
+        if self._is_looking:
+            return
         now, workers = self._roster.now(), self._scheduler.workers
         due = {w: until for w, until in self._departures.items() if now < until and w in workers}
         # Those that are on their way come first, so that the choice does not wander.
@@ -135,10 +139,15 @@ class SchedulerScaling:
 
     # How many there should be.
 
-    def _target(self, by_dask: int, is_autoscaler: bool) -> int:
-        """Whoever only shows the number, as a scrape of the metrics does, must change nothing."""
-        now = self._roster.now()
-        self.last_asked = now if is_autoscaler else self.last_asked
+    def _answer(self, by_dask: Callable[[], int], is_looking: bool) -> int:
+        self._is_looking = is_looking
+        self.last_asked = self.last_asked if is_looking else self._roster.now()
+        try:
+            return self._target(by_dask(), self._roster.now())
+        finally:
+            self._is_looking = False
+
+    def _target(self, by_dask: int, now: float) -> int:
         kept, present = self._kept(), len(self._scheduler.workers)
         if not self._in_use:
             self._hold_limit = None
@@ -169,10 +178,10 @@ class SchedulerScaling:
             elif now - matrix.last_active < matrix.spec.settings.linger:
                 lingering |= matrix.holding()
         ahead = takewhile(lambda group: lingering.isdisjoint(w.address for w in group), going)
+        working |= lingering
+        self._make_way(group for group in idle if working.isdisjoint(w.address for w in group))
         limit = scaled if self._hold_limit is None else min(self._hold_limit, scaled)
-        if is_autoscaler:
-            working |= lingering
-            self._make_way(group for group in idle if working.isdisjoint(w.address for w in group))
+        if not self._is_looking:
             self._hold_limit = max(limit, *needs)
         target = max(*needs, min(limit, scaled - _count(ahead)))
         # Part of a job too many would have the autoscaler cancel all of it, and ask again.

@@ -144,8 +144,7 @@ class WorkerMatrix(ABC):
 
     def holds(self, job: Job) -> list[bool]:
         """Say of each of the job's spans whether its rows are in memory."""
-        first, gaps = job.first, self._in_memory.gaps
-        return [not gaps((n, first + start, first + stop)) for n, start, stop in job.spans.tolist()]
+        return [not self._in_memory.gaps(span) for span in job.in_shards()]
 
     def elements(self, job: Job) -> int:
         """Return about how many numbers the job goes through, its short side included."""
@@ -187,6 +186,8 @@ class WorkerMatrix(ABC):
         fetch = partial(self._fetch, reader, go_on)
         if isinstance(job, StepJob):
             return self._step(job, here, fetch, go_on)
+        if job.picks is not None:
+            return products.pick(fetch, job, here)
         return products.multiply(self._bench(job, fetch, go_on), job, here)
 
     def _fetch(self, reader: Reader | None, go_on: GoOn, span: Span) -> Iterator[tuple[int, Rows]]:
@@ -215,7 +216,8 @@ class WorkerMatrix(ABC):
         with self._hosted(job, job.fold or kept[0], go_on) as fold:
             step = WorkerStep(bench, job, fold, kept[1])
             began = perf_counter()
-            driven, warnings = self._drive(step, listed(job.spans[np.logical_not(here)]))
+            absent = [span for span, held in zip(listed(job.spans), here, strict=True) if not held]
+            driven, warnings = self._drive(step, absent) if absent else ([], [])
             answer = step.run(job.spans[here])
         if not driven or answer.pieces is None:
             return answer
@@ -284,4 +286,4 @@ class WorkerMatrix(ABC):
         self, step: WorkerStep, spans: list[Span]
     ) -> tuple[list[tuple[Span, Sum]], list[str]]:
         """Return the sums of such rows, and any warnings."""
-        return [], []
+        raise NotImplementedError

@@ -25,12 +25,13 @@ from dask_cec._store.location import Location
 from dask_cec._store.manifests import require_visible
 from dask_cec._types import Array
 from dask_cec._worker import jobs
-from dask_cec._worker.coded import CodedWorkerMatrix
+from dask_cec._worker.coded.matrix import CodedWorkerMatrix
 from dask_cec._worker.compiler import Compiler
 from dask_cec._worker.leading import Leader
 from dask_cec._worker.matrix import Host, WorkerMatrix
 from dask_cec._worker.memory import WorkerMemory
 from dask_cec._worker.replicated import ReplicatedWorkerMatrix
+from dask_cec._worker.steps import FOLDED_AT_ONCE
 from dask_cec._worker.threads import Lanes
 
 _BY_SCHEME: dict[str, type[WorkerMatrix]] = {
@@ -202,9 +203,9 @@ class CECWorkerPlugin(WorkerPlugin):
     async def multiply(self, matrix_id: str, job: Job) -> Answer:
         if (matrix := self.matrices.get(matrix_id)) is None:
             return Answer(None)
-        is_step, has_hung_up = isinstance(job, StepJob), rpc.hang_up_test()
-        if not (is_step or job.from_store) and matrix.elements(job) < jobs.ELEMENTS_PER_THREAD:
+        if (lane := _lane(job)) == "arithmetic" and _is_tiny(matrix, job):
             return matrix.compute(job)
+        is_step, has_hung_up = isinstance(job, StepJob), rpc.hang_up_test()
         ticket = (job.fold_id, job.ticket) if isinstance(job, StepJob) else None
 
         def is_unwanted() -> bool:
@@ -214,7 +215,6 @@ class CECWorkerPlugin(WorkerPlugin):
         size = 2 * job.nbytes + (0 if is_step else job.rows * job.columns * job.operand.itemsize)
         if size > _LARGE_JOB:
             self._memory.make_room(size)
-        lane = _lane(job)
         # Jobs that wait, for the store or for each other, leave their threads idle.
         width = self.worker.state.nthreads + 3 * (lane != "arithmetic")
         return await self._lanes.run(lane, width, partial(matrix.compute, job, is_unwanted))
@@ -256,3 +256,10 @@ def _lane(job: Job) -> str:
     if job.from_store:
         return "store"
     return "ranges" if job.is_detour else "arithmetic"
+
+
+def _is_tiny(matrix: WorkerMatrix, job: Job) -> bool:
+    """Whether the job ends sooner than a thread would wake."""
+    if isinstance(job, StepJob) and (job.of_rows or job.rows * job.columns > FOLDED_AT_ONCE):
+        return False
+    return matrix.elements(job) < jobs.ELEMENTS_PER_THREAD

@@ -1,6 +1,7 @@
 """A worker's part in ``X @ w`` or ``X.T @ v``."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from time import perf_counter
 from typing import Any
 
@@ -13,7 +14,7 @@ from dask_cec._planning.products import Job, Pieces
 from dask_cec._planning.spans import span_rows
 from dask_cec._protocol.messages import Answer
 from dask_cec._types import Array
-from dask_cec._worker.jobs import Bench, Part
+from dask_cec._worker.jobs import Bench, Fetch, Part
 
 
 def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
@@ -21,9 +22,9 @@ def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
     if not (any(here) if job.attempt is None else all(here)):
         return Answer(None)
     began, matrix, columns, done = perf_counter(), bench.matrix, job.columns, job.spans[here]
-    spans = [(n, job.first + start, job.first + stop) for n, start, stop in done.tolist()]
+    spans = list(compress(job.in_shards(), here))
     # BLAS is skipped for a misaligned array, and a network buffer can be one.
-    loops = bench.loops if columns == 1 and len(job.operand) else None
+    loops = bench.loops if columns == 1 else None
     dtype = np.dtype(float) if loops else bench.dtype
     operand = np.require(job.operand, dtype, ["C", "A"])
     # The weights of a transpose are there for every span, also those that cannot be done.
@@ -43,10 +44,8 @@ def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
             for slab, own in each_slab(run):
                 if loops:
                     loops.forward(slab, operand[:, 0], None, out[own, 0])
-                elif len(operand) == slab.shape[1]:
-                    slabs.product(slab, operand, out[own])
                 else:
-                    out[own] = slab  # `Operand.identity`
+                    slabs.product(slab, operand, out[own])
 
     def transposed(run: list[Part]) -> Array:
         total = None
@@ -72,5 +71,19 @@ def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
     else:
         values = out = np.empty((span_rows(done), columns), job.operand.dtype)
         list(bench.crew.map(forward, runs))
-    work = matrix.work(done, columns) if len(operand) else 0.0
+    work = matrix.work(done, columns)
     return Answer(Pieces(done, values, job.attempt), work, perf_counter() - began)
+
+
+def pick(fetch: Fetch, job: Job, here: Sequence[bool]) -> Answer:
+    """Return the job's rows as they are held. Copying says nothing of the worker's speed."""
+    assert job.picks is not None
+    found: list[Any] = []
+    for span in compress(job.in_shards(), here):
+        for first, rows in fetch(span):
+            assert isinstance(rows, np.ndarray)
+            low, high = job.picks.searchsorted([first, first + len(rows)])
+            found.append(rows[job.picks[low:high] - first])
+    if not found:
+        return Answer(None)
+    return Answer(Pieces(job.spans[here], np.concatenate(found) if found[1:] else found[0]))

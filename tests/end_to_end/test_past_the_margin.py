@@ -8,7 +8,7 @@ import pytest
 
 import dask_cec as cec
 from dask_cec._errors import CECWarning
-from dask_cec._worker import coded
+from dask_cec._worker.coded import matrix as coded
 from rig import until
 from support import (
     WAYS,

@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 import dask_cec as cec
+from dask_cec._worker import products
 from dask_cec._worker.steps import WorkerStep
 from rig import until
 from support import (
@@ -18,10 +19,13 @@ from support import (
     hide,
     holdings,
     logistic,
+    plant,
     signal_self,
     trap,
     until_holders,
 )
+
+_picked = []
 
 
 @pytest.fixture
@@ -140,3 +144,30 @@ def test_the_moments_of_a_wide_matrix_take_bounded_memory_after_a_loss(new_rig, 
     rig.run("w1", tracemalloc.start)
     np.testing.assert_allclose(X.std(axis=0), A.std(axis=0), rtol=1e-9)
     assert 0 < rig.run("w1", tracemalloc.get_traced_memory)[1] < 10 * A.nbytes
+
+
+def count_picked_rows():
+    def counted(fetch, job, here):
+        _picked.append(job.rows)
+        return pick(fetch, job, here)
+
+    pick = products.pick
+    plant(products, "pick", counted)
+
+
+def picked_rows():
+    return sum(_picked)
+
+
+def test_a_sample_of_lost_rows_is_decoded_without_the_rest(rig, A, store, rng):
+    with dask.config.set({"cec.heal-after": "1h", "cec.stripe-size": "100 kB"}):
+        X = cec.encode(A, store)
+    hide(store)
+    rig.kill(next(name for name, shards in holdings(X).items() if 1 in shards))
+    rig.client.run(count_picked_rows)
+    rows = np.r_[0, 1, rng.choice(np.arange(2, len(A) - 3), 200, replace=False), -3:0] % len(A)
+    np.testing.assert_allclose(X[rows].gram().toarray(), A[rows].T @ A[rows], atol=1e-10)
+    # Each comes from three shards, and again if a worker is late.
+    assert 0 < sum(rig.client.run(picked_rows).values()) <= 3 * 3 * len(rows)
+    np.testing.assert_allclose(X[rows].std(axis=1), A[rows].std(axis=1), rtol=1e-11)
+    np.testing.assert_allclose(X.std(axis=1), A.std(axis=1), rtol=1e-11)

@@ -222,7 +222,7 @@ def test_activity_and_the_adaptive_target(new_rig):
     until(lambda: on_loop(rig, rig.scheduler.check_idle))
     internals.mark_active(rig.scheduler)
     assert rig.scheduler.idle_since is None
-    internals.wrap_adaptive_target(rig.scheduler, lambda target, _: target + 7)
+    internals.wrap_adaptive_target(rig.scheduler, lambda by_dask, _: by_dask() + 7)
     assert (
         rig.scheduler.adaptive_target()
         == rig.client.sync(rig.client.scheduler.adaptive_target)

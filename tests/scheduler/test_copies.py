@@ -12,7 +12,7 @@ import dask_cec as cec
 from dask_cec._errors import CECWarning
 from replica_support import skewed
 from rig import until
-from scaling_support import API, to_close
+from scaling_support import to_close
 from support import (
     assert_all_products,
     assert_steps,
@@ -31,7 +31,7 @@ def S(rng):
 
 
 def test_a_grown_cluster_shares_the_copies_and_shrinks_with_its_margin(new_rig, S, store):
-    rig = new_rig(3, config=API)
+    rig = new_rig(3)
     with dask.config.set({"cec.heal-after": 0, "cec.linger": 0}):
         X = cec.encode(S, store)
     size, margins = sum(rig.client.run(resident_bytes).values()), []
@@ -43,6 +43,13 @@ def test_a_grown_cluster_shares_the_copies_and_shrinks_with_its_margin(new_rig, 
     watching(lambda: list(counts(X).values()) == [2] * 6)
     until(lambda: sum(rig.client.run(resident_bytes).values()) == size)
     assert_all_products(X, S.toarray())
+
+    # These show the target too, and must not be taken for an autoscaler.
+    scaling, site = coordinator(rig).scaling, f"http://127.0.0.1:{rig.scheduler.http_server.port}"
+    assert b"\ndask_scheduler_desired_workers 6.0\n" in urlopen(f"{site}/metrics").read()
+    assert json.load(urlopen(f"{site}/json/counts.json"))["desired_workers"] == 6
+    assert not scaling.autoscaled
+    assert not scaling._departures
 
     # Nobody can go at first. Being asked makes the others stand in.
     assert not to_close(rig, n=6)
@@ -101,19 +108,3 @@ def test_a_damaged_block_lives_on_in_memory_until_its_holders_go(new_rig, S, sto
         cec.open_coded(store)
     rig.kill("w2")
     assert "0 shards live, 4 needed" in X._repr_html_()
-
-
-def test_reading_the_metrics_moves_no_copies_and_is_no_autoscaler(new_rig, S):
-    rig = new_rig(4)
-    with dask.config.set({"cec.heal-after": 0, "cec.linger": 0}):
-        X = cec.encode(S)
-    scaling, site = coordinator(rig).scaling, f"http://127.0.0.1:{rig.scheduler.http_server.port}"
-    metrics = urlopen(f"{site}/metrics").read().decode().splitlines()
-    shown = json.load(urlopen(f"{site}/json/counts.json"))["desired_workers"]
-    assert f"dask_scheduler_desired_workers {shown}.0" in metrics
-    assert not scaling.autoscaled
-    assert not scaling._departures
-
-    assert rig.client.sync(rig.client.scheduler.adaptive_target) == shown
-    assert scaling.autoscaled
-    assert scaling._departures

@@ -14,6 +14,8 @@ KINDS = "product", "transpose", "objective", "gram", "whole gram", "raising loss
 _TAGS = np.random.default_rng(0).integers(1 << 36, size=1 << 16).astype(float)
 # Rounding on a coded matrix, in units of the last place of the largest sum.
 _ROUNDING = 1000
+# Its step is no multiple of most numbers of data shards.
+_SAMPLE = slice(1, None, 7)
 
 
 class LossError(Exception):
@@ -43,7 +45,7 @@ class Caller:
         self._weights = (1 + self._numbers % 3).astype(np.uint8)
         self._objective = X.objective(tagged, self._numbers)
         self._raising = X.objective(raising, self._numbers)
-        self._gram = X.gram(self._weights)
+        self._gram, self._sample = X.gram(self._weights), X[_SAMPLE].gram()
         self._thread, self.goes_on = None, True
         self.doing, self.usual = None, KINDS[cluster.scenario.seed % 3]
 
@@ -128,8 +130,10 @@ class Caller:
         return self._same(self._gram @ w, H @ (A @ w), abs(H) @ abs(A @ w))
 
     def _try_whole_gram(self, columns):
-        H = self._A.conj().T * self._weights
-        return self._same(self._gram.toarray(), H @ self._A, abs(H) @ abs(self._A))
+        gram, rows = (self._gram, slice(None)) if columns else (self._sample, _SAMPLE)
+        A = self._A[rows]
+        H = A.conj().T * (self._weights if columns else 1)
+        return self._same(gram.toarray(), H @ A, abs(H) @ abs(A))
 
     def _try_raising_loss(self, columns):
         try:

@@ -17,8 +17,8 @@ from simulation.watch import Watch
 
 # In virtual seconds, once the faults have ended. A load is tried again at most 30 s apart.
 _PATIENCE = 60
-# The bytes that a caller's three folds keep for each row.
-_ROW_DATA = 5
+# The bytes that a caller's four folds keep for each row.
+_ROW_DATA = 6
 _WARNINGS = "so products are slow", "the product waits"
 
 

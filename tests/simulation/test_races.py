@@ -94,3 +94,22 @@ def test_two_workers_that_find_a_block_damaged_both_give_it_up():
         assert cluster.matrix.lineup.live_shards == 3
 
     Run(Scenario.calm(2, scheme="dense", data_shards=4)).play(script)
+
+
+def test_ranges_are_called_off_once_their_rows_are_borrowed():
+    def seconds(run):
+        run.open()
+        ((client, caller),) = run.callers
+        for _ in range(8):
+            run.on(client, caller.call, "gram")
+        run.cluster.lose(holder_of(run, 0), 0)
+        began = run.loop.now
+        assert run.on(client, caller.call, "gram")
+        return run.loop.now - began
+
+    def scenario(borrow):
+        settings = Scenario.calm(4).settings | {"borrow": borrow}
+        return Scenario.calm(4, store_seconds=0.002, settings=settings)
+
+    by_ranges, on_loans = (Run(scenario(borrow)).play(seconds) for borrow in (False, True))
+    assert on_loans < by_ranges

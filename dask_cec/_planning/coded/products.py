@@ -40,6 +40,7 @@ class CodedPlanningMatrix(PlanningMatrix):
         super().__init__(geometry, shape, dtype, repeatable)
         self._on_loans = lru_cache(maxsize=16)(geometry.on_loans)
         self.code, self.exponents, self.stride = code, exponents, code.data_shards
+        self._picks: Array | None = None
         self._plan = lru_cache(maxsize=16)(lambda workers, rows, _: cover.plan(workers, code, rows))
         self._cover = lru_cache(maxsize=16)(
             lambda spans, *size: Cover.of([np.frombuffer(spans, np.int64).reshape(-1, 3)], *size)
@@ -54,6 +55,13 @@ class CodedPlanningMatrix(PlanningMatrix):
         part, count = copy.copy(self), self.data_shards
         part.first, part.exponents = self.first + start, self.exponents[:, start:stop]
         part.shape = min(self.shape[0], stop * count) - start * count, self.shape[1]
+        return part
+
+    def on_rows(self, picks: Array) -> "CodedPlanningMatrix":
+        """Return the matrix that these rows of every shard make, padding and all, to decode it."""
+        part = copy.copy(self)
+        part._picks, part.exponents = picks, self.exponents[:, picks]
+        part.shape = len(picks) * self.data_shards, self.shape[1]
         return part
 
     def rows_of(self, span: Span) -> range:
@@ -76,7 +84,7 @@ class CodedPlanningMatrix(PlanningMatrix):
     def plan(self, workers: Sequence[LiveWorker], readers: Sequence[str] = ()) -> Plan | None:
         if readers:
             return self.complete([], workers, readers)
-        if (shares := self._on_loans(tuple(workers))) is not None:
+        if self._picks is None and (shares := self._on_loans(tuple(workers))) is not None:
             if self.rows < self.geometry.span(0)[2]:
                 own = [(n, self.first, self.first + self.rows) for n in range(self.data_shards)]
                 shares = self.share(own, workers)
@@ -103,7 +111,9 @@ class CodedPlanningMatrix(PlanningMatrix):
 
     def job(self, spans: Array, operand: Array, **options: Any) -> Job:
         repeatable = self.repeatable and not options.get("from_store")
-        return Job(spans, operand, first=self.first, repeatable=repeatable, **options)
+        return Job(
+            spans, operand, first=self.first, picks=self._picks, repeatable=repeatable, **options
+        )
 
     def operand(self, given: Array, *, transposed: bool) -> Operand:
         return Operand.prepare(given, self.shape, self.dtype, self.exponents, transposed=transposed)

@@ -1,0 +1,1 @@
+"""What a worker does only for a coded matrix."""
