@@ -1,4 +1,5 @@
 import gc
+import os
 from functools import partial
 
 import dask
@@ -86,6 +87,13 @@ def w(rng):
 @pytest.fixture
 def store(tmp_path):
     return tmp_path / "a.zarr"
+
+
+@pytest.fixture(scope="session")
+def run_folder(tmp_path_factory):
+    """One folder for all the processes of this run, for what is costly to compile."""
+    own = tmp_path_factory.getbasetemp()
+    return own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from importlib.util import find_spec, module_from_spec
 
+import locket
 import numpy as np
 import pytest
 import scipy.sparse
@@ -66,12 +67,18 @@ def copy_of_the_loops(is_checked):
     return module
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _compiled_once(run_folder):
+    built.folder = run_folder
+
+
 @cache
 def built(row_type, is_checked):
-    with pytest.MonkeyPatch.context() as patch:
+    folder = built.folder / f"loops-{name_of(row_type)}-{is_checked}"
+    with locket.lock_file(f"{folder}.lock"), pytest.MonkeyPatch.context() as patch:
         patch.setenv("NUMBA_BOUNDSCHECK", str(int(is_checked)))
         patch.setitem(sys.modules, LOOPS, copy_of_the_loops(is_checked))
-        return build(row_type)
+        return build(row_type, str(folder))
 
 
 def loops_for(rows, is_checked=True, width=0):

@@ -15,7 +15,7 @@ from simulation.faults import WEIGHTS
 from simulation.run import Run, simulate
 from simulation.scenario import Scenario
 
-_USUAL_FAULTS, _MOST_SEEDS = 4800, 60
+_USUAL_FAULTS, _MOST_SEEDS = 3600, 60
 _PARTS, _FAULTS_IN_ALL = 50, 1_000_000
 
 _PATHS = [

@@ -101,9 +101,9 @@ def start(new_rig):
 
 
 @pytest.fixture(scope="module")
-def cache(tmp_path_factory):
-    """Shared, so that each type is compiled once."""
-    return tmp_path_factory.mktemp("cache")
+def cache(run_folder):
+    (folder := run_folder / "cache").mkdir(exist_ok=True)
+    return folder
 
 
 def compiled_into(cache, row_type):
