@@ -67,6 +67,14 @@ def not_enough_shards(
     )
 
 
+def calls_keep_failing(addresses: list[str], seconds: float) -> NotEnoughShardsError:
+    return NotEnoughShardsError(
+        f"Calls to workers that cannot be spared have failed for {seconds:g} s, though the "
+        f"scheduler hears from them: {', '.join(addresses) or 'several, in turn'}. "
+        "Check their logs and the network, or restart them."
+    )
+
+
 def waiting_for_shards(live: int, needed: int, timeout: float, *, has_workers: bool) -> str:
     return (
         f"{_short(live, needed, has_workers)}; the product waits up to {timeout:g} s for workers "

@@ -13,6 +13,7 @@ from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.requests import Dispatch, Request, Round
 from dask_cec._errors import (
     CorruptShardError,
+    calls_keep_failing,
     not_enough_shards,
     reading_from_the_store,
     waiting_for_shards,
@@ -22,7 +23,7 @@ from dask_cec._planning.products import Job, Product
 from dask_cec._planning.spans import listed, merged
 from dask_cec._planning.steps import StepJob
 from dask_cec._planning.tree import FanOut, Grove
-from dask_cec._planning.workers import LiveWorker, live_shards
+from dask_cec._planning.workers import LiveWorker
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.messages import Answer, Fate, Lineup, Outcome, Report, is_whole
 
@@ -33,8 +34,8 @@ GoOn = Callable[[], None]
 _SLOW_STORE = 5e6  # bytes a second
 # A worker that failed is asked again after this long, if the scheduler still lists it.
 _REST_SECONDS = 0.25
-# A read that outlasts a slow store by this, or by the timeout if that is more, has hung.
-_STORE_SECONDS = 30.0
+# A short timeout is for a lack of shards. Slow reads and failing calls are given at least this.
+_LEAST_PATIENCE = 30.0
 
 
 class Engine:
@@ -64,7 +65,7 @@ class Engine:
         self._doubted: set[str] = set()
         self._passed: set[str] = set()
         self._resting: dict[str, float] = {}
-        self._starved, self._has_turned_back = 0.0, False
+        self._starved, self._refused, self._has_turned_back = 0.0, 0.0, False
         self._failed_reads: list[float] = []
 
     def run(self, *, resumed: bool = False) -> Report:
@@ -182,7 +183,7 @@ class Engine:
         if lineup.readers:
             if self._warn is not None and link.is_first_to_find_it_short():
                 self._warn(reading_from_the_store(lineup.live_shards, self._needed))
-            allowance = max(self._timeout, _STORE_SECONDS) + self._store_seconds(jobs)
+            allowance = max(self._timeout, _LEAST_PATIENCE) + self._store_seconds(jobs)
         else:
             allowance = link.timings.allowance(kind) or first_allowance(
                 max(self._predict(jobs[w.address], w) for w in lineup.workers if w.address in jobs)
@@ -213,23 +214,30 @@ class Engine:
     def _starve(self, lineup: Lineup, now: float) -> None:
         if lineup.lost is not None:
             raise CorruptShardError(lineup.lost)
+        if lineup.live_shards >= self._needed or lineup.readers:
+            self._sit_out_rests(lineup, now)
+            return
         # Short of L, the scheduler first finds out whether anyone can read the store.
-        finding_out = lineup.live_shards < self._needed and lineup.readers is None
-        if self._warn is not None and lineup.readers == ():
-            self._warn(
-                waiting_for_shards(
-                    lineup.live_shards, self._needed, self._timeout, has_workers=lineup.has_workers
-                )
-            )
+        finding_out = lineup.readers is None
+        found = lineup.live_shards, self._needed, self._timeout
+        if self._warn is not None and not finding_out:
+            self._warn(waiting_for_shards(*found, has_workers=lineup.has_workers))
             self._warn = None
         if self._starved >= self._timeout and not finding_out:
-            live = live_shards(self._rested(lineup, now))
-            raise not_enough_shards(
-                live, self._needed, self._timeout, has_workers=lineup.has_workers
-            )
+            raise not_enough_shards(*found, has_workers=lineup.has_workers)
         pause = _REST_SECONDS if finding_out else min(self._timeout - self._starved, _REST_SECONDS)
-        self._link.scheduler.run(self._exchange(lineup, [], now + pause))
-        self._starved += self._link.now() - now
+        self._starved += self._wait(lineup, now, pause)
+
+    def _sit_out_rests(self, lineup: Lineup, now: float) -> None:
+        """The scheduler knows of a way, but a call has just failed. That is no lack of shards."""
+        if self._refused >= (patience := max(self._timeout, _LEAST_PATIENCE)):
+            raise calls_keep_failing([a for a, end in self._resting.items() if end > now], patience)
+        self._refused += self._wait(lineup, now, _REST_SECONDS)
+
+    def _wait(self, lineup: Lineup, now: float, seconds: float) -> float:
+        """Return how long it was until there was news, or ``seconds``."""
+        self._link.scheduler.run(self._exchange(lineup, [], now + seconds))
+        return self._link.now() - now
 
     async def _exchange(self, lineup: Lineup, expected: Sequence[Request], due: float) -> None:
         """Send what is unsent. Return once all ``expected`` are in, or at the first surprise."""

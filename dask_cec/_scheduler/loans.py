@@ -114,7 +114,9 @@ class SchedulerLoans:
 
     async def made_way(self, address: str) -> None:
         """Return once the worker has dropped the loans that are in the way of its shards."""
-        while address in self._serving and self._sent.get(address, 0) > self._room(address) + 1e-9:
+        while self._sent.get(address, 0) > self._room(address) + 1e-9:
+            if address not in self._serving:
+                raise ConnectionResetError("The order to drop loans was not confirmed.")
             await self._order_ended.wait()
 
     def recalled(self, address: str) -> None:

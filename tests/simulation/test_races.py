@@ -1,7 +1,9 @@
 """Rare orders of events, each brought about on purpose."""
 
 import numpy as np
+import pytest
 
+from dask_cec import NotEnoughShardsError
 from dask_cec._planning.products import Job
 from simulation.run import Run
 from simulation.scenario import Scenario
@@ -113,3 +115,65 @@ def test_ranges_are_called_off_once_their_rows_are_borrowed():
 
     by_ranges, on_loans = (Run(scenario(borrow)).play(seconds) for borrow in (False, True))
     assert on_loans < by_ranges
+
+
+def breaking(run, worker, name):
+    """From now on, every call of that name to the worker loses its connection."""
+    carry = run.cluster.network.carry
+
+    def broken(sender, receiver, message, deliver):
+        if receiver is worker and name.encode() in repr(message).encode():
+            return deliver.__self__.reset()
+        return carry(sender, receiver, message, deliver)
+
+    run.cluster.network.carry = broken
+    return lambda: setattr(run.cluster.network, "carry", carry)
+
+
+def impatient(workers):
+    settings = Scenario.calm(workers).settings | {"timeout": 0.5}
+    return Run(Scenario.calm(workers, data_shards=workers, tolerate=0, sigma=1, settings=settings))
+
+
+def test_broken_connections_to_a_live_holder_do_not_use_up_the_timeout():
+    def script(run):
+        run.open()
+        ((client, caller),) = run.callers
+        run.cluster.outside.later(5, breaking(run, holder_of(run, 0), "multiply"))
+        began = run.loop.now
+        assert run.on(client, caller.call, "product")
+        assert run.loop.now - began >= 5
+
+    impatient(3).play(script)
+
+
+def test_a_holder_whose_every_call_fails_is_named_in_the_end():
+    def script(run):
+        run.open()
+        ((client, X),), worker = run.handles, holder_of(run, 0)
+        breaking(run, worker, "multiply")
+
+        def multiply():
+            with pytest.raises(NotEnoughShardsError, match=f"failed for 30 s.*{worker.address}"):
+                X.matvec(np.ones(X.shape[1]))
+
+        run.on(client, multiply)
+
+    impatient(3).play(script)
+
+
+def test_no_shard_is_loaded_beside_a_loan_that_could_not_be_called_back():
+    def script(run):
+        run.open()
+        cluster, (client, caller) = run.cluster, run.callers[0]
+        while not (lent := [w for w in cluster.workers.values() if w.matrices[0].loans]):
+            run.on(client, caller.call, "gram")
+        mend = breaking(run, lent[0], "lend")
+        for worker in [w for w in cluster.workers.values() if w is not lent[0]][:2]:
+            cluster.lose(worker, 0)
+        run.loop.sleep(5)  # the watch checks σ after each load
+        mend()
+        run.rest()
+        assert cluster.matrix.placement.live()[lent[0].address]
+
+    Run(Scenario.calm(5, data_shards=3, sigma=1, store_seconds=0.002)).play(script)

@@ -153,8 +153,8 @@ class Watch:
         now, timeout = self._loop.now, self._scenario.settings["timeout"]
         assert now - began >= timeout, f"It gave up after {now - began:.2f} s of {timeout}."
         short = sum(max(0, min(now, end) - max(began, start)) for start, end in self._short)
-        # The rest may have gone in waiting for holders whose connections broke.
-        assert short >= timeout / 2, f"Shards were short for only {short:.2f} s of {timeout}."
+        # The caller hears of a change a little after the scheduler.
+        assert short >= timeout - 0.1, f"Shards were short for only {short:.2f} s of {timeout}."
         no_store = max([self._last_without_readers, *self._cluster.store.lost.values()])
         # Rows that are damaged for good cannot be read while their holders are away.
         assert no_store >= began or self.may_be_lost, "Workers could read the store all the time."
