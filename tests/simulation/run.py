@@ -125,7 +125,8 @@ class Run:
     def rest(self):
         """Wait until no move is under way, and none has been for longer than any timer."""
         matrix, began = self.cluster.matrix, self.loop.now
-        quiet = self.scenario.settings["heal-after"] + self.scenario.settings["grace"] + 1.5
+        # On an idle cluster, a silent worker has a grace for its heartbeats and one for a ping.
+        quiet = self.scenario.settings["heal-after"] + 2 * self.scenario.settings["grace"] + 1.5
         lender = matrix.loans.lender
         while True:
             able = {a: w for a, w in matrix.placement.workers.items() if w.available}
