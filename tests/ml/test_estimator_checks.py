@@ -1,9 +1,14 @@
 """scikit-learn's own checks. Each fit in them encodes a matrix, so most are left to `slow`."""
 
 import pytest
-from sklearn.utils.estimator_checks import estimator_checks_generator
 
 from dask_cec import ml
+
+# Without this, scikit-learn 1.6's checks fail to import beside anndata's array-api-compat.
+# SciPy has been imported already, so it behaves as it does for users.
+with pytest.MonkeyPatch.context() as patch:
+    patch.setenv("SCIPY_ARRAY_API", "1")
+    from sklearn.utils.estimator_checks import estimator_checks_generator
 
 FOR_ALL = {
     "check_estimators_overwrite_params",
