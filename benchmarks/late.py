@@ -149,6 +149,9 @@ def lost_host(scale):
                     _strike(product, lambda h=host: rig.network.set_link(h, up=False), rng)
                 )
                 rig.network.set_link(host, up=True)
+                # TCP backs off, so some calls to the host stay silent. Two hosts out would be
+                # past the margin.
+                time.sleep(2 * scale.fault_every)
                 _until_prompt(X)
             results[name] = {"steady": steady, **_summary(ratios)}
     return results
