@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import count
+from itertools import count, islice
 from operator import attrgetter
 from typing import Any
 
@@ -31,6 +31,8 @@ _RETRY_SECONDS = 0.2
 _PROBE_SLICES = 4
 # A busy machine can keep a healthy worker from answering for about this long.
 _LEAST_PATIENCE = 0.02
+# Each late worker has this many more of its domain checked, so a healthy domain gets few pings.
+_NEIGHBOURS = 2
 # Importing this package blocks a worker's event loop, for long on a crowded machine.
 _IMPORT_SECONDS = 15.0
 _INSTALL_ALIKE = "Install the same dask-cec on every worker."
@@ -226,12 +228,21 @@ class SchedulerRoster:
             await turn
             if not await _ends_within(answer, patience) and not worker.gone:
                 self.late.add(worker.state)
+                self._doubt_neighbours(worker, patience)
                 self._changed()
                 await asyncio.wait([answer])
                 self.late.discard(worker.state)
                 self._changed()
         finally:
             self._doubted.discard(worker)
+
+    def _doubt_neighbours(self, worker: SchedulerWorker, patience: float) -> None:
+        """Its whole domain may be silent, and the way around it would lead through the rest."""
+        if (domain := self.domain(worker)) is not None:
+            trusted = (w for w in self.workers.values() if w not in self._doubted)
+            alike = (w for w in trusted if self.domain(w) == domain and w.available)
+            for other in islice(alike, _NEIGHBOURS):
+                self.doubt(other, patience)
 
     def _start_check(self, worker: SchedulerWorker) -> asyncio.Task[Pong | None]:
         if worker.check is None or (worker.check.done() and not worker.frozen):

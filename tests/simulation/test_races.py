@@ -1,5 +1,7 @@
 """Rare orders of events, each brought about on purpose."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -115,6 +117,30 @@ def test_ranges_are_called_off_once_their_rows_are_borrowed():
 
     by_ranges, on_loans = (Run(scenario(borrow)).play(seconds) for borrow in (False, True))
     assert on_loans < by_ranges
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_a_silent_domain_is_gone_around_whole_though_the_step_asked_only_one_of_it(size):
+    """Its parity holders would be waited for, since the first ranges have no measure."""
+
+    def seconds(run):
+        run.open()
+        ((client, caller),), first = run.callers, holder_of(run, 0)
+        for _ in range(8):
+            run.on(client, caller.call, "gram")
+        for worker in first, *(holder_of(run, shard) for shard in range(2 * size + 1, 3 * size)):
+            assert worker.machine.domain == first.machine.domain
+            worker.stop()
+        began = run.loop.now
+        assert run.on(client, caller.call, "gram")
+        return run.loop.now - began
+
+    calm = Scenario.calm(3 * size)
+    zones = "a" + "b" * size + "c" * size + "a" * (size - 1)
+    machines = tuple(replace(calm.machines[0], domain=zone) for zone in zones)
+    settings = calm.settings | {"borrow": False, "grace": 5}
+    given = {"data_shards": 2 * size, "sigma": 1, "settings": settings, "machines": machines}
+    assert Run(Scenario.calm(3 * size, **given)).play(seconds) < settings["grace"] / 2
 
 
 def breaking(run, worker, name):
