@@ -8,7 +8,7 @@ is dropped that a client holds or that cannot be had again cheaply.
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -34,6 +34,8 @@ class _History:
     moves: int = 0
     # It was given to a worker that was frozen already, so it cannot have begun.
     unstarted: bool = False
+    # Every worker that it was sent to. Taking it away does not end the fetches of its inputs.
+    places: set[str] = field(default_factory=set)
 
 
 class SchedulerEviction:
@@ -68,19 +70,26 @@ class SchedulerEviction:
         if finish == "memory":
             steps = [s for s in details.get("startstops", ()) if s["action"] == "compute"]
             history.seconds = sum(s["stop"] - s["start"] for s in steps) if steps else math.inf
-        history.unstarted = self._scheduler.tasks[key].processing_on in frozen
+        if (place := self._scheduler.tasks[key].processing_on) is not None:
+            history.places.add(place.address)
+        history.unstarted = place in frozen
         return history.unstarted
 
     def evict(self, frozen: set[WorkerState], awaited: Collection[TaskState]) -> None:
         """``awaited`` are results that only a blocked ``compute()`` can see."""
         self.forget_ended()
-        _Sweep(self._scheduler, self._is_target, self._histories).run(frozen, awaited)
+        _Sweep(self._scheduler, self._is_target, self._places, self._histories).run(frozen, awaited)
 
     def go_around(
         self, target: str, late: set[WorkerState], awaited: Collection[TaskState]
     ) -> None:
         """Do the same for workers that are only late, touching only one matrix's own tasks."""
-        _Sweep(self._scheduler, self._is_target, {}, target).run(late, awaited)
+        _Sweep(self._scheduler, self._is_target, self._places, {}, target).run(late, awaited)
+
+    def _places(self, task: TaskState) -> set[WorkerState]:
+        """Return the workers that may be fetching a task's inputs."""
+        before = self._histories.get(task.key, _History()).places
+        return set(filter(None, [task.processing_on, *map(self._scheduler.workers.get, before)]))
 
 
 @dataclass
@@ -89,6 +98,7 @@ class _Sweep:
 
     _scheduler: Scheduler
     _is_target: Callable[[str], bool]
+    _places: Callable[[TaskState], set[WorkerState]]
     _histories: Mapping[Key, _History]
     _only: str | None = None
 
@@ -106,7 +116,7 @@ class _Sweep:
         for task in needed:
             if task in lost or not _is_only_on(task, frozen):
                 for waiter in filter(self._is_steerable, task.waiters or ()):
-                    if (fetcher := waiter.processing_on) is not None and fetcher not in frozen:
+                    for fetcher in self._places(waiter) - frozen:
                         for holder in frozen.intersection(task.who_has or ()):
                             fetches[fetcher.address, holder.address].append(task.key)
 

@@ -1,5 +1,6 @@
 """Workers that stay registered but do not answer."""
 
+import asyncio
 import time
 
 import dask
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from distributed import Event
 
+import dask_cec as cec
 from rig import until
 from support import (
     CONT,
@@ -20,6 +22,7 @@ from support import (
     gate,
     hide,
     in_thread,
+    is_first,
     pause,
     plant,
     start_recording,
@@ -103,6 +106,48 @@ def test_a_worker_freezes_holding_a_cheap_part_of_the_operand(cluster, A, w):
     parts = [da.from_delayed(dask.delayed(np.copy)(x), (1,), float) for x in np.split(w, len(w))]
     assert_product((X @ da.concatenate(parts)).compute(), A, w)
     assert states(X)["w2"] == "frozen"
+
+
+def withhold(key, folder, dask_worker):
+    get_data = dask_worker.handlers["get_data"]
+
+    async def handler(comm, keys, **arguments):
+        if key in keys:
+            (folder / f"asked for {key}").touch()
+            await asyncio.Event().wait()
+        return await get_data(comm, keys=keys, **arguments)
+
+    plant(dask_worker.handlers, "get_data", handler)
+
+
+def test_a_holder_freezes_under_a_fetch_whose_task_is_waiting_again(new_rig, A, w, tmp_path):
+    """Dask leaves the fetch open, and takes it up again when the task comes back."""
+
+    def slow_again():
+        until(lambda: is_first(tmp_path) or (tmp_path / "open").exists())
+        return 0
+
+    rig, parts = new_rig(4), []
+    with dask.config.set({"cec.grace": "400ms"}):
+        X = cec.encode(A, tolerate=2)
+    for name, function in ("w0", int), ("w1", slow_again):
+        rig.run(name, withhold, name, tmp_path)
+        with dask.annotate(workers=[rig.address(name)]):
+            parts.append(dask.delayed(function)(dask_key_name=name))
+    y = (X @ w).to_delayed(optimize_graph=False)[0]
+    with dask.annotate(workers=[rig.address("w3")]):
+        total = dask.delayed(sum)([*parts, y], dask_key_name="total")
+    result, tasks = rig.client.compute(total, optimize_graph=False), rig.scheduler.tasks
+    until(lambda: len([*tmp_path.glob("asked for *")]) == 2)
+    # Only now, or they could have been stolen.
+    tasks["w0"].loose_restrictions = tasks["w1"].loose_restrictions = True
+
+    rig.kill("w1")
+    until(lambda: tasks["total"].state == "waiting")
+    rig.send("w0", STOP)
+    until(lambda: not rig.scheduler.workers[rig.address("w0")].has_what)
+    (tmp_path / "open").touch()
+    assert_product(result.result(timeout=20), A, w)
 
 
 def test_an_idle_frozen_worker_is_noticed_and_release_does_not_wait_for_it(cluster):
