@@ -19,7 +19,8 @@ CLASSES = 30
 
 def kill_a_worker(client):
     """Do what a spot market does: end a worker's process, with no warning and no restart."""
-    name, nanny = max(client.cluster.workers.items())  # the latest to come
+    nannies = client.cluster.workers.copy().items()
+    name, nanny = max((name, nanny) for name, nanny in nannies if nanny.pid)  # the latest to start
     nanny.close_gracefully()  # only tells the nanny not to start another
     psutil.Process(nanny.pid).kill()
     print(f"Killed worker {name}.")
@@ -54,6 +55,7 @@ if __name__ == "__main__":
                 print(f"Workers: {counts[-1]}. A step takes {1000 * seconds:.0f} ms.")
             cluster.adapt(minimum=2, maximum=4)  # in case it was no help, and has been given back
             client.wait_for_workers(2)
+            # If the only shard has been handed to it, steps warn, and read the store for a moment.
             kill_a_worker(client)
             w, seconds = descend(f, w, 4 / len(A), 0.5)
             print(f"A step takes {1000 * seconds:.0f} ms.")

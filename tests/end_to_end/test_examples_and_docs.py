@@ -48,7 +48,8 @@ def as_main(forking, tmp_path, monkeypatch):
         ("pagerank", 1e-11),
         ("pca", 1e-10),
         ("logistic_regression", 1e-5),
-        ("adaptive", 1e-12),
+        # It has no margin, and the worker that it kills may hold the shard.
+        pytest.param("adaptive", 1e-12, marks=pytest.mark.filterwarnings("ignore:0 shards are")),
     ],
 )
 def test_examples(name, tolerance, as_main):
