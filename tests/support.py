@@ -5,6 +5,7 @@ import operator
 import os
 import signal
 import threading
+import tracemalloc
 from concurrent.futures import Future
 from functools import partial, partialmethod
 from pathlib import Path
@@ -18,6 +19,25 @@ from dask_cec._worker import jobs, products, tasks
 from rig import until
 
 ROOT = Path(__file__).parent.parent
+
+
+def within_memory(limit, function, *arguments):
+    """Return what the function does, if it allocates less than ``limit`` at its peak.
+
+    The whole process is traced, and now and then one of Python's own tables grows by megabytes.
+    Unlike a copy of the data, that does not happen twice running.
+    """
+    peaks = []
+    for _ in range(2):
+        tracemalloc.start()
+        try:
+            result = function(*arguments)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+        if peaks[-1] < limit:
+            return result
+    raise AssertionError(f"Peaks of {peaks} bytes are over {limit}.")
 
 
 def assert_product(got, A, w):

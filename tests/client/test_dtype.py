@@ -1,7 +1,5 @@
 """``encode(..., dtype=)``."""
 
-import tracemalloc
-
 import dask
 import dask.array as da
 import h5py
@@ -11,7 +9,7 @@ import zarr
 
 import dask_cec as cec
 from dask_cec._coding import conversion
-from support import assert_product
+from support import assert_product, within_memory
 
 
 @pytest.fixture(autouse=True)
@@ -81,12 +79,6 @@ def test_what_cannot_be_converted_is_refused(rig, A, store):
 
 def test_no_converted_copy_of_the_whole_is_made(rig):
     A = np.ones((2500, 2000))
-    tracemalloc.start()
-    try:
-        with dask.config.set({"cec.stripe-size": "2 MB"}):
-            X = cec.encode(A, dtype="f4")
-        _, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
-    assert peak < A.size * 4 * 0.75
+    with dask.config.set({"cec.stripe-size": "2 MB"}):
+        X = within_memory(A.size * 4 * 0.75, lambda: cec.encode(A, dtype="f4"))
     assert X.matvec(np.ones(2000)) == pytest.approx(2000, rel=1e-4)

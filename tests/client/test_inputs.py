@@ -2,7 +2,6 @@
 
 import os
 import threading
-import tracemalloc
 from collections import Counter
 from contextlib import contextmanager
 from functools import partial
@@ -26,7 +25,7 @@ from scipy.sparse.linalg import aslinearoperator
 import dask_cec as cec
 from dask_cec._store.draft import Draft
 from replica_support import dense, skewed
-from support import assert_product, has_prefix, logistic
+from support import assert_product, has_prefix, logistic, within_memory
 
 
 @pytest.fixture(autouse=True)
@@ -55,14 +54,6 @@ def assert_is_an_operand(given, B):
     close((X.standardized(scale=False).T @ given).compute(), (A - A.mean(axis=0)).T @ B)
     f = X.objective(lambda z, y: (z * y.sum(axis=1), y.sum(axis=1)), given)
     close(f(np.ones(3))[1], B.sum(axis=1) @ A)
-
-
-def peak_of(function, *arguments):
-    tracemalloc.start()
-    try:
-        return function(*arguments), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @contextmanager
@@ -137,9 +128,8 @@ def test_backed_anndata_streams_in_bounded_memory(rng, layout):
     S = scipy.sparse.csr_array(rng.random((4000, 1000)).round(0)).asformat(layout)
     given = read_h5ad(in_h5ad(S), backed="r").X
     with dask.config.set({"cec.stripe-size": "1 MB"}):
-        X, peak = peak_of(partial(cec.encode, data_shards=4), given)
-    # The whole takes 12 bytes an entry. How many stripes are on their way at once is chance.
-    assert peak < 9 * S.nnz
+        # The whole takes 12 bytes an entry. How many stripes are on their way at once is chance.
+        X = within_memory(9 * S.nnz, partial(cec.encode, data_shards=4), given)
     assert np.array_equal(X.rmatvec(np.arange(4000)), np.arange(4000) @ S)
 
 
@@ -212,9 +202,8 @@ def test_a_file_in_tall_chunks_is_read_once_in_bounded_memory(rig, rng, kind):
 
     with pytest.MonkeyPatch.context() as patch, dask.config.set({"cec.stripe-size": "500 kB"}):
         patch.setattr(type(given), "__getitem__", read)
-        X, peak = peak_of(cec.encode, given)
+        X = within_memory(A.nbytes / 2, lambda: heights.clear() or cec.encode(given))
     assert [height for height in heights if height > 1] == [4000] * 15
-    assert peak < A.nbytes / 2
     assert_holds(X, A, "coded")
 
 
@@ -316,8 +305,7 @@ def test_frames(rng, columns, is_lazy):
 def test_a_mixed_frame_is_not_copied_whole(rng):
     frame = pd.DataFrame(rng.random((20_000, 150))).assign(flag=True)
     with dask.config.set({"cec.stripe-size": "1.5 MB"}):
-        _, peak = peak_of(cec.encode, frame)
-    assert peak < frame.size * 8 / 2
+        within_memory(frame.size * 8 / 2, cec.encode, frame)
 
 
 @pytest.mark.parametrize("wrap", [pd.DataFrame, partial(dd.from_pandas, npartitions=2)])

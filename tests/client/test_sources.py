@@ -3,7 +3,6 @@
 import os
 import shutil
 import threading
-import tracemalloc
 import uuid
 import zipfile
 from contextlib import ExitStack
@@ -26,7 +25,7 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 import dask_cec as cec
 from rig import until
 from s3_support import s3_server
-from support import WAYS, assert_product, has_prefix, in_thread
+from support import WAYS, assert_product, has_prefix, in_thread, within_memory
 
 # An absolute path that means another folder to each process, as on machines that share no disk.
 HERE = "/proc/self/cwd"
@@ -304,14 +303,8 @@ STREAMED = {
 def test_a_file_streams_in_bounded_memory(files, rng, source):
     A = rng.standard_normal((3000, 1000))
     given = STREAMED[source](A, files)
-    tracemalloc.start()
-    try:
-        with dask.config.set({"cec.stripe-size": "2 MB"}):
-            X = cec.encode(given)
-        _, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
-    assert peak < A.nbytes / 2
+    with dask.config.set({"cec.stripe-size": "2 MB"}):
+        X = within_memory(A.nbytes / 2, cec.encode, given)
     assert_holds(X, A)
 
 

@@ -3,7 +3,7 @@
 import json
 import pickle
 import shutil
-import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ from dask_cec._display.cli import cec as command
 from dask_cec._errors import StoreUnreachableError
 from dask_cec._store.location import Location
 from store_support import load, read, reader_of, write
-from support import ROOT, assert_product, chunk, flip_a_bit, stored_shards
+from support import ROOT, assert_product, chunk, flip_a_bit, stored_shards, within_memory
 
 
 def verify(store):
@@ -189,11 +189,10 @@ def test_loading_takes_the_shard_and_a_bounded_buffer(rng, store, shard):
     A = rng.standard_normal((30_000, 100))
     write(A, store, stripe_bytes=500_000)
     generator.extend(np.empty((0, 3)), 3)
-    tracemalloc.start()
-    load(store, [shard], parity_rows=3)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert A.nbytes / 3 < peak < A.nbytes / 3 + 4 * 500_000
+    loading = partial(load, store, [shard], parity_rows=3)
+    within_memory(A.nbytes / 3 + 4 * 500_000, loading)
+    with pytest.raises(AssertionError, match="Peaks"):  # the shard itself is traced
+        within_memory(A.nbytes / 3, loading)
 
 
 def test_an_interrupted_encode_never_opens(A, store):
