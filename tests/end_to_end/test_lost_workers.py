@@ -6,7 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from distributed.scheduler import NoValidWorkerError
+from distributed.scheduler import NoValidWorkerError, NoWorkerError
 
 import dask_cec as cec
 from dask_cec._errors import CECWarning
@@ -220,7 +220,8 @@ def test_no_allowed_failures_and_no_patience_for_workers(new_rig, A, w, recwarn)
     rig.kill("w1", "w2")
     product = rig.client.compute(X @ w)
     until(lambda: rig.scheduler.unrunnable)
-    with pytest.raises(NoValidWorkerError):
+    # Which of them depends on when Dask last looked for workers.
+    with pytest.raises((NoValidWorkerError, NoWorkerError)):
         rig.client.submit(int, workers=["nobody"]).result()
     rig.add(2)
     assert_product(product.result(), A, w)
