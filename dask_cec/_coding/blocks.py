@@ -18,7 +18,7 @@ _SHORT_ROW = 64
 
 
 def as_real(values: Array) -> Array:
-    """Lineup complex numbers as pairs along the last axis. The generator is real."""
+    """View complex numbers as pairs along the last axis. The generator is real."""
     return values.view(values.real.dtype) if values.dtype.kind == "c" else values
 
 

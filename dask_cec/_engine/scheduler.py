@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from distributed import Client, Worker
 
 from dask_cec._errors import NewSchedulerError, released
+from dask_cec._handover import Handover
 from dask_cec._protocol import internals, rpc
 
 T = TypeVar("T")
@@ -23,26 +24,13 @@ class SchedulerLink:
         self.address = str(node.scheduler.address)  # type: ignore[union-attr]
 
     def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
-        future: Future[T] | None = None
+        handover = Handover(coroutine, self.loop)
         try:
-            with suppress(RuntimeError):
-                if asyncio.get_running_loop() is self.loop:
-                    raise TypeError(
-                        "dask-cec's calls block, so they cannot run on Dask's event loop. "
-                        "Call them from an ordinary thread or task."
-                    )
-            while self.loop.is_running():
-                future = future or asyncio.run_coroutine_threadsafe(coroutine, self.loop)
-                with suppress(TimeoutError):
-                    future.exception(timeout=1)
-                if future.done():
-                    return future.result()
-            raise released()
+            if not handover.run():
+                raise released()
+            return handover.result()
         finally:
-            if future is None:
-                coroutine.close()
-            elif not future.done() and self.loop.is_running():
-                future.cancel()
+            handover.call_off()
 
     def call(self, name: str, *arguments: object) -> Any:
         return self.run(self.ask(name, *arguments))

@@ -4,6 +4,7 @@ Chunks bypass Zarr's arrays, which would turn a missing chunk into zeros and cop
 """
 
 import asyncio
+import os
 import sys
 import threading
 from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
@@ -18,6 +19,7 @@ from zarr.core.sync import sync
 from zarr.storage import LocalStore
 
 from dask_cec._errors import StoreUnreachableError
+from dask_cec._handover import Handover
 from dask_cec._store.location import Location
 from dask_cec._types import Array
 
@@ -28,6 +30,7 @@ _BACKOFF = (0.05, 0.2, 0.5, 1.0)
 _SETTLE_SECONDS = 2.0
 
 _interrupted: ContextVar[threading.Event] = ContextVar("interrupted")
+_loops: dict[int, asyncio.AbstractEventLoop] = {}
 
 
 class UnlistableError(StoreUnreachableError):
@@ -44,30 +47,29 @@ def _unlistable(location: Location, doing: str, refusal: PermissionError) -> Unl
 _LASTING = PermissionError, UnlistableError, ValueError, TypeError, ImportError, MemoryError
 
 
-def _run(work: Coroutine[Any, Any, T]) -> T:
+def run(work: Coroutine[Any, Any, T]) -> T:
     """As Zarr's ``sync``, which would leave ``work`` running behind an interrupt's clean-up."""
-    interrupted, ended, tasks = threading.Event(), threading.Event(), []
-
-    async def guarded() -> T:
-        tasks.append(asyncio.current_task())
-        _interrupted.set(interrupted)
-        try:
-            if interrupted.is_set():
-                raise asyncio.CancelledError
-            return await work
-        finally:
-            work.close()
-            ended.set()
-
+    interrupted, handover = threading.Event(), Handover(work, _zarr_loop())
+    outer = _interrupted.set(interrupted)  # the work gets a copy of this context
     try:
-        return sync(guarded())
-    except BaseException:
+        if not handover.run():
+            raise RuntimeError("Zarr's event loop has stopped, as it does when Python exits.")
+        return handover.result()
+    finally:
         interrupted.set()
         # Cancelling stops neither a thread nor a server, so it is the last resort.
-        if tasks and (task := tasks[0]) is not None and not ended.wait(_SETTLE_SECONDS):
-            task.get_loop().call_soon_threadsafe(task.cancel)
-            ended.wait(_SETTLE_SECONDS)
-        raise
+        handover.call_off(_SETTLE_SECONDS)
+        _interrupted.reset(outer)
+
+
+def _zarr_loop() -> asyncio.AbstractEventLoop:
+    async def running() -> asyncio.AbstractEventLoop:
+        return asyncio.get_running_loop()
+
+    # Zarr starts another after a fork, and after its own clean-up at exit.
+    if (loop := _loops.get(os.getpid())) is None or not loop.is_running():
+        loop = _loops[os.getpid()] = sync(running())
+    return loop
 
 
 async def _retry(attempt: Callable[[], Awaitable[T]]) -> T:
@@ -115,7 +117,7 @@ def try_read(location: Location, keys: Sequence[str]) -> list[Array | StoreUnrea
     async def every() -> list[Array | StoreUnreachableError | None]:
         return await asyncio.gather(*map(one, keys))
 
-    return _run(every())
+    return run(every())
 
 
 def read_into(location: Location, key: str, target: Array) -> bool:
@@ -155,7 +157,7 @@ def write(location: Location, items: Mapping[str, Array]) -> None:
 
     with location.guard("write to"):
         store = location.writer
-        _run(every())
+        run(every())
 
 
 async def _names(store: Store, prefix: str) -> list[str] | PermissionError:
@@ -177,7 +179,7 @@ def children(location: Location, prefix: str) -> list[str]:
         return names
 
     with location.guard("list"):
-        return _run(_retry(listing))
+        return run(_retry(listing))
 
 
 def delete(location: Location, key: str) -> None:
@@ -197,7 +199,7 @@ def delete_folder(location: Location, prefix: str) -> None:
         return False
 
     def remains() -> bool:
-        return _run(_retry(holds_keys))
+        return run(_retry(holds_keys))
 
     _delete(location, prefix, lambda: location.writer.delete_dir(prefix), remains)
 
@@ -212,7 +214,7 @@ def _delete(
     with location.guard(f"delete {name} from"):
         failure: Exception = OSError("it is still there. Check the permission to delete.")
         try:
-            _run(_retry(remove))
+            run(_retry(remove))
         except Exception as error:
             failure = error
         if remains():
@@ -220,7 +222,7 @@ def _delete(
 
 
 def to_bytes(values: Array) -> Array:
-    """Lineup ``values`` as the little-endian bytes that the store holds."""
+    """View ``values`` as the little-endian bytes that the store holds."""
     if sys.byteorder == "big":
         values = values.byteswap()
     return np.ascontiguousarray(values).reshape(-1).view(np.uint8)

@@ -10,8 +10,9 @@ from typing import Any, TypeAlias
 import zarr
 from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
-from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
+
+from dask_cec._store import io
 
 Node: TypeAlias = "zarr.Array[Any] | zarr.Group"
 # What tells a file from a copy of it. It is empty for an absent file, and None if unknown.
@@ -45,7 +46,7 @@ class _Witness(Store):
     def __reduce__(self) -> tuple[Any, ...]:
         if self.is_original:
             # Stamped as it is sent: a lazy product may have been built long before.
-            fresh = sync(_stamps(self._store, list(self._stamps)))
+            fresh = io.run(_stamps(self._store, list(self._stamps)))
             self._stamps = fresh or self._stamps
         # Without the proof, which each process owes anew.
         return _Witness, (self._store, self._stamps)
@@ -118,7 +119,7 @@ def witnessed(node: Node) -> "Node | None":
     if isinstance(node, zarr.Array):
         # The first chunk still tells, if attributes are set while the tasks run.
         keys.append((node.store_path / node.metadata.encode_chunk_key((0,) * node.ndim)).path)
-    if (stamps := sync(_stamps(store, keys))) is None:
+    if (stamps := io.run(_stamps(store, keys))) is None:
         return None
     path = StorePath(_Witness(store, stamps, is_original=True), node.path)
     metadata: Any = node.metadata
@@ -136,7 +137,7 @@ def require_present(node: Node) -> None:
         # Consolidated metadata would open these whether or not they are there.
         keys += [_metadata_key(node, part) for part in ("data", "indices", "indptr")]
     for key in keys:
-        if not sync(_is_present(store, key)):
+        if not io.run(_is_present(store, key)):
             raise _gone(store._store if isinstance(store, _Witness) else store, key)
 
 

@@ -83,7 +83,7 @@ def in_turn(way, act):
             try:
                 found = act()
                 if FUSE.has_blown and way.startswith("interrupted"):
-                    FUSE.caught.wait()  # the operation was one that nobody waits for
+                    until(FUSE.caught.is_set)  # the operation was one that nobody waits for
             except (KeyboardInterrupt, OSError) as error:
                 # As in a notebook, the traceback lives on.
                 kept = error

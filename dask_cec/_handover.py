@@ -1,0 +1,83 @@
+"""Waiting for a coroutine on another thread's event loop, with Ctrl-C possible at any instant.
+
+A Future or an Event will not do. They take their locks in Python, so an interrupt can leave one
+held, and the loop stuck behind it for good.
+"""
+
+import asyncio
+import threading
+from collections.abc import Coroutine
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+
+# A signal that comes just before a wait, or to another thread, is handled only after that wait.
+_NAP_SECONDS = 0.2
+
+
+class Handover(Generic[T]):
+    """Its owner calls `run`, and then `call_off` whatever came of that."""
+
+    _result: T
+
+    def __init__(self, work: Coroutine[Any, Any, T], loop: asyncio.AbstractEventLoop) -> None:
+        self._work, self._loop = work, loop
+        self._task: asyncio.Task[T] | None = None
+        self._error: BaseException | None = None
+        self._is_sent = self._is_called_off = self._has_ended = False
+        self._bell = threading.Lock()
+        self._bell.acquire()
+
+    def run(self) -> bool:
+        """Wait for the work to end. False if the loop stops first."""
+        with suppress(RuntimeError):
+            if asyncio.get_running_loop() is self._loop:
+                raise TypeError(
+                    "dask-cec's calls block, so they cannot run on Dask's event loop, or Zarr's. "
+                    "Call them from an ordinary thread or task."
+                )
+        if self._loop.is_running():
+            self._is_sent = True
+            self._loop.call_soon_threadsafe(self._begin)
+        while self._is_sent and self._loop.is_running() and not self._has_ended:
+            self._bell.acquire(timeout=_NAP_SECONDS)
+        return self._has_ended
+
+    def result(self) -> T:
+        if self._error is not None:
+            raise self._error
+        return self._result
+
+    def call_off(self, settle: float = 0.0) -> None:
+        """Stop work that is not done. It gets ``settle`` seconds to end, and as long to cancel."""
+        self._is_called_off = True
+        if not self._is_sent:
+            self._work.close()
+        elif not self._has_ended and self._loop.is_running():
+            self._loop.call_soon_threadsafe(self._cancel, settle)
+            self._bell.acquire(timeout=2 * settle)
+
+    # The rest runs on the loop.
+
+    def _begin(self) -> None:
+        if not self._is_called_off:
+            self._task = self._loop.create_task(self._work)
+            self._task.add_done_callback(self._end)
+
+    def _cancel(self, delay: float) -> None:
+        if self._task is not None:
+            self._loop.call_later(delay, self._task.cancel)
+        elif not self._has_ended:
+            self._work.close()
+            self._bell.release()
+
+    def _end(self, task: asyncio.Task[T]) -> None:
+        # Unlike asyncio's, this CancelledError is an Exception.
+        self._error = CancelledError() if task.cancelled() else task.exception()
+        if self._error is None:
+            self._result = task.result()
+        # The task is freed here, since its weak references' callbacks would swallow an interrupt.
+        self._task, self._has_ended = None, True
+        self._bell.release()
