@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from dask_cec._kernels.kinds import ADJOINT, FORWARD, GRAM, LOGISTIC, POISSON, SQUARED
+from dask_cec._kernels.kinds import ADJOINT, CACHE_LINE, FORWARD, GRAM, LOGISTIC, POISSON, SQUARED
 from dask_cec._types import Array
 
 F = TypeVar("F")
@@ -28,7 +28,7 @@ OPTIONS: dict[str, Any] = {
 }
 _U: Callable[[Any], Any] = np.uint64  # an index that cannot be negative needs no test
 # In bytes. Shorter or unrolled rows wait for arithmetic, and the processor foresees longer ones.
-_LEAST_FETCHED, _MOST_FETCHED, _AHEAD, _CACHE_LINE = 128, 896, 4096, 64
+_LEAST_FETCHED, _MOST_FETCHED, _AHEAD = 128, 896, 4096
 _ROUNDER = 1.5 * 2.0**52
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _EXP_TERMS = tuple(1 / math.factorial(n) for n in range(16))
@@ -63,7 +63,7 @@ _prefetch: Any = intrinsic(lambda _, address: (numba.void(address), _write_prefe
 def _fetch(values: Array, start: int, count: int, apart: int) -> None:
     """Have memory start on ``count`` bytes of each quarter, so that it works during the sums."""
     first = np.int64(values.ctypes.data) + start
-    for at in range(first, first + count, _CACHE_LINE):
+    for at in range(first, first + count, CACHE_LINE):
         for quarter in range(4):
             _prefetch(at + quarter * apart)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dask_cec._kernels.csr import Csr, Rows
+from dask_cec._kernels.kinds import CACHE_LINE
 from dask_cec._types import Array
 
 _DENSE_ENTRIES, _CONVERTED_ENTRIES = 1 << 17, 50_000
@@ -16,7 +17,6 @@ _DENSE_ENTRIES, _CONVERTED_ENTRIES = 1 << 17, 50_000
 _SPARSE_ENTRIES, _LOOP_ENTRIES = 1 << 18, 1 << 19
 # With many columns, arithmetic outweighs memory, and BLAS wants taller slabs.
 _ROWS_PER_COLUMN, _MOST_ROWS, _MOST_ENTRIES = 16, 512, 1 << 20
-_CACHE_LINE = 64
 # Just under the size that malloc maps by itself.
 _HEAP_BLOCK, _HEAP_BLOCKS = 120_000, 32
 
@@ -94,9 +94,9 @@ class Slabs:
 
     def _room_for(self, values: Array) -> Array:
         if len(self._buffer) < values.size:
-            spare = np.empty(values.size + values.size // 8 + _CACHE_LINE, self._dtype)
+            spare = np.empty(values.size + values.size // 8 + CACHE_LINE, self._dtype)
             # BLAS is a quarter quicker from the start of a cache line.
-            self._buffer = spare[-spare.ctypes.data % _CACHE_LINE // spare.itemsize :]
+            self._buffer = spare[-spare.ctypes.data % CACHE_LINE // spare.itemsize :]
         return self._buffer[: values.size].reshape(values.shape)
 
 
