@@ -1,5 +1,7 @@
 import gc
 import os
+import socket
+from contextlib import ExitStack
 from functools import partial
 
 import dask
@@ -87,6 +89,27 @@ def w(rng):
 @pytest.fixture
 def store(tmp_path):
     return tmp_path / "a.zarr"
+
+
+@pytest.fixture
+def patient():
+    """A busy machine gets no worker taken for frozen, or gone around in its first products."""
+    with dask.config.set({"cec.grace": "15s"}):
+        yield
+
+
+@pytest.fixture
+def new_port():
+    """Ports on loopback that refuse calls. A server may ask for one, but none gets it by chance."""
+    with ExitStack() as stack:
+
+        def hold():
+            held = stack.enter_context(socket.socket())
+            held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            held.bind(("127.0.0.1", 0))
+            return held.getsockname()[1]
+
+        yield hold
 
 
 @pytest.fixture(scope="session")

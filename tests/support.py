@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from distributed.core import Status
 
+from dask_cec._errors import CECWarning
 from dask_cec._planning.coded.products import CodedForward, CodedTransposed
 from dask_cec._planning.replicated.products import ReplicatedForward, ReplicatedTransposed
 from dask_cec._worker import jobs, products, tasks
@@ -80,6 +81,11 @@ def assert_steps(X, A):
     close(gradient, derivative @ A)
     close(X.gram() @ w, A.T @ (A @ w))
     close(X.gram(y).toarray(), (A.T * y) @ A)
+
+
+def ours(caught):
+    """The messages of dask-cec's warnings. Those of any thread are caught, the collector's too."""
+    return [str(each.message) for each in list(caught) if each.category is CECWarning]
 
 
 def in_thread(function, *arguments):

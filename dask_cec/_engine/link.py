@@ -156,11 +156,14 @@ class MatrixLink:
 
     async def _follow(self) -> None:
         try:
-            while self._active or self.now() - self._last_used < _FOLLOW_SECONDS:
+            while self._is_in_use() or self._report.products:
                 await self.refresh(wait=True)
         finally:
             self._following = False
             self._wake()
+
+    def _is_in_use(self) -> bool:
+        return self._active > 0 or self.now() - self._last_used < _FOLLOW_SECONDS
 
     def _soon(self, function: Callable[[], object]) -> None:
         if self.scheduler.loop.is_running():

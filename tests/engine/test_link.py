@@ -2,6 +2,7 @@
 
 import socket
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client
@@ -10,7 +11,7 @@ from distributed.security import Security
 import dask_cec as cec
 from dask_cec._protocol import rpc
 from rig import until
-from support import KILL, STOP, assert_all_products, assert_product, trap
+from support import KILL, STOP, assert_all_products, assert_product, coordinator, trap
 
 
 @pytest.fixture
@@ -52,7 +53,8 @@ def test_a_client_that_reaches_only_the_scheduler(new_rig, rng, relayed, monkeyp
             "connect",
             lambda to: connect(to if to == rig.scheduler.address else f"tcp://127.0.0.1:{port}"),
         )
-        X = cec.encode(A, sigma=1)
+        with dask.config.set({"cec.grace": "4s"}):  # so that no call is made twice
+            X = cec.encode(A, sigma=1)
         count_relays(rig, relayed)
         assert_all_products(X, A)
         assert len(relayed) == 8
@@ -63,7 +65,7 @@ def test_a_client_that_reaches_only_the_scheduler(new_rig, rng, relayed, monkeyp
         assert_product(X.matvec(A[0]), A, A[0])
 
 
-def test_direct_to_workers_false_is_honoured(new_rig, A, w, relayed):
+def test_direct_to_workers_false_is_honoured(new_rig, patient, A, w, relayed):
     rig = new_rig(3)
     with Client(rig.scheduler.address, direct_to_workers=False) as client:
         X = cec.encode(A)
@@ -102,3 +104,12 @@ def test_a_product_after_an_idle_second_asks_the_scheduler_once(rig, A, w, monke
     monkeypatch.setattr(link, "_start_following", lambda: asked.append(1) or start())
     assert_product(X.matvec(w), A, w)
     assert len(asked) == 1
+
+
+def test_the_last_product_is_reported_however_late_the_scheduler_answers(rig, A, w, monkeypatch):
+    monkeypatch.setattr("dask_cec._engine.link._FOLLOW_SECONDS", 0.05)
+    X = cec.encode(A)
+    (matrix,) = coordinator(rig).matrices.values()
+    for count in range(1, 4):
+        X.matvec(w)
+        until(lambda count=count: matrix.products == count, 20)

@@ -11,7 +11,7 @@ import os
 import signal
 import sys
 import time
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import cache
 from itertools import count
 from multiprocessing import forkserver
@@ -19,6 +19,7 @@ from typing import ClassVar
 from unittest import mock
 
 import dask
+import psutil
 from distributed import Client, LocalCluster, Worker
 
 # What a nanny would set. The fork server must start with it.
@@ -142,9 +143,13 @@ class Rig:
     def send(self, name, number):
         os.kill(self.processes[name].pid, number)
 
+    def is_stopped(self, name):
+        return psutil.Process(self.processes[name].pid).status() == psutil.STATUS_STOPPED
+
     def kill(self, *names, number=signal.SIGKILL, wait=True):
         for name in names:
-            self.send(name, number)
+            with suppress(ProcessLookupError):  # one that has retired ends by itself
+                self.send(name, number)
         if wait:
             until(lambda: not set(names) & set(self.scheduler.aliases))
         for name in names:

@@ -1,5 +1,6 @@
 """One cluster that many tests use in turn. It is repaired between them, not rebuilt."""
 
+from contextlib import suppress
 from itertools import count
 
 import psutil
@@ -45,9 +46,11 @@ class SharedRig(Rig):
 
     def _is_sound(self, name):
         process = self.processes[name]
-        return (
-            process.pid == self._pids.get(name)
-            and process.is_alive()
-            and psutil.Process(process.pid).status() != psutil.STATUS_STOPPED
-            and any(worker.name == name for worker in list(self.scheduler.running))
-        )
+        with suppress(psutil.NoSuchProcess):
+            return (
+                process.pid == self._pids.get(name)
+                and process.is_alive()
+                and not self.is_stopped(name)
+                and any(worker.name == name for worker in list(self.scheduler.running))
+            )
+        return False
