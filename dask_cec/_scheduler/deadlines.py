@@ -87,7 +87,8 @@ class SchedulerDeadlines:
                 self._check(worker)
         if now >= wait.doubt_at:
             wait.doubt_at = now + max(wait.allowance, now - wait.began) / 2
-            if wait.route.drives and task.processing_on is not None:
+            # A decode may have asked any holder for what its row blocks left out.
+            if (wait.route.drives or wait.route.is_last) and task.processing_on is not None:
                 self._sweep_soon(wait.matrix, wait.allowance)
             self._doubt(addresses, wait.allowance)
         self._arm(task, wait)

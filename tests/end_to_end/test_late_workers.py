@@ -19,6 +19,7 @@ from support import (
     gate,
     hide,
     in_thread,
+    pause,
     start_recording,
     trap,
     trap_fetch,
@@ -44,8 +45,27 @@ def warm_up(rig, X, multiply, B):
     until(lambda: not link.late(link.fresh()) and not coordinator(rig).roster.late)
 
 
+def until_late(rig, multiply, B, names):
+    """Multiply until one of ``names`` has stopped and is late. A hiccup may put off its trap."""
+
+    def is_late():
+        assert_product(multiply(B[0]), B, B[0])
+        late = {worker.name for worker in list(coordinator(rig).roster.late)}
+        return any(map(rig.is_stopped, late.intersection(names)))
+
+    until(is_late)
+
+
 def calls_to(rig, name):
     return len(rig.client.rpc.occupied.get(rig.address(name), ()))
+
+
+def is_skipped(rig, name, M, B):
+    """It is asked only while a hiccup has made another worker late as well."""
+    asked = calls_to(rig, name)
+    for way in WAYS.values():
+        assert_product(way(M, B[:3].T), B, B[:3].T)
+    return calls_to(rig, name) == asked and not rig.scheduler.workers[rig.address(name)].processing
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -55,15 +75,11 @@ def test_a_stopped_worker_is_gone_around_and_skipped_until_it_answers(cluster, A
     for victim, M, B in ("w1", X, A), ("w3", X.T, A.T):
         warm_up(rig, X, lambda w, M=M: WAYS[way](M, w), B)
         rig.run(victim, trap, "rows end", STOP)
-        assert_product(WAYS[way](M, B[0]), B, B[0])
+        until_late(rig, partial(WAYS[way], M), B, [victim])
 
         # Later products of any kind, in any process, do not so much as ask it.
         until(lambda v=victim: rig.address(v) in X._matrix.link().fresh().late)
-        asked = calls_to(rig, victim)
-        for other in WAYS.values():
-            assert_product(other(M, B[:3].T), B, B[:3].T)
-        assert calls_to(rig, victim) == asked
-        assert not rig.scheduler.workers[rig.address(victim)].processing
+        until(partial(is_skipped, rig, victim, M, B))
 
         # Its late reply arrives amid products with other operands.
         rig.send(victim, CONT)
@@ -74,7 +90,7 @@ def test_a_stopped_worker_is_gone_around_and_skipped_until_it_answers(cluster, A
 
 
 @pytest.mark.parametrize("holding", ["a finished piece", "the decode", "the result", "a chunk"])
-def test_a_lazy_product_goes_around_whatever_the_worker_has(cluster, A, w, tmp_path, holding):
+def test_a_lazy_product_goes_around_whatever_the_worker_has(cluster, A, tmp_path, holding):
     rig, X = cluster
     chunks = 300 if holding == "a chunk" else None
     warm_up(rig, X, lambda w: cec.coded_matvec(X, w, chunks).compute(), A)
@@ -84,8 +100,22 @@ def test_a_lazy_product_goes_around_whatever_the_worker_has(cluster, A, w, tmp_p
         rig.client.run(
             trap_first_decode if holding == "the decode" else trap_result_fetch, tmp_path, STOP
         )
-    assert_product(cec.coded_matvec(X, w, chunks).compute(), A, w)
-    assert coordinator(rig).roster.late
+    until_late(rig, lambda w: cec.coded_matvec(X, w, chunks).compute(), A, rig.processes)
+
+
+def test_a_decode_goes_around_a_worker_that_only_it_has_asked(new_rig, A, w):
+    rig = new_rig(5)
+    with dask.config.set({"cec.grace": "1h", "cec.heal-after": "1h"}):
+        X = cec.encode(A, tolerate=2, sigma=1)
+    warm_up(rig, X, lambda w: (X @ w).compute(), A)
+    rig.run("w0", pause, True)
+    until(lambda: rig.address("w0") not in X._matrix.link().fresh().addresses)
+    stale = X @ w
+    rig.run("w0", pause, False)
+    until(lambda: X.status().tolerates == 2)
+    rig.kill("w1")
+    rig.run("w0", trap, "rows begin", STOP)
+    assert_product(in_thread(stale.compute).result(60), A, w)
 
 
 def test_a_matrix_that_cannot_spare_a_late_worker_leaves_its_task_there(cluster, A, w):
@@ -96,6 +126,7 @@ def test_a_matrix_that_cannot_spare_a_late_worker_leaves_its_task_there(cluster,
     rig.send("w0", STOP)
     y = rig.client.compute(tight @ w)
     (task,) = until(lambda: list(rig.scheduler.workers[rig.address("w0")].processing))
+    until(lambda: task.run_id is not None)
     run = task.run_id
     assert_product(X.matvec(w), A, w)
     until(lambda: X._matrix.link().fresh().late)
@@ -125,9 +156,11 @@ def test_a_stuck_kernel_owes_its_answer_although_its_worker_answers_pings(cluste
     rig, X = cluster
     warm_up(rig, X, X.matvec, A)
     rig.run("w0", gate, tmp_path)
+    link = X._matrix.link()
     for row in A[:5]:
         assert_product(X.matvec(row), A, row)
-    link = X._matrix.link()
+        # With a second worker late by a hiccup, it could not be spared.
+        until(lambda: link.late(link.fresh()) <= {rig.address("w0")})
     assert list(link._owed.values()).count((rig.address("w0"),)) == 1
     (tmp_path / "open").touch()
     until(lambda: not link._owed)
