@@ -94,6 +94,7 @@ class ClientMatrix:
         link = self.link()
         link.fresh()  # delivers what the last products measured
         snapshot: Snapshot = link.scheduler.call("snapshots", self.spec.id)[0]
+        link.fresh()  # so that the next product knows all that the status says
         return snapshot
 
     def release(self) -> None:
