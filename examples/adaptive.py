@@ -4,6 +4,7 @@ On one machine, steps get quicker only until the cores are all busy.
 """
 
 import time
+from contextlib import suppress
 from statistics import median
 
 import dask
@@ -19,11 +20,13 @@ CLASSES = 30
 
 def kill_a_worker(client):
     """Do what a spot market does: end a worker's process, with no warning and no restart."""
-    nannies = client.cluster.workers.copy().items()
-    name, nanny = max((name, nanny) for name, nanny in nannies if nanny.pid)  # the latest to start
-    nanny.close_gracefully()  # only tells the nanny not to start another
-    psutil.Process(nanny.pid).kill()
-    print(f"Killed worker {name}.")
+    for name, nanny in sorted(client.cluster.workers.items(), reverse=True):  # the latest first
+        if pid := nanny.pid:
+            nanny.close_gracefully()  # only tells the nanny not to start another
+            with suppress(psutil.NoSuchProcess):  # it has just been given back
+                psutil.Process(pid).kill()
+                print(f"Killed worker {name}.")
+                return
 
 
 def descend(f, w, rate, seconds):
