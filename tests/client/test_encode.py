@@ -184,7 +184,7 @@ def test_sigma(rig, A):
 def test_a_small_cluster_works_with_a_warning(rig, A):
     with pytest.warns(CECWarning, match="too small for tolerate=6") as caught:
         X = cec.encode(A, tolerate=6)
-    assert caught[0].filename == __file__
+    assert caught.pop(CECWarning).filename == __file__
     assert X.status().tolerates == 3
     assert_all_products(X, A)
 

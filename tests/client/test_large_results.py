@@ -38,7 +38,7 @@ def test_chunks(rig, encode, A, rng, wrap, columns):
             cec.coded_matvec(X, W, bad)
 
 
-def test_chunks_are_decoded_on_several_workers_and_stay_there(rig, rng):
+def test_chunks_are_decoded_on_several_workers_and_stay_there(rig, patient, rng):
     A, W = rng.standard_normal((100_001, 5)), rng.standard_normal((5, 6))
     X = cec.encode(A, sigma=1)
     y = cec.coded_matvec(X, W, chunks="auto")

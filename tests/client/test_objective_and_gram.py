@@ -46,7 +46,7 @@ def tall(rng):
 
 
 @pytest.mark.replicas("sparse", "dense", way=["one round"])
-def test_steps_are_right_and_run_no_task(rig, encode, tall):
+def test_steps_are_right_and_run_no_task(rig, patient, encode, tall):
     X = encode(tall)
     sent = rig.scheduler.n_tasks
     assert_steps(X, tall)
@@ -118,7 +118,7 @@ class Unpicklable(Exception):
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, ConnectionError, SystemExit, Unpicklable])
 @pytest.mark.replicas(way=["one round"], error=[ZeroDivisionError])
-def test_an_error_in_the_loss_is_the_callers_and_blames_nobody(rig, encode, A, w, error):
+def test_an_error_in_the_loss_is_the_callers_and_blames_nobody(rig, patient, encode, A, w, error):
     def fragile(z):
         raise error
 
@@ -165,7 +165,7 @@ def test_wrong_arguments_are_named(rig, A, w):
             use()
 
 
-def test_row_data_is_sent_once_in_parts_and_freed(rig, encode, way, tall, w, monkeypatch):
+def test_row_data_is_sent_once_in_parts_and_freed(rig, patient, encode, way, tall, w, monkeypatch):
     from dask_cec._planning.steps import PackedFold
 
     def held():

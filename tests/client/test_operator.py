@@ -161,7 +161,7 @@ def test_transposes_are_whole_handles(rig, rng):
         X.matvec(A[0])
 
 
-def test_a_wide_matrix_sends_each_worker_only_its_part(rig, rng, monkeypatch):
+def test_a_wide_matrix_sends_each_worker_only_its_part(rig, patient, rng, monkeypatch):
     A, w = rng.standard_normal((5, 30_000)), rng.standard_normal(30_000)
     X = cec.encode(A.T).T
     assert_all_products(X, A)

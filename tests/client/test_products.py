@@ -82,7 +82,7 @@ FEEDS = {
         *((np.asarray, feed) for feed in ("alone", "optimised first", "plus zero")),
     ],
 )
-def test_placement_holds_whatever_the_result_feeds(rig, X, A, w, feed, wrap):
+def test_placement_holds_whatever_the_result_feeds(rig, patient, X, A, w, feed, wrap):
     rig.client.run(start_recording)
     assert_product(FEEDS[feed](X @ wrap(w)), A, w)
     for name, spans in computed_by(rig).items():
@@ -92,7 +92,7 @@ def test_placement_holds_whatever_the_result_feeds(rig, X, A, w, feed, wrap):
 
 
 @pytest.mark.replicas
-def test_a_plain_compute_is_row_blocks_and_one_reduction(rig, X, w):
+def test_a_plain_compute_is_row_blocks_and_one_reduction(rig, patient, X, w):
     with get_task_stream() as stream:
         (X @ w).compute()
     rows = [task["worker"] for task in stream.data if has_prefix(task, "cec-rows")]
@@ -100,7 +100,7 @@ def test_a_plain_compute_is_row_blocks_and_one_reduction(rig, X, w):
     assert len(stream.data) == 5
 
 
-def test_dask_knows_the_size_of_the_pieces(rig, X):
+def test_dask_knows_the_size_of_the_pieces(rig, patient, X):
     with get_task_stream() as stream:
         (X @ np.ones((23, 100))).compute()
     pieces = sum(task["nbytes"] for task in stream.data if has_prefix(task, "cec-rows"))
@@ -108,7 +108,7 @@ def test_dask_knows_the_size_of_the_pieces(rig, X):
 
 
 @pytest.mark.replicas
-def test_products_feed_products(rig, encode, X, A, w):
+def test_products_feed_products(rig, patient, encode, X, A, w):
     Y, y, expected = encode(A.T), w, w
     for _ in range(2):  # only the first four products of a kind have no learnt deadline
         y, expected = Y @ (X @ y / 1000), A.T @ (A @ expected / 1000)
@@ -307,7 +307,7 @@ def test_wrong_shapes_name_both(X, A, w):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.replicas("dense", way=["eager"])
-def test_nan_in_an_operand_is_no_fault(rig, encode, A, way):
+def test_nan_in_an_operand_is_no_fault(rig, patient, encode, A, way):
     A[4] = 0
     X = encode(A)
     for M, B in (X, A), (X.T, A.T):

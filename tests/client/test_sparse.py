@@ -143,7 +143,7 @@ def test_memory_is_the_input_times_the_copies(rig, rng, tolerate, form):
 
 
 @pytest.mark.parametrize("way", WAYS)
-def test_each_worker_computes_its_share_of_its_own_blocks(rig, S, way):
+def test_each_worker_computes_its_share_of_its_own_blocks(rig, patient, S, way):
     X = cec.encode(S)
     rig.client.run(start_recording)
     WAYS[way](X, np.ones(23))
@@ -164,7 +164,7 @@ def test_sigma_is_a_limit_and_data_shards_the_blocks(rig, S, store):
     assert cec.encode(S[:2]).data_shards == 2
 
 
-def test_row_data_goes_once_to_every_holder(rig, S, rng, monkeypatch):
+def test_row_data_goes_once_to_every_holder(rig, patient, S, rng, monkeypatch):
     X, y, sent, supplies = cec.encode(S), rng.random(300), [], PackedFold.supplies
     monkeypatch.setattr(PackedFold, "supplies", lambda *a: sent.append(1) or supplies(*a))
     f = X.objective(logistic, y)

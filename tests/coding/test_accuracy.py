@@ -1,6 +1,5 @@
 """The code, the planner and the kernel together, with no cluster between them."""
 
-import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from itertools import combinations
 
@@ -18,7 +17,7 @@ from dask_cec._planning.workers import LiveWorker
 from dask_cec._worker import products
 from dask_cec._worker.jobs import Bench
 from dask_cec._worker.threads import Crew
-from support import assert_product
+from support import assert_product, within_memory
 
 
 class InMemory:
@@ -238,13 +237,13 @@ def test_the_kernel_uses_every_thread_and_copies_no_shard(rng, transposed):
             self.submitted += 1
             return super().submit(*arguments)
 
-    with Counting(3) as helpers:
-        tracemalloc.start()
-        product.pieces.append(X.compute(job, helpers, 4))
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-    assert helpers.submitted == 3
-    assert peak < A.nbytes / 20
+    def compute():
+        with Counting(3) as helpers:
+            return X.compute(job, helpers, 4), helpers.submitted
+
+    pieces, submitted = within_memory(A.nbytes / 20, compute)
+    product.pieces.append(pieces)
+    assert submitted == 3
     assert product.result().dtype == np.float64
     assert_product(product.result(), B, w)
 

@@ -9,7 +9,6 @@ from urllib.request import urlopen
 import dask
 import pytest
 from click.testing import CliRunner
-from distributed.utils import open_port
 from prometheus_client.parser import text_string_to_metric_families
 
 import dask_cec as cec
@@ -52,11 +51,9 @@ def test_the_table_and_the_command_line(new_rig, A, store):
     assert "shard 2 is damaged: chunk 0 fails its checksum" in damaged.stdout
 
 
-def test_status_of_a_scheduler_that_is_not_there():
+def test_status_of_a_scheduler_that_is_not_there(new_port):
     with dask.config.set({"distributed.comm.timeouts.connect": "200ms"}):
-        result = CliRunner().invoke(
-            command, ["status", f"tcp://127.0.0.1:{open_port('127.0.0.1')}"]
-        )
+        result = CliRunner().invoke(command, ["status", f"tcp://127.0.0.1:{new_port()}"])
     assert result.exit_code == 2
     assert "Cannot reach a scheduler" in result.output
 
@@ -98,7 +95,7 @@ def test_the_page_is_the_notebooks_picture(new_rig, A, prefix):
     assert "No coded matrix" in fetch(rig, f"{prefix}/cec")
 
 
-def test_metrics_and_events(new_rig, A, w, store):
+def test_metrics_and_events(new_rig, patient, A, w, store):
     rig = new_rig(3)
     X = cec.encode(A, store, sigma=1)
 

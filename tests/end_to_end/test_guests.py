@@ -85,6 +85,7 @@ def test_a_loss_that_cannot_leave_its_worker_is_given_up_too(new_rig, A):
     rig = new_rig(4)
     with pytest.raises(RuntimeError, match=r"lost while they ran the loss 'clinging'"):
         cec.encode(A).objective(clinging)(A[0])
+    until(lambda: survivors(rig) <= 2)  # a socket closes before its process is seen to end
     assert survivors(rig) == 2
 
 
@@ -203,17 +204,16 @@ def test_a_step_that_was_gone_around_is_called_off(rig, A, tmp_path):
             return held(tmp_path, z, y)
         return (z - y) ** 2 / 2, z - y
 
+    def is_stuck_and_called_off(dask_worker):
+        is_stuck = any((tmp_path / f"{t.native_id}").exists() for t in threading.enumerate())
+        return is_stuck and bool(dask_worker.plugins["dask-cec"]._called_off)
+
     with dask.config.set({"cec.grace": "200ms"}):
         X = cec.encode(A)
+    rig.client.run(lambda dask_worker: dask_worker.plugins["dask-cec"]._called_off.clear())
     try:
         found = X.objective(stuck_once, A[:, 0])(A[1])[1]
-        until(
-            lambda: any(
-                rig.client.run(
-                    lambda dask_worker: len(dask_worker.plugins["dask-cec"]._called_off)
-                ).values()
-            )
-        )
+        until(lambda: any(rig.client.run(is_stuck_and_called_off).values()))
     finally:
         (tmp_path / "open").touch()
     np.testing.assert_allclose(found, A.T @ (A @ A[1] - A[:, 0]), atol=1e-7)
@@ -248,7 +248,7 @@ def test_with_no_worker_left_the_error_says_so_and_not_that_the_store_is_at_faul
 
 def test_threads_of_a_wide_sparse_transpose_take_only_the_memory_that_there_is(new_rig, rng):
     rig = new_rig(2, nthreads=8, memory_limit="400 MB")
-    S = scipy.sparse.random_array((64, 500_000), density=1e-4, format="csr")
+    S = scipy.sparse.random_array((64, 500_000), density=1e-4, format="csr", random_state=rng)
     V = rng.standard_normal((64, 12))
     X = cec.encode(S)
     rig.client.run(tracemalloc.start)

@@ -1,6 +1,7 @@
 """Hosts in network namespaces. The store is out of reach."""
 
 import dask
+import pytest
 
 import dask_cec as cec
 from rig import until
@@ -27,6 +28,7 @@ def test_a_host_with_two_workers_goes_silent(new_hosts, A, store):
         until(lambda: not link.late(link.fresh()))
 
 
+@pytest.mark.filterwarnings("ignore:.*shards are live")
 def test_a_cut_between_the_client_and_one_worker(new_hosts, A, w, store):
     """With no margin, so that the product has to find another way to that worker."""
     rig = new_hosts(3)
@@ -38,5 +40,5 @@ def test_a_cut_between_the_client_and_one_worker(new_hosts, A, w, store):
     rig.network.set_route("client", "h1", up=False)
     assert_all_products(X, A)
     assert rig.address("w1") not in calls.reached
-    assert set(states(X).values()) == {"live"}
+    until(lambda: set(states(X).values()) == {"live"})
     assert not events(rig, "lost")

@@ -19,7 +19,6 @@ import pytest
 import yaml
 from dask_kubernetes.operator.controller import controller
 from distributed import Client
-from distributed.utils import open_port
 
 import dask_cec as cec
 from rig import Rig, until
@@ -64,10 +63,10 @@ def test_the_dockerfile_copies_what_exists():
 class Pods:
     """Runs containers' own arguments and environment as processes, bound to loopback."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, new_port):
         self.folder, self.processes = folder, {}
-        self.address = f"tcp://127.0.0.1:{open_port('127.0.0.1')}"
-        self.dashboard = f"127.0.0.1:{open_port('127.0.0.1')}"
+        self.address = f"tcp://127.0.0.1:{new_port()}"
+        self.dashboard = f"127.0.0.1:{new_port()}"
 
     def run(self, name, container, *arguments, without=None):
         fields = {"spec.nodeName": f"node-of-{name}"}
@@ -165,9 +164,9 @@ def products_running(X, A):
     [("http", ForkedPods), ("rpc", ForkedPods), pytest.param("http", Pods, marks=pytest.mark.slow)],
 )
 def test_the_operator_scales_a_cluster_made_from_the_manifests(
-    A, tmp_path, monkeypatch, caplog, path, kind
+    A, tmp_path, new_port, monkeypatch, caplog, path, kind
 ):
-    pods, logger = kind(tmp_path), logging.getLogger("operator")
+    pods, logger = kind(tmp_path, new_port), logging.getLogger("operator")
     caplog.set_level(logging.DEBUG, "operator")
 
     async def look_up(service, namespace, port_name="tcp-comm", **options):

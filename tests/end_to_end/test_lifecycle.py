@@ -19,6 +19,7 @@ from support import (
     coordinator,
     flip_a_bit,
     holdings,
+    ours,
     resident_bytes,
 )
 
@@ -128,7 +129,7 @@ def test_a_damaged_shard_is_rebuilt_and_named(rig, A, store, shard):
     flip_a_bit(chunk(store, shard))
     with pytest.warns(CECWarning, match=f"shard {shard} is damaged") as caught:
         X = cec.open_coded(store)
-    assert len(caught) == 1
+    assert len(ours(caught)) == 1
     assert X.status().live_shards == 4
     assert_all_products(X, A)
     if shard == 0:

@@ -165,8 +165,8 @@ def test_nothing_is_borrowed_when_that_is_off_or_bits_must_repeat(new_rig, A, se
         X = cec.encode(A, data_shards=1)
     without, beside = Loop(rig, X, A), Loop(rig, cec.encode(A, data_shards=1), A)
     beside.until(lambda: without.step() or sum(map(bool, beside.borrowed().values())) == 2)
+    until(lambda: sorted(without.shares().values()) == [0, 0, 1])
     assert not any(without.borrowed().values())
-    assert sorted(without.shares().values()) == [0, 0, 1]
 
 
 def test_loans_make_way_for_dasks_data_and_for_other_matrices(new_rig, rng):

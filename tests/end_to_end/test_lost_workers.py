@@ -22,6 +22,7 @@ from support import (
     hide,
     holdings,
     in_thread,
+    ours,
     trap,
     trap_fetch,
     trap_first_decode,
@@ -31,7 +32,7 @@ from support import (
 
 
 @pytest.fixture
-def cluster(new_rig, encode, scheme, A, store):
+def cluster(new_rig, patient, encode, scheme, A, store):
     rig = new_rig(5)
     X = encode(A, store, tolerate=2, sigma=1 if scheme == "coded" else 3, timeout=60)
     hide(store)
@@ -144,16 +145,12 @@ def test_below_l_a_product_warns_once_waits_and_resumes(new_rig, A, w, store, wa
     hidden = hide(store)
     rig.kill(*list(rig.processes)[:killed])
     product = in_thread(WAYS[way], X, w)
-
-    def warned():
-        return [str(r.message) for r in recwarn if r.category is CECWarning]
-
-    until(warned)
+    until(lambda: ours(recwarn))
     assert not product.done()
     hidden.rename(store)
     rig.add(killed - 1)
     assert_product(product.result(), A, w)
-    (message,) = [message for message in warned() if "slow" not in message]
+    (message,) = [message for message in ours(recwarn) if "slow" not in message]
     cause = "no worker is left" if killed == 4 else "no worker can read"
     assert message.startswith(f"{4 - killed} shards are live and 3 are needed, and {cause}")
 

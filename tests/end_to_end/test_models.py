@@ -14,7 +14,7 @@ from support import holdings
 
 
 @pytest.fixture
-def losing(rig, monkeypatch):
+def losing(rig, patient, monkeypatch):
     """Encode a matrix whose shard 0 is lost, for good, just before some product."""
     lost = []
 

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import dask_cec as cec
-from dask_cec._errors import CECWarning
 from dask_cec._worker.coded import matrix as coded
 from rig import until
 from support import (
@@ -20,6 +19,7 @@ from support import (
     flip_a_bit,
     hide,
     in_thread,
+    ours,
     resident_bytes,
     until_holders,
 )
@@ -29,10 +29,6 @@ from support import (
 def _several_stripes():
     with dask.config.set({"cec.stripe-size": "30 kB"}):
         yield
-
-
-def ours(recwarn):
-    return [str(caught.message) for caught in recwarn if caught.category is CECWarning]
 
 
 @pytest.mark.parametrize("first", WAYS)

@@ -9,7 +9,7 @@ from support import holdings, until_holders
 
 
 @pytest.fixture
-def elastic(rig, monkeypatch):
+def elastic(rig, patient, monkeypatch):
     """Encode a matrix, and replace a worker in the course of its first products."""
     calls = []
 

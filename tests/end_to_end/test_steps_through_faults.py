@@ -4,10 +4,11 @@ import tracemalloc
 
 import dask
 import numpy as np
-import psutil
 import pytest
 
 import dask_cec as cec
+from dask_cec._engine import engine
+from dask_cec._engine.requests import Round
 from dask_cec._worker import products
 from dask_cec._worker.steps import WorkerStep
 from rig import until
@@ -60,7 +61,7 @@ def checked(X, A, rng):
 
 @pytest.mark.replicas
 def test_workers_die_in_one_round_as_drivers_and_under_drivers(
-    new_rig, encode, A, store, rng, scheme
+    new_rig, patient, encode, A, store, rng, scheme
 ):
     rig = new_rig(6)
     X = encode(A, store, tolerate=3, sigma=1 if scheme == "coded" else 4)
@@ -74,19 +75,31 @@ def test_workers_die_in_one_round_as_drivers_and_under_drivers(
     assert_steps(X, A)
 
 
-def test_a_stopped_worker_is_gone_around(new_rig, A, store, rng):
+def test_a_stopped_worker_is_gone_around(new_rig, A, store, rng, monkeypatch):
     rig = new_rig(5)
     with dask.config.set({"cec.grace": "1h"}):
         X = cec.encode(A, store, tolerate=2, sigma=1)
     hide(store)
-    step = checked(X, A, rng)
+    step, link, stopped, rounds = checked(X, A, rng), X._matrix.link(), set(), []
+    monkeypatch.setattr(engine, "Round", lambda *given: rounds.append(Round(*given)) or rounds[-1])
+
+    def until_others_are_prompt():
+        until(lambda: link.late(link.fresh()) == stopped)
+
+    def has_a_learnt_deadline():
+        """A hiccup changes the next step's kind, or has row data sent. Then the grace counts."""
+        until_others_are_prompt()
+        rounds.clear()
+        step()
+        return len(rounds) == 1 and rounds[0].due - rounds[0].began < 60
+
     # The first is a data shard's holder, and the second is then a driver.
     for victim in "w1", "w3":
-        for _ in range(10):
-            step()
+        until(has_a_learnt_deadline)
         rig.run(victim, trap_step, STOP)
-        process = psutil.Process(rig.processes[victim].pid)
-        until(lambda process=process: step() or process.status() == psutil.STATUS_STOPPED)
+        until_others_are_prompt()
+        until(lambda victim=victim: step() or rig.is_stopped(victim))
+        stopped.add(rig.address(victim))
     for victim in "w1", "w3":
         rig.send(victim, CONT)
         for _ in range(5):

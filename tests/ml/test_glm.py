@@ -125,7 +125,7 @@ def test_max_iter_warns_and_a_warm_start_goes_on(rig):
     X, model = cec.encode(A), LogisticRegression(max_iter=3, warm_start=True)
     with pytest.warns(ConvergenceWarning, match="max_iter=3.*Raise") as caught:
         model.fit(X, y)
-    assert (caught[0].filename, model.n_iter_.tolist()) == (__file__, [3])
+    assert (caught.pop(ConvergenceWarning).filename, model.n_iter_.tolist()) == (__file__, [3])
     cold = LogisticRegression().fit(X, y)
     assert model.set_params(max_iter=100).fit(X, y).n_iter_ == cold.n_iter_ - 3
     assert model.fit(X, y).n_iter_ == 1

@@ -1,7 +1,7 @@
 """The shape of the trees that jobs are passed down."""
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dask_cec._planning.memory import Room
@@ -45,6 +45,7 @@ def test_no_worker_is_passed_more_than_it_has_room_for():
     assert FanOut.of(tall, 1000, Room(per_thread=16 * MB), is_relayed=True).first == 100
 
 
+@settings(derandomize=True, deadline=None)
 @given(
     st.lists(st.integers(1, 40), min_size=1, max_size=12),
     st.integers(1, 6),

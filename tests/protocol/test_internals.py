@@ -111,7 +111,9 @@ def test_forgive(new_rig):
     task = state_of(rig, future, "processing")
     internals.forgive(task, 1)
     rig.kill(task.processing_on.name)
-    rig.kill(until(lambda: task.processing_on).name)
+    (survivor,) = rig.processes
+    until(lambda: getattr(task.processing_on, "name", None) == survivor)
+    rig.kill(survivor)
     with pytest.raises(KilledWorker):
         future.result()
 
@@ -220,8 +222,10 @@ def test_warn_client(rig):
 def test_activity_and_the_adaptive_target(new_rig):
     rig = new_rig()
     until(lambda: on_loop(rig, rig.scheduler.check_idle))
-    internals.mark_active(rig.scheduler)
-    assert rig.scheduler.idle_since is None
+    # In one turn of the loop, since Dask finds it idle again at its next look.
+    assert not on_loop(
+        rig, lambda: internals.mark_active(rig.scheduler) or rig.scheduler.idle_since
+    )
     internals.wrap_adaptive_target(rig.scheduler, lambda by_dask, _: by_dask() + 7)
     assert (
         rig.scheduler.adaptive_target()

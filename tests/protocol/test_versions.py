@@ -9,14 +9,13 @@ from importlib.metadata import version
 import pytest
 from click.testing import CliRunner
 from distributed import Client, Scheduler
-from distributed.utils import open_port
 from packaging.requirements import Requirement
 from packaging.version import Version
 
 import dask_cec as cec
 from dask_cec._display.cli import cec as command
 from rig import until
-from support import ROOT, assert_all_products, states
+from support import ROOT, assert_all_products, ours, states
 
 
 def test_the_version_is_the_distributions():
@@ -66,8 +65,8 @@ def serve_scheduler(port, preload):
 
 
 @pytest.mark.parametrize("preload", [[], ["dask_cec"]])
-def test_an_old_handle_says_that_the_scheduler_is_new(new_rig, A, w, store, preload):
-    rig, port = new_rig(), open_port("127.0.0.1")
+def test_an_old_handle_says_that_the_scheduler_is_new(new_rig, new_port, A, w, store, preload):
+    rig, port = new_rig(), new_port()
     address = f"tcp://127.0.0.1:{port}"
     first = rig.spawn(serve_scheduler, port, preload)
     with Client(address, timeout=60) as client:
@@ -103,8 +102,8 @@ def test_no_handler_that_runs_code_is_needed(new_rig, A):
     with pytest.warns(UserWarning, match="is left out") as caught:  # noqa: PT031
         rig.add(before=partial(setattr_of_package, "__version__", "99.0"))
         rig.add(blocked_handlers=["cec"])
-        until(lambda: len(caught) == 2)
-    first, second = sorted(str(warning.message) for warning in caught)
+        until(lambda: len(ours(caught)) == 2)
+    first, second = sorted(ours(caught))
     assert "it has dask-cec 99.0" in first
     assert "blocks the handler 'cec'" in second
 

@@ -107,7 +107,12 @@ def shuffle(rig):
 def retirement(rig):
     """Refused, since the data would have nowhere to go."""
     future, everyone = on_w0(rig, np.ones, 3), list(rig.scheduler.workers)
-    return lambda: ("w0" in str(rig.client.retire_workers(everyone)), future.result().tolist())
+
+    def retire():
+        retired = [worker["name"] for worker in rig.client.retire_workers(everyone).values()]
+        return "w0" in retired, future.result().tolist()
+
+    return retire
 
 
 def is_waited_for(rig, name):

@@ -21,6 +21,7 @@ from support import (
     flip_a_bit,
     hide,
     holdings,
+    ours,
     resident_bytes,
 )
 
@@ -97,7 +98,7 @@ def test_a_damaged_block_lives_on_in_memory_until_its_holders_go(new_rig, S, sto
         flip_a_bit(path)
     with pytest.warns(CECWarning, match=r"shard \d is damaged: the data array") as caught:  # noqa: PT031
         rig.add()
-        until(lambda: len(caught) and "w2" in holdings(X))
+        until(lambda: ours(caught) and "w2" in holdings(X))
     assert holdings(X)["w2"] == (3,)
     assert_all_products(X, S.toarray())
     rig.kill("w0", "w1")

@@ -24,6 +24,7 @@ from support import (
     events,
     hide,
     holdings,
+    ours,
     resident_bytes,
     start_recording,
     states,
@@ -209,13 +210,10 @@ def test_an_unfit_worker_is_left_out_with_one_message(new_rig, A, store, recwarn
     if when == "after":
         rig.add(before=before)
 
-    def messages():
-        return [str(r.message) for r in recwarn if r.category is CECWarning]
-
-    until(messages)
+    until(lambda: ours(recwarn))
     assert_all_products(X, A)
     assert (X.data_shards, states(X)["w3"]) == (2, "left out")
-    (message,) = messages()
+    (message,) = ours(recwarn)
     assert message.startswith("Worker 'w3' is left out")
     assert fault in message
     assert len(rig.scheduler.workers) == 4
@@ -228,7 +226,7 @@ def test_a_worker_joins_in_once_the_store_is_back(new_rig, encode, A, store):
     hidden = hide(store)
     with pytest.warns(CECWarning, match="left out until") as caught:  # noqa: PT031
         rig.add()
-        until(lambda: len(caught))
+        until(lambda: ours(caught))
     hidden.rename(store)
     until_holders(X, rig.processes)
 

@@ -59,7 +59,7 @@ def _no_healing():
         yield
 
 
-def test_the_papers_example_1_with_the_store_gone(new_rig, rng, store):
+def test_the_papers_example_1_with_the_store_gone(new_rig, patient, rng, store):
     speeds = {"w0": 2, "w1": 2, "w2": 3, "w3": 3, "w4": 4, "w5": 4}
     rig, A = with_speeds(new_rig, speeds.values()), rng.standard_normal((3 * 210, 8))
     X = cec.encode(A, store, data_shards=3, sigma=1)
@@ -77,7 +77,7 @@ def test_the_papers_example_1_with_the_store_gone(new_rig, rng, store):
         assert_follows(rig, X, A, speeds.values(), 1)
 
 
-def test_the_papers_example_2_with_the_store_gone(new_rig, rng, store):
+def test_the_papers_example_2_with_the_store_gone(new_rig, patient, rng, store):
     speeds, sigma = [2, 3, 4, 2, 3, 4], [2, 2, 2, 1, 1, 1]
     rig, A = with_speeds(new_rig, speeds), rng.standard_normal((6 * 110, 8))
     X = cec.encode(A, store, data_shards=6, sigma=dict(zip(rig.processes, sigma, strict=True)))
@@ -126,7 +126,7 @@ def test_sigma_follows_resources_and_memory(new_rig, A):
 
 
 @pytest.mark.parametrize("way", WAYS)
-def test_poor_conditioning_is_avoided_or_else_reported(new_rig, A, w, monkeypatch, way):
+def test_poor_conditioning_is_avoided_or_else_reported(new_rig, patient, A, w, monkeypatch, way):
     parity = np.array([[0.6, 0.8], [0.6, 0.8 + 1e-7], [0.8, -0.6]])
     monkeypatch.setattr("dask_cec._coding.generator.extend", lambda _, count: parity[:count])
     rig = new_rig(5)

@@ -173,7 +173,9 @@ def assert_right(found, expected, name=""):
 
 
 @pytest.mark.replicas("dense", pytest.param("sparse", marks=pytest.mark.slow))
-def test_answers_are_right_before_and_after_the_loops_are_ready(start, encode, kept_as, big, cache):
+def test_answers_are_right_before_and_after_the_loops_are_ready(
+    patient, start, encode, kept_as, big, cache
+):
     row_type = SPARSE if kept_as == "sparse" else DENSE
     rig = start(3, partial(cache_in, cache), nthreads=2)
     rig.client.run(record_loops)

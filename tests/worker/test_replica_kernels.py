@@ -2,7 +2,6 @@
 
 import pickle
 import sys
-import tracemalloc
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -17,7 +16,7 @@ from dask_cec._planning.steps import PackedFold
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._worker import jobs
 from replica_support import dense, open_replicas, skewed, write_replicas
-from support import logistic
+from support import logistic, within_memory
 
 HELD = (0, 1, 2), (2, 3), (3, 0), (1,)
 HELPERS = ThreadPoolExecutor(2)
@@ -130,13 +129,9 @@ def test_a_block_is_neither_copied_nor_widened(rng, store, monkeypatch, form):
     A = rng.integers(1, 3, (2000, 2000), np.int8)
     cluster = Cluster(A if form == "dense" else scipy.sparse.csr_array(A, dtype=form), store)
     w = np.ones(2000)
-    tracemalloc.start()
-    cluster.multiply(cluster.multiply(w), True)
-    cluster.step(folds.gram, w)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
     # One block's values would take 8 MB as doubles.
-    assert peak < 4e6
+    within_memory(4e6, lambda: cluster.multiply(cluster.multiply(w), True))
+    within_memory(4e6, cluster.step, folds.gram, w)
 
 
 @pytest.mark.parametrize("loops", [None, SimpleNamespace(csr_matvec=print, csc_matvecs=divmod)])
