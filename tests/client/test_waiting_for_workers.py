@@ -152,13 +152,12 @@ def test_useless_newcomers_do_not_raise_what_an_encode_asks_for(new_rig, surveys
     client = rig.client
     client.register_plugin(cec.CECPlugin())
     client.sync(client.scheduler.adaptive_target)
-    encoding = in_thread(cec.encode, A)
+    encoding = in_thread(lambda: cec.encode(A, data_shards=1))
+    until_passed_over(surveys, encoding, 1)
+    (reservation,) = coordinator(rig).reservations.values()
     for usable in 2, 3:
         rig.add(resources={"CEC_SHARDS": 0})
-        until(lambda n=usable: surveys and len(surveys[-1].workers) == n)
-    later = len(surveys) + 6
-    until(lambda: len(surveys) > later)
-    (reservation,) = coordinator(rig).reservations.values()
-    assert reservation.wanted <= 3
+        until_passed_over(surveys, encoding, usable)
+        assert reservation.wanted == 2
     rig.add()
     assert encoding.result().status().tolerates == 1
