@@ -20,6 +20,7 @@ from benchmarks.common import (
     spin,
     timed,
     until_all_hold,
+    until_compiled,
     vector,
 )
 from dask_cec._worker import products as worker_products
@@ -67,6 +68,7 @@ def late_workers(scale):
         trials = scale.kills if rows == scale.rows // 10 else min(scale.kills, 3)
         with Rig(WORKERS, memory_limit=MEMORY) as rig, cec.encode(A, sigma=1) as X:
             for name, product in _products(X, A).items():
+                until_compiled(rig)
                 steady = median([product() for _ in range(scale.warm_up + 6)][-6:])
                 found[name] = {"steady": steady} | _trials(rig, X, product, trials, rng)
         results[f"{A.nbytes / 1e9:g} GB"] = found
@@ -94,8 +96,11 @@ def _trials(rig, X, product, count, rng):
             elif event == "pause":
                 thaw.join()
             else:
+                # Back at once, it would count as noise, and lengthen the next trials' deadlines.
+                time.sleep(0.3)
                 rig.send(victim, signal.SIGCONT)
             _until_prompt(X)
+            until_compiled(rig)
     return {event: _summary(found) for event, found in ratios.items()}
 
 
