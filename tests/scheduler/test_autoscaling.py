@@ -135,7 +135,15 @@ def test_a_target_time_buys_workers_while_a_loop_runs(forking, rng):
         X = cec.encode(A, tolerate=0)
         step = stepper(X, A)
         assert len(cluster.scheduler.workers) == 1
-        until(lambda: step() or sum(w.load > 0 for w in X.status().workers.values()) == 3)
+        (matrix,) = coordinator(cluster).matrices.values()
+
+        def three_compute():
+            # On a busy machine a newcomer may be no help. That verdict lasts until the loop ends.
+            until(lambda: matrix.demand._most >= 3)
+            step()
+            return sum(w.load > 0 for w in X.status().workers.values()) == 3
+
+        until(three_compute)
         until(lambda: len(cluster.scheduler.workers) == 1)
         step()
 
