@@ -8,6 +8,12 @@ MISSING_VALUES = (
     "fills a gap counts as data, so zeros would bias the result."
 )
 
+SMALL_COLUMNS_LOSE_DIGITS = (
+    "Some rows are in no worker's memory and the store cannot be read, so they are recovered from "
+    "parity. This matrix's columns differ widely in size, so the smaller ones lose digits. Restore "
+    "the workers' access to the store, or scale the columns alike before encoding."
+)
+
 
 class NotEnoughShardsError(RuntimeError):
     """The live workers held fewer than ``data_shards`` shards for longer than the timeout.

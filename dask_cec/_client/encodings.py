@@ -24,7 +24,7 @@ from dask_cec._planning.replicated.blocks import Profile
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.settings import Settings
 from dask_cec._store.coded.layout import CodedLayout, CodedManifest
-from dask_cec._store.coded.writing import StripeChecksums, commit_code
+from dask_cec._store.coded.writing import WrittenStripe, commit_code
 from dask_cec._store.draft import Draft
 from dask_cec._store.manifests import Manifest
 from dask_cec._store.replicated.layout import ReplicatedLayout, ReplicatedManifest
@@ -120,7 +120,10 @@ class CodedEncoding(Encoding):
             return tasks.encode_stripe, draft.location, layout, parity, stripe
 
         found = StripeWriter(source, layout, call, reservation).run(survey)
-        stripes = [StripeChecksums(exponents, tuple(rest)) for exponents, *rest in found]
+        stripes = [
+            WrittenStripe(exponents, tuple(checksums), bool(are_unequal))
+            for exponents, *checksums, are_unequal in found
+        ]
         return commit_code(draft, layout, parity, stripes, self._tolerate)
 
 

@@ -11,7 +11,7 @@ from dask_cec._client.steps import ClientFold
 from dask_cec._client.subsets import as_key, scattered
 from dask_cec._coding import folds
 from dask_cec._coding.folds import Fold, Loss, OnColumns
-from dask_cec._coding.losses import HessianProduct, NamedLoss, WholeHessian
+from dask_cec._coding.losses import HessianProduct, LargestMove, NamedLoss, WholeHessian
 from dask_cec._coding.operand import result_dtype
 from dask_cec._planning.guests import TRIAL_ROWS
 from dask_cec._types import Array
@@ -67,7 +67,9 @@ class FormFold:
         if offset is not None:
             shift = (0.0 if shift is None else shift) - offset
         width = self.form.matrix.spec.manifest.layout.shape[1]
-        found = self._on_workers(scattered(w, columns, width), shift, fold=fold)
+        found = self._on_workers(
+            scattered(w, columns, width), shift, self.form.precision, fold=fold
+        )
         assert found.gradient is not None
         gradient, weight = found.gradient[:width][as_key(columns)], found.weight
         if center is not None:
@@ -80,7 +82,8 @@ class FormFold:
             return self._by_products(
                 lambda columns: self(columns)[1], self.shape[1], self.form.dtype
             )
-        return np.ascontiguousarray(self._square(folds.gram, 1), self.form.dtype)
+        fold = folds.gram_with_intercept if self._intercept else folds.gram
+        return np.ascontiguousarray(self._square(fold, 1, "The Gram matrix"), self.form.dtype)
 
     def hessian_product(self, loss: NamedLoss, w: Array, directions: Array) -> Array:
         """``w`` has two axes. The first of ``directions`` is that of ``w.ravel()``."""
@@ -94,7 +97,17 @@ class FormFold:
                 partial(self.hessian_product, loss, w), w.size, np.dtype(float)
             )
         fold = WholeHessian(loss, w / self._scale[:, None], self._intercept)
-        return self._square(fold, w.shape[1])
+        return self._square(fold, w.shape[1], "The Hessian")
+
+    def largest_move(self, loss: NamedLoss, w: Array, step: Array) -> float:
+        """See `NamedLoss.largest_move`. ``w`` and ``step`` have two axes."""
+        if self._on_workers is not None:
+            scale = self._scale[:, None]
+            return float(self._of_rows(LargestMove(loss, w / scale, step / scale), 1).value)
+        width = self.form.shape[1]
+        z, moves = (self.form.eager(v[:width]) + v[width:].sum(axis=0) for v in (w, step))
+        with np.errstate(all="ignore"):
+            return loss.largest_move(z, moves)
 
     @property
     def _can_square(self) -> bool:
@@ -119,19 +132,27 @@ class FormFold:
             )
         return square
 
-    def _square(self, fold: Fold, count: int) -> Array:
+    def _square(self, fold: Fold, count: int, what: str) -> Array:
         """Run a fold of the rows that sums to a square, with ``count`` lines for each column."""
-        assert self._on_workers is not None
         form, link, size = self.form, self.form.matrix.link(), self.shape[1] * count
         lineup, double = link.current(), np.result_type(form.dtype, np.float64)
         needed = (2 + link.matrix.sums_held(lineup.workers, double)) * double.itemsize * size**2
-        what = "The Gram matrix" if fold is folds.gram else "The Hessian"
         lineup.room.require(needed, what, "Multiply by the operator instead")
-        center, width = form.standard.center if form.standard else None, link.matrix.shape[1]
-        if (columns := form.subset.indices[1]) is not None:
-            fold = OnColumns(fold, np.asarray(columns))
-        shift = None if center is None else scattered(center, columns, width)
-        found = self._on_workers(None, shift, fold=fold, sum_columns=-(-(size**2) // width))
         scale = self._scale.repeat(count)
-        square: Array = found.summary.reshape(size, size) / scale / scale[:, None]
+        square: Array = self._of_rows(fold, size**2).reshape(size, size) / scale / scale[:, None]
         return square
+
+    def _of_rows(self, fold: Fold, size: int) -> Any:
+        """Return the summary, of ``size`` numbers, of a fold of the centred but unscaled rows."""
+        assert self._on_workers is not None
+        form = self.form
+        width = form.matrix.spec.manifest.layout.shape[1]
+        columns = form.subset.indices[1]
+        if columns is not None:
+            fold = OnColumns(fold, np.asarray(columns))
+        center = form.standard.center if form.standard else None
+        shift = None if center is None else scattered(center, columns, width)
+        sum_columns = -(-size // width)
+        return self._on_workers(
+            None, shift, form.precision, fold=fold, sum_columns=sum_columns
+        ).summary

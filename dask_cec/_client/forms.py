@@ -12,7 +12,7 @@ import numpy as np
 
 from dask_cec._client import graph
 from dask_cec._client.chunking import Chunks
-from dask_cec._client.matrix import ClientMatrix
+from dask_cec._client.matrix import ClientMatrix, Precision
 from dask_cec._client.steps import ClientFold
 from dask_cec._client.subsets import Index, Subset, as_key, bounds, moved, scattered
 from dask_cec._coding import moments
@@ -82,6 +82,7 @@ class Form:
     conjugated: bool = False
     standard: Standard | None = None
     subset: Subset = field(default_factory=Subset)
+    precision: Precision | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -103,7 +104,8 @@ class Form:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.matrix.spec.manifest.layout.dtype
+        stored = self.matrix.spec.manifest.layout.dtype
+        return stored if self.precision is None else np.result_type(stored, np.float64)
 
     @property
     def T(self) -> "Form":
@@ -114,6 +116,8 @@ class Form:
         return replace(self.T, conjugated=self.dtype.kind == "c" and not self.conjugated)
 
     def eager(self, operand: Array) -> Array:
+        if self.precision is not None:
+            operand = operand.astype(result_dtype(self.dtype, operand.dtype), copy=False)
         found: Array = self._product(self._now, operand)
         return found
 
@@ -128,7 +132,9 @@ class Form:
         given = (
             scattered(operand, rows, len(run)) if transposed else scattered(operand, columns, width)
         )
-        found = self.matrix.multiply(given, transposed=transposed, rows=run)
+        found = self.matrix.multiply(
+            given, transposed=transposed, rows=run, precision=self.precision
+        )
         chosen: Array = found[as_key(columns if transposed else rows)]
         return chosen
 
@@ -174,16 +180,20 @@ class Form:
                 f"A view that is standardised along axis {standard.axis ^ self.transposed} has "
                 "statistics only along that axis. Take them before standardising."
             )
-        if axis not in self.subset.moments:
-            self.subset.moments[axis] = self._stored_moments(axis)
-        found = self.subset.moments[axis]
+        found = self.subset.moments.get(axis)
+        if found is None:
+            precision = self.precision or Precision()
+            decodes = precision.decodes
+            found = self._stored_moments(axis, precision)
+            if precision.decodes == decodes:  # or their rounding would outlast the fault
+                self.subset.moments[axis] = found
         if standard is not None:
             mean = found.mean - (0 if standard.center is None else standard.center)
             squares = standard.divide(standard.divide(found.squares))
             found = Moments(found.count, standard.divide(mean), squares)
         return replace(found, mean=found.mean.conj()) if self.conjugated else found
 
-    def _stored_moments(self, axis: int) -> Moments:
+    def _stored_moments(self, axis: int, precision: Precision) -> Moments:
         shape, (rows, columns) = self.stored_shape, self.subset.indices
         height = self.matrix.link().matrix.shape[0]
         if 0 in shape:
@@ -191,7 +201,7 @@ class Form:
             return Moments(shape[axis], undefined, undefined)
         fold: Fold = moments.of_rows if axis else moments.of_columns
         fold = fold if columns is None else OnColumns(fold, np.asarray(columns))
-        summary = ClientFold(self.matrix, fold, (), rows)(None).summary
+        summary = ClientFold(self.matrix, fold, (), rows)(None, precision=precision).summary
         if not axis:
             total: Moments = summary.total()
             return total

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
 from distributed import Client, Worker, get_worker
@@ -13,13 +14,26 @@ from dask_cec._client.reservation import find_client
 from dask_cec._engine.driver import Driver
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
-from dask_cec._errors import released
+from dask_cec._errors import SMALL_COLUMNS_LOSE_DIGITS, released
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._protocol.messages import MatrixSpec, Snapshot
 from dask_cec._schemes import reader_of, scheme_of
 from dask_cec._schemes.scheme import Scheme
 from dask_cec._types import Array
 from dask_cec._worker.plugin import CECWorkerPlugin
+
+
+@dataclass(eq=False)
+class Precision:
+    """Asks for products and steps in double precision, on the matrix's own rows.
+
+    For rows that are in nobody's memory, the store comes before parity if that would lose digits.
+    """
+
+    # Whether it does so always, since even parity's last digit matters.
+    avoids_parity: bool = False
+    # How many products and steps have used parity.
+    decodes: int = 0
 
 
 class ClientMatrix:
@@ -36,6 +50,7 @@ class ClientMatrix:
         self._node: Client | Worker | None = None
         self._link: MatrixLink | None = None
         self._lock = threading.Lock()
+        self._loses_digits = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ClientMatrix, (self.spec, self.handle), {"is_released": self.is_released}
@@ -71,24 +86,33 @@ class ClientMatrix:
         return MatrixLink(SchedulerLink(self._node), spec, scheme, planner)
 
     @contextmanager
-    def driver(self) -> Iterator[Driver]:
+    def driver(self, precision: Precision | None = None) -> Iterator[Driver]:
         """Run one eager product, and pass on what came of it."""
         link = self.link()
-        driver = Driver(link, self.spec.settings.timeout, warn)
+        matrix = link.matrix
+        if precision is not None:
+            matrix = matrix.precise(avoids_parity=precision.avoids_parity)
+        driver = Driver(link, self.spec.settings.timeout, warn, matrix=matrix)
         yield driver
         driver.report.products, driver.report.took = 1, [driver.took()]
         link.report(driver.report)
+        if precision is not None:
+            precision.decodes += driver.used_parity
+        # This one holds for every product until the rows are back, so it is given once.
+        is_known = self._loses_digits
+        self._loses_digits = SMALL_COLUMNS_LOSE_DIGITS in driver.report.warnings
         for warning in driver.report.warnings[:1]:
-            warn(warning)
+            if not (is_known and warning == SMALL_COLUMNS_LOSE_DIGITS):
+                warn(warning)
 
-    def multiply(self, given: Array, *, transposed: bool, rows: range | None = None) -> Array:
-        """Multiply by some ``rows`` of the matrix, or by all."""
-        with self.driver() as driver:
-            matrix = self.link().matrix
-            rows = range(matrix.shape[0]) if rows is None else rows
+    def multiply(
+        self, given: Array, *, transposed: bool, rows: range, precision: Precision | None
+    ) -> Array:
+        """Multiply by some ``rows`` of the matrix."""
+        with self.driver(precision) as driver:
             if transposed:
                 return driver.transposed(given, rows.start)
-            return driver.forward(matrix.operand(given, transposed=False), rows)
+            return driver.forward(driver.matrix.operand(given, transposed=False), rows)
 
     def snapshot(self) -> Snapshot:
         link = self.link()

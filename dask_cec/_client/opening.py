@@ -27,7 +27,7 @@ from dask_cec._inputs import arguments
 from dask_cec._placement.sizing import Sigma
 from dask_cec._protocol.messages import MatrixSpec
 from dask_cec._protocol.settings import Settings
-from dask_cec._schemes import reader_of, scheme_of
+from dask_cec._schemes import completed, reader_of, scheme_of
 from dask_cec._schemes.scheme import Scheme
 from dask_cec._store.draft import Draft
 from dask_cec._store.location import Location, StoreLike
@@ -182,7 +182,7 @@ def open_coded(
     """
     given, settings = arguments.check_sigma(sigma), Settings.read(timeout)
     location = Location(store, storage_options)
-    manifest = read_manifest(location)
+    manifest = completed(location, read_manifest(location))
     client = find_client(client)
     install_plugin(client)
 

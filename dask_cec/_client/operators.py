@@ -63,7 +63,7 @@ class GramOperator(_Operator):
     """``conj(X).T @ diag(weights) @ X``. A product with it is one step on the workers."""
 
     def __init__(self, fold: FormFold) -> None:
-        super().__init__(fold.form.dtype, (fold.form.shape[1],) * 2)
+        super().__init__(fold.form.dtype, (fold.shape[1],) * 2)
         self._fold = fold
 
     def _matmat(self, W: Any) -> Array:

@@ -13,7 +13,7 @@ import dask.array as da
 import numpy as np
 
 from dask_cec._client.feedback import warn
-from dask_cec._client.matrix import ClientMatrix
+from dask_cec._client.matrix import ClientMatrix, Precision
 from dask_cec._client.subsets import Index, scattered
 from dask_cec._coding.folds import Fold, Loss
 from dask_cec._engine.driver import Driver
@@ -82,15 +82,21 @@ class ClientFold:
         """A copy has a life of its own, which begins with its first step."""
         self._matrix, self._packed, self._size, self._guest = state
 
-    def __call__(self, w: Array | None, shift: Array | None = None, **options: Any) -> Sum:
+    def __call__(
+        self,
+        w: Array | None,
+        shift: Array | None = None,
+        precision: Precision | None = None,
+        **options: Any,
+    ) -> Sum:
         """Fold ``X @ w - shift``, or with no ``w`` the rows themselves. See `StepJob`."""
         if not self._packed.id:
             self._start(self._packed)
         link, timeout = self._matrix.link(), self._matrix.spec.settings.timeout
-        new_step = partial(
-            link.scheme.step, link.matrix, self._packed, w, shift, timeout, **options
-        )
-        with self._matrix.driver() as driver:
+        with self._matrix.driver(precision) as driver:
+            new_step = partial(
+                link.scheme.step, driver.matrix, self._packed, w, shift, timeout, **options
+            )
             if w is None:
                 return driver.finish(new_step())
             double = np.result_type(link.matrix.dtype, w.dtype, np.float64)

@@ -15,6 +15,8 @@ _MIX_COLUMNS = 1 << 15
 _SAFE_POWER = 900
 # A call of BLAS for each row costs more than it saves on rows shorter than this.
 _SHORT_ROW = 64
+# Columns within this factor of each other lose under two digits to parity.
+_EQUAL_COLUMNS = 32
 
 
 def as_real(values: Array) -> Array:
@@ -121,3 +123,26 @@ def mix_unscaled(coefficients: Array, blocks: Array, exponents: Array, out: Arra
         else:
             factors = sizes.T[:, None, :] * coefficients
             np.matmul(factors, real.swapaxes(0, 1), out=as_real(out).swapaxes(0, 1))
+
+
+def column_peaks(rows: Array) -> Array:
+    """Return the largest magnitude in each column. The last axis is the columns."""
+    peaks: Array = np.abs(rows)
+    # One axis at a time, since NumPy reduces short rows slowly.
+    while peaks.ndim > 1:
+        peaks = peaks.max(axis=0)
+    return peaks
+
+
+def are_unequal(peaks: Array, rows: int) -> bool:
+    """Whether parity would lose the digits of the smaller columns, in so many rows.
+
+    Parity mixes rows of unit norm. Where a large column is near zero, the row's other entries are
+    scaled up, and their rounding swamps the same entries of the rows that it is mixed with.
+    """
+    peaks = peaks[peaks > 0].astype(float)
+    if not len(peaks):
+        return False
+    # In a few rows, one of many columns is small by chance.
+    by_chance = len(peaks) ** (1 / rows)
+    return bool(peaks.max() / (_EQUAL_COLUMNS * by_chance) > peaks.min())

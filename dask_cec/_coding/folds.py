@@ -108,3 +108,36 @@ def gram(z: Array | Csr, where: Where | None, *weights: Array) -> tuple[Array | 
         return None, scaled
     # Of a real array and its own transpose, NumPy computes only one triangle.
     return (z.conj() if z.dtype.kind == "c" else z).T @ scaled, None
+
+
+def gram_with_intercept(rows: Rows, where: Where, *weights: Array) -> tuple[Array, None]:
+    """As `gram` on real rows themselves, with a column of ones after their own."""
+    return weighted_gram(rows, weights[0] if weights else None, has_intercept=True), None
+
+
+def weighted_gram(rows: Rows, weights: Array | None, *, has_intercept: bool) -> Array:
+    """Return ``rows.T @ diag(weights) @ rows``, for real rows."""
+    square = rows.gram(weights) if isinstance(rows, Csr) else _dense_gram(rows, weights)
+    if not has_intercept:
+        return square
+    each = np.ones(len(rows)) if weights is None else weights
+    total = each.sum()
+    if isinstance(rows, Csr):
+        sums = each @ rows.to_scipy() - (0 if rows.center is None else total * rows.center)
+    else:
+        sums = each @ rows
+    bordered = np.empty((len(square) + 1,) * 2)
+    bordered[:-1, :-1] = square
+    bordered[-1] = bordered[:, -1] = np.append(sums, total)
+    return bordered
+
+
+def _dense_gram(rows: Array, weights: Array | None) -> Array:
+    # Of an array and its own transpose, NumPy computes only one triangle.
+    if weights is None:
+        return np.asarray(rows.T @ rows)
+    for sign in 1, -1:
+        if (sign * weights >= 0).all():
+            halves = rows * np.sqrt(sign * weights)[:, None]
+            return np.asarray(sign * (halves.T @ halves))
+    return np.asarray((rows.T * weights) @ rows)

@@ -4,11 +4,11 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from dask_cec._coding.folds import Where, weighted
+from dask_cec._coding.folds import Where, weighted, weighted_gram
 from dask_cec._kernels import kinds
 from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._types import Array, Mask
@@ -41,6 +41,16 @@ class NamedLoss(ABC):
     def pairs(self, z: Array) -> Iterator[tuple[int, int, Array]]:
         """Yield the entries of each row's Hessian that are not below its diagonal, nor zero."""
         return ((n, n, column) for n, column in enumerate(self.curvature(z).T))
+
+    def largest_move(self, z: Array, moves: Array) -> float:
+        """Return the largest of ``moves`` that changes a derivative.
+
+        The curvature at z holds for moves well under 1.
+        """
+        curvature = self.curvature(z)
+        changes = self.times(z, moves[..., None])[..., 0]
+        curves = curvature > 0
+        return float(np.abs(changes[curves] / curvature[curves]).max(initial=0))
 
     def __call__(self, z: Array, where: None, y: Array, *weights: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
@@ -167,27 +177,45 @@ class WholeHessian:
     has_intercept: bool
 
     def __call__(self, rows: Rows, where: Where, y: Array, *weights: Array) -> tuple[Array, None]:
-        width, found = rows.shape[1], np.zeros(self.w.shape * 2)
-        plain, center = (rows.to_scipy(), rows.center) if isinstance(rows, Csr) else (rows, None)
-        center = np.zeros(width) if center is None else center
+        found = np.zeros(self.w.shape * 2)
         with np.errstate(all="ignore"):
-            z = plain @ self.w[:width] + (self.w[width:].sum(axis=0) - center @ self.w[:width])
-            for a, b, each in self.loss.pairs(z):
-                each, block = weighted(each, *weights), found[:, a, :, b]
-                block[:width, :width] = _weighted_gram(rows, each)
-                if self.has_intercept:
-                    block[:width, width] = block[width, :width] = each @ plain - each.sum() * center
-                    block[width, width] = each.sum()
-                found[:, b, :, a] = block
+            for a, b, curvature in self.loss.pairs(_times(rows, self.w)):
+                each = weighted(curvature, *weights)
+                block = weighted_gram(rows, each, has_intercept=self.has_intercept)
+                found[:, a, :, b] = found[:, b, :, a] = block
         return found, None
 
 
-def _weighted_gram(rows: Rows, weights: Array) -> Any:
-    if isinstance(rows, Csr):
-        return rows.gram(weights)
-    sign = 1 if (weights >= 0).all() else -1 if (weights <= 0).all() else 0
-    if not sign:
-        return (rows.T * weights) @ rows
-    # Of an array and its own transpose, NumPy computes only one triangle.
-    halves = rows * np.sqrt(sign * weights)[:, None]
-    return sign * (halves.T @ halves)
+@dataclass(frozen=True)
+class Largest:
+    """A summary whose sum with another is the larger of the two."""
+
+    value: float
+
+    def __add__(self, other: "Largest") -> "Largest":
+        return Largest(float(np.maximum(self.value, other.value)))
+
+
+@dataclass(frozen=True, eq=False)
+class LargestMove:
+    """A fold of the rows themselves, for `NamedLoss.largest_move`."""
+
+    loss: NamedLoss
+    w: Array
+    step: Array
+
+    def __call__(self, rows: Rows, where: Where, y: Array, *weights: Array) -> tuple[Largest, None]:
+        with np.errstate(all="ignore"):
+            found = self.loss.largest_move(_times(rows, self.w), _times(rows, self.step))
+        return Largest(found), None
+
+
+def _times(rows: Rows, w: Array) -> Array:
+    """Return ``rows @ w``. If ``w`` has a row to spare, that is the intercept."""
+    width = rows.shape[1]
+    offset = w[width:].sum(axis=0)
+    if not isinstance(rows, Csr):
+        return np.asarray(rows @ w[:width] + offset)
+    if rows.center is not None:
+        offset = offset - rows.center @ w[:width]
+    return np.asarray(rows.to_scipy() @ w[:width] + offset)

@@ -31,8 +31,12 @@ class Driver:
         warn: Warn | None = None,
         usable: Collection[str] | None = None,
         go_on: GoOn = lambda: None,
+        matrix: PlanningMatrix | None = None,
     ) -> None:
+        """``matrix`` is a variant of the link's, such as its precise one."""
+        self.matrix = link.matrix if matrix is None else matrix
         self.report = Report()
+        self.used_parity = False
         self._link, self._timeout, self._warn, self._usable = link, timeout, warn, usable
         self._go_on, self._began, self._computing, self._is_step = go_on, link.now(), 0.0, False
 
@@ -41,13 +45,14 @@ class Driver:
         return self._link.current().room
 
     def sums_held(self, dtype: np.dtype[Any]) -> int:
-        return self._link.matrix.sums_held(self._link.current().workers, dtype)
+        return self.matrix.sums_held(self._link.current().workers, dtype)
 
     def finish(self, product: Product[T], *, resumed: bool = False) -> T:
         engine = Engine(product, self._link, self._timeout, self._warn, self._usable, self._go_on)
         report = engine.run(resumed=resumed)
         self._computing += engine.computing
         self._is_step = not isinstance(product, Multiplication)
+        self.used_parity |= product.used_parity()
         self.report.samples += report.samples
         self.report.recoveries |= report.recoveries
         # Several would only be the same news about different rows.
@@ -73,8 +78,8 @@ class Driver:
     def transposed(self, given: Array, first_row: int = 0) -> Array:
         """Return ``X[first_row : first_row + len(given)].T @ given``."""
         total, rows = None, range(first_row, first_row + len(given))
-        dtype = result_dtype(self._link.matrix.dtype, given.dtype)
-        width, columns = self._link.matrix.shape[1], math.prod(given.shape[1:])
+        dtype = result_dtype(self.matrix.dtype, given.dtype)
+        width, columns = self.matrix.shape[1], math.prod(given.shape[1:])
         self.room.require_short_side(width, columns, dtype.itemsize, 1 + self.sums_held(dtype))
         for matrix, part, inside in self._ranges(rows, given.shape[1:], dtype):
             weights = given[part]
@@ -91,7 +96,7 @@ class Driver:
         self, rows: range, across: tuple[int, ...], dtype: np.dtype[Any]
     ) -> Iterator[tuple[PlanningMatrix, slice, slice]]:
         """Yield the matrix on each range, where its rows are in ``rows``, and those in it."""
-        whole, room = self._link.matrix, self.room
+        whole, room = self.matrix, self.room
         count, columns = whole.stride, math.prod(across)
         itemsize = np.result_type(dtype, np.float64).itemsize
         first = min(rows.start // count, whole.rows - 1)

@@ -13,6 +13,7 @@ from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.requests import Dispatch, Request, Round
 from dask_cec._errors import (
     CorruptShardError,
+    StoreUnreachableError,
     calls_keep_failing,
     not_enough_shards,
     reading_from_the_store,
@@ -91,6 +92,7 @@ class Engine:
         for request in self._requests:
             if request.address not in present and not request.job.from_store:
                 self._lose(request)
+        self._give_up_hung_reads(lineup, now)
         overdue = {request.suspect() for request in self._requests if request.round.due <= now}
         if new := overdue - self._doubted:
             self._doubted |= new
@@ -118,6 +120,25 @@ class Engine:
         if not request.is_lost:
             request.is_lost = True
             self._product.lost(request.job)
+
+    def _spares_parity(self, job: Job, lineup: Lineup) -> bool:
+        """Whether ``job`` reads rows from the store that parity could supply, less precisely."""
+        return job.from_store and self._product.matrix.avoids_parity and not lineup.readers
+
+    def _give_up_hung_reads(self, lineup: Lineup, now: float) -> None:
+        for request in list(self._requests):
+            if request.round.due <= now and self._spares_parity(request.job, lineup):
+                assert request.outcome is not None
+                self._link.no_store_until[request.address] = now + _LEAST_PATIENCE
+                self._link.leave(request.route, request.outcome, None)
+                self._requests.remove(request)
+
+    def _readers_before_parity(self, workers: Sequence[LiveWorker], now: float) -> list[str]:
+        """Return the workers that may read absent rows from the store, to spare parity."""
+        if not self._product.matrix.avoids_parity:
+            return []
+        barred = self._link.no_store_until
+        return [worker.address for worker in workers if barred.get(worker.address, 0) <= now]
 
     def _turn_back(self, lineup: Lineup, overdue: set[str], now: float) -> None:
         """Call off a round of detours if their rows have holders again. It costs many passes.
@@ -149,12 +170,13 @@ class Engine:
         readers = [a for a in lineup.readers or () if self._resting.get(a, 0) <= now]
         askable = {worker.address for worker in lineup.workers}.union(readers)
         present = lineup.addresses
-        hopeful = [
-            r
-            for r in self._requests
-            if r.address in ((lineup.readers or ()) if r.job.from_store else askable)
-            and present.issuperset(above.address for above in r.above)
-        ]
+
+        def is_hopeful(request: Request) -> bool:
+            needs_reader = request.job.from_store and not self._spares_parity(request.job, lineup)
+            able = (lineup.readers or ()) if needs_reader else askable
+            return request.address in able and present.issuperset(request.route[:-1])
+
+        hopeful = list(filter(is_hopeful, self._requests))
         late = self._link.late(lineup) | self._passed
         if self._usable is not None:
             late |= askable.difference(self._usable)
@@ -164,7 +186,8 @@ class Engine:
         for avoid in dict.fromkeys(choices):
             workers = [w for w in self._rested(lineup, now) if w.address not in avoid]
             expected = [r for r in hopeful if avoid.isdisjoint(r.route)]
-            jobs = self._product.needs(workers, [request.job for request in expected], readers)
+            able = readers if lineup.readers else self._readers_before_parity(workers, now)
+            jobs = self._product.needs(workers, [request.job for request in expected], able)
             if jobs is not None:
                 self._passed |= avoid.intersection(request.address for request in self._requests)
                 return jobs, expected
@@ -180,17 +203,20 @@ class Engine:
             return []
         link, kind, traffic = self._link, self._product.kind, self._product.traffic
         fan_out = FanOut.of(traffic, len(jobs), lineup.room, is_relayed=link.calls.is_relayed)
+        reads_store = any(job.from_store for job in jobs.values())
         if lineup.readers:
             if self._warn is not None and link.is_first_to_find_it_short():
                 self._warn(reading_from_the_store(lineup.live_shards, self._needed))
             allowance = max(self._timeout, _LEAST_PATIENCE) + self._store_seconds(jobs)
+        elif reads_store:
+            allowance = _LEAST_PATIENCE + self._store_seconds(jobs)
         else:
             allowance = link.timings.allowance(kind) or first_allowance(
                 max(self._predict(jobs[w.address], w) for w in lineup.workers if w.address in jobs)
                 + fan_out.first * traffic.shared / SLOW_NETWORK,
                 link.spec.settings.grace,
             )
-        telling = len(jobs) if not (self._rounds or lineup.readers) else 0
+        telling = len(jobs) if not (self._rounds or lineup.readers or reads_store) else 0
         grove = Grove(lineup.domains, link.late(lineup) | overdue | self._passed, link.turn)
         this = Round(link.now(), allowance, telling, kind, grove, fan_out)
         self._rounds += 1
@@ -273,6 +299,10 @@ class Engine:
                 continue
             self._passed.discard(request.address)
             self._doubted.discard(request.address)
+            is_store_error = isinstance(outcome, StoreUnreachableError | CorruptShardError)
+            if is_store_error and self._spares_parity(request.job, self._link.lineup):
+                self._link.no_store_until[request.address] = self._link.now() + _LEAST_PATIENCE
+                continue
             answer = self._answer(request, outcome)
             self._report.warnings += answer.warnings
             if answer.pieces is not None:

@@ -61,6 +61,8 @@ class MatrixLink:
         self._doubted: set[str] = set()
         self._efforts: dict[Hashable, float] = {}
         self._knows_it_is_short = False
+        # For workers that failed to read rows that parity also has: when to ask them again.
+        self.no_store_until: dict[str, float] = {}
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -144,6 +146,8 @@ class MatrixLink:
                 if not listed.issuperset(route):
                     outcome.cancel()
             self.calls.keep_only(listed)
+            for address in set(self.no_store_until) - listed:
+                del self.no_store_until[address]
             self._knows_it_is_short &= self.lineup.readers is not None
             self._wake()
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._kernels.kinds import ADJOINT, FORWARD, SQUARED
+from dask_cec._kernels.slabs import LONGEST_SUM
 from dask_cec._types import Array
 
 _NOTHING, _NO_EXPONENTS = np.empty(0), np.empty(0, np.int16)
@@ -54,7 +55,17 @@ class Loops:
     def add_transposed(
         self, rows: Rows, weights: Array, total: Array, exponents: Array | None = None
     ) -> None:
-        self._run(rows, exponents, ADJOINT, total, weights=weights)
+        # The loop adds four dense rows at a time. Sparse ones may be too wide for a sum apiece.
+        longest = len(rows) if isinstance(rows, Csr) else 4 * LONGEST_SUM[64]
+        if len(rows) <= longest:
+            self._run(rows, exponents, ADJOINT, total, weights=weights)
+            return
+        for top in range(0, len(rows), longest):
+            own = slice(top, top + longest)
+            part = np.zeros(len(total))
+            powers = None if exponents is None else exponents[own]
+            self._run(rows[own], powers, ADJOINT, part, weights=weights[own])
+            total += part
 
     def step(
         self,

@@ -19,6 +19,11 @@ _SPARSE_ENTRIES, _LOOP_ENTRIES = 1 << 18, 1 << 19
 _ROWS_PER_COLUMN, _MOST_ROWS, _MOST_ENTRIES = 16, 512, 1 << 20
 # Just under the size that malloc maps by itself.
 _HEAP_BLOCK, _HEAP_BLOCKS = 120_000, 32
+# A sum's rounding grows with its length. Sums of these many terms keep the promised bound, by the
+# bits of their type. Longer ones are taken in parts, which are added in double precision.
+LONGEST_SUM = {32: 1 << 10, 64: 1 << 14}
+# Along a row, BLAS keeps at least this many sums side by side.
+_LANES = 16
 
 
 class Slabs:
@@ -102,8 +107,14 @@ class Slabs:
 
 def product(slab: Rows, operand: Array, out: Array | None = None) -> Array:
     """Return ``slab @ operand``. The operand is contiguous, and has the slab's dtype."""
+    longest = _LANES * LONGEST_SUM[np.finfo(operand.dtype).bits]
     if isinstance(slab, Csr):
         slab.add_product(operand, found := np.zeros((len(slab), operand.shape[1]), operand.dtype))
+    elif len(operand) > longest:
+        total = np.zeros((len(slab), operand.shape[1]), np.result_type(operand.dtype, np.float64))
+        for first in range(0, len(operand), longest):
+            total += slab[:, first : first + longest] @ operand[first : first + longest]
+        found = total.astype(operand.dtype, copy=False)
     elif out is not None and out.dtype == operand.dtype:
         return np.matmul(slab, operand, out=out)
     else:
@@ -114,12 +125,16 @@ def product(slab: Rows, operand: Array, out: Array | None = None) -> Array:
 
 
 def add_transposed(slab: Rows, weights: Array, total: Array) -> None:
-    """Add ``slab.T @ weights`` to ``total``, without converting the slab."""
+    """Add ``slab.T @ weights`` to ``total``, which is double, without converting the slab."""
     if isinstance(slab, Csr):
         slab.add_transposed_product(weights, total)
-    elif weights.dtype == slab.dtype:
-        total += weights.T.dot(slab).T
-    else:
+        return
+    peaks = None
+    if weights.dtype != slab.dtype:
         # Single precision has too little range for what a double can hold.
         peaks = np.ldexp(1.0, np.frexp(np.abs(weights).max(axis=0))[1] - 1)
-        total += (weights / peaks).astype(slab.dtype).T.dot(slab).T * peaks
+        weights = (weights / peaks).astype(slab.dtype)
+    longest = LONGEST_SUM[np.finfo(slab.dtype).bits]
+    for top in range(0, len(slab), longest):
+        part = weights[top : top + longest].T.dot(slab[top : top + longest]).T
+        total += part if peaks is None else part * peaks

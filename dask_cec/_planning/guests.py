@@ -84,6 +84,9 @@ class GuestStep(Product[Sum]):
     def is_complete(self) -> bool:
         return bool(self.pieces) if self._is_trial else self._step.is_complete()
 
+    def used_parity(self) -> bool:
+        return self._step.used_parity()
+
     def result(self) -> Sum:
         self._guest.is_suspect = False
         return self._step.result()

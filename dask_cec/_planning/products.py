@@ -14,6 +14,7 @@ import numpy as np
 
 from dask_cec._coding.blocks import as_real
 from dask_cec._coding.operand import Operand
+from dask_cec._errors import SMALL_COLUMNS_LOSE_DIGITS
 from dask_cec._planning.sharing import Geometry, Shares, share
 from dask_cec._planning.spans import Span, span_rows
 from dask_cec._planning.workers import LiveWorker
@@ -118,6 +119,9 @@ class PlanningMatrix(ABC):
 
     # How many of the matrix's rows one row of a range stands for.
     stride: int
+    # Whether rows that are in nobody's memory are read from the store, even if parity has them.
+    avoids_parity = False
+    has_unequal_columns = False
 
     def __init__(
         self, geometry: Geometry, shape: tuple[int, int], dtype: np.dtype[Any], repeatable: bool
@@ -138,6 +142,10 @@ class PlanningMatrix(ABC):
     @abstractmethod
     def on_range(self, start: int, stop: int) -> "PlanningMatrix":
         """Return the matrix that these rows of ours make. It shares our caches."""
+
+    def precise(self, *, avoids_parity: bool) -> "PlanningMatrix":
+        """Return the matrix whose products use its own rows, in the precision of their result."""
+        return self
 
     def share(self, spans: Iterable[Span], workers: Sequence[LiveWorker]) -> Shares:
         """Share out rows of the data shards. A steady loop asks the same every time."""
@@ -219,8 +227,14 @@ class Product(ABC, Generic[T]):
     def result(self) -> T:
         """Decode. Call it once `needs` asks for nothing and nothing is expected."""
 
+    def used_parity(self) -> bool:
+        """Whether any rows of `result` were decoded."""
+        return False
+
     def warnings(self) -> list[str]:
         """Return what the caller should know of `result`."""
+        if self.matrix.has_unequal_columns and self.used_parity():
+            return [SMALL_COLUMNS_LOSE_DIGITS]
         return []
 
 

@@ -131,3 +131,27 @@ def _split(
     starts = np.where(np.roll(is_last, 1), first, np.roll(stops, 1))
     parts: Array = np.column_stack([takers, shards, starts, stops])[starts < stops]
     return parts
+
+
+def with_readers(shares: Shares, readers: Sequence[str]) -> tuple[dict[str, Array], set[str]]:
+    """Divide the absent rows evenly among ``readers``. Also return those that got any."""
+    jobs = dict(shares.jobs)
+    reading = set()
+    for address, span in in_equal_parts(shares.absent, readers):
+        jobs[address] = np.vstack([*jobs.get(address, ()), span])
+        reading.add(address)
+    return jobs, reading
+
+
+def in_equal_parts(spans: Sequence[Span], takers: Sequence[str]) -> Iterator[tuple[str, Span]]:
+    """Give each taker an equal run of the rows of ``spans``."""
+    total = sum(stop - start for _, start, stop in spans)
+    edges = [total * number // len(takers) for number in range(len(takers) + 1)] if spans else []
+    passed = 0
+    for shard, start, stop in spans:
+        for taker, (low, high) in zip(takers, pairwise(edges), strict=True):
+            first = max(start, start - passed + low)
+            last = min(stop, start - passed + high)
+            if first < last:
+                yield taker, (shard, first, last)
+        passed += stop - start

@@ -30,6 +30,8 @@ class Sum:
     # conj(X).T @ weights, and the sum of the weights. Both are in double precision.
     gradient: Array | None = None
     weight: Array | None = None
+    # How many of the rows came from parity.
+    decoded: int = 0
 
     def __add__(self, other: "Sum") -> "Sum":
         return Sum.of([self, other])
@@ -198,6 +200,9 @@ class Step(Product[Sum]):
     def supplied(self, job: Job, lacking: Sequence[Span]) -> Job:
         assert isinstance(job, StepJob)
         return replace(job, supplies=self._packed.supplies(lacking))
+
+    def used_parity(self) -> bool:
+        return any(total.decoded for pieces in disjoint(self.pieces) for _, total in pieces.values)
 
     def result(self) -> Sum:
         # In a fixed order, so that the rounding does not depend on who answered first.

@@ -283,7 +283,7 @@ class SchedulerMatrix:
         self.publisher.take(report.samples)
         for took in report.took:
             self.demand.record(self._roster.now(), took.seconds, took.computing)
-            if took.is_step:
+            if took.is_step or self.scheme.avoids_parity:
                 self.loans.lender.stepped(self._roster.now(), took.computing)
         self.products += report.products
         self.recoveries += report.recoveries

@@ -4,6 +4,8 @@ A process builds one scheme object for each matrix. No other room asks which sch
 to write its store, or to keep its shards.
 """
 
+from dataclasses import replace
+
 from dask_cec._protocol.settings import Settings
 from dask_cec._schemes.coded import CodedScheme
 from dask_cec._schemes.replicated import ReplicatedScheme
@@ -26,3 +28,11 @@ def reader_of(location: Location, manifest: Manifest) -> Reader:
     if isinstance(manifest, ReplicatedManifest):
         return ReplicatedReader(location, manifest)
     return CodedReader(location, manifest)
+
+
+def completed(location: Location, manifest: Manifest) -> Manifest:
+    """Return the manifest, with what an older store does not record found out from its rows."""
+    if isinstance(manifest, ReplicatedManifest) or manifest.has_unequal_columns is not None:
+        return manifest
+    are_unequal = CodedReader(location, manifest).sample_has_unequal_columns()
+    return replace(manifest, has_unequal_columns=are_unequal)

@@ -11,6 +11,7 @@ from dask_cec._planning.coded import cover
 from dask_cec._planning.coded.geometry import EvenShards
 from dask_cec._planning.coded.products import CodedPlanningMatrix
 from dask_cec._planning.coded.steps import CodedStep
+from dask_cec._planning.sharing import Shares, share
 from dask_cec._planning.spans import Span
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._protocol.settings import Settings
@@ -39,6 +40,10 @@ class CodedScheme(Scheme):
         return self.repeatable
 
     @property
+    def avoids_parity(self) -> bool:
+        return bool(self._manifest.has_unequal_columns)
+
+    @property
     def shard_count(self) -> int:
         return self._code.shard_count
 
@@ -55,7 +60,7 @@ class CodedScheme(Scheme):
     def planner(self, reader: Reader) -> CodedPlanningMatrix:
         assert isinstance(reader, CodedReader)
         form = self._layout.shape, self._layout.dtype, self.repeatable
-        return CodedPlanningMatrix(self._code, reader.exponents(), *form)
+        return CodedPlanningMatrix(self._code, reader.exponents(), *form, self.avoids_parity)
 
     def placement(self) -> CodedPlacement:
         rules = self._settings.heal_after, self._settings.tolerate_domains
@@ -65,8 +70,17 @@ class CodedScheme(Scheme):
         return cover.on_data_shards(workers, self.data_shards) if self.repeatable else workers
 
     @pausable
+    def _own_rows(self, workers: Sequence[LiveWorker]) -> Chore[Shares | None]:
+        """Return the shares of the matrix's own rows, if a product would use those."""
+        if not self.avoids_parity:
+            return (yield from as_chore(self.geometry.on_loans, workers))
+        shares = yield from as_chore(share, self.geometry, self.geometry.spans(), workers)
+        return None if shares.absent else shares
+
+    @pausable
     def loads(self, workers: Sequence[LiveWorker]) -> Chore[list[float]]:
-        if (shares := (yield from as_chore(self.geometry.on_loans, workers))) is not None:
+        shares = yield from as_chore(self._own_rows, workers)
+        if shares is not None:
             return shares.loads(self.geometry, workers)
         computing = self._computing(workers)
         loads = zip(computing, cover.loads(computing, self.data_shards), strict=True)
@@ -85,7 +99,7 @@ class CodedScheme(Scheme):
 
     def sketch(self, workers: Sequence[LiveWorker]) -> Sketch | None:
         height = self._layout.shard_shape[0]
-        if (shares := self.geometry.on_loans(workers)) is not None:
+        if (shares := self._own_rows(workers)) is not None:
             return Sketch(OWN_ROWS, [(0, 1)], shares.jobs)
         if (plan := cover.plan(self._computing(workers), self._code, height)) is None:
             return None

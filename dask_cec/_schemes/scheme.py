@@ -38,6 +38,11 @@ class Scheme(ABC):
         return False
 
     @property
+    def avoids_parity(self) -> bool:
+        """Whether plain products need the matrix's own rows, as steps do."""
+        return False
+
+    @property
     def shard_count(self) -> int:
         """How many different shards this process knows how to use."""
         return self.data_shards

@@ -245,7 +245,7 @@ class WorkerMatrix(ABC):
             if size * threads > _NOT_WORTH_MEASURING:
                 threads = max(1, min(threads, host.free_memory() // size))
         crew = Crew(host.helpers_of_guests if step and step.is_guest else host.helpers, threads)
-        form = self._arithmetic, layout.is_sparse, self._exponents
+        form = self._arithmetic(job), layout.is_sparse, self._exponents
         return Bench(self.link.matrix, fetch, *form, crew, go_on, loops)
 
     @contextmanager
@@ -259,9 +259,8 @@ class WorkerMatrix(ABC):
 
     # What differs between the schemes.
 
-    @property
     @abstractmethod
-    def _arithmetic(self) -> np.dtype[Any]: ...
+    def _arithmetic(self, job: Job) -> np.dtype[Any]: ...
 
     @property
     def _exponents(self) -> Array | None:

@@ -26,6 +26,7 @@ def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
     # BLAS is skipped for a misaligned array, and a network buffer can be one.
     loops = bench.loops if columns == 1 else None
     dtype = np.dtype(float) if loops else bench.dtype
+    double = np.result_type(dtype, np.float64)
     operand = np.require(job.operand, dtype, ["C", "A"])
     # The weights of a transpose are there for every span, also those that cannot be done.
     heights = (job.spans[:, 2] - job.spans[:, 1]) * (np.array(here) | job.transposed)
@@ -51,13 +52,13 @@ def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
         total = None
         with np.errstate(all="ignore"):
             for slab, own in each_slab(run):
-                total = np.zeros((slab.shape[1], columns), dtype) if total is None else total
+                total = np.zeros((slab.shape[1], columns), double) if total is None else total
                 if loops:
                     loops.add_transposed(slab, operand[own, 0], total[:, 0])
                 else:
                     slabs.add_transposed(slab, operand[own], total)
-        assert total is not None
-        return total
+            assert total is not None
+            return total.astype(dtype, copy=False)
 
     runs = bench.runs(spans, repeatable=job.repeatable)
     if job.transposed:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dask_cec._kernels.csr import Rows
+from dask_cec._planning.products import Job
 from dask_cec._planning.spans import Span
 from dask_cec._protocol.messages import Held
 from dask_cec._store.reading import Reader
@@ -15,8 +16,7 @@ from dask_cec._worker.matrix import WorkerMatrix
 
 
 class ReplicatedWorkerMatrix(WorkerMatrix):
-    @property
-    def _arithmetic(self) -> np.dtype[Any]:
+    def _arithmetic(self, job: Job) -> np.dtype[Any]:
         return np.result_type(self.spec.manifest.layout.dtype, np.float64)
 
     def _load(self, reader: Reader, shards: tuple[int, ...]) -> tuple[dict[Span, Rows], Held]:

@@ -60,7 +60,8 @@ class WorkerStep:
     def w(self) -> Operand | None:
         if self.job.of_rows:
             return None
-        return self.bench.matrix.operand(self.job.operand, transposed=False)
+        matrix = self.bench.matrix.precise(avoids_parity=False)
+        return matrix.operand(self.job.operand, transposed=False)
 
     def run(self, spans: Array) -> Answer:
         """Do spans that are at hand. If that is called off, the answer has only its measure."""

@@ -139,14 +139,14 @@ def encode_stripe(
     stripe: int,
     is_converted: bool,
 ) -> list[int]:
-    """Return the exponents' checksum, then the shards', in a form that needs no pickle."""
+    """Return a `WrittenStripe` as numbers, which need no pickle."""
     if (plugin := _plugin()) is None:
         raise Reschedule
     with plugin.writing(layout.generation):
         rows = arrays.assemble(blocks, "A", first_row := layout.matrix_rows(stripe).start)
         rows = narrowed(rows, layout.dtype, first_row) if is_converted else rows
         written = write_stripe(location, layout, parity, stripe, rows)
-    return [written.exponents, *written.shards]
+    return [written.exponents, *written.shards, int(written.has_unequal_columns)]
 
 
 def copy_stripe(

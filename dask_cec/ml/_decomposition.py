@@ -11,10 +11,13 @@ from dask_cec.ml._base import Estimator
 from dask_cec.ml._design import Design
 from dask_cec.ml._inputs import as_matrix, in_memory
 from dask_cec.ml._parameters import Rule, is_number, is_whole, whole
-from dask_cec.ml._spectrum import Spectrum, leading, likeliest_rank
-from dask_cec.ml._types import Array
+from dask_cec.ml._spectrum import Gram, Spectrum, leading, likeliest_rank
+from dask_cec.ml._types import ROUNDING, Array
 
 _FIRST_COUNT = 16
+# A variance that is less than this share of its mean square is measured, since subtracting the
+# mean's square would leave few digits.
+_LEAST_SHARE = 0.1
 
 
 class _Projection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
@@ -38,6 +41,14 @@ class _Projection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
                 f"n_samples={X.shape[0]} and n_features={X.shape[1]}. Ask for fewer."
             )
 
+    def _keep(self, design: Design, vectors: Array, variances: Array) -> None:
+        """Set the components, in a type that keeps the smallest of ``variances`` that is real."""
+        size = float(np.linalg.norm(design.size))
+        is_real = variances > np.append(_rounding_of(design, vectors), 0)[: len(variances)]
+        smallest = variances[is_real].min(initial=np.inf)
+        # A score's error follows a row's size, and counts against the smallest spread.
+        self.components_ = vectors.astype(design.dtype_for(size / 10, np.sqrt(smallest)), "C")
+
     def _as_scores(self, X: Any) -> Any:
         check_is_fitted(self)
         if (X := as_matrix(X)).shape[1] != len(self.components_):
@@ -46,6 +57,20 @@ class _Projection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
                 "Pass what transform returns."
             )
         return X
+
+
+def _rounding_of(design: Design, vectors: Array) -> Array:
+    """Return the variance along each vector that rounding the matrix's entries would give."""
+    precision = max(float(np.finfo(design.dtype).eps), ROUNDING)
+    found: Array = precision**2 * (vectors**2 @ design.size**2)
+    return found
+
+
+def _likeliest_rank(design: Design, found: Spectrum) -> int:
+    rank = int((found.values > _rounding_of(design, found.vectors)).sum())
+    if rank < design.width:
+        return rank  # the likelihood of a model with no noise is unbounded
+    return likeliest_rank(found.values * design.height / (design.height - 1), design.height)
 
 
 def _share(variances: Array, total: float) -> Array:
@@ -115,37 +140,45 @@ class PCA(_Projection):
         with self._fitting(X) as (handle, progress):
             self._check_shape(handle)
             design = Design(handle, progress, centered=True)
-            (values, vectors, total), count = self._spectrum(design)
-            mean = design.center + design.mean
-        height, dtype, left = design.height, design.dtype, min(handle.shape) - count
-        rest = values[count:].sum() if len(values) == count + left else total - values[:count].sum()
-        values, unbiased = values[:count], height / (height - 1)
-        self.n_samples_, self.n_components_ = height, count
-        self.mean_, self.components_ = mean.astype(dtype), vectors[:count].astype(dtype)
-        self.explained_variance_ = (values * unbiased).astype(dtype)
-        self.explained_variance_ratio_ = _share(values, total).astype(dtype)
-        self.singular_values_ = np.sqrt(values * height).astype(dtype)
-        self.noise_variance_ = dtype.type(max(rest, 0) * unbiased / left if left else 0)
+            gram = Gram(design, centered=True)
+            found, count = self._spectrum(gram)
+            mean = gram.mean
+        height = design.height
+        unbiased = height / (height - 1)
+        values, vectors = found.values[:count], found.vectors[:count]
+        rest = found.rest + found.values[count:].sum()
+        left = min(height, design.width) - count
+        noise = rest / left if left else 0.0
+        self._keep(design, vectors, np.append(values, noise))
+        self.n_samples_ = height
+        self.n_components_ = count
+        self.mean_ = mean.astype(self.components_.dtype)
+        self.explained_variance_ = (values * unbiased).astype(design.dtype)
+        self.explained_variance_ratio_ = _share(values, values.sum() + rest).astype(design.dtype)
+        self.singular_values_ = np.sqrt(values * height).astype(design.dtype)
+        self.noise_variance_ = design.dtype.type(noise * unbiased)
+        self._warn_unless_converged(found.trouble or design.trouble_with_parity())
         return self
 
-    def _spectrum(self, design: Design) -> tuple[Spectrum, int]:
-        wanted, most = self.n_components, min(design.height, design.width)
-        if wanted is None or wanted == "mle" or is_whole(wanted):
-            count = int(wanted) if is_whole(wanted) else most
-            found = leading(design, count, self.tol, centered=True)
-            if wanted == "mle":
-                unbiased = design.height / (design.height - 1)
-                count = likeliest_rank(found.values * unbiased, design.height)
-            return found, count
+    def _spectrum(self, gram: Gram) -> tuple[Spectrum, int]:
+        """Return the spectrum, and how many of its components to keep."""
+        design = gram.design
+        wanted = self.n_components
+        most = min(design.height, design.width)
+        if wanted == "mle":
+            found = leading(gram, most, self.tol)
+            return found, _likeliest_rank(design, found)
+        if wanted is None or is_whole(wanted):
+            count = most if wanted is None else int(wanted)
+            return leading(gram, max(count, 1), self.tol), count
         count = most if most <= 2 * design.few else _FIRST_COUNT
         while True:
-            found = leading(design, count, self.tol, centered=True)
-            needed = int(
-                _share(found.values, found.variance).cumsum().searchsorted(wanted, "right")
-            )
-            if needed < count or count == most or not found.variance:
+            found = leading(gram, count, self.tol)
+            total = found.values.sum() + found.rest
+            needed = int(_share(found.values, total).cumsum().searchsorted(wanted, "right"))
+            if needed < count or count == most or not total:
                 return found, min(needed + 1, count)
-            count = min(max(2 * count, needed + 1), most)
+            count = min(2 * count, most)
 
     @property
     def _spreads(self) -> Array:
@@ -246,13 +279,18 @@ class TruncatedSVD(_Projection):
         self._check_shape(X := as_matrix(X))
         with self._fitting(X) as (handle, progress):
             self._check_shape(handle)
-            design, count = Design(handle, progress, centered=False), int(self.n_components)
-            values, vectors, total = leading(design, count, self.tol, centered=False)
-            variances = (values[:count] - (vectors @ design.mean) ** 2).clip(0)
-        self.components_ = vectors.astype(design.dtype)
-        self.singular_values_ = np.sqrt(values[:count] * design.height).astype(design.dtype)
+            design = Design(handle, progress, centered=True)
+            gram = Gram(design, centered=False)
+            values, vectors, _, trouble = leading(gram, int(self.n_components), self.tol)
+            variances = values - (vectors @ gram.mean) ** 2
+            if (variances < _LEAST_SHARE * values).any():
+                variances = np.vecdot(vectors, gram.covariance_times(vectors.T).T).clip(0)
+            total = gram.total_variance()
+        self._keep(design, vectors, values)
+        self.singular_values_ = np.sqrt(values * design.height).astype(design.dtype)
         self.explained_variance_ = variances.astype(design.dtype)
         self.explained_variance_ratio_ = _share(variances, total).astype(design.dtype)
+        self._warn_unless_converged(trouble or design.trouble_with_parity())
         return self
 
     def transform(self, X: Any) -> Any:

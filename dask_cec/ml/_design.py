@@ -1,17 +1,22 @@
-"""The matrix as the solvers see it: centred, with its columns' sizes known."""
+"""The matrix as the solvers see it: in double precision, centred, with its columns' sizes known."""
 
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from dask_cec._client import fitting
 from dask_cec.ml._progress import Progress
-from dask_cec.ml._types import Array, Handle
+from dask_cec.ml._types import EPS, Array, Handle
 
 # Up to these widths, a square array takes fewer passes' time than iterating without one. Replicas
 # are mostly sparse, and squaring sparse rows is slow beside multiplying by them.
 _FEW_COLUMNS = {"coded": 1000, "replicated": 500}
 _ROWS_FOR_STATISTICS = 10_000
 _PROBES = 16
+# A product's operand and result are cut to about this many entries.
+_ENTRIES_AT_ONCE = 1 << 23
+# A fit on float32 has float32 attributes only if its results keep this share of their spread.
+_SINGLE_ERROR = 1e-5
 
 
 def sample_of(height: int, count: float) -> Array | None:
@@ -26,51 +31,65 @@ def sample_of(height: int, count: float) -> Array | None:
 def require_finite(values: Array) -> Array:
     if not np.isfinite(values).all():
         raise ValueError(
-            "The data are too large to square in floating point. Divide X or y by a constant, or "
-            "encode X as float64."
+            "The data are too large to square in floating point. Divide X or y by a constant."
         )
     return values
 
 
+def column_blocks(count: int, length: int) -> list[slice]:
+    """Cut ``count`` columns of this length into as many as one product should take."""
+    step = max(1, _ENTRIES_AT_ONCE // length)
+    return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+
+
 class Design:
-    """``view`` is the matrix less ``center``, and ``spread`` the size of its columns' entries.
+    """``view`` is ``matrix`` less ``center``, and ``spread`` the size of its columns' entries.
 
     Both may come from a sample of the rows, since they only keep sums well conditioned. A spread
     is zero only if the whole column of ``view`` is.
     """
 
     def __init__(self, X: Handle, progress: Progress, *, centered: bool) -> None:
-        self.progress, self.dtype, self._matrix = progress, X.dtype, X
+        self.progress = progress
+        self.dtype: np.dtype[Any] = X.dtype
         self.height, self.width = X.shape
-        self.precision = float(np.finfo(X.dtype).eps)
         self.few = _FEW_COLUMNS[X.scheme]
         self.is_narrow = self.width <= self.few
-        self.view, self.center = X, np.zeros(self.width)
+        self._precision = fitting.Precision()
+        self.matrix: Handle = fitting.precise(X, self._precision)
+        self.view = self.matrix
+        self.center = np.zeros(self.width)
 
         rows = sample_of(self.height, _ROWS_FOR_STATISTICS) if self.is_narrow else None
-        found = self._statistics(X if rows is None else X[rows])
+        found = self._statistics(self.matrix if rows is None else self.matrix[rows])
         # Whether a sample can stand for the whole: it cannot if it misses a rare column.
         self.can_sample = True
         if found is not None and rows is not None and (flat := found[1] == 0).any():
-            found = self._statistics(X)
+            rows = None
+            found = self._statistics(self.matrix)
             self.can_sample = found is not None and not found[1][flat].any()
+        # Whether ``center`` and ``spread`` are the mean and standard deviation of all the rows.
+        self.is_exact = centered and found is not None and rows is None
         if found is None:
             self.spread = self._probed_spread()
         elif centered:
             self.center, self.spread = found
-            self.view = X.standardized(center=self.center, scale=False)
+            self.view = self.matrix.standardized(center=self.center, scale=False)
         else:
             self.spread = np.hypot(*found)
+        # Products are taken before centring, so their rounding follows this.
+        self.size = np.hypot(self.center, self.spread)
         with np.errstate(over="ignore"):
-            require_finite(self.spread**2)
+            require_finite(self.size**2)
 
     def _statistics(self, X: Handle) -> tuple[Array, Array] | None:
         try:
-            mean, std = X.mean(axis=0).astype(float), X.std(axis=0).astype(float)
+            mean, std = X.mean(axis=0), X.std(axis=0)
         except TypeError:  # its rows are standardised
             return None
         self.progress.count_pass()
-        return mean, np.where(std <= 10 * np.finfo(float).eps * np.abs(mean), 0, std)
+        require_finite(std)
+        return mean, np.where(std <= 10 * EPS * np.abs(mean), 0, std)
 
     def _probed_spread(self) -> Array:
         noise = np.random.default_rng(0).standard_normal((self.height, _PROBES))
@@ -78,37 +97,44 @@ class Design:
         return found
 
     def transposed_times(self, values: Array) -> Array:
-        found: Array = self.view.rmatmat(values).astype(float)
+        found: Array = self.view.rmatmat(values)
         self.progress.count_pass()
         return require_finite(found)
 
-    @cached_property
-    def mean(self) -> Array:
-        """Of ``view``, over all its rows."""
-        found: Array = self.transposed_times(np.ones((self.height, 1)))[:, 0] / self.height
-        return found
+    def avoid_parity(self) -> None:
+        """Have later passes read lost rows from the store, since their last digits matter."""
+        if not self._precision.avoids_parity and self.dtype == np.float64:
+            self._precision.decodes = 0
+        self._precision.avoids_parity = True
 
-    def total_variance(self) -> float:
-        """Return the sum of the columns' variances, with no square array."""
-        if (found := self._statistics(self._matrix)) is not None:
-            return float(found[1] @ found[1])
-        rows = self._matrix.std(axis=1).astype(float), self._matrix.mean(axis=1).astype(float)
-        return float(np.mean(np.hypot(*rows) ** 2) * self.width - self.mean @ self.mean)
+    def trouble_with_parity(self) -> str | None:
+        """Say so if rows that came from parity may have spoilt the fit."""
+        if not self._precision.decodes:
+            return None
+        # A decoded entry is off by some hundred roundings of the largest column.
+        error = 100 * np.finfo(self.dtype).eps * self.size.max()
+        smallest = self.spread[self.spread > 0].min(initial=np.inf)
+        if error < _SINGLE_ERROR * smallest and not self._precision.avoids_parity:
+            return None
+        return (
+            "a worker was lost and the store could not be read, so some rows came from parity, "
+            "whose rounding may have changed the answer. Restore the workers' access to the "
+            "store, and fit again."
+        )
 
+    def dtype_for(self, terms: float, spread: float) -> np.dtype[Any]:
+        """Return the type for attributes that add ``terms`` of this size up to this ``spread``."""
+        is_enough = np.finfo(self.dtype).eps * terms <= _SINGLE_ERROR * spread
+        return self.dtype if is_enough else np.dtype(float)
 
-class Gram:
-    """The weighted mean of the outer products of a design's rows, less ``mean``."""
+    def rounded(self, W: Array, spreads: Array) -> Array:
+        """Return coefficients, with the intercept last, in the type that they are to be kept in.
 
-    def __init__(self, design: Design, mean: Array, weights: Array | None = None) -> None:
-        self._design, self._mean, self._operator = design, mean, design.view.gram(weights)
-        self._total = design.height if weights is None else weights.sum()
+        ``spreads`` is how much each column of z varies.
+        """
+        terms = np.linalg.norm(np.append(self.size, 1)[:, None] * W, axis=0)
+        relative = np.divide(terms, spreads, out=np.zeros(len(terms)), where=spreads > 0)
+        return W.astype(self.dtype_for(relative.max(), 1.0))
 
-    def __matmul__(self, vectors: Array) -> Array:
-        found = self._operator @ vectors / self._total
-        self._design.progress.count_pass()
-        return require_finite(found - np.multiply.outer(self._mean, self._mean @ vectors))
-
-    def toarray(self) -> Array:
-        found = self._operator.toarray().astype(float) / self._total
-        self._design.progress.count_pass()
-        return require_finite(found - np.outer(self._mean, self._mean))
+    def require_room(self, columns: int, what: str, remedy: str) -> None:
+        fitting.require_room(self.matrix, columns, what, remedy)

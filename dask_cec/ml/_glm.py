@@ -13,8 +13,9 @@ from dask_cec.ml._base import LinearModel
 from dask_cec.ml._design import Design, require_finite
 from dask_cec.ml._inputs import as_labels, as_matrix, as_targets, as_weights, weighted_rows
 from dask_cec.ml._losses import MeanLoss
-from dask_cec.ml._newton import Problem, Solution, minimize
+from dask_cec.ml._newton import minimize
 from dask_cec.ml._penalty import Penalty
+from dask_cec.ml._problem import Problem, Solution
 from dask_cec.ml._steppers import stepper_for
 from dask_cec.ml._types import Array
 
@@ -23,24 +24,30 @@ class _GLM(LinearModel):
     tol: float
     max_iter: int
 
-    def _minimize(
-        self, loss: MeanLoss, l1: float, l2: float, unit: float, null: Any, earlier: Array | None
-    ) -> Solution:
-        """Start from the intercept ``null`` alone, or from ``earlier`` if that is better."""
-        design, start = loss.design, np.zeros((loss.design.width + 1, loss.shape[1]))
-        problem = Problem(
-            loss, Penalty.on(loss.penalized, l1, l2), unit, design.precision, self.tol
-        )
+    def _minimize(self, problem: Problem, null: Any, earlier: Array | None) -> Solution:
+        """Start from the intercept ``null`` alone, or from ``earlier`` if that is better.
+
+        The solution has the matrix's coefficients, in the type that they are to be kept in.
+        """
+        loss = problem.loss
+        design = loss.design
+        start = np.zeros((design.width + 1, loss.shape[1]))
         start[-1] = null
         point = problem.at(loss.flattened(start))
         require_finite(np.append(point.gradient, point.value))
-        if (
-            earlier is not None
-            and (warm := problem.at(loss.flattened(earlier))).value < point.value
-        ):
-            point = warm
-        found = minimize(problem, stepper_for(problem, loss), point, self.max_iter, design.progress)
-        return found._replace(w=loss.coefficients(found.w))
+        if earlier is not None:
+            warm = problem.at(loss.flattened(earlier))
+            point = warm if warm.value < point.value else point
+        found = Solution(point.w, 1)
+        if loss.live.any():
+            found = minimize(problem, stepper_for(problem), point, self.max_iter)
+        W = loss.coefficients(found.w)
+        if loss.shape[1] > 1:
+            # The same added to every class changes no probability, and only L1 prefers any.
+            loose = slice(-1 if problem.penalty.l1.any() else 0, None)
+            W[loose] -= W[loose].mean(axis=1, keepdims=True)
+        trouble = found.trouble or design.trouble_with_parity()
+        return Solution(design.rounded(W, np.ones(1)), found.iterations, trouble)
 
 
 class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
@@ -120,14 +127,17 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
         with self._fitting(X, codes) as (handle, progress):
             handle, codes, weights = weighted_rows(handle, codes, weights)
             design = Design(handle, progress, centered=self.fit_intercept)
+            what = f"A fit of {design.width:,} columns and {len(classes):,} classes"
+            # A product with the Hessian takes a point and a direction.
+            design.require_room(2 * len(curvature), what, "Fit fewer columns or classes")
             loss = MeanLoss(design, name, codes, weights, curvature, intercept=self.fit_intercept)
-            w, iterations, trouble = self._minimize(loss, l1, l2, entr(shares).sum(), null, earlier)
-        if not is_binary:
-            # The same added to every class changes no probability, and only L1 prefers any.
-            loose = slice(-1 if l1 else 0, None)
-            w[loose] -= w[loose].mean(axis=1, keepdims=True)
-        self.classes_, self.n_iter_ = classes, np.array([iterations], np.int32)
-        self.coef_, self.intercept_ = w[:-1].T.astype(design.dtype, "C"), w[-1].astype(design.dtype)
+            penalty = Penalty.on(loss.penalized, l1, l2)
+            problem = Problem(loss, penalty, entr(shares).sum(), 0.0, self.tol)
+            W, iterations, trouble = self._minimize(problem, null, earlier)
+        self.classes_ = classes
+        self.n_iter_ = np.array([iterations], np.int32)
+        self.coef_ = np.ascontiguousarray(W[:-1].T)
+        self.intercept_ = W[-1]
         self._warn_unless_converged(trouble)
         return self
 
@@ -250,12 +260,15 @@ class PoissonRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
 
         with self._fitting(X, y) as (handle, progress):
             handle, y, weights = weighted_rows(handle, y, weights)
-            design, intercept = Design(handle, progress, centered=self.fit_intercept), np.log(unit)
+            design = Design(handle, progress, centered=self.fit_intercept)
             curvature = np.array([unit])
             loss = MeanLoss(design, "poisson", y, weights, curvature, intercept=self.fit_intercept)
-            w, self.n_iter_, trouble = self._minimize(loss, 0, self.alpha, unit, intercept, earlier)
-        w = w[:, 0].astype(design.dtype)
-        self.coef_, self.intercept_ = w[:-1], w[-1]
+            floor = float(np.average(y + entr(y), weights=weights))
+            penalty = Penalty.on(loss.penalized, 0, self.alpha)
+            problem = Problem(loss, penalty, unit, floor, self.tol)
+            W, self.n_iter_, trouble = self._minimize(problem, np.log(unit), earlier)
+        self.coef_ = W[:-1, 0]
+        self.intercept_ = W[-1, 0]
         self._warn_unless_converged(trouble)
         return self
 

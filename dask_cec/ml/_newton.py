@@ -1,25 +1,22 @@
 """Newton's method with an L1 term. It knows no loss, and not how a step is found."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dask_cec.ml._penalty import Penalty
-from dask_cec.ml._progress import Progress
+from dask_cec.ml._problem import Point, Problem, Proposal, Solution
 from dask_cec.ml._types import Array
 
 _SUFFICIENT = 1e-4
 _CUTS = 30
 # Iterations within the loss's rounding that bring it no closer, after which none will.
-_STALLS = 3
+STALLS = 3
 
-
-class Point(NamedTuple):
-    w: Array
-    value: float
-    gradient: Array  # of all but the L1 term
+_SEPARATION = (
+    "the loss has no minimum, because of separation: some columns predict some rows' labels "
+    "perfectly, as when a level has only one class or only zero counts. Their coefficients are "
+    "arbitrary. Add a penalty, or drop or merge those columns."
+)
 
 
 class Move(NamedTuple):
@@ -31,82 +28,66 @@ class Move(NamedTuple):
 
 
 class Stepper(Protocol):
-    # Whether its last step is sure enough to be taken with no look at the loss.
-    is_exact: bool
+    def propose(self, point: Point, last: Move | None) -> Proposal: ...
 
-    def step(self, point: Point, last: Move | None) -> Array: ...
+    def is_sliding(self, point: Point, step: Array) -> bool:
+        """Whether a step of tiny gain still moves some rows far.
 
+        Their curvature then fades as they go, and the gain says nothing of the minimum.
+        """
 
-@dataclass(frozen=True)
-class Problem:
-    loss: Callable[[Array], tuple[float, Array]]
-    penalty: Penalty
-    # The size of the loss, and the precision that it is computed in.
-    unit: float
-    precision: float
-    tol: float
-
-    @property
-    def goal(self) -> float:
-        """The gain that is too small to go on for."""
-        return max(self.tol, 10 * self.precision) ** 2 * self.unit
-
-    @property
-    def damping(self) -> float:
-        return float(self.precision**0.75)
-
-    def at(self, w: Array) -> Point:
-        (value, gradient), penalty = self.loss(w), self.penalty
-        with np.errstate(all="ignore"):
-            value += float(penalty.l1 @ np.abs(w) + (penalty.l2 * w) @ w / 2)
-            return Point(w, value, gradient + penalty.l2 * w)
-
-    def gain(self, point: Point, step: Array) -> float:
-        """For Newton's step, this is about twice the distance from the least loss."""
-        return -float(point.gradient @ step) - self.penalty.rise(point.w, step)
-
-    def rounding(self, point: Point) -> float:
-        return 16 * self.precision * (abs(point.value) + self.unit)
+    def take_more_care(self) -> bool:
+        """Use a surer and costlier way from now on. False if there is none."""
 
 
-class Solution(NamedTuple):
-    w: Array
-    iterations: int
-    # Why it is not the minimum, and the remedy.
-    trouble: str | None = None
-
-
-def minimize(
-    problem: Problem, stepper: Stepper, point: Point, max_iter: int, progress: Progress
-) -> Solution:
-    last, least, stalls = None, np.inf, 0
+def minimize(problem: Problem, stepper: Stepper, point: Point, max_iter: int) -> Solution:
+    last = None
+    least_gain = np.inf
+    stalls = 0
+    is_sliding = False
     for iteration in range(1, max_iter + 1):
-        step = stepper.step(point, last)
-        gain = problem.gain(point, step)
-        error = (max(gain, 0) / problem.unit) ** 0.5
-        progress.note(f"iteration {iteration}, error {error:.1e} for tol {problem.tol:g}")
-        if gain <= problem.goal:
-            return Solution(point.w + step if stepper.is_exact and gain > 0 else point.w, iteration)
-        is_lost_in_rounding = gain <= problem.rounding(point)
-        least, stalls = min(least, gain), stalls + (is_lost_in_rounding and gain >= least)
-        found = _search(problem, point, step, gain) if stalls < _STALLS else None
-        if found is None:
-            trouble = (
-                f"rounding stopped it at an error of {error:.1e}, for tol={problem.tol:g}. Raise "
-                "tol or the penalty, or centre the columns before encoding them as float64."
-            )
-            return Solution(point.w, iteration, None if is_lost_in_rounding else trouble)
-        last, point = Move(point, gain, found[1] < 1), found[0]
-    trouble = (
-        f"after max_iter={max_iter} iterations its error was about {error:.1e}, for "
-        f"tol={problem.tol:g}. Raise max_iter, tol or the penalty."
-    )
-    return Solution(point.w, max_iter, trouble)
+        proposal = stepper.propose(point, last)
+        error = problem.relative(point, proposal.error)
+        problem.loss.design.progress.note(
+            f"iteration {iteration}, error {error:.1e} for tol {problem.tol:g}"
+        )
+        is_done = proposal.error <= problem.goal(point, proposal.doubt)
+        is_stuck = False
+        if is_done or problem.is_near(point, proposal.error):
+            is_sliding = stepper.is_sliding(point, proposal.step)
+            if is_done and not is_sliding:
+                return problem.finish(point, proposal, iteration)
+            if is_sliding and not stepper.take_more_care():
+                is_stuck = proposal.error <= problem.rounding(point)
+
+        gain = problem.gain(point, proposal.step)
+        found = (
+            None if is_stuck or stalls >= STALLS else _search(problem, point, proposal.step, gain)
+        )
+        if found is not None:
+            lower, length = found
+            has_fallen = point.value - lower.value > problem.rounding(point)
+            stalls += not has_fallen and gain >= least_gain / 2
+            least_gain = min(least_gain, gain)
+            last = Move(point, gain, was_cut=length < 1)
+            point = lower
+        elif stepper.take_more_care():
+            last, least_gain, stalls = None, np.inf, 0
+        elif is_sliding and problem.penalty.is_zero:
+            return Solution(point.w, iteration, _SEPARATION)
+        else:
+            return problem.finish(point, proposal._replace(is_exact=False), iteration)
+    if is_sliding and problem.penalty.is_zero:
+        return Solution(point.w, max_iter, _SEPARATION)
+    return problem.unfinished(point, proposal.error, max_iter, max_iter)
 
 
 def _search(problem: Problem, point: Point, step: Array, gain: float) -> tuple[Point, float] | None:
     """Return a lower point along ``step``, and the share of the step that leads there."""
+    if not gain > 0:
+        return None
     length = 1.0
+    rounding = problem.rounding(point)
     for _ in range(_CUTS):
         trial = problem.at(point.w + length * step)
         rise = trial.value - point.value
@@ -117,7 +98,7 @@ def _search(problem: Problem, point: Point, step: Array, gain: float) -> tuple[P
             return trial, length
         # Near the minimum the values differ only by rounding, and the slopes still tell.
         slope = float(trial.gradient @ step) + problem.penalty.rise(point.w, step)
-        if slope <= 0 or (rise <= problem.rounding(point) and slope <= 0.8 * gain):
+        if rise <= rounding and slope <= 0.8 * gain:
             return trial, length
-        length *= min(max(gain / (gain + slope), 0.1), 0.5)
+        length *= min(max(gain / (gain + max(slope, 0)), 0.1), 0.5)
     return None

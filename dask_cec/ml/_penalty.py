@@ -1,6 +1,6 @@
 """The penalty on a flat vector of coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,17 +14,23 @@ class Penalty:
     l1: Array
     l2: Array
     positive: Array
+    # Where it applies, however weak it is.
+    applies: Array
 
     @classmethod
-    def on(cls, penalized: Array, l1: float, l2: float, positive: bool = False) -> "Penalty":
-        return cls(l1 * penalized, l2 * penalized, penalized & positive)
+    def on(cls, applies: Array, l1: float, l2: float, positive: bool = False) -> "Penalty":
+        return cls(l1 * applies, l2 * applies, applies & positive, applies)
 
     def __getitem__(self, chosen: Array) -> "Penalty":
-        return Penalty(self.l1[chosen], self.l2[chosen], self.positive[chosen])
+        return Penalty(*(values[chosen] for values in vars(self).values()))
 
     def scaled(self, scale: Array) -> "Penalty":
         """Return the same penalty, as one on ``w * scale``."""
-        return Penalty(self.l1 / scale, self.l2 / scale**2, self.positive)
+        return replace(self, l1=self.l1 / scale, l2=self.l2 / scale**2)
+
+    @property
+    def is_zero(self) -> bool:
+        return not (self.l1.any() or self.l2.any())
 
     @property
     def kinked(self) -> Array:

@@ -1,177 +1,274 @@
 """Minimising ``gradient @ step + step @ H @ step / 2``, plus the L1 term at ``w + step``.
 
-``H`` has the L2 term in it. It is a square array, or else a function that multiplies by one.
+``H`` is a square array plus the L2 term, and ``gradient`` has that term in it.
 """
 
-from collections.abc import Callable
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 
+from dask_cec.ml._hessian import Hessian, Root
 from dask_cec.ml._penalty import Penalty
-from dask_cec.ml._types import Array
-
-Times = Callable[[Array], Array]
+from dask_cec.ml._types import EPS, ROUNDING, Array
 
 _FIRST_ENTRANTS = 16
+# Looking for the shortest of equal answers may cost this factor in cancellation, and no more.
+_CANCELLATION = 1e6
 
 
-def exact_step(H: Array, gradient: Array, w: Array, penalty: Penalty, damping: float) -> Array:
-    """``damping`` is the share of the diagonal that is added, which bounds a step along a flat."""
-    scale = np.sqrt(H.diagonal())
-    H = H / scale / scale[:, None]
-    H[np.diag_indices_from(H)] += damping
-    if not penalty.kinked.any():
-        found: Array = -_solve(H, gradient / scale, damping) / scale
-        return found
-    start = w * scale
-    step = _by_active_sets(H, gradient / scale, start, penalty.scaled(scale), damping)
-    return np.where(start + step == 0, -w, step / scale)
+class IllConditionedError(Exception):
+    """The array alone cannot give the step."""
 
 
-def _solve(H: Array, right: Array, damping: float) -> Array:
-    while True:
-        try:
-            factor = scipy.linalg.cho_factor(H, check_finite=False)
-        except np.linalg.LinAlgError:  # rounding has outweighed the damping
-            damping *= 10
-            H = H + damping * np.eye(len(H))
-        else:
-            found: Array = scipy.linalg.cho_solve(factor, right, check_finite=False)
-            return found
+class Step(NamedTuple):
+    move: Array
+    # The share of the residual that rounding may have put into the step, or hidden from it.
+    doubt: float = 0.0
 
 
-def _by_active_sets(H: Array, gradient: Array, w: Array, penalty: Penalty, damping: float) -> Array:
-    """With the signs fixed the problem is a linear system. So solve, and revise the signs.
+class Quadratic(ABC):
+    """Works in units that make the diagonal 1. A *face* is a choice of free coefficients."""
 
-    Unlike coordinate descent, this is no slower on correlated columns.
-    """
-    step, kinked, is_settled = np.zeros(len(w)), penalty.kinked, False
-    rounding = 8 * np.finfo(float).eps * (np.abs(gradient) + penalty.l1)
-    for _ in range(10 * len(w) + 100):
-        at, pull = w + step, gradient + H @ step
-        slope, free = penalty.slope(at, pull), (at != 0) | ~kinked
-        if is_settled:
-            waiting = np.flatnonzero(~free & (np.abs(slope) > rounding))
-            if not len(waiting):
+    def __init__(self, square: Array, resolution: Array, penalty: Penalty) -> None:
+        self._scale = np.sqrt(square.diagonal() + penalty.l2)
+        self._penalty = penalty.scaled(self._scale)
+        self._resolution = resolution / self._scale**2
+        self._square = square / self._scale / self._scale[:, None]
+        np.fill_diagonal(self._square, 1)
+
+    @abstractmethod
+    def _solve(self, free: Array, slope: Array, pull: Array) -> Array:
+        """Divide ``slope`` by the Hessian of a face. ``pull`` is the penalty's part of it."""
+
+    def _times(self, vectors: Array) -> Array:
+        return np.asarray(self._square @ vectors)
+
+    def minimum(self, gradient: Array, w: Array, start: Array | None = None) -> Array:
+        """Return the best step from ``w``, looking from the step ``start``."""
+        scale = self._scale
+        at = w * scale
+        step = np.zeros(len(w)) if start is None else start * scale
+        step = self._by_active_sets(gradient / scale, at, step)
+        return np.where(at + step == 0, -w, step / scale)
+
+    def _by_active_sets(self, gradient: Array, w: Array, step: Array) -> Array:
+        """With the signs fixed the problem is a linear system. So solve, and revise the signs.
+
+        Unlike coordinate descent, this is no slower on correlated columns.
+        """
+        penalty = self._penalty
+        kinked = penalty.kinked
+        is_settled = False
+        rounding = ROUNDING * (np.abs(gradient) + penalty.l1)
+        for _ in range(10 * len(w) + 100):
+            at = w + step
+            slope = penalty.slope(at, gradient + self._times(step))
+            free = (at != 0) | ~kinked
+            if is_settled:
+                waiting = np.flatnonzero(~free & (np.abs(slope) > rounding))
+                if not len(waiting):
+                    break
+                keenest = np.argsort(-np.abs(slope[waiting]), kind="stable")
+                free[waiting[keenest[: max(_FIRST_ENTRANTS, free.sum() // 2)]]] = True
+            signs = np.where(at == 0, -np.sign(slope), np.sign(at)) * kinked
+            pull = penalty.l1 * signs + penalty.l2 * at
+            move = self._on_a_face(slope, pull, free, signs * (at == 0))
+            if is_settled and not move[(at == 0) & kinked].any():
                 break
-            keenest = np.argsort(-np.abs(slope[waiting]), kind="stable")
-            free[waiting[keenest[: max(_FIRST_ENTRANTS, free.sum() // 2)]]] = True
-        signs = np.where(at == 0, -np.sign(slope), np.sign(at)) * kinked
-        move = _on_a_face(H, slope, free, signs * (at == 0), damping)
-        if is_settled and not move[(at == 0) & kinked].any():
-            break
-        move, is_settled = _within_signs(H, slope, at, move, signs)
-        step = np.where(kinked & (at + move == 0), -w, step + move)
-    return step
+            move, is_settled = self._within_signs(slope, at, move, signs)
+            step = np.where(kinked & (at + move == 0), -w, step + move)
+        return step
 
+    def _on_a_face(self, slope: Array, pull: Array, free: Array, entering: Array) -> Array:
+        """Move the ``free`` coefficients, less any that would leave zero on the wrong side."""
+        while True:
+            move = np.zeros(len(slope))
+            if free.any():
+                move[free] = -self._solve(free, slope[free], pull[free])
+            if not (wrong := move * entering < 0).any():
+                return move
+            free = free & ~wrong
 
-def _on_a_face(H: Array, slope: Array, free: Array, entering: Array, damping: float) -> Array:
-    """Move the ``free`` coefficients, less any that would leave zero on the wrong side."""
-    while True:
-        move = np.zeros(len(slope))
-        if free.any():
-            move[free] = -_solve(H[np.ix_(free, free)], slope[free], damping)
-        if not (wrong := move * entering < 0).any():
-            return move
-        free = free & ~wrong
+    def _within_signs(
+        self, slope: Array, at: Array, move: Array, signs: Array
+    ) -> tuple[Array, bool]:
+        """Return a move that changes no sign, and whether that is the whole of ``move``."""
+        if not (crossing := (at + move) * signs < 0).any():
+            return move, True
+        reach = np.full(len(at), np.inf)
+        reach[crossing] = -at[crossing] / move[crossing]
+        # Going past the first zero, and stopping each coefficient at its own, drops many at once.
+        stops = np.append(np.sort(reach[crossing]), 1.0)
+        lengths = stops[np.unique(np.geomspace(1, len(stops), 8).round().astype(int)) - 1]
+        moves = np.where(reach <= lengths[:, None], -at, lengths[:, None] * move)
+        values = moves @ slope + self._curvatures(moves.T) / 2
+        return moves[values.argmin()], False
 
+    def _curvatures(self, moves: Array) -> Array:
+        found: Array = (moves * self._times(moves)).sum(axis=0)
+        return found
 
-def _within_signs(
-    H: Array, slope: Array, at: Array, move: Array, signs: Array
-) -> tuple[Array, bool]:
-    """Return a move that changes no sign, and whether that is the whole of ``move``."""
-    if not (crossing := (at + move) * signs < 0).any():
-        return move, True
-    reach = np.full(len(at), np.inf)
-    reach[crossing] = -at[crossing] / move[crossing]
-    # Going past the first zero, and stopping each coefficient at its own, drops many at once.
-    stops = np.append(np.sort(reach[crossing]), 1.0)
-    lengths = stops[np.unique(np.geomspace(1, len(stops), 8).round().astype(int)) - 1]
-    moves = np.where(reach <= lengths[:, None], -at, lengths[:, None] * move)
-    values = moves @ slope + np.vecdot(moves @ H, moves) / 2
-    return moves[values.argmin()], False
-
-
-def conjugate_gradients(
-    times: Times, right: Array, diagonal: Array, tolerance: float, limit: int
-) -> tuple[Array, Array, bool]:
-    """Solve for each column of ``right``, with one product for them all in each iteration.
-
-    Also return each one's iterations, and whether all their residuals fell by ``tolerance``.
-    """
-    found, residual, counts = np.zeros(right.shape), right.copy(), np.zeros(right.shape[1], int)
-    direction = residual / diagonal
-    size = (residual * direction).sum(axis=0)
-    goal = tolerance**2 * size
-    for _ in range(limit):
-        if not (busy := size > goal).any():
-            break
-        product = times(direction)
-        curvature = (direction * product).sum(axis=0)
-        if not (busy := busy & (curvature > 0)).any():
-            break
-        length = np.divide(size, curvature, out=np.zeros(len(size)), where=busy)
-        found += length * direction
-        residual -= length * product
-        scaled, before = residual / diagonal, size
-        size = (residual * scaled).sum(axis=0)
-        direction = (
-            scaled + np.divide(size, before, out=np.zeros(len(size)), where=busy) * direction
+    def _factor(self, free: Array, shift: float) -> tuple[Array, bool]:
+        """Factorise a face's Hessian, with ``shift`` times the resolution added to it."""
+        face = self._square[np.ix_(free, free)]
+        face[np.diag_indices_from(face)] += shift * self._resolution[free]
+        found: tuple[Array, bool] = scipy.linalg.cho_factor(
+            face, overwrite_a=True, check_finite=False
         )
-        counts += busy
-    return found, counts, bool((size <= goal).all())
+        return found
 
 
-def bounded_step(
-    times: Times, gradient: Array, w: Array, penalty: Penalty, tolerance: float, limit: int
-) -> Array:
-    """Run L-BFGS-B until the slope has fallen by ``tolerance``. ``H`` is to be well scaled.
+class Damped(Quadratic):
+    """Always gives a step, which is too short where the curvature is below the resolution."""
 
-    Each coefficient is a positive part less a negative one, which turns the kinks into bounds.
-    """
-    count, kinked, size = len(w), penalty.kinked, np.linalg.norm(penalty.slope(w, gradient))
-    if not size:
-        return np.zeros(count)
-    # The unknowns are the parts' changes, in units that make the slope 1.
-    above, below = np.maximum(w, 0) / size, np.maximum(-w, 0) / size
-    lowest = np.concatenate([np.where(kinked, -above, -np.inf), np.where(kinked, -below, 0)])
-    highest = np.concatenate(
-        [np.full(count, np.inf), np.where(penalty.positive | ~kinked, 0, np.inf)]
-    )
-    linear = np.concatenate([penalty.l1 + gradient, penalty.l1 - gradient]) / size
-    slope = linear
+    def _solve(self, free: Array, slope: Array, pull: Array) -> Array:
+        damping = 1.0
+        while True:
+            try:
+                factor = self._factor(free, damping)
+            except np.linalg.LinAlgError:  # rounding has outweighed the damping
+                damping *= 10
+            else:
+                return np.asarray(scipy.linalg.cho_solve(factor, slope, check_finite=False))
 
-    def model(parts: Array) -> tuple[float, Array]:
-        nonlocal slope
-        step = parts[:count] - parts[count:]
-        product = times(step) if step.any() else step
-        slope = linear + np.concatenate([product, -product])
-        return float(linear @ parts + step @ product / 2), slope
 
-    def is_flat(parts: Array) -> bool:
-        return bool(np.linalg.norm(np.clip(parts - slope, lowest, highest) - parts) <= tolerance)
+class Undamped(Quadratic):
+    """Gives the true step, or raises `IllConditionedError`."""
 
-    def stop_if_flat(intermediate_result: Any) -> None:
-        if is_flat(intermediate_result.x):
-            raise StopIteration
+    # The last face and its factor, which the next gradient is likely to need too.
+    _last: tuple[bytes, tuple[Array, bool]] | None = None
 
-    parts, least = np.zeros(2 * count), 0.0
-    # Where its memory of the curvature misleads it, it stops early. So it begins again without.
-    while limit > 0:
-        found = scipy.optimize.minimize(
-            model,
-            parts,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(lowest, highest),
-            callback=stop_if_flat,
-            options={"maxfun": limit, "ftol": 0, "gtol": 0},
+    def _solve(self, free: Array, slope: Array, pull: Array) -> Array:
+        if self._last is None or self._last[0] != free.tobytes():
+            try:
+                self._factor(free, -1)
+            except np.linalg.LinAlgError:
+                raise IllConditionedError from None
+            self._last = free.tobytes(), self._factor(free, 0)
+        return np.asarray(scipy.linalg.cho_solve(self._last[1], slope, check_finite=False))
+
+
+class _Axes(NamedTuple):
+    """The singular vectors of a face's root, in rows."""
+
+    vectors: Array
+    values: Array
+    # How much rounding changes z along each.
+    noise: Array
+    is_flat: Array
+
+
+class FromRoot(Undamped):
+    """Gives the true step, from a singular value decomposition where the array will not do."""
+
+    def __init__(self, hessian: Hessian, penalty: Penalty) -> None:
+        super().__init__(hessian.square, hessian.resolution, penalty)
+        self._root = hessian.root.factor / self._scale
+        self._sizes = hessian.sizes / self._scale
+        self._axes: tuple[bytes, _Axes] | None = None
+        # Of the last face. See `Step`.
+        self.doubt = 0.0
+
+    def _times(self, vectors: Array) -> Array:
+        return np.asarray(self._root.T @ (self._root @ vectors) + (self._penalty.l2 * vectors.T).T)
+
+    def _curvatures(self, moves: Array) -> Array:
+        found: Array = ((self._root @ moves) ** 2).sum(axis=0) + self._penalty.l2 @ moves**2
+        return found
+
+    def _solve(self, free: Array, slope: Array, pull: Array) -> Array:
+        if self._axes is None or self._axes[0] != free.tobytes():
+            try:
+                self.doubt = 0.0
+                return super()._solve(free, slope, pull)
+            except IllConditionedError:
+                self._axes = free.tobytes(), self._decompose(free)
+        vectors, values, noise, is_flat = self._axes[1]
+        self.doubt = float((noise / values)[~is_flat].max(initial=0)) * EPS / ROUNDING
+        # Along a flat only the penalty has a slope, and the other directions' leak into it.
+        pulls = vectors @ pull
+        leak = noise * np.linalg.norm((pulls / values)[~is_flat])
+        slopes = np.where(is_flat, pulls * (np.abs(pulls) > leak), vectors @ slope)
+        found: Array = (slopes / values**2) @ vectors
+        return found
+
+    def _decompose(self, free: Array) -> _Axes:
+        root = self._root[:, free]
+        stacked = np.vstack([root, np.diag(np.sqrt(self._penalty.l2[free]))])
+        triangle = np.linalg.qr(stacked, mode="r")
+        _, values, vectors = np.linalg.svd(triangle)
+        noise = ROUNDING * np.maximum(
+            np.linalg.norm(vectors * self._sizes[free], axis=1), values[0]
         )
-        parts, limit, has_gained, least = found.x, limit - found.nfev, found.fun < least, found.fun
-        if is_flat(parts) or not has_gained:
-            break
-    is_zero = kinked & (parts <= lowest).reshape(2, count).all(axis=0)
-    return np.where(is_zero, -w, (parts[:count] - parts[count:]) * size)
+        is_flat = np.linalg.norm(root @ vectors.T, axis=0) <= noise
+        return _Axes(vectors, np.maximum(values, noise), noise, is_flat)
+
+
+class NewtonSystem:
+    """Finds steps for one Hessian and one penalty, and keeps its factors for the next gradient."""
+
+    def __init__(self, hessian: Hessian, penalty: Penalty) -> None:
+        self.hessian = hessian
+        self._penalty = penalty
+        self._undamped = Undamped(hessian.square, hessian.resolution, penalty)
+        self._from_root: FromRoot | None = None
+
+    @property
+    def is_ill_conditioned(self) -> bool:
+        return self._from_root is not None
+
+    def step(self, gradient: Array, w: Array, unit: float, *, may_pass: bool = True) -> Step:
+        """Return Newton's step for a loss of the size ``unit``.
+
+        Raise `IllConditionedError` if that takes more passes, unless it ``may_pass``.
+        """
+        hessian, penalty = self.hessian, self._penalty
+        start = None
+        if penalty.kinked.any():
+            # The faces on the way may well be singular, though the last is not.
+            start = Damped(hessian.square, hessian.resolution, penalty).minimum(gradient, w)
+        if self._from_root is None:
+            try:
+                return Step(self._undamped.minimum(gradient, w, start))
+            except IllConditionedError:
+                if not may_pass:
+                    raise
+            self._from_root = FromRoot(hessian, penalty)
+        root = hessian.root
+        along_flats = root.flats.T @ (gradient - penalty.l2 * w)
+        sizes = np.linalg.norm(hessian.sizes[:, None] * root.flats, axis=0)
+        if (np.abs(along_flats) > sizes * np.sqrt(EPS * unit)).any():
+            # That is no rounding. Some rows are so far off that their curvature has underflowed.
+            return Step(Damped(hessian.square, hessian.resolution, penalty).minimum(gradient, w))
+        move = self._from_root.minimum(gradient - along_flats @ root.flat_coordinates, w, start)
+        if not penalty.kinked.any():
+            move += _to_shortest(w + move, root, hessian.sizes, penalty.applies)
+        return Step(move, self._from_root.doubt)
+
+
+def _to_shortest(w: Array, root: Root, sizes: Array, counts: Array) -> Array:
+    """Return the move along the flats that makes the coefficients that ``counts`` the shortest.
+
+    That is the limit of a vanishing penalty. The move is zero if it would cost too many digits.
+    """
+    count = root.flats.shape[1]
+    if not count:
+        return np.zeros(len(w))
+    # With one dependency in each vector, what is tiny is rounding. In the coefficient of a small
+    # column, that would look like a way to shorten it.
+    flats = root.flats * sizes[:, None]
+    pivots = scipy.linalg.qr(flats.T, mode="r", pivoting=True)[1][:count]
+    flats = np.linalg.solve(flats[pivots].T, flats.T).T
+    flats[np.abs(flats) < _CANCELLATION * ROUNDING] = 0
+    flats /= sizes[:, None]
+    lengths = np.linalg.norm(flats[counts], axis=0)
+    flats = flats[:, lengths > 0] / lengths[lengths > 0]
+    move: Array = -flats @ np.linalg.lstsq(flats[counts], w[counts])[0]
+    size = np.linalg.norm(sizes * w)
+    if np.linalg.norm(sizes * move) > _CANCELLATION * size:
+        return np.zeros(len(w))
+    if np.linalg.norm(root.factor @ move) > _CANCELLATION * EPS * size:
+        return np.zeros(len(w))
+    return move

@@ -12,7 +12,7 @@ from dask_cec.ml._base import LinearModel
 from dask_cec.ml._design import Design
 from dask_cec.ml._inputs import as_matrix, as_targets, as_weights, weighted_rows
 from dask_cec.ml._parameters import NOT_NEGATIVE, Rule, whole
-from dask_cec.ml._penalty import Penalty
+from dask_cec.ml._problem import Solution
 from dask_cec.ml._progress import Progress
 from dask_cec.ml._squares import LeastSquares
 from dask_cec.ml._types import Array, Handle
@@ -28,11 +28,16 @@ class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):  # type: ignore
         design = Design(X, progress, centered=self.fit_intercept)
         return LeastSquares(design, y.reshape(len(y), -1), weights, intercept=self.fit_intercept)
 
-    def _keep(self, W: Array, intercepts: Array, y: Array, dtype: np.dtype[Any]) -> None:
-        self.coef_ = (W[:, 0] if W.shape[1] == 1 else W.T).astype(dtype, "C")
-        self.intercept_ = intercepts.astype(dtype)[0 if y.ndim == 1 else slice(None)]
+    def _keep(self, squares: LeastSquares, found: list[Solution], y: Array) -> str | None:
+        """Set the coefficients, and return any trouble with them."""
+        design = squares.design
+        W = design.rounded(squares.coefficients(found), np.sqrt(squares.variances))
+        self.coef_ = np.ascontiguousarray(W[:-1, 0] if W.shape[1] == 1 else W[:-1].T)
+        self.intercept_ = W[-1, 0] if y.ndim == 1 else W[-1]
         if not self.fit_intercept:
             self.intercept_ = 0.0
+        troubles = (solution.trouble for solution in found if solution.trouble)
+        return next(troubles, design.trouble_with_parity())
 
     def predict(self, X: Any) -> Any:
         """Return each row's predicted target or targets."""
@@ -111,18 +116,10 @@ class Ridge(_Regressor):
 
         with self._fitting(X, y) as (handle, progress):
             squares = self._squares(handle, y, weights, progress)
-            if self.positive:
-                penalties = (Penalty.on(np.ones(width, bool), 0, each, True) for each in l2)
-                found = [
-                    squares.elastic_net(target, penalty, np.zeros(width), self.tol, max_iter)[0]
-                    for target, penalty in enumerate(penalties)
-                ]
-                W = np.column_stack([each.w for each in found])
-                self.n_iter_ = np.array([each.iterations for each in found])
-                trouble = next((each.trouble for each in found if each.trouble), None)
-            else:
-                W, self.n_iter_, trouble = squares.ridge(l2, self.tol, max_iter)
-            self._keep(W, squares.intercepts(W), y, handle.dtype)
+            penalties = {each: squares.penalty(0, each, self.positive) for each in set(l2)}
+            found = squares.solve([penalties[each] for each in l2], self.tol, max_iter)
+        trouble = self._keep(squares, found, y)
+        self.n_iter_ = np.array([solution.iterations for solution in found])
         self._warn_unless_converged(trouble)
         return self
 
@@ -186,22 +183,19 @@ class ElasticNet(_Regressor):
         X, y = as_matrix(X), as_targets(y, several=True)
         weights, targets, width = as_weights(sample_weight, len(y)), y[0].size, X.shape[1]
         earlier = self._earlier_coefficients(width, targets)
-        starts = np.zeros((targets, width)) if earlier is None else earlier[:-1].T
+        start = None if earlier is None else earlier[:-1]
         l1, l2 = self.alpha * self.l1_ratio, self.alpha * (1 - self.l1_ratio)
-        penalty = Penalty.on(np.ones(width, bool), l1, l2, self.positive)
 
         with self._fitting(X, y) as (handle, progress):
             squares = self._squares(handle, y, weights, progress)
-            found = [
-                squares.elastic_net(target, penalty, start, self.tol, self.max_iter)
-                for target, start in enumerate(starts)
-            ]
-            W = np.column_stack([each.w for each, _ in found])
-            self._keep(W, squares.intercepts(W), y, handle.dtype)
-        iterations, gaps = [each.iterations for each, _ in found], np.array([g for _, g in found])
+            penalty = squares.penalty(l1, l2, self.positive)
+            found = squares.solve([penalty] * targets, self.tol, self.max_iter, start)
+            gaps = squares.duality_gaps(found)
+        trouble = self._keep(squares, found, y)
+        iterations = [solution.iterations for solution in found]
         self.n_iter_ = iterations[0] if targets == 1 else iterations
         self.dual_gap_ = gaps[0] if targets == 1 else gaps
-        self._warn_unless_converged(next((each.trouble for each, _ in found if each.trouble), None))
+        self._warn_unless_converged(trouble)
         return self
 
     @property

@@ -1,85 +1,310 @@
-"""The leading eigenvectors of a design's Gram matrix."""
+"""The leading eigenvectors of a design's Gram matrix, each as accurate as its own size allows.
 
+Any one method loses the eigenvalues that are far below the largest. So they are found in *levels*:
+those near the largest first, and then, with their directions taken out, those near the next.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.special import gammaln
 
-from dask_cec.ml._design import Design, Gram
-from dask_cec.ml._types import Array
+from dask_cec._client import fitting
+from dask_cec.ml._design import Design, column_blocks, require_finite
+from dask_cec.ml._lanczos import eigenpairs, without
+from dask_cec.ml._types import EPS, ROUNDING, Array
 
 # Lanczos takes several passes for each vector, so for this share of them a square is quicker.
 _MANY = 1 / 5
+# A level has the eigenvalues down to this share of its largest, which keep eight digits.
+_LEVEL = 1e-7
+# A `tol` below this is pursued as far as rounding allows, and falling short is no trouble.
+_FINEST_PROMISE = 1e-5
+
+
+class Gram:
+    """The mean of the outer products of a design's rows, less their mean if ``centered``."""
+
+    def __init__(self, design: Design, *, centered: bool) -> None:
+        self.design = design
+        self.centered = centered
+        self._operator = fitting.gram(design.view, None, intercept=True)
+
+    def forget(self) -> None:
+        """Have the next use read the rows again."""
+        vars(self).pop("_bordered", None)
+
+    @cached_property
+    def _bordered(self) -> Array:
+        """Of the design's view, with a column of ones."""
+        found = self._operator.toarray() / self.design.height
+        self.design.progress.count_pass()
+        return require_finite(found)
+
+    @cached_property
+    def _offset(self) -> Array:
+        """The mean of the design's view."""
+        if self.design.is_exact:
+            return np.zeros(self.design.width)
+        if "_bordered" in vars(self):
+            return self._bordered[-1, :-1]
+        return self._pass(np.eye(self.design.width + 1, 1, -self.design.width))[:-1, 0]
+
+    @property
+    def mean(self) -> Array:
+        found: Array = self.design.center + self._offset
+        return found
+
+    def _pass(self, vectors: Array) -> Array:
+        found = self._operator @ vectors / self.design.height
+        self.design.progress.count_pass()
+        return require_finite(found)
+
+    def covariance_times(self, vectors: Array) -> Array:
+        columns = vectors.reshape(len(vectors), -1)
+        found = np.empty(columns.shape)
+        for block in column_blocks(columns.shape[1], len(columns)):
+            own = columns[:, block]
+            sums = self._pass(np.vstack([own, -self._offset @ own]))
+            found[:, block] = sums[:-1] - np.outer(self._offset, sums[-1])
+        return found.reshape(vectors.shape)
+
+    def __call__(self, vectors: Array) -> Array:
+        found = self.covariance_times(vectors)
+        return found if self.centered else found + np.multiply.outer(self.mean, self.mean @ vectors)
+
+    def toarray(self) -> Array:
+        found: Array = self._bordered[:-1, :-1] - np.outer(self._offset, self._offset)
+        return found if self.centered else found + np.outer(self.mean, self.mean)
+
+    @cached_property
+    def variances(self) -> Array | None:
+        """Of each column, unless the rows are standardised and there is no square."""
+        if self.design.is_exact:
+            return self.design.spread**2
+        if "_bordered" in vars(self):
+            found: Array = self._bordered.diagonal()[:-1] - self._offset**2
+            return found.clip(0)
+        return None
+
+    def total_variance(self) -> float:
+        if self.variances is not None:
+            return float(self.variances.sum())
+        matrix = self.design.matrix
+        lengths = np.hypot(matrix.std(axis=1), matrix.mean(axis=1))
+        return float(np.mean(lengths**2) * self.design.width - self.mean @ self.mean)
 
 
 class Spectrum(NamedTuple):
-    """Of the mean of the rows' outer products, largest first."""
-
-    # There may be more values than were asked for.
-    values: Array
+    values: Array  # largest first
     vectors: Array  # in rows
-    # The sum of the columns' variances.
-    variance: float
+    # The sum of the other values, if the rows are centred.
+    rest: float
+    # Why it may be wrong, and the remedy.
+    trouble: str | None
 
 
-def leading(design: Design, count: int, tol: float, *, centered: bool) -> Spectrum:
+class _Level(NamedTuple):
+    values: Array
+    vectors: Array  # in columns
+    # How much rounding changes a row's score on a direction of this level.
+    noise: float
+
+    def rounding(self) -> float:
+        """Return the residual that rounding leaves in a product with a unit vector."""
+        return self.noise * (float(np.sqrt(self.values[0].clip(0))) + self.noise)
+
+
+# Given the vectors of the levels above, a count and the noise, it returns at least as many values.
+Method = Callable[[Array, int, float], tuple[Array, Array]]
+
+
+def leading(gram: Gram, count: int, tol: float) -> Spectrum:
+    """Find the leading eigenpairs, and check them against the rows."""
+    allowed = max(tol, _FINEST_PROMISE)
+    rng = np.random.default_rng(0)
+    levels, rest = _levels(gram, count, tol, rng)
+    error = _error(gram, levels, rng)
+    while error > allowed:
+        gram.design.avoid_parity()
+        gram.forget()
+        again = _levels(gram, count, tol / 10, rng)
+        if not (lower := _error(gram, again[0], rng)) < error / 2:
+            break
+        (levels, rest), error = again, lower
+    trouble = None
+    if error > allowed:
+        trouble = (
+            f"its components are off by about {error:.1e} on the rows themselves, for tol={tol:g}. "
+            "The columns may have means far larger than their spreads. Centre them before "
+            "encoding, or raise tol."
+        )
+    values = np.concatenate([[], *(level.values for level in levels)]).clip(0)
+    vectors = np.hstack([np.empty((gram.design.width, 0)), *(level.vectors for level in levels)])
+    order = np.argsort(-values, kind="stable")
+    vectors = vectors.T[order]
+    # scikit-learn's signs: each vector's largest entry is positive.
+    largest = vectors[np.arange(count), np.abs(vectors).argmax(axis=1)]
+    return Spectrum(values[order], vectors * np.sign(largest)[:, None], rest, trouble)
+
+
+def _levels(
+    gram: Gram, count: int, tol: float, rng: np.random.Generator
+) -> tuple[list[_Level], float]:
+    """Return levels that have ``count`` values in all, and the sum of the other values."""
+    design = gram.design
     height, width = design.height, design.width
-    mean = design.mean if centered else np.zeros(width)
+    method: Method
+    is_direct = True
     if width <= 2 * design.few or (height >= width and count >= _MANY * width):
+        method = partial(_by_columns, gram)
+    elif count >= _MANY * height:
+        method = partial(_by_rows, gram)
+    else:
+        method = partial(_by_lanczos, gram, tol, rng)
+        is_direct = False
+    # A direct method gives the other values too, which are right once the first of them is.
+    wanted = min(count + (is_direct and gram.centered), height, width)
+    levels = []
+    known = np.empty((width, 0))
+    others = np.empty(0)
+    while known.shape[1] < wanted:
+        direction = without(rng.standard_normal(width), known)
+        noise = ROUNDING * float(np.linalg.norm(design.size * direction))
+        missing = wanted - known.shape[1]
+        values, vectors = method(known, missing, noise)
+        is_all_noise = values[0] <= noise**2
+        sure = missing if is_all_noise else min(int((values >= _LEVEL * values[0]).sum()), missing)
+        vectors = vectors[:, :sure]
+        if sure < missing:
+            # Whatever is left of these directions would swamp the next level.
+            design.avoid_parity()
+            vectors = without(gram(vectors), known)
+        if sure < missing or known.size:
+            vectors = _orthonormal(vectors, known)
+        kept = min(sure, count - known.shape[1])
+        if kept:
+            levels.append(_Level(values[:kept], vectors[:, :kept], noise))
+        others = values[kept : min(height, width) - known.shape[1]]
+        known = np.hstack([known, vectors])
+    if is_direct or not gram.centered:
+        return levels, float(others.clip(0).sum())
+    return levels, _unexplained(gram, levels)
+
+
+def _orthonormal(vectors: Array, known: Array) -> Array:
+    """Tidy nearly orthogonal columns. Unlike Householder's way, it keeps tiny entries' digits."""
+    for _ in range(2):
+        vectors = without(vectors, known)
+        vectors = vectors / np.linalg.norm(vectors, axis=0)
+        vectors = vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ vectors)).T
+    return vectors
+
+
+def _complete(vectors: Array, known: Array) -> Array:
+    """Return an orthonormal basis for each run of first columns, apart from the ``known``."""
+    # Dividing by the lengths would fail on those that are zero.
+    basis: Array = np.linalg.qr(np.hstack([known, vectors])).Q[:, known.shape[1] :]
+    return without(basis, known)
+
+
+def _unexplained(gram: Gram, levels: list[_Level]) -> float:
+    if gram.variances is None:
+        return max(gram.total_variance() - sum(level.values.sum() for level in levels), 0.0)
+    left = gram.variances - sum(level.vectors**2 @ level.values for level in levels)
+    # What is left of a huge column is rounding, and may be more than all the rest.
+    return max(float(left[np.abs(left) > 100 * ROUNDING * gram.variances].sum()), 0.0)
+
+
+def _by_columns(gram: Gram, known: Array, count: int, noise: float) -> tuple[Array, Array]:
+    if not known.size:
         try:
-            square = Gram(design, mean).toarray()
+            values, vectors = np.linalg.eigh(gram.toarray())
         except MemoryError as error:
             error.add_note(f"{count} components are found from that square. Ask for far fewer.")
             raise
-        values, vectors = np.linalg.eigh(square)
-        values, vectors = values[::-1][: min(height, width)], vectors[:, ::-1][:, :count]
-        variance = float(square.trace()) if centered else design.total_variance()
-    elif count >= _MANY * height:
-        (values, vectors), variance = _by_rows(design, mean, count), design.total_variance()
-    else:
-        variance = design.total_variance()
-        values, vectors = _by_lanczos(design, mean, count, tol)
-    vectors = np.ascontiguousarray(vectors.T)
-    # scikit-learn's signs: each vector's largest entry is positive.
-    largest = vectors[np.arange(len(vectors)), np.abs(vectors).argmax(axis=1)]
-    return Spectrum(values.clip(0), vectors * np.sign(largest)[:, None], variance)
+        return values[::-1], vectors[:, ::-1]
+    basis = without(np.linalg.qr(known, mode="complete").Q[:, known.shape[1] :], known)
+    square = basis.T @ without(gram(basis), known)
+    values, turn = np.linalg.eigh((square + square.T) / 2)
+    return values[::-1], basis @ turn[:, ::-1]
 
 
-def _by_rows(design: Design, mean: Array, count: int) -> tuple[Array, Array]:
+def _by_rows(gram: Gram, known: Array, count: int, noise: float) -> tuple[Array, Array]:
     """With few rows, square the short side."""
-    height, square = design.height, design.view.T.gram().toarray().astype(float)
-    design.progress.count_pass()
-    if mean.any():
-        square -= square.mean(axis=0)
-        square -= square.mean(axis=1, keepdims=True)
-    values, left = np.linalg.eigh(square / height)
-    left = left[:, ::-1][:, :count]
-    right = design.transposed_times(left) - np.outer(mean, left.sum(axis=0))
-    # Dividing by the singular values would fail on those that are zero.
-    return values[::-1], np.linalg.qr(right).Q
+    design = gram.design
+    height = design.height
+    rows = design.view if gram.centered else design.matrix
+
+    def centered(values: Array) -> Array:
+        return values - values.mean(axis=0) if gram.centered else values
+
+    def transposed_times(left: Array) -> Array:
+        design.progress.count_pass()
+        return without(rows.rmatmat(centered(left)), known)
+
+    if known.size:
+        blocks = (np.eye(height)[:, block] for block in column_blocks(height, design.width))
+        square = np.hstack([centered(rows.matmat(transposed_times(block))) for block in blocks])
+    else:
+        square = centered(centered(rows.T.gram().toarray()).T)
+        design.progress.count_pass()
+    values, left = np.linalg.eigh(require_finite(square + square.T) / (2 * height))
+    return values[::-1], _complete(transposed_times(left[:, ::-1][:, :count]), known)
 
 
-def _by_lanczos(design: Design, mean: Array, count: int, tol: float) -> tuple[Array, Array]:
-    gram, width = Gram(design, mean), design.width
-    if not count or not (shift := float(np.mean(design.spread**2))):
-        return np.zeros(count), np.eye(width, count)
-    # ARPACK's tolerance is relative, so it would never be done with an eigenvalue of zero.
-    operator = LinearOperator((width, width), lambda v: gram @ v / shift + v, dtype=float)
-    start = np.random.default_rng(0).standard_normal(width)
-    values, vectors = eigsh(operator, count, which="LA", v0=start, tol=max(tol, design.precision))
-    return (values[::-1] - 1) * shift, vectors[:, ::-1]
+def _by_lanczos(
+    gram: Gram, tol: float, rng: np.random.Generator, known: Array, count: int, noise: float
+) -> tuple[Array, Array]:
+    def tolerance(values: Array) -> Array:
+        top = max(values[0], 0)
+        rounding = max(EPS * top, noise * (np.sqrt(top) + noise) * EPS / ROUNDING)
+        if top <= noise**2:
+            return np.full(len(values), noise**2)
+        if values[min(count, len(values)) - 1] < _LEVEL * top:
+            # The next level needs these exactly, and will find the others itself.
+            return np.where(values < _LEVEL * top, np.inf, rounding)
+        return np.maximum(tol * values, rounding)
+
+    return eigenpairs(gram, known, count, tolerance, rng)
+
+
+def _error(gram: Gram, levels: list[_Level], rng: np.random.Generator) -> float:
+    """Return the typical residual of the eigenpairs, relative to their values, from one pass.
+
+    A random sum of each level's vectors stands for them all.
+    """
+    checked = []
+    known = np.empty((gram.design.width, 0))
+    for level in levels:
+        is_real = level.values > level.noise**2
+        if is_real.any():
+            signs = rng.choice([-1, 1], len(is_real)) * is_real / np.sqrt(is_real.sum())
+            probe = level.vectors @ (signs / np.where(is_real, level.values, 1))
+            checked.append((level, known, probe, level.vectors @ signs))
+        known = np.hstack([known, level.vectors])
+    if not checked:
+        return 0.0
+    products = gram(np.column_stack([probe for _, _, probe, _ in checked]))
+    # Even the largest value is no better than the products that it is checked by.
+    errors = [levels[0].noise * EPS / ROUNDING / np.sqrt(checked[0][0].values[0])]
+    for (level, known, probe, expected), product in zip(checked, products.T, strict=True):
+        residual = np.linalg.norm(without(product, known) - expected)
+        errors.append(residual - level.rounding() * np.linalg.norm(probe))
+    return float(max(errors))
 
 
 def likeliest_rank(variances: Array, rows: int) -> int:
     """Minka's choice, from "Automatic choice of dimensionality for PCA" (2000), equation 30."""
-    width, tiny = len(variances), 1e-15
+    width = len(variances)
     evidence = np.full(width, -np.inf)
     frames = among_kept = kept_to_rest = 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
-        for rank in range(1, min(width, int((variances >= tiny).sum()) + 1)):
+        for rank in range(1, width):
             kept, newest, rest = variances[:rank], variances[rank - 1], variances[rank:]
-            noise, half = max(rest.mean(), tiny), (width - rank + 1) / 2
+            noise, half = rest.mean(), (width - rank + 1) / 2
             frames += gammaln(half) - half * np.log(np.pi) - np.log(2)
             # The Hessian's determinant has a factor for each pair with a kept direction in it.
             among_kept += np.log(1 / newest - 1 / kept[:-1]).sum()

@@ -1,18 +1,21 @@
-"""Penalised least squares: from the Gram matrix if the columns are few, and else by products."""
+"""Penalised least squares, with each pass shared by all the targets."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from dask_cec.ml._design import Design, Gram, require_finite
+from dask_cec.ml._design import Design, require_finite
+from dask_cec.ml._hessian import Hessian
+from dask_cec.ml._iterative import conjugate_gradients
 from dask_cec.ml._losses import MeanLoss
-from dask_cec.ml._newton import Move, Point, Problem, Solution, Stepper, minimize
+from dask_cec.ml._newton import STALLS, minimize
 from dask_cec.ml._penalty import Penalty
-from dask_cec.ml._quadratic import conjugate_gradients
-from dask_cec.ml._steppers import WideStepper, step_among
+from dask_cec.ml._problem import Point, Problem, Proposal, Solution
+from dask_cec.ml._quadratic import NewtonSystem
+from dask_cec.ml._spaces import Columns, Space
+from dask_cec.ml._steppers import WideStepper, last_resort, newton_step, preconditioner
 from dask_cec.ml._types import Array
 
 
@@ -20,120 +23,213 @@ class LeastSquares:
     """The loss is half the weighted mean of the squared errors, for each column of ``Y``."""
 
     def __init__(self, design: Design, Y: Array, weights: Array | None, *, intercept: bool) -> None:
-        self._design, self._weights, self._intercept = design, weights, intercept
-        self._live = design.spread > 0
-        self._level = np.average(Y, axis=0, weights=weights) * intercept
+        targets = Y.shape[1]
+        what = f"A fit of {design.width:,} columns and {targets:,} target(s)"
+        design.require_room(targets, what, "Fit fewer targets at a time, or fewer columns")
+        self.design = design
+        self._weights = weights
+        self._intercept = intercept
+        self._level = np.zeros(targets)
+        if intercept:
+            # From the first row, so that a constant target comes to exactly zero.
+            self._level = Y[0] + np.average(Y - Y[0], axis=0, weights=weights)
         self._Y = Y - self._level
         with np.errstate(over="ignore"):
-            self._squares = require_finite(np.average(self._Y**2, axis=0, weights=weights))
-        shares = np.full(len(Y), 1 / len(Y)) if weights is None else weights / weights.sum()
-        sums = design.transposed_times(np.column_stack([shares[:, None] * self._Y, shares]))
-        sums *= self._live[:, None]
-        self._right, self._mean = sums[:, :-1], sums[:, -1] * intercept
+            self.variances = require_finite(np.average(self._Y**2, axis=0, weights=weights))
+        # All that the targets share: the Hessian, and what is known of the columns.
+        self._shared = self._loss_of(0)
+        self._hessian: Hessian | None = None
+        self._system: tuple[Penalty, NewtonSystem] | None = None
 
-    @cached_property
-    def _gram(self) -> Gram:
-        return Gram(self._design, self._mean, self._weights)
+    def _loss_of(self, target: int) -> MeanLoss:
+        y = self._Y[:, target]
+        return MeanLoss(
+            self.design, "squared", y, self._weights, np.ones(1), intercept=self._intercept
+        )
 
-    @cached_property
-    def _square(self) -> Array:
-        found: Array = self._gram.toarray() * self._live * self._live[:, None]
+    def penalty(self, l1: float, l2: float, positive: bool) -> Penalty:
+        return Penalty.on(self._shared.penalized, l1, l2, positive)
+
+    def solve(
+        self, penalties: Sequence[Penalty], tol: float, max_iter: int, start: Array | None = None
+    ) -> list[Solution]:
+        """Solve for each target with its penalty. ``start`` has the columns' coefficients."""
+        shared = self._shared
+        W = np.zeros((shared.shape[0], len(penalties)))
+        if start is not None:
+            W[: self.design.width] = start
+            W = np.where(penalties[0].positive[:, None], W.clip(0), W) * shared.live[:, None]
+            W[:, self.variances == 0] = 0
+        # A constant target is solved by zeros, whatever its unit.
+        units = np.where(self.variances > 0, self.variances, 1)
+        self._problems = [
+            Problem(shared, penalty, float(unit), 0.0, tol)
+            for penalty, unit in zip(penalties, units, strict=True)
+        ]
+        self._last_points: list[Point] | None = None
+        if not shared.live.any():
+            return [Solution(w, 1) for w in W.T]
+        if self.design.is_narrow or not any(penalty.kinked.any() for penalty in penalties):
+            return self._refine(W, max_iter)
+        # Each target's L1 term leaves other columns in use.
+        found = []
+        for target, alike in enumerate(self._problems):
+            problem = Problem(self._loss_of(target), alike.penalty, alike.unit, 0.0, tol)
+            found.append(
+                minimize(problem, WideStepper(problem), problem.at(W[:, target]), max_iter)
+            )
         return found
 
-    def intercepts(self, W: Array) -> Array:
-        found: Array = self._level - (self._design.center + self._mean) @ W
-        return found
+    def coefficients(self, solutions: Sequence[Solution]) -> Array:
+        """Return the matrix's coefficients: a column for each target, with the intercept last."""
+        W = np.hstack([self._shared.coefficients(solution.w) for solution in solutions])
+        W[-1] += self._level
+        return W
 
-    def ridge(self, l2: Array, tol: float, max_iter: int) -> tuple[Array, Array, str | None]:
-        """Solve for every target at once. Also return their iterations, and any trouble."""
-        design, live, W = self._design, self._live, np.zeros(self._right.shape)
-        if design.is_narrow:
-            for strength in np.unique(l2) if live.any() else ():
-                H = self._square[np.ix_(live, live)] + strength * np.eye(live.sum())
-                own = np.ix_(live, l2 == strength)
-                W[own] = _shortest_solution(H, self._right[own], design.precision)
-            return W, np.ones(len(l2), int), None
+    def duality_gaps(self, solutions: Sequence[Solution]) -> Array:
+        """Bound each solution's distance from the least loss."""
+        points = self._last_points or self._points(np.column_stack([s.w for s in solutions]))
+        gaps = []
+        for target, (problem, point) in enumerate(zip(self._problems, points, strict=True)):
+            overlap = self.variances[target] - self._right[:, target] @ point.w
+            gaps.append(_duality_gap(point, overlap, problem.penalty))
+        return np.array(gaps)
 
-        def times(V: Array) -> Array:
-            found: Array = (self._gram @ V) * live[:, None] + l2 * V
+    # Passes.
+
+    @cached_property
+    def _objective(self) -> Any:
+        view = self.design.view
+        return view.objective("squared", self._Y, self._weights, intercept=self._intercept)
+
+    def _evaluate(self, W: Array) -> tuple[float, Array]:
+        """Return the sum of the targets' losses, and each one's gradient."""
+        total = len(self._Y) if self._weights is None else self._weights.sum()
+        value, gradients = self._objective(W)
+        self.design.progress.count_pass()
+        return value / total, require_finite(gradients / total * self._shared.live[:, None])
+
+    @cached_property
+    def _right(self) -> Array:
+        """The mean of each column times each target."""
+        return -self._evaluate(np.zeros((self._shared.shape[0], self._Y.shape[1])))[1]
+
+    def _points(self, W: Array) -> list[Point]:
+        """Evaluate every target on the rows themselves, in one pass."""
+        if not W.any():
+            values, gradients = self.variances / 2, -self._right
+        elif W.shape[1] == 1:
+            value, gradients = self._evaluate(W)
+            values = np.array([value])
+        else:
+            gradients = self._evaluate(W)[1]
+            values = (self.variances + (W * (gradients - self._right)).sum(axis=0)) / 2
+        return [
+            problem.point(W[:, target], float(values[target]), gradients[:, target])
+            for target, problem in enumerate(self._problems)
+        ]
+
+    # Solving.
+
+    def _refine(self, W: Array, max_iter: int) -> list[Solution]:
+        """Solve, check against the rows, and solve for what is left, for as long as that helps."""
+        problems = self._problems
+        targets = range(len(problems))
+        space: Space | None = Columns(self._shared) if self.design.is_narrow else None
+        resort = None if space else last_resort(self._shared, has_kinks=False)
+        points = self._points(W)
+        iterations = np.zeros(len(problems), int)
+        stalls = np.zeros(len(problems), int)
+        best: dict[int, tuple[Point, Proposal]] = {}
+        found: dict[int, Solution] = {}
+        while True:
+            if resort and (iterations.max() >= resort.patience or stalls.max() >= STALLS - 1):
+                space, resort = resort.space, None
+                best.clear()
+                stalls[:] = 0
+            busy = [target for target in targets if target not in found]
+            try:
+                proposals = {target: self._check(target, points[target], space) for target in busy}
+            except MemoryError:
+                if self.design.is_narrow:
+                    raise
+                space = None
+                continue
+            for target, proposal in proposals.items():
+                problem, point = problems[target], points[target]
+                least = best[target][1].error if target in best else np.inf
+                has_fallen = target in best and best[target][
+                    0
+                ].value - point.value > problem.rounding(point)
+                stalls[target] += not (has_fallen or proposal.error < least / 2)
+                if proposal.error <= least or has_fallen:
+                    best[target] = point, proposal
+                count = max(1, int(iterations[target]))
+                if proposal.error <= problem.goal(point, proposal.doubt):
+                    found[target] = problem.finish(point, proposal, count)
+                elif stalls[target] >= STALLS:
+                    found[target] = problem.finish(*best[target], count)
+                elif iterations[target] >= max_iter:
+                    found[target] = problem.unfinished(point, proposal.error, count, max_iter)
+            busy = [target for target in busy if target not in found]
+            if not busy:
+                self._last_points = points
+                return [found[target] for target in targets]
+            W = np.column_stack([point.w for point in points])
+            if space is None:
+                limit = (
+                    min(max_iter, resort.patience if resort else max_iter) - iterations[busy].max()
+                )
+                steps, counts = self._by_products(busy, points, max(1, limit))
+                W[:, busy] += steps
+                iterations[busy] += np.maximum(counts, 1)
+            else:
+                W[:, busy] += np.column_stack([proposals[target].step for target in busy])
+                iterations[busy] += 1
+            points = self._points(W)
+
+    def _check(self, target: int, point: Point, space: Space | None) -> Proposal:
+        """Return a point's error and, if there is a ``space`` to solve in, the step."""
+        problem = self._problems[target]
+        if space is None:
+            return Proposal(np.zeros(len(point.w)), problem.bound(point))
+        if self._hessian is None:
+            self._hessian = space.hessian(point.w, problem.penalty)
+        if self._system is None or self._system[0] is not problem.penalty:
+            system = NewtonSystem(self._hessian, space.penalty(problem.penalty))
+            self._system = problem.penalty, system
+        return newton_step(problem, space, self._system[1], point)
+
+    def _by_products(
+        self, targets: list[int], points: list[Point], limit: int
+    ) -> tuple[Array, Array]:
+        """Return these targets' steps by conjugate gradients, and how many products each took."""
+        loss = self._shared
+        problems = [self._problems[target] for target in targets]
+        points = [points[target] for target in targets]
+        l2 = np.column_stack([problem.penalty.l2 for problem in problems])
+        diagonal = np.column_stack([preconditioner(loss, own) for own in l2.T])
+        hessian_times = loss.whole.hessian_times(points[0].w)
+
+        def times(vectors: Array) -> Array:
+            found: Array = hessian_times(vectors) * loss.live[:, None] + l2 * vectors
             return found
 
-        diagonal = np.where(live[:, None], design.spread[:, None] ** 2 + l2, 1)
-        tolerance = max(tol, 100 * design.precision)
-        W, counts, is_done = conjugate_gradients(times, self._right, diagonal, tolerance, max_iter)
-        trouble = (
-            f"after {counts.max()} iterations its residual was above tol={tol:g}. Raise max_iter, "
-            "tol or alpha."
-        )
-        return W, counts, None if is_done else trouble
+        def is_done(residuals: Array) -> Array:
+            each = zip(problems, points, residuals.T, strict=True)
+            return np.array([p.bound(point, left) <= p.goal(point) / 4 for p, point, left in each])
 
-    def elastic_net(
-        self, target: int, penalty: Penalty, start: Array, tol: float, max_iter: int
-    ) -> tuple[Solution, float]:
-        """Solve for one target. Also return the duality gap."""
-        design, unit, width = self._design, float(self._squares[target]), self._design.width
-        if not unit:
-            return Solution(np.zeros(width), 1), 0.0
-        start = np.where(penalty.positive, start.clip(0), start) * self._live
-        stepper: Stepper
-        if design.is_narrow:
-            problem = Problem(self._quadratic(target), penalty, unit, design.precision, tol)
-            stepper = _GramStepper(problem, self._square, design.spread**2)
-        else:
-            y, weights, intercept = self._Y[:, target], self._weights, self._intercept
-            loss = MeanLoss(design, "squared", y, weights, np.ones(1), intercept=intercept)
-            start = np.append(start, -self._mean @ start)[: loss.shape[0]]
-            padded = Penalty(*(np.pad(a, (0, int(intercept))) for a in vars(penalty).values()))
-            problem = Problem(loss, padded, unit, design.precision, tol)
-            stepper = WideStepper(problem, loss)
-        found = minimize(problem, stepper, problem.at(start), max_iter, design.progress)
-        w = found.w[:width]
-        value, gradient = problem.loss(np.append(w, -self._mean @ w)[: len(start)])
-        overlap = unit - self._right[:, target] @ w
-        return found._replace(w=w), _duality_gap(w, value, gradient[:width], overlap, penalty)
-
-    def _quadratic(self, target: int) -> Callable[[Array], tuple[float, Array]]:
-        def loss(w: Array) -> tuple[float, Array]:
-            gradient = self._square @ w - (right := self._right[:, target])
-            return float(self._squares[target] + w @ (gradient - right)) / 2, gradient
-
-        return loss
+        right = -np.column_stack([point.gradient for point in points])
+        return conjugate_gradients(times, right, diagonal, is_done, limit)
 
 
-@dataclass
-class _GramStepper:
-    problem: Problem
-    square: Array
-    guess: Array
-    is_exact: bool = True
-
-    def step(self, point: Point, last: Move | None) -> Array:
-        live = self.guess > 0
-        return step_among(live, self.square[np.ix_(live, live)], point, self.problem, self.guess)
-
-
-def _shortest_solution(H: Array, right: Array, precision: float) -> Array:
-    """Where columns are dependent, the shortest solution is the limit of a vanishing penalty."""
-    scale = np.sqrt(H.diagonal().clip(np.finfo(float).tiny))[:, None]
-    H, right = H / scale / scale.T, right / scale
-    try:
-        factor = scipy.linalg.cho_factor(H)
-        if factor[0].diagonal().min() ** 2 > precision**0.5:
-            return np.asarray(scipy.linalg.cho_solve(factor, right) / scale)
-    except np.linalg.LinAlgError:
-        pass
-    values, vectors = np.linalg.eigh(H)
-    kept = values > 4 * precision * values[-1]
-    found = vectors[:, kept] @ (vectors[:, kept].T @ right / values[kept, None]) / scale
-    flat = np.linalg.qr(vectors[:, ~kept] / scale).Q
-    return np.asarray(found - flat @ (flat.T @ found))
-
-
-def _duality_gap(w: Array, loss: float, gradient: Array, overlap: float, penalty: Penalty) -> float:
+def _duality_gap(point: Point, overlap: float, penalty: Penalty) -> float:
     """Bound the distance from the least loss. ``overlap`` is the mean of y times the residual."""
     l1, l2 = penalty.l1[0], penalty.l2[0]
+    w = point.w[penalty.applies]
+    gradient = point.gradient[penalty.applies] - l2 * w
+    loss = point.value - l1 * np.abs(w).sum() - l2 * (w @ w) / 2
     pull = (-gradient).clip(0) if penalty.positive[0] else np.abs(gradient)
-    primal = loss + l1 * np.abs(w).sum() + l2 * (w @ w) / 2
     if l2:
         dual = overlap - loss - ((pull - l1).clip(0) ** 2).sum() / (2 * l2)
     elif l1:
@@ -141,4 +237,4 @@ def _duality_gap(w: Array, loss: float, gradient: Array, overlap: float, penalty
         dual = shrink * overlap - shrink**2 * loss
     else:  # no residual but the best is feasible, so the slope stands in
         return float(pull @ pull)
-    return max(float(primal - dual), 0.0)
+    return max(float(point.value - dual), 0.0)

@@ -1,15 +1,26 @@
 """Finding Newton's step in as few passes over the matrix as will do."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dask_cec.ml._design import sample_of
+from dask_cec.ml._iterative import bounded_step, conjugate_gradients
 from dask_cec.ml._losses import MeanLoss, Part
-from dask_cec.ml._newton import Move, Point, Problem, Stepper
-from dask_cec.ml._quadratic import bounded_step, conjugate_gradients, exact_step
-from dask_cec.ml._types import Array
+from dask_cec.ml._newton import Move, Stepper
+from dask_cec.ml._problem import Point, Problem, Proposal
+from dask_cec.ml._quadratic import Damped, IllConditionedError, NewtonSystem
+from dask_cec.ml._spaces import Columns, RowSpace, Space
+from dask_cec.ml._types import EPS, ROUNDING, Array
 
-# The most coefficients whose Hessian the client factorises in each iteration.
-_LARGEST_SQUARE = 2000
+# The most coefficients whose Hessian the client factorises from the start, and as a last resort.
+_LARGEST_SQUARE, _LARGEST_RESORT = 2000, 4096
+# The most entries of a matrix with few rows that the client fetches, to find the rows' span.
+_LARGEST_ROW_SPACE = 1 << 25
+# A last resort that takes fewer multiplications than this comes first.
+_CHEAP = 1e10
+# Any other waits for at least this many products, which is enough for most problems.
+_LEAST_PATIENCE = 100
 # A Hessian of this many columns takes about as long as a pass for the gradient.
 _COLUMNS_PER_PASS = 16
 # With fewer multiplications than this, a Hessian takes no longer than asking for it.
@@ -20,141 +31,308 @@ _NEAR = 3e-3
 # A Hessian serves while each gain is at most this share of the last: near the minimum, and far
 # from it, where even a new one does little better.
 _BRISK, _FAIR = 0.1, 0.25
+# If no row's z moves by 1, the step gives a dual point, which proves that its gain is about right.
+_STEADY_MOVE = 0.5
 _FIRST_COLUMNS = 100
 _MOST_PRODUCTS = 500
 
 
-def stepper_for(problem: Problem, loss: MeanLoss) -> Stepper:
+def stepper_for(problem: Problem) -> Stepper:
+    loss = problem.loss
     if loss.design.is_narrow and len(loss.live) <= _LARGEST_SQUARE:
-        return SquareStepper(problem, loss)
-    return WideStepper(problem, loss)
+        return SquareStepper(problem, Columns(loss))
+    return WideStepper(problem)
 
 
-def step_among(chosen: Array, H: Array, point: Point, problem: Problem, guess: Array) -> Array:
-    """Move only the ``chosen`` coefficients. ``H`` is their Hessian, with no penalty in it."""
-    step, penalty = np.zeros(len(point.w)), problem.penalty[chosen]
-    # Where every row's curvature has underflowed, the guess keeps the step finite.
-    H = H + np.diag(penalty.l2 + problem.damping**2 * guess[chosen] - H.diagonal().clip(max=0))
-    if len(H):
-        w, gradient = point.w[chosen], point.gradient[chosen]
-        step[chosen] = exact_step(H, gradient, w, penalty, problem.damping)
-    return step
+class Resort(NamedTuple):
+    """A way to solve a wide problem directly, once ``patience`` products have not."""
+
+    space: Space
+    patience: int
+
+
+def last_resort(loss: MeanLoss, *, has_kinks: bool) -> Resort | None:
+    height, width, outputs = loss.design.height, loss.design.width, loss.shape[1]
+    space: Space
+    if height < width and height * width <= _LARGEST_ROW_SPACE and not has_kinks:
+        space = RowSpace(loss)
+        size = height * outputs
+        cost = 4 * width * height**2 + size**3
+    else:
+        space = Columns(loss)
+        size = len(loss.live)
+        cost = max(height, size) * size**2
+    if size > _LARGEST_RESORT:
+        return None
+    # Iterating for about as long as the direct way would take loses at most half the time.
+    patience = 0 if cost <= _CHEAP else max(_LEAST_PATIENCE, 2 * size // _COLUMNS_PER_PASS)
+    return Resort(space, patience)
+
+
+def newton_step(
+    problem: Problem, space: Space, system: NewtonSystem, point: Point, *, is_exact: bool = True
+) -> Proposal:
+    """Return the undamped step. Unless the Hessian ``is_exact``, it must be well conditioned."""
+    gradient, w = space.reduce(point.gradient), space.reduce(point.w)
+    move, doubt = system.step(gradient, w, problem.unit, may_pass=is_exact)
+    # In the space's own coordinates, since a step's rounding outside it is no gain.
+    gain = -float(gradient @ move) - space.penalty(problem.penalty).rise(w, move)
+    return Proposal(space.step_for(move, point.w), abs(gain), doubt, is_exact)
 
 
 class SquareStepper:
     """Keeps the Hessian as an array, made from a sample of the rows and updated by BFGS.
 
-    When progress slows it is made anew, and if a new one misleads, from a larger sample.
+    When progress slows it is made anew, and if a new one misleads, from a larger sample. Steps are
+    damped, until they seem to be done or the damping holds them back.
     """
 
-    def __init__(self, problem: Problem, loss: MeanLoss) -> None:
-        self._problem, self._loss = problem, loss
+    def __init__(self, problem: Problem, space: Space, *, may_sample: bool = True) -> None:
+        self._problem = problem
+        self._space = space
+        self._loss = loss = problem.loss
         design, size = loss.design, len(loss.live)
-        self._is_small = design.height * size**2 < _SMALL_HESSIAN
-        self._hessian, self._age, self.is_exact = np.empty((0, 0)), 0, False
-        share = min(_LARGEST_SHARE, _COLUMNS_PER_PASS / size / 2)
-        wanted = max(share * design.height, _ROWS_PER_COEFFICIENT * size, _FEWEST_ROWS)
+        self._is_cheap = isinstance(space, RowSpace) or design.height * size**2 < _SMALL_HESSIAN
+        self._is_careful = False
+        self._system: NewtonSystem | None = None
+        self._square = np.empty((0, 0))
+        # The iterations since the Hessian was made.
+        self._age = 0
         self._sample: Part | None = None
-        self._take(wanted if design.can_sample and not self._is_small else design.height)
+        if may_sample and design.can_sample and not self._is_cheap:
+            share = min(_LARGEST_SHARE, _COLUMNS_PER_PASS / size / 2)
+            self._take(max(share * design.height, _ROWS_PER_COEFFICIENT * size, _FEWEST_ROWS))
 
     def _take(self, count: float) -> None:
         rows = sample_of(self._loss.design.height, count)
-        self._sample = None if rows is None else self._loss.part(rows)
-        self._rows = self._loss.design.height if rows is None else len(rows)
+        self._sample = None if rows is None else Part(self._loss, rows)
 
-    def step(self, point: Point, last: Move | None) -> Array:
-        if last is None or self._is_small:
-            return self._afresh(point)
-        problem, self._age = self._problem, self._age + 1
-        passes = self._rows / self._loss.design.height * len(point.w) / _COLUMNS_PER_PASS
-        # A costly Hessian must first earn its passes.
-        is_due, is_near = 3 * self._age >= passes, last.gain < _NEAR * problem.unit
+    @property
+    def _share(self) -> float:
+        """Of the rows, in the sample."""
+        return 1.0 if self._sample is None else self._sample.rows / self._loss.design.height
+
+    def propose(self, point: Point, last: Move | None) -> Proposal:
+        self._age += 1
+        if not self._is_careful:
+            step = self._damped(point, last)
+            gain = self._problem.gain(point, step)
+            if not (self._is_careful or self._problem.is_near(point, gain)):
+                return Proposal(step, gain)
+        if self._age:
+            self._renew(point)
+        try:
+            return self._undamped(point)
+        except IllConditionedError:
+            # A sample may lack the few rows that tell two columns apart.
+            self.take_more_care()
+            self._renew(point)
+            return self._undamped(point)
+
+    def _undamped(self, point: Point) -> Proposal:
+        assert self._system is not None
+        is_exact = self._sample is None
+        found = newton_step(self._problem, self._space, self._system, point, is_exact=is_exact)
+        self._is_careful |= self._system.is_ill_conditioned
+        return found
+
+    def take_more_care(self) -> bool:
+        was_careful = self._is_careful and self._sample is None
+        self._is_careful = True
+        self._sample = None
+        return not was_careful
+
+    def is_sliding(self, point: Point, step: Array) -> bool:
+        if self._loss.is_quadratic:
+            return False
+        part = self._sample or self._loss.whole
+        if not part.largest_move(point.w, step) < _STEADY_MOVE * self._share:
+            return True
+        return self._problem.penalty.is_zero and self._has_slid_out_of_sight()
+
+    def _has_slid_out_of_sight(self) -> bool:
+        """Whether a direction is flat only because the curvature of its rows has underflowed."""
+        assert self._system is not None
+        if not self._system.is_ill_conditioned:
+            return False
+        flats = self._system.hessian.root.flats
+        if not flats.size:
+            return False
+        loss = self._loss
+        direction = self._space.expand(flats @ np.random.default_rng(0).random(flats.shape[1]))
+        curvature = direction @ loss.whole.hessian_times(np.zeros(len(direction)))(direction)
+        return bool(curvature > ROUNDING * np.sum((loss.sizes * direction) ** 2))
+
+    def _damped(self, point: Point, last: Move | None) -> Array:
+        if last is None or self._system is None:
+            self._renew(point)
+            return self._solve(point)
+        problem = self._problem
+        is_near = last.gain < _NEAR * problem.unit
         has_misled = last.was_cut
-        if not last.was_cut:
+        if not (last.was_cut or self._is_cheap):
             self._update(point, last.start, rescale=not is_near)
-            step, self.is_exact = self._solve(point), False
+            step = self._solve(point)
             gain = problem.gain(point, step)
-            if gain <= (_BRISK if is_near else _FAIR) * last.gain or (
-                not is_due and gain > problem.goal
-            ):
+            # A costly Hessian must first earn its passes.
+            is_due = 3 * self._age >= self._share * len(point.w) / _COLUMNS_PER_PASS
+            if gain <= (_BRISK if is_near else _FAIR) * last.gain or not is_due:
                 return step
             has_misled = is_near and gain > _FAIR * last.gain
         if has_misled and self._age == 1 and self._sample is not None:
-            self._take(4 * self._rows)
-        return self._afresh(point)
+            self._take(4 * self._sample.rows)
+        self._renew(point)
+        step = self._solve(point)
+        if is_near and self._sample is None:
+            # With a true Hessian, only damping makes the gain fall so slowly.
+            self._is_careful = problem.gain(point, step) > last.gain / 2
+        return step
 
-    def _afresh(self, point: Point) -> Array:
-        live = self._loss.live
-        self._hessian = (self._sample or self._loss).hessian(point.w)[np.ix_(live, live)]
-        self._age, self.is_exact = 0, self._sample is None
-        return self._solve(point)
+    def _renew(self, point: Point) -> None:
+        penalty = self._problem.penalty
+        hessian = self._space.hessian(point.w, penalty, self._sample)
+        self._system = NewtonSystem(hessian, self._space.penalty(penalty))
+        self._square = hessian.square
+        self._age = 0
 
     def _solve(self, point: Point) -> Array:
-        loss = self._loss
-        return step_among(loss.live, self._hessian, point, self._problem, loss.diagonal)
+        assert self._system is not None
+        space = self._space
+        penalty = space.penalty(self._problem.penalty)
+        model = Damped(self._square, self._system.hessian.resolution, penalty)
+        move = model.minimum(space.reduce(point.gradient), space.reduce(point.w))
+        return space.step_for(move, point.w)
 
     def _update(self, point: Point, before: Point, *, rescale: bool) -> None:
-        moved, live = point.w - before.w, self._loss.live
-        change = (point.gradient - before.gradient - self._problem.penalty.l2 * moved)[live]
-        expected = self._hessian @ moved[live]
-        seen, foreseen = moved[live] @ change, moved[live] @ expected
+        moved = point.w - before.w
+        change = point.gradient - before.gradient - self._problem.penalty.l2 * moved
+        moved, change = self._space.reduce(moved), self._space.reduce(change)
+        expected = self._square @ moved
+        seen, foreseen = moved @ change, moved @ expected
         if seen > 0 and foreseen > 0:
-            self._hessian -= np.outer(expected, expected / foreseen)
+            square = self._square - np.outer(expected, expected / foreseen)
             # Far from the minimum, the rows' curvatures rise and fall together.
-            self._hessian *= seen / foreseen if rescale else 1
-            self._hessian += np.outer(change, change / seen)
+            square *= seen / foreseen if rescale else 1
+            square += np.outer(change, change / seen)
+            if (square.diagonal() > 0).all():
+                self._square = square
+
+
+def preconditioner(loss: MeanLoss, l2: Array) -> Array:
+    """Return the diagonal that conjugate gradients divide by."""
+    diagonal = loss.diagonal
+    rank = loss.design.height * loss.shape[1]
+    if rank < len(diagonal):
+        # Most directions have only the penalty's curvature. Scaling the columns apart would spread
+        # that one eigenvalue into many, so only columns that dwarf the others are scaled.
+        typical = np.partition(diagonal, -rank)[-rank]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            level = typical * np.fmin(typical / l2.max(), 1e3)
+        diagonal = np.where(loss.penalized, np.maximum(diagonal, level), diagonal)
+    return np.where(loss.live, diagonal + l2, 1)
 
 
 class WideStepper:
-    """Multiplies by the Hessian, unless an L1 term leaves few enough columns for an array."""
+    """Multiplies by the Hessian, unless an L1 term leaves few enough columns for an array.
 
-    is_exact = True
+    If that goes slowly, and a direct way fits in memory, it hands over to that.
+    """
 
-    def __init__(self, problem: Problem, loss: MeanLoss) -> None:
-        self._problem, self._loss = problem, loss
-        self._diagonal = np.where(loss.live, loss.diagonal + problem.penalty.l2, 1)
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._loss = problem.loss
+        self._diagonal = preconditioner(problem.loss, problem.penalty.l2)
+        self._resort = last_resort(problem.loss, has_kinks=bool(problem.penalty.kinked.any()))
+        self._direct: SquareStepper | None = None
+        self._products = 0
+        # Whether the last error was the duality gap, which needs no further proof.
+        self._is_proved = False
 
-    def step(self, point: Point, last: Move | None) -> Array:
-        problem, loss, scale = self._problem, self._loss, np.sqrt(self._diagonal)
-        penalty, hessian_times = problem.penalty, loss.hessian_times(point.w)
-        slope = penalty.slope(point.w, point.gradient) / scale
-        if not slope.any():
-            return np.zeros(len(slope))
-        if penalty.kinked.any() and (columns := self._working_set(point.w, slope)) is not None:
-            return self._on_columns(point, columns)
-        added = penalty.l2 + problem.damping * self._diagonal
+    def propose(self, point: Point, last: Move | None) -> Proposal:
+        problem = self._problem
+        penalty = problem.penalty
+        slope = penalty.slope(point.w, point.gradient) / np.sqrt(self._diagonal)
+        self._is_proved = False
+        if self._direct is None and penalty.kinked.any():
+            columns = self._working_set(point.w, slope)
+            if columns is not None:
+                return self._on_columns(point, columns, slope)
+        if self._resort is not None and self._products >= self._resort.patience:
+            self.take_more_care()
+        if self._direct is not None:
+            try:
+                return self._direct.propose(point, last)
+            except MemoryError:
+                self._direct = None
+        error = problem.bound(point)
+        self._is_proved = error <= problem.goal(point) and not penalty.is_zero
+        if self._is_proved or not slope.any():
+            return Proposal(np.zeros(len(slope)), error)
+        return Proposal(self._by_products(point, slope, error), error)
+
+    def take_more_care(self) -> bool:
+        if self._direct is not None:
+            return self._direct.take_more_care()
+        if self._resort is None:
+            return False
+        self._direct = SquareStepper(self._problem, self._resort.space)
+        self._resort = None
+        return True
+
+    def is_sliding(self, point: Point, step: Array) -> bool:
+        if self._is_proved or self._loss.is_quadratic:
+            return False
+        if self._direct is not None:
+            return self._direct.is_sliding(point, step)
+        return not self._loss.whole.largest_move(point.w, step) < _STEADY_MOVE
+
+    def _by_products(self, point: Point, slope: Array, error: float) -> Array:
+        problem, loss = self._problem, self._loss
+        penalty = problem.penalty
+        hessian_times = loss.whole.hessian_times(point.w)
+        # A little damping keeps the step finite along a flat.
+        added = penalty.l2 + 100 * EPS * loss.diagonal
 
         def times(vector: Array) -> Array:
+            self._products += 1
             flat = vector.ravel()
             return np.reshape(hessian_times(flat) * loss.live + added * flat, vector.shape)
 
-        tolerance = self._tolerance(float(slope @ slope))
+        limit = _MOST_PRODUCTS
+        if self._resort is not None:
+            limit = min(limit, self._resort.patience - self._products)
+        # Solve loosely far from the minimum, and near it no better than the goal needs.
+        squared_slope = float(slope @ slope)
+        tolerance = min((squared_slope / problem.unit) ** 0.25, 0.3)
+        enough = min(problem.goal(point), error) / 2
         if not penalty.kinked.any():
+
+            def is_done(residual: Array) -> Array:
+                left = residual[:, 0]
+                is_small = left @ (left / self._diagonal) <= tolerance**2 * squared_slope
+                return np.array([is_small or problem.bound(point, left) <= enough])
+
             right, diagonal = -point.gradient[:, None], self._diagonal[:, None]
-            steps = conjugate_gradients(times, right, diagonal, tolerance, _MOST_PRODUCTS)[0]
-            return steps.ravel()
+            return conjugate_gradients(times, right, diagonal, is_done, limit)[0].ravel()
 
         # The rest are at zero, and would stay there.
         free = np.flatnonzero((point.w != 0) | (slope != 0))
-        step, scale = np.zeros(len(slope)), scale[free]
+        step = np.zeros(len(slope))
+        scale = np.sqrt(self._diagonal[free])
 
         def scaled_times(vector: Array) -> Array:
             step[free] = vector / scale
             found: Array = times(step)[free] / scale
             return found
 
-        w, gradient, own = point.w[free] * scale, point.gradient[free] / scale, penalty[free]
+        w = point.w[free] * scale
+        gradient = point.gradient[free] / scale
+        tolerance = max(tolerance, min(np.sqrt(enough / max(error, enough)) / 10, 0.3))
         found = bounded_step(
-            scaled_times, gradient, w, own.scaled(scale), tolerance, _MOST_PRODUCTS
+            scaled_times, gradient, w, penalty[free].scaled(scale), tolerance, limit
         )
         step[free] = np.where(found == -w, -point.w[free], found / scale)
         return step
-
-    def _tolerance(self, squared_slope: float) -> float:
-        """Solve loosely far from the minimum, and near it no better than the goal needs."""
-        problem = self._problem
-        wanted = (squared_slope / problem.unit) ** 0.25
-        return float(min(max(wanted, (problem.goal / squared_slope) ** 0.5 / 10), 0.3))
 
     def _working_set(self, w: Array, slope: Array) -> Array | None:
         """Return the columns in use and those that most want to be, if they are few."""
@@ -163,14 +341,18 @@ class WideStepper:
         wants = np.where(used, np.inf, np.abs(slope).reshape(loss.shape)[:width].max(axis=1))
         most = min(loss.design.few, _LARGEST_SQUARE // loss.shape[1] - 1)
         wanted = int(np.count_nonzero(wants))
-        if min(wanted, 1.25 * used.sum() + 1) > most or most < 1:
+        if min(wanted, 1.25 * used.sum() + 1) > most or most < 1 or not wanted:
             return None
-        count = max(1, min(wanted, most, max(_FIRST_COLUMNS, 2 * int(used.sum()))))
+        count = min(wanted, most, max(_FIRST_COLUMNS, 2 * int(used.sum())))
         return np.sort(np.argpartition(-wants, count - 1)[:count])
 
-    def _on_columns(self, point: Point, columns: Array) -> Array:
-        loss = self._loss
-        lines = np.append(columns, np.arange(loss.design.width, loss.shape[0]))
-        chosen = np.arange(len(point.w)).reshape(loss.shape)[lines].ravel()
-        H, live = loss.part(columns=columns).hessian(point.w[chosen]), loss.live[chosen]
-        return step_among(chosen[live], H[np.ix_(live, live)], point, self._problem, loss.diagonal)
+    def _on_columns(self, point: Point, columns: Array, slope: Array) -> Proposal:
+        problem = self._problem
+        space = Columns(self._loss, columns)
+        hessian = space.hessian(point.w, problem.penalty)
+        system = NewtonSystem(hessian, space.penalty(problem.penalty))
+        found = newton_step(problem, space, system, point)
+        if np.count_nonzero(space.reduce(slope)) < np.count_nonzero(slope):
+            # Columns that were left out want to move too.
+            return found._replace(error=max(found.error, problem.bound(point)))
+        return found

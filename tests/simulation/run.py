@@ -182,3 +182,20 @@ def simulate(seed, *, on_failure=lambda cluster: None, **given):
         error.add_note(f"Replay it with: PYTHONPATH=tests python -m simulation {seed}")
         raise
     return run.cluster
+
+
+def fit_on(A, scheme, fit, *, loses_a_shard=False):
+    """Return ``fit(X)`` for a matrix on four calm workers, one of which may die as it begins."""
+    scenario = Scenario.calm(4, scheme=scheme, shape=A.shape, clients=((True, 0),))
+
+    def script(run):
+        run.open()
+        ((client, X),) = run.handles
+        if loses_a_shard:
+            holder = run.cluster.matrix.publisher.worker_of[0].address
+            run.cluster.lose(run.cluster.network.nodes[holder], 0.01)
+        return run.finish([run.start(client, fit, X)], patience=1e6)[0]
+
+    run = Run(scenario)
+    run.A = A
+    return run.play(script)

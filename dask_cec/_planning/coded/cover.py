@@ -1,6 +1,6 @@
 """Which shards compute which rows: a fresh plan, and the completion of a partial one."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -49,6 +49,9 @@ class Cover:
         shards, edges = (padded[:, 1:] != padded[:, :-1]).nonzero()
         return np.column_stack([shards[::2], self.bounds[edges].reshape(-1, 2)])
 
+    def needs_decoding(self, data_shards: int) -> bool:
+        return not self.members[:, :data_shards].all()
+
     def amplification(self, code: Code) -> float:
         return max(code.solver(shards).amplification for shards in self.members)
 
@@ -59,6 +62,8 @@ class Plan:
 
     cover: Cover
     jobs: dict[str, Array]
+    # The workers that are to take from the store what they do not hold.
+    readers: Collection[str] = ()
 
 
 def loads(workers: Sequence[LiveWorker], data_shards: int) -> list[float]:
@@ -148,7 +153,7 @@ def _with_the_store(
         own[:, 1:] = np.clip((spans[:, 2] - ends)[:, None] + edge, spans[:, 1:2], spans[:, 2:])
         if len(own := own[own[:, 1] < own[:, 2]]):
             jobs[address] = np.concatenate([jobs.get(address, own[:0]), own])
-    return Plan(found.cover, jobs)
+    return Plan(found.cover, jobs, readers)
 
 
 def _share(

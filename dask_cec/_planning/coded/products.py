@@ -11,12 +11,13 @@ import numpy as np
 
 from dask_cec._coding.blocks import as_real, row_sizes
 from dask_cec._coding.code import Code, lost_digits
-from dask_cec._coding.operand import Operand
+from dask_cec._coding.operand import Operand, result_dtype
 from dask_cec._planning.coded import cover
 from dask_cec._planning.coded.cover import Cover, Plan
 from dask_cec._planning.coded.geometry import EvenShards
 from dask_cec._planning.products import Job, Multiplication, Pieces, PlanningMatrix
-from dask_cec._planning.spans import Span, span_rows
+from dask_cec._planning.sharing import Shares, with_readers
+from dask_cec._planning.spans import Span, listed, span_rows, without
 from dask_cec._planning.speed import work
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array, Mask
@@ -35,9 +36,14 @@ class CodedPlanningMatrix(PlanningMatrix):
         shape: tuple[int, int],
         dtype: np.dtype[Any],
         repeatable: bool = False,
+        has_unequal_columns: bool = False,
     ) -> None:
         geometry = EvenShards(code.data_shards, exponents.shape[1])
         super().__init__(geometry, shape, dtype, repeatable)
+        self.has_unequal_columns = has_unequal_columns
+        self.avoids_parity = has_unequal_columns
+        # Whether products use own rows wherever they can, and leave the operand its precision.
+        self.is_precise = has_unequal_columns
         self._on_loans = lru_cache(maxsize=16)(geometry.on_loans)
         self.code, self.exponents, self.stride = code, exponents, code.data_shards
         self._picks: Array | None = None
@@ -56,6 +62,20 @@ class CodedPlanningMatrix(PlanningMatrix):
         part.first, part.exponents = self.first + start, self.exponents[:, start:stop]
         part.shape = min(self.shape[0], stop * count) - start * count, self.shape[1]
         return part
+
+    def precise(self, *, avoids_parity: bool) -> "CodedPlanningMatrix":
+        variant = copy.copy(self)
+        variant.is_precise = True
+        # Parity is rounded to the matrix's type.
+        is_single = np.finfo(self.dtype).bits == 32
+        variant.avoids_parity = self.avoids_parity or avoids_parity or is_single
+        return variant
+
+    def via_parity(self) -> "CodedPlanningMatrix":
+        """Return the matrix whose products use any shards, for a caller that has chosen that."""
+        variant = copy.copy(self)
+        variant.has_unequal_columns = variant.avoids_parity = variant.is_precise = False
+        return variant
 
     def on_rows(self, picks: Array) -> "CodedPlanningMatrix":
         """Return the matrix that these rows of every shard make, padding and all, to decode it."""
@@ -82,21 +102,40 @@ class CodedPlanningMatrix(PlanningMatrix):
         return plan.jobs if (plan := self.plan(workers)) else {}
 
     def plan(self, workers: Sequence[LiveWorker], readers: Sequence[str] = ()) -> Plan | None:
-        if readers:
+        if readers or self.is_precise:
             return self.complete([], workers, readers)
         if self._picks is None and (shares := self._on_loans(tuple(workers))) is not None:
             if self.rows < self.geometry.span(0)[2]:
-                own = [(n, self.first, self.first + self.rows) for n in range(self.data_shards)]
-                shares = self.share(own, workers)
-            jobs = {a: spans - [0, self.first, self.first] for a, spans in shares.jobs.items()}
-            return Plan(self.cover(list(jobs.values())), jobs)
+                shares = self._share_own_rows([], workers)
+            return self._plan_of(shares, ())
         plan: Plan | None = self._plan(self._narrowed(workers), self.rows, self.code.shard_count)
         return plan
 
     def complete(
         self, spans: Sequence[Array], workers: Sequence[LiveWorker], readers: Sequence[str]
     ) -> Plan | None:
+        """Plan what ``spans`` lack. None if ``workers`` and ``readers`` cannot supply it."""
+        if self.is_precise:
+            shares = self._share_own_rows(spans, workers)
+            if not shares.absent or (readers and self.avoids_parity):
+                return self._plan_of(shares, readers)
         return cover.complete(self.cover(spans), self._narrowed(workers), self.code, readers)
+
+    def _share_own_rows(self, taken: Sequence[Array], workers: Sequence[LiveWorker]) -> Shares:
+        """Share out our rows of the data shards, but for those that are ``taken``."""
+        wanted = [(n, self.first, self.first + self.rows) for n in range(self.data_shards)]
+        done = (span for spans in taken for span in listed(spans + self._offset))
+        return self.share(without(wanted, done), workers)
+
+    def _plan_of(self, shares: Shares, readers: Sequence[str]) -> Plan:
+        jobs, reading = with_readers(shares, readers)
+        jobs = {address: spans - self._offset for address, spans in jobs.items()}
+        return Plan(self.cover(list(jobs.values())), jobs, reading)
+
+    @property
+    def _offset(self) -> Array:
+        """What turns a span of this range into one of the whole matrix."""
+        return np.array([0, self.first, self.first])
 
     def _narrowed(self, workers: Sequence[LiveWorker]) -> tuple[LiveWorker, ...]:
         if self.repeatable:
@@ -116,7 +155,14 @@ class CodedPlanningMatrix(PlanningMatrix):
         )
 
     def operand(self, given: Array, *, transposed: bool) -> Operand:
-        return Operand.prepare(given, self.shape, self.dtype, self.exponents, transposed=transposed)
+        dtype = self.arithmetic(given.dtype)
+        return Operand.prepare(given, self.shape, dtype, self.exponents, transposed=transposed)
+
+    def arithmetic(self, operand: np.dtype[Any]) -> np.dtype[Any]:
+        """Return the type that workers multiply in. It is real if the matrix is."""
+        if not self.is_precise:
+            return self.dtype
+        return np.result_type(self.dtype, np.finfo(result_dtype(self.dtype, operand)).dtype)
 
     def product(self, operand: Operand) -> "Multiplication":
         return (CodedTransposed if operand.transposed else CodedForward)(self, operand)
@@ -126,12 +172,21 @@ class _CodedMultiplication(Multiplication):
     matrix: CodedPlanningMatrix
 
     @abstractmethod
+    def _cover(self) -> Cover:
+        """Return the shards that `result` is made from."""
+
     def amplification(self) -> float:
         """How much `result` magnifies rounding errors."""
+        return self._cover().amplification(self.matrix.code)
+
+    def used_parity(self) -> bool:
+        return self._cover().needs_decoding(self.matrix.data_shards)
 
     def warnings(self) -> list[str]:
         found = self.amplification()
-        return [lost_digits(found)] if found > self.matrix.code.amplification_limit else []
+        if found > self.matrix.code.amplification_limit:
+            return [lost_digits(found)]
+        return super().warnings()
 
 
 class CodedForward(_CodedMultiplication):
@@ -148,7 +203,7 @@ class CodedForward(_CodedMultiplication):
         if plan is None:
             return None
         return {
-            address: self.matrix.job(job, self.operand.values, from_store=address in readers)
+            address: self.matrix.job(job, self.operand.values, from_store=address in plan.readers)
             for address, job in plan.jobs.items()
         }
 
@@ -159,9 +214,6 @@ class CodedForward(_CodedMultiplication):
         code, have = self.matrix.code, self._cover()
         enough = have.members.sum(axis=1).min() >= code.data_shards
         return bool(enough) and have.amplification(code) <= code.amplification_limit
-
-    def amplification(self) -> float:
-        return self._cover().amplification(self.matrix.code)
 
     def result(self) -> Array:
         """Decode a slab at a time, so that nothing but the result is as large as it."""
@@ -221,9 +273,10 @@ class CodedTransposed(_CodedMultiplication):
         for address, spans in plan.jobs.items():
             parts = [weights[shard, start:stop] for shard, start, stop in spans.tolist()]
             with np.errstate(all="ignore"):
-                operand = np.concatenate(parts, dtype=self.matrix.dtype)
+                operand = np.concatenate(parts, dtype=self.matrix.arithmetic(self.operand.dtype))
+            is_reader = address in plan.readers
             jobs[address] = self.matrix.job(
-                spans, operand, transposed=True, from_store=address in readers, attempt=attempt
+                spans, operand, transposed=True, from_store=is_reader, attempt=attempt
             )
         return jobs
 
@@ -243,9 +296,8 @@ class CodedTransposed(_CodedMultiplication):
     def is_complete(self) -> bool:
         return bool(self._whole())
 
-    def amplification(self) -> float:
-        spans = [pieces.spans for pieces in self._whole()]
-        return self.matrix.cover(spans).amplification(self.matrix.code)
+    def _cover(self) -> Cover:
+        return self.matrix.cover([pieces.spans for pieces in self._whole()])
 
     def result(self) -> Array:
         return self._added_up(self._whole())

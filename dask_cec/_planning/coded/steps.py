@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from dask_cec._planning.products import Job
+from dask_cec._planning.sharing import in_equal_parts, with_readers
 from dask_cec._planning.spans import Span, SpanMap, listed, merged, without
 from dask_cec._planning.steps import Step
 from dask_cec._planning.workers import LiveWorker, live_shards
@@ -23,6 +24,12 @@ class CodedStep(Step):
     def _without_holders(
         self, gaps: list[Span], workers: Sequence[LiveWorker], readers: Sequence[str]
     ) -> dict[str, Job] | None:
+        if readers and self.matrix.avoids_parity:
+            jobs, reading = with_readers(self.matrix.share(gaps, workers), readers)
+            return {
+                address: replace(self._job, spans=own, from_store=address in reading)
+                for address, own in jobs.items()
+            }
         if not readers and live_shards(workers) < self.matrix.data_shards:
             return None
         _, absent = self.matrix.share(gaps, workers)
@@ -30,7 +37,7 @@ class CodedStep(Step):
         driven = SpanMap(dict.fromkeys(absent if self._job.of_rows else gaps))
         spans: dict[str, list[Span]] = defaultdict(list)
         drivers = readers or [worker.address for worker in workers]
-        for address, start, stop in self._ranges(absent, drivers):
+        for address, (_, start, stop) in self._ranges(absent, drivers):
             for shard in range(self.matrix.data_shards):
                 for first, own, _ in driven.parts((shard, start, stop)):
                     spans[address].append((shard, first, first + own.stop - own.start))
@@ -43,14 +50,9 @@ class CodedStep(Step):
             for address, own in spans.items()
         }
 
-    def _ranges(self, absent: list[Span], drivers: Sequence[str]) -> Iterator[tuple[str, int, int]]:
+    def _ranges(self, absent: list[Span], drivers: Sequence[str]) -> Iterator[tuple[str, Span]]:
         """Cut equal shares, which stay put as speeds drift, so that row data is not sent again."""
         runs = merged((0, start, stop) for _, start, stop in absent)
-        total, passed = sum(stop - start for _, start, stop in runs), 0
-        count = max(1, min(len(drivers), total, total * self.columns * 8 // _SMALLEST_MESSAGE))
-        for _, start, stop in runs:
-            for number, address in enumerate(drivers[:count]):
-                low, high = (start - passed + total * n // count for n in (number, number + 1))
-                if (low := max(low, start)) < (high := min(high, stop)):
-                    yield address, low, high
-            passed += stop - start
+        total = sum(stop - start for _, start, stop in runs)
+        count = max(1, min(total, total * self.columns * 8 // _SMALLEST_MESSAGE))
+        return in_equal_parts(runs, drivers[:count])

@@ -113,6 +113,8 @@ class CodedManifest:
     shards: int
     tolerate: int
     exponent_checksums: tuple[int, ...]
+    # None in a store from before this was recorded.
+    has_unequal_columns: bool | None = None
 
     def to_json(self) -> dict[str, Any]:
         layout = asdict(self.layout)
@@ -125,6 +127,7 @@ class CodedManifest:
                 "shards": self.shards,
                 "tolerate": self.tolerate,
                 "exponent_checksums": self.exponent_checksums,
+                "unequal_columns": self.has_unequal_columns,
             }
         )
 
@@ -138,7 +141,8 @@ class CodedManifest:
             record["chunk_rows"],
         )
         checksums = tuple(record["exponent_checksums"])
-        return cls(layout, record["shards"], record["tolerate"], checksums)
+        are_unequal = record.get("unequal_columns")
+        return cls(layout, record["shards"], record["tolerate"], checksums, are_unequal)
 
 
 @dataclass(frozen=True)

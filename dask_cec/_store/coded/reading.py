@@ -127,6 +127,17 @@ class CodedReader(Reader):
             out[:, stripe] = chunk
         return out.reshape(layout.data_shards, -1)[:, : layout.shard_shape[0]]
 
+    def sample_has_unequal_columns(self) -> bool:
+        """Judge the columns by three chunks, for a store whose manifest does not say."""
+        layout = self.layout
+        stripes = sorted({0, layout.stripes // 2, layout.stripes - 1})
+        chunks = self.chunks([(0, stripe) for stripe in stripes])
+        return any(
+            blocks.are_unequal(blocks.column_peaks(chunk), len(chunk))
+            for chunk in chunks
+            if chunk is not None
+        )
+
     def _recompute_exponents(self, stripe: int) -> Array:
         data = self.chunks([(shard, stripe) for shard in range(self.layout.data_shards)])
         intact = [blocks.row_exponents(chunk) for chunk in data if chunk is not None]

@@ -31,14 +31,17 @@ _SLAB_BYTES = 1 << 21
 
 
 @dataclass(frozen=True)
-class StripeChecksums:
+class WrittenStripe:
+    """The checksums of its exponents and of its shards, and what was seen of its columns."""
+
     exponents: int
     shards: tuple[int, ...]
+    has_unequal_columns: bool
 
 
 def write_stripe(
     location: Location, layout: CodedLayout, parity: Array, stripe: int, rows: Array
-) -> StripeChecksums:
+) -> WrittenStripe:
     """Encode one run of the matrix's rows into one chunk of every shard."""
     span = layout.matrix_rows(stripe)
     check_rows(rows.shape, rows.dtype, span, layout.shape, layout.dtype)
@@ -55,6 +58,7 @@ def write_stripe(
     data, exponents = chunks[:count], np.empty((count, height), np.int16)
     step = max(1, _SLAB_BYTES // (count * width * layout.dtype.itemsize))
     checksums: list[int] = []
+    peaks = np.zeros(width)
     for first in range(0, max(1, len(parity)), count):
         mixed = chunks[count:][: len(parity) - first]
         # A slab goes through every stage while it is in cache.
@@ -69,11 +73,13 @@ def write_stripe(
                     exponents[:, own] = blocks.row_exponents(data[:, own])
                 except FloatingPointError:
                     refuse_non_finite(slab, span.start + start * count)
+                peaks = np.maximum(peaks, blocks.column_peaks(data[:, own]))
             coefficients = parity[first : first + count]
             blocks.mix_unscaled(coefficients, data[:, own], exponents[:, own], mixed[:, own])
         checksums += save(count + first, mixed) if first else save(0, chunks)
     io.write(location, {layout.exponents_key(stripe): io.to_bytes(exponents)})
-    return StripeChecksums(checksum(io.to_bytes(exponents)), tuple(checksums))
+    are_unequal = blocks.are_unequal(peaks, len(rows))
+    return WrittenStripe(checksum(io.to_bytes(exponents)), tuple(checksums), are_unequal)
 
 
 class ParitySaver:
@@ -126,7 +132,7 @@ def commit_code(
     draft: Draft,
     layout: CodedLayout,
     parity: Array,
-    stripes: Sequence[StripeChecksums],
+    stripes: Sequence[WrittenStripe],
     tolerate: int,
 ) -> CodedManifest:
     shards = layout.data_shards + len(parity)
@@ -141,6 +147,8 @@ def commit_code(
     exponents = document(layout.exponents_array())
     io.write(draft.location, {f"{layout.exponents_path}/{METADATA}": exponents})
 
-    manifest = CodedManifest(layout, shards, tolerate, tuple(s.exponents for s in stripes))
+    checksums = tuple(stripe.exponents for stripe in stripes)
+    are_unequal = any(stripe.has_unequal_columns for stripe in stripes)
+    manifest = CodedManifest(layout, shards, tolerate, checksums, are_unequal)
     draft.publish(manifest.to_json())
     return manifest

@@ -1,4 +1,4 @@
-"""A coded matrix on a worker. Rows are held scaled, and multiplied in their own type."""
+"""A coded matrix on a worker. Rows are held scaled, and multiplied in the operand's precision."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 from dask_cec._engine.driver import Driver
 from dask_cec._kernels.csr import Rows
 from dask_cec._planning.coded.products import CodedPlanningMatrix
+from dask_cec._planning.products import Job
 from dask_cec._planning.spans import Span
 from dask_cec._planning.steps import StepJob, Sum
 from dask_cec._protocol.messages import Held
@@ -27,9 +28,10 @@ class CodedWorkerMatrix(WorkerMatrix):
         assert isinstance(self.link.matrix, CodedPlanningMatrix)
         return self.link.matrix
 
-    @property
-    def _arithmetic(self) -> np.dtype[Any]:
-        return self._matrix.dtype
+    def _arithmetic(self, job: Job) -> np.dtype[Any]:
+        if isinstance(job, StepJob) and job.of_rows:
+            return self._matrix.dtype
+        return self._matrix.precise(avoids_parity=False).arithmetic(job.operand.dtype)
 
     @property
     def _exponents(self) -> Array:
@@ -66,8 +68,10 @@ class CodedWorkerMatrix(WorkerMatrix):
         self, step: WorkerStep, spans: list[Span]
     ) -> tuple[list[tuple[Span, Sum]], list[str]]:
         assert self.link is not None
-        driver = Driver(self.link, step.job.timeout, None, step.job.usable, step.bench.go_on)
-        sums = DrivenStep(step, driver, self._matrix).run(spans)
+        job = step.job
+        matrix = self._matrix.via_parity()
+        driver = Driver(self.link, job.timeout, None, job.usable, step.bench.go_on, matrix)
+        sums = DrivenStep(step, driver, matrix).run(spans)
         if driver.report.samples:
             self.link.report(driver.report)
         return sums, driver.report.warnings

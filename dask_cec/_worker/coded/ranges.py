@@ -34,7 +34,8 @@ class DrivenStep:
         fold = self._fold_rows if step.w is None else self._fold_products
         for (start, stop), shards in ranges.items():
             tally = Tally(step.fold, step.job, step.bench.go_on, rounding)
-            sums.append(((shards[0], start, stop), fold(tally, shards, start, stop)))
+            total = fold(tally, shards, start, stop) + Sum(decoded=stop - start)
+            sums.append(((shards[0], start, stop), total))
         return sums
 
     def _slabs(

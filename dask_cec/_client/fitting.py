@@ -1,0 +1,46 @@
+"""What the estimators need of a handle beyond its public interface."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dask_cec._client.folding import FormFold
+from dask_cec._client.matrix import Precision as Precision
+from dask_cec._client.objectives import NamedObjective
+from dask_cec._client.views import MatrixView
+from dask_cec._coding import folds
+from dask_cec._types import Array
+
+if TYPE_CHECKING:
+    from dask_cec._client.operators import GramOperator
+
+
+def precise(X: MatrixView, precision: Precision | None = None) -> MatrixView:
+    """Return a view in double precision, whose products use the matrix's own rows."""
+    return MatrixView(replace(X._form, precision=precision or Precision()))
+
+
+def gram(X: MatrixView, weights: Array | None, *, intercept: bool) -> "GramOperator":
+    """Return ``X.gram(weights)``, for a matrix that may have a column of ones after its own."""
+    from dask_cec._client.operators import GramOperator
+
+    row_data = [] if weights is None else [weights]
+    return GramOperator(FormFold(X._form, folds.gram, row_data, intercept=intercept))
+
+
+def largest_move(objective: NamedObjective, w: Array, step: Array) -> float:
+    """Return how far ``step`` moves z in any row whose loss still curves. It takes one pass."""
+    return objective._fold.largest_move(objective._loss, w, step)
+
+
+def require_room(X: MatrixView, columns: int, what: str, remedy: str) -> None:
+    """Refuse now if the workers have no room for a step on so many columns."""
+    form = X._form
+    link = form.matrix.link()
+    lineup = link.current()
+    length = link.matrix.shape[1]
+    double = np.dtype(float)
+    copies = 3 + link.matrix.sums_held(lineup.workers, double)
+    if not form.transposed:
+        lineup.room.require(copies * length * columns * double.itemsize, what, remedy)

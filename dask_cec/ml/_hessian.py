@@ -1,0 +1,114 @@
+"""A loss's Hessian as an array, and a root of it that keeps the digits which the array has lost.
+
+Squaring the rows rounds away any curvature below about 1e-16 of the largest. A product with the
+Hessian multiplies by the rows twice, and so sees down to 1e-32.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_cec.ml._types import EPS, ROUNDING, Array, Times
+
+# With the diagonal scaled to 1, the array gives an eigenvalue this large to about six digits.
+_RESOLVED = 1e-10
+# Each round resolves several more decades, of the twenty that lie below that.
+_MOST_ROUNDS = 6
+
+
+class Root(NamedTuple):
+    """``factor.T @ factor`` is the Hessian."""
+
+    factor: Array
+    # In its columns, the directions that change no row's z by more than rounding.
+    flats: Array
+    # Its rows give a vector's coordinates along those.
+    flat_coordinates: Array
+
+
+@dataclass(eq=False)
+class Hessian:
+    """``sizes`` is the square root of the diagonal, as it would be with no centring."""
+
+    square: Array
+    times: Times
+    sizes: Array
+
+    @cached_property
+    def resolution(self) -> Array:
+        """For each coefficient, the least curvature that the array can be trusted with."""
+        found: Array = _RESOLVED * self.square.diagonal()
+        # Beside a large mean, the gradient's rounding would move a coefficient with less.
+        return np.maximum(found, (EPS * self.sizes) ** 2 / _RESOLVED)
+
+    @cached_property
+    def root(self) -> Root:
+        """Measure the smallest curvatures again from the rows, in a few passes."""
+        scale = np.sqrt(self.square.diagonal())[:, None]
+        values, vectors = np.linalg.eigh(self.square / scale / scale.T)
+        basis = vectors / scale
+        is_unsure = values < self.resolution @ basis**2
+        largest = np.inf
+        for _ in range(_MOST_ROUNDS):
+            if not is_unsure.any():
+                break
+            before = largest
+            largest = self._measure(basis, values, is_unsure)
+            noise = self._noise(basis[:, is_unsure]).max()
+            if largest <= noise**2 or largest > before / 10:
+                break
+            is_unsure &= values < noise * np.sqrt(largest)
+        is_flat = values <= self._noise(basis) ** 2
+        coordinates = np.linalg.inv(basis * scale) * scale.T
+        factor = np.sqrt(values[~is_flat, None]) * coordinates[~is_flat]
+        return Root(factor, basis[:, is_flat], coordinates[is_flat])
+
+    def _measure(self, basis: Array, values: Array, is_unsure: Array) -> float:
+        """Correct the unsure directions and their curvatures in place, in one pass.
+
+        Return the largest curvature that they had, which the error of the new ones follows.
+        """
+        unsure = basis[:, is_unsure]
+        sure = basis[:, ~is_unsure]
+        products = self.times(unsure)
+        among = unsure.T @ products
+        # Take out what they have in common with the sure directions.
+        common = sure.T @ products
+        shares = common / values[~is_unsure, None]
+        rest = among - common.T @ shares
+        values[is_unsure], turn = np.linalg.eigh((rest + rest.T) / 2)
+        basis[:, is_unsure] = (unsure - sure @ shares) @ turn
+        return float(np.abs(among).max())
+
+    def _noise(self, directions: Array) -> Array:
+        """Return how much rounding changes z along each direction."""
+        found: Array = ROUNDING * np.linalg.norm(self.sizes[:, None] * directions, axis=0)
+        return found
+
+
+def hessian_of(
+    square: Array, times: Times, offsets: Array, guess: Array, is_loose: Array
+) -> Hessian:
+    """Return a Hessian that can be solved with. ``square`` is changed.
+
+    ``offsets`` is what centring has taken off the diagonal, and ``guess`` a typical diagonal.
+    A line ``is_loose`` if adding the same to all its classes changes nothing that matters.
+    """
+    diagonal = np.diag_indices_from(square)
+    # Where every row's curvature has underflowed, the guess keeps a step finite.
+    square[diagonal] = np.maximum(square[diagonal], EPS**2 * guess)
+    lines = len(is_loose)
+    classes = len(square) // lines
+    # Any curvature along such a direction will do, since the gradient has no part in it.
+    added = is_loose * square[diagonal].reshape(lines, classes).mean(axis=1) / classes
+    each = np.arange(lines)
+    square.reshape(lines, classes, lines, classes)[each, :, each, :] += added[:, None, None]
+
+    def completed(vectors: Array) -> Array:
+        sums = vectors.reshape(lines, classes, -1).sum(axis=1)
+        found: Array = times(vectors) + (added[:, None] * sums).repeat(classes, axis=0)
+        return found
+
+    return Hessian(square, completed, np.sqrt(square[diagonal] + offsets))

@@ -1,0 +1,131 @@
+"""A penalised loss, and what it takes to call a point its minimum."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_cec.ml._losses import MeanLoss
+from dask_cec.ml._penalty import Penalty
+from dask_cec.ml._types import EPS, ROUNDING, Array
+
+# With no Hessian to tell, the least curvature that is allowed for, as a share of a typical one.
+# Columns that differ in float32's last digit have about this much.
+_LEAST_CURVATURE = 1e-14
+# The same for the intercept, which centring keeps apart from the columns.
+_LEAST_FOR_INTERCEPT = 1e-6
+# A `tol` below this is pursued as far as rounding allows, and falling short is no trouble.
+_FINEST_PROMISE = 1e-6
+
+
+class Point(NamedTuple):
+    w: Array
+    value: float
+    gradient: Array  # of all but the L1 term
+
+
+class Proposal(NamedTuple):
+    step: Array
+    # About twice the distance from the least loss. Once it is small, it has been checked.
+    error: float
+    # The share of the residual that rounding may have put into the step, or hidden from it.
+    doubt: float = 0.0
+    # Whether the step is sure enough to be taken with no look at the loss.
+    is_exact: bool = False
+
+
+class Solution(NamedTuple):
+    w: Array
+    iterations: int
+    # Why it is not the minimum, and the remedy.
+    trouble: str | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    loss: MeanLoss
+    penalty: Penalty
+    # The size of the loss, and what it would be if every row were fitted exactly.
+    unit: float
+    floor: float
+    tol: float
+
+    def at(self, w: Array) -> Point:
+        return self.point(w, *self.loss(w))
+
+    def point(self, w: Array, loss: float, gradient: Array) -> Point:
+        penalty = self.penalty
+        with np.errstate(all="ignore"):
+            value = loss + float(penalty.l1 @ np.abs(w) + (penalty.l2 * w) @ w / 2)
+            return Point(w, value, gradient + penalty.l2 * w)
+
+    def gain(self, point: Point, step: Array) -> float:
+        """For Newton's step, this is about twice the distance from the least loss."""
+        return -float(point.gradient @ step) - self.penalty.rise(point.w, step)
+
+    def size(self, point: Point) -> float:
+        """Return what errors are measured against: the loss that is left, within limits."""
+        least = max(self.tol, EPS) ** 2 * self.unit
+        return min(max(2 * (point.value - self.floor), least), self.unit)
+
+    def noise(self, w: Array) -> float:
+        """Return about how much rounding changes z, in the square root of the loss's unit."""
+        return EPS * float(np.linalg.norm(self.loss.sizes * w))
+
+    def goal(self, point: Point, doubt: float = 0.0) -> float:
+        """Return the error that is too small to go on for."""
+        rounding = max(10 * EPS * np.sqrt(self.unit), self.noise(point.w))
+        return float(max(max(self.tol, doubt) ** 2 * self.size(point), rounding**2))
+
+    def rounding(self, point: Point) -> float:
+        """Return the least change of the value that is sure to be real."""
+        of_sums = ROUNDING * (abs(point.value) + self.unit)
+        return of_sums + self.noise(point.w) * float(np.sqrt(self.size(point)))
+
+    def is_near(self, point: Point, error: float) -> bool:
+        """Whether an error is small enough to be worth checking."""
+        return error <= max(self.goal(point), self.rounding(point))
+
+    def bound(self, point: Point, gradient: Array | None = None) -> float:
+        """Bound the error by the gradient alone. With an L2 term, this is the duality gap."""
+        loss, penalty = self.loss, self.penalty
+        slope = np.abs(penalty.slope(point.w, point.gradient if gradient is None else gradient))
+        terms = np.sqrt(self.size(point)) + np.linalg.norm(loss.sizes * point.w)
+        slope = (slope - ROUNDING * terms * loss.sizes).clip(0)[loss.live]
+        least = np.where(loss.penalized, _LEAST_CURVATURE, _LEAST_FOR_INTERCEPT) * loss.diagonal
+        found = float(slope @ (slope / np.maximum(penalty.l2, least)[loss.live]))
+        return min(found, max(2 * (point.value - self.floor), 0) + self._rounding_of_floor)
+
+    @property
+    def _rounding_of_floor(self) -> float:
+        return ROUNDING * abs(self.floor)
+
+    def relative(self, point: Point, error: float) -> float:
+        """Return an error in the terms of ``tol``."""
+        return float(np.sqrt(max(error, 0) / self.size(point)))
+
+    def finish(self, point: Point, proposal: Proposal, iterations: int) -> Solution:
+        """End at a point that no step can be seen to improve, and say if that is too far off."""
+        is_done = proposal.error <= self.goal(point)
+        w = point.w + proposal.step if is_done and proposal.is_exact else point.w
+        hidden = proposal.doubt**2 * self.size(point)
+        error = max(proposal.error, hidden, self.noise(w) ** 2)
+        if error <= max(self.tol, _FINEST_PROMISE) ** 2 * self.unit:
+            return Solution(w, iterations)
+        cause = "The columns are nearly dependent, or have means far larger than their spreads"
+        if self.penalty.is_zero and not self.loss.is_quadratic:
+            cause += ", or there is separation"
+        trouble = (
+            f"the problem is ill-conditioned, and rounding leaves an error of about "
+            f"{np.sqrt(error / self.unit):.1e}, for tol={self.tol:g}. {cause}. Centre the columns "
+            "before making powers or products of them, drop some, or raise the penalty or tol."
+        )
+        return Solution(w, iterations, trouble)
+
+    def unfinished(self, point: Point, error: float, iterations: int, max_iter: int) -> Solution:
+        trouble = (
+            f"after max_iter={max_iter} iterations its error may be "
+            f"{self.relative(point, error):.1e}, for tol={self.tol:g}. Raise max_iter, tol or the "
+            "penalty."
+        )
+        return Solution(point.w, iterations, trouble)

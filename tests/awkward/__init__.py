@@ -1,0 +1,1 @@
+"""Fits on seeded awkward tables, judged against references in extended precision."""

@@ -1,0 +1,22 @@
+"""Judge one seed, or a run of them: python -m awkward FIRST [STOP [STEP]]"""
+
+import sys
+import traceback
+from collections import Counter
+
+from threadpoolctl import threadpool_limits
+
+from awkward.judge import judge
+
+if __name__ == "__main__":
+    first, *rest = map(int, sys.argv[1:])
+    threadpool_limits(1)
+    outcomes = Counter()
+    for seed in range(first, *(rest or [first + 1])):
+        try:
+            outcomes += judge(seed)
+        except Exception as error:
+            outcomes["failed"] += 1
+            traceback.print_exception(error, limit=0 if rest else None)
+    print(dict(outcomes))
+    sys.exit(bool(outcomes["failed"]))
