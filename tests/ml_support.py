@@ -48,3 +48,11 @@ def assert_same_fit(model, X, A, y=None, tolerance=1e-6, **options):
         if name not in ("n_iter_", "dual_gap_"):
             assert_close(got, getattr(theirs, name), tolerance, f"{model}.{name}")
     return theirs
+
+
+def with_timestamps(rng, height, dtype, size):
+    """Return four columns, of which the first is a timestamp or 0, and a score that uses all."""
+    A = rng.standard_normal((height, 4))
+    A[:, 0] = rng.uniform(1.4, 1.7, height) * (rng.random(height) < 0.7)
+    z = A @ [1, 0.5, -0.5, 0.25] - 1
+    return (A * [size, 1, 1, 1]).astype(dtype), z

@@ -13,6 +13,9 @@ LAYERS = [
     "_engine", "_inputs", "_worker", "_display", "_scheduler", "_client", "ml",
 ]  # fmt: skip
 
+# Besides the public interface, all that the estimators may import.
+DOORS = "dask_cec.ml.", "dask_cec._client.fitting", "dask_cec._coding."
+
 
 def imports(path):
     for node in ast.walk(ast.parse(path.read_text())):
@@ -43,7 +46,7 @@ def test_the_estimators_use_only_the_public_interface():
     for path, tree in trees.items():
         for name in imports(path):
             if name.startswith("dask_cec"):
-                assert name in public or name.startswith("dask_cec.ml."), path
+                assert name in public or name.startswith(DOORS), path
             else:
                 assert "._" not in name, path
         # A private attribute is reached only through self, so it is never a handle's.

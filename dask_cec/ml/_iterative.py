@@ -11,11 +11,15 @@ from dask_cec.ml._types import Array, Times
 
 
 def conjugate_gradients(
-    times: Times, right: Array, diagonal: Array, is_done: Callable[[Array], Array], limit: int
+    times: Times,
+    right: Array,
+    diagonal: Array,
+    is_done: Callable[[Array, Array], Array],
+    limit: int,
 ) -> tuple[Array, Array]:
     """Solve for each column of ``right``, with one product for them all in each iteration.
 
-    ``is_done`` says which residuals are small enough. Also return each column's iterations.
+    ``is_done`` judges the solutions by their residuals. Also return each column's iterations.
     """
     found = np.zeros(right.shape)
     counts = np.zeros(right.shape[1], int)
@@ -38,7 +42,7 @@ def conjugate_gradients(
         direction *= np.divide(size, before, out=np.zeros(len(size)), where=busy)
         direction += scaled
         counts += busy
-        busy &= ~is_done(residual)
+        busy &= ~is_done(found, residual)
     return found, counts
 
 

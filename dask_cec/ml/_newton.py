@@ -42,7 +42,8 @@ class Stepper(Protocol):
 
 def minimize(problem: Problem, stepper: Stepper, point: Point, max_iter: int) -> Solution:
     last = None
-    least_gain = np.inf
+    # The least gain and the least error so far.
+    least = np.full(2, np.inf)
     stalls = 0
     is_sliding = False
     for iteration in range(1, max_iter + 1):
@@ -67,17 +68,20 @@ def minimize(problem: Problem, stepper: Stepper, point: Point, max_iter: int) ->
         if found is not None:
             lower, length = found
             has_fallen = point.value - lower.value > problem.rounding(point)
-            stalls += not has_fallen and gain >= least_gain / 2
-            least_gain = min(least_gain, gain)
+            latest = np.array([gain, proposal.error])
+            stalls += not (has_fallen or (latest < least / 2).any())
+            least = np.minimum(least, latest)
             last = Move(point, gain, was_cut=length < 1)
             point = lower
         elif stepper.take_more_care():
-            last, least_gain, stalls = None, np.inf, 0
-        elif is_sliding and problem.penalty.is_zero:
+            last = None
+            least[:] = np.inf
+            stalls = 0
+        elif is_sliding and problem.may_separate:
             return Solution(point.w, iteration, _SEPARATION)
         else:
             return problem.finish(point, proposal._replace(is_exact=False), iteration)
-    if is_sliding and problem.penalty.is_zero:
+    if is_sliding and problem.may_separate:
         return Solution(point.w, max_iter, _SEPARATION)
     return problem.unfinished(point, proposal.error, max_iter, max_iter)
 

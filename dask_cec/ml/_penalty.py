@@ -29,10 +29,6 @@ class Penalty:
         return replace(self, l1=self.l1 / scale, l2=self.l2 / scale**2)
 
     @property
-    def is_zero(self) -> bool:
-        return not (self.l1.any() or self.l2.any())
-
-    @property
     def kinked(self) -> Array:
         """Which coefficients can come to rest at zero."""
         found: Array = (self.l1 > 0) | self.positive

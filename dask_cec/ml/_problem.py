@@ -14,6 +14,8 @@ from dask_cec.ml._types import EPS, ROUNDING, Array
 _LEAST_CURVATURE = 1e-14
 # The same for the intercept, which centring keeps apart from the columns.
 _LEAST_FOR_INTERCEPT = 1e-6
+# Errors are measured against at least this share of the loss's unit, however well a model fits.
+_LEAST_SIZE = 1e-6
 # A `tol` below this is pursued as far as rounding allows, and falling short is no trouble.
 _FINEST_PROMISE = 1e-6
 
@@ -50,6 +52,11 @@ class Problem:
     floor: float
     tol: float
 
+    @property
+    def may_separate(self) -> bool:
+        """Whether the loss may fall for ever along some direction, and so have no minimum."""
+        return not (self.loss.is_quadratic or self.penalty.l1.any() or self.penalty.l2.any())
+
     def at(self, w: Array) -> Point:
         return self.point(w, *self.loss(w))
 
@@ -65,8 +72,7 @@ class Problem:
 
     def size(self, point: Point) -> float:
         """Return what errors are measured against: the loss that is left, within limits."""
-        least = max(self.tol, EPS) ** 2 * self.unit
-        return min(max(2 * (point.value - self.floor), least), self.unit)
+        return min(max(2 * (point.value - self.floor), _LEAST_SIZE * self.unit), self.unit)
 
     def noise(self, w: Array) -> float:
         """Return about how much rounding changes z, in the square root of the loss's unit."""
@@ -86,19 +92,24 @@ class Problem:
         """Whether an error is small enough to be worth checking."""
         return error <= max(self.goal(point), self.rounding(point))
 
-    def bound(self, point: Point, gradient: Array | None = None) -> float:
+    def bound(self, point: Point) -> float:
         """Bound the error by the gradient alone. With an L2 term, this is the duality gap."""
         loss, penalty = self.loss, self.penalty
-        slope = np.abs(penalty.slope(point.w, point.gradient if gradient is None else gradient))
-        terms = np.sqrt(self.size(point)) + np.linalg.norm(loss.sizes * point.w)
-        slope = (slope - ROUNDING * terms * loss.sizes).clip(0)[loss.live]
+        of_sums = ROUNDING * np.sqrt(self.size(point)) * loss.sizes
+        of_z = 2 * self.noise(point.w) * np.sqrt(loss.diagonal)
+        slope = np.abs(penalty.slope(point.w, point.gradient))
+        slope = (slope - of_sums - of_z).clip(0)[loss.live]
         least = np.where(loss.penalized, _LEAST_CURVATURE, _LEAST_FOR_INTERCEPT) * loss.diagonal
-        found = float(slope @ (slope / np.maximum(penalty.l2, least)[loss.live]))
-        return min(found, max(2 * (point.value - self.floor), 0) + self._rounding_of_floor)
+        by_slope = float(slope @ (slope / np.maximum(penalty.l2, least)[loss.live]))
+        return min(by_slope, 2 * max(point.value - self.floor, 0) + self.rounding(point))
 
-    @property
-    def _rounding_of_floor(self) -> float:
-        return ROUNDING * abs(self.floor)
+    def is_solved_by(self, point: Point, step: Array, residual: Array) -> bool:
+        """Whether a step that leaves this residual of Newton's equations needs no improving."""
+        value = point.value + float((point.gradient - residual) @ step) / 2
+        if value - self.floor <= ROUNDING * (point.value - self.floor):
+            return True  # the rest is lost in the rounding of this start
+        foreseen = Point(point.w + step, value, -residual)
+        return self.bound(foreseen) <= self.goal(foreseen) / 2
 
     def relative(self, point: Point, error: float) -> float:
         """Return an error in the terms of ``tol``."""
@@ -113,7 +124,7 @@ class Problem:
         if error <= max(self.tol, _FINEST_PROMISE) ** 2 * self.unit:
             return Solution(w, iterations)
         cause = "The columns are nearly dependent, or have means far larger than their spreads"
-        if self.penalty.is_zero and not self.loss.is_quadratic:
+        if self.may_separate:
             cause += ", or there is separation"
         trouble = (
             f"the problem is ill-conditioned, and rounding leaves an error of about "

@@ -16,6 +16,8 @@ from dask_cec.ml._types import EPS, ROUNDING, Array
 _FIRST_ENTRANTS = 16
 # Looking for the shortest of equal answers may cost this factor in cancellation, and no more.
 _CANCELLATION = 1e6
+# LAPACK's singular vectors are off by this many times a sum's rounding.
+_SVD_ERROR = 10
 
 
 class IllConditionedError(Exception):
@@ -189,7 +191,7 @@ class FromRoot(Undamped):
         self.doubt = float((noise / values)[~is_flat].max(initial=0)) * EPS / ROUNDING
         # Along a flat only the penalty has a slope, and the other directions' leak into it.
         pulls = vectors @ pull
-        leak = noise * np.linalg.norm((pulls / values)[~is_flat])
+        leak = _SVD_ERROR * noise * np.linalg.norm((pulls / values)[~is_flat])
         slopes = np.where(is_flat, pulls * (np.abs(pulls) > leak), vectors @ slope)
         found: Array = (slopes / values**2) @ vectors
         return found
@@ -202,7 +204,8 @@ class FromRoot(Undamped):
         noise = ROUNDING * np.maximum(
             np.linalg.norm(vectors * self._sizes[free], axis=1), values[0]
         )
-        is_flat = np.linalg.norm(root @ vectors.T, axis=0) <= noise
+        of_rows = np.linalg.norm(root @ vectors.T, axis=0)
+        is_flat = (values <= noise) | (of_rows <= np.minimum(_SVD_ERROR * noise, values / 2))
         return _Axes(vectors, np.maximum(values, noise), noise, is_flat)
 
 

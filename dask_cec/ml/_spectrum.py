@@ -145,6 +145,9 @@ def leading(gram: Gram, count: int, tol: float) -> Spectrum:
     vectors = np.hstack([np.empty((gram.design.width, 0)), *(level.vectors for level in levels)])
     order = np.argsort(-values, kind="stable")
     vectors = vectors.T[order]
+    if gram.centered and not gram.design.spread.any():
+        # Or rounding would seem to explain all the variance.
+        values, rest = np.zeros(count), 0.0
     # scikit-learn's signs: each vector's largest entry is positive.
     largest = vectors[np.arange(count), np.abs(vectors).argmax(axis=1)]
     return Spectrum(values[order], vectors * np.sign(largest)[:, None], rest, trouble)

@@ -215,9 +215,9 @@ class LeastSquares:
             found: Array = hessian_times(vectors) * loss.live[:, None] + l2 * vectors
             return found
 
-        def is_done(residuals: Array) -> Array:
-            each = zip(problems, points, residuals.T, strict=True)
-            return np.array([p.bound(point, left) <= p.goal(point) / 4 for p, point, left in each])
+        def is_done(steps: Array, residuals: Array) -> Array:
+            each = map(Problem.is_solved_by, problems, points, steps.T, residuals.T)
+            return np.array(list(each))
 
         right = -np.column_stack([point.gradient for point in points])
         return conjugate_gradients(times, right, diagonal, is_done, limit)

@@ -148,7 +148,7 @@ class SquareStepper:
         part = self._sample or self._loss.whole
         if not part.largest_move(point.w, step) < _STEADY_MOVE * self._share:
             return True
-        return self._problem.penalty.is_zero and self._has_slid_out_of_sight()
+        return self._problem.may_separate and self._has_slid_out_of_sight()
 
     def _has_slid_out_of_sight(self) -> bool:
         """Whether a direction is flat only because the curvature of its rows has underflowed."""
@@ -265,7 +265,7 @@ class WideStepper:
             except MemoryError:
                 self._direct = None
         error = problem.bound(point)
-        self._is_proved = error <= problem.goal(point) and not penalty.is_zero
+        self._is_proved = error <= problem.goal(point) and not problem.may_separate
         if self._is_proved or not slope.any():
             return Proposal(np.zeros(len(slope)), error)
         return Proposal(self._by_products(point, slope, error), error)
@@ -304,13 +304,16 @@ class WideStepper:
         # Solve loosely far from the minimum, and near it no better than the goal needs.
         squared_slope = float(slope @ slope)
         tolerance = min((squared_slope / problem.unit) ** 0.25, 0.3)
-        enough = min(problem.goal(point), error) / 2
+        goal = problem.goal(point)
+        # Past the goal, the step is wanted only to see whether it slides.
+        is_short = error > goal
         if not penalty.kinked.any():
 
-            def is_done(residual: Array) -> Array:
-                left = residual[:, 0]
-                is_small = left @ (left / self._diagonal) <= tolerance**2 * squared_slope
-                return np.array([is_small or problem.bound(point, left) <= enough])
+            def is_done(steps: Array, residuals: Array) -> Array:
+                step, residual = steps[:, 0], residuals[:, 0]
+                if residual @ (residual / self._diagonal) <= tolerance**2 * squared_slope:
+                    return np.array([True])
+                return np.array([is_short and problem.is_solved_by(point, step, residual)])
 
             right, diagonal = -point.gradient[:, None], self._diagonal[:, None]
             return conjugate_gradients(times, right, diagonal, is_done, limit)[0].ravel()
@@ -327,7 +330,8 @@ class WideStepper:
 
         w = point.w[free] * scale
         gradient = point.gradient[free] / scale
-        tolerance = max(tolerance, min(np.sqrt(enough / max(error, enough)) / 10, 0.3))
+        if is_short:
+            tolerance = max(tolerance, np.sqrt(goal / error) / 10)
         found = bounded_step(
             scaled_times, gradient, w, penalty[free].scaled(scale), tolerance, limit
         )

@@ -18,5 +18,7 @@ if __name__ == "__main__":
         except Exception as error:
             outcomes["failed"] += 1
             traceback.print_exception(error, limit=0 if rest else None)
+        if seed % 100 == 99:
+            print(f"Up to {seed}: {dict(outcomes)}", flush=True)
     print(dict(outcomes))
     sys.exit(bool(outcomes["failed"]))

@@ -9,8 +9,8 @@ from sklearn.decomposition import PCA as TheirPCA
 from sklearn.preprocessing import scale
 
 import dask_cec as cec
-from dask_cec.ml import PCA, TruncatedSVD, _design
-from dask_cec.ml._spectrum import likeliest_rank
+from dask_cec.ml import PCA, TruncatedSVD
+from dask_cec.ml._spectrum import Gram, likeliest_rank
 from ml_support import assert_close, assert_same_fit
 
 DIGITS = datasets.load_digits().data  # some pixels are always blank
@@ -78,7 +78,7 @@ def test_more_columns_than_rows(rig, rng):
 
 
 def test_wide_sparse_columns_need_no_square(rig, rng, monkeypatch):
-    monkeypatch.delattr(_design.Gram, "toarray")
+    monkeypatch.delattr(Gram, "toarray")
     A = scipy.sparse.random_array((500, 20_000), density=1e-3, random_state=rng, format="csr")
     A = scipy.sparse.hstack([A, rng.standard_normal((500, 2)) * [2, 3]], format="csr")
     X, theirs = cec.encode(A), TheirPCA(2, random_state=0).fit(A)

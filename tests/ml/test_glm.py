@@ -108,7 +108,8 @@ def test_awkward_columns_with_no_penalty(rig, rng, few_columns, few):
 
 def test_classes_that_can_be_separated(rig):
     A, y = WINE
-    model = LogisticRegression(C=np.inf).fit(X := cec.encode(A), y)
+    with pytest.warns(ConvergenceWarning, match="because of separation"):
+        model = LogisticRegression(C=np.inf).fit(X := cec.encode(A), y)
     assert log_loss(y, model.predict_proba(X)) < 1e-7
 
 

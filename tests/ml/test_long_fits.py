@@ -40,7 +40,7 @@ def test_a_worker_is_killed_and_another_joins(rig, encode, passes):
 
 def test_every_model_on_rows_that_only_parity_has(rig, store, passes):
     """Decoded rows have rounding, which must not make a constant column look alive."""
-    B = np.column_stack([A[:, :8], np.full(len(A), 0.1)])
+    B = np.column_stack([scale(A[:, :8]) + 1, np.full(len(A), 0.7)])
     X = cec.encode(B, store, sigma=1)
     hide(store)
     victim = holder_of_data(X)

@@ -9,9 +9,11 @@ from sklearn import datasets
 from sklearn.exceptions import ConvergenceWarning
 
 import dask_cec as cec
-from dask_cec.ml import ElasticNet, Ridge, _design
+from dask_cec.ml import ElasticNet, Ridge, _losses
+from dask_cec.ml._hessian import Hessian
+from dask_cec.ml._iterative import bounded_step
 from dask_cec.ml._penalty import Penalty
-from dask_cec.ml._quadratic import bounded_step, exact_step
+from dask_cec.ml._quadratic import NewtonSystem
 from ml_support import assert_close, assert_same_fit, expected
 
 A, y = datasets.load_diabetes(return_X_y=True, scaled=False)
@@ -52,11 +54,11 @@ def test_elastic_net(rig, encode, rng, few_columns, few):
         assert np.max(model.dual_gap_) < 1e-5 * y.var()
 
 
-def test_few_columns_take_three_passes_whatever_the_targets(rig, passes):
+def test_few_columns_take_three_passes_and_a_check_whatever_the_targets(rig, passes):
     X = cec.encode(A)
     Ridge([1, 2, 3]).fit(X, Y)
     ElasticNet().fit(X, Y)
-    assert len(passes) == 6
+    assert len(passes) == 8
 
 
 def test_dependent_and_constant_columns_with_no_penalty(rig):
@@ -81,18 +83,20 @@ def test_an_unfinished_fit_warns_and_its_gap_bounds_the_error(rig, few_columns, 
     assert 1 < loss(model) - loss(expected(model, A, y)) <= model.dual_gap_
     assert model.set_params(max_iter=100).fit(X, y).n_iter_ > 1
     assert model.fit(X, y).n_iter_ == 1
-    with pytest.warns(ConvergenceWarning, match="after 2 iterations"):
+    with pytest.warns(ConvergenceWarning, match="after max_iter=2 iterations"):
         Ridge(max_iter=2).fit(X, y)
 
 
 def test_wide_sparse_columns_need_no_square(rig, rng, monkeypatch):
-    monkeypatch.delattr(_design.Gram, "toarray")
+    hessian, sizes = _losses.Part.hessian, []
+    monkeypatch.setattr(_losses.Part, "hessian", lambda p, w: sizes.append(len(w)) or hessian(p, w))
     B = scipy.sparse.random_array((300, 50_000), density=1e-3, random_state=rng, format="csr")
     B.indices, B.indptr = B.indices.astype("i4"), B.indptr.astype("i4")  # for scikit-learn
     X, targets = cec.encode(B), rng.standard_normal(300)
     assert_same_fit(Ridge(tol=1e-8), X, B, targets, 1e-5)
     assert_same_fit(model := ElasticNet(0.004, l1_ratio=0.9), X, B, targets, 1e-4)
     assert np.count_nonzero(model.coef_) > 20
+    assert 0 < max(sizes) <= 501
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
@@ -111,6 +115,7 @@ def test_steps_with_an_l1_term_reach_the_minimum(seed, rows, size, positive):
         assert ((w + step)[penalty.positive] >= 0).all()
         return np.abs(penalty.slope(w + step, gradient + H @ step)).max()
 
-    assert slope(exact_step(H, gradient, w, penalty, 1e-12), H) < 1e-7
+    system = NewtonSystem(Hessian(H, lambda V: B.T @ (B @ V), np.ones(size)), penalty)
+    assert slope(system.step(gradient, w, unit=rows).move, H) < 1e-9
     H += np.eye(size) / 10
     assert slope(bounded_step(H.dot, gradient, w, penalty, 1e-7, 2000), H) < 1e-4
