@@ -115,8 +115,10 @@ class _LazyProduct:
             plan = matrix.spans_for(self._workers).items()
             work_of = [(a, matrix.job(own, np.empty(0)), operand) for a, own in plan]
         else:
-            jobs = matrix.product(operand).needs(self._workers, []) or {}
-            work_of = [(address, job, None) for address, job in jobs.items()]
+            readers = [worker.address for worker in self._workers if matrix.avoids_parity]
+            jobs = matrix.product(operand).needs(self._workers, [], readers) or {}
+            # Reading the store is left to the decode, which knows what to do if that fails.
+            work_of = [(address, job, None) for address, job in jobs.items() if not job.from_store]
         row_blocks = [
             (tasks.row_block, self._pinned(a, job), job, rest) for a, job, rest in work_of
         ]

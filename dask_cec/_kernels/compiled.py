@@ -9,13 +9,15 @@ import numpy as np
 
 from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._kernels.kinds import ADJOINT, FORWARD, SQUARED
-from dask_cec._kernels.slabs import LONGEST_SUM
+from dask_cec._kernels.slabs import LONGEST_SUM, product
 from dask_cec._types import Array
 
 _NOTHING, _NO_EXPONENTS = np.empty(0), np.empty(0, np.int16)
 # A tile is used a second time from cache, and is tall enough to vectorise a loss over.
 _TILE_BYTES, _TALLEST_TILE = 100_000, 64
 _UNROLLED_WIDTH = 32
+# The loops add four terms at a time, or more.
+_LONGEST_SUM = 4 * LONGEST_SUM[64]
 
 
 class RowType(NamedTuple):
@@ -46,6 +48,9 @@ class Loops:
 
     def forward(self, rows: Rows, w: Array, exponents: Array | None, out: Array) -> Array:
         """Write ``rows @ w`` to ``out``, which may be of single precision."""
+        if self.type == ("float64", None, 0) and len(w) > _LONGEST_SUM and exponents is None:
+            out[...] = product(rows, w[:, None])[:, 0]
+            return out
         doubles = out if out.dtype == np.float64 else np.empty(out.shape)
         self._run(rows, exponents, FORWARD, doubles, w)
         if doubles is not out:
@@ -55,8 +60,8 @@ class Loops:
     def add_transposed(
         self, rows: Rows, weights: Array, total: Array, exponents: Array | None = None
     ) -> None:
-        # The loop adds four dense rows at a time. Sparse ones may be too wide for a sum apiece.
-        longest = len(rows) if isinstance(rows, Csr) else 4 * LONGEST_SUM[64]
+        # Sparse rows may be too wide for a sum apiece.
+        longest = len(rows) if isinstance(rows, Csr) else _LONGEST_SUM
         if len(rows) <= longest:
             self._run(rows, exponents, ADJOINT, total, weights=weights)
             return

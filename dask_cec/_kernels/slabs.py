@@ -21,9 +21,7 @@ _ROWS_PER_COLUMN, _MOST_ROWS, _MOST_ENTRIES = 16, 512, 1 << 20
 _HEAP_BLOCK, _HEAP_BLOCKS = 120_000, 32
 # A sum's rounding grows with its length. Sums of these many terms keep the promised bound, by the
 # bits of their type. Longer ones are taken in parts, which are added in double precision.
-LONGEST_SUM = {32: 1 << 10, 64: 1 << 14}
-# Along a row, BLAS keeps at least this many sums side by side.
-_LANES = 16
+LONGEST_SUM = {32: 1 << 12, 64: 1 << 15}
 
 
 class Slabs:
@@ -107,7 +105,7 @@ class Slabs:
 
 def product(slab: Rows, operand: Array, out: Array | None = None) -> Array:
     """Return ``slab @ operand``. The operand is contiguous, and has the slab's dtype."""
-    longest = _LANES * LONGEST_SUM[np.finfo(operand.dtype).bits]
+    longest = LONGEST_SUM[np.finfo(operand.dtype).bits]
     if isinstance(slab, Csr):
         slab.add_product(operand, found := np.zeros((len(slab), operand.shape[1]), operand.dtype))
     elif len(operand) > longest:

@@ -103,8 +103,8 @@ class RowSpace(Space):
     """
 
     @cached_property
-    def _factors(self) -> tuple[Array, Array]:
-        """An orthonormal basis, in columns, and the design's rows in it."""
+    def _factors(self) -> tuple[Array, Array, Array]:
+        """An orthonormal basis in columns, the design's rows in it, and the size of their terms."""
         design = self.loss.design
         design.avoid_parity()
         height, width = design.height, design.width
@@ -119,13 +119,11 @@ class RowSpace(Space):
         )
         rows = np.empty(triangle.shape[::-1])
         rows[pivots] = triangle.T
-        noise = ROUNDING * np.sqrt(
-            np.einsum("i,ij,ij->j", design.size[order] ** 2, vectors, vectors)
-        )
-        is_real = np.sqrt((rows**2).mean(axis=0)) > noise
+        sizes = np.array([design.size[order] @ np.abs(vector) for vector in vectors.T])
+        is_real = np.sqrt((rows**2).mean(axis=0)) > ROUNDING * sizes
         basis = np.zeros((width, is_real.sum()))
         basis[order] = vectors[:, is_real]
-        return basis, rows[:, is_real]
+        return basis, rows[:, is_real], sizes[is_real]
 
     def reduce(self, vector: Array) -> Array:
         basis = self._factors[0]
@@ -149,7 +147,7 @@ class RowSpace(Space):
     def hessian(self, w: Array, penalty: Penalty, part: Part | None = None) -> Hessian:
         loss = self.loss
         named = LOSSES[loss.name]
-        basis, rows = self._factors
+        _, rows, sizes = self._factors
         rows = np.column_stack([rows, np.ones((len(rows), int(loss.intercept)))])
         lines, classes = rows.shape[1], loss.shape[1]
         shares = np.ones(len(rows)) if loss.weights is None else loss.weights
@@ -165,9 +163,8 @@ class RowSpace(Space):
             found: Array = (rows.T @ changes).reshape(vectors.shape)
             return found
 
-        sizes = np.zeros(lines)
-        sizes[: basis.shape[1]] = np.einsum("i,ij,ij->j", loss.design.size**2, basis, basis)
-        offsets = np.outer(sizes, shares @ named.curvature(z)).ravel()
+        sizes = np.append(sizes, np.zeros(int(loss.intercept)))
+        offsets = np.outer(sizes**2, shares @ named.curvature(z)).ravel()
         guess = (rows**2).mean(axis=0).repeat(classes)
         flat = square.reshape(lines * classes, -1)
         return hessian_of(flat, times, offsets, guess, self._is_loose(penalty))

@@ -10,23 +10,25 @@ from sklearn import datasets, linear_model
 from sklearn.preprocessing import StandardScaler, scale
 
 import dask_cec as cec
-from support import holdings
+from support import hide, holdings
 
 
 @pytest.fixture
-def losing(rig, patient, monkeypatch):
+def losing(rig, patient, store, monkeypatch):
     """Encode a matrix whose shard 0 is lost, for good, just before some product."""
     lost = []
 
-    def encode(A, before):
-        X, calls = cec.encode(A, sigma=1), count(1)
+    def encode(A, before, *, hides_the_store=False):
+        X, calls = cec.encode(A, store, sigma=1), count(1)
         driver, (victim,) = X._matrix.driver, (n for n, held in holdings(X).items() if 0 in held)
 
-        def eventful():
+        def eventful(*arguments):
             if next(calls) == before:
+                if hides_the_store:
+                    hide(store)
                 rig.kill(victim, wait=False)
                 lost.append(victim)
-            return driver()
+            return driver(*arguments)
 
         monkeypatch.setattr(X._matrix, "driver", eventful)
         return X
@@ -55,12 +57,12 @@ def test_dottest(losing, A):
 @pytest.mark.parametrize(("dtype", "offset", "rtol"), [("f8", 1e6, 1e-8), ("f4", 10, 1e-4)])
 def test_moments_of_decoded_rows(losing, rng, dtype, offset, rtol):
     A = (offset + rng.standard_normal((1009, 6))).astype(dtype)
-    A[:, 1], A[:, 2] = 0.1, 0
-    X, scaler = losing(A, before=1), StandardScaler().fit(A.astype(float))
+    A[:, 1], A[:, 2] = offset / 3, 0
+    X, scaler = losing(A, before=1, hides_the_store=True), StandardScaler().fit(A.astype(float))
     np.testing.assert_allclose(
         X.mean(axis=0), A.astype(np.longdouble).mean(axis=0), rtol=rtol / offset
     )
-    np.testing.assert_allclose(X.std(axis=0), scaler.scale_ * (A[0] > 1), rtol=rtol)
+    np.testing.assert_allclose(X.std(axis=0), scaler.scale_ * (A[0] != A[1]), rtol=rtol)
     np.testing.assert_allclose(X.std(axis=1), A.std(axis=1), rtol=rtol)
     expected = scaler.transform(A.astype(float))
     np.testing.assert_allclose(X.standardized().matmat(np.eye(6)), expected, atol=100 * rtol)

@@ -19,7 +19,7 @@ from simulation.watch import Watch
 _PATIENCE = 60
 # The bytes that a caller's four folds keep for each row.
 _ROW_DATA = 6
-_WARNINGS = "so products are slow", "the product waits"
+_WARNINGS = "so products are slow", "the product waits", "lose digits"
 
 
 class Run:

@@ -62,6 +62,8 @@ class Scenario:
     machines: tuple[Machine, ...] = field(repr=False)
     # A job takes up to this much longer than it should.
     noise: float = 0.1
+    # Whether one column dwarfs the others, so that the store comes before parity.
+    has_unequal_columns: bool = False
 
     @classmethod
     def draw(cls, seed, *, workers=None, **given):
@@ -112,6 +114,7 @@ class Scenario:
             )
             for n in range(workers + 2)
         )
+        given.setdefault("has_unequal_columns", is_coded and seed % 3 == 1)
         return cls(seed=seed, workers=workers, **{"machines": machines, **given})
 
     @classmethod
@@ -138,6 +141,8 @@ class Scenario:
     def matrix(self):
         rng = np.random.default_rng(self.seed)
         A = whole_numbers(rng, self.shape, self.dtype)
+        if self.has_unequal_columns:
+            A[:, 0] *= 256
         if self.scheme == "sparse":
             A *= rng.random(self.shape) < np.linspace(1, 0.2, len(A))[:, None]
         return A

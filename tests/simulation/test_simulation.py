@@ -24,7 +24,8 @@ _PATHS = [
     "range driven by a worker", "ranges called off", "loss isolated", "interrupted",
     "sums added on the way", "a late delegate named", "gone around a leader",
     "on loans", "parity traded for loans", "loans recalled", "returned",
-    "warning: so products are slow", "warning: the product waits",
+    "warning: so products are slow", "warning: the product waits", "warning: lose digits",
+    "the store before parity",
     "NotEnoughShardsError", "CorruptShardError",
 ]  # fmt: skip
 

@@ -171,6 +171,9 @@ class Watch:
         seen["on loans"] += bool(lent)
         seen["parity traded for loans"] += any(not worker.shards for worker in lent)
         seen["ranges called off"] += engine._has_turned_back
+        if product.matrix.avoids_parity and not engine._link.lineup.readers:
+            has_read = any(not answer.work for _, answer in engine._answers)
+            seen["the store before parity"] += has_read and not product.used_parity()
         seen["several rounds"] += engine._rounds > 1
         seen["late by a learnt deadline"] += bool(engine._passed) and is_learnt
         seen["sums added on the way"] += len(product.pieces) < len(engine._answers)

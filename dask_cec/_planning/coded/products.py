@@ -99,6 +99,8 @@ class CodedPlanningMatrix(PlanningMatrix):
         return max(held, default=1) if self.repeatable else 1
 
     def spans_for(self, workers: Sequence[LiveWorker]) -> dict[str, Array]:
+        if self.avoids_parity:
+            return self._plan_of(self._share_own_rows([], workers)._replace(absent=[]), ()).jobs
         return plan.jobs if (plan := self.plan(workers)) else {}
 
     def plan(self, workers: Sequence[LiveWorker], readers: Sequence[str] = ()) -> Plan | None:
