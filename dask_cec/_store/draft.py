@@ -7,7 +7,14 @@ from typing import Any
 from dask_cec._errors import StoreUnreachableError
 from dask_cec._store import io
 from dask_cec._store.coded.layout import CODED_VERSION
-from dask_cec._store.format import GENERATION, METADATA, group, marker_key, new_generation
+from dask_cec._store.format import (
+    GENERATION,
+    METADATA,
+    group,
+    manifest_copy_key,
+    marker_key,
+    new_generation,
+)
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import (
     check_version,
@@ -42,6 +49,8 @@ class Draft:
 
     def publish(self, manifest: Mapping[str, Any]) -> None:
         require_visible(self.location, self.generation)
+        if self.location.folder is None:
+            io.write(self.location, {manifest_copy_key(self.generation): group(manifest)})
         self._is_in_doubt = True
         try:
             io.write(self.location, {METADATA: group(manifest)})

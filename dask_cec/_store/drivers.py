@@ -7,6 +7,7 @@ import io
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from http import HTTPStatus
 from pathlib import Path, PosixPath, WindowsPath
 from typing import Any
 
@@ -14,8 +15,16 @@ import cloudpickle
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore, ZipStore
 
+from dask_cec._store.format import METADATA
+
 _PATTERN = re.compile(r"[*?[]")
 _DELETES_AT_ONCE = 32
+# How a server that lacks conditional writes, or gets them wrong, answers one.
+_CONDITION_REFUSED = (
+    HTTPStatus.BAD_REQUEST,
+    HTTPStatus.PRECONDITION_FAILED,
+    HTTPStatus.NOT_IMPLEMENTED,
+)
 
 
 def innermost(store: Store) -> Store:
@@ -62,7 +71,8 @@ def open_store(target: str | Store, options: Mapping[str, Any], *, read_only: bo
         inner._read_only = True
     elif isinstance(inner, FsspecStore):
         _check_keys(inner)
-        inner.fs = _Literal(inner.fs)
+        is_s3fs = hasattr(type(inner.fs), "_call_s3")
+        inner.fs = _LiteralS3(inner.fs, inner.path) if is_s3fs else _Literal(inner.fs)
     return target
 
 
@@ -154,6 +164,44 @@ class _Literal:
         if hasattr(self._fs, "_rmdir") and await self._fs._isdir(path):
             with suppress(OSError, ValueError):  # files remain, which the caller looks for
                 await self._fs._rmdir(path)
+
+
+class _LiteralS3(_Literal):
+    """Also makes each write of the store's manifest conditional on the one that it replaces.
+
+    A server may carry out a write long after its sender gave up, and so undo a later encode.
+    """
+
+    def __init__(self, fs: Any, root: str) -> None:
+        super().__init__(fs)
+        self._manifest = f"{root.rstrip('/')}/{METADATA}"
+
+    async def _pipe_file(self, path: str, data: bytes, **options: Any) -> Any:
+        if path == self._manifest:
+            etag = await self._etag(path)
+            condition = {"IfMatch": etag} if etag else {"IfNoneMatch": "*"}
+            try:
+                return await self._fs._pipe_file(path, data, **options, **condition)
+            except OSError as error:
+                # If another write came between, the caller tries again with the new ETag.
+                if _http_status(error) not in _CONDITION_REFUSED or await self._etag(path) != etag:
+                    raise
+        return await self._fs._pipe_file(path, data, **options)
+
+    async def _etag(self, path: str) -> str | None:
+        try:
+            info = await self._fs._info(path, refresh=True)
+        except (FileNotFoundError, PermissionError):  # without s3:ListBucket, absent is forbidden
+            return None
+        etag: str | None = info.get("ETag")
+        return etag
+
+
+def _http_status(error: OSError) -> int | None:
+    """Return the status of the answer that s3fs turned into ``error``."""
+    response = getattr(error.__cause__, "response", None) or {}
+    status: int | None = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    return status
 
 
 def portable_pickle(value: object) -> bytes:

@@ -25,6 +25,11 @@ def marker_key(generation: str) -> str:
     return f"{generation}/{METADATA}"
 
 
+def manifest_copy_key(generation: str) -> str:
+    """Return the key of the generation's own copy of its manifest, which a folder does without."""
+    return f"{generation}/manifest/{METADATA}"
+
+
 def zarr_array(
     shape: tuple[int, ...], chunks: tuple[int, ...], dtype: np.dtype[Any]
 ) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Finding out what is in a store."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,24 @@ import numpy as np
 from dask_cec._errors import CorruptShardError, StoreUnreachableError
 from dask_cec._store import io
 from dask_cec._store.coded.layout import CODED_VERSION, CodedManifest
-from dask_cec._store.format import GENERATION, METADATA, is_sealed, marker_key, parse
+from dask_cec._store.format import (
+    GENERATION,
+    METADATA,
+    is_sealed,
+    manifest_copy_key,
+    marker_key,
+    parse,
+)
 from dask_cec._store.location import Location
 from dask_cec._store.replicated.layout import REPLICATED_VERSION, ReplicatedManifest
 
 Manifest = CodedManifest | ReplicatedManifest
 
+_VERSIONS = CODED_VERSION, REPLICATED_VERSION
+
 
 def check_version(location: Location, record: Mapping[str, Any]) -> None:
-    if (version := record.get("format_version")) not in (CODED_VERSION, REPLICATED_VERSION):
+    if (version := record.get("format_version")) not in _VERSIONS:
         raise ValueError(
             f"{location} has format version {version!r}, and this dask-cec reads versions "
             f"{CODED_VERSION} and {REPLICATED_VERSION}. Upgrade dask-cec."
@@ -26,6 +36,8 @@ def check_version(location: Location, record: Mapping[str, Any]) -> None:
 def read_manifest(location: Location) -> Manifest:
     is_file = location.folder is not None and location.folder.is_file()
     record = None if is_file else root_record(location)
+    if location.folder is None and _may_be_stale(location, record):
+        record = _surviving_copy(location) or record
     if record is None:
         names = [] if is_file else io.children(location, "")
         if any(GENERATION.fullmatch(name) for name in names):
@@ -48,6 +60,29 @@ def read_manifest(location: Location) -> Manifest:
         )
     kind = CodedManifest if record["format_version"] == CODED_VERSION else ReplicatedManifest
     return kind.from_json(record)
+
+
+def _may_be_stale(location: Location, record: Mapping[str, Any] | None) -> bool:
+    """Whether the root is as an earlier encode's late write or delete would leave it.
+
+    Only a server with conditional writes refuses such a write.
+    """
+    if record is None or record.get("complete") is False:
+        return True
+    if record.get("format_version") not in _VERSIONS or not is_sealed(record):
+        return False
+    (marker,) = io.try_read(location, [marker_key(record["generation"])])
+    return marker is None
+
+
+def _surviving_copy(location: Location) -> dict[str, Any] | None:
+    """Return the manifest of a generation that was written whole and not deleted, if any is."""
+    with suppress(io.UnlistableError):
+        for name in sorted(filter(GENERATION.fullmatch, io.children(location, ""))):
+            marker, copy = io.read(location, [marker_key(name), manifest_copy_key(name)])
+            if marker is not None and copy is not None:
+                return parse(copy)
+    return None
 
 
 def has_only_generations(names: Sequence[str]) -> bool:

@@ -5,6 +5,7 @@ import pickle
 import signal
 import threading
 import uuid
+from contextlib import suppress
 from functools import partial
 from urllib.request import urlopen
 
@@ -16,7 +17,9 @@ import s3fs
 import scipy.sparse
 import zarr
 from click.testing import CliRunner
+from moto.server import create_backend_app
 from werkzeug import Request, Response
+from werkzeug.test import Client as HttpClient
 from zarr.storage import FsspecStore, WrapperStore
 
 import dask_cec as cec
@@ -249,6 +252,105 @@ def test_deletes_touch_only_their_own_keys(A, options, files, url, kind, name):
     after = contents(files, url)
     assert before.items() <= after.items()
     assert {key.split("/")[2] for key in after.keys() - before.keys()} == {"zarr.json", kept}
+
+
+CONDITIONS = "If-Match", "If-None-Match"
+
+
+class LateServer:
+    """Answers some of the requests for a manifest with an error, and carries them out later."""
+
+    def __init__(self, url, conditions="obeyed"):
+        self._conditions = conditions
+        self._method = None
+        self._count = 0
+        self._held = []
+        MISCHIEF[url.split("/")[2]] = self._serve
+
+    def hold(self, method, count=1):
+        self._method = method
+        self._count = count
+
+    def _serve(self, request):
+        if not request.path.endswith("a.zarr/zarr.json"):
+            return None
+        headers = {name: request.headers[name] for name in CONDITIONS if name in request.headers}
+        if headers and self._conditions == "refused":
+            return Response("<Error><Code>NotImplemented</Code></Error>", 501)
+        if request.method != self._method or not self._count:
+            return None
+        self._count -= 1
+        headers = headers if self._conditions == "obeyed" else {}
+        self._held.append((request.path, request.method, headers, request.get_data()))
+        return Response("<Error><Code>BadGateway</Code></Error>", 502)
+
+    def catch_up(self):
+        assert self._held
+        s3 = HttpClient(create_backend_app("s3"))
+        for path, method, headers, data in self._held:
+            headers = {**headers, "Authorization": "any", "Content-Type": "binary/octet-stream"}
+            assert s3.open(path, method=method, headers=headers, data=data).status_code in (
+                200, 204, 412
+            )  # fmt: skip
+
+
+@pytest.fixture
+def no_retries(options, monkeypatch):
+    """Options with which the driver sends each request once. Our own retries do not wait."""
+    monkeypatch.setattr("dask_cec._store.io._BACKOFF", (0,))
+    return {**options, "config_kwargs": {"retries": {"total_max_attempts": 1}}}
+
+
+@pytest.mark.parametrize(
+    ("late", "conditions", "kind"),
+    [
+        ("manifest", "obeyed", "url"),
+        ("manifest", "obeyed", "wrapped object"),
+        ("retried manifest", "obeyed", "url"),
+        ("unfinished", "obeyed", "url"),
+        ("manifest", "ignored", "url"),
+        ("unfinished", "refused", "url"),
+        ("delete", "ignored", "url"),
+    ],
+)
+def test_a_late_request_does_not_undo_a_later_encode(
+    A, no_retries, files, url, late, conditions, kind
+):
+    A = A[:3]
+    server = LateServer(url, conditions)
+    location = KINDS[kind](url, no_retries)
+    if late.endswith("manifest"):
+        write(2 * A, location)
+    server.hold("DELETE" if late == "delete" else "PUT", 2 if late == "manifest" else 1)
+    with suppress(StoreUnreachableError):
+        draft = write(-A, location, overwrite=True, commit=late.endswith("manifest"))
+        if late == "delete":
+            abandon(draft)
+    write(A, location, overwrite=True)
+    manifest = files.cat_file(f"{url}/zarr.json")
+    server.catch_up()
+    assert np.array_equal(read(location)[0], A)
+    is_intact = files.exists(f"{url}/zarr.json") and files.cat_file(f"{url}/zarr.json") == manifest
+    assert is_intact == (conditions == "obeyed")
+
+
+def test_a_late_write_that_lands_just_before_a_manifest_is_replaced(A, no_retries, files, url):
+    A = A[:3]
+    location = Location(url, no_retries)
+    write(-A, location)
+    conditions = []
+
+    def come_between(request):
+        if request.method == "PUT" and request.path.endswith("a.zarr/zarr.json"):
+            conditions.append(request.headers.get("If-Match"))
+            if len(conditions) == 1:
+                files.pipe_file(f"{url}/zarr.json", b"late")
+
+    MISCHIEF[url.split("/")[2]] = come_between
+    generation = write(A, location, overwrite=True).generation
+    assert generation.encode() in files.cat_file(f"{url}/zarr.json")
+    first, _, second = conditions
+    assert second not in (None, first)
 
 
 def test_encode_spares_other_stores_and_warns_of_refused_deletes(rig, A, options, files, url):
