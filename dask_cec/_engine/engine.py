@@ -5,6 +5,7 @@ tasks brought. Going around a late worker is harmless, since every piece counts 
 """
 
 import asyncio
+import copy
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -294,7 +295,8 @@ class Engine:
             return outcome
         assert isinstance(outcome, Exception)
         if isinstance(outcome, CorruptShardError) or not isinstance(outcome, OSError):
-            raise outcome
+            # A copy, or the error and this engine would keep each other, and the row data, alive.
+            raise copy.copy(outcome)
         if rpc.is_lost_connection(outcome):
             self._lose(request)
         return Answer(None)
