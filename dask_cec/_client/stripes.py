@@ -7,9 +7,10 @@ import uuid
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from functools import partial
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
@@ -24,7 +25,8 @@ from dask_cec._inputs.grid import Grid, Part
 from dask_cec._inputs.shelf import Shelf
 from dask_cec._inputs.sources import Source
 from dask_cec._kernels.csr import Rows
-from dask_cec._protocol import graph_internals, rpc
+from dask_cec._protocol import graph_internals, internals, rpc
+from dask_cec._protocol.background import Background
 from dask_cec._protocol.graph_internals import List, Task, TaskRef
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.routes import Route, RoutedTask
@@ -44,6 +46,12 @@ _MOST_PIECES = 20_000
 _WHOLE = slice(0, None)
 
 
+class _Finished(NamedTuple):
+    stripe: int
+    future: "Future[list[int]]"
+    outcome: list[int] | Exception
+
+
 class StripeWriter:
     """What workers can read is one graph. The client sends the rest, a few stripes at a time."""
 
@@ -59,7 +67,8 @@ class StripeWriter:
         self._reservation, self._client = reservation, reservation.client
         self._running: dict[int, Future[list[int]]] = {}
         self._sent_to: dict[int, str] = {}
-        self._finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+        self._fetches = Background()
+        self._finished: queue.SimpleQueue[_Finished] = queue.SimpleQueue()
         self._attempts: Counter[int] = Counter()
         self._unsent: list[int] = []
         self._direct: bool | None = None
@@ -79,7 +88,9 @@ class StripeWriter:
             else:
                 self._unsent = list(reversed(range(total)))
             surveyed = manned = time.monotonic()
-            with ProgressBar("Encoding stripes") as bar:
+            # Before seceding, so that a worker takes these stripes and not yet another encode.
+            self._feed(survey)
+            with internals.seceded(), ProgressBar("Encoding stripes") as bar:
                 while len(done) < total:
                     if (now := time.monotonic()) - surveyed >= _POLL_SECONDS:
                         survey, surveyed = self._reservation.survey(), now
@@ -100,6 +111,8 @@ class StripeWriter:
                 self._shelf.close()
             if self._running and self._client.status == "running":
                 self._client.cancel(list(self._running.values()))
+            with suppress(RuntimeError):  # the client has closed
+                self._reservation.link.run(self._fetches.close())
         # What went while it was being read has given zeros.
         arguments.require_present(self._source.origin)
         return [done[stripe] for stripe in range(total)]
@@ -111,7 +124,16 @@ class StripeWriter:
 
     def _follow(self, stripe: int, future: "Future[list[int]]") -> None:
         self._running[stripe] = future
-        future.add_done_callback(lambda _: self._finished.put(stripe))
+        self._reservation.link.loop.call_soon_threadsafe(
+            lambda: self._fetches.spawn(self._fetch(stripe, future))
+        )
+
+    async def _fetch(self, stripe: int, future: "Future[list[int]]") -> None:
+        """Queue the stripe's outcome, however long that takes. No other stripe waits for it."""
+        try:
+            self._finished.put(_Finished(stripe, future, await internals.fetch_result(future)))
+        except Exception as error:
+            self._finished.put(_Finished(stripe, future, error))
 
     def _parts(self, graph: HighLevelGraph, grid: Grid) -> tuple[HighLevelGraph, list[list[Part]]]:
         stripes, across = grid.parts(self._bounds), len(grid.chunks[1])
@@ -176,7 +198,8 @@ class StripeWriter:
             rows = self._read(stripe)
             try:
                 sent = self._reservation.link.run(self._send(rows, address, bool(self._direct)))
-            except (OSError, ValueError) as error:
+            # The scheduler raises KeyError for a worker that has left.
+            except (OSError, ValueError, KeyError) as error:
                 del threads[address]
                 self._retry(stripe, error)
                 continue
@@ -214,36 +237,35 @@ class StripeWriter:
     def _recall(self, survey: Survey) -> None:
         """Cancel stripes whose rows are stuck on a frozen or paused worker, to send them again."""
         stuck = [s for s, address in self._sent_to.items() if address not in survey.workers]
-        if stuck:
-            self._client.cancel([self._running[stripe] for stripe in stuck])
+        for stripe in stuck:
+            self._client.cancel(self._running[stripe])
+            self._forget(stripe)
+            self._retry(stripe, None)
 
     def _collect(self) -> dict[int, list[int]]:
         try:
-            stripe = self._finished.get(timeout=_POLL_SECONDS)
+            stripe, future, outcome = self._finished.get(timeout=_POLL_SECONDS)
         except queue.Empty:
             return {}
-        future = self._running[stripe]
-        found = {}
-        try:
-            found[stripe] = future.result(timeout=_POLL_SECONDS)
-        except UnseenSourceError:
+        if self._running.get(stripe) is not future:
+            return {}  # it was recalled
+        was_sent = stripe in self._sent_to
+        self._forget(stripe)
+        if not isinstance(outcome, Exception):
+            return {stripe: outcome}
+        if isinstance(outcome, UnseenSourceError):
             self._unsent.append(stripe)
-        except TimeoutError:
-            if future.status == "error":
-                raise
-            # Its worker left, and Dask is computing it again.
-            self._follow(stripe, future)
-            return {}
-        except CancelledError as error:
-            if stripe not in self._sent_to:
-                raise
-            self._retry(stripe, error)  # the rows were lost with their worker
-        del self._running[stripe]
-        self._sent_to.pop(stripe, None)
-        future.release()
-        return found
+        elif isinstance(outcome, CancelledError) and was_sent:
+            self._retry(stripe, outcome)  # the rows were lost with their worker
+        else:
+            raise outcome
+        return {}
 
-    def _retry(self, stripe: int, error: BaseException) -> None:
+    def _forget(self, stripe: int) -> None:
+        self._running.pop(stripe).release()
+        self._sent_to.pop(stripe, None)
+
+    def _retry(self, stripe: int, error: BaseException | None) -> None:
         self._attempts[stripe] += 1
         if self._attempts[stripe] >= _ATTEMPTS:
             raise RuntimeError(

@@ -19,7 +19,7 @@ from distributed import Client, Future
 
 from dask_cec._errors import NotEnoughShardsError
 from dask_cec._inputs import arrays, travel
-from dask_cec._protocol import graph_internals
+from dask_cec._protocol import graph_internals, internals
 from dask_cec._protocol.graph_internals import DataNode, Task, TaskRef
 from dask_cec._store.witness import UnseenSourceError
 
@@ -133,23 +133,29 @@ class Grid:
     def _compute_there(
         self, graph: HighLevelGraph, keys: list[Key], keep: Sequence[Key]
     ) -> list[Any]:
-        client, timeout = self.cluster
-        futures, began = client.get(graph, [*keys, *keep], sync=False), time.monotonic()
+        client = self.cluster.client
+        futures = client.get(graph, [*keys, *keep], sync=False)
         try:
-            while not futures[0].done() and not client.nthreads():
-                if time.monotonic() - began > timeout:
-                    raise NotEnoughShardsError(
-                        f"No worker joined within {timeout:g} s to read A. Add workers, or pass a "
-                        "longer timeout=."
-                    )
-                with suppress(TimeoutError):
-                    futures[0].exception(_POLL_SECONDS)
-            values = client.gather(futures[: len(keys)])
+            with internals.seceded():
+                self._await_a_worker(futures[0])
+                values = client.gather(futures[: len(keys)])
             self._kept.update((key, futures.pop()) for key in reversed(keep))
             return list(values)
         finally:
             for future in futures:
                 future.release()
+
+    def _await_a_worker(self, future: "Future[Any]") -> None:
+        client, timeout = self.cluster
+        began = time.monotonic()
+        while not future.done() and not client.nthreads():
+            if time.monotonic() - began > timeout:
+                raise NotEnoughShardsError(
+                    f"No worker joined within {timeout:g} s to read A. Add workers, or pass a "
+                    "longer timeout=."
+                )
+            with suppress(TimeoutError):
+                future.exception(_POLL_SECONDS)  # unlike `result`, it fetches nothing
 
     @cached_property
     def _tasks(self) -> dict[Key, Any]:

@@ -17,15 +17,15 @@ from collections.abc import (
     Iterator,
     Mapping,
 )
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial, wraps
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from dask.typing import Key
-from distributed import Client, Scheduler, SpecCluster, Worker, WorkerPlugin
+from distributed import Client, Future, Scheduler, SpecCluster, Worker, WorkerPlugin, rejoin, secede
 from distributed.comm import Comm
 from distributed.comm.tcp import TCP
-from distributed.core import ConnectionPool, Status, clean_exception, error_message
+from distributed.core import ConnectionPool, Status, error_message
 from distributed.protocol import Serialize, Serialized, deserialize
 from distributed.scheduler import TaskState, WorkerState, heartbeat_interval
 from distributed.worker import thread_state
@@ -33,6 +33,7 @@ from distributed.worker_state_machine import GatherDepBusyEvent, StateMachineEve
 from tornado.routing import PathMatches
 
 _NOWHERE = frozenset({"dask-cec://no-worker-yet"})
+_REFETCH_SECONDS = 0.2
 
 
 def _stimulus() -> str:
@@ -228,7 +229,12 @@ def pickle_error(error: BaseException) -> bytes:
 
 
 def unpickle_error(data: bytes) -> BaseException:
-    return clean_exception(data)[1] or RuntimeError()
+    """Return the error that `pickle_error` was given, or one that says why it cannot be had."""
+    # No variable may hold it: its traceback refers to this frame, and so to every caller's.
+    try:
+        return cast(BaseException, pickle.loads(data))
+    except Exception as failure:
+        return RuntimeError(f"A worker raised an error that cannot be unpickled here: {failure!r}")
 
 
 def opened(value: Any) -> Any:
@@ -287,6 +293,44 @@ def attach_metadata(worker: Worker, name: str, value: object) -> None:
     """From inside a task, send ``value`` to the scheduler with the news that it finished."""
     if (task := worker.state.tasks.get(thread_state.key)) is not None:
         task.metadata[name] = value
+
+
+@contextmanager
+def seceded() -> Iterator[None]:
+    """Inside a task, give its thread to other tasks meanwhile. Elsewhere, do nothing.
+
+    Wait for tasks only within this, or they could queue behind their waiter for ever.
+    """
+    has_seceded = False
+    if hasattr(thread_state, "key") and not getattr(thread_state, "actor", False):
+        # It has seceded already, or runs in an executor that is not Dask's.
+        with suppress(KeyError, AttributeError):
+            secede()
+            has_seceded = True
+    try:
+        yield
+    finally:
+        if has_seceded:
+            with suppress(RuntimeError):  # the worker is closing
+                rejoin()
+
+
+async def fetch_result(future: "Future[Any]") -> Any:
+    """Return a task's small result, or raise its error. This may be cancelled, or hang, harmlessly.
+
+    ``Future.result`` shares one request among the client's callers, so its timeout fails others.
+    """
+    assert future._state is not None
+    while True:
+        await future._state.wait()
+        if future.status in ("error", "cancelled"):
+            await future._result()  # raises
+        if future.status == "finished":
+            reply = await future.client.scheduler.gather(keys=[future.key])
+            if reply["status"] == "OK":
+                return reply["data"][future.key]
+            # Its worker has left, and Dask will compute it again or cancel it.
+            await asyncio.sleep(_REFETCH_SECONDS)
 
 
 class WorkerFetches:

@@ -1,10 +1,12 @@
 """`encode` and `open_coded` on a cluster."""
 
+import asyncio
 import io
 import os
 import pickle
 import shutil
 import sys
+import time
 from pathlib import Path
 
 import dask
@@ -16,7 +18,7 @@ from distributed import Client, SchedulerPlugin, wait
 from zarr.storage import LocalStore
 
 import dask_cec as cec
-from dask_cec._client import feedback
+from dask_cec._client import feedback, stripes
 from dask_cec._errors import CECWarning
 from rig import until
 from store_support import read
@@ -283,3 +285,53 @@ def test_stripes_are_encoded_on_the_workers_that_hold_their_rows(rig, rng):
 def test_a_chunk_that_is_taller_than_it_declares_is_refused(rig, A):
     with pytest.raises(ValueError, match="Correct the chunks"):
         cec.encode(da.from_array(A, (500, -1)).map_blocks(lambda block: np.vstack([block, block])))
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_an_encode_outlasts_slow_fetches_of_its_results(rig, patient, A, monkeypatch, wrap):
+    """Each takes longer than the encode's poll, as when the client's event loop stalls."""
+    gather = rig.scheduler.handlers["gather"]
+    asked = []
+
+    async def slow(keys, **options):
+        asked.extend(keys)
+        if asked.count(keys[0]) == 1:
+            await asyncio.sleep(5 * stripes._POLL_SECONDS)
+        return await gather(keys=keys, **options)
+
+    monkeypatch.setattr(stripes, "_POLL_SECONDS", 0.02)
+    monkeypatch.setitem(rig.scheduler.handlers, "gather", slow)
+    X = cec.encode(wrap(A))
+    assert len(asked) == len(set(asked)) >= 5  # no request was given up and made again
+    assert_all_products(X, A)
+
+
+def test_an_encode_outlasts_stalls_of_the_clients_event_loop(rig, patient, A, monkeypatch):
+    loop = rig.client.loop.asyncio_loop
+    encoding = []
+
+    def stall():
+        time.sleep(2 * stripes._POLL_SECONDS)
+        if not encoding:
+            loop.call_soon(stall)
+
+    monkeypatch.setattr(stripes, "_POLL_SECONDS", 0.005)
+    loop.call_soon_threadsafe(stall)
+    try:
+        X = cec.encode(A)
+    finally:
+        encoding.append("ended")
+    assert_all_products(X, A)
+
+
+def test_a_stripe_for_a_worker_that_has_just_left_goes_to_another(rig, A, monkeypatch):
+    scatter = rig.scheduler.handlers["scatter"]
+    gone = ["tcp://127.0.0.1:1"]  # the scheduler looks it up, and never dials it
+
+    async def to_one_that_left(data, workers, **options):
+        return await scatter(data=data, workers=[gone.pop()] if gone else workers, **options)
+
+    monkeypatch.setattr(rig.client, "direct_to_workers", False)
+    monkeypatch.setitem(rig.scheduler.handlers, "scatter", to_one_that_left)
+    assert_all_products(cec.encode(A), A)
+    assert not gone

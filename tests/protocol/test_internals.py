@@ -3,7 +3,9 @@
 import asyncio
 import operator
 import pickle
+import threading
 import warnings
+from concurrent.futures import CancelledError
 
 import dask
 import dask.array as da
@@ -13,6 +15,7 @@ from distributed import Event, KilledWorker, WorkerPlugin, get_worker
 from distributed.core import Status
 
 import dask_cec as cec
+from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._protocol import graph_internals, internals
 from rig import until
 from support import CONT, STOP
@@ -271,3 +274,31 @@ def test_so_are_those_of_a_workers_fetch():
 
     internals.WorkerFetches(worker := Later())
     assert asyncio.run(worker.gather_dep("w", [], 0, stimulus_id="s", novelty=4)) == 4
+
+
+def test_a_task_may_secede_twice_over_and_then_has_its_thread_back(rig):
+    def wait_for_another():
+        worker = get_worker()
+        pool = worker.executors["default"]
+        with internals.seceded(), internals.seceded():
+            until(lambda: worker.state.long_running)
+            pool.submit(int).result()
+        return threading.current_thread() in pool._threads
+
+    assert rig.client.submit(wait_for_another).result()
+
+
+def test_fetch_result_waits_raises_and_outlasts_a_lost_result(rig):
+    client = rig.client
+    link = SchedulerLink(client)
+    with pytest.raises(ZeroDivisionError):
+        link.run(internals.fetch_result(client.submit(operator.truediv, 1, 0)))
+    stuck = client.submit(int, workers=["nobody"])
+    stuck.cancel()
+    with pytest.raises(CancelledError):
+        link.run(internals.fetch_result(stuck))
+    future = client.submit(abs, -1)
+    assert link.run(internals.fetch_result(future)) == 1
+    (holder,) = rig.scheduler.tasks[future.key].who_has
+    rig.kill(holder.name, wait=False)
+    assert link.run(internals.fetch_result(future)) == 1
