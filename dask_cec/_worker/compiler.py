@@ -25,11 +25,12 @@ import locket  # type: ignore[import-untyped]
 
 from dask_cec._kernels import compiled
 from dask_cec._kernels.compiled import Loops, RowType
+from dask_cec._worker.isolation import import_path
 from dask_cec._worker.memory import WorkerMemory
 
 logger = logging.getLogger("dask_cec")
 
-# Numba takes about 170 MB, in the worker and for a while in its child.
+# Numba takes about 170 MB in the worker, and its child peaks at 266 MB.
 _MEMORY_NEEDED = 512 << 20
 _CHILD_SECONDS = 600
 _CHILD = """
@@ -84,7 +85,8 @@ def _compiled_elsewhere(row_type: RowType) -> str:
     folder.mkdir(exist_ok=True)
     with locket.lock_file(str(folder / "lock")):
         if not done.exists():
-            command = [sys.executable, "-c", _CHILD, json.dumps([sys.path, row_type, str(folder)])]
+            order = json.dumps([import_path(), row_type, str(folder)])
+            command = [sys.executable, "-c", _CHILD, order]
             child = subprocess.run(command, capture_output=True, text=True, timeout=_CHILD_SECONDS)
             if child.returncode:
                 last = child.stderr.strip().rpartition("\n")[2]

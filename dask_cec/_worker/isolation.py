@@ -36,6 +36,11 @@ while asks.peek(1):
 """
 
 
+def import_path() -> list[str]:
+    """Return ``sys.path`` for a child process, without the non-strings, which imports ignore."""
+    return [str(entry) for entry in sys.path if isinstance(entry, str)]
+
+
 class Isolated:
     """Stands in for ``function``, in one thread. The process may take ``memory`` bytes."""
 
@@ -83,7 +88,7 @@ class Isolated:
             except OSError:
                 raise CannotIsolateError from None
             threading.Thread(target=self._watch, args=[self._process], daemon=True).start()
-            messages.insert(0, (sys.path, self._pickled))
+            messages.insert(0, (import_path(), self._pickled))
         asks, answers = self._process.stdin, self._process.stdout
         assert asks is not None
         assert answers is not None

@@ -19,6 +19,7 @@ import dask_cec as cec
 from dask_cec._kernels import kinds
 from dask_cec._kernels.compiled import Loops, RowType
 from dask_cec._worker import compiler
+from dask_cec._worker.isolation import Isolated
 from rig import until
 from support import ROOT, logistic, plant
 
@@ -207,6 +208,19 @@ def test_repeatable_bits_do_not_change_once_the_loops_are_ready(start, encode, b
     assert not loops_run(rig)
     other.matvec(A[0])
     assert loops_run(rig)
+
+
+def test_children_start_though_sys_path_holds_more_than_strings(tmp_path, monkeypatch):
+    class Entry(str):
+        pass
+
+    # The child finds this in place of Numba, which shows its path and spares the compiling.
+    (tmp_path / "numba.py").write_text("import os; os._exit(0)")
+    monkeypatch.setattr(sys, "path", [Entry(tmp_path), *sys.path, tmp_path, b"bytes", None])
+    monkeypatch.setattr(compiler, "_cache", lambda: tmp_path)
+    assert list(Path(compiler._compiled_elsewhere(DENSE)).glob("float64-*"))
+    with Isolated(abs, "abs", 1 << 30, lambda: None) as isolated:
+        assert isolated(-1) == 1
 
 
 def test_a_worker_whose_numba_fails_goes_on_without(start, big, tmp_path):
