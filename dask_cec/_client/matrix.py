@@ -98,11 +98,15 @@ class ClientMatrix:
         return snapshot
 
     def release(self) -> None:
-        with suppress(OSError, RuntimeError):  # it is released already, or its client has closed
-            self.link().scheduler.give_back("release", self.handle)
-        with self._lock:
-            self.is_released, self._link = True, None
-        if isinstance(self._node, Client):
-            pinned.forget(self._node, self.handle)
-        if self._on_release is not None:
-            self._on_release()
+        try:
+            with suppress(OSError, RuntimeError):  # released already, or its client has closed
+                self.link().scheduler.give_back("release", self.handle)
+        finally:
+            # After Ctrl-C too, which ends only the wait for the scheduler.
+            with self._lock:
+                self.is_released = True
+                self._link = None
+            if isinstance(self._node, Client):
+                pinned.forget(self._node, self.handle)
+            if self._on_release is not None:
+                self._on_release()

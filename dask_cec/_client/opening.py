@@ -116,10 +116,11 @@ def encode(
         install_plugin(client)
         remove_folder = None
         if store is None:
-            store = tempfile.mkdtemp(prefix="dask-cec-")
+            store = os.path.join(tempfile.gettempdir(), f"dask-cec-{uuid.uuid4().hex}")
             # Tied to the client, not the handle: a lazy product may outlive its handle.
             remove_folder = weakref.finalize(client, _remove_temporary, store, os.getpid())
             on_failure.callback(remove_folder)
+            os.mkdir(store, 0o700)  # last, so that no Ctrl-C can leave it behind
         draft = Draft(Location(store, storage_options), overwrite=overwrite)
         on_failure.push(lambda _, error, __: _abandon(draft, client, error))
         draft.begin()
@@ -241,10 +242,16 @@ def _pin(
 
 def _remove_temporary(folder: str, owner: int) -> None:
     # A forked child inherits the finalizer, and runs it when it exits.
-    if os.getpid() == owner:
+    if os.getpid() != owner:
+        return
+    try:
         shutil.rmtree(folder, ignore_errors=True)
-        if os.path.lexists(folder):
-            warn(f"The temporary store {folder} could not be removed. Remove it yourself.")
+    except KeyboardInterrupt:
+        # A finalizer runs only once, so nothing else would remove the rest.
+        shutil.rmtree(folder, ignore_errors=True)
+        raise
+    if os.path.lexists(folder):
+        warn(f"The temporary store {folder} could not be removed. Remove it yourself.")
 
 
 def _abandon(draft: Draft, client: Client, cause: BaseException | None) -> None:

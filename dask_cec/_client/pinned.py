@@ -67,10 +67,12 @@ def _dropped(client: Client) -> dict[str, _Opened]:
 
 def release_dropped(client: Client) -> int:
     for handle, opened in (dropped := _dropped(client)).items():
-        SchedulerLink(client).give_back("release", handle)
-        forget(client, handle)
-        if opened.on_release is not None:
-            opened.on_release()
+        try:
+            SchedulerLink(client).give_back("release", handle)
+        finally:
+            forget(client, handle)
+            if opened.on_release is not None:
+                opened.on_release()
     return len(dropped)
 
 

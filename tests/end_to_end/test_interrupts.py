@@ -190,6 +190,34 @@ def test_no_interrupted_call_leaves_anything_reserved(rig, A, store, way, delive
     until_nothing_is_held(rig)
 
 
+@pytest.fixture
+def temporary(tmp_path, monkeypatch):
+    """The folder that temporary stores go into."""
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    return tmp_path
+
+
+def test_no_interrupted_call_leaves_a_temporary_store(rig, A, temporary, deliver_late):
+    for _ in in_turn("interrupted before", lambda: cec.encode(A[:9]).release()):
+        deliver_late()
+        assert not list(temporary.iterdir())
+
+
+@pytest.mark.parametrize("call", ["mkdir", "rmdir"])
+def test_ctrl_c_while_a_temporary_store_is_made_or_removed(rig, A, temporary, monkeypatch, call):
+    real = getattr(os, call)
+
+    def interrupted(*arguments, **options):
+        monkeypatch.setattr(os, call, real)
+        real(*arguments, **options)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, call, interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        cec.encode(A[:9]).release()
+    assert not list(temporary.iterdir())
+
+
 def test_the_error_names_the_matrices_that_fill_the_workers(new_rig, w):
     rig, A = new_rig(2, memory_limit="300 MB"), np.ones((100_000, 23))
     kept = cec.encode(A[:10])
