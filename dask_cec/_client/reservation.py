@@ -80,6 +80,8 @@ class ClientReservation:
         self._location, self._generation = location, generation
         self._wanted, self._review = 1, 0
         self._told: set[str] = set()
+        # The workers that the matrix was sized for, if they gave it its margin.
+        self._sized_for: set[str] = set()
 
     def begin(self) -> None:
         where = self._location, self._generation
@@ -144,6 +146,8 @@ class ClientReservation:
                 else:
                     if sizing.tolerates >= tolerate or not (patient or hopeful):
                         _check_names(given, survey)
+                        if sizing.tolerates >= tolerate:
+                            self._sized_for = set(survey.workers)
                         if data_shards is None:
                             _explain(sizing, len(workers), away, waited)
                         return survey, sigma, sizing
@@ -170,9 +174,37 @@ class ClientReservation:
         return survey.away + [f"{late} launched worker(s) have not joined"] * (late > 0)
 
     def await_shards(self, spec: MatrixSpec, handle: str) -> None:
-        """Return once the workers present hold their shards."""
-        needed, tolerate = spec.manifest.layout.data_shards, spec.manifest.tolerate
-        starved, seen = 0.0, None
+        """Return once the workers present hold their shards. Warn if the margin stays short."""
+        needed = spec.manifest.layout.data_shards
+        tolerate = spec.manifest.tolerate
+        progress = self._await_loading(spec, handle, None)
+        if progress.tolerates < tolerate and self._sized_for:
+            survey = self.survey()
+            if self._sized_for - survey.workers.keys():
+                if self._is_replacing(survey):
+                    return
+                # A nanny or Kubernetes may be replacing the lost worker, and would not say so.
+                deadline = time.monotonic() + min(self.settings.timeout, _PATIENCE_SECONDS)
+                while progress.tolerates < tolerate and time.monotonic() < deadline:
+                    progress = self._await_loading(spec, handle, progress.review)
+        if progress.tolerates < tolerate:
+            live = progress.lineup.live_shards
+            warn(
+                f"The cluster is too small for tolerate={tolerate}: its "
+                f"{len(progress.lineup.workers)} worker(s) hold {live} shards, {needed} are "
+                f"needed, and {progress.tolerates} worker(s) can be lost. Add workers, or lower "
+                f"tolerate. data_shards stays {needed} however many join."
+            )
+
+    def _is_replacing(self, survey: Survey) -> bool:
+        """Whether the cluster is known to start workers in place of those that it loses."""
+        is_starting = internals.workers_launched(self.client) > survey.registered
+        return is_starting or survey.autoscaled or internals.is_adaptive(self.client)
+
+    def _await_loading(self, spec: MatrixSpec, handle: str, seen: int | None) -> Progress:
+        """Wait until enough shards are live and none is loading. ``seen`` is the last review."""
+        needed = spec.manifest.layout.data_shards
+        starved = 0.0
         with ProgressBar("Loading shards") as bar:
             while True:
                 asked = time.monotonic()
@@ -194,13 +226,7 @@ class ClientReservation:
                             has_workers=progress.lineup.has_workers,
                         )
         self.tell(progress.notices)
-        if progress.tolerates < tolerate:
-            warn(
-                f"The cluster is too small for tolerate={tolerate}: its "
-                f"{len(progress.lineup.workers)} worker(s) hold {live} shards, {needed} are "
-                f"needed, and {progress.tolerates} worker(s) can be lost. Add workers, or lower "
-                f"tolerate. data_shards stays {needed} however many join."
-            )
+        return progress
 
 
 def _listed(clauses: list[str], most: int = 5) -> str:

@@ -107,7 +107,7 @@ class CECWorkerPlugin(WorkerPlugin):
 
     @contextmanager
     def _unless_closing(self) -> Iterator[None]:
-        """A worker that closes loses its threads. What fails then is no fault of the store's."""
+        """Report a failure on a closing worker as a lost worker, since its threads are gone."""
         try:
             yield
         except Exception:
@@ -201,6 +201,10 @@ class CECWorkerPlugin(WorkerPlugin):
             matrix.row_data.drop(fold_id)
 
     async def multiply(self, matrix_id: str, job: Job) -> Answer:
+        with self._unless_closing():
+            return await self._multiply(matrix_id, job)
+
+    async def _multiply(self, matrix_id: str, job: Job) -> Answer:
         if (matrix := self.matrices.get(matrix_id)) is None:
             return Answer(None)
         if (lane := _lane(job)) == "arithmetic" and _is_tiny(matrix, job):

@@ -1,5 +1,6 @@
 """Workers die at every moment of a product. The store is out of reach unless a test says not."""
 
+import asyncio
 from functools import partial
 
 import dask
@@ -9,7 +10,9 @@ import pytest
 from distributed.scheduler import NoValidWorkerError, NoWorkerError
 
 import dask_cec as cec
+from dask_cec._client import reservation
 from dask_cec._errors import CECWarning
+from dask_cec._protocol import internals
 from rig import until
 from support import (
     KILL,
@@ -205,6 +208,57 @@ def test_a_worker_dies_during_an_encode(new_rig, A, wrap):
     assert set(holdings(X)) == {"w2", "w3"}
     assert np.array_equal(X.to_dask_array().compute(), A)
     assert_all_products(X, A)
+
+
+@pytest.mark.parametrize("replacement", ["autoscaled", "unannounced", "none"])
+def test_an_encode_that_loses_its_margin_warns_only_if_no_replacement_comes(
+    rig, patient, A, recwarn, monkeypatch, replacement
+):
+    monkeypatch.setattr(reservation, "_PATIENCE_SECONDS", 60 if replacement == "unannounced" else 0)
+    monkeypatch.setattr(internals, "is_adaptive", lambda client: replacement == "autoscaled")
+    rig.run("w0", trap_stripe, KILL)
+    with dask.config.set({"cec.stripe-size": "20 kB"}):
+        encoding = in_thread(lambda: cec.encode(A, sigma=1))
+        if replacement == "unannounced":
+            until(lambda: "dask-cec" in rig.scheduler.extensions and coordinator(rig).matrices)
+            (matrix,) = coordinator(rig).matrices.values()
+            until(lambda: matrix.live_shards == 3 and not matrix.opening)
+            rig.add()
+        X = encoding.result()
+    assert ["Add workers" in message for message in ours(recwarn)] == (
+        [True] if replacement == "none" else []
+    )
+    assert X.status().tolerates == (1 if replacement == "unannounced" else 0)
+
+
+def queue_two_jobs_and_close(folder, dask_worker):
+    """Close once a job holds the worker's lane and another waits, and then let the first end."""
+    plugin = dask_worker.plugins["dask-cec"]
+    lanes = plugin._lanes
+    run, teardown, jobs = lanes.run, plugin.teardown, []
+
+    async def counted(*arguments):
+        jobs.append(asyncio.current_task())
+        if len(jobs) == 2:
+            jobs.append(asyncio.create_task(dask_worker.close()))
+        return await run(*arguments)
+
+    async def teardown_and_linger(worker):
+        teardown(worker)
+        (folder / "open").touch()
+        await asyncio.wait(jobs[:2])  # as another plugin's teardown, or a preload's, may take time
+
+    gate(folder)
+    lanes.run = counted
+    plugin.teardown = teardown_and_linger
+
+
+def test_a_worker_that_closes_with_a_job_waiting_counts_as_lost(rig, patient, A, w, tmp_path):
+    X = cec.encode(A)
+    rig.run("w0", queue_two_jobs_and_close, tmp_path)
+    for product in [in_thread(X.matvec, w) for _ in range(2)]:
+        assert_product(product.result(), A, w)
+    rig.kill("w0")
 
 
 def test_no_allowed_failures_and_no_patience_for_workers(new_rig, A, w, recwarn):
