@@ -46,9 +46,14 @@ class Handover(Generic[T]):
         return self._has_ended
 
     def result(self) -> T:
-        if self._error is not None:
+        """Return the work's result or raise its error, once."""
+        if self._error is None:
+            return self._result
+        try:
             raise self._error
-        return self._result
+        finally:
+            # Its traceback leads here, and that cycle would keep every caller's variables alive.
+            self._error = None
 
     def call_off(self, settle: float = 0.0) -> None:
         """Stop work that is not done. It gets ``settle`` seconds to end, and as long to cancel."""

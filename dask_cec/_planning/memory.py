@@ -4,14 +4,26 @@ from dataclasses import dataclass
 
 from dask_cec._errors import DoesNotFitError, in_bytes
 
-# Of its memory limit, where Dask pauses a worker.
-PAUSE_FRACTION = 0.8
+# Of its memory limit, where Dask pauses a worker by default.
+_USUAL_PAUSE = 0.8
+# Of the point of pausing, what shards may fill by default.
+_USUAL_SHARDS = 7 / 8
 # A lazy result, the pieces that it is decoded from, and a copy for whoever uses it.
 _COPIES_OF_A_RESULT = 3
 # Chunks pile up a little before the tasks that use them can run.
 _CHUNKS_AT_ONCE = 8
 _RANGES_AT_ONCE = 16
 _LARGEST_RANGE = 128 << 20
+
+
+def usable_fraction(pause: float | None) -> float:
+    """Return the part of a worker's limit that products may fill. ``pause`` is Dask's, if any."""
+    return _USUAL_PAUSE if pause is None else pause
+
+
+def shard_fraction(wanted: float, pause: float | None) -> float:
+    """Return the part that shards may fill: ``wanted``, unless that would pause the worker."""
+    return wanted if pause is None or wanted < pause else _USUAL_SHARDS * pause
 
 
 @dataclass(frozen=True)

@@ -134,6 +134,8 @@ def is_whole(job: Job, outcome: Outcome) -> bool:
 class Pong:
     executing: frozenset[Hashable]
     memory: int
+    # The part of that at which Dask pauses the worker. None if it never does.
+    pause_fraction: float | None
     # Memory that is neither shards nor Dask's own data. None while a load blurs the figure.
     overhead: int | None
     domain: str | None

@@ -73,9 +73,12 @@ def pack_error(error: Exception) -> Any:
 def unpack(body: Any) -> Any:
     data, *beside = [body] if isinstance(body, bytes) else body
     value = pickle.loads(data, buffers=map(internals.opened, beside))
-    if isinstance(value, _Raised):
+    if not isinstance(value, _Raised):
+        return value
+    try:
         raise value.error
-    return value
+    finally:
+        del value  # or the error and its traceback's frames would keep each other alive
 
 
 def serve(*methods: Callable[..., Any]) -> Callable[[Comm, Any], Awaitable[Any]]:

@@ -21,7 +21,7 @@ from dask_cec._placement.demand import Demand
 from dask_cec._placement.moves import Move
 from dask_cec._planning.chores import Chore
 from dask_cec._planning.lateness import Timings
-from dask_cec._planning.memory import PAUSE_FRACTION, Room
+from dask_cec._planning.memory import Room
 from dask_cec._planning.speed import Speeds
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
@@ -189,9 +189,11 @@ class SchedulerMatrix:
 
     def _tightest(self, addresses: Iterable[str]) -> Room:
         """Products may also use what lies between the shards' limit and the point of pausing."""
-        above = PAUSE_FRACTION - self.spec.settings.memory_fraction
+        fraction = self.spec.settings.memory_fraction
         workers = [self._workers[address] for address in addresses]
-        spare = [int(max(self._free[w.address] + above * w.memory, w.memory / 20)) for w in workers]
+        spare = [
+            int(max(self._free[w.address] + w.headroom(fraction), w.memory / 20)) for w in workers
+        ]
         per_thread = (free // w.state.nthreads for free, w in zip(spare, workers, strict=True))
         return Room(min(spare), min(per_thread)) if workers else self.lineup.room
 

@@ -17,6 +17,7 @@ from distributed.core import Status
 from distributed.scheduler import WorkerState
 
 from dask_cec._placement.sizing import CandidateWorker
+from dask_cec._planning.memory import shard_fraction, usable_fraction
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import EVENT_TOPIC, Pong
@@ -48,6 +49,7 @@ class SchedulerWorker:
     frozen: bool = False
     gone: bool = False
     memory: int = 0
+    pause_fraction: float | None = None
     overhead: int = 0
     named_domain: str | None = None
     # Numbers for its orders.
@@ -88,9 +90,15 @@ class SchedulerWorker:
 
     def candidate(self, memory_fraction: float, taken: int, domain: str | None) -> CandidateWorker:
         resource = (self.state.resources or {}).get("CEC_SHARDS")
-        free = int(self.memory * memory_fraction) - self.overhead - taken
+        fraction = shard_fraction(memory_fraction, self.pause_fraction)
+        free = int(self.memory * fraction) - self.overhead - taken
         count = None if resource is None else int(min(max(resource, 0), 1 << 20))
         return CandidateWorker(self.state.name, self.memory, free, count, domain)
+
+    def headroom(self, memory_fraction: float) -> float:
+        """Return the bytes between the shards' limit and the point of pausing."""
+        pause = self.pause_fraction
+        return self.memory * (usable_fraction(pause) - shard_fraction(memory_fraction, pause))
 
 
 class SchedulerRoster:
@@ -189,6 +197,7 @@ class SchedulerRoster:
             with suppress(OSError):
                 pong: Pong = await self._call_now(worker, "ping")
                 worker.memory, worker.heard_at = pong.memory, self.now()
+                worker.pause_fraction = pong.pause_fraction
                 worker.named_domain = pong.domain
                 if pong.overhead is not None and not worker.ready:
                     worker.overhead = pong.overhead

@@ -32,6 +32,7 @@ from dask_cec._worker.matrix import Host, WorkerMatrix
 from dask_cec._worker.memory import WorkerMemory
 from dask_cec._worker.replicated import ReplicatedWorkerMatrix
 from dask_cec._worker.steps import FOLDED_AT_ONCE
+from dask_cec._worker.system import trim_heap, unmap_large_buffers
 from dask_cec._worker.threads import Lanes
 
 _BY_SCHEME: dict[str, type[WorkerMatrix]] = {
@@ -55,6 +56,7 @@ class CECWorkerPlugin(WorkerPlugin):
         return plugin if isinstance(plugin, cls) else None
 
     def setup(self, worker: Worker) -> None:
+        unmap_large_buffers()
         self.worker = worker
         self.matrices: dict[str, WorkerMatrix] = {}
         self._lanes, self._memory = Lanes(), WorkerMemory(worker, self._recall)
@@ -101,6 +103,7 @@ class CECWorkerPlugin(WorkerPlugin):
         return Pong(
             executing=internals.executing_keys(worker),
             memory=self._memory.limit,
+            pause_fraction=self._memory.pause_fraction,
             overhead=None if self._loading else max(0, other),
             domain=self._domain,
         )
@@ -148,10 +151,17 @@ class CECWorkerPlugin(WorkerPlugin):
         stripe = layout.shard_bytes * layout.data_shards // layout.stripes
         self._memory.make_room(size := 1 + layout.bytes_of(shards) + _STRIPES_TO_LOAD * stripe)
         self._loading += size
+
+        def load() -> Held:
+            try:
+                return matrix.load(shards, parity)
+            finally:
+                trim_heap()
+
         try:
             loop = asyncio.get_running_loop()
             with self._unless_closing():
-                return await loop.run_in_executor(self._loader, matrix.load, shards, parity)
+                return await loop.run_in_executor(self._loader, load)
         finally:
             self._loading -= size
 

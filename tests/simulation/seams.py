@@ -11,7 +11,6 @@ from functools import cache
 from itertools import count
 from types import SimpleNamespace
 
-import psutil
 import pytest
 
 from dask_cec._client import opening
@@ -24,7 +23,7 @@ from dask_cec._planning.coded import steps as coded_steps
 from dask_cec._protocol.settings import own_domain
 from dask_cec._scheduler import turns
 from dask_cec._store import io
-from dask_cec._worker import jobs, leading
+from dask_cec._worker import jobs, leading, system
 from dask_cec._worker.isolation import Isolated
 from dask_cec._worker.matrix import WorkerMatrix
 from dask_cec._worker.threads import calls_at_once
@@ -47,14 +46,16 @@ def _remembered(draw_row):
     return remembered
 
 
-_MACHINE = SimpleNamespace(total=1 << 60, available=1 << 60)
+_MACHINE = system.SharedMemory(total=1 << 60, available=1 << 60)
 # Wherever a module of the package has one of these, under any name.
 _STAND_INS = [
     (time, SimpleNamespace(time=_now, monotonic=_now, perf_counter=_now)),
     (time.monotonic, _now),
     (time.perf_counter, _now),
     (ThreadPoolExecutor, Executor),
-    (psutil, SimpleNamespace(virtual_memory=lambda: _MACHINE)),
+    (system.shared_memories, lambda: [_MACHINE]),
+    (system.trim_heap, lambda: None),
+    (system.unmap_large_buffers, lambda: None),
     (own_domain, lambda: PROCESS.get().machine.domain),
     (calls_at_once, lambda threads: threads),
     (draw_row, _remembered(draw_row)),
