@@ -157,7 +157,7 @@ class PCA(_Projection):
         self.explained_variance_ratio_ = _share(values, values.sum() + rest).astype(design.dtype)
         self.singular_values_ = np.sqrt(values * height).astype(design.dtype)
         self.noise_variance_ = design.dtype.type(noise * unbiased)
-        self._warn_unless_converged(found.trouble or design.trouble_with_parity())
+        self._warn_unless_converged(design.trouble_with_parity() or found.trouble)
         return self
 
     def _spectrum(self, gram: Gram) -> tuple[Spectrum, int]:
@@ -290,7 +290,7 @@ class TruncatedSVD(_Projection):
         self.singular_values_ = np.sqrt(values * design.height).astype(design.dtype)
         self.explained_variance_ = variances.astype(design.dtype)
         self.explained_variance_ratio_ = _share(variances, total).astype(design.dtype)
-        self._warn_unless_converged(trouble or design.trouble_with_parity())
+        self._warn_unless_converged(design.trouble_with_parity() or trouble)
         return self
 
     def transform(self, X: Any) -> Any:

@@ -46,7 +46,7 @@ class _GLM(LinearModel):
             # The same added to every class changes no probability, and only L1 prefers any.
             loose = slice(-1 if problem.penalty.l1.any() else 0, None)
             W[loose] -= W[loose].mean(axis=1, keepdims=True)
-        trouble = found.trouble or design.trouble_with_parity()
+        trouble = design.trouble_with_parity() or found.trouble
         return Solution(design.rounded(W, np.ones(1)), found.iterations, trouble)
 
 

@@ -37,7 +37,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):  # type: ignore
         if not self.fit_intercept:
             self.intercept_ = 0.0
         troubles = (solution.trouble for solution in found if solution.trouble)
-        return next(troubles, design.trouble_with_parity())
+        return design.trouble_with_parity() or next(troubles, None)
 
     def predict(self, X: Any) -> Any:
         """Return each row's predicted target or targets."""
