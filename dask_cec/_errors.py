@@ -2,6 +2,9 @@
 
 import math
 import numbers
+import sys
+import warnings
+from types import FrameType
 
 MISSING_VALUES = (
     "Drop the rows or columns that have gaps, or impute values that suit your analysis. Whatever "
@@ -46,6 +49,21 @@ class NewSchedulerError(RuntimeError):
 
 class CECWarning(UserWarning):
     """The answer is delayed, less accurate or less protected than it should be."""
+
+
+def caller_level() -> int:
+    """Return the ``stacklevel`` that puts a warning at the first line outside the package."""
+    frame: FrameType | None = sys._getframe(1)
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("dask_cec."):
+        frame = frame.f_back
+        level += 1
+    return level
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's line, however deep in the package this is."""
+    warnings.warn(message, CECWarning, stacklevel=caller_level())
 
 
 def in_bytes(count: int) -> str:

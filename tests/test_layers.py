@@ -36,14 +36,15 @@ def test_imports_run_one_way_and_the_lower_layers_know_nothing_of_dask(height):
             assert not any(f"{name}.".startswith(f"{bar}.") for bar in barred), path
 
 
-def test_the_estimators_use_only_the_public_interface():
+def test_the_estimators_use_only_the_public_interface_and_the_checks_of_input():
     public = {f"dask_cec.{name}" for name in dask_cec.__all__}
+    allowed = "dask_cec.ml.", "dask_cec._inputs.", "dask_cec._errors."
     trees = {path: ast.parse(path.read_text()) for path in ROOT.glob("dask_cec/ml/*.py")}
     assert len(trees) > 6
     for path, tree in trees.items():
         for name in imports(path):
             if name.startswith("dask_cec"):
-                assert name in public or name.startswith("dask_cec.ml."), path
+                assert name in public or name.startswith(allowed), path
             else:
                 assert "._" not in name, path
         # A private attribute is reached only through self, so it is never a handle's.

@@ -15,12 +15,13 @@ from dask_cec._coding import conversion, generator
 from dask_cec._coding.operand import working_dtype
 from dask_cec._errors import in_bytes
 from dask_cec._inputs.grid import Cluster, Grid
-from dask_cec._inputs.look import Found, look
+from dask_cec._inputs.look import Found, look, measured
 from dask_cec._inputs.sources import Source, dense_source, sparse_source
 from dask_cec._placement.coded.sizing import size_code
 from dask_cec._placement.replicated.sizing import size_replicas, usual_count
 from dask_cec._placement.sizing import Sigma, Sizing
 from dask_cec._planning.replicated.blocks import Profile
+from dask_cec._protocol.graph_internals import RowOrder
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.settings import Settings
 from dask_cec._store.coded.layout import CodedLayout, CodedManifest
@@ -47,6 +48,8 @@ class Options:
     data_shards: int | None
     sigma: int | Mapping[str, int] | None
     settings: Settings
+    # What decides the order of the matrix's rows.
+    order: RowOrder
 
 
 class Encoding(ABC):
@@ -159,8 +162,11 @@ class ReplicatedEncoding(Encoding):
 
 
 @contextmanager
-def choose(given: Any, options: Options, client: Client) -> Iterator[Encoding]:
-    """Check what `encode` was given, and settle its scheme. Nothing is written yet."""
+def choose(given: Any, options: Options, client: Client, *, keep: bool) -> Iterator[Encoding]:
+    """Check what `encode` was given, and settle its scheme. Nothing is written yet.
+
+    With ``keep``, workers keep a Dask matrix's blocks from the pass that measures them.
+    """
     scheme, settings = options.scheme, options.settings
     if scheme is not None and (
         not isinstance(scheme, str) or scheme not in ("coded", "replicated")
@@ -169,13 +175,13 @@ def choose(given: Any, options: Options, client: Client) -> Iterator[Encoding]:
     cluster = Cluster(client, settings.timeout)
     found = look(given, settings.stripe_bytes, cluster, is_coded=scheme == "coded")
     try:
-        yield _encoding(found, options)
+        yield _encoding(found, options, keep)
     finally:
         if found.grid is not None:
             found.grid.release()
 
 
-def _encoding(found: Found, options: Options) -> Encoding:
+def _encoding(found: Found, options: Options, keep: bool) -> Encoding:
     dtype, scheme, data_shards = options.dtype, options.scheme, options.data_shards
     if found.is_sparse and scheme == "coded":
         raise ValueError(_cost_of_coding(found.matrix))
@@ -183,6 +189,7 @@ def _encoding(found: Found, options: Options) -> Encoding:
     if dtype is not None:
         dtype = conversion.as_kept_dtype(dtype, is_replicated=is_replicated)
         conversion.check_conversion(found.dtype, dtype)
+    found = measured(found, options.order, keep=keep)
     if found.is_sparse:
         source, profile = sparse_source(found)
         source = source.kept_as(dtype)

@@ -2,25 +2,16 @@
 
 import sys
 import time
-import warnings
-from types import FrameType
 
 from distributed.utils import is_kernel
 
-from dask_cec._errors import CECWarning
+from dask_cec._errors import warn
+
+__all__ = ["ProgressBar", "warn"]
 
 _QUIET_SECONDS = 1.0
 _REDRAW_SECONDS = 0.1
 _WIDTH = 30
-
-
-def warn(message: str) -> None:
-    """Warn at the caller's line, however deep in the package this is."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("dask_cec."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, CECWarning, stacklevel=level)
 
 
 class ProgressBar:

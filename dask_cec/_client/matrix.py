@@ -14,6 +14,7 @@ from dask_cec._engine.driver import Driver
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import released
+from dask_cec._inputs.order import EncodedOrder
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._protocol.messages import MatrixSpec, Snapshot
 from dask_cec._schemes import reader_of, scheme_of
@@ -30,6 +31,7 @@ class ClientMatrix:
     ) -> None:
         self.spec = spec
         self.handle = handle
+        self.order = EncodedOrder()
         self.is_released = False
         self.is_temporary = on_release is not None
         self._on_release = on_release
@@ -38,7 +40,8 @@ class ClientMatrix:
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ClientMatrix, (self.spec, self.handle), {"is_released": self.is_released}
+        state = {"is_released": self.is_released, "order": self.order}
+        return ClientMatrix, (self.spec, self.handle), state
 
     def own(self, client: Client, scheme: Scheme, planner: PlanningMatrix) -> None:
         """Connect through the client that opened the matrix."""

@@ -11,6 +11,7 @@ from dask_cec._client.forms import Form
 from dask_cec._client.steps import as_row_data, as_weights
 from dask_cec._coding.folds import Loss
 from dask_cec._coding.losses import LOSSES
+from dask_cec._errors import warn
 from dask_cec._inputs import arguments
 from dask_cec._types import Array
 
@@ -77,6 +78,13 @@ class NamedObjective(Objective):
         weights = [as_weights(given, height) for given in row_data[1:] if given is not None]
         if weights and not np.isfinite(weights[0]).all():
             raise ValueError("weights must be finite. A weight of 0 leaves a row out.")
+        if weights and weights[0].min(initial=0) < 0:
+            warn(
+                f"The {name} loss's second array is a weight for each row, and it has "
+                f"{weights[0].min():g}. If it is an offset, such as log(exposure), add it to z in "
+                "a loss of your own. For the Poisson loss, passing y / exposure and exposure does "
+                "the same."
+            )
         self._fold = FormFold(form, self._loss, [y, *weights], intercept=intercept)
 
     def _operand(self, w: Any) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 from distributed import Client
@@ -23,7 +24,9 @@ from dask_cec._client.pinned import name_the_pinned, release_once_unused
 from dask_cec._client.reservation import ClientReservation, find_client, install_plugin
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import StoreUnreachableError, whole_number
-from dask_cec._inputs import arguments
+from dask_cec._inputs import arguments, measuring
+from dask_cec._inputs.order import EncodedOrder, order_of
+from dask_cec._inputs.tables import Table
 from dask_cec._placement.sizing import Sigma
 from dask_cec._protocol.messages import MatrixSpec
 from dask_cec._protocol.settings import Settings
@@ -111,8 +114,29 @@ def encode(
     if store is None and storage_options:
         raise ValueError("storage_options apply only to a URL; pass one as the store.")
     client = find_client(client)
-    options = encodings.Options(dtype, scheme, tolerate, data_shards, given, settings)
-    with encodings.choose(A, options, client) as encoding, ExitStack() as on_failure:
+    order = order_of(A)
+    options = encodings.Options(dtype, scheme, tolerate, data_shards, given, settings, order)
+    attempt = partial(_encode, A, store, storage_options, overwrite, options, client)
+    # A table has been measured already, and only whoever did that can start again.
+    handle = attempt(False) if isinstance(A, Table) else measuring.retrying(attempt)
+    handle._matrix.order = EncodedOrder(order)
+    return handle
+
+
+def _encode(
+    A: Any,
+    store: StoreLike | None,
+    storage_options: Mapping[str, Any] | None,
+    overwrite: bool,
+    options: encodings.Options,
+    client: Client,
+    keep: bool,
+) -> CodedMatrix:
+    tolerate = options.tolerate
+    data_shards = options.data_shards
+    given = options.sigma
+    settings = options.settings
+    with encodings.choose(A, options, client, keep=keep) as encoding, ExitStack() as on_failure:
         install_plugin(client)
         remove_folder = None
         if store is None:

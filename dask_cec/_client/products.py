@@ -58,10 +58,16 @@ class Products:
         """The conjugate transpose, on the same shards."""
         return type(self)(self._form.H)
 
+    def _check_order(self, given: Any, name: str, axis: int = 0, is_operand: bool = False) -> None:
+        """Check a value for each row or column, if that axis is the encoded rows."""
+        if axis == self._form.transposed:
+            self._matrix.order.check(given, name, is_operand=is_operand)
+
     def __matmul__(self, other: Any) -> da.Array:
         return self._lazy(other, None)
 
     def _lazy(self, other: Any, chunks: Chunks) -> da.Array:
+        self._check_order(other, "The operand", axis=1, is_operand=True)
         operand = self._operand(other)
         arrays.check_operand(operand.shape, self.shape)
         result: da.Array = self._form.lazy(operand, chunks)
@@ -73,6 +79,7 @@ class Products:
         return arguments.as_array(other, "The operand")
 
     def __rmatmul__(self, other: Any) -> da.Array:
+        self._check_order(other, "The operand", axis=0, is_operand=True)
         operand = self._operand(other)
         arrays.check_operand(operand.shape, self.shape, on_left=True)
         result: da.Array = self._form.T.lazy(operand.T)
@@ -174,6 +181,7 @@ class Products:
 
     def _now(self, given: Any, *, adjoint: bool, vector: bool) -> Array:
         form, prefix = self._form.H if adjoint else self._form, "r" * adjoint
+        self._check_order(given, "The operand", axis=0 if adjoint else 1, is_operand=True)
         operand, length = arguments.as_operand(given, form.shape), form.shape[1]
         if vector and operand.shape[1:] not in ((), (1,)):
             raise ValueError(

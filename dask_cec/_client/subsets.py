@@ -54,6 +54,15 @@ def bounds(index: Index) -> range:
     return range(int(low), int(high) + 1)
 
 
+def runs(index: Index | None, length: int, height: int) -> list[Any]:
+    """Group the ``length`` places in ``index`` by the run of ``height`` rows that each names."""
+    if index is None or isinstance(index, range):
+        count = max(1, height // (1 if index is None else abs(index.step)))
+        return [slice(top, top + count) for top in range(0, length, count)]
+    places = index.argsort()
+    return np.split(places, np.flatnonzero(np.diff(index[places] // height)) + 1)
+
+
 def moved(index: Index, by: int) -> Index:
     if isinstance(index, range):
         return range(index.start + by, index.stop + by, index.step)
@@ -75,8 +84,8 @@ def scattered(values: Any, index: Index | None, length: int) -> Any:
     return da.concatenate([values, zero])[places]
 
 
-def parse_key(key: Any, shape: tuple[int, int]) -> list[Index | None]:
-    """Return what ``X[key]`` takes along each axis."""
+def split_key(key: Any) -> list[Any]:
+    """Return the index for each axis in ``X[key]``."""
     parts = list(key) if isinstance(key, tuple) else [key]
     for number in [n for n, part in enumerate(parts) if part is Ellipsis][:1]:
         parts[number : number + 1] = [slice(None)] * (3 - len(parts))
@@ -88,6 +97,11 @@ def parse_key(key: Any, shape: tuple[int, int]) -> list[Index | None]:
             "NumPy would pair these two indices up, and give single entries. For the rows and the "
             "columns, write X[rows][:, columns]."
         )
+    return parts
+
+
+def parse_key(parts: list[Any], shape: tuple[int, int]) -> list[Index | None]:
+    """Return what those indices take along each axis."""
     return list(map(_index, parts, shape, ("row", "column")))
 
 

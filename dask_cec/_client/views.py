@@ -12,7 +12,7 @@ from dask_cec._client.forms import Standard
 from dask_cec._client.objectives import NamedObjective, Objective
 from dask_cec._client.products import Products
 from dask_cec._client.steps import as_weights
-from dask_cec._client.subsets import parse_key
+from dask_cec._client.subsets import parse_key, runs, split_key
 from dask_cec._coding import folds
 from dask_cec._coding.moments import Moments
 from dask_cec._inputs import arguments
@@ -30,9 +30,18 @@ class MatrixView(Products):
     def __getitem__(self, key: Any) -> Self:
         """Return a view of some rows or columns: a slice, a mask, or indices with no repeats."""
         form = self._form
-        for axis, index in enumerate(parse_key(key, self.shape)):
+        parts = split_key(key)
+        for axis, part in enumerate(parts):
+            self._check_order(part, "The index", axis, is_operand=True)
+        for axis, index in enumerate(parse_key(parts, self.shape)):
             form = form if index is None else form.narrowed(axis, index)
         return type(self)(form)
+
+    def _runs(self, height: int) -> list[Any]:
+        """Return indices for runs of stored rows, since a product computes all of a view's run."""
+        if self._form.transposed:
+            return [slice(None)]
+        return runs(self._form.subset.indices[0], self.shape[0], height)
 
     @property
     def scheme(self) -> str:
@@ -62,6 +71,7 @@ class MatrixView(Products):
         """
         from dask_cec._client.operators import GramOperator
 
+        self._check_order(weights, "weights")
         rows = [] if weights is None else [as_weights(weights, self.shape[0])]
         return GramOperator(FormFold(self._form, folds.gram, rows))
 
@@ -100,6 +110,8 @@ class MatrixView(Products):
         """
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False; got {intercept!r}.")
+        for number, array in enumerate(row_data):
+            self._check_order(array, f"row_data[{number}]")
         kind = NamedObjective if isinstance(loss, str) else Objective
         return kind(self._form, loss, row_data, bool(intercept))
 
@@ -181,6 +193,8 @@ class MatrixView(Products):
             raise TypeError("A view can be standardised along one axis, and this one's rows are.")
         flags = bool, np.bool_, type(None)
         offset = divisor = None
+        for name, given in (("center", center), ("scale", scale)):
+            self._check_order(given, name, axis=1, is_operand=True)
         if not isinstance(center, flags):
             offset = arguments.as_column_values(center, "center", columns, "biuf" + self.dtype.kind)
         if not isinstance(scale, flags):

@@ -5,11 +5,8 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
-import dask.threaded
 import numpy as np
-from dask.base import get_scheduler
 
 from dask_cec._errors import whole_number
 from dask_cec._inputs import arrays, frames, sparse, travel
@@ -28,7 +25,7 @@ def as_sliceable(given: Any, name: str, *, keeps_sparse: bool = False) -> Any:
         given = getattr(given, "variable", given)
         # Unless it is chunked, asking for its data would load it whole.
         given = given if given.chunks is None else given.data
-    if dask.is_dask_collection(given) and hasattr(type(given), "to_dask_array"):
+    if frames.is_dask_frame(given):
         return _from_dask_frame(given, name, keeps_sparse)
     if isinstance(given, da.Array):
         check_dtype(given.dtype, name)
@@ -43,8 +40,12 @@ def require_present(given: Any) -> None:
     """Refuse what reads a Zarr array that is gone."""
     if isinstance(given, da.Array):
         travel.require_present(graph_internals.graph_of(given)[0])
-    elif package_of(given) in ("anndata", "xarray", "zarr") and _is_sliceable(given):
+    elif may_read_zarr(given):
         travel.require_present(given)
+
+
+def may_read_zarr(given: Any) -> bool:
+    return package_of(given) in ("anndata", "xarray", "zarr") and _is_sliceable(given)
 
 
 def as_array(given: Any, name: str) -> Array | da.Array:
@@ -62,6 +63,7 @@ def _from_dask_frame(frame: Any, name: str, keeps_sparse: bool) -> da.Array:
     """Dask's own conversion makes objects of mixed and nullable columns."""
     check_dtype(dtype := frames.dtype_of(frame._meta, name), name)
     graph, keys = graph_internals.partitions_of(frame)
+    travel.require_present(graph)
     convert = sparse.from_frame if keeps_sparse else partial(as_numpy, name=name)
     stem, widths = f"cec-values-{uuid.uuid4().hex}", frame._meta.shape[1:]
     blocks = [Task((stem, n, *[0] * len(widths)), convert, TaskRef(k)) for n, k in enumerate(keys)]
@@ -80,7 +82,7 @@ def _dense(array: da.Array, name: str, graph: Any = None, keys: Any = None) -> d
 
 def computed(array: da.Array, name: str) -> Array:
     graph, keys = graph_internals.graph_of(array, optimized=True)
-    return arrays.assemble(travel.compute(graph, keys, get_scheduler() or dask.threaded.get), name)
+    return arrays.assemble(travel.compute(graph, keys, travel.scheduler()), name)
 
 
 def for_arithmetic(array: da.Array, name: str) -> Array | da.Array:

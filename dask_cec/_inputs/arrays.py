@@ -108,6 +108,11 @@ def loaded(block: Any) -> Any:
     return block.data if is_xarray(block) else block
 
 
+def unlabelled(given: Any) -> Any:
+    """Return the Dask array in a chunked xarray, and anything else as it is."""
+    return given.data if is_xarray(given) and given.chunks is not None else given
+
+
 def read_block(matrix: Any, rows: slice, columns: slice) -> Any:
     is_whole = columns == slice(0, matrix.shape[1])
     return loaded(matrix[rows] if is_whole else matrix[rows, columns])

@@ -3,6 +3,7 @@
 from numbers import Number
 from typing import Any
 
+import dask
 import numpy as np
 
 from dask_cec._errors import MISSING_VALUES
@@ -13,6 +14,10 @@ def is_pandas(given: object) -> bool:
     kind = type(given)
     is_its = any(base.__module__.partition(".")[0] == "pandas" for base in kind.__mro__)
     return is_its and hasattr(kind, "to_numpy") and hasattr(kind, "shape")
+
+
+def is_dask_frame(given: object) -> bool:
+    return hasattr(type(given), "to_dask_array") and bool(dask.is_dask_collection(given))
 
 
 def dtype_of(frame: Any, name: str) -> np.dtype[Any]:
@@ -38,6 +43,15 @@ def values_of(frame: Any, name: str) -> Array:
     if nullable and np.asarray(frame.isna()).any():
         raise TypeError(f"{name} has missing values (pandas.NA). {MISSING_VALUES}")
     return np.asarray(frame.to_numpy(dtype=dtype))
+
+
+def plain_values(frame: Any, name: str) -> Array:
+    """Return labels or other values of any type, with nullable and categorical ones unwrapped."""
+    if all(isinstance(dtype, np.dtype) for dtype in _dtypes(frame)):
+        return np.asarray(frame)
+    if np.asarray(frame.isna()).any():
+        raise ValueError(f"{name} has missing values (NaN or pandas.NA). Drop those rows.")
+    return np.asarray(frame.to_numpy(dtype=np.result_type(*map(_plain, _dtypes(frame)))))
 
 
 def has_sparse_columns(given: Any) -> bool:

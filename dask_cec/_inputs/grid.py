@@ -84,16 +84,6 @@ class Grid:
         graph, _, keys = graph_internals.mapped(self.graph, self.keys, stem, function)
         return replace(self, graph=graph, keys=keys)
 
-    def measured(self) -> "Grid":
-        """Find unknown chunk sizes. Dask's own ``compute_chunk_sizes`` would send any source."""
-        if not np.isnan(self.shape).any():
-            return self
-        edges = [row[0] for row in self.keys], self.keys[0]
-        wanted = list(dict.fromkeys([*edges[0], *edges[1]]))
-        shapes = dict(zip(wanted, self.apply(np.shape, wanted), strict=True))
-        chunks = tuple(tuple(shapes[key][axis] for key in edges[axis]) for axis in (0, 1))
-        return replace(self, chunks=chunks)
-
     def parts(self, bounds: Sequence[int]) -> list[list[Part]]:
         """Return what each run of rows is made of, from top to bottom."""
         stripes: list[list[Part]] = [[] for _ in bounds[1:]]
@@ -113,19 +103,36 @@ class Grid:
         return None if self.stays_here else travel.for_workers(self.graph)
 
     def apply(
-        self, function: Callable[[Any], Any], blocks: list[Key], *, keep: bool = False
+        self,
+        function: Callable[[Any], Any],
+        blocks: list[Key],
+        *,
+        keep: bool = False,
+        keep_here: bool = True,
     ) -> list[Any]:
         """Return a small result for each block. ``keep`` saves the blocks for their next use."""
         name = f"cec-look-{uuid.uuid4().hex}"
         tasks = [Task((name, n), function, TaskRef(key)) for n, key in enumerate(blocks)]
-        return self.compute(tasks, [task.key for task in tasks], blocks if keep else [])
+        keys = [task.key for task in tasks]
+        return self.compute(tasks, keys, blocks if keep else [], keep_here=keep_here)
 
-    def compute(self, tasks: list[Task], keys: list[Key], keep: Sequence[Key] = ()) -> list[Any]:
-        """Run more tasks on the blocks, on the workers if they can."""
+    def compute(
+        self,
+        tasks: list[Task],
+        keys: list[Key],
+        keep: Sequence[Key] = (),
+        *,
+        keep_here: bool = True,
+    ) -> list[Any]:
+        """Run more tasks on the blocks, on the workers if they can.
+
+        The results of ``keep`` are saved; without ``keep_here``, only if workers computed them.
+        """
         if (graph := self.for_workers()) is not None:
             graph = graph_internals.extended(graph, f"cec-look-{uuid.uuid4().hex}", tasks)
             with suppress(UnseenSourceError):
                 return self._compute_there(graph, keys, keep)
+        keep = keep if keep_here else ()
         values = self.compute_here(tasks, [*keys, *keep])
         self._kept.update(zip(keep, map(DataNode, keep, values[len(keys) :]), strict=True))
         return values[: len(keys)]

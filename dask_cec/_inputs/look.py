@@ -10,10 +10,12 @@ import numpy as np
 import zarr
 from dask.typing import Key
 
-from dask_cec._inputs import arguments, arrays, frames, travel
+from dask_cec._inputs import arguments, arrays, frames, measuring, travel
 from dask_cec._inputs.grid import Cluster, Grid
+from dask_cec._inputs.tables import Table
 from dask_cec._planning.replicated.blocks import Profile
 from dask_cec._protocol import graph_internals
+from dask_cec._protocol.graph_internals import RowOrder
 
 # A graph of nothing but these packages' functions and objects has no way to make a sparse block.
 _DENSE_PACKAGES = (sys.stdlib_module_names - {"pickle", "_pickle"}) | {
@@ -35,6 +37,9 @@ class Found(NamedTuple):
 
 def look(given: Any, stripe_bytes: int, cluster: Cluster, *, is_coded: bool) -> Found:
     """With ``is_coded``, what is not declared sparse is taken for dense, and made so."""
+    if isinstance(given, Table):
+        is_declared = isinstance(given.matrix, da.Array) and arrays.is_sparse(given.matrix._meta)
+        return Found(given.matrix, given.dtype, given.is_sparse or is_declared, given.grid)
     if isinstance(given, str | os.PathLike):
         raise TypeError(
             "A must be an array; got a path. Open a Zarr array with zarr.open_array, or a coded "
@@ -56,6 +61,17 @@ def look(given: Any, stripe_bytes: int, cluster: Cluster, *, is_coded: bool) -> 
         found = _file(matrix, stripe_bytes, cluster)
     arrays.check_dtype(found.dtype, "A")
     return found
+
+
+def measured(found: Found, order: RowOrder, *, keep: bool) -> Found:
+    """Take a first pass over a Dask matrix of unknown size, or whose rows may change places."""
+    if found.grid is None:
+        return found
+    # A sparse matrix's sizes are found as its entries are counted.
+    lacks_sizes = np.isnan(found.grid.shape).any() and not found.is_sparse
+    if not lacks_sizes and not order.layers:
+        return found
+    return found._replace(grid=measuring.measured(found.grid, keep=keep or not order.is_repeatable))
 
 
 def _dask_array(array: da.Array, cluster: Cluster, is_coded: bool) -> Found:

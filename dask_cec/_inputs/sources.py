@@ -48,7 +48,7 @@ class Source:
 
 def dense_source(found: Found, dtype: np.dtype[Any] | None, stripe_bytes: int) -> Source:
     """Check what can be checked without reading a whole file."""
-    matrix, grid = found.matrix, found.grid and found.grid.measured()
+    matrix, grid = found.matrix, found.grid
     height, width = map(int, np.nan_to_num((grid or matrix).shape))
     if 0 in (height, width):
         matrix, grid = np.empty((height, width), found.dtype), None

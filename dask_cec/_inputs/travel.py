@@ -16,6 +16,7 @@ import dask.local
 import dask.threaded
 import numpy as np
 import zarr
+from dask.base import get_scheduler
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
@@ -112,6 +113,11 @@ def packages_in(graph: HighLevelGraph) -> set[str]:
     packages = {module.partition(".")[0] for module in search.modules if module}
     # The type of a compiled function is in such a module, whoever owns the function.
     return {package for package in packages if not package.startswith("_cython_")}
+
+
+def scheduler() -> Get:
+    """Return what Dask would compute an array or a frame with."""
+    return get_scheduler() or dask.threaded.get
 
 
 def compute(graph: HighLevelGraph, keys: list[Any], get: Get) -> Any:

@@ -1,6 +1,7 @@
 """scikit-learn estimators that fit on a coded matrix.
 
-They run on the client, and use only dask-cec's public interface. No other process imports them.
+They run on the client, and use dask-cec's public interface and its checks of input. No other
+process imports them.
 """
 
 try:

@@ -1,15 +1,15 @@
 """Applying a fitted model to the rows of a handle, a Dask collection, a file or an array."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
-import dask
-import dask.array as da
 import numpy as np
 import scipy.sparse
 from sklearn.utils import check_array
 
-from dask_cec.ml._inputs import is_dask_frame, is_handle
+from dask_cec._inputs import arguments, frames, lazy, order, sparse
+from dask_cec._inputs.tables import Table
+from dask_cec.ml._inputs import is_handle
 from dask_cec.ml._types import Array
 
 _ENTRIES_AT_ONCE = 1 << 22
@@ -60,23 +60,84 @@ def squared_distances(center: Array) -> OnRows:
     return apply
 
 
-def on_rows(X: Any, function: OnRows) -> Any:
-    """Return a Dask array for a Dask collection, and otherwise NumPy."""
+def on_rows(X: Any, function: OnRows, outputs: int = 1) -> Any:
+    """Return a Dask array for a Dask collection, and otherwise NumPy.
+
+    ``outputs`` is how many numbers ``function`` holds for each row on the way to its result. It is
+    given only as many rows at a time as keeps those small.
+    """
+    if not lazy.is_lazy(X):
+        return on_rows_now(X, function, outputs)
+    order.warn_if_reordered(X)
+    X = in_whole_rows(X)
+    X = X.to_dask_array() if frames.is_dask_frame(X) else X
+    like = function(np.zeros((1, X.shape[1]), X.dtype))
+    return lazy.map_rows(X, _on_block(function, outputs), like)
+
+
+def on_rows_now(X: Any, function: OnRows, outputs: int = 1) -> Array:
+    """As `on_rows`, but return NumPy for a Dask collection too."""
+    height = max(1, _ENTRIES_AT_ONCE // outputs)
+    if lazy.is_lazy(X):
+        X = Table(in_whole_rows(X), {})
+    if isinstance(X, Table):
+        return np.concatenate(X.apply(_on_block(function, outputs)))
     if is_handle(X):
-        return function(X)
-    if hasattr(type(X), "dims") and hasattr(type(X), "data") and dask.is_dask_collection(X):
-        X = X.data  # xarray's
-    if is_dask_frame(X):
-        X = X.astype(np.float32 if set(X.dtypes) == {np.dtype("f4")} else float).to_dask_array()
-    if isinstance(X, da.Array):
-        return _lazily(X, function)
-    if scipy.sparse.issparse(X) or hasattr(type(X), "nnz") or hasattr(type(X), "columns"):
-        return function(_checked(X))
-    height = max(1, _ENTRIES_AT_ONCE // X.shape[1])
-    if getattr(X, "format", None) in ("csr", "csc"):
-        height = max(height, _SPARSE_ROWS_AT_ONCE)
-    tops = range(0, X.shape[0], height)
-    return np.concatenate([function(_checked(X[top : top + height])) for top in tops])
+        runs = order.runs_of(X, height) if outputs > 1 else []
+        if len(runs) < 2:
+            return function(X)
+        return _filled(X.shape[0], ((rows, function(X[rows])) for rows in runs))
+
+    source = X
+    arguments.require_present(source)
+    if hasattr(type(X), "nnz") or scipy.sparse.issparse(X) or hasattr(type(X), "columns"):
+        X = _checked(X)
+        if X.shape[0] <= height:
+            return function(X)
+        X = X.tocsr() if scipy.sparse.issparse(X) else X
+    else:
+        fewest = _SPARSE_ROWS_AT_ONCE if getattr(X, "format", None) in ("csr", "csc") else 1
+        height = min(height, max(fewest, _ENTRIES_AT_ONCE // X.shape[1]))
+    ranges = (slice(top, top + height) for top in range(0, X.shape[0], height))
+    result = _filled(X.shape[0], ((rows, function(_checked(X[rows]))) for rows in ranges))
+    arguments.require_present(source)  # what went meanwhile has given zeros
+    return result
+
+
+def on_frame(X: Any, function: OnRows, columns: Array) -> Any:
+    """Return a Dask frame of these ``columns``, with the index of the Dask frame ``X``."""
+    import pandas
+
+    X = in_whole_rows(X)
+    on_block = _on_block(function, len(columns))
+
+    def on_partition(partition: Any) -> Any:
+        return pandas.DataFrame(on_block(partition.to_numpy()), partition.index, columns)
+
+    like = function(np.zeros((0, X.shape[1]), X.dtypes.iloc[0]))
+    return lazy.map_partitions(X, on_partition, pandas.DataFrame(like, columns=columns))
+
+
+def in_whole_rows(X: Any) -> Any:
+    """Return a Dask frame of floats, or a Dask array with one block across."""
+    if frames.is_dask_frame(X):
+        return X.astype(np.float32 if set(X.dtypes) == {np.dtype("f4")} else float)
+    if X.dtype.kind == "O":  # as a frame of mixed columns gives
+        X = X.astype(float)
+    return X if X.numblocks[1] == 1 else X.rechunk({1: -1})
+
+
+def _filled(height: int, parts: Iterable[tuple[Any, Array]]) -> Array:
+    """Put each part's values at its rows as it comes, so that the result is never held twice."""
+    result = None
+    for rows, values in parts:
+        if result is None:
+            result = np.empty((height, *values.shape[1:]), values.dtype)
+        elif not np.can_cast(values.dtype, result.dtype):
+            result = result.astype(np.result_type(result, values))
+        result[rows] = values
+    assert result is not None
+    return result
 
 
 def _checked(rows: Any) -> Any:
@@ -84,24 +145,26 @@ def _checked(rows: Any) -> Any:
         raise ValueError("X has masked entries. Drop those rows, or impute values.")
     if hasattr(type(rows), "nnz") and not scipy.sparse.issparse(rows):
         rows = rows.tocoo().to_scipy_sparse() if hasattr(rows, "tocoo") else rows.to_scipy_sparse()
-    elif hasattr(type(rows), "iloc") and any(hasattr(kind, "fill_value") for kind in rows.dtypes):
-        # A column at a time, since one dense column would make pandas fill in all the rest.
-        columns = (_checked(rows.iloc[:, [n]].to_numpy(float)) for n in range(rows.shape[1]))
-        rows = scipy.sparse.hstack([scipy.sparse.csc_array(column) for column in columns])
+    elif frames.has_sparse_columns(rows):
+        rows = sparse.from_frame(rows)
+    elif frames.is_pandas(rows) and any(hasattr(kind, "fill_value") for kind in rows.dtypes):
+        rows = rows.to_numpy(float)  # their gaps are not zeros
     return check_array(rows, accept_sparse=["csr", "csc"], input_name="X")
 
 
-def _lazily(X: da.Array, function: OnRows) -> Any:
-    def on_block(block: Any) -> Array:
-        if hasattr(block, "nnz"):
-            block = block.tocsr()
-        values = block.data if hasattr(block, "nnz") else block
-        if np.ma.is_masked(block) or not np.isfinite(values).all():
-            raise ValueError("X has NaN, infinity or masked entries. Drop those rows, or impute.")
-        return function(block if hasattr(block, "nnz") else np.asarray(block))
+def _on_block(function: OnRows, outputs: int) -> OnRows:
+    """Return what checks a Dask block, and goes through it. It too names nothing of this module."""
+    height = max(1, _ENTRIES_AT_ONCE // outputs)
 
-    like = function(np.zeros((1, X.shape[1]), X.dtype))
-    X = X if X.numblocks[1] == 1 else X.rechunk({1: -1})
-    chunks, meta = (X.chunks[0], *((size,) for size in like.shape[1:])), like[:0]
-    dropped = {"drop_axis": 1} if like.ndim == 1 else {}
-    return X.map_blocks(on_block, chunks=chunks, meta=meta, dtype=like.dtype, **dropped)
+    def on_block(block: Any) -> Array:
+        is_sparse = hasattr(block, "nnz")
+        block = block.tocsr() if is_sparse else block
+        if np.ma.is_masked(block) or not np.isfinite(block.data if is_sparse else block).all():
+            raise ValueError("X has NaN, infinity or masked entries. Drop those rows, or impute.")
+        block = block if is_sparse else np.asarray(block)
+        if block.shape[0] <= height:
+            return function(block)
+        tops = range(0, block.shape[0], height)
+        return np.concatenate([function(block[top : top + height]) for top in tops])
+
+    return on_block

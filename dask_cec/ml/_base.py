@@ -1,19 +1,68 @@
 """What every estimator does around its own mathematics."""
 
+import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from typing import Any, ClassVar
+from functools import wraps
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dask_cec.ml._inputs import as_matrix, encoded, in_memory, is_dask_frame, require_rows
+from dask_cec._errors import caller_level
+from dask_cec._inputs import frames, lazy, measuring
+from dask_cec._inputs.tables import Table
+from dask_cec.ml._applying import in_whole_rows
+from dask_cec.ml._inputs import (
+    as_matrix,
+    check_order,
+    encoded,
+    in_memory,
+    require_rows,
+    running_client,
+)
 from dask_cec.ml._parameters import RULES, Rule
 from dask_cec.ml._progress import Progress
 from dask_cec.ml._types import Array, Handle
+
+Fit = TypeVar("Fit", bound=Callable[..., Any])
+
+
+def aligned(fit: Fit) -> Fit:
+    """Make a `fit` method get its row data, such as ``y``, in the order of ``X``'s rows.
+
+    Every argument after ``X`` is row data. With a Dask matrix they are computed together, and
+    `fit` gets the values and a `Table`. It starts again if the encode then finds other rows.
+    """
+    signature = inspect.signature(fit)
+    ignores_y = signature.parameters["y"].default is None
+
+    @wraps(fit)
+    def fit_aligned(self: "Estimator", X: Any, *arguments: Any, **options: Any) -> Any:
+        _, _, *given = signature.bind(self, X, *arguments, **options).arguments.items()
+        row_data = {} if ignores_y else dict(given)
+        self._check_parameters()
+        if not lazy.is_lazy(X):
+            check_order(X, **row_data)
+            return fit(self, X, **row_data)
+        X = as_matrix(X)
+        table = Table(X, row_data)
+        if not table.needs_measuring:
+            return fit(self, X, **table.row_data)
+
+        def attempt(keep: bool) -> Any:
+            try:
+                table.measure(running_client(), keep=keep)
+                return fit(self, table, **table.row_data)
+            finally:
+                table.release()
+
+        return measuring.retrying(attempt)
+
+    return cast(Fit, fit_aligned)
 
 
 class Estimator(BaseEstimator):  # type: ignore[misc]
@@ -46,7 +95,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             raise
 
     def _check_columns(self, X: Any, *, reset: bool) -> None:
-        if is_dask_frame(X):
+        X = X.matrix if isinstance(X, Table) else X
+        if frames.is_dask_frame(X):
             import pandas
 
             X = pandas.DataFrame(columns=X.columns)
@@ -60,7 +110,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     def _warn_unless_converged(self, trouble: str | None) -> None:
         if trouble:
             message = f"{type(self).__name__} did not converge: {trouble}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=caller_level())
 
 
 class LinearModel(Estimator):
@@ -78,9 +128,20 @@ class LinearModel(Estimator):
                 f"warm_start has coefficients for {len(earlier)} columns and {earlier.shape[1]} "
                 f"output(s), and this fit has {columns} and {outputs}. Set warm_start=False."
             )
-        return np.vstack([earlier, np.broadcast_to(self.intercept_, outputs)], dtype=float)
+        intercepts = np.broadcast_to(getattr(self, "intercept_", 0.0), outputs)
+        return np.vstack([earlier, intercepts], dtype=float)
 
-    def _scored(self, metric: Any, X: Any, y: Any, sample_weight: Any) -> float:
-        """A metric would compute a Dask array several times."""
-        predicted, weights = in_memory(self.predict(X), "X"), in_memory(sample_weight, "weights")
-        return float(metric(in_memory(y, "y"), predicted, sample_weight=weights))
+    def _scored(
+        self, metric: Any, predict: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any
+    ) -> float:
+        """Return ``metric(y, predict(X))``. A Dask matrix and its row data take one pass."""
+        row_data = {"y": y, "sample_weight": sample_weight}
+        if lazy.is_lazy(X):
+            check_is_fitted(self)
+            X = Table(in_whole_rows(as_matrix(X)), row_data)
+            row_data = X.row_data  # which the pass fills in
+        else:
+            check_order(X, **row_data)
+        predicted = predict(X)
+        y, weights = (in_memory(values, name) for name, values in row_data.items())
+        return float(metric(y, predicted, sample_weight=weights))

@@ -3,21 +3,21 @@
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from dask_cec.ml._applying import affine, on_rows, squared_distances
-from dask_cec.ml._base import Estimator
+from dask_cec.ml._applying import OnRows, affine, on_rows, on_rows_now, squared_distances
+from dask_cec.ml._base import aligned
 from dask_cec.ml._design import Design
-from dask_cec.ml._inputs import as_matrix, in_memory
+from dask_cec.ml._inputs import as_matrix
 from dask_cec.ml._parameters import Rule, is_number, is_whole, whole
 from dask_cec.ml._spectrum import Spectrum, leading, likeliest_rank
+from dask_cec.ml._transformer import Transformer
 from dask_cec.ml._types import Array
 
 _FIRST_COUNT = 16
 
 
-class _Projection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
+class _Projection(Transformer):
     components_: Array
     n_components: Any
 
@@ -108,9 +108,9 @@ class PCA(_Projection):
                 "number of components."
             )
 
+    @aligned
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to a handle, a view, or anything that `encode` takes. ``y`` is ignored."""
-        self._check_parameters()
         self._check_shape(X := as_matrix(X))
         with self._fitting(X) as (handle, progress):
             self._check_shape(handle)
@@ -154,10 +154,8 @@ class PCA(_Projection):
         spreads: Array = np.sqrt(variances).clip(np.finfo(variances.dtype).eps)
         return spreads if self.whiten else np.ones_like(spreads)
 
-    def transform(self, X: Any) -> Any:
-        """Return each row's score on each component."""
-        X = self._like_the_fitted(X)
-        return on_rows(X, affine(self.components_.T / self._spreads, 0, center=self.mean_))
+    def _transformation(self) -> OnRows:
+        return affine(self.components_.T / self._spreads, 0, center=self.mean_)
 
     def inverse_transform(self, X: Any) -> Any:
         """Return the rows that have these scores, and nothing outside the components."""
@@ -194,7 +192,11 @@ class PCA(_Projection):
 
     def score_samples(self, X: Any) -> Any:
         """Return each row's log likelihood, under probabilistic PCA."""
-        X, (along, elsewhere), mean = self._like_the_fitted(X), self._precisions(), self.mean_
+        return on_rows(self._like_the_fitted(X), self._likelihoods(), len(self.components_))
+
+    def _likelihoods(self) -> OnRows:
+        along, elsewhere = self._precisions()
+        mean = self.mean_
         others = (len(mean) - len(along)) * np.log(elsewhere or 1)
         peak = (np.log(along).sum() + others - len(mean) * np.log(2 * np.pi)) / 2
         scores, distances = affine(self.components_.T, 0, center=mean), squared_distances(mean)
@@ -203,11 +205,12 @@ class PCA(_Projection):
             found: Array = peak - scores(rows) ** 2 @ (along - elsewhere) / 2
             return found - elsewhere * distances(rows) / 2 if elsewhere else found
 
-        return on_rows(X, likelihoods)
+        return likelihoods
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the rows' mean log likelihood. ``y`` is ignored."""
-        return float(in_memory(self.score_samples(X).mean(), "X"))
+        X = self._like_the_fitted(X)
+        return float(on_rows_now(X, self._likelihoods(), len(self.components_)).mean())
 
 
 class TruncatedSVD(_Projection):
@@ -240,9 +243,9 @@ class TruncatedSVD(_Projection):
         self.n_components = n_components
         self.tol = tol
 
+    @aligned
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to a handle, a view, or anything that `encode` takes. ``y`` is ignored."""
-        self._check_parameters()
         self._check_shape(X := as_matrix(X))
         with self._fitting(X) as (handle, progress):
             self._check_shape(handle)
@@ -255,9 +258,8 @@ class TruncatedSVD(_Projection):
         self.explained_variance_ratio_ = _share(variances, total).astype(design.dtype)
         return self
 
-    def transform(self, X: Any) -> Any:
-        """Return each row's score on each component."""
-        return on_rows(self._like_the_fitted(X), affine(self.components_.T, 0))
+    def _transformation(self) -> OnRows:
+        return affine(self.components_.T, 0)
 
     def inverse_transform(self, X: Any) -> Any:
         """Return the rows that have these scores, and nothing outside the components."""

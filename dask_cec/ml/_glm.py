@@ -4,14 +4,21 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import entr, expit, log_expit, log_softmax, softmax
+from scipy.special import entr, expit, log_expit, log_softmax, softmax, xlogy
 from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.metrics import accuracy_score, d2_tweedie_score
+from sklearn.metrics import accuracy_score
 
 from dask_cec.ml._applying import affine, on_rows
-from dask_cec.ml._base import LinearModel
+from dask_cec.ml._base import LinearModel, aligned
 from dask_cec.ml._design import Design, require_finite
-from dask_cec.ml._inputs import as_labels, as_matrix, as_targets, as_weights, weighted_rows
+from dask_cec.ml._inputs import (
+    as_labels,
+    as_matrix,
+    as_targets,
+    as_weights,
+    require_rows,
+    weighted_rows,
+)
 from dask_cec.ml._losses import MeanLoss
 from dask_cec.ml._newton import Problem, Solution, minimize
 from dask_cec.ml._penalty import Penalty
@@ -100,9 +107,9 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
         self.max_iter = max_iter
         self.warm_start = warm_start
 
+    @aligned
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to a handle, a view, or anything that `encode` takes, with a label for each row."""
-        self._check_parameters()
         if self.C != 1 and self.alpha != 1:
             raise ValueError(
                 f"C={self.C} and alpha={self.alpha} both set the penalty. Give only one of them."
@@ -159,7 +166,7 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
     def _of_scores(self, X: Any, of_one: Any, of_many: Any) -> Any:
         if len(self.coef_) == 1:
             return on_rows(X, affine(self.coef_[0], self.intercept_[0], of_one))
-        return on_rows(X, affine(self.coef_.T, self.intercept_, of_many))
+        return on_rows(X, affine(self.coef_.T, self.intercept_, of_many), len(self.coef_))
 
     def decision_function(self, X: Any) -> Any:
         """Return each row's score for each class, or with two classes the second's log odds."""
@@ -184,7 +191,7 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the share of the rows that `predict` gets right."""
-        return self._scored(accuracy_score, X, y, sample_weight)
+        return self._scored(accuracy_score, self.predict, X, y, sample_weight)
 
 
 class PoissonRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
@@ -236,9 +243,9 @@ class PoissonRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
         tags.target_tags.positive_only = True
         return tags
 
+    @aligned
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to a handle, a view, or anything that `encode` takes, with a count for each row."""
-        self._check_parameters()
         X, y = as_matrix(X), as_targets(y, several=False)
         weights = as_weights(sample_weight, len(y))
         if y.min() < 0:
@@ -265,4 +272,27 @@ class PoissonRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return D², the share of the deviance that the model explains."""
-        return self._scored(partial(d2_tweedie_score, power=1), X, y, sample_weight)
+        return self._scored(_poisson_d2, self._log_counts, X, y, sample_weight)
+
+    def _log_counts(self, X: Any) -> Any:
+        return on_rows(self._like_the_fitted(X), affine(self.coef_, self.intercept_))
+
+
+def _poisson_d2(y: Any, z: Array, sample_weight: Any) -> Any:
+    """Return D² from the logarithms of the predictions, since those themselves may round to 0.
+
+    As in scikit-learn, a constant y gives minus infinity, or NaN if it is 0.
+    """
+    y = as_targets(y, several=False)
+    require_rows(z, y=y)
+    weights = as_weights(sample_weight, len(y))
+    if y.min() < 0:
+        raise ValueError(f"y has {y.min():g} at row {y.argmin()}. Give counts of 0 or more.")
+    least = y - xlogy(y, y)
+
+    def half_deviance(log_counts: Any) -> Any:
+        return np.average(np.exp(log_counts) - y * log_counts - least, weights=weights)
+
+    with np.errstate(all="ignore"):
+        null = half_deviance(np.log(np.average(y, weights=weights)))
+        return 1 - half_deviance(z.astype(float)) / np.maximum(null, 0)

@@ -6,12 +6,14 @@ from numbers import Integral
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import scipy.sparse
-from distributed import get_client
+from distributed import Client, get_client
 from sklearn.utils import check_array, column_or_1d
 
 from dask_cec import encode
+from dask_cec._inputs import arguments, arrays, frames, lazy, order
 from dask_cec.ml._types import Array, Handle
 
 
@@ -19,12 +21,9 @@ def is_handle(X: Any) -> bool:
     return all(hasattr(type(X), name) for name in ("matmat", "objective", "standardized"))
 
 
-def is_dask_frame(X: Any) -> bool:
-    return bool(dask.is_dask_collection(X)) and hasattr(type(X), "to_dask_array")
-
-
 def as_matrix(X: Any) -> Any:
-    """Return something real with two axes. Nothing is read from a file, computed or made dense."""
+    """Return something real with two axes and a known width. Nothing is loaded or made dense."""
+    X = arrays.unlabelled(X)
     _refuse_masked(X, "X")
     is_plain = isinstance(X, np.ndarray | list | tuple) or scipy.sparse.issparse(X)
     if is_plain or (not hasattr(X, "shape") and hasattr(X, "__array__")):
@@ -33,6 +32,8 @@ def as_matrix(X: Any) -> Any:
     if not hasattr(X, "shape") or hasattr(type(X), "X"):
         remedy = "Pass its .X." if hasattr(type(X), "X") else "Open or load the data first."
         raise TypeError(f"X must be a coded matrix or an array; got {type(X).__name__}. {remedy}")
+    if isinstance(X, da.Array) and X.ndim == 2:
+        X = lazy.with_known_width(X)
     if len(X.shape) != 2 or any(isinstance(size, Integral) and not size for size in X.shape):
         raise ValueError(
             f"X must have two axes, with a row and a column at least; got shape {X.shape}. "
@@ -54,21 +55,40 @@ def encoded(X: Any) -> Iterator[Handle]:
     if is_handle(X):
         yield X
         return
+    with encode(X, client=running_client()) as handle:
+        yield as_matrix(handle)
+
+
+def running_client() -> Client:
     try:
-        client = get_client()
+        return get_client()
     except ValueError:
         raise ValueError(
             "No Dask client is running, and a fit runs on a cluster's workers. Start one with "
             "dask.distributed.Client(). A fitted model predicts without one."
         ) from None
-    with encode(X, client=client) as handle:
-        yield as_matrix(handle)
+
+
+def check_order(X: Any, **row_data: Any) -> None:
+    """Check labels and weights against a handle, or against a matrix that is not Dask's."""
+    for name, given in row_data.items():
+        if is_handle(X):
+            order.check_against(X, given, name)
+        else:
+            order.EncodedOrder().check(given, name)
 
 
 def in_memory(values: Any, name: str) -> Any:
-    values = values.compute() if dask.is_dask_collection(values) else values
+    """Load labels or weights. pandas' own types become NumPy's of the same kind."""
+    if lazy.is_lazy(values):
+        values = lazy.loaded(values)
+    elif dask.is_dask_collection(values):
+        values = values.compute()
+    elif arguments.may_read_zarr(values):
+        arguments.require_present(values)
+        values = arrays.loaded(values[...])
     _refuse_masked(values, name)
-    return values
+    return frames.plain_values(values, name) if frames.is_pandas(values) else values
 
 
 def require_rows(X: Any, **arrays: Array | None) -> None:

@@ -8,7 +8,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 
 from dask_cec.ml._applying import affine, on_rows
-from dask_cec.ml._base import LinearModel
+from dask_cec.ml._base import LinearModel, aligned
 from dask_cec.ml._design import Design
 from dask_cec.ml._inputs import as_matrix, as_targets, as_weights, weighted_rows
 from dask_cec.ml._parameters import NOT_NEGATIVE, Rule, whole
@@ -40,7 +40,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):  # type: ignore
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R², the share of the variance that the model explains."""
-        return self._scored(r2_score, X, y, sample_weight)
+        return self._scored(r2_score, self.predict, X, y, sample_weight)
 
 
 class Ridge(_Regressor):
@@ -95,9 +95,9 @@ class Ridge(_Regressor):
         self.tol = tol
         self.positive = positive
 
+    @aligned
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to a handle, a view, or anything that `encode` takes, with targets for each row."""
-        self._check_parameters()
         X, y = as_matrix(X), as_targets(y, several=True)
         weights, targets, width = as_weights(sample_weight, len(y)), y[0].size, X.shape[1]
         if np.size(self.alpha) not in (1, targets):
@@ -180,9 +180,9 @@ class ElasticNet(_Regressor):
         self.warm_start = warm_start
         self.positive = positive
 
+    @aligned
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to a handle, a view, or anything that `encode` takes, with targets for each row."""
-        self._check_parameters()
         X, y = as_matrix(X), as_targets(y, several=True)
         weights, targets, width = as_weights(sample_weight, len(y)), y[0].size, X.shape[1]
         earlier = self._earlier_coefficients(width, targets)

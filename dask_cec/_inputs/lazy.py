@@ -1,0 +1,89 @@
+"""Computing and mapping Dask's arrays and frames, under the rule in `travel`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+from distributed import Client
+
+from dask_cec._inputs import arrays, frames, travel
+from dask_cec._protocol import graph_internals
+from dask_cec._types import Array
+
+
+def is_lazy(given: Any) -> bool:
+    """Whether it is a Dask array or frame, or an xarray that wraps one."""
+    given = arrays.unlabelled(given)
+    return isinstance(given, da.Array) or frames.is_dask_frame(given)
+
+
+def _computed(graph: HighLevelGraph, keys: list[Any]) -> Any:
+    travel.require_present(graph)
+    values = travel.compute(graph, keys, travel.scheduler())
+    travel.require_present(graph)  # what went meanwhile has given zeros
+    return values
+
+
+def _results(graph: HighLevelGraph, keys: list[Any], function: Callable[[Any], Any]) -> Any:
+    graph, _, keys = graph_internals.mapped(graph, keys, "cec-rows", function)
+    return _computed(graph, list(flatten(keys)))
+
+
+def loaded(given: Any) -> Any:
+    """Return the values of a Dask array or frame of any type, as NumPy or pandas."""
+    given = arrays.unlabelled(given)
+    if frames.is_dask_frame(given):
+        graph, keys = graph_internals.partitions_of(given)
+    else:
+        graph, keys = graph_internals.graph_of(given, optimized=True)
+    return graph_internals.finalized(given, _computed(graph, keys))
+
+
+def with_known_width(array: da.Array) -> da.Array:
+    """Compute the first row of blocks, if only that can tell how many columns there are."""
+    if not np.isnan(array.shape[1]):
+        return array
+    graph, keys = graph_internals.graph_of(array)
+    widths = tuple(shape[1] for shape in _results(graph, keys[0], np.shape))
+    chunks = array.chunks[0], widths
+    return graph_internals.array_of(graph, keys[0][0][0], chunks, array.dtype, array._meta)
+
+
+def map_rows(array: da.Array, function: Callable[[Any], Array], like: Array) -> da.Array:
+    """Map blocks of whole rows to results that have the type and the other axes of ``like``.
+
+    If a cluster would compute the result, and only the client can read the source, it does so now.
+    """
+    graph, keys = graph_internals.graph_of(array)
+    travel.require_present(graph)
+    sendable = travel.for_workers(graph)
+    if sendable is None and isinstance(getattr(travel.scheduler(), "__self__", None), Client):
+        blocks = _results(graph, keys, function)
+        chunks = tuple(map(len, blocks)), *like.shape[1:]
+        result: da.Array = da.from_array(np.concatenate(blocks), chunks, name=False)
+        return result
+    if sendable is not None and sendable is not graph:
+        array = graph_internals.array_of(
+            sendable, keys[0][0][0], array.chunks, array.dtype, array._meta
+        )
+    chunks = array.chunks[0], *((size,) for size in like.shape[1:])
+    dropped = {"drop_axis": 1} if like.ndim == 1 else {}
+    result = array.map_blocks(function, chunks=chunks, meta=like[:0], dtype=like.dtype, **dropped)
+    return result
+
+
+def map_partitions(frame: Any, function: Callable[[Any], Any], like: Any) -> Any:
+    """Map a Dask frame's partitions to frames with the columns of ``like``, and the same index.
+
+    It is computed now if it reads what Dask's own methods could not safely send.
+    """
+    graph, keys = graph_internals.partitions_of(frame)
+    if travel.for_workers(graph) is graph:
+        return frame.map_partitions(function, meta=like.set_axis(frame._meta.index))
+    import dask.dataframe as dd
+
+    whole = graph_internals.finalized(frame, _results(graph, keys, function))
+    return dd.from_pandas(whole, npartitions=len(keys), sort=False)

@@ -1,0 +1,96 @@
+"""Whether a matrix and its row data, such as labels, are sure to have their rows in one order.
+
+Dask optimises each collection by itself. The columns that it keeps decide how it groups files into
+partitions, and the partitions decide the order that a merge, a sort or a shuffle gives. So
+``df[columns]`` and ``df["y"]`` are in one order only if they come from the very same tasks.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dask_cec._errors import warn
+from dask_cec._inputs import arrays, frames
+from dask_cec._protocol import graph_internals
+from dask_cec._protocol.graph_internals import RowOrder
+
+_CAUSE = "after a merge, sort or shuffle, Dask orders the rows anew for each choice of columns"
+_PERSIST = "run `df = df.persist()`, or write df to Parquet and read it back"
+
+
+def order_of(given: Any) -> RowOrder:
+    """Return what decides the order of any input's rows. Only Dask's collections have anything."""
+    given = arrays.unlabelled(given)
+    if frames.is_dask_frame(given):
+        return graph_internals.frame_order(given)
+    if isinstance(given, da.Array):
+        return graph_internals.array_order(graph_internals.graph_of(given)[0])
+    return RowOrder()
+
+
+def has_rows(row_data: Any) -> bool:
+    """None, or one weight for all rows, is in any order."""
+    return row_data is not None and not np.isscalar(row_data)
+
+
+def conflict(matrix: RowOrder, other: RowOrder) -> bool:
+    """Whether both orders are Dask's choice, and may differ."""
+    return other.is_of_frame and other.layers != matrix.layers
+
+
+def conflict_error(name: str) -> ValueError:
+    return ValueError(
+        f"{name} may not be in the order of the matrix's rows: {_CAUSE}. Before you take the "
+        f"matrix and {name} from the frame, {_PERSIST}. Or give an estimator both as Dask frames, "
+        f"as in `fit(df[columns], df['y'])`. If you know that the orders agree, compute it first."
+    )
+
+
+def warn_of_unknown_order(name: str) -> None:
+    warn(
+        f"{name} may not be in the order of the matrix's rows, which come from a Dask frame: "
+        f"{_CAUSE}. Before you take the matrix and {name} from the frame, {_PERSIST}."
+    )
+
+
+def warn_if_reordered(matrix: Any) -> None:
+    """Warn that a lazy result for each row of ``matrix`` cannot be matched with other columns."""
+    if order_of(matrix).layers:
+        warn(
+            f"The result's rows may not be in the order of the frame's other columns: {_CAUSE}. "
+            f"To match them up, first {_PERSIST}."
+        )
+
+
+@dataclass
+class EncodedOrder:
+    """The order that a matrix's rows had when it was encoded."""
+
+    order: RowOrder = field(default_factory=RowOrder)
+    has_warned: bool = False
+
+    def check(self, given: Any, name: str, *, is_operand: bool = False) -> None:
+        """Refuse a value for each row that may be in another order. Warn if nothing can tell.
+
+        An operand that is no frame's gets no warning, since it is often the result of a product.
+        """
+        other = order_of(given)
+        if conflict(self.order, other) or not other.is_repeatable:
+            raise conflict_error(name)
+        is_unknown = self.order.layers and has_rows(given) and not other.is_of_frame
+        if is_unknown and not self.has_warned and (frames.is_pandas(given) or not is_operand):
+            warn_of_unknown_order(name)
+            self.has_warned = True
+
+
+def runs_of(handle: Any, height: int) -> list[Any]:
+    """Return indices that cut a handle or a view into parts of up to ``height`` stored rows."""
+    runs: list[Any] = handle._runs(height)
+    return runs
+
+
+def check_against(handle: Any, given: Any, name: str) -> None:
+    """Check row data against a handle or a view, for those who may not look inside one."""
+    handle._check_order(given, name)

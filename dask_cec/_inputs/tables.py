@@ -1,0 +1,138 @@
+"""A Dask matrix and its row data in one graph, so that their rows come in one order."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from dask.core import flatten
+from dask.typing import Key
+from dask.utils import deepmap
+from distributed import Client
+
+from dask_cec._inputs import arrays, frames, lazy, measuring, order, sparse, travel
+from dask_cec._inputs.grid import Cluster, Grid
+from dask_cec._protocol import graph_internals
+from dask_cec._protocol.graph_internals import Task, TaskRef
+from dask_cec._protocol.settings import Settings
+
+
+class Table:
+    """A Dask array or frame, with values for its rows by name, such as labels and weights.
+
+    Each pass over the matrix computes ``row_data`` anew, in that pass's order. Row data that is
+    not Dask's stays as it is. After `measure`, `encode` takes the table for the matrix.
+    """
+
+    def __init__(self, matrix: Any, row_data: Mapping[str, Any]) -> None:
+        self.matrix = arrays.unlabelled(matrix)
+        self.row_data = dict(row_data)
+        self.grid: Grid | None = None
+        self.is_sparse = False
+        if frames.is_dask_frame(self.matrix):
+            self.dtype = frames.dtype_of(self.matrix._meta, "X")
+            self._chunks = None
+        else:
+            self.dtype = self.matrix.dtype
+            self._chunks = self.matrix.chunks
+        arrays.check_dtype(self.dtype, "X")
+
+        self._joined = {n: arrays.unlabelled(v) for n, v in row_data.items() if lazy.is_lazy(v)}
+        joint = graph_internals.jointly([self.matrix, *self._joined.values()])
+        self._order = joint.orders[0]
+        self._check_orders(dict(zip(self._joined, joint.orders[1:], strict=True)))
+        # What shares no task with the matrix may have to be read somewhere else.
+        is_apart = graph_internals.apart_from_first(joint.graph, joint.keys)
+        for name in [name for name, apart in zip(self._joined, is_apart, strict=True) if apart]:
+            self.row_data[name] = lazy.loaded(self._joined.pop(name))
+        if any(is_apart):
+            joint = graph_internals.jointly([self.matrix, *self._joined.values()])
+        travel.require_present(joint.graph)
+        self._build(joint)
+
+    def _check_orders(self, orders: Mapping[str, graph_internals.RowOrder]) -> None:
+        for name, other in orders.items():
+            if order.conflict(self._order, other):
+                raise order.conflict_error(name)
+        known = {name for name, other in orders.items() if other.is_of_frame}
+        unknown = [n for n, v in self.row_data.items() if n not in known and order.has_rows(v)]
+        if self._order.layers and unknown:
+            order.warn_of_unknown_order(unknown[0])
+
+    def _build(self, joint: graph_internals.Joint) -> None:
+        graph = joint.graph
+        keys, *self._other_keys = joint.keys
+        if self._chunks is None:
+            graph, _, keys = graph_internals.mapped(graph, keys, "cec-values", sparse.from_frame)
+            self._chunks = (np.nan,) * len(keys), (len(self.matrix.columns),)
+            keys = [[key] for key in keys]
+        # A block and its rows' data come from one task wherever they can. A lost worker then
+        # cannot leave one of them from an earlier run than the other.
+        self._bundles: list[Key] = []
+        columns = [list(flatten(each)) for each in (keys, *self._other_keys)]
+        if self._joined and all(len(column) == len(keys) for column in columns):
+            graph, self._bundles = graph_internals.bundled(graph, columns)
+            graph, _, keys = graph_internals.mapped(graph, self._bundles, "cec-part", itemgetter(0))
+            keys = [[key] for key in keys]
+        self._graph = graph
+        self._keys = keys
+
+    @property
+    def shape(self) -> tuple[Any, ...]:
+        return tuple(map(sum, self.grid.chunks if self.grid else self._chunks))
+
+    @property
+    def needs_measuring(self) -> bool:
+        """If not, the row data is complete, and the matrix can be encoded as it is."""
+        return bool(self._joined or self._order.layers or np.isnan(self.shape).any())
+
+    def apply(self, function: Callable[[Any], Any]) -> list[Any]:
+        """Return a small result for each block of the matrix. This needs no cluster."""
+
+        def compute(tasks: list[Task], keys: list[Key]) -> Any:
+            graph = graph_internals.extended(self._graph, graph_internals.new_name("pass"), tasks)
+            return travel.compute(graph, keys, travel.scheduler())
+
+        return self._pass(function, compute)
+
+    def measure(self, client: Client, *, keep: bool) -> None:
+        """Make ``grid``, whose blocks are sure to match ``row_data``. See `measuring.retrying`."""
+        self.grid = Grid(
+            self._graph, self._keys, self._chunks, Cluster(client, Settings.read(None).timeout)
+        )
+        kept = self._bundles or measuring.blocks_of(self.grid)
+        kept = kept if keep or not self._order.is_repeatable else []
+        compute = partial(self.grid.compute, keep=kept, keep_here=False)
+        summaries = self._pass(measuring.summary_of, compute)
+        self.is_sparse = any(summary.is_sparse for summary in summaries)
+        self.grid = measuring.with_checks(measuring.with_sizes(self.grid, summaries), summaries)
+
+    def _pass(self, function: Callable[[Any], Any], compute: Callable[..., Any]) -> list[Any]:
+        name = graph_internals.new_name("cec-look")
+        blocks = self._bundles or list(flatten(self._keys))
+        function = partial(_on_bundle, function) if self._bundles else function
+        tasks = [Task((name, n), function, TaskRef(key)) for n, key in enumerate(blocks)]
+        keys = [task.key for task in tasks]
+        other_keys = list(flatten(self._other_keys))
+        if self._bundles:
+            results, *columns = zip(*compute(tasks, keys), strict=True)
+            values = [value for column in columns for value in column]
+        else:
+            found = compute(tasks, list(dict.fromkeys(keys + other_keys)))
+            results = found[: len(keys)]
+            values = found[len(keys) :]
+            other_keys = list(dict.fromkeys(other_keys))
+        by_key = dict(zip(other_keys, values, strict=True))
+        for (label, given), own in zip(self._joined.items(), self._other_keys, strict=True):
+            self.row_data[label] = graph_internals.finalized(given, deepmap(by_key.get, own))
+        travel.require_present(self._graph)  # what went meanwhile has given zeros
+        return list(results)
+
+    def release(self) -> None:
+        if self.grid is not None:
+            self.grid.release()
+
+
+def _on_bundle(function: Callable[[Any], Any], bundle: tuple[Any, ...]) -> tuple[Any, ...]:
+    return function(bundle[0]), *bundle[1:]

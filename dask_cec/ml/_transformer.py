@@ -1,0 +1,41 @@
+"""`transform`, in the container that `set_output` asks for."""
+
+from typing import Any
+
+from sklearn import get_config
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+
+from dask_cec._inputs import frames
+from dask_cec.ml._applying import OnRows, on_frame, on_rows
+from dask_cec.ml._base import Estimator
+
+
+class _Eager(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
+    """scikit-learn wraps this `transform`, and puts what it returns in a frame, computing it."""
+
+    def _transformation(self) -> OnRows:
+        raise NotImplementedError
+
+    def transform(self, X: Any) -> Any:
+        return on_rows(self._like_the_fitted(X), self._transformation())
+
+
+class _LazyFrames:
+    """These methods come first. They are not wrapped, as this class is none of scikit-learn's."""
+
+    def transform(self: Any, X: Any) -> Any:
+        """Return each row's score on each component."""
+        own = getattr(self, "_sklearn_output_config", {})
+        container = own.get("transform", get_config()["transform_output"])
+        if container != "pandas" or not frames.is_dask_frame(X):
+            return _Eager.transform(self, X)
+        X = self._like_the_fitted(X)
+        return on_frame(X, self._transformation(), self.get_feature_names_out())
+
+    def fit_transform(self: Any, X: Any, y: Any = None, **options: Any) -> Any:
+        """Fit to ``X``, and transform it. ``y`` is ignored."""
+        return self.fit(X, y, **options).transform(X)
+
+
+class Transformer(_LazyFrames, _Eager):
+    """A subclass gives `_transformation`. A Dask frame can stay one, with its index."""
