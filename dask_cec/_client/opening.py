@@ -118,9 +118,7 @@ def encode(
     options = encodings.Options(dtype, scheme, tolerate, data_shards, given, settings, order)
     attempt = partial(_encode, A, store, storage_options, overwrite, options, client)
     # A table has been measured already, and only whoever did that can start again.
-    handle = attempt(False) if isinstance(A, Table) else measuring.retrying(attempt)
-    handle._matrix.order = EncodedOrder(order)
-    return handle
+    return attempt(False) if isinstance(A, Table) else measuring.retrying(attempt)
 
 
 def _encode(
@@ -160,7 +158,10 @@ def _encode(
         except StoreUnreachableError as error:
             warn(f"The new matrix is whole, but the old one's files remain. {error}")
         spec = _spec(draft.location, manifest, rule, settings)
-        return _pin(on_failure, reservation, spec, scheme_of(manifest, settings), remove_folder)
+        order = EncodedOrder.of(A, options.order, has_changed=keep)
+        handle = _pin(on_failure, reservation, spec, scheme_of(manifest, settings), remove_folder)
+        handle._matrix.order = order
+        return handle
 
 
 def open_coded(

@@ -63,7 +63,6 @@ def _from_dask_frame(frame: Any, name: str, keeps_sparse: bool) -> da.Array:
     """Dask's own conversion makes objects of mixed and nullable columns."""
     check_dtype(dtype := frames.dtype_of(frame._meta, name), name)
     graph, keys = graph_internals.partitions_of(frame)
-    travel.require_present(graph)
     convert = sparse.from_frame if keeps_sparse else partial(as_numpy, name=name)
     stem, widths = f"cec-values-{uuid.uuid4().hex}", frame._meta.shape[1:]
     blocks = [Task((stem, n, *[0] * len(widths)), convert, TaskRef(k)) for n, k in enumerate(keys)]

@@ -1,6 +1,9 @@
 """The values of pandas' frames and series. pandas is never imported."""
 
-from numbers import Number
+import sys
+from collections.abc import Iterator
+from decimal import Decimal
+from numbers import Number, Real
 from typing import Any
 
 import dask
@@ -8,6 +11,8 @@ import numpy as np
 
 from dask_cec._errors import MISSING_VALUES
 from dask_cec._types import Array
+
+_REAL_NUMBERS = Real, Decimal, np.bool_
 
 
 def is_pandas(given: object) -> bool:
@@ -23,25 +28,39 @@ def is_dask_frame(given: object) -> bool:
 def dtype_of(frame: Any, name: str) -> np.dtype[Any]:
     """Return the type that holds every column. Of mixed or nullable ones, NumPy makes objects."""
     plain = {dtype: _plain(dtype) for dtype in _dtypes(frame)}
-    for dtype, found in plain.items():
-        if found.kind not in "biufc":
-            where = name
-            if frame.ndim == 2:
-                label = next(label for label, own in frame.dtypes.items() if own == dtype)
-                where = f"{name}, in its column {label!r},"
-            raise TypeError(
-                f"{where} has dtype {dtype}; it must be numeric. Drop it, or convert it, as with "
-                ".astype(float) or pandas.get_dummies."
-            )
+    others = {dtype for dtype, found in plain.items() if found.kind not in "biufc"}
+    if others:
+        for label, column in frame.items() if frame.ndim == 2 else [(None, frame)]:
+            if column.dtype in others and not _holds_numbers(column):
+                where = f"{name}, in its column {label!r}," if frame.ndim == 2 else name
+                raise TypeError(
+                    f"{where} has dtype {column.dtype}; it must be numeric. Drop it, or convert "
+                    "it, as with .astype(float) or pandas.get_dummies."
+                )
+        plain |= dict.fromkeys(others, np.dtype(float))
     return np.result_type(*plain.values()) if plain else np.dtype(float)
+
+
+def _holds_numbers(column: Any) -> bool:
+    """Whether it has Python objects that are all real numbers, apart from any gaps."""
+    if not isinstance(column.dtype, np.dtype) or column.dtype.kind != "O":
+        return False
+    kinds = set(map(type, np.asarray(column.dropna())))
+    return all(issubclass(kind, _REAL_NUMBERS) for kind in kinds)
 
 
 def values_of(frame: Any, name: str) -> Array:
     dtype = dtype_of(frame, name)
     # A sparse column's gaps are NaN, which is for the caller to judge.
-    nullable = any(not isinstance(d, np.dtype) and not _is_sparse(d) for d in _dtypes(frame))
+    nullable = any(map(_is_nullable, _dtypes(frame)))
     if nullable and np.asarray(frame.isna()).any():
         raise TypeError(f"{name} has missing values (pandas.NA). {MISSING_VALUES}")
+    if frame.ndim == 2 and _is_from_spmatrix(frame):
+        values = np.zeros(frame.shape, dtype)
+        for number, (_, column) in enumerate(frame.items()):
+            rows, entries = _stored_entries(column)
+            values[rows, number] = entries
+        return values
     return np.asarray(frame.to_numpy(dtype=dtype))
 
 
@@ -55,16 +74,41 @@ def plain_values(frame: Any, name: str) -> Array:
 
 
 def has_sparse_columns(given: Any) -> bool:
-    return is_pandas(given) and given.ndim == 2 and any(map(_omits_zeros, _dtypes(given)))
+    if not is_pandas(given) or given.ndim != 2:
+        return False
+    return any(map(_omits_zeros, _dtypes(given))) or _is_from_spmatrix(given)
 
 
-def entries_of(column: Any, name: str) -> tuple[Array, Array]:
-    """Return a column's rows that may not be zero, and their values."""
-    if _omits_zeros(column.dtype):
-        return column.array.sp_index.to_int_index().indices, column.array.sp_values
-    values = values_of(column, name)
-    rows = np.flatnonzero(values)
-    return rows, values[rows]
+def entries_of(frame: Any, name: str) -> Iterator[tuple[Array, Array]]:
+    """Yield each column's rows that may not be zero, and their values."""
+    is_from_spmatrix = _is_from_spmatrix(frame)
+    for _, column in frame.items():
+        if is_from_spmatrix or _omits_zeros(column.dtype):
+            yield _stored_entries(column)
+        else:
+            values = values_of(column, name)
+            rows = np.flatnonzero(values)
+            yield rows, values[rows]
+
+
+def _stored_entries(column: Any) -> tuple[Array, Array]:
+    return column.array.sp_index.to_int_index().indices, column.array.sp_values
+
+
+def _is_from_spmatrix(frame: Any) -> bool:
+    """Whether its gaps are zeros, though they are marked NaN.
+
+    pandas 3.0 makes such frames of SciPy's floats, and turns them back so. In other versions, and
+    beside other columns, these gaps are missing values.
+    """
+    if not sys.modules["pandas"].__version__.startswith("3.0."):
+        return False
+    fills = [getattr(dtype, "fill_value", None) for dtype in _dtypes(frame)]
+    return bool(fills) and all(isinstance(fill, float) and np.isnan(fill) for fill in fills)
+
+
+def _is_nullable(dtype: Any) -> bool:
+    return dtype.kind == "O" if isinstance(dtype, np.dtype) else not _is_sparse(dtype)
 
 
 def _dtypes(frame: Any) -> list[Any]:

@@ -21,7 +21,6 @@ def is_lazy(given: Any) -> bool:
 
 
 def _computed(graph: HighLevelGraph, keys: list[Any]) -> Any:
-    travel.require_present(graph)
     values = travel.compute(graph, keys, travel.scheduler())
     travel.require_present(graph)  # what went meanwhile has given zeros
     return values
@@ -58,7 +57,6 @@ def map_rows(array: da.Array, function: Callable[[Any], Array], like: Array) -> 
     If a cluster would compute the result, and only the client can read the source, it does so now.
     """
     graph, keys = graph_internals.graph_of(array)
-    travel.require_present(graph)
     sendable = travel.for_workers(graph)
     if sendable is None and isinstance(getattr(travel.scheduler(), "__self__", None), Client):
         blocks = _results(graph, keys, function)

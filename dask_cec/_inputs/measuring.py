@@ -30,7 +30,7 @@ class ChangedSourceError(RuntimeError):
 
 
 class Summary(NamedTuple):
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     is_sparse: bool
     checksum: int
 
@@ -49,6 +49,11 @@ def summary_of(block: Any) -> Summary:
         for start in range(0, len(part), step):
             checksum = zlib.crc32(part[start : start + step].tobytes(), checksum)
     return Summary(block.shape, is_sparse, checksum)
+
+
+def as_summaries(results: list[Any]) -> list[Summary]:
+    """A client that does not unpickle results gets plain tuples."""
+    return [Summary(tuple(shape), is_sparse, checksum) for shape, is_sparse, checksum in results]
 
 
 def _verified(expected: Summary, block: Any) -> Any:
@@ -87,11 +92,11 @@ def with_checks(grid: Grid, summaries: list[Summary]) -> Grid:
 
 def measured(grid: Grid, *, keep: bool) -> Grid:
     """Return a grid of known sizes. With ``keep``, workers keep the blocks for the next pass."""
-    if grid.for_workers() is None:
-        # The client computes each block for all of its stripes at once, so any order will do.
-        return with_sizes(grid, grid.apply(summary_of, blocks_of(grid)))
-    summaries = grid.apply(summary_of, blocks_of(grid), keep=keep, keep_here=False)
-    return with_checks(with_sizes(grid, summaries), summaries)
+    results = grid.apply(summary_of, blocks_of(grid), keep=keep, keep_here=False)
+    summaries = as_summaries(results)
+    grid = with_sizes(grid, summaries)
+    # The client computes each block for all of its stripes at once, so any order will do there.
+    return grid if grid.for_workers() is None else with_checks(grid, summaries)
 
 
 def retrying(attempt: Callable[[bool], T]) -> T:

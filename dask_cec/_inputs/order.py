@@ -30,6 +30,35 @@ def order_of(given: Any) -> RowOrder:
     return RowOrder()
 
 
+def _futures_of(given: Any) -> dict[Any, Any]:
+    given = arrays.unlabelled(given)
+    if frames.is_dask_frame(given):
+        return graph_internals.futures_in(graph_internals.partitions_of(given)[0])
+    if isinstance(given, da.Array):
+        return graph_internals.futures_in(graph_internals.graph_of(given)[0])
+    return {}
+
+
+def persisted_shuffles(given: Any) -> frozenset[str]:
+    """Return the shuffles that ran before ``given``, or what it is made from, was persisted."""
+    return graph_internals.shuffles_behind(_futures_of(given).values())
+
+
+def _were_shuffled_apart(matrix_shuffles: frozenset[str], other: Any) -> bool:
+    """Whether each was persisted after shuffles of its own."""
+    if not matrix_shuffles:
+        return False
+    shuffles = persisted_shuffles(other)
+    return not (shuffles <= matrix_shuffles or matrix_shuffles <= shuffles)
+
+
+def require_persisted_together(matrix: Any, other: Any, name: str) -> None:
+    if _futures_of(other).keys() <= _futures_of(matrix).keys():
+        return
+    if _were_shuffled_apart(persisted_shuffles(matrix), other):
+        raise conflict_error(name)
+
+
 def has_rows(row_data: Any) -> bool:
     """None, or one weight for all rows, is in any order."""
     return row_data is not None and not np.isscalar(row_data)
@@ -69,7 +98,15 @@ class EncodedOrder:
     """The order that a matrix's rows had when it was encoded."""
 
     order: RowOrder = field(default_factory=RowOrder)
+    persisted_shuffles: frozenset[str] = frozenset()
     has_warned: bool = False
+
+    @classmethod
+    def of(cls, matrix: Any, order: RowOrder, *, has_changed: bool) -> "EncodedOrder":
+        """A matrix that ``has_changed`` between two passes is in an order of its own."""
+        if has_changed and order.is_of_frame:
+            order = order._replace(layers=frozenset([graph_internals.new_name("changing")]))
+        return cls(order, persisted_shuffles(matrix))
 
     def check(self, given: Any, name: str, *, is_operand: bool = False) -> None:
         """Refuse a value for each row that may be in another order. Warn if nothing can tell.
@@ -78,6 +115,8 @@ class EncodedOrder:
         """
         other = order_of(given)
         if conflict(self.order, other) or not other.is_repeatable:
+            raise conflict_error(name)
+        if _were_shuffled_apart(self.persisted_shuffles, given):
             raise conflict_error(name)
         is_unknown = self.order.layers and has_rows(given) and not other.is_of_frame
         if is_unknown and not self.has_warned and (frames.is_pandas(given) or not is_operand):

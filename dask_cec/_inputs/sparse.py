@@ -69,9 +69,7 @@ def from_frame(frame: Any) -> Any:
     if not frames.has_sparse_columns(frame):
         return frames.values_of(frame, "A")
     dtype = supported(frames.dtype_of(frame, "A"))
-    rows, values = zip(
-        *(frames.entries_of(column, "A") for _, column in frame.items()), strict=True
-    )
+    rows, values = zip(*frames.entries_of(frame, "A"), strict=True)
     ends = np.cumsum([0, *map(len, rows)])
     index = index_dtype(max(ends[-1], *frame.shape))
     parts = (

@@ -32,10 +32,8 @@ class Table:
         self.is_sparse = False
         if frames.is_dask_frame(self.matrix):
             self.dtype = frames.dtype_of(self.matrix._meta, "X")
-            self._chunks = None
         else:
             self.dtype = self.matrix.dtype
-            self._chunks = self.matrix.chunks
         arrays.check_dtype(self.dtype, "X")
 
         self._joined = {n: arrays.unlabelled(v) for n, v in row_data.items() if lazy.is_lazy(v)}
@@ -48,13 +46,13 @@ class Table:
             self.row_data[name] = lazy.loaded(self._joined.pop(name))
         if any(is_apart):
             joint = graph_internals.jointly([self.matrix, *self._joined.values()])
-        travel.require_present(joint.graph)
         self._build(joint)
 
     def _check_orders(self, orders: Mapping[str, graph_internals.RowOrder]) -> None:
         for name, other in orders.items():
             if order.conflict(self._order, other):
                 raise order.conflict_error(name)
+            order.require_persisted_together(self.matrix, self._joined[name], name)
         known = {name for name, other in orders.items() if other.is_of_frame}
         unknown = [n for n, v in self.row_data.items() if n not in known and order.has_rows(v)]
         if self._order.layers and unknown:
@@ -63,10 +61,12 @@ class Table:
     def _build(self, joint: graph_internals.Joint) -> None:
         graph = joint.graph
         keys, *self._other_keys = joint.keys
-        if self._chunks is None:
+        if frames.is_dask_frame(self.matrix):
             graph, _, keys = graph_internals.mapped(graph, keys, "cec-values", sparse.from_frame)
             self._chunks = (np.nan,) * len(keys), (len(self.matrix.columns),)
             keys = [[key] for key in keys]
+        else:
+            self._chunks = self.matrix.chunks
         # A block and its rows' data come from one task wherever they can. A lost worker then
         # cannot leave one of them from an earlier run than the other.
         self._bundles: list[Key] = []
@@ -104,7 +104,7 @@ class Table:
         kept = self._bundles or measuring.blocks_of(self.grid)
         kept = kept if keep or not self._order.is_repeatable else []
         compute = partial(self.grid.compute, keep=kept, keep_here=False)
-        summaries = self._pass(measuring.summary_of, compute)
+        summaries = measuring.as_summaries(self._pass(measuring.summary_of, compute))
         self.is_sparse = any(summary.is_sparse for summary in summaries)
         self.grid = measuring.with_checks(measuring.with_sizes(self.grid, summaries), summaries)
 

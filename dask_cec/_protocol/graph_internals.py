@@ -25,6 +25,7 @@ from dask.core import flatten, toposort
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.typing import Key
 from dask.utils import deepmap
+from distributed import Future, Scheduler, wait
 from distributed.shuffle._core import P2PBarrierTask
 
 __all__ = ["DataNode", "List", "Task", "TaskRef"]
@@ -161,6 +162,36 @@ def _reorders(key: tuple[Any, ...], task: Any) -> bool:
     return is_sort or stem in _REORDERING
 
 
+def futures_in(graph: HighLevelGraph) -> dict[Any, "Future[Any]"]:
+    """Return one future of each persisted collection that the graph uses, by its name."""
+    written = (layer for layer in graph.layers.values() if layer.is_materialized())
+    futures = (task for layer in written for task in layer.values() if isinstance(task, Future))
+    return {future.key[0]: future for future in futures if isinstance(future.key, tuple)}
+
+
+def shuffles_behind(futures: "Iterable[Future[Any]]") -> frozenset[str]:
+    """Return the layers that moved these results' rows about. Only the scheduler knows them."""
+    if not (futures := list(futures)):
+        return frozenset()
+    wait(futures)  # or the scheduler may not have their tasks yet
+    keys = [future.key for future in futures]
+    try:
+        return frozenset(futures[0].client.run_on_scheduler(_shuffles_behind, keys))
+    except (ValueError, ImportError):  # it blocks that handler, or lacks this package
+        return frozenset()
+
+
+def _shuffles_behind(keys: list[Key], dask_scheduler: Scheduler) -> list[str]:
+    frontier = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
+    seen = set(frontier)
+    while frontier:
+        new = frontier.pop().dependencies - seen
+        seen |= new
+        frontier.extend(new)
+    layers = {str(task.key[0]) for task in seen if isinstance(task.key, tuple)}
+    return [layer for layer in layers if layer.rpartition("-")[0] in _REORDERING]
+
+
 def frame_order(frame: Any) -> RowOrder:
     return _expression_order(frame.expr.optimize(fuse=False))
 
@@ -262,7 +293,7 @@ def bundled(graph: HighLevelGraph, columns: list[list[Key]]) -> tuple[HighLevelG
         # The scheduler places the tasks that follow a P2P barrier by their own keys.
         return not any(is_shuffle(tasks.get(source)) for source in task.dependencies)  # type: ignore[union-attr]
 
-    bundles = []
+    bundles: list[Any] = []
     for root in roots:
         group = [root]
         users_inside: Counter[Key] = Counter()

@@ -72,8 +72,11 @@ def test_values_gradients_and_hessians(rig, encode, A, rng):
         for columns in shapes_of(name):
             assert_loss(X, A, name, rng, columns)
             assert_loss(X, A, name, rng, columns, weights=weights, intercept=True)
-    for other in weights - 0.5, -weights, weights > 0.5, (4 * weights).astype(np.uint8):
+    for other in weights > 0.5, (4 * weights).astype(np.uint8):
         assert_loss(X, A, "logistic", rng, weights=other)
+    for other in weights - 0.5, -weights:
+        with pytest.warns(UserWarning, match=r"has -0\.\d+\. If it is an offset.*y / exposure"):
+            assert_loss(X, A, "logistic", rng, weights=other)
 
 
 @pytest.mark.replicas
