@@ -148,7 +148,7 @@ def test_stripes_hold_each_row_once_though_the_order_changes(rig, plain, monkeyp
             submit(writer, graph, stripes)
 
     monkeypatch.setattr(StripeWriter, "_submit_graph", one_at_a_time)
-    frame = scrambled(plain.repartition(npartitions=1))
+    frame = scrambled(plain.repartition(npartitions=2))
     with dask.config.set({"cec.stripe-size": "3 kB"}):
         X = cec.encode(frame[["id", "a"]])
     assert np.array_equal(np.sort(X.to_dask_array()[:, 0].compute()), range(800))
