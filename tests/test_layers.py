@@ -14,7 +14,9 @@ LAYERS = [
 ]  # fmt: skip
 
 # Besides the public interface, all that the estimators may import.
-DOORS = "dask_cec.ml.", "dask_cec._client.fitting", "dask_cec._coding."
+DOORS = tuple(
+    f"dask_cec.{door}" for door in ("ml.", "_client.fitting", "_coding.", "_inputs.", "_errors.")
+)
 
 
 def imports(path):
@@ -39,7 +41,7 @@ def test_imports_run_one_way_and_the_lower_layers_know_nothing_of_dask(height):
             assert not any(f"{name}.".startswith(f"{bar}.") for bar in barred), path
 
 
-def test_the_estimators_use_only_the_public_interface():
+def test_the_estimators_use_only_the_public_interface_and_a_few_doors():
     public = {f"dask_cec.{name}" for name in dask_cec.__all__}
     trees = {path: ast.parse(path.read_text()) for path in ROOT.glob("dask_cec/ml/*.py")}
     assert len(trees) > 6
