@@ -1,13 +1,9 @@
-"""Warnings and the progress bar."""
+"""The progress bar."""
 
 import sys
 import time
 
 from distributed.utils import is_kernel
-
-from dask_cec._errors import warn
-
-__all__ = ["ProgressBar", "warn"]
 
 _QUIET_SECONDS = 1.0
 _REDRAW_SECONDS = 0.1

@@ -1,13 +1,14 @@
 """What the estimators need of a handle beyond its public interface."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dask_cec._client.folding import FormFold
 from dask_cec._client.matrix import Precision as Precision
 from dask_cec._client.objectives import NamedObjective
+from dask_cec._client.subsets import runs
 from dask_cec._client.views import MatrixView
 from dask_cec._coding import folds
 from dask_cec._types import Array
@@ -44,3 +45,18 @@ def require_room(X: MatrixView, columns: int, what: str, remedy: str) -> None:
     copies = 3 + link.matrix.sums_held(lineup.workers, double)
     if not form.transposed:
         lineup.room.require(copies * length * columns * double.itemsize, what, remedy)
+
+
+def row_runs(X: MatrixView, height: int) -> list[Any]:
+    """Return indices that cut a view into parts which each span up to ``height`` stored rows.
+
+    A product on a part computes every row from its first to its last.
+    """
+    if X._form.transposed:
+        return [slice(None)]
+    return runs(X._form.subset.indices[0], X.shape[0], height)
+
+
+def check_order(X: MatrixView, row_data: Any, name: str) -> None:
+    """Refuse row data that may be in another order than the rows. Warn if nothing can tell."""
+    X._check_order(row_data, name)

@@ -9,12 +9,11 @@ from typing import Any
 from distributed import Client, Worker, get_worker
 
 from dask_cec._client import pinned
-from dask_cec._client.feedback import warn
 from dask_cec._client.reservation import find_client
 from dask_cec._engine.driver import Driver
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
-from dask_cec._errors import SMALL_COLUMNS_LOSE_DIGITS, released
+from dask_cec._errors import SMALL_COLUMNS_LOSE_DIGITS, released, warn
 from dask_cec._inputs.order import EncodedOrder
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._protocol.messages import MatrixSpec, Snapshot

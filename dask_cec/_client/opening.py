@@ -16,14 +16,13 @@ from distributed import Client
 from numpy.typing import DTypeLike
 
 from dask_cec._client import encodings
-from dask_cec._client.feedback import warn
 from dask_cec._client.forms import Form
 from dask_cec._client.handles import CodedMatrix
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._client.pinned import name_the_pinned, release_once_unused
 from dask_cec._client.reservation import ClientReservation, find_client, install_plugin
 from dask_cec._engine.scheduler import SchedulerLink
-from dask_cec._errors import StoreUnreachableError, whole_number
+from dask_cec._errors import StoreUnreachableError, warn, whole_number
 from dask_cec._inputs import arguments, measuring
 from dask_cec._inputs.order import EncodedOrder, order_of
 from dask_cec._inputs.tables import Table

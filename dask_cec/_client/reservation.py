@@ -6,13 +6,14 @@ from collections.abc import Callable, Mapping
 
 from distributed import Client, get_client
 
-from dask_cec._client.feedback import ProgressBar, warn
+from dask_cec._client.feedback import ProgressBar
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import (
     CorruptShardError,
     NotEnoughShardsError,
     StoreUnreachableError,
     not_enough_shards,
+    warn,
 )
 from dask_cec._placement.sizing import Sigma, Sizer, Sizing, helpful
 from dask_cec._protocol import internals, rpc

@@ -12,12 +12,11 @@ import cloudpickle
 import dask.array as da
 import numpy as np
 
-from dask_cec._client.feedback import warn
 from dask_cec._client.matrix import ClientMatrix, Precision
 from dask_cec._client.subsets import Index, scattered
 from dask_cec._coding.folds import Fold, Loss
 from dask_cec._engine.driver import Driver
-from dask_cec._errors import CannotIsolateError, NotEnoughShardsError, loss_under_deaths
+from dask_cec._errors import CannotIsolateError, NotEnoughShardsError, loss_under_deaths, warn
 from dask_cec._inputs import arguments
 from dask_cec._planning.guests import Guest, GuestStep
 from dask_cec._planning.steps import PackedFold, Step, Sum

@@ -12,7 +12,7 @@ from dask_cec._client.forms import Standard
 from dask_cec._client.objectives import NamedObjective, Objective
 from dask_cec._client.products import Products
 from dask_cec._client.steps import as_weights
-from dask_cec._client.subsets import parse_key, runs, split_key
+from dask_cec._client.subsets import parse_key, split_key
 from dask_cec._coding import folds
 from dask_cec._coding.moments import Moments
 from dask_cec._inputs import arguments
@@ -36,12 +36,6 @@ class MatrixView(Products):
         for axis, index in enumerate(parse_key(parts, self.shape)):
             form = form if index is None else form.narrowed(axis, index)
         return type(self)(form)
-
-    def _runs(self, height: int) -> list[Any]:
-        """Return indices for runs of stored rows, since a product computes all of a view's run."""
-        if self._form.transposed:
-            return [slice(None)]
-        return runs(self._form.subset.indices[0], self.shape[0], height)
 
     @property
     def scheme(self) -> str:

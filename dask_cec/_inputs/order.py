@@ -122,14 +122,3 @@ class EncodedOrder:
         if is_unknown and not self.has_warned and (frames.is_pandas(given) or not is_operand):
             warn_of_unknown_order(name)
             self.has_warned = True
-
-
-def runs_of(handle: Any, height: int) -> list[Any]:
-    """Return indices that cut a handle or a view into parts of up to ``height`` stored rows."""
-    runs: list[Any] = handle._runs(height)
-    return runs
-
-
-def check_against(handle: Any, given: Any, name: str) -> None:
-    """Check row data against a handle or a view, for those who may not look inside one."""
-    handle._check_order(given, name)

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils import check_array
 
+from dask_cec._client import fitting
 from dask_cec._inputs import arguments, frames, lazy, order, sparse
 from dask_cec._inputs.tables import Table
 from dask_cec.ml._inputs import is_handle
-from dask_cec.ml._types import Array
+from dask_cec.ml._types import Array, Handle
 
 _ENTRIES_AT_ONCE = 1 << 22
 _SPARSE_ROWS_AT_ONCE = 10_000
@@ -21,41 +22,67 @@ OnRows = Callable[[Any], Array]
 
 
 def affine(
-    matrix: Array, offset: Any, then: Callable[[Array], Array] = np.asarray, center: Any = None
+    matrix: Array,
+    offset: Any,
+    then: Callable[[Array], Array] = np.asarray,
+    center: Any = None,
+    dtype: Any = None,
 ) -> OnRows:
-    """Return the function ``then((rows - center) @ matrix + offset)``."""
-    shift = offset if center is None else offset - center @ matrix
+    """Return the function ``then((rows - center) @ matrix + offset)``.
+
+    Its scores have the type that holds the rows and ``dtype``, by default the matrix's.
+    """
+    shift = offset if center is None else offset - center.astype(float) @ matrix
+    dtype = matrix.dtype if dtype is None else dtype
 
     def apply(rows: Any) -> Array:
         if isinstance(rows, np.ndarray) and center is not None:
             # Centring first keeps the digits of a column with a large mean.
-            return then((rows - center) @ matrix + offset)
-        if not hasattr(rows, "matmat"):
-            return then(rows @ matrix + shift)
-        return then((rows.matvec if matrix.ndim == 1 else rows.matmat)(matrix) + shift)
+            scores = (rows - center) @ matrix + offset
+        elif hasattr(rows, "matmat"):
+            scores = (rows.matvec if matrix.ndim == 1 else rows.matmat)(matrix) + shift
+        else:
+            scores = rows @ matrix + shift
+        return then(scores.astype(np.result_type(rows.dtype, dtype), copy=False))
 
     return apply
 
 
-def squared_distances(center: Array) -> OnRows:
-    """Return the function that gives each row's squared distance from ``center``."""
-    center, width = center.astype(float), len(center)
+def squared_residuals(center: Array, components: Array, error: float) -> Callable[..., Array]:
+    """Return the function that gives what the components leave of each row, squared.
 
-    def apply(rows: Any) -> Any:
-        if isinstance(rows, np.ndarray):
-            return ((rows - center) ** 2).sum(axis=1)
+    It takes rows and their scores, and is right to within ``error``.
+    """
+    center = center.astype(float)
+    components = components.astype(float)
+    width = len(center)
+    # Components that were rounded are not quite orthonormal.
+    inside = 2 * np.eye(len(components)) - components @ components.T
+
+    def squared_lengths(rows: Any) -> Any:
         if not hasattr(rows, "matmat"):
-            lengths = np.asarray(rows.astype(float).power(2).sum(axis=1)).ravel()
-            return lengths - 2 * (rows @ center) + center @ center
+            return np.asarray(rows.astype(float).power(2).sum(axis=1)).ravel()
         try:
-            lengths = width * np.hypot(rows.std(axis=1), rows.mean(axis=1), dtype=float) ** 2
+            return width * np.hypot(rows.std(axis=1), rows.mean(axis=1)) ** 2
         except TypeError:  # its columns are standardised, so its rows have no statistics
-            total, count = 0, max(1, _ENTRIES_AT_ONCE // max(rows.shape))
-            for first in range(0, width, count):
-                columns = rows.matmat(np.eye(width, min(count, width - first), -first))
-                total += ((columns - center[first : first + count]) ** 2).sum(axis=1)
-            return total
-        return lengths - 2 * rows.matvec(center) + center @ center
+            return np.inf
+
+    def apply(rows: Any, scores: Array) -> Any:
+        if isinstance(rows, np.ndarray):
+            return ((rows - center - scores @ components) ** 2).sum(axis=1)
+        times = rows.matmat if hasattr(rows, "matmat") else rows.__matmul__
+        lengths = squared_lengths(rows) + center @ center
+        if np.max(lengths) * np.finfo(float).eps <= error:
+            distances = lengths - 2 * times(center[:, None])[:, 0]
+            return distances - np.vecdot(scores @ inside, scores)
+        # That difference would cancel, so go through the columns themselves.
+        total = 0
+        count = max(1, _ENTRIES_AT_ONCE // max(rows.shape))
+        for first in range(0, width, count):
+            own = slice(first, first + count)
+            columns = times(np.eye(width, min(count, width - first), -first))
+            total += ((columns - center[own] - scores @ components[:, own]) ** 2).sum(axis=1)
+        return total
 
     return apply
 
@@ -83,10 +110,7 @@ def on_rows_now(X: Any, function: OnRows, outputs: int = 1) -> Array:
     if isinstance(X, Table):
         return np.concatenate(X.apply(_on_block(function, outputs)))
     if is_handle(X):
-        runs = order.runs_of(X, height) if outputs > 1 else []
-        if len(runs) < 2:
-            return function(X)
-        return _filled(X.shape[0], ((rows, function(X[rows])) for rows in runs))
+        return _on_handle(X, function, height if outputs > 1 else X.shape[0])
 
     source = X
     arguments.require_present(source)
@@ -102,6 +126,17 @@ def on_rows_now(X: Any, function: OnRows, outputs: int = 1) -> Array:
     result = _filled(X.shape[0], ((rows, function(_checked(X[rows]))) for rows in ranges))
     arguments.require_present(source)  # what went meanwhile has given zeros
     return result
+
+
+def _on_handle(X: Handle, function: OnRows, height: int) -> Array:
+    """Go through a handle's own rows in double precision, up to ``height`` at a time."""
+    dtype = function(np.zeros((1, X.shape[1]), X.dtype)).dtype
+    X = fitting.precise(X)
+    runs = fitting.row_runs(X, height) if height < X.shape[0] else []
+    if len(runs) < 2:
+        return function(X).astype(dtype, copy=False)
+    parts = ((rows, function(X[rows]).astype(dtype, copy=False)) for rows in runs)
+    return _filled(X.shape[0], parts)
 
 
 def on_frame(X: Any, function: OnRows, columns: Array) -> Any:

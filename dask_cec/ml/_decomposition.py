@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from dask_cec.ml._applying import OnRows, affine, on_rows, on_rows_now, squared_distances
+from dask_cec.ml._applying import OnRows, affine, on_rows, on_rows_now, squared_residuals
 from dask_cec.ml._base import aligned
 from dask_cec.ml._design import Design
 from dask_cec.ml._inputs import as_matrix
@@ -18,6 +18,7 @@ _FIRST_COUNT = 16
 # A variance that is less than this share of its mean square is measured, since subtracting the
 # mean's square would leave few digits.
 _LEAST_SHARE = 0.1
+_LIKELIHOOD_ERROR = 1e-8
 
 
 class _Projection(Transformer):
@@ -188,7 +189,8 @@ class PCA(_Projection):
         return spreads if self.whiten else np.ones_like(spreads)
 
     def _transformation(self) -> OnRows:
-        return affine(self.components_.T / self._spreads, 0, center=self.mean_)
+        matrix = self.components_.T / self._spreads
+        return affine(matrix, 0, center=self.mean_, dtype=self.explained_variance_.dtype)
 
     def inverse_transform(self, X: Any) -> Any:
         """Return the rows that have these scores, and nothing outside the components."""
@@ -232,11 +234,14 @@ class PCA(_Projection):
         mean = self.mean_
         others = (len(mean) - len(along)) * np.log(elsewhere or 1)
         peak = (np.log(along).sum() + others - len(mean) * np.log(2 * np.pi)) / 2
-        scores, distances = affine(self.components_.T, 0, center=mean), squared_distances(mean)
+        scores = affine(self.components_.T.astype(float), 0, center=mean)
+        error = _LIKELIHOOD_ERROR * float(self.noise_variance_)
+        residuals = squared_residuals(mean, self.components_, error)
 
         def likelihoods(rows: Any) -> Array:
-            found: Array = peak - scores(rows) ** 2 @ (along - elsewhere) / 2
-            return found - elsewhere * distances(rows) / 2 if elsewhere else found
+            own = scores(rows)
+            found: Array = peak - own**2 @ along / 2
+            return found - elsewhere * residuals(rows, own) / 2 if elsewhere else found
 
         return likelihoods
 
@@ -297,7 +302,7 @@ class TruncatedSVD(_Projection):
         return self
 
     def _transformation(self) -> OnRows:
-        return affine(self.components_.T, 0)
+        return affine(self.components_.T, 0, dtype=self.explained_variance_.dtype)
 
     def inverse_transform(self, X: Any) -> Any:
         """Return the rows that have these scores, and nothing outside the components."""

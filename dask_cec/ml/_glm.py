@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import entr, expit, log_expit, log_softmax, softmax, xlogy
+from scipy.special import entr, expit, log_expit, log_softmax, softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score
 
@@ -301,7 +301,7 @@ def _poisson_d2(y: Any, z: Array, sample_weight: Any) -> Any:
     weights = as_weights(sample_weight, len(y))
     if y.min() < 0:
         raise ValueError(f"y has {y.min():g} at row {y.argmin()}. Give counts of 0 or more.")
-    least = y - xlogy(y, y)
+    least = y + entr(y)
 
     def half_deviance(log_counts: Any) -> Any:
         return np.average(np.exp(log_counts) - y * log_counts - least, weights=weights)

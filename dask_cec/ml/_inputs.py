@@ -13,6 +13,7 @@ from distributed import Client, get_client
 from sklearn.utils import check_array, column_or_1d
 
 from dask_cec import encode
+from dask_cec._client import fitting
 from dask_cec._inputs import arguments, arrays, frames, lazy, order
 from dask_cec.ml._types import Array, Handle
 
@@ -73,7 +74,7 @@ def check_order(X: Any, **row_data: Any) -> None:
     """Check labels and weights against a handle, or against a matrix that is not Dask's."""
     for name, given in row_data.items():
         if is_handle(X):
-            order.check_against(X, given, name)
+            fitting.check_order(X, given, name)
         else:
             order.EncodedOrder().check(given, name)
 
