@@ -1,5 +1,6 @@
 """Finding Newton's step in as few passes over the matrix as will do."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -255,8 +256,10 @@ class WideStepper:
         self._is_proved = False
         if self._direct is None and penalty.kinked.any():
             columns = self._working_set(point.w, slope)
-            if columns is not None:
-                return self._on_columns(point, columns, slope)
+            # If the workers have no room for their Hessian, products will have to do.
+            with suppress(MemoryError):
+                if columns is not None:
+                    return self._on_columns(point, columns, slope)
         if self._resort is not None and self._products >= self._resort.patience:
             self.take_more_care()
         if self._direct is not None:
@@ -344,6 +347,8 @@ class WideStepper:
         used = w.reshape(loss.shape)[:width].any(axis=1)
         wants = np.where(used, np.inf, np.abs(slope).reshape(loss.shape)[:width].max(axis=1))
         most = min(loss.design.few, _LARGEST_SQUARE // loss.shape[1] - 1)
+        if self._products >= _MOST_PRODUCTS:
+            most = max(most, _LARGEST_RESORT // loss.shape[1] - 1)
         wanted = int(np.count_nonzero(wants))
         if min(wanted, 1.25 * used.sum() + 1) > most or most < 1 or not wanted:
             return None

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from contextlib import contextmanager
+from dataclasses import replace
 
 import dask
 
@@ -187,6 +188,8 @@ def simulate(seed, *, on_failure=lambda cluster: None, **given):
 def fit_on(A, scheme, fit, *, loses_a_shard=False):
     """Return ``fit(X)`` for a matrix on four calm workers, one of which may die as it begins."""
     scenario = Scenario.calm(4, scheme=scheme, shape=A.shape, clients=((True, 0),))
+    # Speeds that never change need no new plans, which would take most of the time.
+    scenario = replace(scenario, settings=scenario.settings | {"balance": "equal"})
 
     def script(run):
         run.open()
