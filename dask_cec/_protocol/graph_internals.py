@@ -157,7 +157,7 @@ def _reorders(key: tuple[Any, ...], task: Any) -> bool:
         # pandas keeps the left side's order, and each of its partitions is used once.
         follows_left = task.kwargs["how"] in ("left", "inner", "leftsemi")
         return not follows_left or task.args[0].key[1] != key[1]
-    function = getattr(task, "func", None) if isinstance(task, Task) else None
+    function = task.func if isinstance(task, Task) else None
     is_sort = getattr(function, "__qualname__", None) == "SortValuesBlockwise.operation"
     return is_sort or stem in _REORDERING
 
@@ -230,21 +230,16 @@ def jointly(collections: Sequence[Any]) -> Joint:
     frames = [each.expr for each in collections if not isinstance(each, da.Array)]
     # Fusion would copy shared tasks into each frame.
     lowered = _ExprSequence(*frames).optimize(fuse=False).operands if frames else []
-    orders = list(map(_expression_order, lowered))
-    if len(set(orders)) > 1:
-        # The optimiser gave each a shuffle of its own. Without it, every column is read.
-        lowered = [frame.lower_completely() for frame in frames]
-        orders = list(map(_expression_order, lowered))
-    of_frames = zip(lowered, orders, strict=True)
+    of_frames = iter(lowered)
     parts = []
     for collection in collections:
         if isinstance(collection, da.Array):
             graph, keys = graph_of(collection)
             parts.append((graph, keys, array_order(graph)))
         else:
-            expression, order = next(of_frames)
+            expression = next(of_frames)
             graph = _in_layers(expression.__dask_graph__())
-            parts.append((graph, expression.__dask_keys__(), order))
+            parts.append((graph, expression.__dask_keys__(), _expression_order(expression)))
     graphs, all_keys, all_orders = map(list, zip(*parts, strict=True))
     graph = HighLevelGraph.merge(*graphs)
     if not frames and not _is_annotated(graph) and not _plans_queries():

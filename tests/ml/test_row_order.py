@@ -36,7 +36,7 @@ def tables(tmp_path_factory):
     left = whole.drop(columns="c")
     right = whole[["id", "c"]].sort_values("id")
     dd.from_pandas(left, npartitions=8).to_parquet(folder / "left")
-    dd.from_pandas(right, npartitions=4, sort=False).to_parquet(folder / "right", write_index=False)
+    dd.from_pandas(right, npartitions=4, sort=False).to_parquet(folder / "right")
     dd.from_pandas(whole, npartitions=8).to_parquet(folder / "whole")
     return folder, whole
 
@@ -54,7 +54,10 @@ def plain(tables):
 @pytest.fixture
 def merged(tables):
     folder, _ = tables
-    return dd.read_parquet(folder / "left").merge(dd.read_parquet(folder / "right"), on="id")
+    frame = dd.read_parquet(folder / "left").merge(dd.read_parquet(folder / "right"), on="id")
+    # So their rows are in different orders.
+    assert frame[COLUMNS].optimize().npartitions != frame.y.optimize().npartitions
+    return frame
 
 
 def scrambled(frame):
