@@ -14,6 +14,8 @@ from dask_cec.ml._types import EPS, ROUNDING, Array, Times
 
 # With the diagonal scaled to 1, the array gives an eigenvalue this large to about six digits.
 _RESOLVED = 1e-10
+# A curvature that is measured again is sure down to this share of the largest beside it.
+_SURE = 1e-4
 # Each round resolves several more decades, of the twenty that lie below that.
 _MOST_ROUNDS = 6
 
@@ -50,23 +52,23 @@ class Hessian:
         values, vectors = np.linalg.eigh(self.square / scale / scale.T)
         basis = vectors / scale
         is_unsure = values < self.resolution @ basis**2
+        noise = self._noise(basis)
         largest = np.inf
         for _ in range(_MOST_ROUNDS):
             if not is_unsure.any():
                 break
             before = largest
-            largest = self._measure(basis, values, is_unsure)
-            noise = self._noise(basis[:, is_unsure]).max()
-            if largest <= noise**2 or largest > before / 10:
+            largest = self._measure(basis, values, noise, is_unsure)
+            if (values <= noise**2)[is_unsure].all() or largest > before / 10:
                 break
-            is_unsure &= values < noise * np.sqrt(largest)
-        is_flat = values <= self._noise(basis) ** 2
+            is_unsure &= values < max(noise[is_unsure].max() * np.sqrt(largest), _SURE * largest)
+        is_flat = values <= noise**2
         coordinates = np.linalg.inv(basis * scale) * scale.T
         factor = np.sqrt(values[~is_flat, None]) * coordinates[~is_flat]
         return Root(factor, basis[:, is_flat], coordinates[is_flat])
 
-    def _measure(self, basis: Array, values: Array, is_unsure: Array) -> float:
-        """Correct the unsure directions and their curvatures in place, in one pass.
+    def _measure(self, basis: Array, values: Array, noise: Array, is_unsure: Array) -> float:
+        """Correct the unsure directions, their curvatures and their noise in place, in one pass.
 
         Return the largest curvature that they had, which the error of the new ones follows.
         """
@@ -80,6 +82,8 @@ class Hessian:
         rest = among - common.T @ shares
         values[is_unsure], turn = np.linalg.eigh((rest + rest.T) / 2)
         basis[:, is_unsure] = (unsure - sure @ shares) @ turn
+        # A mixture keeps the rounding of its parts, even where their entries cancel.
+        noise[is_unsure] = np.sqrt(self._noise(unsure) ** 2 @ turn**2)
         return float(np.abs(among).max())
 
     def _noise(self, directions: Array) -> Array:

@@ -92,15 +92,18 @@ class Problem:
         """Whether an error is small enough to be worth checking."""
         return error <= max(self.goal(point), self.rounding(point))
 
-    def bound(self, point: Point) -> float:
-        """Bound the error by the gradient alone. With an L2 term, this is the duality gap."""
+    def bound(self, point: Point, forgiven: Array | float = 0.0) -> float:
+        """Bound the error by the gradient, less ``forgiven``. With L2, this is the duality gap."""
         loss, penalty = self.loss, self.penalty
-        of_sums = ROUNDING * np.sqrt(self.size(point)) * loss.sizes
-        of_z = 2 * self.noise(point.w) * np.sqrt(loss.diagonal)
-        slope = np.abs(penalty.slope(point.w, point.gradient))
-        slope = (slope - of_sums - of_z).clip(0)[loss.live]
+        slope = penalty.slope(point.w, point.gradient)
+        is_inward = slope * point.w > 0
+        slope = (np.abs(slope) - forgiven).clip(0)
         least = np.where(loss.penalized, _LEAST_CURVATURE, _LEAST_FOR_INTERCEPT) * loss.diagonal
-        by_slope = float(slope @ (slope / np.maximum(penalty.l2, least)[loss.live]))
+        least = np.where(loss.live, np.maximum(penalty.l2, least), 1)
+        # As much of a slope towards zero as the kink there can stop gains at most the way to it.
+        stopped = is_inward * np.where(penalty.positive, slope, np.minimum(slope, 2 * penalty.l1))
+        by_kink = 2 * stopped * np.abs(point.w) + (slope - stopped) ** 2 / least
+        by_slope = float(np.minimum(slope**2 / least, by_kink).sum())
         return min(by_slope, 2 * max(point.value - self.floor, 0) + self.rounding(point))
 
     def is_solved_by(self, point: Point, step: Array, residual: Array) -> bool:
@@ -109,7 +112,10 @@ class Problem:
         if value - self.floor <= ROUNDING * (point.value - self.floor):
             return True  # the rest is lost in the rounding of this start
         foreseen = Point(point.w + step, value, -residual)
-        return self.bound(foreseen) <= self.goal(foreseen) / 2
+        # Past the gradient's own rounding, the step would only drift along flats.
+        of_sums = ROUNDING * np.sqrt(self.size(foreseen)) * self.loss.sizes
+        of_z = self.noise(foreseen.w) * np.sqrt(self.loss.diagonal)
+        return self.bound(foreseen, of_sums + of_z) <= self.goal(foreseen) / 2
 
     def relative(self, point: Point, error: float) -> float:
         """Return an error in the terms of ``tol``."""

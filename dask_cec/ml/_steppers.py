@@ -271,7 +271,8 @@ class WideStepper:
         self._is_proved = error <= problem.goal(point) and not problem.may_separate
         if self._is_proved or not slope.any():
             return Proposal(np.zeros(len(slope)), error)
-        return Proposal(self._by_products(point, slope, error), error)
+        step = self._by_products(point, slope, error)
+        return Proposal(step, max(error, problem.gain(point, step)))
 
     def take_more_care(self) -> bool:
         if self._direct is not None:
