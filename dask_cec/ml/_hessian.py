@@ -20,6 +20,14 @@ _SURE = 1e-4
 _MOST_ROUNDS = 6
 
 
+def rounding_curvature(sizes: Array) -> Array:
+    """Return the curvature below which the gradient's rounding would seem to promise a gain.
+
+    It matters only for a column whose mean is far larger than its spread.
+    """
+    return (EPS * sizes) ** 2 / _RESOLVED
+
+
 class Root(NamedTuple):
     """``factor.T @ factor`` is the Hessian."""
 
@@ -41,9 +49,7 @@ class Hessian:
     @cached_property
     def resolution(self) -> Array:
         """For each coefficient, the least curvature that the array can be trusted with."""
-        found: Array = _RESOLVED * self.square.diagonal()
-        # Beside a large mean, the gradient's rounding would move a coefficient with less.
-        return np.maximum(found, (EPS * self.sizes) ** 2 / _RESOLVED)
+        return np.maximum(_RESOLVED * self.square.diagonal(), rounding_curvature(self.sizes))
 
     @cached_property
     def root(self) -> Root:

@@ -9,7 +9,7 @@ from dask_cec.ml._types import Array
 
 _SUFFICIENT = 1e-4
 _CUTS = 30
-# Iterations within the loss's rounding that bring it no closer, after which none will.
+# Iterations that gain next to nothing and bring the error no lower, after which none will.
 STALLS = 3
 
 _SEPARATION = (
@@ -67,7 +67,10 @@ def minimize(problem: Problem, stepper: Stepper, point: Point, max_iter: int) ->
         )
         if found is not None:
             lower, length = found
-            has_fallen = point.value - lower.value > problem.rounding(point)
+            fall = point.value - lower.value
+            has_fallen = fall > problem.rounding(point) and (
+                is_sliding or fall > problem.goal(point)
+            )
             latest = np.array([gain, proposal.error])
             stalls += not (has_fallen or (latest < least / 2).any())
             least = np.minimum(least, latest)

@@ -14,6 +14,8 @@ from dask_cec.ml._types import EPS, ROUNDING, Array
 _LEAST_CURVATURE = 1e-14
 # The same for the intercept, which centring keeps apart from the columns.
 _LEAST_FOR_INTERCEPT = 1e-6
+# The share of the residual that a thorough solve leaves.
+_THOROUGH = 1e-3
 # Errors are measured against at least this share of the loss's unit, however well a model fits.
 _LEAST_SIZE = 1e-6
 # A `tol` below this is pursued as far as rounding allows, and falling short is no trouble.
@@ -111,11 +113,18 @@ class Problem:
         value = point.value + float((point.gradient - residual) @ step) / 2
         if value - self.floor <= ROUNDING * (point.value - self.floor):
             return True  # the rest is lost in the rounding of this start
-        foreseen = Point(point.w + step, value, -residual)
-        # Past the gradient's own rounding, the step would only drift along flats.
-        of_sums = ROUNDING * np.sqrt(self.size(foreseen)) * self.loss.sizes
-        of_z = self.noise(foreseen.w) * np.sqrt(self.loss.diagonal)
-        return self.bound(foreseen, of_sums + of_z) <= self.goal(foreseen) / 2
+        if self._is_rounding(point):
+            # A faint direction may still hide in it, and only a thorough solve would show that.
+            scale = np.sqrt(np.where(self.loss.live, self.loss.diagonal, 1))
+            left, first = (np.linalg.norm(each / scale) for each in (residual, point.gradient))
+            return bool(left <= _THOROUGH * first)
+        return self._is_rounding(Point(point.w + step, value, -residual))
+
+    def _is_rounding(self, point: Point) -> bool:
+        """Whether the gradient is small enough, but for what rounding could have put in it."""
+        of_sums = ROUNDING * np.sqrt(self.size(point)) * self.loss.sizes
+        of_z = self.noise(point.w) * np.sqrt(self.loss.diagonal)
+        return self.bound(point, of_sums + of_z) <= self.goal(point) / 2
 
     def relative(self, point: Point, error: float) -> float:
         """Return an error in the terms of ``tol``."""
@@ -133,7 +142,7 @@ class Problem:
         if self.may_separate:
             cause += ", or there is separation"
         trouble = (
-            f"the problem is ill-conditioned, and rounding leaves an error of about "
+            f"the problem is ill-conditioned, and its error may be as much as "
             f"{np.sqrt(error / self.unit):.1e}, for tol={self.tol:g}. {cause}. Centre the columns "
             "before making powers or products of them, drop some, or raise the penalty or tol."
         )

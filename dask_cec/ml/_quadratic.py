@@ -247,7 +247,10 @@ class NewtonSystem:
             return Step(Damped(hessian.square, hessian.resolution, penalty).minimum(gradient, w))
         move = self._from_root.minimum(gradient - along_flats @ root.flat_coordinates, w, start)
         if not penalty.kinked.any():
-            move += _to_shortest(w + move, root, hessian.sizes, penalty.applies)
+            shorter = _to_shortest(w + move, root, hessian.sizes, penalty.applies)
+            cost = np.sum((root.factor @ shorter) ** 2) + penalty.l2 @ shorter**2
+            if cost <= ROUNDING * unit:
+                move += shorter
         return Step(move, self._from_root.doubt)
 
 
@@ -269,9 +272,6 @@ def _to_shortest(w: Array, root: Root, sizes: Array, counts: Array) -> Array:
     lengths = np.linalg.norm(flats[counts], axis=0)
     flats = flats[:, lengths > 0] / lengths[lengths > 0]
     move: Array = -flats @ np.linalg.lstsq(flats[counts], w[counts])[0]
-    size = np.linalg.norm(sizes * w)
-    if np.linalg.norm(sizes * move) > _CANCELLATION * size:
-        return np.zeros(len(w))
-    if np.linalg.norm(root.factor @ move) > _CANCELLATION * EPS * size:
+    if np.linalg.norm(sizes * move) > _CANCELLATION * np.linalg.norm(sizes * w):
         return np.zeros(len(w))
     return move

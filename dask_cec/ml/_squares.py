@@ -15,7 +15,7 @@ from dask_cec.ml._penalty import Penalty
 from dask_cec.ml._problem import Point, Problem, Proposal, Solution
 from dask_cec.ml._quadratic import NewtonSystem
 from dask_cec.ml._spaces import Columns, Space
-from dask_cec.ml._steppers import WideStepper, last_resort, newton_step, preconditioner
+from dask_cec.ml._steppers import WideStepper, damping, last_resort, newton_step, preconditioner
 from dask_cec.ml._types import Array
 
 
@@ -209,10 +209,11 @@ class LeastSquares:
         points = [points[target] for target in targets]
         l2 = np.column_stack([problem.penalty.l2 for problem in problems])
         diagonal = np.column_stack([preconditioner(loss, own) for own in l2.T])
+        added = l2 + damping(loss)[:, None]
         hessian_times = loss.whole.hessian_times(points[0].w)
 
         def times(vectors: Array) -> Array:
-            found: Array = hessian_times(vectors) * loss.live[:, None] + l2 * vectors
+            found: Array = hessian_times(vectors) * loss.live[:, None] + added * vectors
             return found
 
         def is_done(steps: Array, residuals: Array) -> Array:

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_cec.ml._design import sample_of
+from dask_cec.ml._hessian import rounding_curvature
 from dask_cec.ml._iterative import bounded_step, conjugate_gradients
 from dask_cec.ml._losses import MeanLoss, Part
 from dask_cec.ml._newton import Move, Stepper
 from dask_cec.ml._problem import Point, Problem, Proposal
 from dask_cec.ml._quadratic import Damped, IllConditionedError, NewtonSystem
 from dask_cec.ml._spaces import Columns, RowSpace, Space
-from dask_cec.ml._types import EPS, ROUNDING, Array
+from dask_cec.ml._types import ROUNDING, Array
 
 # The most coefficients whose Hessian the client factorises from the start, and as a last resort.
 _LARGEST_SQUARE, _LARGEST_RESORT = 2000, 4096
@@ -219,6 +220,12 @@ class SquareStepper:
                 self._square = square
 
 
+def damping(loss: MeanLoss) -> Array:
+    """Return the curvature to add to products, so that rounding moves little along a flat."""
+    found: Array = ROUNDING * loss.diagonal + rounding_curvature(loss.sizes)
+    return found
+
+
 def preconditioner(loss: MeanLoss, l2: Array) -> Array:
     """Return the diagonal that conjugate gradients divide by."""
     diagonal = loss.diagonal
@@ -294,8 +301,7 @@ class WideStepper:
         problem, loss = self._problem, self._loss
         penalty = problem.penalty
         hessian_times = loss.whole.hessian_times(point.w)
-        # A little damping keeps the step finite along a flat.
-        added = penalty.l2 + 100 * EPS * loss.diagonal
+        added = penalty.l2 + damping(loss)
 
         def times(vector: Array) -> Array:
             self._products += 1
@@ -308,16 +314,13 @@ class WideStepper:
         # Solve loosely far from the minimum, and near it no better than the goal needs.
         squared_slope = float(slope @ slope)
         tolerance = min((squared_slope / problem.unit) ** 0.25, 0.3)
-        goal = problem.goal(point)
-        # Past the goal, the step is wanted only to see whether it slides.
-        is_short = error > goal
         if not penalty.kinked.any():
 
             def is_done(steps: Array, residuals: Array) -> Array:
                 step, residual = steps[:, 0], residuals[:, 0]
                 if residual @ (residual / self._diagonal) <= tolerance**2 * squared_slope:
                     return np.array([True])
-                return np.array([is_short and problem.is_solved_by(point, step, residual)])
+                return np.array([problem.is_solved_by(point, step, residual)])
 
             right, diagonal = -point.gradient[:, None], self._diagonal[:, None]
             return conjugate_gradients(times, right, diagonal, is_done, limit)[0].ravel()
@@ -334,7 +337,7 @@ class WideStepper:
 
         w = point.w[free] * scale
         gradient = point.gradient[free] / scale
-        if is_short:
+        if error > (goal := problem.goal(point)):
             tolerance = max(tolerance, np.sqrt(goal / error) / 10)
         found = bounded_step(
             scaled_times, gradient, w, penalty[free].scaled(scale), tolerance, limit
