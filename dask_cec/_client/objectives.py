@@ -67,7 +67,6 @@ class NamedObjective(Objective):
                 f"y must be one real number for each {each}; got shape {y.shape} and dtype "
                 f"{y.dtype}."
             )
-        y = y.astype(np.float64, copy=False)
         if (misfits := self._loss.misfits(y)).any():
             raise ValueError(
                 f"The {name} loss needs labels that are {self._loss.labels}; y has "

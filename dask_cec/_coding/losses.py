@@ -22,7 +22,8 @@ class NamedLoss(ABC):
     lowest, highest, labels = -np.inf, np.inf, "finite numbers"
 
     def misfits(self, y: Array) -> Mask:
-        found: Mask = ~(np.isfinite(y) & (y >= self.lowest) & (y <= self.highest))
+        is_inside = (y >= np.float64(self.lowest)) & (y <= np.float64(self.highest))
+        found: Mask = ~(np.isfinite(y) & is_inside)
         return found
 
     @abstractmethod
@@ -54,7 +55,7 @@ class NamedLoss(ABC):
 
     def __call__(self, z: Array, where: None, y: Array, *weights: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
-            losses, derivative = self.terms(_columns(z), y.reshape(len(y), -1))
+            losses, derivative = self.terms(_columns(z), _columns(y))
             return float(weighted(losses, *weights).sum()), weighted(derivative, *weights).reshape(
                 z.shape
             )
@@ -106,7 +107,9 @@ class Multinomial(NamedLoss):
     lowest, highest, labels = 0, 2**31 - 1, "column numbers of w: whole, and 0 or more"
 
     def misfits(self, y: Array) -> Mask:
-        found: Mask = super().misfits(y) | (y != np.round(y))
+        found = super().misfits(y)
+        if y.dtype.kind == "f":
+            found |= y != np.round(y)
         return found
 
     def terms(self, z: Array, y: Array) -> tuple[Array, Array]:

@@ -136,7 +136,9 @@ def as_labels(y: Any) -> tuple[Array, Array]:
             f"Unknown label type: y is continuous, with values like {classes[classes % 1 > 0][0]}. "
             "Give classes as whole numbers or strings, or fit a regressor."
         )
-    return classes, labels == classes[1] if len(classes) == 2 else classes.searchsorted(labels)
+    if len(classes) == 2:
+        return classes, labels == classes[1]
+    return classes, classes.searchsorted(labels).astype(np.min_scalar_type(len(classes)))
 
 
 def as_weights(given: Any, rows: int) -> Array | None:
