@@ -15,6 +15,8 @@ _MIX_COLUMNS = 1 << 15
 _SAFE_POWER = 900
 # A call of BLAS for each row costs more than it saves on rows shorter than this.
 _SHORT_ROW = 64
+# NumPy reduces rows of this length at full speed.
+_LONG_ROW = 1024
 # Columns within this factor of each other lose under two digits to parity.
 _EQUAL_COLUMNS = 32
 
@@ -126,12 +128,22 @@ def mix_unscaled(coefficients: Array, blocks: Array, exponents: Array, out: Arra
 
 
 def column_peaks(rows: Array) -> Array:
-    """Return the largest magnitude in each column. The last axis is the columns."""
-    peaks: Array = np.abs(rows)
-    # One axis at a time, since NumPy reduces short rows slowly.
-    while peaks.ndim > 1:
-        peaks = peaks.max(axis=0)
-    return peaks
+    """Return each column's largest magnitude, in any real or imaginary part. Nothing is copied.
+
+    The last two axes are the rows and the columns, and they are contiguous.
+    """
+    real = as_real(rows).reshape(-1, *as_real(rows).shape[-2:])
+    count, height, length = real.shape
+    # Short rows are put side by side, since NumPy reduces them slowly.
+    abreast = max(1, min(height, _LONG_ROW // length))
+    whole = height - height % abreast
+    peaks = np.zeros(length)
+    for part in real[:, :whole].reshape(count, -1, abreast * length), real[:, whole:]:
+        highest = part.max(axis=(0, 1), initial=0)
+        lowest = part.min(axis=(0, 1), initial=0)
+        peaks = np.maximum(peaks, np.maximum(highest, -lowest).reshape(-1, length).max(axis=0))
+    found: Array = peaks.reshape(rows.shape[-1], -1).max(axis=1)
+    return found
 
 
 def are_unequal(peaks: Array, rows: int) -> bool:

@@ -55,7 +55,11 @@ def draw(seed):
     if name not in ("PCA", "TruncatedSVD") and has("weights", 0.3):
         weights = 10 ** rng.uniform(-2, 2, len(A)) * (rng.random(len(A)) > 0.1)
     model, y = _model(name, A, rng, has)
-    if route == "wide, by products alone" and name == "ElasticNet":
+    if (
+        route == "wide, by products alone"
+        and name == "ElasticNet"
+        and (model.alpha or model.positive)
+    ):
         model.max_iter = 30  # each may take hundreds of passes
     scheme = str(rng.choice(["coded", "coded", "dense", "sparse"]))
     return Case(seed, model, route, scheme, rng.random() < 0.25, traits, A, y, weights)
