@@ -35,16 +35,13 @@ def largest_move(objective: NamedObjective, w: Array, step: Array) -> float:
     return objective._fold.largest_move(objective._loss, w, step)
 
 
-def require_room(X: MatrixView, columns: int, what: str, remedy: str) -> None:
-    """Refuse now if the workers have no room for a step on so many columns."""
-    form = X._form
-    link = form.matrix.link()
+def room_for_a_sum(X: MatrixView) -> int:
+    """Return the bytes that one sum of a step may take on the workers."""
+    link = X._form.matrix.link()
     lineup = link.current()
-    length = link.matrix.shape[1]
-    double = np.dtype(float)
-    copies = 3 + link.matrix.sums_held(lineup.workers, double)
-    if not form.transposed:
-        lineup.room.require(copies * length * columns * double.itemsize, what, remedy)
+    # Besides the sums: an operand, its copy, and a slab's part of a sum.
+    copies = 3 + link.matrix.sums_held(lineup.workers, np.dtype(float))
+    return lineup.room.total // copies
 
 
 def row_runs(X: MatrixView, height: int) -> list[Any]:
@@ -60,3 +57,7 @@ def row_runs(X: MatrixView, height: int) -> list[Any]:
 def check_order(X: MatrixView, row_data: Any, name: str) -> None:
     """Refuse row data that may be in another order than the rows. Warn if nothing can tell."""
     X._check_order(row_data, name)
+
+
+def is_transposed(X: MatrixView) -> bool:
+    return X._form.transposed

@@ -91,8 +91,10 @@ class CodedMatrix(MatrixView):
 def coded_matvec(X: MatrixView, w: Any, chunks: Chunks = None) -> da.Array:
     """Return ``X @ w`` as a lazy Dask array.
 
-    Its graph has one row-block task for each worker, sized by that worker's speed, and one task
-    that decodes. It stays right whatever workers come and go before or while it is computed.
+    On up to 32 workers, its graph has a row-block task for each that has rows to compute, sized
+    by that worker's speed, and one task that decodes. With more workers, a wide operand or several
+    chunks, each chunk is one task, which calls on the workers itself. Either way it stays right
+    whatever workers come and go before or while it is computed.
 
     Parameters
     ----------

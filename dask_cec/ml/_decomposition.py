@@ -89,8 +89,8 @@ class PCA(_Projection):
     whiten : bool
         Whether `transform` gives each component a variance of 1.
     tol : float
-        With too many columns for a direct solution, the variances' relative accuracy. 0 is the
-        matrix's own precision.
+        With too many columns for a direct solution, the variances' relative accuracy. 0 is as
+        far as rounding allows.
 
     Attributes
     ----------
@@ -260,7 +260,7 @@ class TruncatedSVD(_Projection):
         How many to keep.
     tol : float
         With too many columns for a direct solution, the relative accuracy of the squared singular
-        values. 0 is the matrix's own precision.
+        values. 0 is as far as rounding allows.
 
     Attributes
     ----------

@@ -1,10 +1,12 @@
 """The matrix as the solvers see it: in double precision, centred, with its columns' sizes known."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from dask_cec._client import fitting
+from dask_cec._errors import DoesNotFitError, in_bytes
 from dask_cec.ml._progress import Progress
 from dask_cec.ml._types import EPS, Array, Handle
 
@@ -53,7 +55,11 @@ class Design:
         self.progress = progress
         self.dtype: np.dtype[Any] = X.dtype
         self.height, self.width = X.shape
-        self.few = _FEW_COLUMNS[X.scheme]
+        self._is_transposed = fitting.is_transposed(X)
+        self._room = fitting.room_for_a_sum(X)
+        # The side of the largest square that the workers have room for.
+        self.largest_square = math.isqrt(self._room // 8)
+        self.few = min(_FEW_COLUMNS[X.scheme], self.largest_square // 2)
         self.is_narrow = self.width <= self.few
         self._precision = fitting.Precision()
         self.matrix: Handle = fitting.precise(X, self._precision)
@@ -137,4 +143,12 @@ class Design:
         return W.astype(self.dtype_for(relative.max(), 1.0))
 
     def require_room(self, columns: int, what: str, remedy: str) -> None:
-        fitting.require_room(self.matrix, columns, what, remedy)
+        """Refuse a fit whose steps, on so many columns, the workers would have no room for."""
+        size = 8 * self.width * columns
+        # No worker gets the whole operand of a matrix that is stored transposed.
+        if size > self._room and not self._is_transposed:
+            raise DoesNotFitError(
+                f"{what} needs {in_bytes(size)} for each copy of its coefficients, and the "
+                f"tightest worker has room for {in_bytes(self._room)}. {remedy}, or give the "
+                "workers more memory."
+            )

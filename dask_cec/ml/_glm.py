@@ -72,7 +72,7 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
     l1_ratio : float
         0 is an L2 penalty, 1 is L1, and anything between is both.
     tol : float
-        The fit stops about ``tol² / 2`` from the least loss, as a share of the null model's.
+        The fit stops about ``tol² / 2`` from the least loss, as a share of that loss.
     fit_intercept : bool
         Whether there is an intercept. It has no penalty.
     class_weight : dict or "balanced", optional
@@ -218,7 +218,7 @@ class PoissonRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
     max_iter : int
         The most Newton iterations.
     tol : float
-        The fit stops about ``tol² / 2`` from the least loss, as a share of the mean of y.
+        The fit stops about ``tol² / 2`` from the least loss, as a share of that loss.
     warm_start : bool
         Whether to start from the last fit.
 

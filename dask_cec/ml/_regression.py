@@ -62,7 +62,7 @@ class Ridge(_Regressor):
     max_iter : int, optional
         The most iterations, where there are any. By default ten for each column.
     tol : float
-        With too many columns for a direct solution, how far the residual must fall.
+        The fit stops about ``tol² / 2`` from the least loss, as a share of that loss.
     positive : bool
         Whether the coefficients must be 0 or more.
 
@@ -141,7 +141,7 @@ class ElasticNet(_Regressor):
     max_iter : int
         The most Newton iterations.
     tol : float
-        The fit stops about ``tol² / 2`` from the least loss, as a share of the variance of y.
+        The fit stops about ``tol² / 2`` from the least loss, as a share of that loss.
     warm_start : bool
         Whether to start from the last fit.
     positive : bool

@@ -148,13 +148,7 @@ class LeastSquares:
                 best.clear()
                 stalls[:] = 0
             busy = [target for target in targets if target not in found]
-            try:
-                proposals = {target: self._check(target, points[target], space) for target in busy}
-            except MemoryError:
-                if self.design.is_narrow:
-                    raise
-                space = None
-                continue
+            proposals = {target: self._check(target, points[target], space) for target in busy}
             for target, proposal in proposals.items():
                 problem, point = problems[target], points[target]
                 least = best[target][1].error if target in best else np.inf

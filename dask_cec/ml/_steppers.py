@@ -1,6 +1,5 @@
 """Finding Newton's step in as few passes over the matrix as will do."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +40,8 @@ _MOST_PRODUCTS = 500
 
 def stepper_for(problem: Problem) -> Stepper:
     loss = problem.loss
-    if loss.design.is_narrow and len(loss.live) <= _LARGEST_SQUARE:
+    design = loss.design
+    if design.is_narrow and len(loss.live) <= min(_LARGEST_SQUARE, design.largest_square):
         return SquareStepper(problem, Columns(loss))
     return WideStepper(problem)
 
@@ -64,6 +64,8 @@ def last_resort(loss: MeanLoss, *, has_kinks: bool) -> Resort | None:
         space = Columns(loss)
         size = len(loss.live)
         cost = max(height, size) * size**2
+        if size > loss.design.largest_square:
+            return None
     if size > _LARGEST_RESORT:
         return None
     # Iterating for about as long as the direct way would take loses at most half the time.
@@ -263,17 +265,12 @@ class WideStepper:
         self._is_proved = False
         if self._direct is None and penalty.kinked.any():
             columns = self._working_set(point.w, slope)
-            # If the workers have no room for their Hessian, products will have to do.
-            with suppress(MemoryError):
-                if columns is not None:
-                    return self._on_columns(point, columns, slope)
+            if columns is not None:
+                return self._on_columns(point, columns, slope)
         if self._resort is not None and self._products >= self._resort.patience:
             self.take_more_care()
         if self._direct is not None:
-            try:
-                return self._direct.propose(point, last)
-            except MemoryError:
-                self._direct = None
+            return self._direct.propose(point, last)
         error = problem.bound(point)
         self._is_proved = error <= problem.goal(point) and not problem.may_separate
         if self._is_proved or not slope.any():
@@ -350,9 +347,9 @@ class WideStepper:
         loss, width = self._loss, self._loss.design.width
         used = w.reshape(loss.shape)[:width].any(axis=1)
         wants = np.where(used, np.inf, np.abs(slope).reshape(loss.shape)[:width].max(axis=1))
-        most = min(loss.design.few, _LARGEST_SQUARE // loss.shape[1] - 1)
-        if self._products >= _MOST_PRODUCTS:
-            most = max(most, _LARGEST_RESORT // loss.shape[1] - 1)
+        is_slow = self._products >= _MOST_PRODUCTS
+        size = min(_LARGEST_RESORT if is_slow else _LARGEST_SQUARE, loss.design.largest_square)
+        most = min(width if is_slow else loss.design.few, size // loss.shape[1] - 1)
         wanted = int(np.count_nonzero(wants))
         if min(wanted, 1.25 * used.sum() + 1) > most or most < 1 or not wanted:
             return None

@@ -17,7 +17,7 @@ from dask_cec import ml
 from dask_cec._client.stripes import StripeWriter
 from dask_cec._errors import CECWarning
 from ml_support import assert_close, expected
-from support import ours
+from support import coordinator, ours
 
 COLUMNS = ["a", "b", "c"]
 OTHER_ORDER = r"may not be in the order of the matrix's rows.*df\.persist\(\)"
@@ -232,3 +232,33 @@ def test_an_order_that_nothing_can_check_gives_a_warning(rig, merged):
         assert not ours(caught)
         ml.LogisticRegression().fit(X, y.to_numpy() > 0)
     assert len(ours(caught)) == 1
+
+
+@pytest.mark.parametrize("name", ["Ridge", "LogisticRegression", "PCA"])
+def test_a_float32_timestamp_and_a_killed_worker(rig, merged, whole, passes, name):
+    def features(frame):
+        when = (1.4e9 + 3e8 * frame.w) * (frame.group < 70)
+        return frame[COLUMNS].assign(when=when).astype("float32")
+
+    def labels(frame):
+        y = frame.y + 2 * (frame.group < 70)
+        return y > 1 if name == "LogisticRegression" else y
+
+    def kill_a_holder():
+        (matrix,) = coordinator(rig).matrices.values()
+        address = matrix.publisher.worker_of[0].address
+        rig.kill(next(each for each in rig.processes if rig.address(each) == address), wait=False)
+
+    passes.at[1] = kill_a_holder
+    model = getattr(ml, name)().fit(features(merged), labels(merged))
+    assert not passes.at
+    A = features(whole).to_numpy(float)
+    if name == "PCA":
+        # With the largest column first, LAPACK keeps the small values' digits.
+        wanted = np.linalg.svd((A - A.mean(axis=0))[:, ::-1], compute_uv=False)
+        np.testing.assert_allclose(model.singular_values_, wanted, rtol=1e-5)
+    else:
+        # At this size, the penalty on the timestamp is as negligible as at its own.
+        scale = [1, 1, 1, 1e6]
+        theirs = expected(model, A / scale, labels(whole))
+        np.testing.assert_allclose(model.coef_ * scale, theirs.coef_, rtol=1e-4)
