@@ -15,7 +15,7 @@ from dask_cec._inputs.grid import Cluster, Grid
 from dask_cec._inputs.tables import Table
 from dask_cec._planning.replicated.blocks import Profile
 from dask_cec._protocol import graph_internals
-from dask_cec._protocol.graph_internals import RowOrder
+from dask_cec._protocol.order_internals import RowOrder
 
 # A graph of nothing but these packages' functions and objects has no way to make a sparse block.
 _DENSE_PACKAGES = (sys.stdlib_module_names - {"pickle", "_pickle"}) | {

@@ -13,8 +13,8 @@ import numpy as np
 
 from dask_cec._errors import warn
 from dask_cec._inputs import arrays, frames
-from dask_cec._protocol import graph_internals
-from dask_cec._protocol.graph_internals import RowOrder
+from dask_cec._protocol import graph_internals, order_internals
+from dask_cec._protocol.order_internals import RowOrder
 
 _CAUSE = "after a merge, sort or shuffle, Dask orders the rows anew for each choice of columns"
 _PERSIST = "run `df = df.persist()`, or write df to Parquet and read it back"
@@ -24,24 +24,24 @@ def order_of(given: Any) -> RowOrder:
     """Return what decides the order of any input's rows. Only Dask's collections have anything."""
     given = arrays.unlabelled(given)
     if frames.is_dask_frame(given):
-        return graph_internals.frame_order(given)
+        return order_internals.frame_order(given)
     if isinstance(given, da.Array):
-        return graph_internals.array_order(graph_internals.graph_of(given)[0])
+        return order_internals.array_order(graph_internals.graph_of(given)[0])
     return RowOrder()
 
 
 def _futures_of(given: Any) -> dict[Any, Any]:
     given = arrays.unlabelled(given)
     if frames.is_dask_frame(given):
-        return graph_internals.futures_in(graph_internals.partitions_of(given)[0])
+        return order_internals.futures_in(graph_internals.partitions_of(given)[0])
     if isinstance(given, da.Array):
-        return graph_internals.futures_in(graph_internals.graph_of(given)[0])
+        return order_internals.futures_in(graph_internals.graph_of(given)[0])
     return {}
 
 
 def persisted_shuffles(given: Any) -> frozenset[str]:
     """Return the shuffles that ran before ``given``, or what it is made from, was persisted."""
-    return graph_internals.shuffles_behind(_futures_of(given).values())
+    return order_internals.shuffles_behind(_futures_of(given).values())
 
 
 def _were_shuffled_apart(matrix_shuffles: frozenset[str], other: Any) -> bool:

@@ -13,7 +13,7 @@ from distributed import Client
 
 from dask_cec._inputs import arrays, frames, lazy, measuring, order, sparse, travel
 from dask_cec._inputs.grid import Cluster, Grid
-from dask_cec._protocol import graph_internals
+from dask_cec._protocol import graph_internals, order_internals
 from dask_cec._protocol.graph_internals import Task, TaskRef
 from dask_cec._protocol.settings import Settings
 
@@ -37,18 +37,18 @@ class Table:
         arrays.check_dtype(self.dtype, "X")
 
         self._joined = {n: arrays.unlabelled(v) for n, v in row_data.items() if lazy.is_lazy(v)}
-        joint = graph_internals.jointly([self.matrix, *self._joined.values()])
+        joint = order_internals.jointly([self.matrix, *self._joined.values()])
         self._order = joint.orders[0]
         self._check_orders(dict(zip(self._joined, joint.orders[1:], strict=True)))
         # What shares no task with the matrix may have to be read somewhere else.
-        is_apart = graph_internals.apart_from_first(joint.graph, joint.keys)
+        is_apart = order_internals.apart_from_first(joint.graph, joint.keys)
         for name in [name for name, apart in zip(self._joined, is_apart, strict=True) if apart]:
             self.row_data[name] = lazy.loaded(self._joined.pop(name))
         if any(is_apart):
-            joint = graph_internals.jointly([self.matrix, *self._joined.values()])
+            joint = order_internals.jointly([self.matrix, *self._joined.values()])
         self._build(joint)
 
-    def _check_orders(self, orders: Mapping[str, graph_internals.RowOrder]) -> None:
+    def _check_orders(self, orders: Mapping[str, order_internals.RowOrder]) -> None:
         for name, other in orders.items():
             if order.conflict(self._order, other):
                 raise order.conflict_error(name)
@@ -58,7 +58,7 @@ class Table:
         if self._order.layers and unknown:
             order.warn_of_unknown_order(unknown[0])
 
-    def _build(self, joint: graph_internals.Joint) -> None:
+    def _build(self, joint: order_internals.Joint) -> None:
         graph = joint.graph
         keys, *self._other_keys = joint.keys
         if frames.is_dask_frame(self.matrix):
@@ -72,7 +72,7 @@ class Table:
         self._bundles: list[Key] = []
         columns = [list(flatten(each)) for each in (keys, *self._other_keys)]
         if self._joined and all(len(column) == len(keys) for column in columns):
-            graph, self._bundles = graph_internals.bundled(graph, columns)
+            graph, self._bundles = order_internals.bundled(graph, columns)
             graph, _, keys = graph_internals.mapped(graph, self._bundles, "cec-part", itemgetter(0))
             keys = [[key] for key in keys]
         self._graph = graph

@@ -23,8 +23,8 @@ from dask_cec.ml._losses import MeanLoss
 from dask_cec.ml._newton import minimize
 from dask_cec.ml._penalty import Penalty
 from dask_cec.ml._problem import Problem, Solution
-from dask_cec.ml._steppers import stepper_for
 from dask_cec.ml._types import Array
+from dask_cec.ml._wide import stepper_for
 
 
 class _GLM(LinearModel):

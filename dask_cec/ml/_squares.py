@@ -1,6 +1,7 @@
 """Penalised least squares, with each pass shared by all the targets."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +16,39 @@ from dask_cec.ml._penalty import Penalty
 from dask_cec.ml._problem import Point, Problem, Proposal, Solution
 from dask_cec.ml._quadratic import NewtonSystem
 from dask_cec.ml._spaces import Columns, Space
-from dask_cec.ml._steppers import WideStepper, damping, last_resort, newton_step, preconditioner
+from dask_cec.ml._steppers import newton_step
 from dask_cec.ml._types import Array
+from dask_cec.ml._wide import WideStepper, damping, last_resort, preconditioner
+
+
+@dataclass
+class _Target:
+    """How far one target's fit has come."""
+
+    problem: Problem
+    point: Point
+    iterations: int = 0
+    stalls: int = 0
+    best: tuple[Point, Proposal] | None = None
+    solution: Solution | None = None
+
+    def judge(self, proposal: Proposal, max_iter: int) -> None:
+        """Take in the check of the latest point, and end the fit if it is done or stuck."""
+        problem, point = self.problem, self.point
+        if self.best is None or self.best[0].value - point.value > problem.rounding(point):
+            self.best = point, proposal
+        else:
+            least = self.best[1].error
+            self.stalls += proposal.error >= least / 2
+            if proposal.error <= least:
+                self.best = point, proposal
+        count = max(1, self.iterations)
+        if proposal.error <= problem.goal(point, proposal.doubt):
+            self.solution = problem.finish(point, proposal, count)
+        elif self.stalls >= STALLS:
+            self.solution = problem.finish(*self.best, count)
+        elif self.iterations >= max_iter:
+            self.solution = problem.unfinished(point, proposal.error, count, max_iter)
 
 
 class LeastSquares:
@@ -40,6 +72,9 @@ class LeastSquares:
         self._shared = self._loss_of(0)
         self._hessian: Hessian | None = None
         self._system: tuple[Penalty, NewtonSystem] | None = None
+        # Of the last `solve`: each target's problem, and the points that were checked last.
+        self._problems: list[Problem] = []
+        self._checked: list[Point] = []
 
     def _loss_of(self, target: int) -> MeanLoss:
         y = self._Y[:, target]
@@ -66,7 +101,6 @@ class LeastSquares:
             Problem(shared, penalty, float(unit), 0.0, tol)
             for penalty, unit in zip(penalties, units, strict=True)
         ]
-        self._last_points: list[Point] | None = None
         if not shared.live.any():
             return [Solution(w, 1) for w in W.T]
         if self.design.is_narrow or not any(penalty.kinked.any() for penalty in penalties):
@@ -74,10 +108,9 @@ class LeastSquares:
         # Each target's L1 term leaves other columns in use.
         found = []
         for target, alike in enumerate(self._problems):
-            problem = Problem(self._loss_of(target), alike.penalty, alike.unit, 0.0, tol)
-            found.append(
-                minimize(problem, WideStepper(problem), problem.at(W[:, target]), max_iter)
-            )
+            problem = replace(alike, loss=self._loss_of(target))
+            point = problem.at(W[:, target])
+            found.append(minimize(problem, WideStepper(problem), point, max_iter))
         return found
 
     def coefficients(self, solutions: Sequence[Solution]) -> Array:
@@ -88,7 +121,7 @@ class LeastSquares:
 
     def duality_gaps(self, solutions: Sequence[Solution]) -> Array:
         """Bound each solution's distance from the least loss."""
-        points = self._last_points or self._points(np.column_stack([s.w for s in solutions]))
+        points = self._checked or self._points(np.column_stack([s.w for s in solutions]))
         gaps = []
         for target, (problem, point) in enumerate(zip(self._problems, points, strict=True)):
             overlap = self.variances[target] - self._right[:, target] @ point.w
@@ -133,58 +166,42 @@ class LeastSquares:
 
     def _refine(self, W: Array, max_iter: int) -> list[Solution]:
         """Solve, check against the rows, and solve for what is left, for as long as that helps."""
-        problems = self._problems
-        targets = range(len(problems))
+        targets = list(map(_Target, self._problems, self._points(W)))
         space: Space | None = Columns(self._shared) if self.design.is_narrow else None
         resort = None if space else last_resort(self._shared, has_kinks=False)
-        points = self._points(W)
-        iterations = np.zeros(len(problems), int)
-        stalls = np.zeros(len(problems), int)
-        best: dict[int, tuple[Point, Proposal]] = {}
-        found: dict[int, Solution] = {}
+        busy = targets
         while True:
-            if resort and (iterations.max() >= resort.patience or stalls.max() >= STALLS - 1):
-                space, resort = resort.space, None
-                best.clear()
-                stalls[:] = 0
-            busy = [target for target in targets if target not in found]
-            proposals = {target: self._check(target, points[target], space) for target in busy}
-            for target, proposal in proposals.items():
-                problem, point = problems[target], points[target]
-                least = best[target][1].error if target in best else np.inf
-                has_fallen = target in best and best[target][
-                    0
-                ].value - point.value > problem.rounding(point)
-                stalls[target] += not (has_fallen or proposal.error < least / 2)
-                if proposal.error <= least or has_fallen:
-                    best[target] = point, proposal
-                count = max(1, int(iterations[target]))
-                if proposal.error <= problem.goal(point, proposal.doubt):
-                    found[target] = problem.finish(point, proposal, count)
-                elif stalls[target] >= STALLS:
-                    found[target] = problem.finish(*best[target], count)
-                elif iterations[target] >= max_iter:
-                    found[target] = problem.unfinished(point, proposal.error, count, max_iter)
-            busy = [target for target in busy if target not in found]
+            spent = max(target.iterations for target in busy)
+            is_stalling = any(target.stalls for target in busy)
+            if resort and (spent >= resort.patience or is_stalling):
+                space = resort.space
+                resort = None
+                for target in busy:
+                    target.best = None
+                    target.stalls = 0
+            steps = []
+            for target in busy:
+                proposal = self._check(target.problem, target.point, space)
+                target.judge(proposal, max_iter)
+                if target.solution is None:
+                    steps.append(proposal.step)
+            busy = [target for target in busy if target.solution is None]
             if not busy:
-                self._last_points = points
-                return [found[target] for target in targets]
-            W = np.column_stack([point.w for point in points])
+                self._checked = [target.point for target in targets]
+                return [target.solution for target in targets if target.solution is not None]
+            counts = [1] * len(busy)
             if space is None:
-                limit = (
-                    min(max_iter, resort.patience if resort else max_iter) - iterations[busy].max()
-                )
-                steps, counts = self._by_products(busy, points, max(1, limit))
-                W[:, busy] += steps
-                iterations[busy] += np.maximum(counts, 1)
-            else:
-                W[:, busy] += np.column_stack([proposals[target].step for target in busy])
-                iterations[busy] += 1
-            points = self._points(W)
+                limit = min(max_iter, resort.patience) if resort else max_iter
+                steps, counts = self._by_products(busy, max(1, limit - spent))
+            for target, step, count in zip(busy, steps, counts, strict=True):
+                target.point = target.point._replace(w=target.point.w + step)
+                target.iterations += max(count, 1)
+            points = self._points(np.column_stack([target.point.w for target in targets]))
+            for target, point in zip(targets, points, strict=True):
+                target.point = point
 
-    def _check(self, target: int, point: Point, space: Space | None) -> Proposal:
+    def _check(self, problem: Problem, point: Point, space: Space | None) -> Proposal:
         """Return a point's error and, if there is a ``space`` to solve in, the step."""
-        problem = self._problems[target]
         if space is None:
             return Proposal(np.zeros(len(point.w)), problem.bound(point))
         if self._hessian is None:
@@ -194,13 +211,11 @@ class LeastSquares:
             self._system = problem.penalty, system
         return newton_step(problem, space, self._system[1], point)
 
-    def _by_products(
-        self, targets: list[int], points: list[Point], limit: int
-    ) -> tuple[Array, Array]:
+    def _by_products(self, targets: list[_Target], limit: int) -> tuple[list[Array], list[int]]:
         """Return these targets' steps by conjugate gradients, and how many products each took."""
         loss = self._shared
-        problems = [self._problems[target] for target in targets]
-        points = [points[target] for target in targets]
+        problems = [target.problem for target in targets]
+        points = [target.point for target in targets]
         l2 = np.column_stack([problem.penalty.l2 for problem in problems])
         diagonal = np.column_stack([preconditioner(loss, own) for own in l2.T])
         added = l2 + damping(loss)[:, None]
@@ -215,7 +230,8 @@ class LeastSquares:
             return np.array(list(each))
 
         right = -np.column_stack([point.gradient for point in points])
-        return conjugate_gradients(times, right, diagonal, is_done, limit)
+        steps, counts = conjugate_gradients(times, right, diagonal, is_done, limit)
+        return list(steps.T), counts.tolist()
 
 
 def _duality_gap(point: Point, overlap: float, penalty: Penalty) -> float:

@@ -1,29 +1,17 @@
-"""Finding Newton's step in as few passes over the matrix as will do."""
-
-from typing import NamedTuple
+"""Finding Newton's step from a Hessian that is an array, in as few passes as will do."""
 
 import numpy as np
 
 from dask_cec.ml._design import sample_of
-from dask_cec.ml._hessian import rounding_curvature
-from dask_cec.ml._iterative import bounded_step, conjugate_gradients
-from dask_cec.ml._losses import MeanLoss, Part
-from dask_cec.ml._newton import Move, Stepper
+from dask_cec.ml._losses import Part
+from dask_cec.ml._newton import Move
 from dask_cec.ml._problem import Point, Problem, Proposal
 from dask_cec.ml._quadratic import Damped, IllConditionedError, NewtonSystem
-from dask_cec.ml._spaces import Columns, RowSpace, Space
+from dask_cec.ml._spaces import RowSpace, Space
 from dask_cec.ml._types import ROUNDING, Array
 
-# The most coefficients whose Hessian the client factorises from the start, and as a last resort.
-_LARGEST_SQUARE, _LARGEST_RESORT = 2000, 4096
-# The most entries of a matrix with few rows that the client fetches, to find the rows' span.
-_LARGEST_ROW_SPACE = 1 << 25
-# A last resort that takes fewer multiplications than this comes first.
-_CHEAP = 1e10
-# Any other waits for at least this many products, which is enough for most problems.
-_LEAST_PATIENCE = 100
 # A Hessian of this many columns takes about as long as a pass for the gradient.
-_COLUMNS_PER_PASS = 16
+COLUMNS_PER_PASS = 16
 # With fewer multiplications than this, a Hessian takes no longer than asking for it.
 _SMALL_HESSIAN = 2e8
 _FEWEST_ROWS, _ROWS_PER_COEFFICIENT, _LARGEST_SHARE = 10_000, 50, 1 / 64
@@ -33,44 +21,7 @@ _NEAR = 3e-3
 # from it, where even a new one does little better.
 _BRISK, _FAIR = 0.1, 0.25
 # If no row's z moves by 1, the step gives a dual point, which proves that its gain is about right.
-_STEADY_MOVE = 0.5
-_FIRST_COLUMNS = 100
-_MOST_PRODUCTS = 500
-
-
-def stepper_for(problem: Problem) -> Stepper:
-    loss = problem.loss
-    design = loss.design
-    if design.is_narrow and len(loss.live) <= min(_LARGEST_SQUARE, design.largest_square):
-        return SquareStepper(problem, Columns(loss))
-    return WideStepper(problem)
-
-
-class Resort(NamedTuple):
-    """A way to solve a wide problem directly, once ``patience`` products have not."""
-
-    space: Space
-    patience: int
-
-
-def last_resort(loss: MeanLoss, *, has_kinks: bool) -> Resort | None:
-    height, width, outputs = loss.design.height, loss.design.width, loss.shape[1]
-    space: Space
-    if height < width and height * width <= _LARGEST_ROW_SPACE and not has_kinks:
-        space = RowSpace(loss)
-        size = height * outputs
-        cost = 4 * width * height**2 + size**3
-    else:
-        space = Columns(loss)
-        size = len(loss.live)
-        cost = max(height, size) * size**2
-        if size > loss.design.largest_square:
-            return None
-    if size > _LARGEST_RESORT:
-        return None
-    # Iterating for about as long as the direct way would take loses at most half the time.
-    patience = 0 if cost <= _CHEAP else max(_LEAST_PATIENCE, 2 * size // _COLUMNS_PER_PASS)
-    return Resort(space, patience)
+STEADY_MOVE = 0.5
 
 
 def newton_step(
@@ -104,7 +55,7 @@ class SquareStepper:
         self._age = 0
         self._sample: Part | None = None
         if may_sample and design.can_sample and not self._is_cheap:
-            share = min(_LARGEST_SHARE, _COLUMNS_PER_PASS / size / 2)
+            share = min(_LARGEST_SHARE, COLUMNS_PER_PASS / size / 2)
             self._take(max(share * design.height, _ROWS_PER_COEFFICIENT * size, _FEWEST_ROWS))
 
     def _take(self, count: float) -> None:
@@ -150,7 +101,7 @@ class SquareStepper:
         if self._loss.is_quadratic:
             return False
         part = self._sample or self._loss.whole
-        if not part.largest_move(point.w, step) < _STEADY_MOVE * self._share:
+        if not part.largest_move(point.w, step) < STEADY_MOVE * self._share:
             return True
         return self._problem.may_separate and self._has_slid_out_of_sight()
 
@@ -179,7 +130,7 @@ class SquareStepper:
             step = self._solve(point)
             gain = problem.gain(point, step)
             # A costly Hessian must first earn its passes.
-            is_due = 3 * self._age >= self._share * len(point.w) / _COLUMNS_PER_PASS
+            is_due = 3 * self._age >= self._share * len(point.w) / COLUMNS_PER_PASS
             if gain <= (_BRISK if is_near else _FAIR) * last.gain or not is_due:
                 return step
             has_misled = is_near and gain > _FAIR * last.gain
@@ -220,149 +171,3 @@ class SquareStepper:
             square += np.outer(change, change / seen)
             if (square.diagonal() > 0).all():
                 self._square = square
-
-
-def damping(loss: MeanLoss) -> Array:
-    """Return the curvature to add to products, so that rounding moves little along a flat."""
-    found: Array = ROUNDING * loss.diagonal + rounding_curvature(loss.sizes)
-    return found
-
-
-def preconditioner(loss: MeanLoss, l2: Array) -> Array:
-    """Return the diagonal that conjugate gradients divide by."""
-    diagonal = loss.diagonal
-    rank = loss.design.height * loss.shape[1]
-    if rank < len(diagonal):
-        # Most directions have only the penalty's curvature. Scaling the columns apart would spread
-        # that one eigenvalue into many, so only columns that dwarf the others are scaled.
-        typical = np.partition(diagonal, -rank)[-rank]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            level = typical * np.fmin(typical / l2.max(), 1e3)
-        diagonal = np.where(loss.penalized, np.maximum(diagonal, level), diagonal)
-    return np.where(loss.live, diagonal + l2, 1)
-
-
-class WideStepper:
-    """Multiplies by the Hessian, unless an L1 term leaves few enough columns for an array.
-
-    If that goes slowly, and a direct way fits in memory, it hands over to that.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._loss = problem.loss
-        self._diagonal = preconditioner(problem.loss, problem.penalty.l2)
-        self._resort = last_resort(problem.loss, has_kinks=bool(problem.penalty.kinked.any()))
-        self._direct: SquareStepper | None = None
-        self._products = 0
-        # Whether the last error was the duality gap, which needs no further proof.
-        self._is_proved = False
-
-    def propose(self, point: Point, last: Move | None) -> Proposal:
-        problem = self._problem
-        penalty = problem.penalty
-        slope = penalty.slope(point.w, point.gradient) / np.sqrt(self._diagonal)
-        self._is_proved = False
-        if self._direct is None and penalty.kinked.any():
-            columns = self._working_set(point.w, slope)
-            if columns is not None:
-                return self._on_columns(point, columns, slope)
-        if self._resort is not None and self._products >= self._resort.patience:
-            self.take_more_care()
-        if self._direct is not None:
-            return self._direct.propose(point, last)
-        error = problem.bound(point)
-        self._is_proved = error <= problem.goal(point) and not problem.may_separate
-        if self._is_proved or not slope.any():
-            return Proposal(np.zeros(len(slope)), error)
-        step = self._by_products(point, slope, error)
-        return Proposal(step, max(error, problem.gain(point, step)))
-
-    def take_more_care(self) -> bool:
-        if self._direct is not None:
-            return self._direct.take_more_care()
-        if self._resort is None:
-            return False
-        self._direct = SquareStepper(self._problem, self._resort.space)
-        self._resort = None
-        return True
-
-    def is_sliding(self, point: Point, step: Array) -> bool:
-        if self._is_proved or self._loss.is_quadratic:
-            return False
-        if self._direct is not None:
-            return self._direct.is_sliding(point, step)
-        return not self._loss.whole.largest_move(point.w, step) < _STEADY_MOVE
-
-    def _by_products(self, point: Point, slope: Array, error: float) -> Array:
-        problem, loss = self._problem, self._loss
-        penalty = problem.penalty
-        hessian_times = loss.whole.hessian_times(point.w)
-        added = penalty.l2 + damping(loss)
-
-        def times(vector: Array) -> Array:
-            self._products += 1
-            flat = vector.ravel()
-            return np.reshape(hessian_times(flat) * loss.live + added * flat, vector.shape)
-
-        limit = _MOST_PRODUCTS
-        if self._resort is not None:
-            limit = min(limit, self._resort.patience - self._products)
-        # Solve loosely far from the minimum, and near it no better than the goal needs.
-        squared_slope = float(slope @ slope)
-        tolerance = min((squared_slope / problem.unit) ** 0.25, 0.3)
-        if not penalty.kinked.any():
-
-            def is_done(steps: Array, residuals: Array) -> Array:
-                step, residual = steps[:, 0], residuals[:, 0]
-                if residual @ (residual / self._diagonal) <= tolerance**2 * squared_slope:
-                    return np.array([True])
-                return np.array([problem.is_solved_by(point, step, residual)])
-
-            right, diagonal = -point.gradient[:, None], self._diagonal[:, None]
-            return conjugate_gradients(times, right, diagonal, is_done, limit)[0].ravel()
-
-        # The rest are at zero, and would stay there.
-        free = np.flatnonzero((point.w != 0) | (slope != 0))
-        step = np.zeros(len(slope))
-        scale = np.sqrt(self._diagonal[free])
-
-        def scaled_times(vector: Array) -> Array:
-            step[free] = vector / scale
-            found: Array = times(step)[free] / scale
-            return found
-
-        w = point.w[free] * scale
-        gradient = point.gradient[free] / scale
-        if error > (goal := problem.goal(point)):
-            tolerance = max(tolerance, np.sqrt(goal / error) / 10)
-        found = bounded_step(
-            scaled_times, gradient, w, penalty[free].scaled(scale), tolerance, limit
-        )
-        step[free] = np.where(found == -w, -point.w[free], found / scale)
-        return step
-
-    def _working_set(self, w: Array, slope: Array) -> Array | None:
-        """Return the columns in use and those that most want to be, if they are few."""
-        loss, width = self._loss, self._loss.design.width
-        used = w.reshape(loss.shape)[:width].any(axis=1)
-        wants = np.where(used, np.inf, np.abs(slope).reshape(loss.shape)[:width].max(axis=1))
-        is_slow = self._products >= _MOST_PRODUCTS
-        size = min(_LARGEST_RESORT if is_slow else _LARGEST_SQUARE, loss.design.largest_square)
-        most = min(width if is_slow else loss.design.few, size // loss.shape[1] - 1)
-        wanted = int(np.count_nonzero(wants))
-        if min(wanted, 1.25 * used.sum() + 1) > most or most < 1 or not wanted:
-            return None
-        count = min(wanted, most, max(_FIRST_COLUMNS, 2 * int(used.sum())))
-        return np.sort(np.argpartition(-wants, count - 1)[:count])
-
-    def _on_columns(self, point: Point, columns: Array, slope: Array) -> Proposal:
-        problem = self._problem
-        space = Columns(self._loss, columns)
-        hessian = space.hessian(point.w, problem.penalty)
-        system = NewtonSystem(hessian, space.penalty(problem.penalty))
-        found = newton_step(problem, space, system, point)
-        if np.count_nonzero(space.reduce(slope)) < np.count_nonzero(slope):
-            # Columns that were left out want to move too.
-            return found._replace(error=max(found.error, problem.bound(point)))
-        return found

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 
 from dask_cec import ml
-from dask_cec.ml import _spectrum, _steppers
+from dask_cec.ml import _spectrum, _wide
 from ml_support import assert_close, expected, with_timestamps
 from simulation.run import fit_on
 
@@ -91,7 +91,7 @@ def test_dependent_columns_of_wild_sizes(rng, kind, alpha):
     ("width", "resort"), [(1000, 4096), (1001, 4096), (1001, 0)], ids=["few", "many", "iterative"]
 )
 def test_more_columns_than_rows(rng, monkeypatch, width, resort, alpha):
-    monkeypatch.setattr(_steppers, "_LARGEST_RESORT", resort)
+    monkeypatch.setattr(_wide, "_LARGEST_RESORT", resort)
     A = rng.standard_normal((100, width)) * rng.uniform(1, 10, width)
     y = A @ rng.standard_normal(width)
     exact = linear_model.Ridge(alpha or 1e-9, solver="svd").fit(A, y).coef_

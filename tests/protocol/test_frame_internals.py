@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dask_cec._protocol import graph_internals
-from dask_cec._protocol.graph_internals import array_order, frame_order, graph_of
+from dask_cec._protocol import graph_internals, order_internals
+from dask_cec._protocol.graph_internals import graph_of
+from dask_cec._protocol.order_internals import array_order, frame_order
 
 TABLE = pd.DataFrame({"id": np.arange(40), "key": np.arange(40) * 3 % 7, "a": 1.0, "y": 2.0})
 LOOKUP = pd.DataFrame({"key": np.arange(7), "b": 3.0})
@@ -50,15 +51,15 @@ def test_the_steps_that_move_rows_are_found_in_a_frame_and_in_its_array(step):
 @pytest.mark.parametrize("step", MOVING)
 def test_frames_that_are_optimised_jointly_share_those_steps(step):
     frame = MOVING[step](dd.from_pandas(TABLE, npartitions=4))
-    joint = graph_internals.jointly([frame[["a"]], frame.y > 0])
+    joint = order_internals.jointly([frame[["a"]], frame.y > 0])
     assert joint.orders[0] == joint.orders[1]
-    assert graph_internals.apart_from_first(joint.graph, joint.keys) == [False]
+    assert order_internals.apart_from_first(joint.graph, joint.keys) == [False]
 
 
 def test_a_bundle_needs_only_the_partition_that_its_columns_share():
     frame = MOVING["tasks"](dd.from_pandas(TABLE, npartitions=4))
-    joint = graph_internals.jointly([frame[["id"]] * 2, frame.id + frame.y])
-    graph, keys = graph_internals.bundled(joint.graph, joint.keys)
+    joint = order_internals.jointly([frame[["id"]] * 2, frame.id + frame.y])
+    graph, keys = order_internals.bundled(joint.graph, joint.keys)
     tasks = graph_internals.tasks_of(graph)
     assert all(len(tasks[key].dependencies) == 1 for key in keys)
     for X, y in dask.get(tasks, keys):
@@ -74,5 +75,5 @@ def test_a_p2p_shuffle_keeps_the_order_of_its_input(rig):
 def test_the_scheduler_knows_the_shuffle_behind_a_persisted_frame(rig):
     frame = MOVING["tasks"](dd.from_pandas(TABLE, npartitions=2))
     persisted = frame.persist()
-    futures = graph_internals.futures_in(graph_internals.partitions_of(persisted)[0])
-    assert graph_internals.shuffles_behind(futures.values()) == frame_order(frame).layers
+    futures = order_internals.futures_in(graph_internals.partitions_of(persisted)[0])
+    assert order_internals.shuffles_behind(futures.values()) == frame_order(frame).layers
