@@ -1,13 +1,13 @@
-"""Every fit on a seeded awkward table is right or warns. The package `awkward` has the parts."""
+"""Every fit on a seeded awkward table is right or warns. See the package `awkward_tables`."""
 
 from collections import Counter
 
 import numpy as np
 import pytest
 
-from awkward import judge as judging
-from awkward.judge import judge
-from awkward.tables import MODELS, ROUTES
+from awkward_tables import judge as judging
+from awkward_tables.judge import judge
+from awkward_tables.tables import MODELS, ROUTES
 
 # So many seeds give each model each solver once.
 _ROUND = len(MODELS) * len(ROUTES)

@@ -8,8 +8,8 @@ import pytest
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from awkward.reference import WIDE, Objective, spectrum
-from awkward.tables import ROUTES, draw
+from awkward_tables.reference import WIDE, Objective, spectrum
+from awkward_tables.tables import ROUTES, draw
 from ml_support import twin
 from simulation.run import fit_on
 
@@ -29,7 +29,7 @@ def judge(seed):
             theirs = distance(_scikit_learns(case, options))
             assert theirs > 1, f"It is off by {found:.3g}, where scikit-learn is right. {said}"
     except BaseException as error:
-        error.add_note(f"{case}\nReplay it with: PYTHONPATH=tests python -m awkward {seed}")
+        error.add_note(f"{case}\nReplay it with: PYTHONPATH=tests python -m awkward_tables {seed}")
         raise
     outcome = "right" if not said else "wrong, and warns" if found > 1 else "right, but warns"
     return Counter([f"{outcome}, of separation" if "no minimum" in said else outcome])

@@ -1,4 +1,4 @@
-"""Judge one seed, or a run of them: python -m awkward FIRST [STOP [STEP]]"""
+"""Judge one seed, or a run of them: python -m awkward_tables FIRST [STOP [STEP]]"""
 
 import sys
 import traceback
@@ -6,7 +6,7 @@ from collections import Counter
 
 from threadpoolctl import threadpool_limits
 
-from awkward.judge import judge
+from awkward_tables.judge import judge
 
 if __name__ == "__main__":
     first, *rest = map(int, sys.argv[1:])
