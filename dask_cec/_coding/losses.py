@@ -51,6 +51,12 @@ class NamedLoss(ABC):
         curvature = self.curvature(z)
         changes = self.times(z, moves[..., None])[..., 0]
         curves = curvature > 0
+        if not curves.all():
+            # A row that is far out has no curvature, but a move may bring it back.
+            labels = np.zeros((len(z), 1))
+            before, after = (self.terms(each, labels)[1] for each in (z, z + moves))
+            if (np.abs(after - before)[~curves] > np.finfo(float).eps).any():
+                return np.inf
         return float(np.abs(changes[curves] / curvature[curves]).max(initial=0))
 
     def __call__(self, z: Array, where: None, y: Array, *weights: Array) -> tuple[float, Array]:

@@ -60,6 +60,14 @@ class _Projection(Transformer):
         return X
 
 
+def _dtype_of(design: Design, variances: Array) -> np.dtype[Any]:
+    """Return the matrix's type, unless the variances are out of its range."""
+    limits = np.finfo(design.dtype)
+    largest = float(variances.max(initial=0))
+    is_inside = float(limits.tiny / limits.eps) < largest < float(limits.max) / 2
+    return design.dtype if is_inside or not largest else np.dtype(float)
+
+
 def _rounding_of(design: Design, vectors: Array) -> Array:
     """Return the variance along each vector that rounding the matrix's entries would give."""
     precision = max(float(np.finfo(design.dtype).eps), ROUNDING)
@@ -150,15 +158,16 @@ class PCA(_Projection):
         rest = found.rest + found.values[count:].sum()
         left = min(height, design.width) - count
         noise = rest / left if left else 0.0
+        dtype = _dtype_of(design, values)
         self._keep(design, vectors, np.append(values, noise))
         self.n_samples_ = height
         self.n_components_ = count
         self.mean_ = mean.astype(self.components_.dtype)
-        self.explained_variance_ = (values * unbiased).astype(design.dtype)
-        self.explained_variance_ratio_ = _share(values, values.sum() + rest).astype(design.dtype)
-        self.singular_values_ = np.sqrt(values * height).astype(design.dtype)
-        self.noise_variance_ = design.dtype.type(noise * unbiased)
-        self._warn_unless_converged(design.trouble_with_parity() or found.trouble)
+        self.explained_variance_ = (values * unbiased).astype(dtype)
+        self.explained_variance_ratio_ = _share(values, values.sum() + rest).astype(dtype)
+        self.singular_values_ = np.sqrt(values * height).astype(dtype)
+        self.noise_variance_ = dtype.type(noise * unbiased)
+        self._warn_unless_converged(design.trouble(needs_every_column=False) or found.trouble)
         return self
 
     def _spectrum(self, gram: Gram) -> tuple[Spectrum, int]:
@@ -294,11 +303,12 @@ class TruncatedSVD(_Projection):
             if (variances < _LEAST_SHARE * values).any():
                 variances = np.vecdot(vectors, gram.covariance_times(vectors.T).T).clip(0)
             total = gram.total_variance()
+        dtype = _dtype_of(design, values)
         self._keep(design, vectors, values)
-        self.singular_values_ = np.sqrt(values * design.height).astype(design.dtype)
-        self.explained_variance_ = variances.astype(design.dtype)
-        self.explained_variance_ratio_ = _share(variances, total).astype(design.dtype)
-        self._warn_unless_converged(design.trouble_with_parity() or trouble)
+        self.singular_values_ = np.sqrt(values * design.height).astype(dtype)
+        self.explained_variance_ = variances.astype(dtype)
+        self.explained_variance_ratio_ = _share(variances, total).astype(dtype)
+        self._warn_unless_converged(design.trouble(needs_every_column=False) or trouble)
         return self
 
     def _transformation(self) -> OnRows:

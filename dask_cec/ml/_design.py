@@ -15,6 +15,10 @@ from dask_cec.ml._types import EPS, Array, Handle
 _FEW_COLUMNS = {"coded": 1000, "replicated": 500}
 _ROWS_FOR_STATISTICS = 10_000
 _PROBES = 16
+# In standard deviations, by whether the design is narrow. Iterating suffers from less than a square.
+_HARMLESS_MEAN = {True: 10.0, False: 0.3}
+# The squares of smaller entries lose digits, or come to zero.
+_SMALLEST_ENTRY = 1e-154
 # A product's operand and result are cut to about this many entries.
 _ENTRIES_AT_ONCE = 1 << 23
 # A fit on float32 has float32 attributes only if its results keep this share of their spread.
@@ -51,7 +55,13 @@ class Design:
     is zero only if the whole column of ``view`` is.
     """
 
-    def __init__(self, X: Handle, progress: Progress, *, centered: bool) -> None:
+    def __init__(
+        self, X: Handle, progress: Progress, *, centered: bool, sparingly: bool = False
+    ) -> None:
+        """To centre ``sparingly`` is to leave out the columns whose means do no harm.
+
+        A few huge entries make a mean that would round away the rest of their column.
+        """
         self.progress = progress
         self.dtype: np.dtype[Any] = X.dtype
         self.height, self.width = X.shape
@@ -65,6 +75,7 @@ class Design:
         self.matrix: Handle = fitting.precise(X, self._precision)
         self.view = self.matrix
         self.center = np.zeros(self.width)
+        self._underflows = np.zeros(self.width, bool)
 
         rows = sample_of(self.height, _ROWS_FOR_STATISTICS) if self.is_narrow else None
         found = self._statistics(self.matrix if rows is None else self.matrix[rows])
@@ -75,11 +86,14 @@ class Design:
             found = self._statistics(self.matrix)
             self.can_sample = found is not None and not found[1][flat].any()
         # Whether ``center`` and ``spread`` are the mean and standard deviation of all the rows.
-        self.is_exact = centered and found is not None and rows is None
+        self.is_exact = centered and not sparingly and found is not None and rows is None
         if found is None:
             self.spread = self._probed_spread()
         elif centered:
-            self.center, self.spread = found
+            mean, std = found
+            harmless = _HARMLESS_MEAN[self.is_narrow] if sparingly else 0
+            self.center = np.where(np.abs(mean) < harmless * std, 0, mean)
+            self.spread = np.hypot(std, mean - self.center)
             self.view = self.matrix.standardized(center=self.center, scale=False)
         else:
             self.spread = np.hypot(*found)
@@ -95,6 +109,8 @@ class Design:
             return None
         self.progress.count_pass()
         require_finite(std)
+        self._underflows = (np.abs(mean) < _SMALLEST_ENTRY) & (mean != 0) & (std < _SMALLEST_ENTRY)
+        std = np.where(self._underflows, 0, std)
         return mean, np.where(std <= 10 * EPS * np.abs(mean), 0, std)
 
     def _probed_spread(self) -> Array:
@@ -113,8 +129,13 @@ class Design:
             self._precision.decodes = 0
         self._precision.avoids_parity = True
 
-    def trouble_with_parity(self) -> str | None:
-        """Say so if rows that came from parity may have spoilt the fit."""
+    def trouble(self, *, needs_every_column: bool) -> str | None:
+        """Say so if the columns' size, or rows that came from parity, may have spoilt the fit."""
+        if self._underflows.any() and (needs_every_column or not self.spread.any()):
+            return (
+                f"column {self._underflows.argmax()} is too small to square in floating point, and "
+                "was taken for a constant. Multiply it by a large number."
+            )
         if not self._precision.decodes:
             return None
         # A decoded entry is off by some hundred roundings of the largest column.

@@ -53,7 +53,7 @@ class _GLM(LinearModel):
             # The same added to every class changes no probability, and only L1 prefers any.
             loose = slice(-1 if problem.penalty.l1.any() else 0, None)
             W[loose] -= W[loose].mean(axis=1, keepdims=True)
-        trouble = design.trouble_with_parity() or found.trouble
+        trouble = design.trouble(needs_every_column=problem.may_separate) or found.trouble
         return Solution(design.rounded(W, np.ones(1)), found.iterations, trouble)
 
 
@@ -133,7 +133,7 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
 
         with self._fitting(X, codes) as (handle, progress):
             handle, codes, weights = weighted_rows(handle, codes, weights)
-            design = Design(handle, progress, centered=self.fit_intercept)
+            design = Design(handle, progress, centered=self.fit_intercept, sparingly=True)
             what = f"A fit of {design.width:,} columns and {len(classes):,} classes"
             # A product with the Hessian takes a point and a direction.
             design.require_room(2 * len(curvature), what, "Fit fewer columns or classes")
@@ -267,7 +267,7 @@ class PoissonRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
 
         with self._fitting(X, y) as (handle, progress):
             handle, y, weights = weighted_rows(handle, y, weights)
-            design = Design(handle, progress, centered=self.fit_intercept)
+            design = Design(handle, progress, centered=self.fit_intercept, sparingly=True)
             curvature = np.array([unit])
             loss = MeanLoss(design, "poisson", y, weights, curvature, intercept=self.fit_intercept)
             floor = float(np.average(y + entr(y), weights=weights))

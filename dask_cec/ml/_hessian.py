@@ -16,6 +16,8 @@ from dask_cec.ml._types import EPS, ROUNDING, Array, Times
 _RESOLVED = 1e-10
 # A curvature that is measured again is sure down to this share of the largest beside it.
 _SURE = 1e-4
+# Of a typical diagonal entry. Rows of 1e38 that have stopped curving leave no less than this.
+_LEAST_DIAGONAL = 1e-80
 # Each round resolves several more decades, of the twenty that lie below that.
 _MOST_ROUNDS = 6
 
@@ -108,7 +110,7 @@ def hessian_of(
     """
     diagonal = np.diag_indices_from(square)
     # Where every row's curvature has underflowed, the guess keeps a step finite.
-    square[diagonal] = np.maximum(square[diagonal], EPS**2 * guess)
+    square[diagonal] = np.maximum(square[diagonal], _LEAST_DIAGONAL * guess)
     lines = len(is_loose)
     classes = len(square) // lines
     # Any curvature along such a direction will do, since the gradient has no part in it.

@@ -7,6 +7,7 @@ converged, a new start looks for others, until it is all but sure that none is l
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 
 from dask_cec.ml._types import EPS, Array, Times
 
@@ -18,6 +19,11 @@ _MOST_RESTARTS = 100
 
 # Given Ritz values, largest first, it returns the residual at which each has converged.
 Tolerance = Callable[[Array], Array]
+
+
+def length(vector: Array) -> float:
+    """Return the 2-norm. Unlike NumPy's, it does not overflow before the norm itself does."""
+    return float(scipy.linalg.norm(vector, check_finite=False))
 
 
 def without(vectors: Array, basis: Array) -> Array:
@@ -65,17 +71,17 @@ class _Krylov:
         last = self.size
         basis = self._basis[: last + 1]
         product = without(self._times(basis[last]), self._known)
-        length = np.linalg.norm(product)
+        whole = length(product)
         self._projected[last, last] = basis[last] @ product
         # Only the last two are in it, but for rounding and just after a restart.
         near = np.flatnonzero(self._projected[last, : last + 1])
         product -= self._projected[last, near] @ basis[near]
         before = np.inf
-        while (residual := float(np.linalg.norm(product))) < before / 2:
+        while (residual := length(product)) < before / 2:
             product = without(product - (basis @ product) @ basis, self._known)
             before = residual
         self.size += 1
-        self._residual = residual if residual > EPS * length else 0.0
+        self._residual = residual if residual > EPS * whole else 0.0
         self._projected[last, self.size] = self._projected[self.size, last] = self._residual
         if self._residual:
             self._basis[self.size] = product / residual

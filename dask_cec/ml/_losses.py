@@ -35,7 +35,7 @@ class MeanLoss:
         ones = np.ones(int(intercept))
         # A guess at the Hessian's diagonal.
         self.diagonal = np.outer(np.append(design.spread**2, ones), curvature).ravel()
-        # The square root of the same before centring, which rounding follows.
+        # The square root of the same before centring, which rounding follows. A Hessian updates it.
         self.sizes = np.outer(np.append(design.size, ones), np.sqrt(curvature)).ravel()
         # A constant column's gradient is only rounding, so its coefficients stay at zero.
         self.live = self.diagonal > 0

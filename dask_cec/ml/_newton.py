@@ -11,11 +11,19 @@ _SUFFICIENT = 1e-4
 _CUTS = 30
 # Iterations that gain next to nothing and bring the error no lower, after which none will.
 STALLS = 3
+# So many of a slide's steps take its rows to where their curvature underflows.
+_LONG_STEP = 1000
+# Of the loss's unit. A penalty that is too weak to end a slide costs less than this on a long step.
+_NEGLIGIBLE = 1e-9
 
 _SEPARATION = (
     "the loss has no minimum, because of separation: some columns predict some rows' labels "
     "perfectly, as when a level has only one class or only zero counts. Their coefficients are "
     "arbitrary. Add a penalty, or drop or merge those columns."
+)
+_NEAR_SEPARATION = (
+    "the loss keeps falling, too faintly to follow. Either there is separation that the penalty is "
+    "too weak to stop, or a column has huge fill values. Raise the penalty, or replace those values."
 )
 
 
@@ -53,18 +61,20 @@ def minimize(problem: Problem, stepper: Stepper, point: Point, max_iter: int) ->
             f"iteration {iteration}, error {error:.1e} for tol {problem.tol:g}"
         )
         is_done = proposal.error <= problem.goal(point, proposal.doubt)
-        is_stuck = False
         if is_done or problem.is_near(point, proposal.error):
             is_sliding = stepper.is_sliding(point, proposal.step)
             if is_done and not is_sliding:
                 return problem.finish(point, proposal, iteration)
-            if is_sliding and not stepper.take_more_care():
-                is_stuck = proposal.error <= problem.rounding(point)
+            is_faint = proposal.error <= problem.rounding(point)
+            if is_sliding and not stepper.take_more_care() and is_faint:
+                if (beyond := _past_the_slide(problem, stepper, point, proposal.step)) is None:
+                    return _end_of_a_slide(problem, point, proposal, iteration)
+                point, last = beyond, None
+                least[:] = np.inf
+                continue
 
         gain = problem.gain(point, proposal.step)
-        found = (
-            None if is_stuck or stalls >= STALLS else _search(problem, point, proposal.step, gain)
-        )
+        found = _search(problem, point, proposal.step, gain) if stalls < STALLS else None
         if found is not None:
             lower, length = found
             fall = point.value - lower.value
@@ -80,13 +90,43 @@ def minimize(problem: Problem, stepper: Stepper, point: Point, max_iter: int) ->
             last = None
             least[:] = np.inf
             stalls = 0
-        elif is_sliding and problem.may_separate:
-            return Solution(point.w, iteration, _SEPARATION)
+        elif is_sliding:
+            return _end_of_a_slide(problem, point, proposal, iteration)
         else:
             return problem.finish(point, proposal._replace(is_exact=False), iteration)
     if is_sliding and problem.may_separate:
         return Solution(point.w, max_iter, _SEPARATION)
     return problem.unfinished(point, proposal.error, max_iter, max_iter)
+
+
+def _past_the_slide(problem: Problem, stepper: Stepper, point: Point, step: Array) -> Point | None:
+    """Push the sliding rows out of sight. Return that point if the other rows then have a gain.
+
+    They do if the sliding ones had entries so huge that their curvature hid the others'.
+    """
+    beyond = problem.at(point.w + _LONG_STEP * step)
+    if not beyond.value <= point.value + max(problem.goal(point), problem.rounding(point)):
+        return None
+    error = stepper.propose(beyond, None).error
+    return beyond if error > _NEGLIGIBLE * problem.unit else None
+
+
+def _end_of_a_slide(
+    problem: Problem, point: Point, proposal: Proposal, iterations: int
+) -> Solution:
+    """End where the loss still falls, but too little to see."""
+    loss = problem.loss
+    # Centring a column may have rounded away all but its huge entries.
+    moves = np.abs(loss.design.center) @ np.abs(
+        proposal.step.reshape(loss.shape)[: loss.design.width]
+    )
+    is_seen_through = proposal.is_exact and moves.max() < 1 / _LONG_STEP
+    is_perfect = point.value - problem.floor <= _NEGLIGIBLE * problem.unit
+    if problem.may_separate:
+        return Solution(point.w, iterations, _SEPARATION)
+    if is_seen_through or is_perfect:
+        return problem.finish(point, proposal._replace(is_exact=False), iterations)
+    return Solution(point.w, iterations, _NEAR_SEPARATION)
 
 
 def _search(problem: Problem, point: Point, step: Array, gain: float) -> tuple[Point, float] | None:
@@ -99,7 +139,7 @@ def _search(problem: Problem, point: Point, step: Array, gain: float) -> tuple[P
         trial = problem.at(point.w + length * step)
         rise = trial.value - point.value
         if not (np.isfinite(rise) and np.isfinite(trial.gradient).all()):
-            length /= 100
+            length /= 1000
             continue
         if rise <= -_SUFFICIENT * length * gain:
             return trial, length
@@ -107,5 +147,8 @@ def _search(problem: Problem, point: Point, step: Array, gain: float) -> tuple[P
         slope = float(trial.gradient @ step) + problem.penalty.rise(point.w, step)
         if rise <= rounding and slope <= 0.8 * gain:
             return trial, length
+        if rise > _LONG_STEP * problem.unit:  # the curvature had all but underflowed
+            length *= max(np.sqrt(problem.unit / rise), 1e-3)
+            continue
         length *= min(max(gain / (gain + max(slope, 0)), 0.1), 0.5)
     return None

@@ -59,6 +59,13 @@ class Problem:
         """Whether the loss may fall for ever along some direction, and so have no minimum."""
         return not (self.loss.is_quadratic or self.penalty.l1.any() or self.penalty.l2.any())
 
+    @property
+    def has_sure_bound(self) -> bool:
+        """Whether `bound` leans on no curvature that may fade as the fit goes on."""
+        loss = self.loss
+        is_sure = self.penalty.l2 >= _LEAST_CURVATURE * loss.diagonal
+        return loss.is_quadratic or bool(is_sure[loss.penalized].all())
+
     def at(self, w: Array) -> Point:
         return self.point(w, *self.loss(w))
 

@@ -19,6 +19,7 @@ from dask_cec.ml._types import Array, Handle
 
 
 class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):  # type: ignore[misc]
+    alpha: Any
     fit_intercept: bool
 
     def _squares(
@@ -37,7 +38,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):  # type: ignore
         if not self.fit_intercept:
             self.intercept_ = 0.0
         troubles = (solution.trouble for solution in found if solution.trouble)
-        return design.trouble_with_parity() or next(troubles, None)
+        return design.trouble(needs_every_column=not np.all(self.alpha)) or next(troubles, None)
 
     def predict(self, X: Any) -> Any:
         """Return each row's predicted target or targets."""

@@ -77,13 +77,16 @@ class Columns(Space):
         offsets = np.zeros(loss.shape)
         if loss.intercept:
             offsets[:-1] = np.outer(loss.design.center**2, square.diagonal()[-loss.shape[1] :])
-        return hessian_of(
+        hessian = hessian_of(
             square,
             self._times(part, w),
             self.reduce(offsets.ravel()),
             self.reduce(loss.diagonal),
             self._is_loose(penalty),
         )
+        # Only rows that still curve pass their rounding on.
+        loss.sizes[self._places] = hessian.sizes
+        return hessian
 
     def _times(self, part: Part, w: Array) -> Times:
         def times(vectors: Array) -> Array:
@@ -120,7 +123,7 @@ class RowSpace(Space):
         rows = np.empty(triangle.shape[::-1])
         rows[pivots] = triangle.T
         sizes = np.array([design.size[order] @ np.abs(vector) for vector in vectors.T])
-        is_real = np.sqrt((rows**2).mean(axis=0)) > ROUNDING * sizes
+        is_real = np.sqrt((rows**2).mean(axis=0)) > ROUNDING * np.sqrt(width) * sizes
         basis = np.zeros((width, is_real.sum()))
         basis[order] = vectors[:, is_real]
         return basis, rows[:, is_real], sizes[is_real]

@@ -13,7 +13,7 @@ from scipy.special import gammaln
 
 from dask_cec._client import fitting
 from dask_cec.ml._design import Design, column_blocks, require_finite
-from dask_cec.ml._lanczos import eigenpairs, without
+from dask_cec.ml._lanczos import eigenpairs, length, without
 from dask_cec.ml._types import EPS, ROUNDING, Array
 
 # Lanczos takes several passes for each vector, so for this share of them a square is quicker.
@@ -184,7 +184,7 @@ def _levels(
         if sure < missing:
             # Whatever is left of these directions would swamp the next level.
             design.avoid_parity()
-            vectors = without(gram(vectors), known)
+            vectors = without(gram(vectors), known) / values[:sure]
         if sure < missing or known.size:
             vectors = _orthonormal(vectors, known)
         kept = min(sure, count - known.shape[1])
@@ -294,8 +294,8 @@ def _error(gram: Gram, levels: list[_Level], rng: np.random.Generator) -> float:
     # Even the largest value is no better than the products that it is checked by.
     errors = [levels[0].noise * EPS / ROUNDING / np.sqrt(checked[0][0].values[0])]
     for (level, known, probe, expected), product in zip(checked, products.T, strict=True):
-        residual = np.linalg.norm(without(product, known) - expected)
-        errors.append(residual - level.rounding() * np.linalg.norm(probe))
+        residual = length(without(product, known) - expected)
+        errors.append(residual - level.rounding() * length(probe))
     return float(max(errors))
 
 

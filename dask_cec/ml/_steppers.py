@@ -115,8 +115,9 @@ class SquareStepper:
             return False
         loss = self._loss
         direction = self._space.expand(flats @ np.random.default_rng(0).random(flats.shape[1]))
+        sizes = np.append(loss.design.size, 1)[: loss.shape[0]].repeat(loss.shape[1])
         curvature = direction @ loss.whole.hessian_times(np.zeros(len(direction)))(direction)
-        return bool(curvature > ROUNDING * np.sum((loss.sizes * direction) ** 2))
+        return bool(curvature > ROUNDING * np.sum((sizes * direction) ** 2))
 
     def _damped(self, point: Point, last: Move | None) -> Array:
         if last is None or self._system is None:

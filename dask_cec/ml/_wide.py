@@ -111,7 +111,7 @@ class WideStepper:
         if self._direct is not None:
             return self._direct.propose(point, last)
         error = problem.bound(point)
-        self._is_proved = error <= problem.goal(point) and not problem.may_separate
+        self._is_proved = error <= problem.goal(point) and problem.has_sure_bound
         if self._is_proved or not slope.any():
             return Proposal(np.zeros(len(slope)), error)
         step = self._by_products(point, slope, error)

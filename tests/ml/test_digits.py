@@ -185,14 +185,41 @@ def test_separation_is_named(rng, few_columns, kind, solver):
 
 
 @pytest.mark.parametrize("C", [1, np.inf])
-def test_a_few_huge_entries_do_not_hide_the_rest_of_their_column(rng, C):
+@pytest.mark.parametrize(("fill", "count"), [(999_999_999, 3), (1e20, 1), (9.97e36, 600)])
+def test_fill_values_do_not_hide_the_rest_of_their_column(rng, fill, count, C):
     """Their curvature dwarfs the others' for many iterations, in which the gain is tiny."""
     A = rng.standard_normal((2000, 2))
     y = A @ [2, 1] + rng.logistic(size=2000) > 0
-    y[:3] = True
-    wanted = expected(model := ml.LogisticRegression(C=C), A[3:], y[3:]).coef_
-    A[:3, 0] = 999_999_999
+    y[:count] = True
+    wanted = expected(model := ml.LogisticRegression(C=C), A[count:], y[count:]).coef_
+    A[:count, 0] = fill
     assert_close(fitted(model, A, y).coef_, wanted, 1e-4)
+
+
+def test_fill_values_that_products_cannot_see_past_are_named(rng, few_columns):
+    few_columns(0)
+    A = rng.standard_normal((500, 2))
+    y = A @ [2, 1] + rng.logistic(size=500) > 0
+    A[y.argmax(), 0] = 1e20
+    with pytest.raises(ConvergenceWarning, match=r"fill values|ill-conditioned"):
+        fitted(ml.LogisticRegression(), A, y)
+
+
+def test_entries_at_the_ends_of_their_range(rng):
+    A = rng.standard_normal((200, 3))
+    wanted = expected(ml.PCA(), A).singular_values_
+    for size, dtype in (1e-150, "f8"), (1e140, "f8"), (1e30, "f4"), (1e-30, "f4"):
+        pca = fitted(ml.PCA(), (A * size).astype(dtype))
+        assert_close(np.sqrt(pca.explained_variance_ * 199) / size, wanted, 1e-6)
+    for model in ml.PCA(), ml.Ridge(0), ml.LogisticRegression(C=np.inf):
+        with pytest.raises(ConvergenceWarning, match="column 0 is too small to square"):
+            fitted(model, A * 1e-170, A[::-1, 0] > 0)
+
+
+def test_a_wide_matrix_of_equal_rows():
+    A = np.full((3, 1200), 0.1)
+    model = fitted(ml.Ridge(0, fit_intercept=False), A, [1, 2, 1])
+    assert_close(model.predict(A), np.full(3, 4 / 3), 1e-9)
 
 
 def test_nearly_separable_labels_take_no_more_passes_past_a_thousand_columns(rng, passes):
