@@ -60,7 +60,8 @@ class Products:
 
     def _check_order(self, given: Any, name: str, axis: int = 0, is_operand: bool = False) -> None:
         """Check a value for each row or column, if that axis is the encoded rows."""
-        if axis == self._form.transposed:
+        # A fit has checked its row data already, before it became NumPy.
+        if axis == self._form.transposed and self._form.precision is None:
             self._matrix.order.check(given, name, is_operand=is_operand)
 
     def __matmul__(self, other: Any) -> da.Array:

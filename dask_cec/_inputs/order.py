@@ -73,7 +73,7 @@ def conflict_error(name: str) -> ValueError:
     return ValueError(
         f"{name} may not be in the order of the matrix's rows: {_CAUSE}. Before you take the "
         f"matrix and {name} from the frame, {_PERSIST}. Or give an estimator both as Dask frames, "
-        f"as in `fit(df[columns], df['y'])`. If you know that the orders agree, compute it first."
+        f"as in `fit(df[columns], df['y'])`."
     )
 
 
@@ -89,7 +89,8 @@ def warn_if_reordered(matrix: Any) -> None:
     if order_of(matrix).layers:
         warn(
             f"The result's rows may not be in the order of the frame's other columns: {_CAUSE}. "
-            f"To match them up, first {_PERSIST}."
+            "To match them up, predict inside `df.map_partitions`, or first run "
+            "`df = df.persist()`."
         )
 
 

@@ -71,6 +71,8 @@ def _unfused(tasks: Mapping[Key, Any]) -> Iterator[tuple[Key, Any]]:
 
 
 def _reorders(key: tuple[Any, ...], task: Any) -> bool:
+    if isinstance(task, Future | Alias):  # a persisted result keeps the name of its last step
+        return False
     stem = key[0].rpartition("-")[0]
     if stem == "blockwisemerge" and isinstance(task, Task):
         # pandas keeps the left side's order, and each of its partitions is used once.

@@ -15,7 +15,7 @@ from dask_cec.ml._types import EPS, Array, Handle
 _FEW_COLUMNS = {"coded": 1000, "replicated": 500}
 _ROWS_FOR_STATISTICS = 10_000
 _PROBES = 16
-# In standard deviations, by whether the design is narrow. Iterating suffers from less than a square.
+# In standard deviations, by whether the design is narrow. Iterating is the more easily harmed.
 _HARMLESS_MEAN = {True: 10.0, False: 0.3}
 # The squares of smaller entries lose digits, or come to zero.
 _SMALLEST_ENTRY = 1e-154

@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from dask_cec.ml._losses import MeanLoss
 from dask_cec.ml._problem import Point, Problem, Proposal, Solution
 from dask_cec.ml._types import Array
 
@@ -13,17 +14,13 @@ _CUTS = 30
 STALLS = 3
 # So many of a slide's steps take its rows to where their curvature underflows.
 _LONG_STEP = 1000
-# Of the loss's unit. A penalty that is too weak to end a slide costs less than this on a long step.
+# Of the loss's unit. A penalty too weak to end a slide costs less than this on a long step.
 _NEGLIGIBLE = 1e-9
 
-_SEPARATION = (
-    "the loss has no minimum, because of separation: some columns predict some rows' labels "
-    "perfectly, as when a level has only one class or only zero counts. Their coefficients are "
-    "arbitrary. Add a penalty, or drop or merge those columns."
-)
 _NEAR_SEPARATION = (
-    "the loss keeps falling, too faintly to follow. Either there is separation that the penalty is "
-    "too weak to stop, or a column has huge fill values. Raise the penalty, or replace those values."
+    "the loss keeps falling, too faintly to follow. Either there is separation that the penalty "
+    "is too weak to stop, or a column has huge fill values. Raise the penalty, or replace those "
+    "values."
 )
 
 
@@ -95,7 +92,7 @@ def minimize(problem: Problem, stepper: Stepper, point: Point, max_iter: int) ->
         else:
             return problem.finish(point, proposal._replace(is_exact=False), iteration)
     if is_sliding and problem.may_separate:
-        return Solution(point.w, max_iter, _SEPARATION)
+        return Solution(point.w, max_iter, _separation(problem.loss, proposal.step))
     return problem.unfinished(point, proposal.error, max_iter, max_iter)
 
 
@@ -123,10 +120,23 @@ def _end_of_a_slide(
     is_seen_through = proposal.is_exact and moves.max() < 1 / _LONG_STEP
     is_perfect = point.value - problem.floor <= _NEGLIGIBLE * problem.unit
     if problem.may_separate:
-        return Solution(point.w, iterations, _SEPARATION)
+        return Solution(point.w, iterations, _separation(loss, proposal.step))
     if is_seen_through or is_perfect:
         return problem.finish(point, proposal._replace(is_exact=False), iterations)
     return Solution(point.w, iterations, _NEAR_SEPARATION)
+
+
+def _separation(loss: MeanLoss, step: Array) -> str:
+    """Say that there is no minimum, and name the column that the last step moved most."""
+    moves = (np.abs(step) * np.sqrt(loss.diagonal)).reshape(loss.shape)[: loss.design.width]
+    column = int(moves.max(axis=1).argmax())
+    # A step that moves next to nothing is past the slide, and tells no column.
+    which = f", chiefly column {column}," if moves.max() > np.sqrt(_NEGLIGIBLE) else ""
+    return (
+        f"the loss has no minimum, because of separation: some columns{which} predict some rows' "
+        "labels perfectly, as when a level has only one class or only zero counts. Their "
+        "coefficients are arbitrary. Add a penalty, or drop or merge those columns."
+    )
 
 
 def _search(problem: Problem, point: Point, step: Array, gain: float) -> tuple[Point, float] | None:

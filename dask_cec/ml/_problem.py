@@ -120,14 +120,14 @@ class Problem:
         value = point.value + float((point.gradient - residual) @ step) / 2
         if value - self.floor <= ROUNDING * (point.value - self.floor):
             return True  # the rest is lost in the rounding of this start
-        if self._is_rounding(point):
+        if self.is_at_rounding(point):
             # A faint direction may still hide in it, and only a thorough solve would show that.
             scale = np.sqrt(np.where(self.loss.live, self.loss.diagonal, 1))
             left, first = (np.linalg.norm(each / scale) for each in (residual, point.gradient))
             return bool(left <= _THOROUGH * first)
-        return self._is_rounding(Point(point.w + step, value, -residual))
+        return self.is_at_rounding(Point(point.w + step, value, -residual))
 
-    def _is_rounding(self, point: Point) -> bool:
+    def is_at_rounding(self, point: Point) -> bool:
         """Whether the gradient is small enough, but for what rounding could have put in it."""
         of_sums = ROUNDING * np.sqrt(self.size(point)) * self.loss.sizes
         of_z = self.noise(point.w) * np.sqrt(self.loss.diagonal)

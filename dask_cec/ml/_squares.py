@@ -218,7 +218,7 @@ class LeastSquares:
         points = [target.point for target in targets]
         l2 = np.column_stack([problem.penalty.l2 for problem in problems])
         diagonal = np.column_stack([preconditioner(loss, own) for own in l2.T])
-        added = l2 + damping(loss)[:, None]
+        added = l2 + np.column_stack(list(map(damping, problems, points)))
         hessian_times = loss.whole.hessian_times(points[0].w)
 
         def times(vectors: Array) -> Array:

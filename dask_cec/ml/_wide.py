@@ -12,7 +12,7 @@ from dask_cec.ml._problem import Point, Problem, Proposal
 from dask_cec.ml._quadratic import NewtonSystem
 from dask_cec.ml._spaces import Columns, RowSpace, Space
 from dask_cec.ml._steppers import COLUMNS_PER_PASS, STEADY_MOVE, SquareStepper, newton_step
-from dask_cec.ml._types import ROUNDING, Array
+from dask_cec.ml._types import EPS, ROUNDING, Array
 
 # The most coefficients whose Hessian the client factorises from the start, and as a last resort.
 _LARGEST_SQUARE, _LARGEST_RESORT = 2000, 4096
@@ -61,10 +61,13 @@ def last_resort(loss: MeanLoss, *, has_kinks: bool) -> Resort | None:
     return Resort(space, patience)
 
 
-def damping(loss: MeanLoss) -> Array:
-    """Return the curvature to add to products, so that rounding moves little along a flat."""
-    found: Array = ROUNDING * loss.diagonal + rounding_curvature(loss.sizes)
-    return found
+def damping(problem: Problem, point: Point) -> Array:
+    """Return the curvature to add to products, so that a step along a flat stays short."""
+    loss = problem.loss
+    if problem.is_at_rounding(point):
+        return ROUNDING * loss.diagonal + rounding_curvature(loss.sizes)
+    # Only other losses can lose their curvature and keep their slope.
+    return (0.0 if loss.is_quadratic else EPS) * loss.diagonal
 
 
 def preconditioner(loss: MeanLoss, l2: Array) -> Array:
@@ -137,7 +140,7 @@ class WideStepper:
         problem, loss = self._problem, self._loss
         penalty = problem.penalty
         hessian_times = loss.whole.hessian_times(point.w)
-        added = penalty.l2 + damping(loss)
+        added = penalty.l2 + damping(problem, point)
 
         def times(vector: Array) -> Array:
             self._products += 1

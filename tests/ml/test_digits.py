@@ -180,7 +180,10 @@ def test_separation_is_named(rng, few_columns, kind, solver):
         few_columns(0)
     if solver == "sampled" and kind != "no counts":
         A = A[:, :4]
-    with pytest.raises(ConvergenceWarning, match=r"because of separation.*Add a penalty"):
+    column = 0 if kind == "all rows" else 1
+    with pytest.raises(
+        ConvergenceWarning, match=rf"of separation.*column {column},.*Add a penalty"
+    ):
         fitted(model, A, y)
 
 

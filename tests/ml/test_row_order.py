@@ -262,3 +262,15 @@ def test_a_float32_timestamp_and_a_killed_worker(rig, merged, whole, passes, nam
         scale = [1, 1, 1, 1e6]
         theirs = expected(model, A / scale, labels(whole))
         np.testing.assert_allclose(model.coef_ * scale, theirs.coef_, rtol=1e-4)
+
+
+def test_a_frame_that_is_persisted_right_after_its_merge_needs_no_warning(rig):
+    table = pd.DataFrame({"id": range(100), "a": np.arange(100.0) % 7})
+    other = pd.DataFrame({"id": range(100), "y": 3 * table.a})
+    frame = dd.from_pandas(table, 8).merge(dd.from_pandas(other, 4), on="id").persist()
+    X = cec.encode(frame[["a"]])
+    for y in frame.y, frame.y.compute():
+        model = ml.Ridge(0).fit(X, y)
+        assert_close(model.coef_, [3], 1e-9)
+    model = ml.Ridge(0).fit(frame[["a"]], frame.y)
+    assert_close(model.predict(frame[["a"]]).compute(), frame.y.compute().to_numpy(), 1e-9)
