@@ -9,7 +9,7 @@ from dask_cec.ml._problem import Point, Problem, Proposal, Solution
 from dask_cec.ml._types import Array
 
 _SUFFICIENT = 1e-4
-_CUTS = 30
+_GENTLE_CUTS, _CUTS = 8, 30
 # Iterations that gain next to nothing and bring the error no lower, after which none will.
 STALLS = 3
 # So many of a slide's steps take its rows to where their curvature underflows.
@@ -145,11 +145,13 @@ def _search(problem: Problem, point: Point, step: Array, gain: float) -> tuple[P
         return None
     length = 1.0
     rounding = problem.rounding(point)
-    for _ in range(_CUTS):
+    for cut in range(_CUTS):
+        # Where the curvature has all but underflowed, a step is too long by dozens of decades.
+        deepest = 0.1 if cut < _GENTLE_CUTS else 1e-3
         trial = problem.at(point.w + length * step)
         rise = trial.value - point.value
         if not (np.isfinite(rise) and np.isfinite(trial.gradient).all()):
-            length /= 1000
+            length *= deepest
             continue
         if rise <= -_SUFFICIENT * length * gain:
             return trial, length
@@ -157,8 +159,5 @@ def _search(problem: Problem, point: Point, step: Array, gain: float) -> tuple[P
         slope = float(trial.gradient @ step) + problem.penalty.rise(point.w, step)
         if rise <= rounding and slope <= 0.8 * gain:
             return trial, length
-        if rise > _LONG_STEP * problem.unit:  # the curvature had all but underflowed
-            length *= max(np.sqrt(problem.unit / rise), 1e-3)
-            continue
-        length *= min(max(gain / (gain + max(slope, 0)), 0.1), 0.5)
+        length *= min(max(gain / (gain + max(slope, 0)), deepest), 0.5)
     return None
