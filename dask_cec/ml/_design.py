@@ -15,8 +15,8 @@ from dask_cec.ml._types import EPS, Array, Handle
 _FEW_COLUMNS = {"coded": 1000, "replicated": 500}
 _ROWS_FOR_STATISTICS = 10_000
 _PROBES = 16
-# In standard deviations, by whether the design is narrow. Iterating is the more easily harmed.
-_HARMLESS_MEAN = {True: 10.0, False: 0.3}
+# In standard deviations. With many columns, any mean would cost iterations.
+_HARMLESS_MEAN = 10
 # The squares of smaller entries lose digits, or come to zero.
 _SMALLEST_ENTRY = 1e-154
 # A product's operand and result are cut to about this many entries.
@@ -91,7 +91,7 @@ class Design:
             self.spread = self._probed_spread()
         elif centered:
             mean, std = found
-            harmless = _HARMLESS_MEAN[self.is_narrow] if sparingly else 0
+            harmless = _HARMLESS_MEAN if sparingly and self.is_narrow else 0
             self.center = np.where(np.abs(mean) < harmless * std, 0, mean)
             self.spread = np.hypot(std, mean - self.center)
             self.view = self.matrix.standardized(center=self.center, scale=False)
