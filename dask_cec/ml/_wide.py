@@ -65,9 +65,9 @@ def damping(problem: Problem, point: Point) -> Array:
     """Return the curvature to add to products, so that a step along a flat stays short."""
     loss = problem.loss
     if problem.is_at_rounding(point):
-        return ROUNDING * loss.diagonal + rounding_curvature(loss.sizes)
+        return np.asarray(ROUNDING * loss.diagonal + rounding_curvature(loss.sizes))
     # Only other losses can lose their curvature and keep their slope.
-    return (0.0 if loss.is_quadratic else EPS) * loss.diagonal
+    return np.asarray((0.0 if loss.is_quadratic else EPS) * loss.diagonal)
 
 
 def preconditioner(loss: MeanLoss, l2: Array) -> Array:
