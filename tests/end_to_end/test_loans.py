@@ -25,10 +25,10 @@ def A(rng):
     return rng.standard_normal((ROWS, 4))
 
 
-def slow_loss(slow_pids, z, y):
+def slow_loss(slow_pids, z, y, slowdown=3):
     """It waits rather than computes, so that two cores do not hide an idle worker."""
     _folded.append(len(z))
-    time.sleep(len(z) * 4e-6 * (3 if os.getpid() in slow_pids else 1))
+    time.sleep(len(z) * 4e-6 * (slowdown if os.getpid() in slow_pids else 1))
     return (z - y) ** 2 / 2, z - y
 
 
@@ -44,10 +44,11 @@ def loan_bytes(dask_worker):
 class Loop:
     """A solver's loop, in which every step is checked."""
 
-    def __init__(self, rig, X, A, slow=()):
+    def __init__(self, rig, X, A, slow=(), slowdown=3):
         self.rig, self.X, self.A, self.y = rig, X, A, A[:, 0]
         pids = [rig.processes[name].pid for name in slow]
-        self.f, self.rng = X.objective(partial(slow_loss, pids), self.y), np.random.default_rng(1)
+        self.f = X.objective(partial(slow_loss, pids, slowdown=slowdown), self.y)
+        self.rng = np.random.default_rng(1)
 
     def step(self):
         w = self.rng.standard_normal(self.A.shape[1])
@@ -172,7 +173,8 @@ def test_nothing_is_borrowed_when_that_is_off_or_bits_must_repeat(new_rig, A, se
 def test_loans_make_way_for_dasks_data_and_for_other_matrices(new_rig, rng):
     rig, A = new_rig(2, memory_limit="500 MB"), np.ones((ROWS, 500))
     X = cec.encode(A, tolerate=0)
-    loop, address = Loop(rig, X, A, slow=["w1"]), rig.address("w0")
+    # A busy machine adds to both workers' times, which narrows their gap and so the loan.
+    loop, address = Loop(rig, X, A, slow=["w1"], slowdown=10), rig.address("w0")
     loop.until(lambda: rig.run("w0", loan_bytes) > 15e6)
 
     def fill(dask_worker, fraction):
