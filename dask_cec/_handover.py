@@ -23,7 +23,8 @@ class Handover(Generic[T]):
     _result: T
 
     def __init__(self, work: Coroutine[Any, Any, T], loop: asyncio.AbstractEventLoop) -> None:
-        self._work, self._loop = work, loop
+        self._work = work
+        self._loop = loop
         self._task: asyncio.Task[T] | None = None
         self._error: BaseException | None = None
         self._is_sent = self._is_called_off = self._has_ended = False
@@ -84,5 +85,6 @@ class Handover(Generic[T]):
         if self._error is None:
             self._result = task.result()
         # The task is freed here, since its weak references' callbacks would swallow an interrupt.
-        self._task, self._has_ended = None, True
+        self._task = None
+        self._has_ended = True
         self._bell.release()

@@ -38,10 +38,13 @@ def cut(rows: int, row_bytes: int, chunks: Chunks, room: Room, workers: int) -> 
 
 def groups(heights: Sequence[int], row_bytes: int, least: int) -> list[slice]:
     """Join an operand's small chunks into runs, of ``least`` bytes if that is more than usual."""
-    runs, first, size = [], 0, 0
+    runs = []
+    first = 0
+    size = 0
     for number, height in enumerate(heights, 1):
         size += height * row_bytes
         if size >= max(SMALLEST_RANGE, least) and number < len(heights):
             runs.append(slice(first, number))
-            first, size = number, 0
+            first = number
+            size = 0
     return [*runs, slice(first, len(heights))]

@@ -56,7 +56,9 @@ class Encoding(ABC):
     sizer: ClassVar["staticmethod[..., Sizing]"]
 
     def __init__(self, source: Source, options: Options) -> None:
-        self._source, self._tolerate, self._settings = source, options.tolerate, options.settings
+        self._source = source
+        self._tolerate = options.tolerate
+        self._settings = options.settings
 
     @abstractmethod
     def _layout(
@@ -87,12 +89,14 @@ class CodedEncoding(Encoding):
     sizer = staticmethod(size_code)
 
     def _layout(self, generation: str, count: int, stripe_bytes: int) -> CodedLayout:
-        shape, dtype = self._source.shape, working_dtype(self._source.dtype)
+        shape = self._source.shape
+        dtype = working_dtype(self._source.dtype)
         return CodedLayout.new(generation, shape, dtype, count, stripe_bytes)
 
     def _along_the_chunks(self, generation: str, count: int, stripe_bytes: int) -> CodedLayout:
         """Let stripes end about where the source's chunks do, so that few rows change workers."""
-        layout, grid = self._layout(generation, count, stripe_bytes), self._source.rows
+        layout = self._layout(generation, count, stripe_bytes)
+        grid = self._source.rows
         if not isinstance(grid, Grid):
             return layout
         heights, widths = grid.chunks
@@ -112,7 +116,8 @@ class CodedEncoding(Encoding):
         sigma: Sigma,
         sizing: Sizing,
     ) -> CodedManifest:
-        count, source = sizing.data_shards, self._source
+        count = sizing.data_shards
+        source = self._source
         layout = self._along_the_chunks(draft.generation, count, self._stripe_bytes(survey))
         # Even a small cluster gets parity, which is also what repairs a damaged store.
         shards = max(sizing.shards, count + self._tolerate)
@@ -136,7 +141,8 @@ class ReplicatedEncoding(Encoding):
     def __init__(self, source: Source, options: Options, profile: Profile | None) -> None:
         """Only a sparse source has a profile of its own."""
         super().__init__(source, options)
-        self._is_sparse, self._profile = profile is not None, profile or Profile.dense(source.shape)
+        self._is_sparse = profile is not None
+        self._profile = profile or Profile.dense(source.shape)
 
     def _layout(self, generation: str, count: int, stripe_bytes: int) -> ReplicatedLayout:
         form = self._source.shape, self._source.dtype, self._profile
@@ -170,7 +176,8 @@ def choose(given: Any, options: Options, client: Client, *, keep: bool) -> Itera
 
     With ``keep``, workers keep a Dask matrix's blocks from the pass that measures them.
     """
-    scheme, settings = options.scheme, options.settings
+    scheme = options.scheme
+    settings = options.settings
     if scheme is not None and (
         not isinstance(scheme, str) or scheme not in ("coded", "replicated")
     ):
@@ -185,10 +192,13 @@ def choose(given: Any, options: Options, client: Client, *, keep: bool) -> Itera
 
 
 def _encoding(found: Found, options: Options, keep: bool) -> Encoding:
-    dtype, scheme, data_shards = options.dtype, options.scheme, options.data_shards
+    dtype = options.dtype
+    scheme = options.scheme
+    data_shards = options.data_shards
     if found.is_sparse and scheme == "coded":
         raise ValueError(_cost_of_coding(found.matrix))
-    is_replicated, profile = found.is_sparse or scheme == "replicated", None
+    is_replicated = found.is_sparse or scheme == "replicated"
+    profile = None
     if dtype is not None:
         dtype = conversion.as_kept_dtype(dtype, is_replicated=is_replicated)
         conversion.check_conversion(found.dtype, dtype)
@@ -212,7 +222,8 @@ def _cost_of_coding(given: Any) -> str:
     entry = working_dtype(given.dtype).itemsize
     size = np.prod(given.shape, dtype=float) * entry
     dense = f"{entry} bytes for every entry" if np.isnan(size) else in_bytes(int(size))
-    copy, how = "", ", as from .toarray()" * hasattr(type(given), "toarray")
+    copy = ""
+    how = ", as from .toarray()" * hasattr(type(given), "toarray")
     if (entries := getattr(given, "nnz", None)) is not None:
         copy = f", where a replica takes about {in_bytes(entries * (given.dtype.itemsize + 4))}"
     return (

@@ -25,7 +25,9 @@ class FormFold:
     def __init__(
         self, form: Form, fold: Fold, row_data: Sequence[Array], *, intercept: bool = False
     ) -> None:
-        self.form, self._fold, self._intercept = form, fold, intercept
+        self.form = form
+        self._fold = fold
+        self._intercept = intercept
         self.shape = form.shape[0], form.shape[1] + intercept
         self._on_workers: ClientFold | None = None
         self._row_data: Sequence[Array] = ()
@@ -36,8 +38,10 @@ class FormFold:
 
     def __call__(self, w: Array, fold: Fold | None = None) -> tuple[Any, Array]:
         """Return a fold's summary, and ``conj(X).T`` times its weights. By default it is ours."""
-        form, width = self.form, self.form.shape[1]
-        dtype, offset = result_dtype(form.dtype, w.dtype), w[width] if self._intercept else None
+        form = self.form
+        width = self.form.shape[1]
+        dtype = result_dtype(form.dtype, w.dtype)
+        offset = w[width] if self._intercept else None
         if 0 in (*w.shape[1:], form.shape[0]):
             return None, np.zeros(w.shape, dtype)
         if self._on_workers is None:
@@ -61,7 +65,8 @@ class FormFold:
 
     def _there(self, w: Array, offset: Array | None, fold: Fold | None) -> tuple[Any, Array, Any]:
         assert self._on_workers is not None
-        standard, columns = self.form.standard, self.form.subset.indices[1]
+        standard = self.form.standard
+        columns = self.form.subset.indices[1]
         w, center = (standard.divide(w), standard.center) if standard else (w, None)
         shift: Any = None if center is None else center @ w
         if offset is not None:
@@ -71,7 +76,8 @@ class FormFold:
             scattered(w, columns, width), shift, self.form.precision, fold=fold
         )
         assert found.gradient is not None
-        gradient, weight = found.gradient[:width][as_key(columns)], found.weight
+        gradient = found.gradient[:width][as_key(columns)]
+        weight = found.weight
         if center is not None:
             gradient = gradient - np.outer(center.conj(), weight)  # type: ignore[arg-type]
         return found.summary, standard.divide(gradient) if standard else gradient, weight
@@ -115,7 +121,8 @@ class FormFold:
 
     @property
     def _scale(self) -> Array:
-        scale, standard = np.ones(self.shape[1]), self.form.standard
+        scale = np.ones(self.shape[1])
+        standard = self.form.standard
         if standard is not None and standard.scale is not None:
             scale[: len(standard.scale)] = standard.scale
         return scale
@@ -134,8 +141,11 @@ class FormFold:
 
     def _square(self, fold: Fold, count: int, what: str) -> Array:
         """Run a fold of the rows that sums to a square, with ``count`` lines for each column."""
-        form, link, size = self.form, self.form.matrix.link(), self.shape[1] * count
-        lineup, double = link.current(), np.result_type(form.dtype, np.float64)
+        form = self.form
+        link = self.form.matrix.link()
+        size = self.shape[1] * count
+        lineup = link.current()
+        double = np.result_type(form.dtype, np.float64)
         needed = (2 + link.matrix.sums_held(lineup.workers, double)) * double.itemsize * size**2
         lineup.room.require(needed, what, "Multiply by the operator instead")
         scale = self._scale.repeat(count)

@@ -44,7 +44,8 @@ class Standard:
 
     def then(self, later: "Standard") -> "Standard":
         """Return what does this and then ``later``, along the same axis."""
-        center, scale = self.center, self.scale
+        center = self.center
+        scale = self.scale
         if later.center is not None:
             center = later.center * (1 if scale is None else scale) + (
                 0 if center is None else center
@@ -97,7 +98,8 @@ class Form:
         return rows, columns
 
     def narrowed(self, axis: int, index: Index) -> "Form":
-        axis, standard = axis ^ self.transposed, self.standard
+        axis = axis ^ self.transposed
+        standard = self.standard
         if standard is not None and standard.axis != axis:
             standard = standard.narrowed(index)
         return replace(self, standard=standard, subset=self.subset.narrowed(axis, index))
@@ -123,10 +125,8 @@ class Form:
 
     def _now(self, operand: Array, transposed: bool) -> Array:
         """Only the run of rows from the subset's first to its last is computed."""
-        (height, width), (rows, columns) = (
-            self.matrix.spec.manifest.layout.shape,
-            self.subset.indices,
-        )
+        height, width = self.matrix.spec.manifest.layout.shape
+        rows, columns = self.subset.indices
         run = range(height) if rows is None or not len(rows) else bounds(rows)
         rows = None if rows is None else moved(rows, -run.start)
         given = (
@@ -139,7 +139,8 @@ class Form:
         return chosen
 
     def lazy(self, operand: Any, chunks: Chunks = None) -> Any:
-        shape, indices = self.matrix.spec.manifest.layout.shape, self.subset.indices
+        shape = self.matrix.spec.manifest.layout.shape
+        indices = self.subset.indices
 
         def multiply(given: Any, transposed: bool) -> Any:
             given = scattered(given, indices[not transposed], shape[not transposed])
@@ -174,7 +175,8 @@ class Form:
 
     def moments(self, axis: int) -> Moments:
         """Return the moments along an axis, which is not across a standardised one."""
-        axis, standard = axis ^ self.transposed, self.standard
+        axis = axis ^ self.transposed
+        standard = self.standard
         if standard is not None and standard.axis != axis:
             raise TypeError(
                 f"A view that is standardised along axis {standard.axis ^ self.transposed} has "
@@ -194,7 +196,8 @@ class Form:
         return replace(found, mean=found.mean.conj()) if self.conjugated else found
 
     def _stored_moments(self, axis: int, precision: Precision) -> Moments:
-        shape, (rows, columns) = self.stored_shape, self.subset.indices
+        shape = self.stored_shape
+        rows, columns = self.subset.indices
         height = self.matrix.link().matrix.shape[0]
         if 0 in shape:
             undefined = np.full(shape[1 - axis], np.nan)

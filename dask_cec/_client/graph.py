@@ -39,10 +39,15 @@ def product(
 
 class _LazyProduct:
     def __init__(self, matrix: ClientMatrix, given: Array | da.Array, transposed: bool) -> None:
-        link, spec = matrix.link(), matrix.spec
+        link = matrix.link()
+        spec = matrix.spec
         lineup = link.fresh()
-        self._matrix, self._workers, self._room = link.matrix, link.prompt(lineup), lineup.room
-        self._given, self._transposed, self._token = given, transposed, uuid.uuid4().hex
+        self._matrix = link.matrix
+        self._workers = link.prompt(lineup)
+        self._room = lineup.room
+        self._given = given
+        self._transposed = transposed
+        self._token = uuid.uuid4().hex
         self._graph: HighLevelGraph | None = None
         self._blocks: list[Any] = []
         if isinstance(given, da.Array):
@@ -59,8 +64,11 @@ class _LazyProduct:
         )
 
     def build(self, chunks: Chunks) -> da.Array:
-        (rows, width), room, itemsize = self._matrix.shape, self._room, self._dtype.itemsize
-        row_bytes, workers = self._columns * itemsize, max(1, len(self._workers))
+        rows, width = self._matrix.shape
+        room = self._room
+        itemsize = self._dtype.itemsize
+        row_bytes = self._columns * itemsize
+        workers = max(1, len(self._workers))
         side = {"sums" if self._transposed else "operand": row_bytes}
         links = FanOut.of(self._matrix.traffic(rows=row_bytes, **side), workers, room).first
         # A task for each worker would send them all the operand, or fetch all their sums.
@@ -109,7 +117,8 @@ class _LazyProduct:
 
     def _by_row_blocks(self) -> da.Array:
         """One task for each worker in the plan, and one task that decodes."""
-        matrix, operand = self._matrix, self._forward_operand()
+        matrix = self._matrix
+        operand = self._forward_operand()
         work_of: list[tuple[Any, ...]]
         if isinstance(operand, TaskRef):
             plan = matrix.spans_for(self._workers).items()
@@ -154,7 +163,8 @@ class _LazyProduct:
 
         No task adds up more sums than ``links``.
         """
-        given, (height, width) = self._given, self._matrix.shape
+        given = self._given
+        height, width = self._matrix.shape
         row_bytes = self._columns * given.dtype.itemsize
         parts: list[tuple[Any, range | None, LiveWorker | None]]
         if isinstance(given, np.ndarray):
@@ -196,11 +206,14 @@ def _references(keys: Key | list[Any]) -> Any:
 
 def stored(spec: MatrixSpec, transposed: bool, conjugated: bool) -> da.Array:
     """Each task turns its own stripe, which Dask cannot do for every kind of array."""
-    layout, order = spec.manifest.layout, -1 if transposed else 1
+    layout = spec.manifest.layout
+    order = -1 if transposed else 1
     name = f"cec-read-{uuid.uuid4().hex}"
-    stripes, read = range(layout.stripes), (tasks.read_stripe, spec.location, spec.manifest)
+    stripes = range(layout.stripes)
+    read = (tasks.read_stripe, spec.location, spec.manifest)
     reads = [Task((name, *(n, 0)[::order]), *read, n, transposed, conjugated) for n in stripes]
     heights = tuple(rows.stop - rows.start for rows in map(layout.matrix_rows, stripes))
-    graph, meta = graph_internals.extended(None, name, reads), layout.no_rows()
+    graph = graph_internals.extended(None, name, reads)
+    meta = layout.no_rows()
     chunks = (heights, layout.shape[1:])[::order]
     return graph_internals.array_of(graph, name, chunks, meta.dtype, meta.T if transposed else meta)

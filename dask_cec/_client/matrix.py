@@ -59,10 +59,8 @@ class ClientMatrix:
 
     def own(self, client: Client, scheme: Scheme, planner: PlanningMatrix) -> None:
         """Connect through the client that opened the matrix."""
-        self._node, self._link = (
-            client,
-            MatrixLink(SchedulerLink(client), self.spec, scheme, planner),
-        )
+        self._node = client
+        self._link = MatrixLink(SchedulerLink(client), self.spec, scheme, planner)
         pinned.remember(client, self.handle, self.spec, self, self._on_release)
 
     def link(self) -> MatrixLink:
@@ -83,7 +81,8 @@ class ClientMatrix:
             plugin = CECWorkerPlugin.on(self._node)
             if plugin is not None and (link := plugin.link(self.spec.id)) is not None:
                 return link
-        spec, scheme = self.spec, scheme_of(self.spec.manifest, self.spec.settings)
+        spec = self.spec
+        scheme = scheme_of(self.spec.manifest, self.spec.settings)
         planner = scheme.planner(reader_of(spec.location, spec.manifest))
         return MatrixLink(SchedulerLink(self._node), spec, scheme, planner)
 
@@ -96,7 +95,8 @@ class ClientMatrix:
             matrix = matrix.precise(avoids_parity=precision.avoids_parity)
         driver = Driver(link, self.spec.settings.timeout, warn, matrix=matrix)
         yield driver
-        driver.report.products, driver.report.took = 1, [driver.took()]
+        driver.report.products = 1
+        driver.report.took = [driver.took()]
         link.report(driver.report)
         if precision is not None:
             precision.decodes += driver.used_parity

@@ -59,8 +59,11 @@ class NamedObjective(Objective):
             raise TypeError(
                 f"The {name} loss takes y, and perhaps weights; got {len(row_data)} arrays."
             )
-        self._name, self._loss, height = name, LOSSES[name], form.shape[0]
-        y, is_of_classes = as_row_data(row_data[0], "y", height), name == "multinomial"
+        self._name = name
+        self._loss = LOSSES[name]
+        height = form.shape[0]
+        y = as_row_data(row_data[0], "y", height)
+        is_of_classes = name == "multinomial"
         if y.dtype.kind == "c" or y.ndim > 2 - is_of_classes:
             each = "row" if is_of_classes else "row and column of w"
             raise ValueError(

@@ -109,7 +109,8 @@ def encode(
     tolerate = whole_number("tolerate", tolerate, minimum=0)
     if data_shards is not None:
         data_shards = whole_number("data_shards", data_shards, minimum=1)
-    given, settings = arguments.check_sigma(sigma), Settings.read(timeout)
+    given = arguments.check_sigma(sigma)
+    settings = Settings.read(timeout)
     if store is None and storage_options:
         raise ValueError("storage_options apply only to a URL; pass one as the store.")
     client = find_client(client)
@@ -205,13 +206,15 @@ def open_coded(
     >>> cec.open_coded("eye.zarr").shape
     (4, 4)
     """
-    given, settings = arguments.check_sigma(sigma), Settings.read(timeout)
+    given = arguments.check_sigma(sigma)
+    settings = Settings.read(timeout)
     location = Location(store, storage_options)
     manifest = completed(location, read_manifest(location))
     client = find_client(client)
     install_plugin(client)
 
-    layout, scheme = manifest.layout, scheme_of(manifest, settings)
+    layout = manifest.layout
+    scheme = scheme_of(manifest, settings)
     spec = _spec(location, manifest, Sigma(given), settings)
     with ExitStack() as on_failure:
         reservation = _reserve(on_failure, client, location, layout.generation, settings)
@@ -251,8 +254,10 @@ def _pin(
 ) -> CodedMatrix:
     """Have the shards loaded. Only when nothing more can fail is ``on_failure`` emptied."""
     reader = reader_of(spec.location, spec.manifest)
-    parity, planner = reader.parity(), scheme.planner(reader)
-    handle, client = uuid.uuid4().hex, reservation.client
+    parity = reader.parity()
+    planner = scheme.planner(reader)
+    handle = uuid.uuid4().hex
+    client = reservation.client
     on_failure.callback(reservation.link.give_back, "release", handle)
     pinned: MatrixSpec = reservation.link.call("attach", spec, parity, handle, client.id)
     reservation.tell(reader.notices())

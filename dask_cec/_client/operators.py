@@ -44,7 +44,8 @@ class MatrixOperator(_Operator):
     def _rmatmat(self, V: Any) -> Array:
         return self._form.H.eager(arguments.as_operand(V, self.shape[::-1]))
 
-    _matvec, _rmatvec = _matmat, _rmatmat
+    _matvec = _matmat
+    _rmatvec = _rmatmat
 
     def dot(self, x: Any) -> Any:
         """As SciPy's. ``op.H @ op`` is the Gram operator, whose products take one round."""
@@ -84,7 +85,8 @@ class HessianOperator(_Operator):
 
     def __init__(self, fold: FormFold, loss: NamedLoss, w: Array) -> None:
         super().__init__(np.dtype(float), (w.size, w.size))
-        self._fold, self._point = fold, (loss, w)
+        self._fold = fold
+        self._point = (loss, w)
 
     def _matmat(self, V: Any) -> Array:
         V = arguments.as_operand(V, self.shape)

@@ -181,9 +181,11 @@ class Products:
         return self._now(V, adjoint=True, vector=False)
 
     def _now(self, given: Any, *, adjoint: bool, vector: bool) -> Array:
-        form, prefix = self._form.H if adjoint else self._form, "r" * adjoint
+        form = self._form.H if adjoint else self._form
+        prefix = "r" * adjoint
         self._check_order(given, "The operand", axis=0 if adjoint else 1, is_operand=True)
-        operand, length = arguments.as_operand(given, form.shape), form.shape[1]
+        operand = arguments.as_operand(given, form.shape)
+        length = form.shape[1]
         if vector and operand.shape[1:] not in ((), (1,)):
             raise ValueError(
                 f"{prefix}matvec takes shape ({length},) or ({length}, 1); got "

@@ -78,8 +78,10 @@ class ClientReservation:
         self.link = SchedulerLink(client)
         self.token = uuid.uuid4().hex
         self.settings = settings
-        self._location, self._generation = location, generation
-        self._wanted, self._review = 1, 0
+        self._location = location
+        self._generation = generation
+        self._wanted = 1
+        self._review = 0
         self._told: set[str] = set()
         # The workers that the matrix was sized for, if they gave it its margin.
         self._sized_for: set[str] = set()
@@ -93,7 +95,8 @@ class ClientReservation:
         self.link.give_back("unreserve", self.token)
 
     def survey(self, *, wait: bool = False) -> Survey:
-        suffixes, seen = internals.job_suffixes(self.client), self._review if wait else None
+        suffixes = internals.job_suffixes(self.client)
+        seen = self._review if wait else None
         survey: Survey = self.link.call("survey", self.token, self._wanted, suffixes, seen)
         self._review = survey.review
         return survey
@@ -113,21 +116,29 @@ class ClientReservation:
         size: Sizer,
     ) -> tuple[Survey, Sigma, Sizing]:
         """Size the matrix for the workers present, waiting for more if more may come."""
-        survey, timeout = self.survey(), self.settings.timeout
+        survey = self.survey()
+        timeout = self.settings.timeout
         domains = self.settings.tolerate_domains
         began = last_arrival = time.monotonic()
         growing = internals.is_adaptive(self.client) or survey.autoscaled or not survey.registered
-        self._wanted, seen, helping = tolerate + 1, 0, -1
-        registered, arriving_until = survey.registered, began
+        self._wanted = tolerate + 1
+        seen = 0
+        helping = -1
+        registered = survey.registered
+        arriving_until = began
         if isinstance(given, int) and data_shards is not None:
             self._wanted = -(-data_shards // given) + tolerate
         while True:
-            now, workers = time.monotonic(), list(survey.workers.values())
+            now = time.monotonic()
+            workers = list(survey.workers.values())
             if len(workers) > seen:
-                seen, last_arrival = len(workers), now
+                seen = len(workers)
+                last_arrival = now
             if survey.registered > registered:
-                registered, arriving_until = survey.registered, now + _ARRIVAL_SECONDS
-            away, waited = self._away(survey), now - began
+                registered = survey.registered
+                arriving_until = now + _ARRIVAL_SECONDS
+            away = self._away(survey)
+            waited = now - began
             patient = growing and waited < timeout and now - last_arrival < _PATIENCE_SECONDS
             hopeful = bool(away) and waited < min(timeout, _ABSENCE_SECONDS)
             arriving = now < arriving_until and waited < min(timeout, _ABSENCE_SECONDS)
@@ -153,7 +164,8 @@ class ClientReservation:
                             _explain(sizing, len(workers), away, waited)
                         return survey, sigma, sizing
                 if (count := helpful(workers, sigma, data_shards, footprint)) > helping:
-                    helping, self._wanted = count, max(self._wanted, len(workers) + 1)
+                    helping = count
+                    self._wanted = max(self._wanted, len(workers) + 1)
             elif survey.left_out and not hopeful:
                 raise StoreUnreachableError(
                     f"No worker can use {self._location}. {survey.left_out[0]}"
@@ -210,7 +222,8 @@ class ClientReservation:
             while True:
                 asked = time.monotonic()
                 progress: Progress = self.link.call("progress", spec.id, handle, seen)
-                live, seen = progress.lineup.live_shards, progress.review
+                live = progress.lineup.live_shards
+                seen = progress.review
                 bar.show(live, live + progress.loading)
                 if progress.lineup.lost is not None:
                     raise CorruptShardError(progress.lineup.lost)

@@ -56,13 +56,18 @@ class ClientFold:
                 "its arrays as row data."
             ) from None
         dealt = [matrix.link().scheme.deal(array) for array in row_data]
-        blocks, size = tuple(rows for rows, _ in dealt), sum(size for _, size in dealt)
+        blocks = tuple(rows for rows, _ in dealt)
+        size = sum(size for _, size in dealt)
         self._guest = Guest(fold.name) if isinstance(fold, Loss) else None
-        self._matrix, self._size = matrix, size
+        self._matrix = matrix
+        self._size = size
         self._start(PackedFold("", pickled, blocks, rows is not None))
 
     def _start(self, packed: PackedFold) -> None:
-        matrix, size, link, name = self._matrix, self._size, self._matrix.link(), uuid.uuid4().hex
+        matrix = self._matrix
+        size = self._size
+        link = self._matrix.link()
+        name = uuid.uuid4().hex
         try:
             link.scheduler.call("keep_row_data", matrix.spec.id, matrix.handle, name, size)
             weakref.finalize(
@@ -91,7 +96,8 @@ class ClientFold:
         """Fold ``X @ w - shift``, or with no ``w`` the rows themselves. See `StepJob`."""
         if not self._packed.id:
             self._start(self._packed)
-        link, timeout = self._matrix.link(), self._matrix.spec.settings.timeout
+        link = self._matrix.link()
+        timeout = self._matrix.spec.settings.timeout
         with self._matrix.driver(precision) as driver:
             new_step = partial(
                 link.scheme.step, driver.matrix, self._packed, w, shift, timeout, **options
@@ -99,7 +105,8 @@ class ClientFold:
             if w is None:
                 return driver.finish(new_step())
             double = np.result_type(link.matrix.dtype, w.dtype, np.float64)
-            columns, copies = math.prod(w.shape[1:]), 3 + driver.sums_held(double)
+            columns = math.prod(w.shape[1:])
+            copies = 3 + driver.sums_held(double)
             driver.room.require_short_side(len(w), columns, double.itemsize, copies)
             if (guest := self._guest) is None:
                 return driver.finish(new_step())

@@ -63,8 +63,11 @@ class StripeWriter:
         reservation: ClientReservation,
     ) -> None:
         """``call`` gives a stripe's function, and the arguments that are its own."""
-        self._source, self._layout, self._call = source, layout, call
-        self._reservation, self._client = reservation, reservation.client
+        self._source = source
+        self._layout = layout
+        self._call = call
+        self._reservation = reservation
+        self._client = reservation.client
         self._running: dict[int, Future[list[int]]] = {}
         self._sent_to: dict[int, str] = {}
         self._fetches = Background()
@@ -93,7 +96,8 @@ class StripeWriter:
             with internals.seceded(), ProgressBar("Encoding stripes") as bar:
                 while len(done) < total:
                     if (now := time.monotonic()) - surveyed >= _POLL_SECONDS:
-                        survey, surveyed = self._reservation.survey(), now
+                        survey = self._reservation.survey()
+                        surveyed = now
                         self._recall(survey)
                         manned = now if survey.workers else manned
                         if now - manned > (timeout := self._reservation.settings.timeout):
@@ -136,7 +140,8 @@ class StripeWriter:
             self._finished.put(_Finished(stripe, future, error))
 
     def _parts(self, graph: HighLevelGraph, grid: Grid) -> tuple[HighLevelGraph, list[list[Part]]]:
-        stripes, across = grid.parts(self._bounds), len(grid.chunks[1])
+        stripes = grid.parts(self._bounds)
+        across = len(grid.chunks[1])
         pieces = across * sum(part.rows != _WHOLE for parts in stripes for part in parts)
         if across == 1 or pieces <= _MOST_PIECES or self._source.is_sparse:
             return graph, stripes
@@ -151,7 +156,8 @@ class StripeWriter:
 
     def _submit_graph(self, graph: HighLevelGraph, stripes: list[list[Part]]) -> None:
         """Blocks are cut where they lie, and a stripe is encoded beside its largest input."""
-        token, tasks = uuid.uuid4().hex, []
+        token = uuid.uuid4().hex
+        tasks = []
         cuts: list[RoutedTask] = []
         route = Route(self._reservation.token, self._reservation.settings.timeout)
 
@@ -162,7 +168,8 @@ class StripeWriter:
             return TaskRef(key if rows == _WHOLE else cut)
 
         for number, parts in enumerate(stripes):
-            tallest, blocks = max(parts, key=attrgetter("height")), []
+            tallest = max(parts, key=attrgetter("height"))
+            blocks = []
             for part in parts:
                 if part is tallest and len(part.keys) == 1:  # most of the stripe, so not copied
                     blocks.append(List(Task(None, sparse.rows_of, TaskRef(*part.keys), part.rows)))
@@ -209,7 +216,8 @@ class StripeWriter:
             self._follow(stripe, self._client.get(graph, key, sync=False))
 
     def _read(self, stripe: int) -> Rows:
-        source, span = self._source, self._layout.matrix_rows(stripe)
+        source = self._source
+        span = self._layout.matrix_rows(stripe)
         rows: Rows
         if isinstance(grid := source.rows, Grid):
             if self._shelf is None:

@@ -25,7 +25,8 @@ class Subset:
     moments: dict[int, Moments] = field(default_factory=dict)
 
     def narrowed(self, axis: int, index: Index) -> "Subset":
-        known, indices = self.indices[axis], list(self.indices)
+        known = self.indices[axis]
+        indices = list(self.indices)
         if isinstance(known, range) and not isinstance(index, range):
             indices[axis] = known.start + known.step * index
         else:

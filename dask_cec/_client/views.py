@@ -182,7 +182,8 @@ class MatrixView(Products):
         >>> X.standardized(scale=False).matvec([1, 0]).round(9) + 0
         array([-2.,  0.,  2.])
         """
-        form, columns = self._form, self.shape[1]
+        form = self._form
+        columns = self.shape[1]
         if form.standard is not None and form.standard.axis != form.transposed:
             raise TypeError("A view can be standardised along one axis, and this one's rows are.")
         flags = bool, np.bool_, type(None)
@@ -219,8 +220,10 @@ class MatrixView(Products):
         )
 
     def __repr__(self) -> str:
-        form, spec = self._form, self._matrix.spec
-        layout, released = spec.manifest.layout, " released" * self._matrix.is_released
+        form = self._form
+        spec = self._matrix.spec
+        layout = spec.manifest.layout
+        released = " released" * self._matrix.is_released
         standard = f"{'.T' * form.standard.axis}.standardized()" if form.standard else ""
         if form.subset.token:
             rows, columns = (":" if i is None else f"{len(i):,}" for i in form.subset.indices)

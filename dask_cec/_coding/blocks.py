@@ -118,7 +118,8 @@ def mix_unscaled(coefficients: Array, blocks: Array, exponents: Array, out: Arra
     if np.abs(powers).max() > _SAFE_POWER:
         out[:] = mix(coefficients, scale_rows(blocks, exponents, np.empty_like(blocks)))
         return
-    real, sizes = as_real(blocks), row_sizes(powers)
+    real = as_real(blocks)
+    sizes = row_sizes(powers)
     with np.errstate(under="ignore"):
         if real.shape[-1] < _SHORT_ROW and real.dtype == np.float64 and len(coefficients) == 1:
             np.einsum("ij,ijk->jk", sizes * coefficients.T, real, out=as_real(out)[0])

@@ -62,7 +62,8 @@ class Code:
         missing = (~shards[: self.data_shards]).nonzero()[0]
         parity = shards[self.data_shards :].nonzero()[0]
         minor = self.parity.take(parity, axis=0).take(missing, axis=1)
-        inverse, amplification = minor.T, 1.0
+        inverse = minor.T
+        amplification = 1.0
         if len(missing):
             try:
                 square = len(missing) == len(parity)
@@ -70,7 +71,8 @@ class Code:
                 # Errors come in equal parts from the parity and from the present blocks.
                 amplification = math.sqrt(2 * np.vecdot(inverse, inverse).max())
             except np.linalg.LinAlgError:
-                inverse, amplification = np.full_like(minor.T, np.nan), math.inf
+                inverse = np.full_like(minor.T, np.nan)
+                amplification = math.inf
         solver = Solver(missing, parity, inverse, amplification)
         with self._lock:
             if self._cached_bytes > _CACHE_BYTES:

@@ -53,7 +53,8 @@ class Loss:
                 "loss must return two arrays, each row's loss and its derivative by z; got "
                 f"{type(found).__name__}."
             )
-        losses, derivative = np.asarray(found[0]), np.asarray(found[1])
+        losses = np.asarray(found[0])
+        derivative = np.asarray(found[1])
         if losses.shape != z.shape[:1] and (z.shape[1:] != (1,) or losses.shape != z.shape):
             raise ValueError(
                 f"For z of shape {z.shape}, loss returned losses of shape {losses.shape}; they "

@@ -19,7 +19,9 @@ class NamedLoss(ABC):
 
     # Its number in the compiled loops, if it is there.
     kind: ClassVar[int | None] = None
-    lowest, highest, labels = -np.inf, np.inf, "finite numbers"
+    lowest = -np.inf
+    highest = np.inf
+    labels = "finite numbers"
 
     def misfits(self, y: Array) -> Mask:
         is_inside = (y >= np.float64(self.lowest)) & (y <= np.float64(self.highest))
@@ -79,7 +81,9 @@ class Squared(NamedLoss):
 
 class Logistic(NamedLoss):
     kind = kinds.LOGISTIC
-    lowest, highest, labels = 0, 1, "from 0 to 1"
+    lowest = 0
+    highest = 1
+    labels = "from 0 to 1"
 
     def terms(self, z: Array, y: Array) -> tuple[Array, Array]:
         # NumPy vectorises exp and log1p, but not logaddexp.
@@ -96,7 +100,8 @@ class Logistic(NamedLoss):
 
 class Poisson(NamedLoss):
     kind = kinds.POISSON
-    lowest, labels = 0, "finite, and 0 or more"
+    lowest = 0
+    labels = "finite, and 0 or more"
 
     def terms(self, z: Array, y: Array) -> tuple[Array, Array]:
         rate = np.exp(z)
@@ -110,7 +115,9 @@ class Poisson(NamedLoss):
 class Multinomial(NamedLoss):
     """Its y is one column, of column numbers."""
 
-    lowest, highest, labels = 0, 2**31 - 1, "column numbers of w: whole, and 0 or more"
+    lowest = 0
+    highest = 2**31 - 1
+    labels = "column numbers of w: whole, and 0 or more"
 
     def misfits(self, y: Array) -> Mask:
         found = super().misfits(y)
@@ -119,7 +126,8 @@ class Multinomial(NamedLoss):
         return found
 
     def terms(self, z: Array, y: Array) -> tuple[Array, Array]:
-        (chances, peaks, sums), own = _softmax(z), (np.arange(len(z)), y[:, 0].astype(np.intp))
+        chances, peaks, sums = _softmax(z)
+        own = (np.arange(len(z)), y[:, 0].astype(np.intp))
         chances[own] -= 1
         return (peaks - z[own] + np.log(sums))[:, None], chances
 

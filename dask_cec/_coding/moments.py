@@ -39,20 +39,23 @@ class Moments:
             real: Array = np.bincount(groups, terms.real, size)
             return real + 1j * sums(terms.imag) if terms.dtype.kind == "c" else real
 
-        given, some = np.bincount(groups, minlength=size), np.zeros(size, values.dtype)
+        given = np.bincount(groups, minlength=size)
+        some = np.zeros(size, values.dtype)
         with np.errstate(all="ignore"):
             some[groups] = values
             deviations = values - some[groups]
             offset = sums(deviations) / np.maximum(given, 1)
             deviations -= offset[groups]
-            mean, share = some + offset, given / count
+            mean = some + offset
+            share = given / count
             between = (np.abs(mean) * np.sqrt(share * (count - given))) ** 2
             return cls(count, mean * share, sums(np.abs(deviations) ** 2) + between)
 
     def __add__(self, other: "Moments | None") -> "Moments":
         if other is None:
             return self
-        count, gap = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        gap = other.mean - self.mean
         between = np.abs(gap) ** 2 * (self.count * other.count / count)
         mean = self.mean + gap * (other.count / count)
         return Moments(count, mean, self.squares + other.squares + between)
@@ -122,7 +125,9 @@ def of_rows(rows: Array | Csr, where: Where) -> tuple[list[tuple[slice | Array, 
 def joined(parts: list[tuple[slice | Array, Moments]], rows: int) -> Moments:
     """Put what `of_rows` found in the matrix's order."""
     first = parts[0][1]
-    mean, squares = np.empty(rows, first.mean.dtype), np.empty(rows)
+    mean = np.empty(rows, first.mean.dtype)
+    squares = np.empty(rows)
     for place, part in parts:
-        mean[place], squares[place] = part.mean, part.squares
+        mean[place] = part.mean
+        squares[place] = part.squares
     return Moments(first.count, mean, squares)

@@ -120,7 +120,8 @@ class Operand:
 
     def finish_rows(self, scaled: Array, exponents: Array, sizes: Array) -> Array:
         """Turn some rows of a shard times ``values`` into those rows of ``X @ w``."""
-        real, dtype = as_real(scaled), self.real_dtype
+        real = as_real(scaled)
+        dtype = self.real_dtype
         out = real if real.dtype == dtype else np.empty(real.shape, dtype)
         self.unscale(real, exponents, sizes, out)
         return self.trim(out)

@@ -44,7 +44,8 @@ def render(snapshot: Snapshot, scheme: Scheme) -> str:
     """Draw a card for each worker, with a column for each of its shards. Cards wrap."""
     plan = scheme.sketch(snapshot.lineup.workers)
     # One gradient holds every band, so a column costs a rectangle per run of rows, not per set.
-    gradient, ranges = f"cec-{uuid.uuid4().hex}", _bands(plan.jobs if plan else {}, scheme.geometry)
+    gradient = f"cec-{uuid.uuid4().hex}"
+    ranges = _bands(plan.jobs if plan else {}, scheme.geometry)
     stops = [
         f'<stop offset="{edge:.5f}" stop-color="{colour}"/>'
         for band, colour in zip(plan.bands if plan else (), cycle(_BANDS))

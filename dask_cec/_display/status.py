@@ -78,7 +78,8 @@ class Status:
         ]
         hidden = {1: not has_domains(snapshot), 4: not any(row.loans for row in snapshot.workers)}
         shown = [not hidden.get(column) for column in range(len(rows[0]))]
-        rows, sides = [tuple(compress(row, shown)) for row in rows], [*compress("<<<<>>>>>", shown)]
+        rows = [tuple(compress(row, shown)) for row in rows]
+        sides = [*compress("<<<<>>>>>", shown)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
             "  ".join(f"{c:{side}{w}}" for c, side, w in zip(row, sides, widths, strict=True))
@@ -114,7 +115,8 @@ def title(snapshot: Snapshot) -> str:
 
 
 def summary(snapshot: Snapshot) -> str:
-    live, needed = snapshot.lineup.live_shards, snapshot.manifest.layout.data_shards
+    live = snapshot.lineup.live_shards
+    needed = snapshot.manifest.layout.data_shards
     if live < needed:
         outlook = "products must read the store, or wait"
     else:

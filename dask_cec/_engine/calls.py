@@ -20,8 +20,11 @@ class WorkerCalls:
 
     def __init__(self, scheduler: SchedulerLink, matrix_id: str, now: Clock) -> None:
         self.reached: set[str] = set()
-        self._pool, self._scheduler = scheduler.pool, scheduler.address
-        self._direct, self._matrix_id, self._now = scheduler.is_direct, matrix_id, now
+        self._pool = scheduler.pool
+        self._scheduler = scheduler.address
+        self._direct = scheduler.is_direct
+        self._matrix_id = matrix_id
+        self._now = now
         self._background = Background()
         self._dialled: dict[str, tuple[float, asyncio.Task[None]]] = {}
         self._open: dict[asyncio.Task[Any] | None, str] = {}
@@ -85,7 +88,8 @@ class WorkerCalls:
         began, dial = self._dialled.get(address, (0.0, None))
         if dial is None or self._now() - began > _REDIAL_AFTER:
             # One that is tried again has failed before, and is not worth waiting for.
-            began, dial = began or self._now(), self._redial(address)
+            began = began or self._now()
+            dial = self._redial(address)
         if not dial.done() and not self._walled_off:
             await asyncio.wait([dial], timeout=max(0, began + _DIAL_PATIENCE - self._now()))
             self._walled_off = not self.reached

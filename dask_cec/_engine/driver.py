@@ -37,8 +37,14 @@ class Driver:
         self.matrix = link.matrix if matrix is None else matrix
         self.report = Report()
         self.used_parity = False
-        self._link, self._timeout, self._warn, self._usable = link, timeout, warn, usable
-        self._go_on, self._began, self._computing, self._is_step = go_on, link.now(), 0.0, False
+        self._link = link
+        self._timeout = timeout
+        self._warn = warn
+        self._usable = usable
+        self._go_on = go_on
+        self._began = link.now()
+        self._computing = 0.0
+        self._is_step = False
 
     @property
     def room(self) -> Room:
@@ -64,7 +70,8 @@ class Driver:
 
     def forward(self, operand: Operand, rows: range) -> Array:
         """Return ``X[rows] @ w``."""
-        out, columns = None, math.prod(operand.shape[1:])
+        out = None
+        columns = math.prod(operand.shape[1:])
         self.room.require_short_side(len(operand.values), columns, operand.dtype.itemsize)
         for matrix, part, inside in self._ranges(rows, operand.shape[1:], operand.dtype):
             found = self.finish(matrix.product(operand.for_rows(matrix.shape[0])))[inside]
@@ -77,9 +84,11 @@ class Driver:
 
     def transposed(self, given: Array, first_row: int = 0) -> Array:
         """Return ``X[first_row : first_row + len(given)].T @ given``."""
-        total, rows = None, range(first_row, first_row + len(given))
+        total = None
+        rows = range(first_row, first_row + len(given))
         dtype = result_dtype(self.matrix.dtype, given.dtype)
-        width, columns = self.matrix.shape[1], math.prod(given.shape[1:])
+        width = self.matrix.shape[1]
+        columns = math.prod(given.shape[1:])
         self.room.require_short_side(width, columns, dtype.itemsize, 1 + self.sums_held(dtype))
         for matrix, part, inside in self._ranges(rows, given.shape[1:], dtype):
             weights = given[part]
@@ -96,14 +105,17 @@ class Driver:
         self, rows: range, across: tuple[int, ...], dtype: np.dtype[Any]
     ) -> Iterator[tuple[PlanningMatrix, slice, slice]]:
         """Yield the matrix on each range, where its rows are in ``rows``, and those in it."""
-        whole, room = self.matrix, self.room
-        count, columns = whole.stride, math.prod(across)
+        whole = self.matrix
+        room = self.room
+        count = whole.stride
+        columns = math.prod(across)
         itemsize = np.result_type(dtype, np.float64).itemsize
         first = min(rows.start // count, whole.rows - 1)
         height = max(1, -(-rows.stop // count) - first)
         ranges = min(height, -(-height * count * max(1, columns) * itemsize // room.range))
         for start, stop in pairwise(first + height * n // ranges for n in range(ranges + 1)):
-            low, high = max(rows.start, start * count), min(rows.stop, stop * count)
+            low = max(rows.start, start * count)
+            high = min(rows.stop, stop * count)
             part = slice(low - rows.start, high - rows.start)
             yield (
                 whole.on_range(start, stop),

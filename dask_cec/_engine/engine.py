@@ -55,8 +55,12 @@ class Engine:
         usable: Collection[str] | None = None,
         go_on: GoOn = lambda: None,
     ) -> None:
-        self._product, self._link, self._go_on = product, link, go_on
-        self._timeout, self._warn, self._usable = timeout, warn, usable
+        self._product = product
+        self._link = link
+        self._go_on = go_on
+        self._timeout = timeout
+        self._warn = warn
+        self._usable = usable
         self._report = Report()
         self._answers: list[tuple[str, Answer]] = []
         self._rounds = 0
@@ -67,12 +71,15 @@ class Engine:
         self._doubted: set[str] = set()
         self._passed: set[str] = set()
         self._resting: dict[str, float] = {}
-        self._starved, self._refused, self._has_turned_back = 0.0, 0.0, False
+        self._starved = 0.0
+        self._refused = 0.0
+        self._has_turned_back = False
         self._failed_reads: list[float] = []
 
     def run(self, *, resumed: bool = False) -> Report:
         """Complete the product. ``resumed`` says that its first round was somebody else's."""
-        product, self._rounds = self._product, int(resumed)
+        product = self._product
+        self._rounds = int(resumed)
         if not (product.pieces and product.is_complete()):
             with self._link.active():
                 try:
@@ -88,7 +95,8 @@ class Engine:
 
     def _step(self) -> bool:
         self._go_on()
-        lineup, now = self._link.current(), self._link.now()
+        lineup = self._link.current()
+        now = self._link.now()
         present = lineup.addresses
         for request in self._requests:
             if request.address not in present and not request.job.from_store:
@@ -202,7 +210,9 @@ class Engine:
     ) -> list[Request]:
         if not jobs:
             return []
-        link, kind, traffic = self._link, self._product.kind, self._product.traffic
+        link = self._link
+        kind = self._product.kind
+        traffic = self._product.traffic
         fan_out = FanOut.of(traffic, len(jobs), lineup.room, is_relayed=link.calls.is_relayed)
         reads_store = any(job.from_store for job in jobs.values())
         if lineup.readers:
@@ -292,7 +302,8 @@ class Engine:
                 outcome.remove_done_callback(callback)
 
     def _collect(self) -> None:
-        settled, taken = dict.fromkeys(self._dispatch.settled(self._requests)), set()
+        settled = dict.fromkeys(self._dispatch.settled(self._requests))
+        taken = set()
         self._requests = [request for request in self._requests if request not in settled]
         for request in settled:
             assert request.outcome is not None

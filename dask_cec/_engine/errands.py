@@ -13,14 +13,16 @@ from dask_cec._types import Clock
 _LARGE = 1 << 20
 _PRIOR_BYTES_PER_SECOND = 100e6
 # A turn ends after this many times the usual, since its receiver may be frozen.
-_PATIENCE, _LEAST_SECONDS = 2, 0.01
+_PATIENCE = 2
+_LEAST_SECONDS = 0.01
 
 
 class Courier:
     """Large operands leave one after another, so that the first is in use while the rest wait."""
 
     def __init__(self, calls: WorkerCalls, now: Clock) -> None:
-        self._calls, self._now = calls, now
+        self._calls = calls
+        self._now = now
         self._line = asyncio.Lock()
         self._seconds_per_byte = 1 / _PRIOR_BYTES_PER_SECOND
 
@@ -67,7 +69,8 @@ class Courier:
             yield None
             return
         await self._line.acquire()
-        began, has_ended = self._now(), False
+        began = self._now()
+        has_ended = False
 
         def end() -> None:
             nonlocal has_ended

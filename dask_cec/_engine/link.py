@@ -41,12 +41,16 @@ class MatrixLink:
         matrix: PlanningMatrix,
         now: Clock = time.monotonic,
     ) -> None:
-        self.scheduler, self.now = scheduler, now
-        self.spec, self.scheme, self.matrix = spec, scheme, matrix
+        self.scheduler = scheduler
+        self.now = now
+        self.spec = spec
+        self.scheme = scheme
+        self.matrix = matrix
         self.lineup = Lineup(-1, ())
         self.timings = Timings()
         self.calls = WorkerCalls(scheduler, spec.id, now)
-        self.courier, self.turn = Courier(self.calls, now), zlib.crc32(scheduler.name.encode())
+        self.courier = Courier(self.calls, now)
+        self.turn = zlib.crc32(scheduler.name.encode())
         self._lock = threading.Lock()
         self._active = 0
         self._last_used = 0.0
@@ -133,7 +137,8 @@ class MatrixLink:
 
     async def refresh(self, *, wait: bool = False) -> None:
         with self._lock:
-            report, self._report = self._report, Report()
+            report = self._report
+            self._report = Report()
         known = self.lineup.version, self.scheme.shard_count
         update: Update = await self.scheduler.ask(
             "lineup", self.spec.id, *known, report, self._active > 0, wait
@@ -175,7 +180,8 @@ class MatrixLink:
 
     def is_first_to_find_it_short(self) -> bool:
         """Whether this process is yet to be warned, since the shards were last enough."""
-        known, self._knows_it_is_short = self._knows_it_is_short, True
+        known = self._knows_it_is_short
+        self._knows_it_is_short = True
         return not known and self.scheduler.call("first_warning", self.spec.id, self.scheduler.name)
 
     # Late workers.

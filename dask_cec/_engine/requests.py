@@ -68,7 +68,8 @@ class Dispatch:
     """Sends requests, and settles them as news comes. Any thread may call `settled` and `end`."""
 
     def __init__(self, product: Product[Any], link: MatrixLink) -> None:
-        self._product, self._link = product, link
+        self._product = product
+        self._link = link
         # Requests that share a sum must be seen to end together.
         self._lock = threading.Lock()
         self._has_ended = False
@@ -115,7 +116,9 @@ class Dispatch:
             request.outcome.add_done_callback(hang_up_if_unwanted)
 
     def _hear(self, waiting: dict[str, Request], news: News, this: Round, *, is_last: bool) -> None:
-        seconds, lacking, supplied = self._link.now() - this.began, {}, {}
+        seconds = self._link.now() - this.began
+        lacking = {}
+        supplied = {}
         with self._lock:
             for address, outcome in news.items():
                 if outcome is Fate.LATE and address in waiting:
@@ -133,7 +136,8 @@ class Dispatch:
         if lacking:
             # Sending row data is no lateness, and says nothing of how long a step takes.
             this.supplies += (size := sum(job.nbytes for job in supplied.values()))
-            this.telling, this.grace = 0, self._link.spec.settings.grace
+            this.telling = 0
+            this.grace = self._link.spec.settings.grace
             size -= sum(job.operand.nbytes for job in supplied.values())
             first = 1 if size <= self._link.lineup.room.range else len(lacking)
             self._send(lacking, supplied, this.fan_out._replace(first=first))
@@ -147,6 +151,7 @@ class Dispatch:
 
 def _place(requests: Mapping[str, Request], errand: Errand, above: tuple[Request, ...]) -> None:
     request = requests[errand.address]
-    request.above, request.is_named = above, False
+    request.above = above
+    request.is_named = False
     for delegate in errand.delegates:
         _place(requests, delegate, (*above, request))

@@ -19,7 +19,9 @@ class SchedulerLink:
     """Blocking calls to the scheduler, from any thread but the event loop's."""
 
     def __init__(self, node: Client | Worker) -> None:
-        self.loop, self.pool, self.name = internals.event_loop(node), node.rpc, node.id
+        self.loop = internals.event_loop(node)
+        self.pool = node.rpc
+        self.name = node.id
         self.is_direct = getattr(node, "direct_to_workers", None) is not False
         self.address = str(node.scheduler.address)  # type: ignore[union-attr]
 

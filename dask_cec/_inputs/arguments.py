@@ -64,7 +64,8 @@ def _from_dask_frame(frame: Any, name: str, keeps_sparse: bool) -> da.Array:
     check_dtype(dtype := frames.dtype_of(frame._meta, name), name)
     graph, keys = graph_internals.partitions_of(frame)
     convert = sparse.from_frame if keeps_sparse else partial(as_numpy, name=name)
-    stem, widths = f"cec-values-{uuid.uuid4().hex}", frame._meta.shape[1:]
+    stem = f"cec-values-{uuid.uuid4().hex}"
+    widths = frame._meta.shape[1:]
     blocks = [Task((stem, n, *[0] * len(widths)), convert, TaskRef(k)) for n, k in enumerate(keys)]
     chunks = (np.nan,) * len(keys), *((width,) for width in widths)
     graph = graph_internals.extended(graph, stem, blocks)

@@ -93,7 +93,8 @@ def _is_convertible(given: Any) -> bool:
 
 
 def _no_array(given: Any, name: str) -> TypeError:
-    kind, remedy = type(given), "Pass a NumPy, Dask or Zarr array, a frame, or nested lists."
+    kind = type(given)
+    remedy = "Pass a NumPy, Dask or Zarr array, a frame, or nested lists."
     if hasattr(kind, "X"):
         remedy = "Pass its .X, or another of its arrays."
     elif hasattr(kind, "keys") or hasattr(kind, "variables"):
@@ -140,7 +141,8 @@ def _refuse_masked(array: Array, name: str, first_row: int) -> None:
 
 def is_sparse(given: Any) -> bool:
     """Whether it is one of SciPy's sparse arrays, or of pydata's. Neither is imported to tell."""
-    kind, homes = type(given), ("scipy.sparse", "sparse.")
+    kind = type(given)
+    homes = ("scipy.sparse", "sparse.")
     return hasattr(kind, "nnz") and any(c.__module__.startswith(homes) for c in kind.__mro__)
 
 

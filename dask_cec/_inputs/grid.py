@@ -92,7 +92,8 @@ class Grid:
             for stripe in range(
                 bisect_right(bounds, first) - 1, bisect_left(bounds, last) * (first < last)
             ):
-                start, stop = max(first, bounds[stripe]), min(last, bounds[stripe + 1])
+                start = max(first, bounds[stripe])
+                stop = min(last, bounds[stripe + 1])
                 # Open-ended, so that a chunk that is taller than it declares is noticed.
                 rows = slice(start - first, None if stop == last else stop - first)
                 stripes[stripe].append(Part(keys, rows, stop - start))

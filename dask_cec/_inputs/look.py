@@ -104,10 +104,12 @@ def _samples(array: da.Array) -> list[tuple[int, int]]:
 
 def _file(matrix: Any, size: int, cluster: Cluster) -> Found:
     """Anything else that slices. Only through Zarr can a worker prove that it sees the same."""
-    is_zarr, form = isinstance(matrix, zarr.Array), getattr(matrix, "format", None)
+    is_zarr = isinstance(matrix, zarr.Array)
+    form = getattr(matrix, "format", None)
     is_compressed = isinstance(form, str) and form in ("csr", "csc")
     if is_zarr or is_compressed or 0 in matrix.shape:
-        dtype, is_sparse = np.dtype(matrix.dtype), is_compressed
+        dtype = np.dtype(matrix.dtype)
+        is_sparse = is_compressed
     else:
         # A slice need not have the declared dtype: netCDF4 unpacks integers into floats.
         row = arrays.loaded(matrix[0:1])

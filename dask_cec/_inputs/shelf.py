@@ -23,7 +23,8 @@ class Shelf:
     """Pieces of blocks that wait for their stripes: a few in memory, and the rest in a file."""
 
     def __init__(self, grid: Grid, stripes: list[list[Part]], stripe_bytes: int) -> None:
-        self._grid, self._stripes = grid, stripes
+        self._grid = grid
+        self._stripes = stripes
         # For each block that is yet to be computed, its rows in each stripe.
         self._cuts: dict[Key, dict[int, slice]] = defaultdict(dict)
         for stripe, parts in enumerate(stripes):
@@ -32,7 +33,9 @@ class Shelf:
                     self._cuts[key][stripe] = part.rows
         self._in_memory: dict[Hashable, Any] = {}
         self._offsets: dict[Hashable, int] = {}
-        self._held, self._room, self._largest_block = 0, _STRIPES_IN_MEMORY * stripe_bytes, 0
+        self._held = 0
+        self._room = _STRIPES_IN_MEMORY * stripe_bytes
+        self._largest_block = 0
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
 

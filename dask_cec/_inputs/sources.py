@@ -48,10 +48,12 @@ class Source:
 
 def dense_source(found: Found, dtype: np.dtype[Any] | None, stripe_bytes: int) -> Source:
     """Check what can be checked without reading a whole file."""
-    matrix, grid = found.matrix, found.grid
+    matrix = found.matrix
+    grid = found.grid
     height, width = map(int, np.nan_to_num((grid or matrix).shape))
     if 0 in (height, width):
-        matrix, grid = np.empty((height, width), found.dtype), None
+        matrix = np.empty((height, width), found.dtype)
+        grid = None
     is_frame = frames.is_pandas(matrix)
 
     def read(rows: slice) -> Array:
@@ -74,7 +76,8 @@ def _scan(source: Source, read: Callable[[slice], Array], size: int) -> None:
 
 
 def sparse_source(found: Found) -> tuple[Source, Profile]:
-    matrix, shape = found.matrix, found.matrix.shape
+    matrix = found.matrix
+    shape = found.matrix.shape
     if found.grid is not None:
         grid, profile = _counted(found.grid, found.dtype)
         if 0 not in (shape := grid.shape):
@@ -107,9 +110,11 @@ def _counted(grid: Grid, declared: np.dtype[Any]) -> tuple[Grid, Profile]:
         wanted.append(add("profile", sparse.profile_of, keys))
     found = grid.compute(tasks, wanted)
 
-    heights, widths = tuple(int(profile.rows[-1]) for profile, _, _ in found), found[0][1]
+    heights = tuple(int(profile.rows[-1]) for profile, _, _ in found)
+    widths = found[0][1]
     for (_, own, dtype), height, stated in zip(found, heights, grid.chunks[0], strict=True):
-        came, due = (height, sum(own)), (stated, grid.shape[1])
+        came = (height, sum(own))
+        due = (stated, grid.shape[1])
         # Not `!=`: a size that Dask does not know is NaN, and may come out as anything.
         if (np.abs(np.subtract(came, due)) > 0).any() or came[1] != sum(widths):
             raise ValueError(

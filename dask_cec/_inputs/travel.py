@@ -143,7 +143,8 @@ def run_here(tasks: dict[Key, Any], keys: list[Any], threads: int | None) -> Any
 def tasks_here(tasks: Mapping[Key, Any], keys: list[Any], get: Get) -> dict[Key, Any]:
     """Return what this process must run, having asked the cluster for futures and products."""
     here: dict[Key, Any] = {}
-    there, frontier = set(), list(flatten(keys))
+    there = set()
+    frontier = list(flatten(keys))
     while frontier:
         key = frontier.pop()
         if key not in tasks or route_of(tasks[key]) is not None:

@@ -12,9 +12,11 @@ from dask_cec._kernels.kinds import ADJOINT, FORWARD, SQUARED
 from dask_cec._kernels.slabs import LONGEST_SUM, product
 from dask_cec._types import Array
 
-_NOTHING, _NO_EXPONENTS = np.empty(0), np.empty(0, np.int16)
+_NOTHING = np.empty(0)
+_NO_EXPONENTS = np.empty(0, np.int16)
 # A tile is used a second time from cache, and is tall enough to vectorise a loss over.
-_TILE_BYTES, _TALLEST_TILE = 100_000, 64
+_TILE_BYTES = 100_000
+_TALLEST_TILE = 64
 _UNROLLED_WIDTH = 32
 # The loops add four terms at a time, or more.
 _LONGEST_SUM = 4 * LONGEST_SUM[64]
@@ -133,7 +135,8 @@ class Loops:
         if not is_inside or center.shape != rows.shape[1:] or len(powers) not in (0, len(rows)):
             raise ValueError(f"The vectors do not fit rows of shape {rows.shape}.")
         assert self._widen is not None
-        values, out = rows.reshape(-1).view(self.type.values), np.empty((len(chosen), len(center)))
+        values = rows.reshape(-1).view(self.type.values)
+        out = np.empty((len(chosen), len(center)))
         self._widen(values, chosen, powers, _doubles(center), out.reshape(-1))
         return out
 
@@ -145,17 +148,16 @@ def _doubles(vector: Array | None) -> Array:
 def build(row_type: RowType, cache: str | None = None) -> Loops:
     """Compile, which takes seconds, or load what was compiled into the folder ``cache``."""
     numba: Any = import_module("numba")
-    loops, types = import_module("dask_cec._kernels.loops"), numba.types
+    loops = import_module("dask_cec._kernels.loops")
+    types = numba.types
 
     def given(dtype: str | None) -> Any:
         return types.Array(getattr(types, dtype), 1, "C", readonly=True) if dtype else types.none
 
     def compiled(function: Any, *arguments: Any) -> Any:
         # The folder is read as caching is switched on, and is the whole process's setting.
-        dispatcher, before = (
-            numba.njit(nogil=True, **loops.OPTIONS)(function),
-            numba.config.CACHE_DIR,
-        )
+        dispatcher = numba.njit(nogil=True, **loops.OPTIONS)(function)
+        before = numba.config.CACHE_DIR
         if cache is not None:
             numba.config.CACHE_DIR = cache
             try:
@@ -167,7 +169,8 @@ def build(row_type: RowType, cache: str | None = None) -> Loops:
         return dispatcher
 
     values, indices, count, double = *map(given, row_type[:2]), types.int64, given("float64")
-    known, out = numba.typeof((True,) * row_type.width), types.float64[::1]
+    known = numba.typeof((True,) * row_type.width)
+    out = types.float64[::1]
     rows = values, indices, indices, count, count, known, given("int16")
     vectors = double, double, types.UniTuple(types.float64, 2), double, double
     sweep = compiled(loops.sweep, *rows, count, *vectors, out, types.float64[:, :, ::1])

@@ -24,7 +24,9 @@ def scipy_sparse() -> Any:
 @cache
 def _loop(name: str) -> Callable[..., None] | None:
     """Return one of SciPy's private loops, if it is there and does what it used to."""
-    ends, one, out = np.array([0, 1]), np.ones((1, 1)), np.ones((1, 1))
+    ends = np.array([0, 1])
+    one = np.ones((1, 1))
+    out = np.ones((1, 1))
     sizes = (1, 1, 1) if name.endswith("s") else (1, 1)
     try:
         loop: Callable[..., None] = getattr(import_module("scipy.sparse._sparsetools"), name)
@@ -95,7 +97,8 @@ class Csr:
 
     def flaw(self, across: str = "columns") -> str | None:
         """Say what would take a loop that checks no bounds outside an array, if anything."""
-        ends, columns = self.indptr, self.indices
+        ends = self.indptr
+        columns = self.indices
         if (
             ends[0]
             or (ends[1:] < ends[:-1]).any()
@@ -137,7 +140,8 @@ class Csr:
 
     def gram(self, weights: Array | None) -> Array:
         """Return ``conj(Z).T @ diag(weights) @ Z``, where Z is the rows less their center."""
-        rows, rest = self.to_scipy(), self.center
+        rows = self.to_scipy()
+        rest = self.center
         if rest is not None:
             # Only a column that is mostly filled can have a mean that dwarfs its spread.
             # Centring those in place at most doubles their entries, and keeps their digits.

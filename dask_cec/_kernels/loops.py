@@ -28,9 +28,12 @@ OPTIONS: dict[str, Any] = {
 }
 _U: Callable[[Any], Any] = np.uint64  # an index that cannot be negative needs no test
 # In bytes. Shorter or unrolled rows wait for arithmetic, and the processor foresees longer ones.
-_LEAST_FETCHED, _MOST_FETCHED, _AHEAD = 128, 896, 4096
+_LEAST_FETCHED = 128
+_MOST_FETCHED = 896
+_AHEAD = 4096
 _ROUNDER = 1.5 * 2.0**52
-_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_LOG2_HIGH = 0.6931471803691238
+_LOG2_LOW = 1.9082149292705877e-10
 _EXP_TERMS = tuple(1 / math.factorial(n) for n in range(16))
 _ATANH_TERMS = tuple(1 / (2 * n + 1) for n in range(16))
 
@@ -46,9 +49,12 @@ def _in_order(function: F) -> F:
 
 
 def _write_prefetch(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-    pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+    pointer = ir.IntType(8).as_pointer()
+    flag = ir.IntType(32)
     form = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
-    to_read, to_nearest_cache, as_data = flag(0), flag(3), flag(1)
+    to_read = flag(0)
+    to_nearest_cache = flag(3)
+    as_data = flag(1)
     builder.call(
         builder.module.declare_intrinsic("llvm.prefetch", [pointer], form),
         [builder.inttoptr(arguments[0], pointer), to_read, to_nearest_cache, as_data],
@@ -75,9 +81,13 @@ def _dots(values: Array, indices: Any, ends: Any, width: int, row: int, gap: int
     Four far-apart runs of memory keep a processor's prefetchers busier than one does. Sparse rows
     wait for ``w`` instead, so they are taken one at a time, with no gap.
     """
-    a, b, c, d = 0.0, 0.0, 0.0, 0.0
+    a = 0.0
+    b = 0.0
+    c = 0.0
+    d = 0.0
     if indices is None:
-        at, apart = _U(row * width), _U(gap * width)
+        at = _U(row * width)
+        apart = _U(gap * width)
         for j in range(_U(width)):
             a += values[at + j] * w[j]
             b += values[at + apart + j] * w[j]
@@ -96,7 +106,8 @@ def _add_rows(
     """Add the same four rows to ``total``, each times its weight."""
     a, b, c, d = by
     if indices is None:
-        at, apart = _U(row * width), _U(gap * width)
+        at = _U(row * width)
+        apart = _U(gap * width)
         for j in range(_U(width)):
             total[j] += (
                 a * values[at + j]
@@ -150,7 +161,8 @@ def _loss(kind: int, z: float, y: float) -> tuple[float, float, float]:
         rate = _exp(z)
         return rate if rate == np.inf else rate - y * z, rate - y, rate
     small = _exp(-abs(z))
-    tail, ratio = small / (1 + small), small / (2 + small)
+    tail = small / (1 + small)
+    ratio = small / (2 + small)
     log1p = 2 * ratio * _polynomial(_ATANH_TERMS, ratio * ratio)
     slope = 1 - y if z > 0 else -y
     return slope * z + log1p, slope - tail if z > 0 else slope + tail, tail * (1 - tail)
@@ -161,7 +173,8 @@ def _apply(kind: int, z: Array, along: Array, y: Array, losses: Array, count: in
     """Replace ``z`` by its weights: the derivative, or the second derivative times ``along``."""
     if len(along):
         for n in range(_U(count)):
-            z[n], losses[n] = _loss(kind, z[n], y[n])[2] * along[n], 0.0
+            z[n] = _loss(kind, z[n], y[n])[2] * along[n]
+            losses[n] = 0.0
     else:
         for n in range(_U(count)):
             losses[n], z[n], _ = _loss(kind, z[n], y[n])
@@ -194,7 +207,8 @@ def _fold(
         for n in range(_U(count)):
             z[n] = z[n] * weights[n] if weights[n] else 0.0
             losses[n] = losses[n] * weights[n] if weights[n] else 0.0
-    loss, weight = 0.0, 0.0
+    loss = 0.0
+    weight = 0.0
     for n in range(_U(count)):
         loss += losses[n]
         weight += z[n]
@@ -239,15 +253,20 @@ def sweep(
     ``known`` is empty, or as long as a row. Its length is part of its type, so loops are unrolled.
     """
     width = len(known) or width
-    loss, weight, tile = 0.0, 0.0, spare.shape[2]
-    z, along, losses = spare[0], spare[1, :, : tile if len(v) else 0], spare[2, 0]
+    loss = 0.0
+    weight = 0.0
+    tile = spare.shape[2]
+    z = spare[0]
+    along = spare[1, :, : tile if len(v) else 0]
+    losses = spare[2, 0]
     # Dense rows in four quarters, and then those that are left, one at a time.
     fourth = rows // 4 if indices is None else 0
     size = width * values.itemsize
     is_fetched = indices is None and not len(known) and _LEAST_FETCHED <= size <= _MOST_FETCHED
     fetched = size if is_fetched else 0
     # Where a tile is gone through twice, each pass fetches half of the next one.
-    is_once, apart = kind in (FORWARD, ADJOINT), fourth * size
+    is_once = kind in (FORWARD, ADJOINT)
+    apart = fourth * size
     stride = fetched if is_once else fetched // 2
     for first, gap, last in (0, fourth, fourth), (4 * fourth, 0, rows):
         if kind == GRAM and first < last:
@@ -278,7 +297,8 @@ def sweep(
                     found = _dots(values, indices, ends, width, top + n, gap, v)
                     along[0, n], along[1, n], along[2, n], along[3, n] = found
             for quarter in range(4 if gap else 1):
-                own, at = z[quarter], top + quarter * gap
+                own = z[quarter]
+                at = top + quarter * gap
                 powers = exponents[at:]
                 if kind == ADJOINT:
                     for n in range(_U(count)):
@@ -293,7 +313,8 @@ def sweep(
                     other = spare[1, quarter, : along.shape[1]]
                     _scale(other, powers, shifts[1], min(count, len(other)))
                     sums = _fold(kind, own, other, y[at:], weights[at:], losses, count)
-                    loss, weight = loss + sums[0], weight + sums[1]
+                    loss = loss + sums[0]
+                    weight = weight + sums[1]
                 _scale(own, powers, 0.0, count)
             for n in range(count if kind != FORWARD else 0):
                 _fetch(values, coming, stride, apart)
@@ -307,7 +328,8 @@ def widen(values: Array, chosen: Array, exponents: Array, center: Array, out: Ar
     """Write ``chosen`` dense rows to ``out`` as they were before scaling, less ``center``."""
     width = _U(len(center))
     for n in range(_U(len(chosen))):
-        at, size = _U(chosen[n]) * width, 1.0
+        at = _U(chosen[n]) * width
+        size = 1.0
         if len(exponents):
             size = _power_of_two(exponents[chosen[n]])
         for j in range(width):

@@ -12,13 +12,18 @@ from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._kernels.kinds import CACHE_LINE
 from dask_cec._types import Array
 
-_DENSE_ENTRIES, _CONVERTED_ENTRIES = 1 << 17, 50_000
+_DENSE_ENTRIES = 1 << 17
+_CONVERTED_ENTRIES = 50_000
 # Sparse loops wait for arithmetic more than for memory, so fewer calls beat a nearer cache.
-_SPARSE_ENTRIES, _LOOP_ENTRIES = 1 << 18, 1 << 19
+_SPARSE_ENTRIES = 1 << 18
+_LOOP_ENTRIES = 1 << 19
 # With many columns, arithmetic outweighs memory, and BLAS wants taller slabs.
-_ROWS_PER_COLUMN, _MOST_ROWS, _MOST_ENTRIES = 16, 512, 1 << 20
+_ROWS_PER_COLUMN = 16
+_MOST_ROWS = 512
+_MOST_ENTRIES = 1 << 20
 # Just under the size that malloc maps by itself.
-_HEAP_BLOCK, _HEAP_BLOCKS = 120_000, 32
+_HEAP_BLOCK = 120_000
+_HEAP_BLOCKS = 32
 # A sum's rounding grows with its length. Sums of these many terms keep the promised bound, by the
 # bits of their type. Longer ones are taken in parts, which are added in double precision.
 LONGEST_SUM = {32: 1 << 12, 64: 1 << 15}
@@ -28,7 +33,8 @@ class Slabs:
     """Serves one thread, for an operand of ``columns``. A slab is valid until the next is taken."""
 
     def __init__(self, dtype: np.dtype[Any], columns: int) -> None:
-        self._dtype, self._columns = dtype, columns
+        self._dtype = dtype
+        self._columns = columns
         self._buffer = np.empty(0, dtype)
         self._heap_top: Array | None = None
 

@@ -38,7 +38,8 @@ def advise(
     shares = yield from as_chore(share, geometry, geometry.spans(), workers)
     yield
     used = {address: listed(spans) for address, spans in shares.jobs.items()}
-    loads, speeds = np.array(shares.loads(geometry, workers)), np.array([w.speed for w in workers])
+    loads = np.array(shares.loads(geometry, workers))
+    speeds = np.array([w.speed for w in workers])
     yield
     own = [sum(shard < len(geometry) for shard in worker.shards) for worker in workers]
     limits = np.array([most[worker.address] for worker in workers], float) + own
@@ -50,8 +51,10 @@ def advise(
         offers: dict[Span, int] = dict.fromkeys(shares.absent, -1)
         due = loads + _soonest(limits - loads, speeds, geometry.worth(offers)) * speeds
     else:
-        offers, due = {}, _soonest(limits, speeds, len(geometry)) * speeds
-    lacking, crumbs = np.minimum(due, limits) - loads, _CRUMB * due * (not shares.absent)
+        offers = {}
+        due = _soonest(limits, speeds, len(geometry)) * speeds
+    lacking = np.minimum(due, limits) - loads
+    crumbs = _CRUMB * due * (not shares.absent)
     # From whoever would finish last.
     for number in np.argsort(-loads / speeds, kind="stable").tolist():
         if (excess := loads[number] - due[number]) > crumbs[number]:
@@ -59,12 +62,16 @@ def advise(
             offers |= dict.fromkeys(_take(geometry, spans, excess, from_end=True), number)
             yield
 
-    givers, pool, new, after = SpanMap(offers), deque(offers), {}, loads.copy()
+    givers = SpanMap(offers)
+    pool = deque(offers)
+    new = {}
+    after = loads.copy()
     for number in np.argsort(-lacking, kind="stable").tolist():
         if pool and lacking[number] > crumbs[number]:
             # A little over, so that rounding leaves no row without a holder.
             work = min(lacking[number] * (1 + _CRUMB), limits[number] - loads[number])
-            taken, worker = _take(geometry, pool, work), workers[number]
+            taken = _take(geometry, pool, work)
+            worker = workers[number]
             for span in taken:
                 after[number] += (worth := geometry.worth([span]))
                 after[next(givers.parts(span))[2]] -= worth
@@ -83,7 +90,8 @@ def _soonest(limits: Array, speeds: Array, work: float) -> float:
     for number in np.argsort(limits / speeds).tolist():
         if limits[number] * speed >= work * speeds[number]:
             return float(work / speed)
-        work, speed = work - limits[number], speed - speeds[number]
+        work = work - limits[number]
+        speed = speed - speeds[number]
     return float((limits / speeds).max())
 
 

@@ -38,7 +38,8 @@ def raise_to_margins(
     for_workers = raise_to_margin(counts, ceilings, data_shards, tolerate)
     if not tolerate or not tolerate_domains:
         return Aim(for_workers, for_workers)
-    totals, limits = by_domain(counts, domains), by_domain(ceilings, domains)
+    totals = by_domain(counts, domains)
+    limits = by_domain(ceilings, domains)
     reach = max(0, min(tolerate_domains, Margin(limits.values()).tolerates(data_shards)))
     budget = max(MOST_COPIES * data_shards, sum(for_workers.values()))
 
@@ -75,11 +76,13 @@ def _fill(
     extra: Mapping[str, int],
 ) -> dict[str, int]:
     """Give each domain's extra shards to its emptiest workers."""
-    filled, members = dict(counts), defaultdict(list)
+    filled = dict(counts)
+    members = defaultdict(list)
     for worker in counts:
         members[domains.get(worker, worker)].append(worker)
     for domain, workers in members.items():
-        left, level = extra[domain], 0
+        left = extra[domain]
+        level = 0
         while left:
             level += 1
             workers[:] = [worker for worker in workers if ceilings[worker] >= level]

@@ -16,14 +16,18 @@ from dask_cec._planning.spans import Span, SpanMap, merged, without
 
 # Loans are sized on speeds that are still rough, so for some steps less is enough to correct them.
 # What is left after that is then well short of what would call for more.
-_SAVING_NEEDED, _SAVING_TO_TRIM, _STEPS_TO_TRIM = 0.08, 0.02, 64
+_SAVING_NEEDED = 0.08
+_SAVING_TO_TRIM = 0.02
+_STEPS_TO_TRIM = 64
 # A step must gain this much, and this many must have gone by, before a read is worth thinking of.
-_SECONDS_SAVED, _STEPS_NEEDED = 0.0005, 3
+_SECONDS_SAVED = 0.0005
+_STEPS_NEEDED = 3
 _LEAST_WASTE = 0.1
 _PRIOR_BYTES_PER_SECOND = 500e6
 # How long a lot may wait for its worker to drop parity, and a newcomer for a first loan.
 _PATIENCE = 5.0
-_SHORTEST_REST, _LONGEST_REST = 2.0, 120.0
+_SHORTEST_REST = 2.0
+_LONGEST_REST = 120.0
 
 
 @dataclass
@@ -60,16 +64,21 @@ class Lender:
         self.borrowers: dict[str, Borrower] = {}
         # Whether more loans would help, though they have yet to pay for themselves.
         self.is_pending = False
-        self._lots, self._shard_bytes, self._linger = lots, shard_bytes, linger
+        self._lots = lots
+        self._shard_bytes = shard_bytes
+        self._linger = linger
         self._bytes_per_second = _PRIOR_BYTES_PER_SECOND
-        self._last_step, self._step_seconds = -math.inf, 0.0
+        self._last_step = -math.inf
+        self._step_seconds = 0.0
         # The steps, and their seconds, since the last advice, and since there was nothing to save.
-        self._unseen, self._wasteful = (0, 0.0), (0, 0.0)
+        self._unseen = (0, 0.0)
+        self._wasteful = (0, 0.0)
         self._trims_for = 0
 
     def stepped(self, now: float, seconds: float) -> None:
         """A step has ended, whose slowest worker took ``seconds``."""
-        self._last_step, self._step_seconds = now, seconds
+        self._last_step = now
+        self._step_seconds = seconds
         self._unseen = self._unseen[0] + 1, self._unseen[1] + seconds
 
     @property
@@ -109,7 +118,8 @@ class Lender:
             used = SpanMap(dict.fromkeys(advice.used.get(address, ())))
             borrower.lots |= {lot: now for lot in borrower.lots if used.gaps(lot) != [lot]}
             yield
-        (steps, seconds), self._unseen = self._unseen, (0, 0.0)
+        steps, seconds = self._unseen
+        self._unseen = (0, 0.0)
         saved = advice.saving * seconds
         # The slowest of many noisy estimates always looks late, but no noise makes a worker idle.
         beyond_noise = advice.saving - min(2.5 * noise, 0.4)
@@ -128,7 +138,8 @@ class Lender:
             read / self._bytes_per_second, _LEAST_WASTE
         )
         if is_repaid or advice.saving == 1:
-            self._wasteful, self.is_pending = (0, 0.0), False
+            self._wasteful = (0, 0.0)
+            self.is_pending = False
             self._trims_for = _STEPS_TO_TRIM if is_large else self._trims_for
             for address, spans in advice.new.items():
                 yield
@@ -174,7 +185,8 @@ class Lender:
         if now > borrower.rests_until + _LONGEST_REST:
             borrower.failures = 0
         borrower.rests_until = now + min(_SHORTEST_REST * 2**borrower.failures, _LONGEST_REST)
-        borrower.failures, borrower.hopes_until = min(borrower.failures + 1, 16), -math.inf
+        borrower.failures = min(borrower.failures + 1, 16)
+        borrower.hopes_until = -math.inf
         borrower.wanted.clear()
         borrower.must_drop = True  # the lot may have arrived, though its answer did not
         self._count(borrower)
@@ -187,7 +199,8 @@ class Lender:
             return shards is not None and lot[0] not in shards
 
         if not all(map(stays, borrower.all_spans)):
-            borrower.wanted, borrower.must_drop = deque(filter(stays, borrower.wanted)), True
+            borrower.wanted = deque(filter(stays, borrower.wanted))
+            borrower.must_drop = True
             self._keep(borrower, stays)
 
     def expire(self, now: float, last_use: float | None = None) -> None:

@@ -63,10 +63,12 @@ class Spare:
     def __init__(
         self, counts: Mapping[str, int], domains: Mapping[str, str], data_shards: int, losses: int
     ) -> None:
-        self._counts, self._domains = dict(counts), domains
+        self._counts = dict(counts)
+        self._domains = domains
         self._totals = by_domain(counts, domains)
         self._margin = Margin(self._totals.values())
-        self._data_shards, self._losses = data_shards, losses
+        self._data_shards = data_shards
+        self._losses = losses
         # Answers since the last spending. Most workers are alike, and so ask the same.
         self._answers: dict[tuple[tuple[int, int], ...], bool] = {}
 

@@ -90,7 +90,10 @@ class Placement(ABC):
         """The worker carried out its move."""
         worker = self.workers[address]
         worker.held.update(worker.loading)
-        worker.move, worker.failures, worker.vacated, worker.strays = None, 0, False, set()
+        worker.move = None
+        worker.failures = 0
+        worker.vacated = False
+        worker.strays = set()
 
     def failed(self, address: str, now: float) -> None:
         """The worker could not carry out its move. It keeps what it has, and rests a while."""
@@ -145,7 +148,8 @@ class Placement(ABC):
 
     def _set_ceilings(self, capacity: Mapping[str, int], now: float) -> None:
         for address, worker in self._available().items():
-            limit, held = worker.base if worker.fixed else self.data_shards, len(worker.held)
+            limit = worker.base if worker.fixed else self.data_shards
+            held = len(worker.held)
             worker.ceiling = min(
                 limit, held if now < worker.retry_at else max(capacity[address], held)
             )

@@ -37,13 +37,17 @@ def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Chore[Ar
         return np.ones(count)
     supply = np.maximum(1, sizes * (_UNITS / sizes.sum())).astype(np.int64)
     # The nodes are the items, the workers, the source and the sink.
-    heads, source = workers + count, count + len(speeds)
+    heads = workers + count
+    source = count + len(speeds)
     speeds = np.where(np.bincount(workers, minlength=len(speeds)), speeds, 0)
     part = np.zeros(source, np.intp)
     while True:
         yield
-        of_item, of_worker, parts = part[:count], part[count:], part.max() + 1
-        work, speed = np.bincount(of_item, supply, parts), np.bincount(of_worker, speeds, parts)
+        of_item = part[:count]
+        of_worker = part[count:]
+        parts = part.max() + 1
+        work = np.bincount(of_item, supply, parts)
+        speed = np.bincount(of_worker, speeds, parts)
         capacity = work[of_worker] * speeds / np.where(speed, speed, 1)[of_worker] + 1
         inside = part[items] == part[heads]
         lengths: list[Any] = [

@@ -38,7 +38,9 @@ class GuestStep(Product[Sum]):
         super().__init__(step.matrix, step.columns)
         self.pieces = step.pieces
         self.deaths = 0
-        self._step, self._guest, self._is_trial = step, guest, is_trial
+        self._step = step
+        self._guest = guest
+        self._is_trial = is_trial
 
     @property
     def kind(self) -> Hashable:

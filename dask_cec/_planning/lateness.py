@@ -63,7 +63,8 @@ class Timings:
         rounds.append(self._without_pauses(kind, sorted(answers)))
         if len(rounds) >= _SAMPLES_NEEDED:
             ordered = sorted(rounds)
-            typical, slow = ordered[len(ordered) // 2], ordered[-1 - len(ordered) // _EXCEPTIONS]
+            typical = ordered[len(ordered) // 2]
+            slow = ordered[-1 - len(ordered) // _EXCEPTIONS]
             self._known[kind] = typical, max(_OVER_TYPICAL * typical, 1.1 * slow) + _JITTER_SECONDS
 
     def _without_pauses(self, kind: Hashable, answers: list[float]) -> float:

@@ -126,8 +126,10 @@ class PlanningMatrix(ABC):
     def __init__(
         self, geometry: Geometry, shape: tuple[int, int], dtype: np.dtype[Any], repeatable: bool
     ) -> None:
-        self.geometry, self.data_shards = geometry, len(geometry)
-        self.shape, self.dtype = shape, dtype
+        self.geometry = geometry
+        self.data_shards = len(geometry)
+        self.shape = shape
+        self.dtype = dtype
         # Whether the bits must not depend on who computes.
         self.repeatable = repeatable
         self.first = 0
@@ -191,7 +193,8 @@ class PlanningMatrix(ABC):
 
 class Product(ABC, Generic[T]):
     def __init__(self, matrix: PlanningMatrix, columns: int) -> None:
-        self.matrix, self.columns = matrix, columns
+        self.matrix = matrix
+        self.columns = columns
         self.pieces: list[Pieces] = []
 
     @property

@@ -86,7 +86,8 @@ def _by_holders(
     spans: Iterable[Span], workers: Sequence[LiveWorker]
 ) -> Iterator[tuple[Span, list[int]]]:
     """Cut spans wherever a loan begins or ends, and give each part the numbers of its holders."""
-    holders, loans = defaultdict(list), defaultdict(list)
+    holders = defaultdict(list)
+    loans = defaultdict(list)
     for number, worker in enumerate(workers):
         for shard in worker.shards:
             holders[shard].append(number)

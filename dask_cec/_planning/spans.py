@@ -39,7 +39,8 @@ class SpanMap(Generic[T]):
     """A value for each of some spans that do not overlap. It never changes, so needs no lock."""
 
     def __init__(self, values: Mapping[Span, T] = {}) -> None:
-        self.values, self._spans = dict(values), sorted(values)
+        self.values = dict(values)
+        self._spans = sorted(values)
 
     def parts(self, span: Span) -> Iterator[tuple[int, slice, T]]:
         """Yield what there is of ``span``: a first row, where its rows are in a value, and that."""
@@ -51,7 +52,9 @@ class SpanMap(Generic[T]):
                 yield first, slice(first - own[1], last - own[1]), self.values[own]
 
     def gaps(self, span: Span) -> list[Span]:
-        shard, reached, gaps = span[0], span[1], []
+        shard = span[0]
+        reached = span[1]
+        gaps = []
         for first, rows, _ in self.parts(span):
             gaps.append((shard, reached, first))
             reached = first + rows.stop - rows.start

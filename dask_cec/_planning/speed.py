@@ -11,7 +11,8 @@ from dask_cec._planning.spans import Span
 from dask_cec._planning.workers import LiveWorker
 
 # A speed is the average of many jobs, until the last few show that it has changed.
-_SAMPLES_KEPT, _RECENT = 48, 5
+_SAMPLES_KEPT = 48
+_RECENT = 5
 _CHANGE_IN_SCATTERS = 2.0
 _SAMPLES_NEEDED = 3
 # Below this a task's time is mostly overhead and the operating system's whim.

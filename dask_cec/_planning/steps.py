@@ -143,7 +143,8 @@ class Step(Product[Sum]):
             **options,
         )
         super().__init__(matrix, self._job.columns)
-        self._packed, self._is_roundabout = packed, False
+        self._packed = packed
+        self._is_roundabout = False
 
     @property
     def kind(self) -> Hashable:
@@ -156,7 +157,8 @@ class Step(Product[Sum]):
 
     @property
     def traffic(self) -> Traffic:
-        job, size = self._job, np.result_type(self.matrix.dtype, self._job.operand, float).itemsize
+        job = self._job
+        size = np.result_type(self.matrix.dtype, self._job.operand, float).itemsize
         if job.of_rows:
             return self.matrix.traffic(sums=job.sum_columns * size)
         return self.matrix.traffic(

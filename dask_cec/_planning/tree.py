@@ -13,7 +13,8 @@ from dask_cec._planning.products import Job, Traffic
 
 # How many others a process talks to in a round, whoever called it included. With fewer, a deeper
 # tree would lose what the links gain.
-_FEWEST_LINKS, _MOST_LINKS = 4, 32
+_FEWEST_LINKS = 4
+_MOST_LINKS = 32
 # Copies that come to less than this cost less than another hop.
 _FEW_BYTES = 4 << 20
 # Of a sum, beside its delegates': a worker's own working copies, and the total.

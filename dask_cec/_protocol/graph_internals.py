@@ -58,7 +58,8 @@ def graph_of(array: Any, *, optimized: bool = False) -> tuple[HighLevelGraph, li
     """Return a Dask array's graph, with its annotations, and the nested keys of its blocks."""
     if plans_queries():
         array = array.optimize()
-    graph, keys = array.__dask_graph__(), array.__dask_keys__()
+    graph = array.__dask_graph__()
+    keys = array.__dask_keys__()
     if optimized and not is_annotated(graph):
         graph = array.__dask_optimize__(graph, keys)
     return in_layers(graph), keys
@@ -162,10 +163,12 @@ def _join_here(array: da.Array, **options: Any) -> Any:
     get = get_scheduler(scheduler=options.pop("scheduler", None), collections=[array])
     options.pop("traverse", None)
     graph, keys = graph_of(array, optimized=options.pop("optimize_graph", True))
-    name, blocks = f"cec-result-{uuid.uuid4().hex}", list(flatten(keys))
+    name = f"cec-result-{uuid.uuid4().hex}"
+    blocks = list(flatten(keys))
     if all(isinstance(graph.get(key), UnfusedTask) for key in blocks):
         own = [graph[key].in_place_of_finalize((name, *key[1:])) for key in blocks]
-        graph, keys = extended(graph, name, own), deepmap(lambda key: (name, *key[1:]), keys)
+        graph = extended(graph, name, own)
+        keys = deepmap(lambda key: (name, *key[1:]), keys)
     return concatenate3(get(graph, keys, **options))
 
 

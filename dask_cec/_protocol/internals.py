@@ -78,7 +78,8 @@ def run_again(scheduler: Scheduler, keys: Iterable[Key]) -> None:
 
 def fail(scheduler: Scheduler, task: TaskState, error: Exception) -> None:
     """End a task that is ``waiting`` or ``no-worker`` with ``error``."""
-    stimulus, exception = _stimulus(), pickle.dumps(error)
+    stimulus = _stimulus()
+    exception = pickle.dumps(error)
     if task.state == "no-worker":
         after = scheduler.transition(
             task.key, "erred", stimulus, exception=exception, cause=task.key

@@ -79,7 +79,8 @@ def own_domain() -> str | None:
     env = dict(os.environ)
     parents = {_INHERITED: env.pop(_INHERITED)} if _INHERITED in env else {}
     paths = [*dask.config.paths, *filter(None, [env.get("DASK_CONFIG")])]
-    current, inherited = found(dask.config.config), found(dask.config.collect_env(parents))
+    current = found(dask.config.config)
+    inherited = found(dask.config.collect_env(parents))
     choices = (
         found(dask.config.collect_env(env)),
         None if current == inherited else current,

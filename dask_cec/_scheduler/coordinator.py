@@ -34,7 +34,8 @@ _NAMES_REMEMBERED = 1024
 
 class SchedulerCoordinator:
     def __init__(self, scheduler: Scheduler, now: Clock = time.monotonic) -> None:
-        self.scheduler, self._now = scheduler, now
+        self.scheduler = scheduler
+        self._now = now
         self.matrices: dict[str, SchedulerMatrix] = {}
         self.reservations: dict[str, SchedulerReservation] = {}
         self.background = Background(logger)
@@ -54,7 +55,8 @@ class SchedulerCoordinator:
         self._given_back: deque[str] = deque(maxlen=_NAMES_REMEMBERED)
         self._stale = False
         self._review_due = False
-        self._reviews, self._reviewed = 0, asyncio.Event()
+        self._reviews = 0
+        self._reviewed = asyncio.Event()
         self.scaling = SchedulerScaling(
             scheduler, self.roster, self.matrices, self.reservations, self.update
         )
@@ -111,7 +113,8 @@ class SchedulerCoordinator:
 
     def update(self) -> None:
         """Bring placements and lineups up to date. Starts no task transition."""
-        now, matrices = self._now(), self.matrices.values()
+        now = self._now()
+        matrices = self.matrices.values()
         if self._stale:
             self._stale = False
             self._reviews += 1

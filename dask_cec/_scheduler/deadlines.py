@@ -38,7 +38,8 @@ class SchedulerDeadlines:
     """
 
     def __init__(self, roster: SchedulerRoster, check: Callable[[SchedulerWorker], None]) -> None:
-        self._roster, self._check = roster, check
+        self._roster = roster
+        self._check = check
         self._waits: dict[TaskState, _Wait] = {}
         # The matrices whose every worker is about to be doubted, each with the least allowance.
         self._sweeps: dict[SchedulerMatrix, float] = {}
@@ -46,7 +47,9 @@ class SchedulerDeadlines:
     def begin(self, task: TaskState, route: Route, matrix: SchedulerMatrix) -> None:
         self.end(task)
         kind = route.kind, task.state, route.is_last, route.drives, route.shard is None
-        now, allowance, stuck_at = self._roster.now(), matrix.timings.allowance(kind), math.inf
+        now = self._roster.now()
+        allowance = matrix.timings.allowance(kind)
+        stuck_at = math.inf
         if task.processing_on is not None:
             predicted = (
                 route.work / holder.speed if (holder := matrix.publisher.holder(route)) else 0.0
@@ -100,7 +103,8 @@ class SchedulerDeadlines:
         self._sweeps[matrix] = min(allowance, self._sweeps.get(matrix, math.inf))
 
     def _sweep(self) -> None:
-        sweeps, self._sweeps = self._sweeps, {}
+        sweeps = self._sweeps
+        self._sweeps = {}
         for matrix, allowance in sweeps.items():
             self._doubt(matrix.publisher.addresses, allowance)
 

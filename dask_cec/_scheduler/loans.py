@@ -41,9 +41,14 @@ class SchedulerLoans:
         self.lender = Lender(scheme.geometry, scheme.lots, self._shard_bytes, spec.settings.linger)
         self.bytes_loaded = 0
         self.is_open = spec.settings.borrow and not scheme.repeatable
-        self._spec, self._placement, self._speeds, self._roster = spec, placement, speeds, roster
+        self._spec = spec
+        self._placement = placement
+        self._speeds = speeds
+        self._roster = roster
         self._sent_spec = sent_spec
-        self._background, self._changed, self._notify = background, changed, notify
+        self._background = background
+        self._changed = changed
+        self._notify = notify
         # How many shards' worth each worker may hold, in shards and loans together.
         self._places: dict[str, float] = {}
         self._serving: dict[str, asyncio.Task[None]] = {}
@@ -73,13 +78,15 @@ class SchedulerLoans:
         return borrower.borrowed if borrower else 0.0
 
     def live(self) -> dict[str, tuple[Span, ...]]:
-        placed, borrowers = self._placement.workers, self.lender.borrowers.items()
+        placed = self._placement.workers
+        borrowers = self.lender.borrowers.items()
         return {w: self.lender.loans(w) for w, own in borrowers if own.lots and placed[w].available}
 
     @property
     def is_busy(self) -> bool:
         """Whether loans are about to change."""
-        placed, borrowers = self._placement.workers, self.lender.borrowers.items()
+        placed = self._placement.workers
+        borrowers = self.lender.borrowers.items()
         return self.lender.is_pending or any(b.wanted and placed[w].available for w, b in borrowers)
 
     def is_waiting(self, now: float) -> bool:
@@ -88,7 +95,8 @@ class SchedulerLoans:
 
     def limit(self, worker: SchedulerWorker, free: int, per_shard: int, now: float) -> None:
         """Say, before shards are placed, how many bytes they and loans may take together."""
-        address, placed = worker.address, self._placement.workers[worker.address]
+        address = worker.address
+        placed = self._placement.workers[worker.address]
         places = max(0.0, free - _HEADROOM * worker.memory) / per_shard
         places = self._places[address] = min(places, placed.base) if placed.fixed else places
         kept = self.lender.places(address, now)
@@ -99,7 +107,8 @@ class SchedulerLoans:
 
     def review(self, now: float, last_product: float) -> None:
         """Call it after shards have been placed, and before their moves begin."""
-        lender, placed = self.lender, self._placement.workers
+        lender = self.lender
+        placed = self._placement.workers
         # Products run on loans too, where those have taken the place of parity.
         has_traded = any(worker.beside_loans < worker.base for worker in placed.values())
         lender.expire(now, last_product if has_traded else None)
@@ -133,7 +142,9 @@ class SchedulerLoans:
             self._advising = self._background.spawn(self._advise())
 
     async def _advise(self) -> None:
-        lender, placed, now = self.lender, self._placement.workers, self._roster.now()
+        lender = self.lender
+        placed = self._placement.workers
+        now = self._roster.now()
         able = [w for w in self._places if placed[w].available]
         speeds = {w: self._speeds.planned(w) for w in able}
         if self._spec.settings.balance == "equal":
@@ -154,14 +165,17 @@ class SchedulerLoans:
             advice = await turns.start(as_chore(advise, lender.geometry, workers, most))
             if advice.new:
                 await asyncio.to_thread(flow.solver)  # loans give rows several holders
-            noise, now = self._speeds.noise(), self._roster.now()
+            noise = self._speeds.noise()
+            now = self._roster.now()
             await turns.start(as_chore(lender.take, advice, most, noise, now))
             if any(borrower.wanted for borrower in lender.borrowers.values()):
                 self._changed()
 
     async def _serve(self, worker: SchedulerWorker) -> None:
         """Bring one worker in line with the lender, an order at a time."""
-        address, lender, now = worker.address, self.lender, self._roster.now
+        address = worker.address
+        lender = self.lender
+        now = self._roster.now
         borrower = lender.borrowers[address]
 
         def is_current() -> bool:
@@ -172,8 +186,10 @@ class SchedulerLoans:
                 lot = lender.next_lot(address, self._room(address), began := now())
                 if lot is None and not borrower.must_drop:
                     break
-                borrower.must_drop, worth = False, lender.geometry.worth([lot] if lot else [])
-                size, after = int(worth * self._shard_bytes), borrower.borrowed + worth
+                borrower.must_drop = False
+                worth = lender.geometry.worth([lot] if lot else [])
+                size = int(worth * self._shard_bytes)
+                after = borrower.borrowed + worth
                 self._sent[address] = max(self._sent.get(address, 0), after)
                 try:
                     order = self._sent_spec, next(worker.orders), list(borrower.lots), lot, size

@@ -73,8 +73,10 @@ class SchedulerMatrix:
         self.products = self.recoveries = self.bytes_loaded = 0
         self.last_active = float("-inf")
         self.closed = False
-        self._scheduler, self._roster = scheduler, roster
-        self._background, self._changed = background, changed
+        self._scheduler = scheduler
+        self._roster = roster
+        self._background = background
+        self._changed = changed
         self._log = partial(roster.log, matrix=spec.id)
         self._workers: dict[str, SchedulerWorker] = {}
         self._told_of: WeakSet[SchedulerWorker] = WeakSet()
@@ -140,7 +142,10 @@ class SchedulerMatrix:
         others = list(others)
         for worker in [m for m in self._workers.values() if m.gone]:
             self._remove(worker)
-        capacity, self._free, shard_bytes, holder_bytes = {}, {}, self._per_shard, self._per_holder
+        capacity = {}
+        self._free = {}
+        shard_bytes = self._per_shard
+        holder_bytes = self._per_holder
         # Asked once, since newcomers hold nothing and so cannot change the answer.
         hopes = cache(self.loans.suit_newcomers)
         for worker in self._roster.in_order():
@@ -151,9 +156,11 @@ class SchedulerMatrix:
                 self.notify(worker.left_out, log=False)
             if not worker.ready:
                 continue
-            taken, lent = holder_bytes, 0
+            taken = holder_bytes
+            lent = 0
             for other in others:
-                taken, lent = taken + other.bytes_on(address), lent + other.loans_on(address)
+                taken = taken + other.bytes_on(address)
+                lent = lent + other.loans_on(address)
             domain = self._roster.domain(worker)
             candidate = worker.candidate(self.spec.settings.memory_fraction, taken, domain)
             capacity[address] = max(0, candidate.free // shard_bytes)
@@ -176,7 +183,8 @@ class SchedulerMatrix:
             self._background.spawn(self._carry_out(self._workers[move.address], move))
         if self.placement.fell_back:
             self.notify(self.placement.fell_back)
-        live, loans = self.placement.live(), self.loans.live()
+        live = self.placement.live()
+        loans = self.loans.live()
         lost = self._damage if self._damage and self.placement.is_lost() else None
         has_workers = any(worker.available for worker in self._workers.values())
         room = self._tightest(live.keys() | loans.keys())
@@ -300,7 +308,8 @@ class SchedulerMatrix:
         return self.demand.workers(now, len(placed), is_changing=is_changing)
 
     def close(self) -> list[asyncio.Task[None]]:
-        self.closed, self.loans.is_open = True, False
+        self.closed = True
+        self.loans.is_open = False
         self.publisher.wake()
         self._log("released", None)
         return [self._background.spawn(self._forget(m)) for m in self._workers.values()]

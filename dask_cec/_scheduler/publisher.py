@@ -53,8 +53,11 @@ class SchedulerPublisher:
         self.worker_of: dict[int, LiveWorker] = {}
         # Each worker's load in a product, by the last lineup that has been weighed.
         self.loads: dict[str, float] = {}
-        self._scheme, self._settings, self._speeds = scheme, settings, speeds
-        self._readers, self._roster = readers, roster
+        self._scheme = scheme
+        self._settings = settings
+        self._speeds = speeds
+        self._readers = readers
+        self._roster = roster
         self._listed: dict[str | None, LiveWorker] = {}
         self._weighed: Sequence[LiveWorker] = ()
         self._samples: deque[Sample] = deque(maxlen=_SAMPLES_WAITING)
@@ -63,20 +66,23 @@ class SchedulerPublisher:
         self._published = asyncio.Event()
 
     def publish(self, holdings: Holdings) -> None:
-        before, self.holdings = self.holdings, holdings
+        before = self.holdings
+        self.holdings = holdings
         workers: Sequence[LiveWorker] = self.lineup.workers
         if (before.shards, before.loans) != (holdings.shards, holdings.loans):
             workers = self._speeds.replan(holdings.shards, (), self._loads_of, holdings.loans)
         self._issue(workers)
 
     def _issue(self, planned: Sequence[LiveWorker]) -> None:
-        workers, found = tuple(planned), self.holdings
+        workers = tuple(planned)
+        found = self.holdings
         if self._settings.balance == "equal" and workers:
             slowest = min(live.speed for live in workers)
             workers = tuple(live._replace(speed=slowest) for live in workers)
         listed = {worker.address for worker in workers}
         late = frozenset(listed.intersection(state.address for state in self._roster.late))
-        needed, prompt = self._scheme.data_shards, (w for w in workers if w.address not in late)
+        needed = self._scheme.data_shards
+        prompt = (w for w in workers if w.address not in late)
         if late and (live_shards(prompt) < needed or self._scheme.waits_for_the_late):
             late = frozenset()
         if live_shards(workers) >= needed:
@@ -94,7 +100,8 @@ class SchedulerPublisher:
             found.domains,
         )
         if lineup != self.lineup:
-            self.lineup, self._for_sending = replace(lineup, version=version + 1), None
+            self.lineup = replace(lineup, version=version + 1)
+            self._for_sending = None
             self.addresses = listed.union(readers or ()) - late
             self.worker_of = {shard: live for live in workers for shard in live.shards}
             self._listed = {live.address: live for live in workers}
@@ -148,7 +155,8 @@ class SchedulerPublisher:
             has_news |= self._speeds.record(*self._samples.popleft())
             yield
         if has_news:
-            found, current = self.holdings, self.lineup.workers
+            found = self.holdings
+            current = self.lineup.workers
             planned = yield from as_chore(
                 self._speeds.replan, found.shards, current, self._loads_of, found.loans
             )

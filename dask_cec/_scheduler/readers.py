@@ -13,7 +13,9 @@ _ASK_AGAIN_SECONDS = 1.0
 class SchedulerReaders:
     def __init__(self, spec: MatrixSpec, roster: SchedulerRoster, changed: Callable[[], None]):
         self._warned: set[str] = set()
-        self._spec, self._roster, self._changed = spec, roster, changed
+        self._spec = spec
+        self._roster = roster
+        self._changed = changed
         self._found: list[SchedulerWorker] | None = None
         self._asking: asyncio.Task[None] | None = None
         self._asked_at = float("-inf")

@@ -22,7 +22,8 @@ class SchedulerReservation:
         self.wanted = 0
         self.addresses: set[str] = set()
         self.refusals: dict[SchedulerWorker, str] = {}
-        self._location, self._generation = location, generation
+        self._location = location
+        self._generation = generation
         self._sighted: set[SchedulerWorker] = set()
         self._probes: dict[SchedulerWorker, asyncio.Task[None]] = {}
 

@@ -113,7 +113,8 @@ class SchedulerRoster:
         # Known to us alone: Dask goes on treating these workers as it would without the plugin.
         self.frozen: set[WorkerState] = set()
         self.late: set[WorkerState] = set()
-        self.grace, self.now = 1.0, now
+        self.grace = 1.0
+        self.now = now
         self.turns = Turns(now, logger)
         self._doubted: set[SchedulerWorker] = set()
         self._hosts: Counter[str] = Counter()
@@ -170,7 +171,8 @@ class SchedulerRoster:
             return
 
     async def _install(self, worker: SchedulerWorker) -> None:
-        pool, failure = self._scheduler.rpc, None
+        pool = self._scheduler.rpc
+        failure = None
         try:
             await internals.add_worker_plugin(self._scheduler, worker.address, CECWorkerPlugin())
         except OSError:
@@ -196,7 +198,8 @@ class SchedulerRoster:
         while not worker.gone:
             with suppress(OSError):
                 pong: Pong = await self._call_now(worker, "ping")
-                worker.memory, worker.heard_at = pong.memory, self.now()
+                worker.memory = pong.memory
+                worker.heard_at = self.now()
                 worker.pause_fraction = pong.pause_fraction
                 worker.named_domain = pong.domain
                 if pong.overhead is not None and not worker.ready:
@@ -230,7 +233,8 @@ class SchedulerRoster:
             self._background.spawn(self._doubt(worker, max(patience, _LEAST_PATIENCE)))
 
     async def _doubt(self, worker: SchedulerWorker, patience: float) -> None:
-        turn, answer = worker.turn, worker.answer
+        turn = worker.turn
+        answer = worker.answer
         assert turn is not None
         assert answer is not None
         try:

@@ -31,8 +31,11 @@ class SchedulerScaling:
         reservations: Mapping[str, SchedulerReservation],
         update: Callable[[], None],
     ) -> None:
-        self._scheduler, self._roster, self._update = scheduler, roster, update
-        self._matrices, self._reservations = matrices.values(), reservations.values()
+        self._scheduler = scheduler
+        self._roster = roster
+        self._update = update
+        self._matrices = matrices.values()
+        self._reservations = reservations.values()
         # How the names of one job's workers end, where an autoscaler closes them together.
         self.job_suffixes: Sequence[str] = ()
         self.last_asked = float("-inf")
@@ -72,7 +75,8 @@ class SchedulerScaling:
             self._make_way(chosen)
             return self._expendable(chosen)
         # A number was asked for, so the next in Dask's order stands in for one that must stay.
-        order, places = self._in_order(request), _count(chosen)
+        order = self._in_order(request)
+        places = _count(chosen)
         if _count(going := _first(self._expendable(order), places)) < places:
             self._make_way(going + [group for group in order if group not in going], places)
         return going
@@ -81,7 +85,8 @@ class SchedulerScaling:
         """Have the copies that keep these workers from going made on others, if there is room."""
         if self._is_looking:
             return
-        now, workers = self._roster.now(), self._scheduler.workers
+        now = self._roster.now()
+        workers = self._scheduler.workers
         due = {w: until for w, until in self._departures.items() if now < until and w in workers}
         # Those that are on their way come first, so that the choice does not wander.
         groups = sorted(groups, key=lambda group: group[0].address not in due)
@@ -127,7 +132,8 @@ class SchedulerScaling:
         return going
 
     def _held(self) -> set[str]:
-        held, workers = set(), self._roster.workers.values()
+        held = set()
+        workers = self._roster.workers.values()
         for reservation in self._reservations:
             # L and the number of shards are being settled on the workers that are here.
             if reservation.wanted:
@@ -148,13 +154,15 @@ class SchedulerScaling:
             self._is_looking = False
 
     def _target(self, by_dask: int, now: float) -> int:
-        kept, present = self._kept(), len(self._scheduler.workers)
+        kept = self._kept()
+        present = len(self._scheduler.workers)
         if not self._in_use:
             self._hold_limit = None
             return max(by_dask - len(kept), 0)
         self._update()
         by_job = ScaleDown(key=self._job)
-        scaled, idle = present - len(kept), self._dask(by_job)
+        scaled = present - len(kept)
+        idle = self._dask(by_job)
         going = self._expendable(idle)
 
         # A product spreads over every holder, so being busy with one shows no need.

@@ -27,8 +27,10 @@ def snapshot(matrix: SchedulerMatrix, roster: SchedulerRoster) -> Snapshot:
 def _row(
     matrix: SchedulerMatrix, roster: SchedulerRoster, worker: SchedulerWorker
 ) -> SnapshotWorker:
-    address, layout = worker.address, matrix.layout
-    placed, borrowed = matrix.placement.workers.get(address), matrix.loans.borrowed(address)
+    address = worker.address
+    layout = matrix.layout
+    placed = matrix.placement.workers.get(address)
+    borrowed = matrix.loans.borrowed(address)
     held = layout.bytes_of(placed.held) if placed else 0
     return SnapshotWorker(
         name=worker.state.name,

@@ -64,9 +64,13 @@ class SchedulerSteering:
         absence: Callable[[str], Exception],
     ) -> None:
         self.tasks: dict[Key, _Steered] = {}
-        self._scheduler, self._roster, self._background = scheduler, roster, background
-        self._matrices, self._reservations = matrices, reservations
-        self._review_soon, self._absence = review_soon, absence
+        self._scheduler = scheduler
+        self._roster = roster
+        self._background = background
+        self._matrices = matrices
+        self._reservations = reservations
+        self._review_soon = review_soon
+        self._absence = absence
         self._under_way: set[_Steered] = set()
         # Results that a blocked `compute()` is fetching, each with its next transition.
         self._awaited: dict[TaskState, asyncio.Future[None]] = {}
@@ -101,7 +105,8 @@ class SchedulerSteering:
             return
         if (change := self._awaited.get(steered.task)) is not None and not change.done():
             change.set_result(None)
-        matrix, now = self._matrices.get(steered.route.target), self._roster.now()
+        matrix = self._matrices.get(steered.route.target)
+        now = self._roster.now()
         took = self._deadlines.end(steered.task)
         if finish in UNDER_WAY:
             self._under_way.add(steered)
@@ -132,7 +137,8 @@ class SchedulerSteering:
         elif finish == "forgotten":
             del self.tasks[key]
         if finish in ("memory", "erred"):
-            steered.avoid, steered.stranded_since = None, None
+            steered.avoid = None
+            steered.stranded_since = None
             steered.warned = False
             internals.forgive(steered.task, _DEATHS_FORGIVEN)
 
@@ -183,7 +189,8 @@ class SchedulerSteering:
         started = stuck | {s.route.product for s in self._under_way if s.task.processing_on}
         idle = not self._scheduler.running
         for steered in list(self._under_way):
-            task, route = steered.task, steered.route
+            task = steered.task
+            route = steered.route
             eligible = self._eligible(route)
             if task.processing_on and task.processing_on not in self._scheduler.running:
                 # A paused worker starts nothing new. What it has begun, it finishes.
@@ -225,7 +232,8 @@ class SchedulerSteering:
 
     def _fail_if_hopeless(self, steered: _Steered, stranded: bool, now: float) -> None:
         """While some holder lives, the decoding task keeps the time itself. Without one, we do."""
-        route, matrix = steered.route, self._matrices.get(steered.route.target)
+        route = steered.route
+        matrix = self._matrices.get(steered.route.target)
         if not stranded or steered.task.state == "processing":
             steered.stranded_since = None
             return
@@ -293,7 +301,8 @@ class SchedulerSteering:
         private = [s for s in map(self.tasks.get, keys) if s is not None and s.route.is_private]
         if not private:
             return await fetch()
-        tasks, fetching = [steered.task for steered in private], None
+        tasks = [steered.task for steered in private]
+        fetching = None
         try:
             while True:
                 change = asyncio.get_running_loop().create_future()

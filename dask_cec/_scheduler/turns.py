@@ -19,8 +19,10 @@ class Turns:
     """Each turn has some milliseconds for chores, and a few messages. The rest wait in order."""
 
     def __init__(self, now: Clock, logger: logging.Logger) -> None:
-        self._now, self._logger = now, logger
-        self._seconds, self._messages = 0.0, 0
+        self._now = now
+        self._logger = logger
+        self._seconds = 0.0
+        self._messages = 0
         self._chores: deque[tuple[Chore[Any], asyncio.Future[Any]]] = deque()
         self._senders: deque[asyncio.Future[None]] = deque()
         self._next_is_due = False
@@ -47,7 +49,8 @@ class Turns:
 
     def _work(self) -> None:
         while self._chores and self._seconds < _CHORE_SECONDS:
-            (chore, future), began = self._chores.popleft(), self._now()
+            chore, future = self._chores.popleft()
+            began = self._now()
             if future.done():
                 continue
             try:
@@ -68,7 +71,9 @@ class Turns:
             asyncio.get_running_loop().call_soon(self._next)
 
     def _next(self) -> None:
-        self._seconds, self._messages, self._next_is_due = 0.0, 0, False
+        self._seconds = 0.0
+        self._messages = 0
+        self._next_is_due = False
         self._let_through()
         self._work()
 

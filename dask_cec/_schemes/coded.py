@@ -26,11 +26,13 @@ _LOT_BYTES = 16 << 20
 
 
 class CodedScheme(Scheme):
-    step, sizer = CodedStep, staticmethod(size_code)
+    step = CodedStep
+    sizer = staticmethod(size_code)
 
     def __init__(self, manifest: CodedManifest, settings: Settings) -> None:
         super().__init__(manifest, settings)
-        self._manifest, self._layout = manifest, manifest.layout
+        self._manifest = manifest
+        self._layout = manifest.layout
         self.geometry: EvenShards = EvenShards(self.data_shards, self._layout.shard_shape[0])
         # The generator in use is the scheduler's, which comes with the lineup.
         self._code = Code.empty(self.data_shards, self._layout.dtype)
@@ -88,7 +90,8 @@ class CodedScheme(Scheme):
         return [by_address.get(worker.address, 0.0) for worker in workers]
 
     def lots(self, span: Span) -> list[Span]:
-        (shard, start, stop), layout = span, self._layout
+        shard, start, stop = span
+        layout = self._layout
         height = layout.chunk_rows * max(1, _LOT_BYTES * layout.stripes // layout.shard_bytes)
         tops = range(start - start % height, stop, height)
         return [(shard, max(top, start), min(top + height, stop)) for top in tops]

@@ -18,11 +18,13 @@ from dask_cec._types import Array
 
 
 class ReplicatedScheme(Scheme):
-    step, sizer = ReplicatedStep, staticmethod(size_replicas)
+    step = ReplicatedStep
+    sizer = staticmethod(size_replicas)
 
     def __init__(self, manifest: ReplicatedManifest, settings: Settings) -> None:
         super().__init__(manifest, settings)
-        self._manifest, layout = manifest, manifest.layout
+        self._manifest = manifest
+        layout = manifest.layout
         self.geometry = layout.blocks
         form = layout.blocks, layout.shape, layout.dtype
         self._matrix = ReplicatedPlanningMatrix(
@@ -38,7 +40,8 @@ class ReplicatedScheme(Scheme):
 
     def placement(self) -> ReplicatedPlacement:
         rules = self._settings.heal_after, self._settings.tolerate_domains
-        tolerate, usual = self._manifest.tolerate, self._manifest.usual_shards
+        tolerate = self._manifest.tolerate
+        usual = self._manifest.usual_shards
         return ReplicatedPlacement(self.data_shards, tolerate, usual, *rules)
 
     @pausable
@@ -49,7 +52,8 @@ class ReplicatedScheme(Scheme):
         return [0.0] * len(workers) if shares.absent else shares.loads(self.geometry, workers)
 
     def lots(self, span: Span) -> list[Span]:
-        (shard, start, stop), layout = span, self._manifest.layout
+        shard, start, stop = span
+        layout = self._manifest.layout
         stripes = map(layout.matrix_rows, layout.stripes_in(start, stop))
         return [(shard, max(rows.start, start), min(rows.stop, stop)) for rows in stripes]
 

@@ -29,7 +29,8 @@ class Scheme(ABC):
     sizer: ClassVar["staticmethod[..., Sizing]"]
 
     def __init__(self, manifest: Manifest, settings: Settings) -> None:
-        self.data_shards, self._settings = manifest.layout.data_shards, settings
+        self.data_shards = manifest.layout.data_shards
+        self._settings = settings
         self.repeatable = settings.balance == "data"
 
     @property

@@ -49,7 +49,8 @@ _LASTING = PermissionError, UnlistableError, ValueError, TypeError, ImportError,
 
 def run(work: Coroutine[Any, Any, T]) -> T:
     """As Zarr's ``sync``, which would leave ``work`` running behind an interrupt's clean-up."""
-    interrupted, handover = threading.Event(), Handover(work, _zarr_loop())
+    interrupted = threading.Event()
+    handover = Handover(work, _zarr_loop())
     outer = _interrupted.set(interrupted)  # the work gets a copy of this context
     try:
         if not handover.run():

@@ -22,7 +22,8 @@ class Reader(ABC):
     """
 
     def __init__(self, location: Location, generation: str) -> None:
-        self.location, self._generation = location, generation
+        self.location = location
+        self._generation = generation
         self.problems: dict[str, str] = {}
         self.unread: dict[str, StoreUnreachableError] = {}
 

@@ -40,7 +40,8 @@ class _Witness(Store):
 
     def __init__(self, store: Store, stamps: dict[str, _Stamp], is_original: bool = False) -> None:
         super().__init__(read_only=store.read_only)
-        self._store, self._stamps = store, stamps
+        self._store = store
+        self._stamps = stamps
         self.is_original = self._is_proven = is_original
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -109,7 +110,8 @@ class _Witness(Store):
 def witnessed(node: Node) -> "Node | None":
     """Return a twin that is safe to send, or None if only the client can use it."""
     require_present(node)
-    store, keys = node.store, [_metadata_key(node)]
+    store = node.store
+    keys = [_metadata_key(node)]
     if isinstance(store, _Witness):
         return node
     if type(store) is LocalStore:
@@ -130,7 +132,8 @@ def witnessed(node: Node) -> "Node | None":
 
 def require_present(node: Node) -> None:
     """Refuse an array that the client itself would read as nothing but its fill value."""
-    store, keys = node.store, [_metadata_key(node)]
+    store = node.store
+    keys = [_metadata_key(node)]
     if isinstance(store, _Witness) and not store.is_original:
         return
     if isinstance(node, zarr.Group) and node.attrs.get("encoding-type") in _ANNDATA_SPARSE:
@@ -149,7 +152,8 @@ async def _is_present(store: Store, key: str) -> bool:
 
 
 def _gone(store: Store, key: str) -> FileNotFoundError:
-    path, remedy = key.rpartition("/")[0], "Write it again, or open it where it is now."
+    path = key.rpartition("/")[0]
+    remedy = "Write it again, or open it where it is now."
     while isinstance(store, WrapperStore):
         store = store._store
     if isinstance(store, LocalStore):

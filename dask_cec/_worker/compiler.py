@@ -45,7 +45,8 @@ class Compiler:
     """``grew`` is called once the process has taken on Numba's memory."""
 
     def __init__(self, memory: WorkerMemory, grew: Callable[[], object]) -> None:
-        self._memory, self._grew = memory, grew
+        self._memory = memory
+        self._grew = grew
         # None while they are on their way, and for good if Numba has failed.
         self._loops: dict[RowType, Loops | None] = {}
         self._one_at_a_time = threading.Lock()

@@ -47,8 +47,10 @@ class Isolated:
     def __init__(
         self, function: Callable[..., Any], name: str, memory: int, go_on: Callable[[], None]
     ) -> None:
-        self._pickled, self._name = cloudpickle.dumps(function), name
-        self._memory, self._go_on = memory, go_on
+        self._pickled = cloudpickle.dumps(function)
+        self._name = name
+        self._memory = memory
+        self._go_on = go_on
         self._process: subprocess.Popen[bytes] | None = None
         self._was_too_large = False
 
@@ -89,7 +91,8 @@ class Isolated:
                 raise CannotIsolateError from None
             threading.Thread(target=self._watch, args=[self._process], daemon=True).start()
             messages.insert(0, (import_path(), self._pickled))
-        asks, answers = self._process.stdin, self._process.stdout
+        asks = self._process.stdin
+        answers = self._process.stdout
         assert asks is not None
         assert answers is not None
         for message in messages:
@@ -111,7 +114,8 @@ class Isolated:
 
     def _end(self) -> int:
         """Return the process's exit status."""
-        process, self._process = self._process, None
+        process = self._process
+        self._process = None
         if process is None:
             return 0
         with suppress(subprocess.TimeoutExpired, OSError):

@@ -28,7 +28,9 @@ class Leader:
     """Lives on the event loop, for one errand. See `Courier.run` for its times."""
 
     def __init__(self, link: MatrixLink, errand: Errand, seconds: float, lead: float) -> None:
-        self._link, self._errand, self._lead = link, errand, lead
+        self._link = link
+        self._errand = errand
+        self._lead = lead
         self._began = link.now()
         self._due = self._began + seconds
         self._waiting = {each.address: each.job for each in errand.walk()}
@@ -42,7 +44,9 @@ class Leader:
         self, multiply: Callable[[Job], Awaitable[Answer]], is_closing: Callable[[], bool]
     ) -> News:
         """A worker that closes loses its connections, which says nothing of its delegates."""
-        link, errand, has_hung_up = self._link, self._errand, rpc.hang_up_test()
+        link = self._link
+        errand = self._errand
+        has_hung_up = rpc.hang_up_test()
         runs = [link.courier.run(d, self._due, self._lead, self._hear) for d in errand.delegates]
         tasks = [link.background.spawn(run) for run in runs]
         # Not cancelled: it notices a hang-up itself, and keeps its place in its lane till then.
@@ -90,7 +94,8 @@ class Leader:
                 at = max(self._due, self._began + before_peers(now - self._began))
                 self._whole_at = min(self._whole_at, at)
             else:
-                self._others[address], at = outcome, now
+                self._others[address] = outcome
+                at = now
                 if isinstance(outcome, Answer) and outcome.lacking:
                     sending = self._link.courier.seconds_to_send(self._errand)
                     at += _LACKING_SECONDS + 2 * sending * len(self._errand.delegates)
@@ -104,12 +109,16 @@ class Leader:
             self._link.doubt(late)  # the fault may be in the way from here to them
 
     def _take_others(self) -> News:
-        news, self._others, self._others_at = self._others, {}, math.inf
+        news = self._others
+        self._others = {}
+        self._others_at = math.inf
         # A name must not follow its worker's answer.
         return {a: o for a, o in news.items() if o is not Fate.LATE or a in self._waiting}
 
     async def _take_whole(self) -> News:
-        answers, self._whole, self._whole_at = self._whole, {}, math.inf
+        answers = self._whole
+        self._whole = {}
+        self._whole_at = math.inf
         found = (answers[address].pieces for address in sorted(answers))
         parts = list({id(pieces): pieces for pieces in found if pieces}.values())
         if len(parts) < 2 or not (job := self._errand.job).adds_up:

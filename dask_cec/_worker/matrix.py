@@ -63,7 +63,8 @@ class Host:
 
 class WorkerMatrix(ABC):
     def __init__(self, spec: MatrixSpec, host: Host) -> None:
-        self.spec, self._host = spec, host
+        self.spec = spec
+        self._host = host
         self._scheme = scheme_of(spec.manifest, spec.settings)
         # Replaced, never changed, so that readers need no lock.
         self.shards: dict[Span, Rows] = {}
@@ -89,7 +90,8 @@ class WorkerMatrix(ABC):
 
     def open(self) -> Reader:
         """Get ready to read the store, or raise if it is out of reach."""
-        spec, host = self.spec, self._host
+        spec = self.spec
+        host = self._host
         require_visible(spec.location, spec.manifest.layout.generation)
         reader = reader_of(spec.location, spec.manifest)
         if self.link is None:
@@ -123,8 +125,10 @@ class WorkerMatrix(ABC):
 
     def _hold(self, shards: dict[Span, Rows], loans: dict[Span, Rows]) -> None:
         if self.cancelled.is_set():
-            shards, loans = {}, {}
-        held, before = {span[0] for span in shards}, self._in_memory.values.keys()
+            shards = {}
+            loans = {}
+        held = {span[0] for span in shards}
+        before = self._in_memory.values.keys()
         self.shards = shards
         self.loans = {lot: rows for lot, rows in loans.items() if lot[0] not in held}
         self._in_memory = SpanMap(shards | self.loans)
@@ -132,7 +136,8 @@ class WorkerMatrix(ABC):
             self.row_data.keep_only(self._in_memory.values)
         # Bits that must repeat cannot depend on whether the loops are ready.
         if (lots := list(self._in_memory.values.values())) and not self._scheme.repeatable:
-            self._row_type, compiler = RowType.of(lots[0]), self._host.compiler
+            self._row_type = RowType.of(lots[0])
+            compiler = self._host.compiler
             entries = sum(len(rows.data) if isinstance(rows, Csr) else rows.size for rows in lots)
             if self._row_type and compiler and entries >= _WORTH_COMPILING:
                 compiler.prepare(self._row_type)
@@ -177,9 +182,11 @@ class WorkerMatrix(ABC):
             has_ended = True
 
     def _compute(self, job: Job, go_on: GoOn) -> Answer:
-        here, reader = self.holds(job), None
+        here = self.holds(job)
+        reader = None
         if job.from_store and not all(here):
-            reader, stored = self.open(), job.spans[:, 0] < self._scheme.data_shards
+            reader = self.open()
+            stored = job.spans[:, 0] < self._scheme.data_shards
             here = (stored | here).tolist()
         if self.link is None:
             return Answer(None)
@@ -202,7 +209,8 @@ class WorkerMatrix(ABC):
 
     def _step(self, job: StepJob, here: list[bool], fetch: Fetch, go_on: GoOn) -> Answer:
         if not self._can_drive(job):
-            job, here = replace(job, spans=job.spans[here]), [True] * sum(here)
+            job = replace(job, spans=job.spans[here])
+            here = [True] * sum(here)
         elif not job.of_rows:
             # The products on a range give its rows of every data shard.
             driven_rows = {span[1:] for span in listed(job.spans[np.logical_not(here)])}
@@ -227,7 +235,8 @@ class WorkerMatrix(ABC):
 
     def _bench(self, job: Job, fetch: Fetch, go_on: GoOn, fold: Fold | None = None) -> Bench:
         assert self.link is not None
-        host, layout = self._host, self.spec.manifest.layout
+        host = self._host
+        layout = self.spec.manifest.layout
         step = job if isinstance(job, StepJob) else None
         loops = host.compiler.loops(self._row_type) if host.compiler else None
         is_blas = not layout.is_sparse and not (

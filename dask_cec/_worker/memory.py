@@ -10,7 +10,8 @@ from dask_cec._protocol import internals
 from dask_cec._worker.system import shared_memories
 
 # Loans go this far below where Dask would first act, and none is taken within a little more.
-_RECALL_MARGIN, _BORROW_MARGIN = 0.05, 0.03
+_RECALL_MARGIN = 0.05
+_BORROW_MARGIN = 0.03
 # Workers with no limit of their own may share a machine, or a control group.
 _MACHINE_RESERVE = 0.1
 
@@ -19,7 +20,8 @@ class WorkerMemory:
     """``recall`` drops every loan, and returns whether there was any."""
 
     def __init__(self, worker: Worker, recall: Callable[[], bool]) -> None:
-        self._manager, self._recall = worker.memory_manager, recall
+        self._manager = worker.memory_manager
+        self._recall = recall
         self._used = internals.watch_memory(worker, self._before_dask_sees)
         # Dask's figure knows only the top control group, which a batch job's is not.
         self._system_limit = min(MEMORY_LIMIT, *(shared.total for shared in shared_memories()))

@@ -59,7 +59,8 @@ class CECWorkerPlugin(WorkerPlugin):
         unmap_large_buffers()
         self.worker = worker
         self.matrices: dict[str, WorkerMatrix] = {}
-        self._lanes, self._memory = Lanes(), WorkerMemory(worker, self._recall)
+        self._lanes = Lanes()
+        self._memory = WorkerMemory(worker, self._recall)
         threads: int = worker.state.nthreads
         helpers = ThreadPoolExecutor(threads, "cec-kernel"), self._lanes.threads
         scheduler = SchedulerLink(worker)
@@ -219,7 +220,8 @@ class CECWorkerPlugin(WorkerPlugin):
             return Answer(None)
         if (lane := _lane(job)) == "arithmetic" and _is_tiny(matrix, job):
             return matrix.compute(job)
-        is_step, has_hung_up = isinstance(job, StepJob), rpc.hang_up_test()
+        is_step = isinstance(job, StepJob)
+        has_hung_up = rpc.hang_up_test()
         ticket = (job.fold_id, job.ticket) if isinstance(job, StepJob) else None
 
         def is_unwanted() -> bool:

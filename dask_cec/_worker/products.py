@@ -21,7 +21,10 @@ def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
     """Do those spans of ``job`` that are ``here``."""
     if not (any(here) if job.attempt is None else all(here)):
         return Answer(None)
-    began, matrix, columns, done = perf_counter(), bench.matrix, job.columns, job.spans[here]
+    began = perf_counter()
+    matrix = bench.matrix
+    columns = job.columns
+    done = job.spans[here]
     spans = list(compress(job.in_shards(), here))
     # BLAS is skipped for a misaligned array, and a network buffer can be one.
     loops = bench.loops if columns == 1 else None

@@ -42,14 +42,16 @@ class WorkerRowData:
 
         Those cover all that is ``resident``, so that neither a new speed nor a loss calls for more.
         """
-        kept, spans = self._kept.get(job.fold_id), listed(job.spans)
+        kept = self._kept.get(job.fold_id)
+        spans = listed(job.spans)
         if job.supplies is not None:
             fold = kept[0] if kept else _unpickled(job.supplies.fold)
             with self._lock:
                 _, data = self._kept.get(job.fold_id, (fold, RowData()))
                 values = _touching(data, [*resident, *spans]).values
                 # Another job may have brought some of the same rows.
-                sent, old = SpanMap(job.supplies.rows), list(values)
+                sent = SpanMap(job.supplies.rows)
+                old = list(values)
                 for gap in without(job.supplies.rows, old):
                     ((_, own, part),) = sent.parts(gap)
                     values[gap] = tuple(_own(array[own]) for array in part)

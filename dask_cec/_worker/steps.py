@@ -65,8 +65,11 @@ class WorkerStep:
 
     def run(self, spans: Array) -> Answer:
         """Do spans that are at hand. If that is called off, the answer has only its measure."""
-        bench, repeatable, own = self.bench, self.job.repeatable, listed(spans)
-        runs, began = bench.runs(own, repeatable=repeatable), perf_counter()
+        bench = self.bench
+        repeatable = self.job.repeatable
+        own = listed(spans)
+        runs = bench.runs(own, repeatable=repeatable)
+        began = perf_counter()
         sums: dict[Span, Sum] = {}
         work = 0.0 if self.job.of_rows else bench.matrix.work(spans, self.job.columns)
         try:
@@ -75,7 +78,8 @@ class WorkerStep:
                 sums[key] = sums.get(key, Sum()) + found
             pieces = Pieces(self.job.spans, list(sums.items()))
         except UnwantedError:
-            pieces, work = None, work * sum(t.rows for t in self.tallies) / max(1, span_rows(spans))
+            pieces = None
+            work = work * sum(t.rows for t in self.tallies) / max(1, span_rows(spans))
         seconds = perf_counter() - began
         folding = sum(t.seconds for t in self.tallies) / max(1, min(bench.crew.size, len(runs)))
         effort = (1 if self._kind else _PASSES) / max(1 - folding / (seconds or 1), 1e-4)
@@ -98,9 +102,11 @@ class WorkerStep:
         return fused_kind(self.job, self.fold) if self._loops else None
 
     def _pass(self, run: Sequence[Part]) -> Sum:
-        bench, tally = self.bench, Tally(self.fold, self.job, self.bench.go_on)
+        bench = self.bench
+        tally = Tally(self.fold, self.job, self.bench.go_on)
         self.tallies.append(tally)
-        cutter, gradient = Slabs(bench.dtype, self.job.columns), self._gradient()
+        cutter = Slabs(bench.dtype, self.job.columns)
+        gradient = self._gradient()
         fold: Callable[..., None] = self._fold
         if self._kind:
             fold = self._fuse
@@ -110,7 +116,8 @@ class WorkerStep:
             for (shard, start, stop), data in (p for _, span in run for p in self.pieces_of(span)):
                 for first, rows in bench.fetch((shard, start, stop)):
                     own = slice(first - start, first - start + len(rows))
-                    span, its_data = (shard, first, first + len(rows)), [a[own] for a in data]
+                    span = (shard, first, first + len(rows))
+                    its_data = [a[own] for a in data]
                     if gradient is None:
                         self._fold_rows(tally, span, cutter, rows, its_data)
                     else:
@@ -124,7 +131,8 @@ class WorkerStep:
     def _fold_rows(
         self, tally: Tally, span: Span, cutter: Slabs, rows: Rows, data: list[Array]
     ) -> None:
-        matrix, exponents = self.bench.matrix, self._exponents(span)
+        matrix = self.bench.matrix
+        exponents = self._exponents(span)
         is_compiled = self._loops is not None and not isinstance(rows, Csr)
         # Slabs should be as tall for a fold of few of their rows.
         spread = len(rows) // max(1, int(data[0].sum())) if self.job.is_masked else 1
@@ -162,10 +170,13 @@ class WorkerStep:
         data: list[Array],
         gradient: Array,
     ) -> None:
-        loops, kind, exponents = self._loops, self._kind, self._exponents(span)
+        loops = self._loops
+        kind = self._kind
+        exponents = self._exponents(span)
         assert loops is not None
         assert kind is not None
-        count, shift = len(self._vectors), self.job.shift
+        count = len(self._vectors)
+        shift = self.job.shift
         shifts = [0.0] * count if shift is None else np.ravel(shift).astype(float).tolist()
         total = gradient[:, 0] if count == 1 else np.zeros(len(gradient))
         height = max(1, len(rows) * _FUSED_BYTES // max(1, rows.nbytes))
@@ -174,10 +185,8 @@ class WorkerStep:
             chosen = given.pop(0) if self.job.is_masked else None
             y = None if kind == kinds.GRAM else given.pop(0)
             # Rows that are not chosen have been given no weight, if there are weights.
-            weights, powers = (
-                given[0] if given else chosen,
-                None if exponents is None else exponents[own],
-            )
+            weights = given[0] if given else chosen
+            powers = None if exponents is None else exponents[own]
             loss, weight = loops.step(
                 rows[own], powers, kind, self._vectors, shifts, y, weights, total
             )
@@ -195,10 +204,14 @@ class WorkerStep:
         data: list[Array],
         gradient: Array,
     ) -> None:
-        loops, exponents, (w,) = self._loops, self._exponents(span), self._vectors
+        loops = self._loops
+        exponents = self._exponents(span)
+        (w,) = self._vectors
         assert loops is not None
         assert self.w is not None
-        shape, dtype, total = (-1, *self.job.operand.shape[1:]), self.w.dtype, gradient[:, 0]
+        shape = (-1, *self.job.operand.shape[1:])
+        dtype = self.w.dtype
+        total = gradient[:, 0]
         for top, slab in Slabs(rows.dtype, 1).for_loops(rows, FOLDED_AT_ONCE):
             own = slice(top, top + len(slab))
             powers = None if exponents is None else exponents[own]
@@ -234,13 +247,17 @@ class WorkerStep:
         gradient: Array,
     ) -> None:
         """A slab pushes the interpreter out of the cache too, so every call in this loop counts."""
-        w, values, exponents = self.w, self._values, self._exponents(span)
+        w = self.w
+        values = self._values
+        exponents = self._exponents(span)
         assert w is not None
-        shape, is_complex = (-1, *self.job.operand.shape[1:]), gradient.dtype.kind == "c"
+        shape = (-1, *self.job.operand.shape[1:])
+        is_complex = gradient.dtype.kind == "c"
         double = np.result_type(w.dtype, np.float64)
         is_plain = w.shifts is None and w.dtype == values.dtype == np.float64
         for top, slab in cutter.twice(rows, FOLDED_AT_ONCE // self.job.columns):
-            own, z = slice(top, top + len(slab)), slabs.product(slab, values)
+            own = slice(top, top + len(slab))
+            z = slabs.product(slab, values)
             powers: Any = None if exponents is None else exponents[own]
             sizes: Any = 1.0 if powers is None else row_sizes(powers)[:, None]
             if not is_plain:

@@ -28,9 +28,13 @@ class Tally:
 
     def __init__(self, fold: Fold, job: StepJob, go_on: GoOn, rounding: float = 0.0) -> None:
         # The rows that have been gone through, and the time spent in the fold.
-        self.rows, self.seconds = 0, 0.0
-        self._fold, self._shift, self._is_masked = fold, job.shift, job.is_masked
-        self._go_on, self._rounding = go_on, rounding
+        self.rows = 0
+        self.seconds = 0.0
+        self._fold = fold
+        self._shift = job.shift
+        self._is_masked = job.is_masked
+        self._go_on = go_on
+        self._rounding = rounding
         # The user's function gets NumPy's warnings, which our own arithmetic silences.
         self._as_the_user = copy_context().run
         self._summary: Any = None

@@ -67,7 +67,8 @@ def _tell_scheduler(report: Report) -> None:
 
 def prepare(route: Route, blocks: Any) -> Operand:
     """Put a Dask operand of ``X @ w`` into shape, as the client does itself for a NumPy one."""
-    matrix, given = _link(route).matrix, arrays.assemble(blocks, "The operand")
+    matrix = _link(route).matrix
+    given = arrays.assemble(blocks, "The operand")
     arrays.check_operand(given.shape, matrix.shape)
     return matrix.operand(given, transposed=False)
 
@@ -100,7 +101,8 @@ def _driver(route: Route) -> Iterator[tuple[Driver, MatrixLink]]:
 def decode(route: Route, operand: Operand, found: Sequence[Pieces | None]) -> Array:
     """Decode, after asking live workers for whatever the row-block tasks did not bring."""
     with _driver(route) as (driver, link):
-        product, known = link.matrix.product(operand), link.scheme.shard_count
+        product = link.matrix.product(operand)
+        known = link.scheme.shard_count
         product.pieces += [pieces for pieces in found if pieces is not None]
         if any(pieces.spans[:, 0].max() >= known for pieces in product.pieces):
             link.fresh()

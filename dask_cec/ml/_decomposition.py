@@ -154,7 +154,8 @@ class PCA(_Projection):
             mean = gram.mean
         height = design.height
         unbiased = height / (height - 1)
-        values, vectors = found.values[:count], found.vectors[:count]
+        values = found.values[:count]
+        vectors = found.vectors[:count]
         rest = found.rest + found.values[count:].sum()
         left = min(height, design.width) - count
         noise = rest / left if left else 0.0
@@ -212,7 +213,8 @@ class PCA(_Projection):
         return np.maximum(self.explained_variance_.astype(float), noise), noise
 
     def _precisions(self) -> tuple[Array, float]:
-        (along, noise), is_whole_space = self._variances(), self.n_components_ == len(self.mean_)
+        along, noise = self._variances()
+        is_whole_space = self.n_components_ == len(self.mean_)
         if not along.all() or not (noise or is_whole_space):
             raise ValueError(
                 "The model has no variance in some direction, so it has no precision or "

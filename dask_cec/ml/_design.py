@@ -104,7 +104,8 @@ class Design:
 
     def _statistics(self, X: Handle) -> tuple[Array, Array] | None:
         try:
-            mean, std = X.mean(axis=0), X.std(axis=0)
+            mean = X.mean(axis=0)
+            std = X.std(axis=0)
         except TypeError:  # its rows are standardised
             return None
         self.progress.count_pass()

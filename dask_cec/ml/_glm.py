@@ -121,15 +121,22 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
             raise ValueError(
                 f"C={self.C} and alpha={self.alpha} both set the penalty. Give only one of them."
             )
-        X, (classes, codes) = as_matrix(X), as_labels(y)
+        X = as_matrix(X)
+        classes, codes = as_labels(y)
         weights, totals = self._weights(classes, codes, as_weights(sample_weight, len(codes)))
-        is_binary, shares = len(classes) == 2, np.maximum(totals / totals.sum(), 1e-16)
+        is_binary = len(classes) == 2
+        shares = np.maximum(totals / totals.sum(), 1e-16)
         earlier = self._earlier_coefficients(X.shape[1], 1 if is_binary else len(classes))
-        name, null, curvature = "multinomial", np.log(shares), shares * (1 - shares)
+        name = "multinomial"
+        null = np.log(shares)
+        curvature = shares * (1 - shares)
         if is_binary:
-            name, null, curvature = "logistic", null[1] - null[0], shares[:1] * shares[1]
+            name = "logistic"
+            null = null[1] - null[0]
+            curvature = shares[:1] * shares[1]
         strength = self.alpha / (self.C * totals.sum())
-        l1, l2 = strength * self.l1_ratio, strength * (1 - self.l1_ratio)
+        l1 = strength * self.l1_ratio
+        l2 = strength * (1 - self.l1_ratio)
 
         with self._fitting(X, codes) as (handle, progress):
             handle, codes, weights = weighted_rows(handle, codes, weights)
@@ -152,7 +159,8 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
         self, classes: Array, codes: Array, weights: Array | None
     ) -> tuple[Array | None, Array]:
         """Return each row's weight with its class's in it, and each class's total."""
-        totals, labels = np.bincount(codes, weights, len(classes)).astype(float), classes.tolist()
+        totals = np.bincount(codes, weights, len(classes)).astype(float)
+        labels = classes.tolist()
         factors = np.ones(len(classes))
         if isinstance(given := self.class_weight, dict):
             # A fold may lack a class, so a spare key is a slip only if a class has none.
@@ -184,7 +192,8 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
 
     def predict(self, X: Any) -> Any:
         """Return each row's likeliest class."""
-        X, classes = self._like_the_fitted(X), self.classes_
+        X = self._like_the_fitted(X)
+        classes = self.classes_
         return self._of_scores(
             X, lambda z: classes[(z > 0).astype(np.intp)], lambda z: classes[z.argmax(axis=1)]
         )
@@ -196,7 +205,8 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
 
     def predict_log_proba(self, X: Any) -> Any:
         """Return the logarithms of `predict_proba`, which stay finite where that gives 0."""
-        X, of_many = self._like_the_fitted(X), partial(log_softmax, axis=1)
+        X = self._like_the_fitted(X)
+        of_many = partial(log_softmax, axis=1)
         return self._of_scores(X, lambda z: log_expit(np.stack([-z, z], 1)), of_many)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -256,14 +266,16 @@ class PoissonRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
     @aligned
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to a handle, a view, or anything that `encode` takes, with a count for each row."""
-        X, y = as_matrix(X), as_targets(y, several=False)
+        X = as_matrix(X)
+        y = as_targets(y, several=False)
         weights = as_weights(sample_weight, len(y))
         if y.min() < 0:
             raise ValueError(f"y has {y.min():g} at row {y.argmin()}. Give counts of 0 or more.")
         mean = float(np.average(y, weights=weights))
         if not mean and self.fit_intercept:
             raise ValueError("y is all zeros, so no intercept is low enough. Give some counts.")
-        earlier, unit = self._earlier_coefficients(X.shape[1], 1), mean or 1.0
+        earlier = self._earlier_coefficients(X.shape[1], 1)
+        unit = mean or 1.0
 
         with self._fitting(X, y) as (handle, progress):
             handle, y, weights = weighted_rows(handle, y, weights)

@@ -53,11 +53,14 @@ def bounded_step(
 
     Each coefficient is a positive part less a negative one, which turns the kinks into bounds.
     """
-    count, kinked, size = len(w), penalty.kinked, np.linalg.norm(penalty.slope(w, gradient))
+    count = len(w)
+    kinked = penalty.kinked
+    size = np.linalg.norm(penalty.slope(w, gradient))
     if not size:
         return np.zeros(count)
     # The unknowns are the parts' changes, in units that make the slope 1.
-    above, below = np.maximum(w, 0) / size, np.maximum(-w, 0) / size
+    above = np.maximum(w, 0) / size
+    below = np.maximum(-w, 0) / size
     lowest = np.concatenate([np.where(kinked, -above, -np.inf), np.where(kinked, -below, 0)])
     highest = np.concatenate(
         [np.full(count, np.inf), np.where(penalty.positive | ~kinked, 0, np.inf)]
@@ -79,7 +82,8 @@ def bounded_step(
         if is_flat(intermediate_result.x):
             raise StopIteration
 
-    parts, least = np.zeros(2 * count), 0.0
+    parts = np.zeros(2 * count)
+    least = 0.0
     # Where its memory of the curvature misleads it, it stops early. So it begins again without.
     while limit > 0:
         found = scipy.optimize.minimize(
@@ -91,7 +95,10 @@ def bounded_step(
             callback=stop_if_flat,
             options={"maxfun": limit, "ftol": 0, "gtol": 0},
         )
-        parts, limit, has_gained, least = found.x, limit - found.nfev, found.fun < least, found.fun
+        parts = found.x
+        limit = limit - found.nfev
+        has_gained = found.fun < least
+        least = found.fun
         if is_flat(parts) or not has_gained:
             break
     is_zero = kinked & (parts <= lowest).reshape(2, count).all(axis=0)

@@ -14,7 +14,8 @@ from dask_cec.ml._types import EPS, Array, Times
 # The chance that a new start is too nearly orthogonal to a missed eigenvector to find it.
 _CHANCE_TO_MISS = 1e-3
 # Beyond twice the count, the basis has up to this many vectors, within this many entries.
-_SPARE_VECTORS, _MOST_ENTRIES = 60, 1 << 24
+_SPARE_VECTORS = 60
+_MOST_ENTRIES = 1 << 24
 _MOST_RESTARTS = 100
 
 # Given Ritz values, largest first, it returns the residual at which each has converged.
@@ -123,14 +124,16 @@ def eigenpairs(
             values, residuals, turn = krylov.ritz()
             if krylov.is_exhausted or (residuals <= tolerance(values))[:count].all():
                 break
-    values, vectors = values[:count], krylov.vectors(turn[:, :count])
+    values = values[:count]
+    vectors = krylov.vectors(turn[:, :count])
     del krylov
     while (
         missed := _missed(times, np.hstack([known, vectors]), values, tolerance, rng)
     ) is not None:
         values = np.append(values, missed[0])
         order = np.argsort(-values, kind="stable")[:count]
-        values, vectors = values[order], np.hstack([vectors, missed[1]])[:, order]
+        values = values[order]
+        vectors = np.hstack([vectors, missed[1]])[:, order]
     return values, vectors
 
 

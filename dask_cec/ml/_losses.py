@@ -81,7 +81,9 @@ class Part:
         self._intercept = loss.intercept
         self._outputs = loss.shape[1]
         self._design = loss.design
-        self._view, self._y, self._weights = loss.design.view, loss.y, loss.weights
+        self._view = loss.design.view
+        self._y = loss.y
+        self._weights = loss.weights
         if rows is not None:
             self._view = self._view[rows]
             self._y = self._y[rows]

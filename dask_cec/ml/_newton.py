@@ -9,7 +9,8 @@ from dask_cec.ml._problem import Point, Problem, Proposal, Solution
 from dask_cec.ml._types import Array
 
 _SUFFICIENT = 1e-4
-_GENTLE_CUTS, _CUTS = 8, 30
+_GENTLE_CUTS = 8
+_CUTS = 30
 # Iterations that gain next to nothing and bring the error no lower, after which none will.
 STALLS = 3
 # So many of a slide's steps take its rows to where their curvature underflows.
@@ -66,7 +67,8 @@ def minimize(problem: Problem, stepper: Stepper, point: Point, max_iter: int) ->
             if is_sliding and not stepper.take_more_care() and is_faint:
                 if (beyond := _past_the_slide(problem, stepper, point, proposal.step)) is None:
                     return _end_of_a_slide(problem, point, proposal, iteration)
-                point, last = beyond, None
+                point = beyond
+                last = None
                 least[:] = np.inf
                 continue
 

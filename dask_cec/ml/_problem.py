@@ -103,7 +103,8 @@ class Problem:
 
     def bound(self, point: Point, forgiven: Array | float = 0.0) -> float:
         """Bound the error by the gradient, less ``forgiven``. With L2, this is the duality gap."""
-        loss, penalty = self.loss, self.penalty
+        loss = self.loss
+        penalty = self.penalty
         slope = penalty.slope(point.w, point.gradient)
         is_inward = slope * point.w > 0
         slope = (np.abs(slope) - forgiven).clip(0)

@@ -16,9 +16,12 @@ class Progress:
     """One line on a terminal or in a notebook, once a fit has gone on for a second, and a log."""
 
     def __init__(self, name: str) -> None:
-        self._name, self._state, self._passes = name, "", 0
+        self._name = name
+        self._state = ""
+        self._passes = 0
         self._began = monotonic()
-        self._next_draw, self._drawn = self._began + _QUIET_SECONDS, 0
+        self._next_draw = self._began + _QUIET_SECONDS
+        self._drawn = 0
         self._is_visible = is_kernel() or (sys.stderr is not None and sys.stderr.isatty())
 
     def count_pass(self) -> None:
@@ -40,5 +43,6 @@ class Progress:
 
     def _draw(self) -> None:
         line = self._line().ljust(self._drawn)
-        self._next_draw, self._drawn = monotonic() + _REDRAW_SECONDS, len(line)
+        self._next_draw = monotonic() + _REDRAW_SECONDS
+        self._drawn = len(line)
         print(f"\r{line}", end="", file=sys.stderr, flush=True)

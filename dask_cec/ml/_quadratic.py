@@ -227,7 +227,8 @@ class NewtonSystem:
 
         Raise `IllConditionedError` if that takes more passes, unless it ``may_pass``.
         """
-        hessian, penalty = self.hessian, self._penalty
+        hessian = self.hessian
+        penalty = self._penalty
         start = None
         if penalty.kinked.any():
             # The faces on the way may well be singular, though the last is not.

@@ -104,8 +104,11 @@ class Ridge(_Regressor):
     @aligned
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to a handle, a view, or anything that `encode` takes, with targets for each row."""
-        X, y = as_matrix(X), as_targets(y, several=True)
-        weights, targets, width = as_weights(sample_weight, len(y)), y[0].size, X.shape[1]
+        X = as_matrix(X)
+        y = as_targets(y, several=True)
+        weights = as_weights(sample_weight, len(y))
+        targets = y[0].size
+        width = X.shape[1]
         if np.size(self.alpha) not in (1, targets):
             raise ValueError(
                 f"alpha has {np.size(self.alpha)} numbers, and y has {targets} target(s). Give "
@@ -181,11 +184,15 @@ class ElasticNet(_Regressor):
     @aligned
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to a handle, a view, or anything that `encode` takes, with targets for each row."""
-        X, y = as_matrix(X), as_targets(y, several=True)
-        weights, targets, width = as_weights(sample_weight, len(y)), y[0].size, X.shape[1]
+        X = as_matrix(X)
+        y = as_targets(y, several=True)
+        weights = as_weights(sample_weight, len(y))
+        targets = y[0].size
+        width = X.shape[1]
         earlier = self._earlier_coefficients(width, targets)
         start = None if earlier is None else earlier[:-1]
-        l1, l2 = self.alpha * self.l1_ratio, self.alpha * (1 - self.l1_ratio)
+        l1 = self.alpha * self.l1_ratio
+        l2 = self.alpha * (1 - self.l1_ratio)
 
         with self._fitting(X, y) as (handle, progress):
             squares = self._squares(handle, y, weights, progress)

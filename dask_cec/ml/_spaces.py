@@ -110,7 +110,8 @@ class RowSpace(Space):
         """An orthonormal basis in columns, the design's rows in it, and the size of their terms."""
         design = self.loss.design
         design.avoid_parity()
-        height, width = design.height, design.width
+        height = design.height
+        width = design.width
         # With the largest columns first, each column's rounding follows its own size.
         order = np.argsort(-design.spread, kind="stable")[: np.count_nonzero(design.spread)]
         transposed = np.empty((len(order), height), order="F")
@@ -152,7 +153,8 @@ class RowSpace(Space):
         named = LOSSES[loss.name]
         _, rows, sizes = self._factors
         rows = np.column_stack([rows, np.ones((len(rows), int(loss.intercept)))])
-        lines, classes = rows.shape[1], loss.shape[1]
+        lines = rows.shape[1]
+        classes = loss.shape[1]
         shares = np.ones(len(rows)) if loss.weights is None else loss.weights
         shares = shares / shares.sum()
         z = rows @ self.reduce(w).reshape(lines, classes)

@@ -133,7 +133,8 @@ def leading(gram: Gram, count: int, tol: float) -> Spectrum:
         again = _levels(gram, count, tol / 10, rng)
         if not (lower := _error(gram, again[0], rng)) < error / 2:
             break
-        (levels, rest), error = again, lower
+        levels, rest = again
+        error = lower
     trouble = None
     if error > allowed:
         trouble = (
@@ -147,7 +148,8 @@ def leading(gram: Gram, count: int, tol: float) -> Spectrum:
     vectors = vectors.T[order]
     if gram.centered and not gram.design.spread.any():
         # Or rounding would seem to explain all the variance.
-        values, rest = np.zeros(count), 0.0
+        values = np.zeros(count)
+        rest = 0.0
     # scikit-learn's signs: each vector's largest entry is positive.
     largest = vectors[np.arange(count), np.abs(vectors).argmax(axis=1)]
     return Spectrum(values[order], vectors * np.sign(largest)[:, None], rest, trouble)
@@ -158,7 +160,8 @@ def _levels(
 ) -> tuple[list[_Level], float]:
     """Return levels that have ``count`` values in all, and the sum of the other values."""
     design = gram.design
-    height, width = design.height, design.width
+    height = design.height
+    width = design.width
     method: Method
     is_direct = True
     if width <= 2 * design.few or (height >= width and count >= _MANY * width):
@@ -306,8 +309,11 @@ def likeliest_rank(variances: Array, rows: int) -> int:
     frames = among_kept = kept_to_rest = 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
         for rank in range(1, width):
-            kept, newest, rest = variances[:rank], variances[rank - 1], variances[rank:]
-            noise, half = rest.mean(), (width - rank + 1) / 2
+            kept = variances[:rank]
+            newest = variances[rank - 1]
+            rest = variances[rank:]
+            noise = rest.mean()
+            half = (width - rank + 1) / 2
             frames += gammaln(half) - half * np.log(np.pi) - np.log(2)
             # The Hessian's determinant has a factor for each pair with a kept direction in it.
             among_kept += np.log(1 / newest - 1 / kept[:-1]).sum()

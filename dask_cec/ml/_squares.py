@@ -34,7 +34,8 @@ class _Target:
 
     def judge(self, proposal: Proposal, max_iter: int) -> None:
         """Take in the check of the latest point, and end the fit if it is done or stuck."""
-        problem, point = self.problem, self.point
+        problem = self.problem
+        point = self.point
         if self.best is None or self.best[0].value - point.value > problem.rounding(point):
             self.best = point, proposal
         else:
@@ -150,7 +151,8 @@ class LeastSquares:
     def _points(self, W: Array) -> list[Point]:
         """Evaluate every target on the rows themselves, in one pass."""
         if not W.any():
-            values, gradients = self.variances / 2, -self._right
+            values = self.variances / 2
+            gradients = -self._right
         elif W.shape[1] == 1:
             value, gradients = self._evaluate(W)
             values = np.array([value])
@@ -236,7 +238,8 @@ class LeastSquares:
 
 def _duality_gap(point: Point, overlap: float, penalty: Penalty) -> float:
     """Bound the distance from the least loss. ``overlap`` is the mean of y times the residual."""
-    l1, l2 = penalty.l1[0], penalty.l2[0]
+    l1 = penalty.l1[0]
+    l2 = penalty.l2[0]
     w = point.w[penalty.applies]
     gradient = point.gradient[penalty.applies] - l2 * w
     loss = point.value - l1 * np.abs(w).sum() - l2 * (w @ w) / 2

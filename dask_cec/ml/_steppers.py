@@ -14,12 +14,15 @@ from dask_cec.ml._types import ROUNDING, Array
 COLUMNS_PER_PASS = 16
 # With fewer multiplications than this, a Hessian takes no longer than asking for it.
 _SMALL_HESSIAN = 2e8
-_FEWEST_ROWS, _ROWS_PER_COEFFICIENT, _LARGEST_SHARE = 10_000, 50, 1 / 64
+_FEWEST_ROWS = 10_000
+_ROWS_PER_COEFFICIENT = 50
+_LARGEST_SHARE = 1 / 64
 # A step that gains less than this share of the loss leaves the Hessian much as it was.
 _NEAR = 3e-3
 # A Hessian serves while each gain is at most this share of the last: near the minimum, and far
 # from it, where even a new one does little better.
-_BRISK, _FAIR = 0.1, 0.25
+_BRISK = 0.1
+_FAIR = 0.25
 # If no row's z moves by 1, the step gives a dual point, which proves that its gain is about right.
 STEADY_MOVE = 0.5
 
@@ -28,7 +31,8 @@ def newton_step(
     problem: Problem, space: Space, system: NewtonSystem, point: Point, *, is_exact: bool = True
 ) -> Proposal:
     """Return the undamped step. Unless the Hessian ``is_exact``, it must be well conditioned."""
-    gradient, w = space.reduce(point.gradient), space.reduce(point.w)
+    gradient = space.reduce(point.gradient)
+    w = space.reduce(point.w)
     move, doubt = system.step(gradient, w, problem.unit, may_pass=is_exact)
     # In the space's own coordinates, since a step's rounding outside it is no gain.
     gain = -float(gradient @ move) - space.penalty(problem.penalty).rise(w, move)
@@ -46,7 +50,8 @@ class SquareStepper:
         self._problem = problem
         self._space = space
         self._loss = loss = problem.loss
-        design, size = loss.design, len(loss.live)
+        design = loss.design
+        size = len(loss.live)
         self._is_cheap = isinstance(space, RowSpace) or design.height * size**2 < _SMALL_HESSIAN
         self._is_careful = False
         self._system: NewtonSystem | None = None
@@ -162,9 +167,11 @@ class SquareStepper:
     def _update(self, point: Point, before: Point, *, rescale: bool) -> None:
         moved = point.w - before.w
         change = point.gradient - before.gradient - self._problem.penalty.l2 * moved
-        moved, change = self._space.reduce(moved), self._space.reduce(change)
+        moved = self._space.reduce(moved)
+        change = self._space.reduce(change)
         expected = self._square @ moved
-        seen, foreseen = moved @ change, moved @ expected
+        seen = moved @ change
+        foreseen = moved @ expected
         if seen > 0 and foreseen > 0:
             square = self._square - np.outer(expected, expected / foreseen)
             # Far from the minimum, the rows' curvatures rise and fall together.

@@ -15,7 +15,8 @@ from dask_cec.ml._steppers import COLUMNS_PER_PASS, STEADY_MOVE, SquareStepper, 
 from dask_cec.ml._types import EPS, ROUNDING, Array
 
 # The most coefficients whose Hessian the client factorises from the start, and as a last resort.
-_LARGEST_SQUARE, _LARGEST_RESORT = 2000, 4096
+_LARGEST_SQUARE = 2000
+_LARGEST_RESORT = 4096
 # The most entries of a matrix with few rows that the client fetches, to find the rows' span.
 _LARGEST_ROW_SPACE = 1 << 25
 # A last resort that takes fewer multiplications than this comes first.
@@ -42,7 +43,9 @@ class Resort(NamedTuple):
 
 
 def last_resort(loss: MeanLoss, *, has_kinks: bool) -> Resort | None:
-    height, width, outputs = loss.design.height, loss.design.width, loss.shape[1]
+    height = loss.design.height
+    width = loss.design.width
+    outputs = loss.shape[1]
     space: Space
     if height < width and height * width <= _LARGEST_ROW_SPACE and not has_kinks:
         space = RowSpace(loss)
@@ -137,7 +140,8 @@ class WideStepper:
         return not self._loss.whole.largest_move(point.w, step) < STEADY_MOVE
 
     def _by_products(self, point: Point, slope: Array, error: float) -> Array:
-        problem, loss = self._problem, self._loss
+        problem = self._problem
+        loss = self._loss
         penalty = problem.penalty
         hessian_times = loss.whole.hessian_times(point.w)
         added = penalty.l2 + damping(problem, point)
@@ -156,12 +160,14 @@ class WideStepper:
         if not penalty.kinked.any():
 
             def is_done(steps: Array, residuals: Array) -> Array:
-                step, residual = steps[:, 0], residuals[:, 0]
+                step = steps[:, 0]
+                residual = residuals[:, 0]
                 if residual @ (residual / self._diagonal) <= tolerance**2 * squared_slope:
                     return np.array([True])
                 return np.array([problem.is_solved_by(point, step, residual)])
 
-            right, diagonal = -point.gradient[:, None], self._diagonal[:, None]
+            right = -point.gradient[:, None]
+            diagonal = self._diagonal[:, None]
             return conjugate_gradients(times, right, diagonal, is_done, limit)[0].ravel()
 
         # The rest are at zero, and would stay there.
@@ -186,7 +192,8 @@ class WideStepper:
 
     def _working_set(self, w: Array, slope: Array) -> Array | None:
         """Return the columns in use and those that most want to be, if they are few."""
-        loss, width = self._loss, self._loss.design.width
+        loss = self._loss
+        width = self._loss.design.width
         used = w.reshape(loss.shape)[:width].any(axis=1)
         wants = np.where(used, np.inf, np.abs(slope).reshape(loss.shape)[:width].max(axis=1))
         is_slow = self._products >= _MOST_PRODUCTS

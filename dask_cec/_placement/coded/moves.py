@@ -25,7 +25,8 @@ def hand_out(
     wanted = sum(shard < data_shards for shard in shards)
     takers = {address: workers[address] for address in lacking}
     shares = _spread(takers, wanted, data_shards, speed, lambda w, taken: taken < lacking[w])
-    data, parity = iter(shards[:wanted]), iter(shards[wanted:])
+    data = iter(shards[:wanted])
+    parity = iter(shards[wanted:])
     loads = {
         w: (*islice(data, shares[w]), *islice(parity, n - shares[w])) for w, n in lacking.items()
     }
@@ -72,7 +73,8 @@ def swap(
         drops[address].append(parity[address][-1 - len(drops[address])])
         return True
 
-    shares, data = _spread(workers, len(missing), data_shards, speed, takes), iter(missing)
+    shares = _spread(workers, len(missing), data_shards, speed, takes)
+    data = iter(missing)
     return [Move(w, tuple(islice(data, n)), tuple(drops[w])) for w, n in shares.items() if n]
 
 

@@ -132,7 +132,8 @@ class CodedPlacement(Placement):
 
     def tradable(self, addresses: Iterable[str]) -> dict[str, int]:
         """Parity, as far as the margins that are aimed for hold without it."""
-        promised, counts = self._promised(self._aim.counts), Counter[str]()
+        promised = self._promised(self._aim.counts)
+        counts = Counter[str]()
         for address in addresses:
             worker = self.workers[address]
             for _ in range(

@@ -71,7 +71,8 @@ def _fit(
     data_shards: int,
 ) -> Sizing:
     shard_bytes, holder_bytes = footprint(data_shards)
-    counts, ceilings = {}, {}
+    counts = {}
+    ceilings = {}
     for number, worker in enumerate(workers):
         capacity = max(0, (worker.free - holder_bytes) // shard_bytes)
         fixed = sigma.fixed(worker)

@@ -20,7 +20,9 @@ class Arrangement:
     def __init__(
         self, ceilings: Array, weights: Array, domains: Array, copies: int, spread: int
     ) -> None:
-        self._ceilings, self._weights, self._copies = ceilings, weights, copies
+        self._ceilings = ceilings
+        self._weights = weights
+        self._copies = copies
         # So that indexing by _NOBODY gives no real domain.
         self._domains = np.append(domains, _NOBODY)
         self._domain_of: list[int] = domains.tolist()
@@ -88,7 +90,8 @@ class Arrangement:
     def _add(self, block: int, level: int, *, by_domain: bool) -> Chore[bool]:
         yield
         own = [worker for worker in self._table[block].tolist() if worker != _NOBODY]
-        allowed, domains = self._ceilings > 0, {self._domain_of[worker] for worker in own}
+        allowed = self._ceilings > 0
+        domains = {self._domain_of[worker] for worker in own}
         allowed[own] = False
         if by_domain and len(own) - len(domains) >= self._repeats_allowed:
             for domain in domains:
@@ -120,7 +123,8 @@ class Arrangement:
         # Only the few blocks that have a copy in its domain need a closer look.
         is_ours = (self._domains == self._domains[worker])[self._table]
         near = np.unique(np.flatnonzero(is_ours) // self._copies)
-        table, is_ours = self._table[near], is_ours[near]
+        table = self._table[near]
+        is_ours = is_ours[near]
         domains = self._domains[table]
         adds_repeat = is_ours.sum(axis=1, keepdims=True) > is_ours
         alike = (domains[:, :, None] == domains[:, None, :]).sum(axis=2)

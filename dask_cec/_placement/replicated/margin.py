@@ -12,7 +12,9 @@ class SparePlaces:
     def __init__(
         self, counts: Mapping[str, int], domains: Mapping[str, str], blocks: int, needed: int
     ) -> None:
-        self._counts, self._domains, self._blocks = dict(counts), domains, blocks
+        self._counts = dict(counts)
+        self._domains = domains
+        self._blocks = blocks
         self._totals = by_domain(counts, domains)
         self._spare = sum(min(total, blocks) for total in self._totals.values()) - needed
 
@@ -40,7 +42,8 @@ class SpareCopies:
     def __init__(
         self, held: Mapping[str, tuple[int, ...]], domains: Mapping[str, str], needed: int
     ) -> None:
-        self._held, self._needed = dict(held), needed
+        self._held = dict(held)
+        self._needed = needed
         # For each block, the domain of each holder.
         self._holders: dict[int, dict[str, str]] = defaultdict(dict)
         for worker, blocks in held.items():

@@ -29,7 +29,8 @@ class ReplicatedPlacement(Placement):
         self, blocks: int, tolerate: int, usual: int, heal_after: float, tolerate_domains: int
     ) -> None:
         super().__init__(blocks, tolerate, blocks, heal_after, tolerate_domains)
-        self._usual, self._is_placed = usual, False
+        self._usual = usual
+        self._is_placed = False
         self._wanted: dict[str, set[int]] = {}
         # For each block, how many holders are aimed for, and in how many domains.
         self._wanted_copies: list[tuple[int, int]] = []
@@ -88,7 +89,9 @@ class ReplicatedPlacement(Placement):
         due_to_move = {w: s for w, s in workers.items() if not s.move and s.held != self._wanted[w]}
         if not due_to_move:
             return []
-        live, holders, moves = self._holders(self._available()), self._holders(workers), []
+        live = self._holders(self._available())
+        holders = self._holders(workers)
+        moves = []
         for address, worker in due_to_move.items():
             wanted = self._wanted[address]
             drop = [
@@ -125,7 +128,8 @@ class ReplicatedPlacement(Placement):
         self.is_behind = self._is_arranging or facts != self._aimed_for
 
     def _arrange(self, workers: Mapping[str, PlacedWorker]) -> Chore[None]:
-        addresses, numbers = list(workers), dict[str, int]()
+        addresses = list(workers)
+        numbers = dict[str, int]()
         holders: list[list[int]] = [[] for _ in range(self.data_shards)]
         for number, worker in enumerate(workers.values()):
             for block in worker.held | (set(worker.loading) - self.unloadable):
@@ -148,14 +152,17 @@ class ReplicatedPlacement(Placement):
         for block, own in enumerate(holders):
             for number in own:
                 self._wanted[addresses[number]].add(block)
-        self._is_arranging, self._aim_is_unused = False, True
+        self._is_arranging = False
+        self._aim_is_unused = True
 
     def _reach(self, workers: Mapping[str, PlacedWorker]) -> Aim:
         """Return how many domains the copies can outlast, and why that is not more."""
         ceilings = {w: worker.ceiling for w, worker in workers.items() if worker.ceiling}
-        totals, blocks = by_domain(ceilings, self._domains()).values(), self.data_shards
+        totals = by_domain(ceilings, self._domains()).values()
+        blocks = self.data_shards
         fits = sum(min(total, blocks) for total in totals) // blocks - 1
-        reach, shortfall = max(0, min(self.tolerate_domains, self.tolerate, fits)), None
+        reach = max(0, min(self.tolerate_domains, self.tolerate, fits))
+        shortfall = None
         # Where even the workers' margin is short, domains are not what people need to hear of.
         if len(totals) > 1 and sum(ceilings.values()) // blocks > self.tolerate:
             is_cramped = reach < self.tolerate
@@ -171,7 +178,8 @@ class ReplicatedPlacement(Placement):
         """On a cluster smaller than the one that wrote the store, workers usually hold more."""
         most = sum(worker.ceiling for worker in self._available().values())
         if not self._is_placed:
-            workers, needed = self._available().values(), min(most, self._copies)
+            workers = self._available().values()
+            needed = min(most, self._copies)
 
             def is_enough(usual: int) -> bool:
                 return sum(min(w.base * usual, w.ceiling) for w in workers) >= needed
@@ -192,7 +200,8 @@ class ReplicatedPlacement(Placement):
 
     def _places(self) -> list[Spendable]:
         """Return the places for copies that there is now, and that a scale-down must leave."""
-        blocks, domains = self.data_shards, self._domains()
+        blocks = self.data_shards
+        domains = self._domains()
         ceilings = {address: worker.ceiling for address, worker in self._available().items()}
         usual = self._usual_counts()
         # A cluster that is short already has none to spare, whatever it has healed to.

@@ -9,7 +9,8 @@ from dask_cec._placement.sizing import CandidateWorker, Sigma, Sizing, too_large
 _BLOCKS_PER_WORKER = 4
 _SMALL_BLOCK = 1 << 18
 # A large matrix gets more, so that a cluster that grows has blocks for its newcomers.
-_LARGE_BLOCK, _BLOCKS_FOR_GROWTH = 32 << 20, 256
+_LARGE_BLOCK = 32 << 20
+_BLOCKS_FOR_GROWTH = 256
 
 
 def size_replicas(

@@ -109,7 +109,8 @@ def complete(
     wanted: list[Mask] = []
     for (rows, known), count in zip(have.row_sets, lacking.tolist(), strict=True):
         height = rows.stop - rows.start
-        parts, members = [height], np.zeros((1, shard_count), bool)
+        parts = [height]
+        members = np.zeros((1, shard_count), bool)
         if count > 0:
             able = np.unique(owner[live & ~known])
             if known.any():

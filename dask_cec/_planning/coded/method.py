@@ -21,7 +21,8 @@ def optimal_load(
     by_ratio = sorted(range(len(speeds)), key=lambda n: -(sigma[n] * resolution // speeds[n]))
 
     # c = work / speed, where the workers after k are full and the first k share the rest.
-    work, speed = data_shards, sum(speeds)
+    work = data_shards
+    speed = sum(speeds)
     for k in reversed(by_ratio):
         if work * speeds[k] <= sigma[k] * speed:
             break

@@ -23,7 +23,8 @@ from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array, Mask
 
 # A decode goes through this much of the shards' results at a time, or this many rows if more.
-_SLAB_BYTES, _SLAB_ROWS = 1 << 20, 1024
+_SLAB_BYTES = 1 << 20
+_SLAB_ROWS = 1024
 
 
 class CodedPlanningMatrix(PlanningMatrix):
@@ -45,7 +46,9 @@ class CodedPlanningMatrix(PlanningMatrix):
         # Whether products use own rows wherever they can, and leave the operand its precision.
         self.is_precise = has_unequal_columns
         self._on_loans = lru_cache(maxsize=16)(geometry.on_loans)
-        self.code, self.exponents, self.stride = code, exponents, code.data_shards
+        self.code = code
+        self.exponents = exponents
+        self.stride = code.data_shards
         self._picks: Array | None = None
         self._plan = lru_cache(maxsize=16)(lambda workers, rows, _: cover.plan(workers, code, rows))
         self._cover = lru_cache(maxsize=16)(
@@ -58,8 +61,10 @@ class CodedPlanningMatrix(PlanningMatrix):
         return int(self.exponents.shape[1])
 
     def on_range(self, start: int, stop: int) -> "CodedPlanningMatrix":
-        part, count = copy.copy(self), self.data_shards
-        part.first, part.exponents = self.first + start, self.exponents[:, start:stop]
+        part = copy.copy(self)
+        count = self.data_shards
+        part.first = self.first + start
+        part.exponents = self.exponents[:, start:stop]
         part.shape = min(self.shape[0], stop * count) - start * count, self.shape[1]
         return part
 
@@ -80,12 +85,14 @@ class CodedPlanningMatrix(PlanningMatrix):
     def on_rows(self, picks: Array) -> "CodedPlanningMatrix":
         """Return the matrix that these rows of every shard make, padding and all, to decode it."""
         part = copy.copy(self)
-        part._picks, part.exponents = picks, self.exponents[:, picks]
+        part._picks = picks
+        part.exponents = self.exponents[:, picks]
         part.shape = len(picks) * self.data_shards, self.shape[1]
         return part
 
     def rows_of(self, span: Span) -> range:
-        (shard, start, stop), count = span, self.data_shards
+        shard, start, stop = span
+        count = self.data_shards
         return range(start * count + shard, min(stop * count, self.shape[0]), count)
 
     def work(self, spans: Array, columns: int) -> float:
@@ -213,17 +220,22 @@ class CodedForward(_CodedMultiplication):
         return self.matrix.cover([pieces.spans for pieces in self.pieces])
 
     def is_complete(self) -> bool:
-        code, have = self.matrix.code, self._cover()
+        code = self.matrix.code
+        have = self._cover()
         enough = have.members.sum(axis=1).min() >= code.data_shards
         return bool(enough) and have.amplification(code) <= code.amplification_limit
 
     def result(self) -> Array:
         """Decode a slab at a time, so that nothing but the result is as large as it."""
-        code, have, rows = self.matrix.code, self._cover(), self.matrix.rows
-        count, width = have.members.shape[1], as_real(self.operand.values).shape[1]
+        code = self.matrix.code
+        have = self._cover()
+        rows = self.matrix.rows
+        count = have.members.shape[1]
+        width = as_real(self.operand.values).shape[1]
         parts = []
         for pieces in self.pieces:
-            real, offset = as_real(pieces.values), 0
+            real = as_real(pieces.values)
+            offset = 0
             for shard, start, stop in pieces.spans.tolist():
                 parts.append((shard, start, stop, real[offset : offset + stop - start]))
                 offset += stop - start
@@ -242,7 +254,8 @@ class CodedForward(_CodedMultiplication):
             with np.errstate(all="ignore"):
                 for own, shards in have.row_sets[sets]:
                     code.decode(shards, values[:, max(0, own.start - first) : own.stop - first])
-                blocks, sizes = values[: code.data_shards], row_sizes(exponents)[..., None]
+                blocks = values[: code.data_shards]
+                sizes = row_sizes(exponents)[..., None]
                 self.operand.unscale(blocks, exponents, sizes, out[first:last].transpose(1, 0, 2))
         return self.operand.trim(out.reshape(-1, width))
 
@@ -271,7 +284,8 @@ class CodedTransposed(_CodedMultiplication):
         # Pieces that a graph brought in were numbered by another object.
         self._attempts = 1 + max([self._attempts, *(part.attempt[0] for part in begun)])
         weights = self._weights(plan.cover.row_sets)
-        jobs, attempt = {}, (self._attempts, sum(map(len, plan.jobs.values())))
+        jobs = {}
+        attempt = (self._attempts, sum(map(len, plan.jobs.values())))
         for address, spans in plan.jobs.items():
             parts = [weights[shard, start:stop] for shard, start, stop in spans.tolist()]
             with np.errstate(all="ignore"):

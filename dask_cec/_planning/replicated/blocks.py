@@ -49,7 +49,8 @@ class Profile:
         last = len(self.rows) - 1 if last is None else last
         if (count := min(count, last - first)) <= 1:
             return [first, last]
-        work, steps = self.work[first : last + 1], np.arange(count + 1)
+        work = self.work[first : last + 1]
+        steps = np.arange(count + 1)
         ideal = np.linspace(work[0], work[-1], count + 1).round().astype(np.int64)
         places = work.searchsorted(ideal).clip(1)
         places -= ideal - work[places - 1] < work[places] - ideal

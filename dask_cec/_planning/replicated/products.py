@@ -40,7 +40,8 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
         repeatable: bool = False,
     ) -> None:
         super().__init__(blocks, shape, dtype, repeatable)
-        self.blocks, self.is_sparse = blocks, is_sparse
+        self.blocks = blocks
+        self.is_sparse = is_sparse
 
     @property
     def rows(self) -> int:
@@ -81,7 +82,8 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
 
     def gaps(self, parts: Iterable[Any]) -> list[Span]:
         """Return our rows that are in none of these jobs or pieces."""
-        gaps, reached = [], self.first
+        gaps = []
+        reached = self.first
         for _, start, stop in sorted(span for part in parts for span in part.spans.tolist()):
             gaps += self._spans(reached, start)
             reached = max(reached, stop)
@@ -95,7 +97,8 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
         return with_the_store(jobs, absent, readers)
 
     def _spans(self, start: int, stop: int) -> list[Span]:
-        bounds, spans = self.blocks.bounds, []
+        bounds = self.blocks.bounds
+        spans = []
         while start < stop:
             block = bisect_right(bounds, start) - 1
             spans.append((block, start, start := min(stop, bounds[block + 1])))
@@ -140,7 +143,8 @@ class ReplicatedForward(_Multiplication):
         return not self.matrix.gaps(self.pieces)
 
     def result(self) -> Array:
-        first, values = self.matrix.first, self.operand.values
+        first = self.matrix.first
+        values = self.operand.values
         out = np.empty((self.matrix.shape[0], values.shape[1]), values.dtype)
         for pieces in self.pieces:
             offset = 0
@@ -159,7 +163,8 @@ class ReplicatedTransposed(_Multiplication):
         plan = self.matrix.complete(disjoint([*self.pieces, *expected]), workers, readers)
         if plan is None:
             return None
-        jobs, (weights,) = {}, self.operand.values
+        jobs = {}
+        (weights,) = self.operand.values
         for address, spans in plan.items():
             own = [weights[a:b] for a, b in (spans[:, 1:] - self.matrix.first).tolist()]
             jobs[address] = self.matrix.job(

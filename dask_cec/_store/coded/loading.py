@@ -90,7 +90,8 @@ def scaled_chunk(
     reader: CodedReader, shard: int, stripe: int, exponents: Array, out: Array | None = None
 ) -> Array:
     """Return one chunk of a data shard, as it would be in memory."""
-    layout, rows = reader.layout, reader.layout.shard_rows(stripe)
+    layout = reader.layout
+    rows = reader.layout.shard_rows(stripe)
     if out is None:
         out = np.empty((rows.stop - rows.start, layout.shard_shape[1]), layout.dtype)
     chunk = out if reader.read_into(shard, stripe, out) else reader.chunks([(shard, stripe)])[0]
@@ -102,7 +103,8 @@ def scaled_chunk(
 
 def scaled_rows(reader: CodedReader, shard: int, start: int, stop: int, exponents: Array) -> Array:
     """Return some rows of a data shard. New pages cost more than the read, so it takes few."""
-    layout, height = reader.layout, reader.layout.chunk_rows
+    layout = reader.layout
+    height = reader.layout.chunk_rows
     out = np.empty((stop - start, layout.shard_shape[1]), layout.dtype)
     for stripe in range(start // height, -(-stop // height)):
         rows = layout.shard_rows(stripe)

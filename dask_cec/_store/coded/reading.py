@@ -70,7 +70,8 @@ class CodedReader(Reader):
     def code(self) -> Code:
         """Return the stored generator. A row with no sound record is drawn afresh."""
         if self._code is None:
-            stored, count = self.stored(), self.layout.data_shards
+            stored = self.stored()
+            count = self.layout.data_shards
             parity = np.empty((0, count))
             for shard in range(count, max(self.manifest.shards, max(stored, default=0) + 1)):
                 row = stored[shard].coefficients if shard in stored else generator.draw_row(parity)
@@ -98,7 +99,8 @@ class CodedReader(Reader):
 
     def read_into(self, shard: int, stripe: int, target: Array) -> bool:
         """Try the quick way to put a whole, intact chunk into the contiguous ``target``."""
-        record, key = self.record(shard), self.layout.chunk_key(shard, stripe)
+        record = self.record(shard)
+        key = self.layout.chunk_key(shard, stripe)
         if record is None or target.shape != self.layout.chunk_shape:
             return False
         is_read = io.read_into(self.location, key, target)
@@ -171,7 +173,8 @@ class CodedReader(Reader):
 
     def _decode(self, stripe: int, unit: Array, missing: list[int]) -> Array:
         """Return the ``missing`` blocks, scaled and real, from as much parity as it takes."""
-        code, count = self.code(), self.layout.data_shards
+        code = self.code()
+        count = self.layout.data_shards
         have = np.arange(code.shard_count) < count
         have[missing] = False
         values = {}
@@ -179,7 +182,8 @@ class CodedReader(Reader):
             if have.sum() >= count and code.is_steady(have):
                 break
             if (chunk := self.chunks([(shard, stripe)])[0]) is not None:
-                have[shard], values[shard] = True, chunk
+                have[shard] = True
+                values[shard] = chunk
         if have.sum() < count:
             raise self._beyond_repair(
                 f"stripe {stripe} has {have.sum()} intact shards and needs {count}"
@@ -193,7 +197,8 @@ class CodedReader(Reader):
 
     def verify(self) -> list[int]:
         """Check every chunk. Return the number of intact shards in each stripe."""
-        shards, stripes = list(self.stored()), range(self.layout.stripes)
+        shards = list(self.stored())
+        stripes = range(self.layout.stripes)
         step = self.layout.data_shards
         intact = [
             sum(
@@ -208,12 +213,14 @@ class CodedReader(Reader):
         return intact
 
     def check(self) -> str:
-        worst, needed = min(self.verify()), self.layout.data_shards
+        worst = min(self.verify())
+        needed = self.layout.data_shards
         if not self.problems:
             return f"{worst} shards, of which any {needed} decode"
         outlook = "The matrix can still be read" if worst >= needed else "Rows are lost"
         return f"its worst stripe has {worst} intact shards and needs {needed}. {outlook}"
 
     def rows(self, stripe: int) -> Array:
-        span, whole = self.layout.matrix_rows(stripe), self.stripe(stripe, scaled=False)
+        span = self.layout.matrix_rows(stripe)
+        whole = self.stripe(stripe, scaled=False)
         return blocks.collect(whole)[: span.stop - span.start, : self.layout.shape[1]]

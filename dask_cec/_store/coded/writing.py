@@ -52,10 +52,12 @@ def write_stripe(
         io.write(location, items)
         return [checksum(data) for data in items.values()]
 
-    count, (height, width) = layout.data_shards, layout.chunk_shape
+    count = layout.data_shards
+    height, width = layout.chunk_shape
     # L parity shards at a time, so that they take no more memory than the stripe.
     chunks = np.empty((count + min(count, len(parity)), height, width), layout.dtype)
-    data, exponents = chunks[:count], np.empty((count, height), np.int16)
+    data = chunks[:count]
+    exponents = np.empty((count, height), np.int16)
     step = max(1, _SLAB_BYTES // (count * width * layout.dtype.itemsize))
     checksums: list[int] = []
     peaks = np.zeros(width)
@@ -86,7 +88,9 @@ class ParitySaver:
     """Adds new parity shards to a finished store, or gives up quietly if it cannot be written."""
 
     def __init__(self, location: Location, layout: CodedLayout, parity: Array) -> None:
-        self._location, self._layout, self._parity = location, layout, parity
+        self._location = location
+        self._layout = layout
+        self._parity = parity
         self._checksums: dict[int, list[int]] = {}
         self.refusal: str | None = None
 

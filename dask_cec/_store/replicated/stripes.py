@@ -33,7 +33,8 @@ def write_copy(
     location: Location, place: StripePlace, rows: Rows, *, is_converted: bool = False
 ) -> list[int]:
     """Store one stripe. Return how many entries it has, and then its arrays' checksums."""
-    first, kept = place.rows.start, place.dtype
+    first = place.rows.start
+    kept = place.dtype
     check_rows(rows.shape, kept if is_converted else rows.dtype, place.rows, place.shape, kept)
     items = {}
     if isinstance(rows, Csr):
@@ -85,7 +86,8 @@ def commit_copies(
     paths = [f"{layout.shard_path(shard)}/{METADATA}" for shard in range(layout.data_shards)]
     for first in range(0, len(paths), 64):
         io.write(draft.location, dict.fromkeys(paths[first : first + 64], group()))
-    entries, checksums = tuple(s[0] for s in stripes), tuple(tuple(s[1:]) for s in stripes)
+    entries = tuple(s[0] for s in stripes)
+    checksums = tuple(tuple(s[1:]) for s in stripes)
     manifest = ReplicatedManifest(layout, tolerate, usual, entries, checksums)
     draft.publish(manifest.to_json())
     return manifest
@@ -94,7 +96,8 @@ def commit_copies(
 class ReplicatedReader(Reader):
     def __init__(self, location: Location, manifest: ReplicatedManifest) -> None:
         super().__init__(location, manifest.layout.generation)
-        self.manifest, self.layout = manifest, manifest.layout
+        self.manifest = manifest
+        self.layout = manifest.layout
 
     def stripe(self, stripe: int) -> Rows:
         """Return a stripe's rows, in the very buffers that they were read into."""

@@ -52,7 +52,8 @@ class CodedWorkerMatrix(WorkerMatrix):
 
     def _read(self, reader: Reader, span: Span) -> Iterator[tuple[int, Rows]]:
         assert isinstance(reader, CodedReader)
-        (shard, start, stop), height = span, reader.layout.chunk_rows
+        shard, start, stop = span
+        height = reader.layout.chunk_rows
         for first in range(start - start % height, stop, height):
             chunk = scaled_chunk(reader, shard, first // height, self._exponents)
             yield max(start, first), chunk[max(0, start - first) : stop - first]

@@ -19,7 +19,9 @@ from dask_cec._worker.tally import Tally
 
 class DrivenStep:
     def __init__(self, step: WorkerStep, driver: Driver, matrix: CodedPlanningMatrix) -> None:
-        self._step, self._driver, self._matrix = step, driver, matrix
+        self._step = step
+        self._driver = driver
+        self._matrix = matrix
         columns = max(1, step.job.columns)
         # In rows of a shard: how many are asked for at once, and how many are folded.
         self._height = max(1, driver.room.range // (matrix.data_shards * 16 * columns))
@@ -30,7 +32,9 @@ class DrivenStep:
         ranges: dict[tuple[int, int], list[int]] = defaultdict(list)
         for shard, start, stop in spans:
             ranges[start, stop].append(shard)
-        step, rounding, sums = self._step, float(np.finfo(self._matrix.dtype).eps), []
+        step = self._step
+        rounding = float(np.finfo(self._matrix.dtype).eps)
+        sums = []
         fold = self._fold_rows if step.w is None else self._fold_products
         for (start, stop), shards in ranges.items():
             tally = Tally(step.fold, step.job, step.bench.go_on, rounding)
@@ -50,7 +54,9 @@ class DrivenStep:
 
     def _fold_products(self, tally: Tally, shards: list[int], start: int, stop: int) -> Sum:
         """Get the range's rows of ``X @ w``, and send their weights back."""
-        w, count, rows = self._step.w, self._matrix.data_shards, self._matrix.shape[0]
+        w = self._step.w
+        count = self._matrix.data_shards
+        rows = self._matrix.shape[0]
         assert w is not None
         total = Sum()
         for first, last in pairwise([*range(start, stop, self._height), stop]):
