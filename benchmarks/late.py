@@ -105,9 +105,9 @@ def _trials(rig, X, product, count, rng):
 
 
 def _count_rows(multiply=worker_products.multiply):
-    def counting(bench, job, *rest):
+    def counting(context, job, *rest):
         counting.rows += job.rows
-        return multiply(bench, job, *rest)
+        return multiply(context, job, *rest)
 
     counting.rows = 0
     worker_products.multiply = counting

@@ -15,7 +15,7 @@ from distributed import Client
 import dask_cec as cec
 from benchmarks.common import MEMORY, in_turn, logistic, settle, timed, vector
 from benchmarks.late import _strike, _summary
-from dask_cec._engine import errands
+from dask_cec._engine import trees
 from dask_cec._planning import tree
 from tests.rig import HostRig, until
 
@@ -29,7 +29,7 @@ def flat(call):
         with ExitStack() as stack:
             stack.enter_context(mock.patch.object(tree, "_FEW_BYTES", 1 << 60))
             stack.enter_context(mock.patch.object(tree, "_MOST_LINKS", 1 << 60))
-            stack.enter_context(mock.patch.object(errands, "_LARGE", math.inf))
+            stack.enter_context(mock.patch.object(trees, "_LARGE", math.inf))
             return call()
 
     return flattened
@@ -97,7 +97,7 @@ def _gradient(f, w):
 def _faults(rig, scale, X, handle, step):
     """The victim is a worker with delegates, if there is one."""
     rng, link, found, grown = np.random.default_rng(0), handle._matrix.link(), {}, []
-    grow, count = tree.Grove.errands, len(rig.processes)
+    grow, count = tree.TreeBuilder.trees, len(rig.processes)
 
     def is_settled():
         return X.status().tolerates == 1 and len(X.status().workers) == count
@@ -107,7 +107,7 @@ def _faults(rig, scale, X, handle, step):
         for _ in range(min(scale.kills, 3)):
             until(lambda: is_settled() and not link.late(link.fresh()))
             with mock.patch.object(
-                tree.Grove, "errands", lambda *a: grown.append(grow(*a)) or grown[-1]
+                tree.TreeBuilder, "trees", lambda *a: grown.append(grow(*a)) or grown[-1]
             ):
                 steady = median(step() for _ in range(3))
             victim = rig.scheduler.workers[rng.choice([e.address for e in grown[-1]])].name

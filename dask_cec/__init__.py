@@ -1,8 +1,8 @@
 """Coded elastic computing for Dask: matrix products that outlive their workers."""
 
 from dask_cec._client.handles import CodedMatrix, coded_matvec
-from dask_cec._client.opening import encode, open_coded
 from dask_cec._errors import CorruptShardError, NotEnoughShardsError
+from dask_cec._opening.opening import encode, open_coded
 from dask_cec._planning.coded.assign import assign
 from dask_cec._scheduler.plugin import CECPlugin
 from dask_cec._scheduler.plugin import dask_setup as dask_setup  # found by `--preload dask_cec`

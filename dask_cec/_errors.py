@@ -121,7 +121,7 @@ def released() -> RuntimeError:
     )
 
 
-class UnwantedError(Exception):
+class JobCancelledError(Exception):
     """Whoever asked for a job no longer waits for it."""
 
 

@@ -171,7 +171,7 @@ def is_reusable():
 
 
 def wrap_kernels(wrapper):
-    """Have products call ``wrapper(multiply, bench, job, here)``."""
+    """Have products call ``wrapper(multiply, context, job, here)``."""
     plant(products, "multiply", partial(wrapper, _multiply))
 
 

@@ -10,7 +10,7 @@ from support import ROOT
 
 LAYERS = [
     "_kernels", "_coding", "_planning", "_placement", "_store", "_protocol", "_schemes",
-    "_engine", "_inputs", "_worker", "_display", "_scheduler", "_client", "ml",
+    "_engine", "_inputs", "_worker", "_display", "_scheduler", "_client", "_opening", "ml",
 ]  # fmt: skip
 
 # Besides the public interface, all that the estimators may import.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_cec._client.forms import Form
+from dask_cec._client.forms import ViewSpec
 from dask_cec._client.steps import ClientFold
 from dask_cec._client.subsets import as_key, scattered
 from dask_cec._coding import folds
@@ -23,7 +23,7 @@ class FormFold:
     """With an ``intercept``, the matrix has a column of ones after its own."""
 
     def __init__(
-        self, form: Form, fold: Fold, row_data: Sequence[Array], *, intercept: bool = False
+        self, form: ViewSpec, fold: Fold, row_data: Sequence[Array], *, intercept: bool = False
     ) -> None:
         self.form = form
         self._fold = fold

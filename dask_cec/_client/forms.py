@@ -27,7 +27,7 @@ Multiply = Callable[..., Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Standard:
+class Standardization:
     """``(X - center) / scale``, of the subset as it is stored. ``axis`` is averaged over."""
 
     axis: int
@@ -38,11 +38,11 @@ class Standard:
     def divide(self, values: Any) -> Any:
         return values if self.scale is None else values / _column(self.scale, values)
 
-    def narrowed(self, index: Index) -> "Standard":
+    def narrowed(self, index: Index) -> "Standardization":
         center, scale = (v if v is None else v[as_key(index)] for v in (self.center, self.scale))
         return replace(self, center=center, scale=scale)
 
-    def then(self, later: "Standard") -> "Standard":
+    def then(self, later: "Standardization") -> "Standardization":
         """Return what does this and then ``later``, along the same axis."""
         center = self.center
         scale = self.scale
@@ -77,11 +77,11 @@ def _column(vector: Array, like: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Form:
+class ViewSpec:
     matrix: ClientMatrix
     transposed: bool = False
     conjugated: bool = False
-    standard: Standard | None = None
+    standard: Standardization | None = None
     subset: Subset = field(default_factory=Subset)
     precision: Precision | None = None
 
@@ -97,7 +97,7 @@ class Form:
         rows, columns = (whole if index is None else len(index) for whole, index in sizes)
         return rows, columns
 
-    def narrowed(self, axis: int, index: Index) -> "Form":
+    def narrowed(self, axis: int, index: Index) -> "ViewSpec":
         axis = axis ^ self.transposed
         standard = self.standard
         if standard is not None and standard.axis != axis:
@@ -110,11 +110,11 @@ class Form:
         return stored if self.precision is None else np.result_type(stored, np.float64)
 
     @property
-    def T(self) -> "Form":
+    def T(self) -> "ViewSpec":
         return replace(self, transposed=not self.transposed)
 
     @property
-    def H(self) -> "Form":
+    def H(self) -> "ViewSpec":
         return replace(self.T, conjugated=self.dtype.kind == "c" and not self.conjugated)
 
     def eager(self, operand: Array) -> Array:

@@ -7,7 +7,7 @@ from distributed import Client
 
 from dask_cec._client import graph, pinned
 from dask_cec._client.chunking import Chunks
-from dask_cec._client.reservation import find_client
+from dask_cec._client.lookup import find_client
 from dask_cec._client.subsets import as_key
 from dask_cec._client.views import MatrixView
 from dask_cec._display import picture

@@ -9,7 +9,7 @@ from typing import Any
 from distributed import Client, Worker, get_worker
 
 from dask_cec._client import pinned
-from dask_cec._client.reservation import find_client
+from dask_cec._client.lookup import find_client
 from dask_cec._engine.driver import Driver
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
@@ -96,7 +96,7 @@ class ClientMatrix:
         driver = Driver(link, self.spec.settings.timeout, warn, matrix=matrix)
         yield driver
         driver.report.products = 1
-        driver.report.took = [driver.took()]
+        driver.report.timings = [driver.took()]
         link.report(driver.report)
         if precision is not None:
             precision.decodes += driver.used_parity

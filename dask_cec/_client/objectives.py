@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dask_cec._client.folding import FormFold
-from dask_cec._client.forms import Form
+from dask_cec._client.forms import ViewSpec
 from dask_cec._client.steps import as_row_data, as_weights
 from dask_cec._coding.folds import Loss
 from dask_cec._coding.losses import LOSSES
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class Objective:
     """Call it with ``w`` for the summed loss and its gradient."""
 
-    def __init__(self, form: Form, loss: Any, row_data: Sequence[Any], intercept: bool) -> None:
+    def __init__(self, form: ViewSpec, loss: Any, row_data: Sequence[Any], intercept: bool) -> None:
         if not callable(loss):
             raise TypeError(
                 f"loss must be a function or a name, and comes first; got {type(loss).__name__}."
@@ -47,7 +47,7 @@ class Objective:
 class NamedObjective(Objective):
     """Call it with ``w`` for the summed loss and its gradient."""
 
-    def __init__(self, form: Form, name: str, row_data: Sequence[Any], intercept: bool) -> None:
+    def __init__(self, form: ViewSpec, name: str, row_data: Sequence[Any], intercept: bool) -> None:
         if name not in LOSSES:
             raise ValueError(
                 f"No loss is named {name!r}. Choose from {', '.join(map(repr, LOSSES))}, or pass a "

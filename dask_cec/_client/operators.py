@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from dask_cec._client.folding import FormFold
-from dask_cec._client.forms import Form
+from dask_cec._client.forms import ViewSpec
 from dask_cec._coding import folds
 from dask_cec._coding.losses import NamedLoss
 from dask_cec._inputs import arguments
@@ -34,7 +34,7 @@ class _Operator(LinearOperator):  # type: ignore[misc]
 class MatrixOperator(_Operator):
     """A coded matrix as SciPy's own kind of operator. A block of columns is one product."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: ViewSpec) -> None:
         super().__init__(form.dtype, form.shape)
         self._form = form
 

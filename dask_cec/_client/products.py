@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 
 from dask_cec._client.chunking import Chunks
-from dask_cec._client.forms import Form
+from dask_cec._client.forms import ViewSpec
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._display.status import Status
 from dask_cec._inputs import arguments, arrays
@@ -26,7 +26,7 @@ class Products:
     # Makes NumPy and Dask hand `v @ X` to `__rmatmul__`.
     __array_ufunc__ = None
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: ViewSpec) -> None:
         self._form = form
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from dask_cec._client.folding import FormFold
-from dask_cec._client.forms import Standard
+from dask_cec._client.forms import Standardization
 from dask_cec._client.objectives import NamedObjective, Objective
 from dask_cec._client.products import Products
 from dask_cec._client.steps import as_weights
@@ -203,7 +203,7 @@ class MatrixView(Products):
             divisor[~(divisor > 10 * np.finfo(float).eps * np.abs(found.mean))] = 1
         if offset is not None and form.conjugated:
             offset = offset.conj()
-        standard = Standard(int(form.transposed), offset, divisor, uuid.uuid4().hex)
+        standard = Standardization(int(form.transposed), offset, divisor, uuid.uuid4().hex)
         standard = form.standard.then(standard) if form.standard else standard
         return MatrixView(replace(form, standard=standard))
 

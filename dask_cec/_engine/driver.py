@@ -11,11 +11,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dask_cec._coding.operand import Operand, result_dtype
-from dask_cec._engine.engine import Engine, GoOn, Warn
+from dask_cec._engine.engine import CancelCheck, Engine, Warn
 from dask_cec._engine.link import MatrixLink
 from dask_cec._planning.memory import Room
 from dask_cec._planning.products import Multiplication, PlanningMatrix, Product
-from dask_cec._protocol.messages import Report, Took
+from dask_cec._protocol.messages import ProductTiming, Report
 from dask_cec._types import Array
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ class Driver:
         timeout: float,
         warn: Warn | None = None,
         usable: Collection[str] | None = None,
-        go_on: GoOn = lambda: None,
+        raise_if_cancelled: CancelCheck = lambda: None,
         matrix: PlanningMatrix | None = None,
     ) -> None:
         """``matrix`` is a variant of the link's, such as its precise one."""
@@ -41,7 +41,7 @@ class Driver:
         self._timeout = timeout
         self._warn = warn
         self._usable = usable
-        self._go_on = go_on
+        self._raise_if_cancelled = raise_if_cancelled
         self._began = link.now()
         self._computing = 0.0
         self._is_step = False
@@ -54,7 +54,9 @@ class Driver:
         return self.matrix.sums_held(self._link.current().workers, dtype)
 
     def finish(self, product: Product[T], *, resumed: bool = False) -> T:
-        engine = Engine(product, self._link, self._timeout, self._warn, self._usable, self._go_on)
+        engine = Engine(
+            product, self._link, self._timeout, self._warn, self._usable, self._raise_if_cancelled
+        )
         report = engine.run(resumed=resumed)
         self._computing += engine.computing
         self._is_step = not isinstance(product, Multiplication)
@@ -65,8 +67,8 @@ class Driver:
         self.report.warnings = self.report.warnings or report.warnings
         return product.result()
 
-    def took(self) -> Took:
-        return Took(self._link.now() - self._began, self._computing, self._is_step)
+    def took(self) -> ProductTiming:
+        return ProductTiming(self._link.now() - self._began, self._computing, self._is_step)
 
     def forward(self, operand: Operand, rows: range) -> Array:
         """Return ``X[rows] @ w``."""

@@ -20,18 +20,18 @@ from dask_cec._errors import (
     reading_from_the_store,
     waiting_for_shards,
 )
-from dask_cec._planning.lateness import SLOW_NETWORK, first_allowance
+from dask_cec._planning.lateness import SLOW_NETWORK, first_timeout
 from dask_cec._planning.products import Job, Product
 from dask_cec._planning.spans import listed, merged
 from dask_cec._planning.steps import StepJob
-from dask_cec._planning.tree import FanOut, Grove
+from dask_cec._planning.tree import FanOut, TreeBuilder
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._protocol import internals, rpc
-from dask_cec._protocol.messages import Answer, Fate, Lineup, Outcome, Report, is_whole
+from dask_cec._protocol.messages import Answer, DeliveryStatus, Lineup, Outcome, Report, is_whole
 
 Warn = Callable[[str], None]
-# Raises `UnwantedError` once nobody waits for the work in hand.
-GoOn = Callable[[], None]
+# Raises `JobCancelledError` once nobody waits for the work in hand.
+CancelCheck = Callable[[], None]
 
 _SLOW_STORE = 5e6  # bytes a second
 # A worker that failed is asked again after this long, if the scheduler still lists it.
@@ -53,11 +53,11 @@ class Engine:
         timeout: float,
         warn: Warn | None = None,
         usable: Collection[str] | None = None,
-        go_on: GoOn = lambda: None,
+        raise_if_cancelled: CancelCheck = lambda: None,
     ) -> None:
         self._product = product
         self._link = link
-        self._go_on = go_on
+        self._raise_if_cancelled = raise_if_cancelled
         self._timeout = timeout
         self._warn = warn
         self._usable = usable
@@ -94,7 +94,7 @@ class Engine:
         return self._report
 
     def _step(self) -> bool:
-        self._go_on()
+        self._raise_if_cancelled()
         lineup = self._link.current()
         now = self._link.now()
         present = lineup.addresses
@@ -154,7 +154,7 @@ class Engine:
 
         Only once, or a holder that keeps failing could keep them from ever ending.
         """
-        detours = [r for r in self._requests if r.job.is_detour and r.round.due > now]
+        detours = [r for r in self._requests if r.job.via_parity and r.round.due > now]
         if not detours or self._has_turned_back:
             return
         avoid = self._link.late(lineup) | self._passed | overdue
@@ -218,18 +218,18 @@ class Engine:
         if lineup.readers:
             if self._warn is not None and link.is_first_to_find_it_short():
                 self._warn(reading_from_the_store(lineup.live_shards, self._needed))
-            allowance = max(self._timeout, _LEAST_PATIENCE) + self._store_seconds(jobs)
+            timeout = max(self._timeout, _LEAST_PATIENCE) + self._store_seconds(jobs)
         elif reads_store:
-            allowance = _LEAST_PATIENCE + self._store_seconds(jobs)
+            timeout = _LEAST_PATIENCE + self._store_seconds(jobs)
         else:
-            allowance = link.timings.allowance(kind) or first_allowance(
+            timeout = link.timings.timeout(kind) or first_timeout(
                 max(self._predict(jobs[w.address], w) for w in lineup.workers if w.address in jobs)
                 + fan_out.first * traffic.shared / SLOW_NETWORK,
                 link.spec.settings.grace,
             )
         telling = len(jobs) if not (self._rounds or lineup.readers or reads_store) else 0
-        grove = Grove(lineup.domains, link.late(lineup) | overdue | self._passed, link.turn)
-        this = Round(link.now(), allowance, telling, kind, grove, fan_out)
+        builder = TreeBuilder(lineup.domains, link.late(lineup) | overdue | self._passed, link.turn)
+        this = Round(link.now(), timeout, telling, kind, builder, fan_out)
         self._rounds += 1
         self._requests += (new := [Request(address, job, this) for address, job in jobs.items()])
         return new
@@ -307,7 +307,7 @@ class Engine:
         self._requests = [request for request in self._requests if request not in settled]
         for request in settled:
             assert request.outcome is not None
-            if (outcome := request.outcome.result()) is Fate.CUT_OFF:
+            if (outcome := request.outcome.result()) is DeliveryStatus.CUT_OFF:
                 continue
             self._passed.discard(request.address)
             self._doubted.discard(request.address)
@@ -343,7 +343,7 @@ class Engine:
         return Answer(None)
 
     def _leave_unanswered(self) -> None:
-        """A worker that was gone around owes its answer. The other requests are called off."""
+        """A worker that was gone around owes its answer. The other requests are cancelled."""
         self._dispatch.end()
         owed = [r for r in self._requests if r.outcome is not None and r.address in self._passed]
         kept_open = {request.route[0] for request in owed}
@@ -353,4 +353,4 @@ class Engine:
                 self._link.leave(request.route, request.outcome, kind)
                 job = request.job
                 if request.route[0] in kept_open and isinstance(job, StepJob) and job.is_guest:
-                    self._link.call_off(request.address, job)
+                    self._link.cancel(request.address, job)

@@ -9,15 +9,23 @@ from contextlib import contextmanager
 from functools import partial
 
 from dask_cec._engine.calls import WorkerCalls
-from dask_cec._engine.errands import Courier
 from dask_cec._engine.scheduler import SchedulerLink
+from dask_cec._engine.sender import JobSender
 from dask_cec._planning.lateness import Timings
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.speed import TINY_SECONDS
 from dask_cec._planning.steps import StepJob
 from dask_cec._planning.workers import LiveWorker, live_shards
 from dask_cec._protocol.background import Background
-from dask_cec._protocol.messages import Answer, Lineup, MatrixSpec, Outcome, Report, Sample, Update
+from dask_cec._protocol.messages import (
+    Answer,
+    Lineup,
+    MatrixSpec,
+    Outcome,
+    Report,
+    SpeedSample,
+    Update,
+)
 from dask_cec._schemes.scheme import Scheme
 from dask_cec._types import Clock
 
@@ -49,7 +57,7 @@ class MatrixLink:
         self.lineup = Lineup(-1, ())
         self.timings = Timings()
         self.calls = WorkerCalls(scheduler, spec.id, now)
-        self.courier = Courier(self.calls, now)
+        self.sender = JobSender(self.calls, now)
         self.turn = zlib.crc32(scheduler.name.encode())
         self._lock = threading.Lock()
         self._active = 0
@@ -89,7 +97,7 @@ class MatrixLink:
         self.scheduler.run(self.refresh())
         return self.lineup
 
-    def samples(self, kind: Hashable, answers: Sequence[tuple[str, Answer]]) -> list[Sample]:
+    def samples(self, kind: Hashable, answers: Sequence[tuple[str, Answer]]) -> list[SpeedSample]:
         """Return what one product says of its workers' speeds.
 
         A step's whole time counts, since a worker may be slow at the loss alone. But every worker's
@@ -107,16 +115,16 @@ class MatrixLink:
                 effort = self._efforts[kind] = known + (effort - known) / 8
                 if len(self._efforts) > _KINDS_KEPT:
                     del self._efforts[next(iter(self._efforts))]
-        return [s for address, answer in answers for s in Sample.of(address, answer, effort)]
+        return [s for address, answer in answers for s in SpeedSample.of(address, answer, effort)]
 
     def report(self, report: Report) -> None:
         with self._lock:
             self._report.samples += report.samples
-            self._report.took += report.took
+            self._report.timings += report.timings
             self._report.products += report.products
             self._report.recoveries += report.recoveries
         # Other news can ride on the next question, but this may change the next plan.
-        seconds = [s.seconds for s in report.samples] + [took.computing for took in report.took]
+        seconds = [s.seconds for s in report.samples] + [took.computing for took in report.timings]
         if report.recoveries or max(seconds, default=0) >= TINY_SECONDS:
             self._soon(lambda: self.background.spawn(self.refresh()))
 
@@ -210,9 +218,9 @@ class MatrixLink:
             self._owed = {**self._owed, outcome: route}
         self._soon(lambda: outcome.add_done_callback(partial(self._settle, owed)))
 
-    def call_off(self, address: str, job: StepJob) -> None:
+    def cancel(self, address: str, job: StepJob) -> None:
         """Have a job that is owed end early. Any other ends when its connection does."""
-        order = address, "call_off", job.fold_id, job.ticket
+        order = address, "cancel", job.fold_id, job.ticket
         self._soon(lambda: self.background.spawn(self.calls.call(*order)))
 
     def _settle(self, kind: Hashable, outcome: asyncio.Future[Outcome]) -> None:
@@ -221,7 +229,7 @@ class MatrixLink:
             self._owed = {other: route for other, route in self._owed.items() if other != outcome}
         # Without this, a worker that has become slow would be gone around for ever.
         if not outcome.cancelled() and isinstance(answer := outcome.result(), Answer):
-            self.report(Report(Sample.of(address, answer, self._efforts.get(kind, 1.0))))
+            self.report(Report(SpeedSample.of(address, answer, self._efforts.get(kind, 1.0))))
 
     def doubt(self, addresses: Collection[str]) -> None:
         """Have overdue workers checked, so that other processes avoid them too. Does not wait."""

@@ -9,8 +9,8 @@ from typing import Any
 from dask_cec._engine.link import MatrixLink
 from dask_cec._planning.lateness import SLOW_NETWORK, beside_peers, slack_of
 from dask_cec._planning.products import Job, Product
-from dask_cec._planning.tree import Errand, FanOut, Grove
-from dask_cec._protocol.messages import Answer, Fate, News, Outcome, is_whole
+from dask_cec._planning.tree import FanOut, JobTree, TreeBuilder
+from dask_cec._protocol.messages import Answer, DeliveryStatus, Outcome, Outcomes, is_whole
 
 
 @dataclass
@@ -18,11 +18,11 @@ class Round:
     """Jobs that went out together, and so should end together."""
 
     began: float
-    allowance: float
+    timeout: float
     # How many answers it takes for the round to say how long such a product lasts; 0 if none do.
     telling: int
     kind: Hashable
-    grove: Grove
+    builder: TreeBuilder
     fan_out: FanOut
     answers: list[float] = field(default_factory=list)
     # Of the answers that were not kept back for a late worker's sake.
@@ -33,8 +33,8 @@ class Round:
 
     @property
     def due(self) -> float:
-        allowance = self.allowance + self.grace + self.supplies / SLOW_NETWORK
-        return self.began + beside_peers(allowance, self.slowest)
+        timeout = self.timeout + self.grace + self.supplies / SLOW_NETWORK
+        return self.began + beside_peers(timeout, self.slowest)
 
 
 @dataclass(eq=False)
@@ -95,33 +95,35 @@ class Dispatch:
 
     def _send(self, requests: Mapping[str, Request], jobs: dict[str, Job], fan_out: FanOut) -> None:
         this = next(iter(requests.values())).round
-        for errand in this.grove.errands(jobs, fan_out):
-            _place(requests, errand, ())
-            self._call(errand, {e.address: requests[e.address] for e in errand.walk()}, this)
+        for tree in this.builder.trees(jobs, fan_out):
+            _place(requests, tree, ())
+            self._call(tree, {e.address: requests[e.address] for e in tree.walk()}, this)
 
-    def _call(self, errand: Errand, waiting: dict[str, Request], this: Round) -> None:
-        def hang_up_if_unwanted(_: object = None) -> None:
+    def _call(self, tree: JobTree, waiting: dict[str, Request], this: Round) -> None:
+        def hang_up_if_settled(_: object = None) -> None:
             if waiting and all(request.is_settled for request in waiting.values()):
                 waiting.clear()
                 task.cancel()
 
-        def hear(news: News, is_last: bool) -> None:
+        def hear(news: Outcomes, is_last: bool) -> None:
             self._hear(waiting, news, this, is_last=is_last)
-            hang_up_if_unwanted()
+            hang_up_if_settled()
 
-        lead = slack_of(this.allowance) / errand.height
-        task = self._link.background.spawn(self._link.courier.run(errand, this.due, lead, hear))
+        lead = slack_of(this.timeout) / tree.height
+        task = self._link.background.spawn(self._link.sender.run(tree, this.due, lead, hear))
         for request in waiting.values():
             assert request.outcome is not None
-            request.outcome.add_done_callback(hang_up_if_unwanted)
+            request.outcome.add_done_callback(hang_up_if_settled)
 
-    def _hear(self, waiting: dict[str, Request], news: News, this: Round, *, is_last: bool) -> None:
+    def _hear(
+        self, waiting: dict[str, Request], news: Outcomes, this: Round, *, is_last: bool
+    ) -> None:
         seconds = self._link.now() - this.began
         lacking = {}
         supplied = {}
         with self._lock:
             for address, outcome in news.items():
-                if outcome is Fate.LATE and address in waiting:
+                if outcome is DeliveryStatus.LATE and address in waiting:
                     waiting[address].is_named = True
                 elif (request := waiting.pop(address, None)) is None or request.is_settled:
                     continue
@@ -149,9 +151,9 @@ class Dispatch:
             self._link.timings.record(this.kind, this.answers)
 
 
-def _place(requests: Mapping[str, Request], errand: Errand, above: tuple[Request, ...]) -> None:
-    request = requests[errand.address]
+def _place(requests: Mapping[str, Request], tree: JobTree, above: tuple[Request, ...]) -> None:
+    request = requests[tree.address]
     request.above = above
     request.is_named = False
-    for delegate in errand.delegates:
+    for delegate in tree.delegates:
         _place(requests, delegate, (*above, request))

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from distributed import Client, Worker
 
+from dask_cec._blocking import BlockingCall
 from dask_cec._errors import NewSchedulerError, released
-from dask_cec._handover import Handover
 from dask_cec._protocol import internals, rpc
 
 T = TypeVar("T")
@@ -26,13 +26,13 @@ class SchedulerLink:
         self.address = str(node.scheduler.address)  # type: ignore[union-attr]
 
     def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
-        handover = Handover(coroutine, self.loop)
+        call = BlockingCall(coroutine, self.loop)
         try:
-            if not handover.run():
+            if not call.run():
                 raise released()
-            return handover.result()
+            return call.result()
         finally:
-            handover.call_off()
+            call.cancel()
 
     def call(self, name: str, *arguments: object) -> Any:
         return self.run(self.ask(name, *arguments))

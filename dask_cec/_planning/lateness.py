@@ -18,19 +18,19 @@ _PAUSE_SECONDS = 0.15
 _OVER_PREDICTED = 4
 
 
-def first_allowance(predicted: float, grace: float) -> float:
+def first_timeout(predicted: float, grace: float) -> float:
     """Return how long work may take when nothing like it has been timed."""
     return grace + _OVER_PREDICTED * predicted
 
 
-def beside_peers(allowance: float, slowest_answer: float) -> float:
-    """Stretch an allowance in a round in which everyone is slow."""
-    return max(allowance, _OVER_PEERS * slowest_answer)
+def beside_peers(timeout: float, slowest_answer: float) -> float:
+    """Stretch a timeout in a round in which everyone is slow."""
+    return max(timeout, _OVER_PEERS * slowest_answer)
 
 
-def slack_of(allowance: float) -> float:
-    """Return the end of an allowance that a typical round does not need."""
-    return allowance * (1 - 1 / _OVER_TYPICAL)
+def slack_of(timeout: float) -> float:
+    """Return the end of a timeout that a typical round does not need."""
+    return timeout * (1 - 1 / _OVER_TYPICAL)
 
 
 def before_peers(first_answer: float) -> float:
@@ -43,9 +43,9 @@ class Timings:
 
     def __init__(self) -> None:
         self._rounds: dict[Hashable, deque[float]] = {}
-        self._known: dict[Hashable, tuple[float, float]] = {}  # typical, allowance
+        self._known: dict[Hashable, tuple[float, float]] = {}  # typical, timeout
 
-    def allowance(self, kind: Hashable) -> float | None:
+    def timeout(self, kind: Hashable) -> float | None:
         known = self._known.get(kind)
         return known[1] if known else None
 

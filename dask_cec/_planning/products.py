@@ -77,7 +77,7 @@ class Job:
         return [(n, int(picks[a]), int(picks[b - 1]) + 1) for n, a, b in self.spans.tolist()]
 
     @property
-    def is_detour(self) -> bool:
+    def via_parity(self) -> bool:
         """Whether it gets some of the matrix's own rows the long way, for want of a holder."""
         return False
 

@@ -92,7 +92,7 @@ class StepJob(Job):
     fold: Fold | None = None
     # For a fold of the rows themselves, about how many columns of the matrix's width a sum takes.
     sum_columns: int = 2
-    # Tells one step of a fold from the next, so that it can be called off.
+    # Tells one step of a fold from the next, so that it can be cancelled.
     ticket: int = 0
     # Whether the fold is a user's, whether that gets a process of its own, and whether some worker
     # has been lost in this step already.
@@ -106,7 +106,7 @@ class StepJob(Job):
         return self.operand.nbytes + sum(array.nbytes for part in parts for array in part)
 
     @property
-    def is_detour(self) -> bool:
+    def via_parity(self) -> bool:
         return bool(self.usable)
 
     @property

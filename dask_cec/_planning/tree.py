@@ -21,14 +21,14 @@ _FEW_BYTES = 4 << 20
 _OWN_SUMS = 5
 
 
-class Errand(NamedTuple):
+class JobTree(NamedTuple):
     """A worker's job, with those that it passes on."""
 
     address: str
     job: Job
-    delegates: tuple["Errand", ...] = ()
+    delegates: tuple["JobTree", ...] = ()
 
-    def walk(self) -> Iterator["Errand"]:
+    def walk(self) -> Iterator["JobTree"]:
         yield self
         for delegate in self.delegates:
             yield from delegate.walk()
@@ -58,7 +58,7 @@ class FanOut(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Grove:
+class TreeBuilder:
     """What a caller's trees are grown by, besides their jobs."""
 
     domains: Mapping[str, str]
@@ -67,20 +67,20 @@ class Grove:
     # Any number, which differs between callers so that they do not all choose the same workers.
     turn: int
 
-    def errands(self, jobs: Mapping[str, Job], fan_out: FanOut) -> list[Errand]:
+    def trees(self, jobs: Mapping[str, Job], fan_out: FanOut) -> list[JobTree]:
         if len(jobs) <= fan_out.first:
-            return [Errand(*each) for each in jobs.items()]
+            return [JobTree(*each) for each in jobs.items()]
         addresses = sorted(jobs, key=lambda address: (*self._place(address), address))
         return list(self._grown(jobs, addresses, *fan_out))
 
     # No recursive closure: its cycle would keep the operand until the next collection.
     def _grown(
         self, jobs: Mapping[str, Job], addresses: list[str], count: int, further: int
-    ) -> Iterator[Errand]:
+    ) -> Iterator[JobTree]:
         for part in self._parts(addresses, count):
             able = [address for address in part if address not in self.shaky] or part
             part.remove(head := able[self.turn % len(able)])
-            yield Errand(head, jobs[head], tuple(self._grown(jobs, part, further, further)))
+            yield JobTree(head, jobs[head], tuple(self._grown(jobs, part, further, further)))
 
     def _place(self, address: str) -> tuple[str, str]:
         return self.domains.get(address, ""), address.rpartition(":")[0]

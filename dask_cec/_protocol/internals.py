@@ -335,7 +335,7 @@ async def fetch_result(future: "Future[Any]") -> Any:
 
 
 class WorkerFetches:
-    """Lets a worker's fetch of task results be called off. Dask then asks again, as if refused."""
+    """Lets a worker's fetch of task results be cancelled. Dask then asks again, as if refused."""
 
     def __init__(self, worker: Worker) -> None:
         self._fetch = partial(type(worker).gather_dep, worker)
@@ -354,7 +354,7 @@ class WorkerFetches:
         finally:
             self._open.pop(worker, None)
 
-    def call_off(self, source: str, keys: Collection[Key]) -> None:
+    def cancel(self, source: str, keys: Collection[Key]) -> None:
         def expire() -> None:
             scope, wanted = self._open.get(source, (None, ()))
             if scope is not None and not scope.expired() and any(key in wanted for key in keys):

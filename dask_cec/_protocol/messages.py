@@ -66,17 +66,17 @@ class Update:
     parity: Array | None
 
 
-class Sample(NamedTuple):
+class SpeedSample(NamedTuple):
     address: str
     work: float
     seconds: float
 
     @classmethod
-    def of(cls, address: str, answer: "Answer", effort: float = 1.0) -> "list[Sample]":
+    def of(cls, address: str, answer: "Answer", effort: float = 1.0) -> "list[SpeedSample]":
         return [cls(address, answer.work * effort, answer.seconds)] if answer.work else []
 
 
-class Took(NamedTuple):
+class ProductTiming(NamedTuple):
     """How long a product or a step took its caller, and its slowest worker."""
 
     seconds: float
@@ -88,8 +88,8 @@ class Took(NamedTuple):
 class Report:
     """What products have done since the last report."""
 
-    samples: list[Sample] = field(default_factory=list)
-    took: list[Took] = field(default_factory=list)
+    samples: list[SpeedSample] = field(default_factory=list)
+    timings: list[ProductTiming] = field(default_factory=list)
     products: int = 0
     recoveries: int = 0
     warnings: list[str] = field(default_factory=list)
@@ -110,7 +110,7 @@ class Answer:
     warnings: Sequence[str] = ()
 
 
-class Fate(Enum):
+class DeliveryStatus(Enum):
     """What can become of a delegate's job, besides an answer or an error."""
 
     # Whoever passed the job on is well, and still waits for it. More news follows.
@@ -119,9 +119,9 @@ class Fate(Enum):
     CUT_OFF = auto()
 
 
-Outcome = Answer | Exception | Fate
+Outcome = Answer | Exception | DeliveryStatus
 # By address. Answers that have been added up all hold the same `Pieces`.
-News = dict[str, Outcome]
+Outcomes = dict[str, Outcome]
 
 
 def is_whole(job: Job, outcome: Outcome) -> bool:
@@ -142,7 +142,7 @@ class Pong:
 
 
 @dataclass(frozen=True)
-class Held:
+class LoadResult:
     """A worker's reply to an order to hold shards."""
 
     saved: list[int]

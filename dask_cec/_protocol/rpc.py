@@ -26,7 +26,7 @@ CALL = "cec"
 RELAY = "cec_relay"
 # Every later release answers this with its version, as plain text.
 RELEASE = "cec_release"
-CALL_OFF_FETCH = "cec-call-off-fetch"
+CANCEL_FETCH = "cec-cancel-fetch"
 
 # What a plugin that does not answer `RELEASE` must be.
 EARLIER = "0.2.0 or earlier"

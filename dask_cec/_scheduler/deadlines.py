@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from distributed.scheduler import TaskState, WorkerState
 
-from dask_cec._planning.lateness import first_allowance
+from dask_cec._planning.lateness import first_timeout
 from dask_cec._protocol.routes import Route
 from dask_cec._scheduler.matrix import SchedulerMatrix
 from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker
@@ -24,7 +24,7 @@ class _Wait:
     kind: Hashable
     began: float
     # How long such waits take, and when even one of a kind that is not yet known is too long.
-    allowance: float
+    timeout: float
     stuck_at: float
     doubt_at: float
     check_at: float
@@ -41,22 +41,22 @@ class SchedulerDeadlines:
         self._roster = roster
         self._check = check
         self._waits: dict[TaskState, _Wait] = {}
-        # The matrices whose every worker is about to be doubted, each with the least allowance.
+        # The matrices whose every worker is about to be doubted, each with the least timeout.
         self._sweeps: dict[SchedulerMatrix, float] = {}
 
     def begin(self, task: TaskState, route: Route, matrix: SchedulerMatrix) -> None:
         self.end(task)
         kind = route.kind, task.state, route.is_last, route.drives, route.shard is None
         now = self._roster.now()
-        allowance = matrix.timings.allowance(kind)
+        timeout = matrix.timings.timeout(kind)
         stuck_at = math.inf
         if task.processing_on is not None:
             predicted = (
                 route.work / holder.speed if (holder := matrix.publisher.holder(route)) else 0.0
             )
-            stuck_at = now + first_allowance(predicted, matrix.spec.settings.grace)
-        allowance = allowance or math.inf
-        wait = _Wait(matrix, route, kind, now, allowance, stuck_at, now + allowance, stuck_at)
+            stuck_at = now + first_timeout(predicted, matrix.spec.settings.grace)
+        timeout = timeout or math.inf
+        wait = _Wait(matrix, route, kind, now, timeout, stuck_at, now + timeout, stuck_at)
         self._waits[task] = wait
         self._arm(task, wait)
 
@@ -89,28 +89,28 @@ class SchedulerDeadlines:
             for worker in filter(None, map(self._roster.workers.get, addresses)):
                 self._check(worker)
         if now >= wait.doubt_at:
-            wait.doubt_at = now + max(wait.allowance, now - wait.began) / 2
+            wait.doubt_at = now + max(wait.timeout, now - wait.began) / 2
             # A decode may have asked any holder for what its row blocks left out.
             if (wait.route.drives or wait.route.is_last) and task.processing_on is not None:
-                self._sweep_soon(wait.matrix, wait.allowance)
-            self._doubt(addresses, wait.allowance)
+                self._sweep_soon(wait.matrix, wait.timeout)
+            self._doubt(addresses, wait.timeout)
         self._arm(task, wait)
 
-    def _sweep_soon(self, matrix: SchedulerMatrix, allowance: float) -> None:
+    def _sweep_soon(self, matrix: SchedulerMatrix, timeout: float) -> None:
         """Every worker may drive a task that waits for all the others. One sweep serves them."""
         if not self._sweeps:
             asyncio.get_running_loop().call_soon(self._sweep)
-        self._sweeps[matrix] = min(allowance, self._sweeps.get(matrix, math.inf))
+        self._sweeps[matrix] = min(timeout, self._sweeps.get(matrix, math.inf))
 
     def _sweep(self) -> None:
         sweeps = self._sweeps
         self._sweeps = {}
-        for matrix, allowance in sweeps.items():
-            self._doubt(matrix.publisher.addresses, allowance)
+        for matrix, timeout in sweeps.items():
+            self._doubt(matrix.publisher.addresses, timeout)
 
-    def _doubt(self, addresses: Iterable[str], allowance: float) -> None:
+    def _doubt(self, addresses: Iterable[str], timeout: float) -> None:
         now = self._roster.now()
         for worker in filter(None, map(self._roster.workers.get, addresses)):
             # One that has just been heard from is working through a queue.
-            if now - worker.heard_at >= allowance / 2:
-                self._roster.doubt(worker, allowance / 4)
+            if now - worker.heard_at >= timeout / 2:
+                self._roster.doubt(worker, timeout / 4)

@@ -127,7 +127,7 @@ class _Sweep:
             with internals.hidden(self._scheduler, frozen):
                 internals.run_again(self._scheduler, [task.key for task in (*moved, *lost)])
         for (address, source), keys in fetches.items():
-            order = {"op": rpc.CALL_OFF_FETCH, "source": source, "keys": keys}
+            order = {"op": rpc.CANCEL_FETCH, "source": source, "keys": keys}
             self._scheduler.worker_send(address, order)
 
     def _route(self, task: TaskState) -> Route | None:

@@ -25,7 +25,7 @@ from dask_cec._planning.memory import Room
 from dask_cec._planning.speed import Speeds
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.background import Background
-from dask_cec._protocol.messages import Held, Lineup, MatrixSpec, Report
+from dask_cec._protocol.messages import Lineup, LoadResult, MatrixSpec, Report
 from dask_cec._scheduler.loans import SchedulerLoans
 from dask_cec._scheduler.publisher import Holdings, SchedulerPublisher
 from dask_cec._scheduler.readers import SchedulerReaders
@@ -219,7 +219,7 @@ class SchedulerMatrix:
             self.readers.want(self._workers.values())
 
     async def _carry_out(self, worker: SchedulerWorker, move: Move) -> None:
-        outcome: Held | Exception
+        outcome: LoadResult | Exception
         try:
             await self._prepare()
         except RuntimeError:
@@ -251,9 +251,9 @@ class SchedulerMatrix:
                 await asyncio.to_thread(self.scheme.prepare, count)
                 self._prepared_for = count
 
-    def _record(self, worker: SchedulerWorker, move: Move, outcome: Held | Exception) -> None:
+    def _record(self, worker: SchedulerWorker, move: Move, outcome: LoadResult | Exception) -> None:
         placed = self.placement.workers[worker.address]
-        if isinstance(outcome, Held):
+        if isinstance(outcome, LoadResult):
             self.placement.finished(worker.address)
             self.bytes_loaded += self.layout.bytes_of(move.load)
             for action, shards in ("dropped", move.drop), ("loaded", move.load):
@@ -291,7 +291,7 @@ class SchedulerMatrix:
 
     def take(self, report: Report) -> None:
         self.publisher.take(report.samples)
-        for took in report.took:
+        for took in report.timings:
             self.demand.record(self._roster.now(), took.seconds, took.computing)
             if took.is_step or self.scheme.avoids_parity:
                 self.loans.lender.stepped(self._roster.now(), took.computing)

@@ -11,7 +11,7 @@ from dask_cec._planning.memory import Room
 from dask_cec._planning.spans import Span
 from dask_cec._planning.speed import Speeds
 from dask_cec._planning.workers import LiveWorker, live_shards
-from dask_cec._protocol.messages import Lineup, Sample
+from dask_cec._protocol.messages import Lineup, SpeedSample
 from dask_cec._protocol.routes import Route
 from dask_cec._protocol.settings import Settings
 from dask_cec._scheduler.readers import SchedulerReaders
@@ -60,7 +60,7 @@ class SchedulerPublisher:
         self._roster = roster
         self._listed: dict[str | None, LiveWorker] = {}
         self._weighed: Sequence[LiveWorker] = ()
-        self._samples: deque[Sample] = deque(maxlen=_SAMPLES_WAITING)
+        self._samples: deque[SpeedSample] = deque(maxlen=_SAMPLES_WAITING)
         self._weighing: asyncio.Future[None] | None = None
         self._for_sending: Lineup | None = None
         self._published = asyncio.Event()
@@ -130,7 +130,7 @@ class SchedulerPublisher:
 
     # Speeds and loads.
 
-    def take(self, samples: Iterable[Sample]) -> None:
+    def take(self, samples: Iterable[SpeedSample]) -> None:
         self._samples.extend(samples)
 
     @property

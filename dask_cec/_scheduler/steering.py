@@ -25,7 +25,7 @@ from dask_cec._errors import (
 )
 from dask_cec._protocol import internals
 from dask_cec._protocol.background import Background
-from dask_cec._protocol.messages import PLUGIN_NAME, Report, Took
+from dask_cec._protocol.messages import PLUGIN_NAME, ProductTiming, Report
 from dask_cec._protocol.routes import Route, route_of
 from dask_cec._scheduler.deadlines import SchedulerDeadlines
 from dask_cec._scheduler.eviction import UNDER_WAY, SchedulerEviction
@@ -148,7 +148,9 @@ class SchedulerSteering:
             tasks = (self.tasks.get(task.key) for task in steered.task.dependencies)
             parts = [steered, *(p for p in tasks if p and p.route.product == steered.route.product)]
             seconds = self._roster.now() - min(part.began for part in parts)
-            report.took = [Took(seconds, max(part.computing for part in parts), is_step=False)]
+            report.timings = [
+                ProductTiming(seconds, max(part.computing for part in parts), is_step=False)
+            ]
         matrix.take(report)
         for warning in report.warnings:
             internals.warn_client(self._scheduler, steered.client, warning, CECWarning)

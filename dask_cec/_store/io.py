@@ -18,8 +18,8 @@ from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import LocalStore
 
+from dask_cec._blocking import BlockingCall
 from dask_cec._errors import StoreUnreachableError
-from dask_cec._handover import Handover
 from dask_cec._store.location import Location
 from dask_cec._types import Array
 
@@ -50,16 +50,16 @@ _LASTING = PermissionError, UnlistableError, ValueError, TypeError, ImportError,
 def run(work: Coroutine[Any, Any, T]) -> T:
     """As Zarr's ``sync``, which would leave ``work`` running behind an interrupt's clean-up."""
     interrupted = threading.Event()
-    handover = Handover(work, _zarr_loop())
+    call = BlockingCall(work, _zarr_loop())
     outer = _interrupted.set(interrupted)  # the work gets a copy of this context
     try:
-        if not handover.run():
+        if not call.run():
             raise RuntimeError("Zarr's event loop has stopped, as it does when Python exits.")
-        return handover.result()
+        return call.result()
     finally:
         interrupted.set()
         # Cancelling stops neither a thread nor a server, so it is the last resort.
-        handover.call_off(_SETTLE_SECONDS)
+        call.cancel(_SETTLE_SECONDS)
         _interrupted.reset(outer)
 
 

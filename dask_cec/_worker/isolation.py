@@ -11,7 +11,7 @@ from typing import Any, Self
 import cloudpickle
 import psutil
 
-from dask_cec._errors import CannotIsolateError, UnwantedError, in_bytes
+from dask_cec._errors import CannotIsolateError, JobCancelledError, in_bytes
 
 _LIVES = 3
 _WATCH_SECONDS = 0.01
@@ -45,12 +45,16 @@ class Isolated:
     """Stands in for ``function``, in one thread. The process may take ``memory`` bytes."""
 
     def __init__(
-        self, function: Callable[..., Any], name: str, memory: int, go_on: Callable[[], None]
+        self,
+        function: Callable[..., Any],
+        name: str,
+        memory: int,
+        raise_if_cancelled: Callable[[], None],
     ) -> None:
         self._pickled = cloudpickle.dumps(function)
         self._name = name
         self._memory = memory
-        self._go_on = go_on
+        self._raise_if_cancelled = raise_if_cancelled
         self._process: subprocess.Popen[bytes] | None = None
         self._was_too_large = False
 
@@ -67,7 +71,7 @@ class Isolated:
                 answer = self._ask(arguments)
             except (OSError, EOFError, pickle.UnpicklingError):
                 status = self._end()
-                self._go_on()
+                self._raise_if_cancelled()
                 continue
             if not (found := pickle.loads(answer)):
                 raise CannotIsolateError
@@ -102,10 +106,10 @@ class Isolated:
         return answer
 
     def _watch(self, process: "subprocess.Popen[bytes]") -> None:
-        with suppress(psutil.Error, UnwantedError):
+        with suppress(psutil.Error, JobCancelledError):
             memory = psutil.Process(process.pid).memory_info
             while memory().rss <= self._memory:
-                self._go_on()
+                self._raise_if_cancelled()
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(_WATCH_SECONDS)
                     return

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_cec._engine.engine import GoOn
+from dask_cec._engine.engine import CancelCheck
 from dask_cec._kernels.compiled import Loops
 from dask_cec._kernels.csr import Rows
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.spans import Span
 from dask_cec._types import Array
-from dask_cec._worker.threads import Crew
+from dask_cec._worker.threads import JobThreads
 
 # A thread is worth waking for this many elements of shard times columns of operand.
 ELEMENTS_PER_THREAD = 1 << 18
@@ -33,7 +33,7 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bench:
+class JobContext:
     matrix: PlanningMatrix
     fetch: Fetch
     # The type of the arithmetic.
@@ -41,8 +41,8 @@ class Bench:
     is_sparse: bool
     # Where rows are held scaled: the powers of two that were taken out, by shard and row.
     exponents: Array | None
-    crew: Crew
-    go_on: GoOn
+    threads: JobThreads
+    raise_if_cancelled: CancelCheck
     # For one real column at a time, once they are ready.
     loops: Loops | None = None
 
@@ -57,7 +57,7 @@ class Bench:
                 for height in [max(1, stop - start) if self.is_sparse else rows]
                 for top in range(start, stop, height)
             ]
-        count = self.crew.size
+        count = self.threads.size
         runs: list[list[Part]] = [[] for _ in range(count)]
         for number, (shard, start, stop) in enumerate(spans):
             edges = pairwise(start + (stop - start) * n // count for n in range(count + 1))

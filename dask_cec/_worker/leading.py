@@ -14,9 +14,9 @@ import numpy as np
 from dask_cec._engine.link import MatrixLink
 from dask_cec._planning.lateness import before_peers
 from dask_cec._planning.products import Job, Pieces
-from dask_cec._planning.tree import Errand
+from dask_cec._planning.tree import JobTree
 from dask_cec._protocol import rpc
-from dask_cec._protocol.messages import Answer, Fate, News, is_whole
+from dask_cec._protocol.messages import Answer, DeliveryStatus, Outcomes, is_whole
 
 # Workers that lack row data say so at once. This is long enough to report them together.
 _LACKING_SECONDS = 0.02
@@ -25,29 +25,29 @@ _WORTH_A_THREAD = 1 << 20
 
 
 class Leader:
-    """Lives on the event loop, for one errand. See `Courier.run` for its times."""
+    """Lives on the event loop, for one tree. See `JobSender.run` for its times."""
 
-    def __init__(self, link: MatrixLink, errand: Errand, seconds: float, lead: float) -> None:
+    def __init__(self, link: MatrixLink, tree: JobTree, seconds: float, lead: float) -> None:
         self._link = link
-        self._errand = errand
+        self._tree = tree
         self._lead = lead
         self._began = link.now()
         self._due = self._began + seconds
-        self._waiting = {each.address: each.job for each in errand.walk()}
+        self._waiting = {each.address: each.job for each in tree.walk()}
         self._changed = asyncio.Event()
         # What has yet to go back, and when it should.
         self._whole: dict[str, Answer] = {}
-        self._others: News = {}
+        self._others: Outcomes = {}
         self._whole_at = self._others_at = math.inf
 
     async def run(
         self, multiply: Callable[[Job], Awaitable[Answer]], is_closing: Callable[[], bool]
-    ) -> News:
+    ) -> Outcomes:
         """A worker that closes loses its connections, which says nothing of its delegates."""
         link = self._link
-        errand = self._errand
+        tree = self._tree
         has_hung_up = rpc.hang_up_test()
-        runs = [link.courier.run(d, self._due, self._lead, self._hear) for d in errand.delegates]
+        runs = [link.sender.run(d, self._due, self._lead, self._hear) for d in tree.delegates]
         tasks = [link.background.spawn(run) for run in runs]
         # Not cancelled: it notices a hang-up itself, and keeps its place in its lane till then.
         link.background.spawn(self._own(multiply))
@@ -81,14 +81,18 @@ class Leader:
 
     async def _own(self, multiply: Callable[[Job], Awaitable[Answer]]) -> None:
         try:
-            self._hear({self._errand.address: await multiply(self._errand.job)})
+            self._hear({self._tree.address: await multiply(self._tree.job)})
         except Exception as error:
-            self._hear({self._errand.address: error})
+            self._hear({self._tree.address: error})
 
-    def _hear(self, news: News, is_last: bool = True) -> None:
+    def _hear(self, news: Outcomes, is_last: bool = True) -> None:
         now = self._link.now()
         for address, outcome in news.items():
-            job = self._waiting[address] if outcome is Fate.LATE else self._waiting.pop(address)
+            job = (
+                self._waiting[address]
+                if outcome is DeliveryStatus.LATE
+                else self._waiting.pop(address)
+            )
             if isinstance(outcome, Answer) and is_whole(job, outcome):
                 self._whole[address] = outcome
                 at = max(self._due, self._began + before_peers(now - self._began))
@@ -97,31 +101,31 @@ class Leader:
                 self._others[address] = outcome
                 at = now
                 if isinstance(outcome, Answer) and outcome.lacking:
-                    sending = self._link.courier.seconds_to_send(self._errand)
-                    at += _LACKING_SECONDS + 2 * sending * len(self._errand.delegates)
+                    sending = self._link.sender.seconds_to_send(self._tree)
+                    at += _LACKING_SECONDS + 2 * sending * len(self._tree.delegates)
                 self._others_at = min(self._others_at, at)
         self._changed.set()
 
     def _name_the_late(self) -> None:
         """A delegate that has named one of its own is not the cause, unless its job is late too."""
-        if late := [d.address for d in self._errand.delegates if d.address in self._waiting]:
-            self._hear(dict.fromkeys(late, Fate.LATE))
+        if late := [d.address for d in self._tree.delegates if d.address in self._waiting]:
+            self._hear(dict.fromkeys(late, DeliveryStatus.LATE))
             self._link.doubt(late)  # the fault may be in the way from here to them
 
-    def _take_others(self) -> News:
+    def _take_others(self) -> Outcomes:
         news = self._others
         self._others = {}
         self._others_at = math.inf
         # A name must not follow its worker's answer.
-        return {a: o for a, o in news.items() if o is not Fate.LATE or a in self._waiting}
+        return {a: o for a, o in news.items() if o is not DeliveryStatus.LATE or a in self._waiting}
 
-    async def _take_whole(self) -> News:
+    async def _take_whole(self) -> Outcomes:
         answers = self._whole
         self._whole = {}
         self._whole_at = math.inf
         found = (answers[address].pieces for address in sorted(answers))
         parts = list({id(pieces): pieces for pieces in found if pieces}.values())
-        if len(parts) < 2 or not (job := self._errand.job).adds_up:
+        if len(parts) < 2 or not (job := self._tree.job).adds_up:
             return dict(answers)
         if self._link.matrix.shape[1] * job.columns * 8 * len(parts) < _WORTH_A_THREAD:
             total = _added(job, parts)

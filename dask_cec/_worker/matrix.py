@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 
 from dask_cec._coding.folds import Fold, Loss
-from dask_cec._engine.engine import GoOn
+from dask_cec._engine.engine import CancelCheck
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
-from dask_cec._errors import UnwantedError
+from dask_cec._errors import JobCancelledError
 from dask_cec._kernels.compiled import RowType
 from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._planning.products import Job, Pieces
 from dask_cec._planning.spans import Span, SpanMap, listed
 from dask_cec._planning.steps import StepJob, Sum
-from dask_cec._protocol.messages import Answer, Held, MatrixSpec
+from dask_cec._protocol.messages import Answer, LoadResult, MatrixSpec
 from dask_cec._schemes import reader_of, scheme_of
 from dask_cec._store.manifests import require_visible
 from dask_cec._store.reading import Reader
@@ -32,11 +32,11 @@ from dask_cec._types import Array, Clock
 from dask_cec._worker import jobs, products
 from dask_cec._worker.compiler import Compiler
 from dask_cec._worker.isolation import Isolated
-from dask_cec._worker.jobs import Bench, Fetch
+from dask_cec._worker.jobs import Fetch, JobContext
 from dask_cec._worker.row_data import WorkerRowData
 from dask_cec._worker.steps import WorkerStep, fused_kind
 from dask_cec._worker.tally import FoldError
-from dask_cec._worker.threads import Crew, calls_at_once
+from dask_cec._worker.threads import JobThreads, calls_at_once
 
 # A thread's own sum, a slab's part of it, and the result of adding the two.
 _SUMS_PER_THREAD = 3
@@ -109,7 +109,7 @@ class WorkerMatrix(ABC):
         with self._lock:
             self._hold(self.shards, {lot: self.loans[lot] for lot in lots if lot in self.loans})
 
-    def load(self, shards: tuple[int, ...], parity: Array | None) -> Held:
+    def load(self, shards: tuple[int, ...], parity: Array | None) -> LoadResult:
         self._scheme.learn(parity)
         loaded, held = self._load(self.open(), shards)
         with self._lock:
@@ -157,20 +157,20 @@ class WorkerMatrix(ABC):
             return 0
         return (self.link.matrix.entries(job.spans) + self.link.matrix.shape[1]) * job.columns
 
-    def compute(self, job: Job, is_unwanted: Callable[[], bool] = lambda: False) -> Answer:
+    def compute(self, job: Job, is_cancelled: Callable[[], bool] = lambda: False) -> Answer:
         has_ended = False
 
-        def go_on() -> None:
+        def raise_if_cancelled() -> None:
             # Its other threads must stop too, if one has failed.
-            if has_ended or is_unwanted() or self.cancelled.is_set():
-                raise UnwantedError
+            if has_ended or is_cancelled() or self.cancelled.is_set():
+                raise JobCancelledError
 
         try:
-            go_on()
-            answer = self._compute(job, go_on)
+            raise_if_cancelled()
+            answer = self._compute(job, raise_if_cancelled)
             # Reading the store says nothing of the worker's speed.
             return replace(answer, work=0.0) if job.from_store else answer
-        except UnwantedError:
+        except JobCancelledError:
             return Answer(None)
         except FoldError as error:
             return Answer(None, error=error.pickled)
@@ -181,7 +181,7 @@ class WorkerMatrix(ABC):
         finally:
             has_ended = True
 
-    def _compute(self, job: Job, go_on: GoOn) -> Answer:
+    def _compute(self, job: Job, raise_if_cancelled: CancelCheck) -> Answer:
         here = self.holds(job)
         reader = None
         if job.from_store and not all(here):
@@ -190,24 +190,28 @@ class WorkerMatrix(ABC):
             here = (stored | here).tolist()
         if self.link is None:
             return Answer(None)
-        fetch = partial(self._fetch, reader, go_on)
+        fetch = partial(self._fetch, reader, raise_if_cancelled)
         if isinstance(job, StepJob):
-            return self._step(job, here, fetch, go_on)
+            return self._step(job, here, fetch, raise_if_cancelled)
         if job.picks is not None:
             return products.pick(fetch, job, here)
-        return products.multiply(self._bench(job, fetch, go_on), job, here)
+        return products.multiply(self._bench(job, fetch, raise_if_cancelled), job, here)
 
-    def _fetch(self, reader: Reader | None, go_on: GoOn, span: Span) -> Iterator[tuple[int, Rows]]:
+    def _fetch(
+        self, reader: Reader | None, raise_if_cancelled: CancelCheck, span: Span
+    ) -> Iterator[tuple[int, Rows]]:
         if not (shards := self._in_memory).gaps(span):
             yield from ((first, rows[own]) for first, own, rows in shards.parts(span))
         elif reader is None or span[0] >= self._scheme.data_shards:
-            raise UnwantedError  # the rows have been given up since the job began
+            raise JobCancelledError  # the rows have been given up since the job began
         else:
             for some in self._read(reader, span):
                 yield some
-                go_on()
+                raise_if_cancelled()
 
-    def _step(self, job: StepJob, here: list[bool], fetch: Fetch, go_on: GoOn) -> Answer:
+    def _step(
+        self, job: StepJob, here: list[bool], fetch: Fetch, raise_if_cancelled: CancelCheck
+    ) -> Answer:
         if not self._can_drive(job):
             job = replace(job, spans=job.spans[here])
             here = [True] * sum(here)
@@ -220,9 +224,9 @@ class WorkerMatrix(ABC):
         own = [span for span in self._in_memory.values if span[0] < self._scheme.data_shards]
         if isinstance(kept := self.row_data.take(job, own), list):
             return Answer(None, lacking=kept)
-        bench = self._bench(job, fetch, go_on, job.fold or kept[0])
-        with self._hosted(job, job.fold or kept[0], go_on) as fold:
-            step = WorkerStep(bench, job, fold, kept[1])
+        context = self._bench(job, fetch, raise_if_cancelled, job.fold or kept[0])
+        with self._hosted(job, job.fold or kept[0], raise_if_cancelled) as fold:
+            step = WorkerStep(context, job, fold, kept[1])
             began = perf_counter()
             absent = [span for span, held in zip(listed(job.spans), here, strict=True) if not held]
             driven, warnings = self._drive(step, absent) if absent else ([], [])
@@ -233,7 +237,9 @@ class WorkerMatrix(ABC):
         pieces = Pieces(job.spans, driven + answer.pieces.values)
         return Answer(pieces, 0.0, perf_counter() - began, warnings=warnings)
 
-    def _bench(self, job: Job, fetch: Fetch, go_on: GoOn, fold: Fold | None = None) -> Bench:
+    def _bench(
+        self, job: Job, fetch: Fetch, raise_if_cancelled: CancelCheck, fold: Fold | None = None
+    ) -> JobContext:
         assert self.link is not None
         host = self._host
         layout = self.spec.manifest.layout
@@ -253,17 +259,19 @@ class WorkerMatrix(ABC):
             )
             if size * threads > _NOT_WORTH_MEASURING:
                 threads = max(1, min(threads, host.free_memory() // size))
-        crew = Crew(host.helpers_of_guests if step and step.is_guest else host.helpers, threads)
+        pool = JobThreads(
+            host.helpers_of_guests if step and step.is_guest else host.helpers, threads
+        )
         form = self._arithmetic(job), layout.is_sparse, self._exponents
-        return Bench(self.link.matrix, fetch, *form, crew, go_on, loops)
+        return JobContext(self.link.matrix, fetch, *form, pool, raise_if_cancelled, loops)
 
     @contextmanager
-    def _hosted(self, job: StepJob, fold: Fold, go_on: GoOn) -> Iterator[Fold]:
+    def _hosted(self, job: StepJob, fold: Fold, raise_if_cancelled: CancelCheck) -> Iterator[Fold]:
         if not (job.is_isolated and isinstance(fold, Loss)):
             yield fold
             return
         memory = max(self._host.free_memory(), _LEAST_FOR_A_PROCESS)
-        with Isolated(fold.function, fold.name, memory, go_on) as function:
+        with Isolated(fold.function, fold.name, memory, raise_if_cancelled) as function:
             yield Loss(function)
 
     # What differs between the schemes.
@@ -276,7 +284,9 @@ class WorkerMatrix(ABC):
         return None
 
     @abstractmethod
-    def _load(self, reader: Reader, shards: tuple[int, ...]) -> tuple[dict[Span, Rows], Held]: ...
+    def _load(
+        self, reader: Reader, shards: tuple[int, ...]
+    ) -> tuple[dict[Span, Rows], LoadResult]: ...
 
     @abstractmethod
     def _read(self, reader: Reader, span: Span) -> Iterator[tuple[int, Rows]]:

@@ -17,9 +17,9 @@ from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._planning.products import Job
 from dask_cec._planning.spans import Span
 from dask_cec._planning.steps import StepJob
-from dask_cec._planning.tree import Errand
+from dask_cec._planning.tree import JobTree
 from dask_cec._protocol import internals, rpc
-from dask_cec._protocol.messages import PLUGIN_NAME, Answer, Held, MatrixSpec, News, Pong
+from dask_cec._protocol.messages import PLUGIN_NAME, Answer, LoadResult, MatrixSpec, Outcomes, Pong
 from dask_cec._protocol.settings import own_domain
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import require_visible
@@ -33,7 +33,7 @@ from dask_cec._worker.memory import WorkerMemory
 from dask_cec._worker.replicated import ReplicatedWorkerMatrix
 from dask_cec._worker.steps import FOLDED_AT_ONCE
 from dask_cec._worker.system import trim_heap, unmap_large_buffers
-from dask_cec._worker.threads import Lanes
+from dask_cec._worker.threads import JobQueues
 
 _BY_SCHEME: dict[str, type[WorkerMatrix]] = {
     "coded": CodedWorkerMatrix,
@@ -59,14 +59,14 @@ class CECWorkerPlugin(WorkerPlugin):
         unmap_large_buffers()
         self.worker = worker
         self.matrices: dict[str, WorkerMatrix] = {}
-        self._lanes = Lanes()
+        self._lanes = JobQueues()
         self._memory = WorkerMemory(worker, self._recall)
         threads: int = worker.state.nthreads
         helpers = ThreadPoolExecutor(threads, "cec-kernel"), self._lanes.threads
         scheduler = SchedulerLink(worker)
         self.compiler = Compiler(self._memory, lambda: scheduler.tell("measure", worker.address))
         self._host = Host(scheduler, threads, *helpers, self._memory.free, self.compiler)
-        self._called_off: deque[tuple[str, int]] = deque(maxlen=256)
+        self._cancelled: deque[tuple[str, int]] = deque(maxlen=256)
         self._domain = own_domain()
         self._loader = ThreadPoolExecutor(1, "cec-load")
         self._loading = 0  # the bytes that loads under way will take
@@ -84,11 +84,11 @@ class CECWorkerPlugin(WorkerPlugin):
             self.has,
             self.multiply,
             self.lead,
-            self.call_off,
+            self.cancel,
             self.drain,
         )
         worker.handlers[rpc.RELEASE] = rpc.own_release
-        worker.stream_handlers[rpc.CALL_OFF_FETCH] = internals.WorkerFetches(worker).call_off
+        worker.stream_handlers[rpc.CANCEL_FETCH] = internals.WorkerFetches(worker).cancel
 
     def teardown(self, worker: Worker) -> None:
         self._torn_down = True
@@ -137,23 +137,23 @@ class CECWorkerPlugin(WorkerPlugin):
         keep: set[int],
         load: tuple[int, ...],
         parity: Array | None,
-    ) -> Held:
+    ) -> LoadResult:
         """End up with exactly ``keep`` and ``load``, whatever became of earlier orders."""
         (matrix := self._matrix(spec)).require_latest("hold", number)
         # An order whose connection broke may still be loading, and would add to this one's shards.
         async with matrix.one_order:
             matrix.keep_only(keep)
-            return await self._load(matrix, load, parity) if load else Held([], None, [])
+            return await self._load(matrix, load, parity) if load else LoadResult([], None, [])
 
     async def _load(
         self, matrix: WorkerMatrix, shards: tuple[int, ...], parity: Array | None
-    ) -> Held:
+    ) -> LoadResult:
         layout = matrix.spec.manifest.layout
         stripe = layout.shard_bytes * layout.data_shards // layout.stripes
         self._memory.make_room(size := 1 + layout.bytes_of(shards) + _STRIPES_TO_LOAD * stripe)
         self._loading += size
 
-        def load() -> Held:
+        def load() -> LoadResult:
             try:
                 return matrix.load(shards, parity)
             finally:
@@ -224,8 +224,8 @@ class CECWorkerPlugin(WorkerPlugin):
         has_hung_up = rpc.hang_up_test()
         ticket = (job.fold_id, job.ticket) if isinstance(job, StepJob) else None
 
-        def is_unwanted() -> bool:
-            return has_hung_up() or ticket in self._called_off
+        def is_cancelled() -> bool:
+            return has_hung_up() or ticket in self._cancelled
 
         # The operand and its copy, row data and its copy, and a forward product's result.
         size = 2 * job.nbytes + (0 if is_step else job.rows * job.columns * job.operand.itemsize)
@@ -233,17 +233,17 @@ class CECWorkerPlugin(WorkerPlugin):
             self._memory.make_room(size)
         # Jobs that wait, for the store or for each other, leave their threads idle.
         width = self.worker.state.nthreads + 3 * (lane != "arithmetic")
-        return await self._lanes.run(lane, width, partial(matrix.compute, job, is_unwanted))
+        return await self._lanes.run(lane, width, partial(matrix.compute, job, is_cancelled))
 
-    async def lead(self, matrix_id: str, errand: Errand, seconds: float, lead: float) -> News:
+    async def lead(self, matrix_id: str, tree: JobTree, seconds: float, lead: float) -> Outcomes:
         if (matrix := self.matrices.get(matrix_id)) is None or matrix.link is None:
             return {}
-        leader = Leader(matrix.link, errand, seconds, lead)
+        leader = Leader(matrix.link, tree, seconds, lead)
         with self._unless_closing():
             return await leader.run(partial(self.multiply, matrix_id), matrix.cancelled.is_set)
 
-    def call_off(self, matrix_id: str, fold_id: str, ticket: int) -> None:
-        self._called_off.append((fold_id, ticket))
+    def cancel(self, matrix_id: str, fold_id: str, ticket: int) -> None:
+        self._cancelled.append((fold_id, ticket))
 
     @contextmanager
     def writing(self, generation: str) -> Iterator[None]:
@@ -271,7 +271,7 @@ def _lane(job: Job) -> str:
         return f"loss {job.fold_id}"
     if job.from_store:
         return "store"
-    return "ranges" if job.is_detour else "arithmetic"
+    return "ranges" if job.via_parity else "arithmetic"
 
 
 def _is_tiny(matrix: WorkerMatrix, job: Job) -> bool:

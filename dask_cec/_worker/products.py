@@ -14,21 +14,21 @@ from dask_cec._planning.products import Job, Pieces
 from dask_cec._planning.spans import span_rows
 from dask_cec._protocol.messages import Answer
 from dask_cec._types import Array
-from dask_cec._worker.jobs import Bench, Fetch, Part
+from dask_cec._worker.jobs import Fetch, JobContext, Part
 
 
-def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
+def multiply(context: JobContext, job: Job, here: Sequence[bool]) -> Answer:
     """Do those spans of ``job`` that are ``here``."""
     if not (any(here) if job.attempt is None else all(here)):
         return Answer(None)
     began = perf_counter()
-    matrix = bench.matrix
+    matrix = context.matrix
     columns = job.columns
     done = job.spans[here]
     spans = list(compress(job.in_shards(), here))
     # BLAS is skipped for a misaligned array, and a network buffer can be one.
-    loops = bench.loops if columns == 1 else None
-    dtype = np.dtype(float) if loops else bench.dtype
+    loops = context.loops if columns == 1 else None
+    dtype = np.dtype(float) if loops else context.dtype
     double = np.result_type(dtype, np.float64)
     operand = np.require(job.operand, dtype, ["C", "A"])
     # The weights of a transpose are there for every span, also those that cannot be done.
@@ -36,9 +36,9 @@ def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
     offsets = (heights.cumsum() - heights - job.spans[:, 1] - job.first)[here].tolist()
 
     def each_slab(run: list[Part]) -> Iterator[tuple[Rows, slice]]:
-        cutter = Slabs(bench.dtype, columns)
+        cutter = Slabs(context.dtype, columns)
         for number, span in run:
-            for first, rows in bench.fetch(span):
+            for first, rows in context.fetch(span):
                 for top, slab in [(0, rows)] if loops else cutter.once(rows):
                     at = offsets[number] + first + top
                     yield slab, slice(at, at + len(slab))
@@ -63,10 +63,10 @@ def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
             assert total is not None
             return total.astype(dtype, copy=False)
 
-    runs = bench.runs(spans, repeatable=job.repeatable)
+    runs = context.runs(spans, repeatable=job.repeatable)
     if job.transposed:
         sums: dict[int, Array] = {}
-        for run, total in zip(runs, bench.crew.map(transposed, runs), strict=True):
+        for run, total in zip(runs, context.threads.map(transposed, runs), strict=True):
             if (kept := sums.setdefault(run[0].number * job.repeatable, total)) is not total:
                 with np.errstate(all="ignore"):
                     kept += total
@@ -74,7 +74,7 @@ def multiply(bench: Bench, job: Job, here: Sequence[bool]) -> Answer:
         values: Any = list(sums.values())
     else:
         values = out = np.empty((span_rows(done), columns), job.operand.dtype)
-        list(bench.crew.map(forward, runs))
+        list(context.threads.map(forward, runs))
     work = matrix.work(done, columns)
     return Answer(Pieces(done, values, job.attempt), work, perf_counter() - began)
 

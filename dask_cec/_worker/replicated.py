@@ -9,7 +9,7 @@ import numpy as np
 from dask_cec._kernels.csr import Rows
 from dask_cec._planning.products import Job
 from dask_cec._planning.spans import Span
-from dask_cec._protocol.messages import Held
+from dask_cec._protocol.messages import LoadResult
 from dask_cec._store.reading import Reader
 from dask_cec._store.replicated.stripes import ReplicatedReader
 from dask_cec._worker.matrix import WorkerMatrix
@@ -19,15 +19,15 @@ class ReplicatedWorkerMatrix(WorkerMatrix):
     def _arithmetic(self, job: Job) -> np.dtype[Any]:
         return np.result_type(self.spec.manifest.layout.dtype, np.float64)
 
-    def _load(self, reader: Reader, shards: tuple[int, ...]) -> tuple[dict[Span, Rows], Held]:
+    def _load(self, reader: Reader, shards: tuple[int, ...]) -> tuple[dict[Span, Rows], LoadResult]:
         assert isinstance(reader, ReplicatedReader)
         loaded = {}
         for shard in shards:
             for first, rows in self._read(reader, reader.layout.blocks.span(shard)):
                 loaded[shard, first, first + rows.shape[0]] = rows
                 if self.cancelled.is_set():
-                    raise InterruptedError("The load was called off.")
-        return loaded, Held([], None, [])
+                    raise InterruptedError("The load was cancelled.")
+        return loaded, LoadResult([], None, [])
 
     def _read(self, reader: Reader, span: Span) -> Iterator[tuple[int, Rows]]:
         assert isinstance(reader, ReplicatedReader)

@@ -13,7 +13,7 @@ from dask_cec._coding.blocks import as_real, row_sizes
 from dask_cec._coding.folds import Fold
 from dask_cec._coding.losses import HessianProduct, NamedLoss
 from dask_cec._coding.operand import Operand
-from dask_cec._errors import UnwantedError
+from dask_cec._errors import JobCancelledError
 from dask_cec._kernels import kinds, slabs
 from dask_cec._kernels.compiled import Loops
 from dask_cec._kernels.csr import Csr, Rows
@@ -23,7 +23,7 @@ from dask_cec._planning.spans import Span, SpanMap, listed, span_rows
 from dask_cec._planning.steps import StepJob, Sum
 from dask_cec._protocol.messages import Answer
 from dask_cec._types import Array
-from dask_cec._worker.jobs import Bench, Part
+from dask_cec._worker.jobs import JobContext, Part
 from dask_cec._worker.tally import Tally
 
 # A loss's temporaries must stay in cache too.
@@ -49,63 +49,65 @@ def fused_kind(job: Job, fold: Fold | None) -> int | None:
 
 @dataclass
 class WorkerStep:
-    bench: Bench
+    context: JobContext
     job: StepJob
     fold: Fold
     row_data: RowData
-    # Each thread's, so that a step that is called off can still say how fast it went.
+    # Each thread's, so that a step that is cancelled can still say how fast it went.
     tallies: list[Tally] = field(default_factory=list)
 
     @cached_property
     def w(self) -> Operand | None:
         if self.job.of_rows:
             return None
-        matrix = self.bench.matrix.precise(avoids_parity=False)
+        matrix = self.context.matrix.precise(avoids_parity=False)
         return matrix.operand(self.job.operand, transposed=False)
 
     def run(self, spans: Array) -> Answer:
-        """Do spans that are at hand. If that is called off, the answer has only its measure."""
-        bench = self.bench
+        """Do spans that are at hand. If that is cancelled, the answer has only its measure."""
+        context = self.context
         repeatable = self.job.repeatable
         own = listed(spans)
-        runs = bench.runs(own, repeatable=repeatable)
+        runs = context.runs(own, repeatable=repeatable)
         began = perf_counter()
         sums: dict[Span, Sum] = {}
-        work = 0.0 if self.job.of_rows else bench.matrix.work(spans, self.job.columns)
+        work = 0.0 if self.job.of_rows else context.matrix.work(spans, self.job.columns)
         try:
-            for run, found in zip(runs, bench.crew.map(self._pass, runs), strict=True):
+            for run, found in zip(runs, context.threads.map(self._pass, runs), strict=True):
                 key = own[run[0].number * repeatable]
                 sums[key] = sums.get(key, Sum()) + found
             pieces = Pieces(self.job.spans, list(sums.items()))
-        except UnwantedError:
+        except JobCancelledError:
             pieces = None
             work = work * sum(t.rows for t in self.tallies) / max(1, span_rows(spans))
         seconds = perf_counter() - began
-        folding = sum(t.seconds for t in self.tallies) / max(1, min(bench.crew.size, len(runs)))
+        folding = sum(t.seconds for t in self.tallies) / max(
+            1, min(context.threads.size, len(runs))
+        )
         effort = (1 if self._kind else _PASSES) / max(1 - folding / (seconds or 1), 1e-4)
         return Answer(pieces, work, seconds, effort)
 
     def pieces_of(self, span: Span) -> Iterator[tuple[Span, list[Array]]]:
         """Cut a span where its row data is cut, and leave out its padding."""
         shard, start, _ = span
-        span = shard, start, start + len(self.bench.matrix.rows_of(span))
+        span = shard, start, start + len(self.context.matrix.rows_of(span))
         for first, own, data in self.row_data.parts(span):
             yield (shard, first, first + own.stop - own.start), [array[own] for array in data]
 
     @cached_property
     def _loops(self) -> Loops | None:
         """An operand of extreme size needs the scaling that only the way through BLAS has."""
-        return self.bench.loops if self.w is None or self.w.shifts is None else None
+        return self.context.loops if self.w is None or self.w.shifts is None else None
 
     @cached_property
     def _kind(self) -> int | None:
         return fused_kind(self.job, self.fold) if self._loops else None
 
     def _pass(self, run: Sequence[Part]) -> Sum:
-        bench = self.bench
-        tally = Tally(self.fold, self.job, self.bench.go_on)
+        context = self.context
+        tally = Tally(self.fold, self.job, self.context.raise_if_cancelled)
         self.tallies.append(tally)
-        cutter = Slabs(bench.dtype, self.job.columns)
+        cutter = Slabs(context.dtype, self.job.columns)
         gradient = self._gradient()
         fold: Callable[..., None] = self._fold
         if self._kind:
@@ -114,7 +116,7 @@ class WorkerStep:
             fold = self._fold_between_loops
         with np.errstate(all="ignore"):
             for (shard, start, stop), data in (p for _, span in run for p in self.pieces_of(span)):
-                for first, rows in bench.fetch((shard, start, stop)):
+                for first, rows in context.fetch((shard, start, stop)):
                     own = slice(first - start, first - start + len(rows))
                     span = (shard, first, first + len(rows))
                     its_data = [a[own] for a in data]
@@ -125,13 +127,13 @@ class WorkerStep:
         return tally.sum(self._finished(gradient))
 
     def _exponents(self, span: Span) -> Array | None:
-        exponents = self.bench.exponents
+        exponents = self.context.exponents
         return None if exponents is None else exponents[span[0], span[1] : span[2]]
 
     def _fold_rows(
         self, tally: Tally, span: Span, cutter: Slabs, rows: Rows, data: list[Array]
     ) -> None:
-        matrix = self.bench.matrix
+        matrix = self.context.matrix
         exponents = self._exponents(span)
         is_compiled = self._loops is not None and not isinstance(rows, Csr)
         # Slabs should be as tall for a fold of few of their rows.
@@ -222,7 +224,7 @@ class WorkerStep:
     def _gradient(self) -> Array | None:
         if self.w is None:
             return None
-        return np.zeros(self.w.values.shape, np.result_type(self.bench.dtype, np.float64))
+        return np.zeros(self.w.values.shape, np.result_type(self.context.dtype, np.float64))
 
     def _finished(self, gradient: Array | None) -> Array | None:
         if gradient is None or self.w is None:
@@ -235,7 +237,7 @@ class WorkerStep:
     @cached_property
     def _values(self) -> Array:
         assert self.w is not None
-        return self.w.values.astype(self.bench.dtype, copy=False)
+        return self.w.values.astype(self.context.dtype, copy=False)
 
     def _fold(
         self,

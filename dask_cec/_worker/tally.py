@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dask_cec._coding.folds import Fold, Where
-from dask_cec._engine.engine import GoOn
-from dask_cec._errors import UnwantedError
+from dask_cec._engine.engine import CancelCheck
+from dask_cec._errors import JobCancelledError
 from dask_cec._kernels.csr import Rows
 from dask_cec._planning.steps import StepJob, Sum
 from dask_cec._protocol import internals
@@ -26,14 +26,16 @@ class FoldError(Exception):
 class Tally:
     """Serves one thread. ``rounding`` is the precision that rows were decoded in, if they were."""
 
-    def __init__(self, fold: Fold, job: StepJob, go_on: GoOn, rounding: float = 0.0) -> None:
+    def __init__(
+        self, fold: Fold, job: StepJob, raise_if_cancelled: CancelCheck, rounding: float = 0.0
+    ) -> None:
         # The rows that have been gone through, and the time spent in the fold.
         self.rows = 0
         self.seconds = 0.0
         self._fold = fold
         self._shift = job.shift
         self._is_masked = job.is_masked
-        self._go_on = go_on
+        self._raise_if_cancelled = raise_if_cancelled
         self._rounding = rounding
         # The user's function gets NumPy's warnings, which our own arithmetic silences.
         self._as_the_user = copy_context().run
@@ -70,7 +72,7 @@ class Tally:
 
     def add_fused(self, rows: int, summary: float | None, weight: Array) -> None:
         """Count what a compiled loop did in the fold's place."""
-        self._go_on()
+        self._raise_if_cancelled()
         self.rows += rows
         self._note(summary)
         self._weight = None if self._shift is None else self._weight + weight
@@ -78,7 +80,7 @@ class Tally:
     def _choose(
         self, rows: int, data: Sequence[Array], own: slice
     ) -> tuple[Array | None, Sequence[Array]]:
-        self._go_on()
+        self._raise_if_cancelled()
         self.rows += rows
         data = [array[own] for array in data]
         if not self._is_masked or data[0].all():
@@ -90,7 +92,7 @@ class Tally:
         began = perf_counter()
         try:
             summary, weights = self._as_the_user(self._fold, z, where, *data)
-        except UnwantedError:
+        except JobCancelledError:
             raise
         except BaseException as error:
             raise FoldError(error) from None

@@ -19,7 +19,7 @@ from dask_cec._inputs import arrays, sparse
 from dask_cec._kernels.csr import Rows
 from dask_cec._planning.products import Job, Pieces
 from dask_cec._protocol import internals
-from dask_cec._protocol.messages import PLUGIN_NAME, Report, Sample
+from dask_cec._protocol.messages import PLUGIN_NAME, Report, SpeedSample
 from dask_cec._protocol.routes import Route
 from dask_cec._schemes import reader_of
 from dask_cec._store.coded.layout import CodedLayout
@@ -80,7 +80,7 @@ def row_block(route: Route, job: Job, operand: Operand | None) -> Pieces | None:
         return None
     answer = matrix.compute(job if operand is None else replace(job, operand=operand.values))
     if answer.pieces is not None:
-        _tell_scheduler(Report(Sample.of(plugin.worker.address, answer)))
+        _tell_scheduler(Report(SpeedSample.of(plugin.worker.address, answer)))
     return answer.pieces
 
 

@@ -18,7 +18,7 @@ T = TypeVar("T")
 _NO_LIMIT = 1 << 14
 
 
-class Lanes:
+class JobQueues:
     """Jobs queue only behind others of their lane. None may wait for a job of its own lane."""
 
     def __init__(self) -> None:
@@ -31,7 +31,7 @@ class Lanes:
 
 
 @dataclass(frozen=True)
-class Crew:
+class JobThreads:
     """The ``size`` threads that one job may use, its own included."""
 
     helpers: Executor

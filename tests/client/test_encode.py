@@ -18,8 +18,8 @@ from distributed import Client, SchedulerPlugin, wait
 from zarr.storage import LocalStore
 
 import dask_cec as cec
-from dask_cec._client import feedback, stripes
 from dask_cec._errors import CECWarning
+from dask_cec._opening import feedback, stripes
 from rig import until
 from store_support import read
 from support import (

@@ -5,8 +5,8 @@ import time
 import pytest
 
 import dask_cec as cec
-from dask_cec._client.reservation import _ARRIVAL_SECONDS, ClientReservation
 from dask_cec._errors import CECWarning
+from dask_cec._opening.reservation import _ARRIVAL_SECONDS, ClientReservation
 from dask_cec._placement.sizing import CandidateWorker, Sigma, helpful
 from rig import until
 from scaling_support import job_cluster

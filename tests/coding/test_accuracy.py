@@ -15,8 +15,8 @@ from dask_cec._planning.coded.products import CodedPlanningMatrix
 from dask_cec._planning.products import Job
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._worker import products
-from dask_cec._worker.jobs import Bench
-from dask_cec._worker.threads import Crew
+from dask_cec._worker.jobs import JobContext
+from dask_cec._worker.threads import JobThreads
 from support import assert_product, within_memory
 
 
@@ -38,10 +38,10 @@ class InMemory:
         def fetch(span):
             yield span[1], self.shards[span[0]][span[1] : span[2]]
 
-        bench = Bench(
-            self.matrix, fetch, self.matrix.dtype, False, None, Crew(helpers, threads), int
+        context = JobContext(
+            self.matrix, fetch, self.matrix.dtype, False, None, JobThreads(helpers, threads), int
         )
-        return products.multiply(bench, job, here or [True] * len(job.spans)).pieces
+        return products.multiply(context, job, here or [True] * len(job.spans)).pieces
 
     def serve(self, product, jobs):
         for job in jobs:

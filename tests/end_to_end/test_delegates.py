@@ -9,9 +9,9 @@ import pytest
 from distributed import Client
 
 import dask_cec as cec
-from dask_cec._engine.errands import Courier
+from dask_cec._engine.sender import JobSender
 from dask_cec._planning.products import Job, Pieces
-from dask_cec._planning.tree import Grove
+from dask_cec._planning.tree import TreeBuilder
 from dask_cec._protocol import rpc
 from rig import until
 from support import CONT, KILL, STOP, assert_product, plant, trap
@@ -27,9 +27,9 @@ def wide(rng, kept_as):
 
 @pytest.fixture
 def trees(monkeypatch):
-    """The errands of each round that this process begins."""
-    found, errands = [], Grove.errands
-    monkeypatch.setattr(Grove, "errands", lambda *a: found.append(errands(*a)) or found[-1])
+    """The trees of each round that this process begins."""
+    found, trees = [], TreeBuilder.trees
+    monkeypatch.setattr(TreeBuilder, "trees", lambda *a: found.append(trees(*a)) or found[-1])
     return found
 
 
@@ -58,7 +58,7 @@ def test_every_kind_of_product_goes_through_a_tree_and_outlives_its_leaders(
         trees.clear()
         product()
         assert len(trees[0]) == 4
-        assert sum(len([*errand.walk()]) for errand in trees[0]) >= 5
+        assert sum(len([*tree.walk()]) for tree in trees[0]) >= 5
 
     # A lazy product is one task, which does the same.
     for M, B, operand in (X, wide, W), (X.T, wide.T, V):
@@ -71,7 +71,7 @@ def test_every_kind_of_product_goes_through_a_tree_and_outlives_its_leaders(
         until(lambda: not link.late(link.fresh()))
         trees.clear()
         X.matmat(W)
-        leader = next(errand for errand in trees[0] if errand.delegates)
+        leader = next(tree for tree in trees[0] if tree.delegates)
         victim = rig.scheduler.workers[leader.address].name
         rig.run(victim, trap, "rows end", number)
         process = psutil.Process(rig.processes[victim].pid)
@@ -98,14 +98,14 @@ def test_the_scheduler_relays_one_operand_and_one_result(rig, wide, store, rng, 
 
 def close_on_passing_on(dask_worker):
     """Do what `Worker.close` does first, between taking a job and passing it on."""
-    run = Courier.run
+    run = JobSender.run
 
     async def closing(*arguments):
         dask_worker.plugins["dask-cec"].teardown(dask_worker)
         await dask_worker.rpc.close()
         await run(*arguments)
 
-    plant(Courier, "run", closing)
+    plant(JobSender, "run", closing)
 
 
 def test_a_leader_that_closes_fails_no_product_and_no_garbage_is_left(rig, wide, trees, rng):
@@ -120,7 +120,7 @@ def test_a_leader_that_closes_fails_no_product_and_no_garbage_is_left(rig, wide,
     try:
         before = len(leftovers())
         X.matmat(W)
-        leader = next(errand.address for errand in trees[0] if errand.delegates)
+        leader = next(tree.address for tree in trees[0] if tree.delegates)
         trees.clear()
         until(lambda: len(leftovers()) <= before, 10)
     finally:

@@ -10,8 +10,8 @@ import pytest
 from distributed.scheduler import NoValidWorkerError, NoWorkerError
 
 import dask_cec as cec
-from dask_cec._client import reservation
 from dask_cec._errors import CECWarning
+from dask_cec._opening import reservation
 from dask_cec._protocol import internals
 from rig import until
 from support import (

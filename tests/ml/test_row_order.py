@@ -14,8 +14,8 @@ from distributed import wait
 
 import dask_cec as cec
 from dask_cec import ml
-from dask_cec._client.stripes import StripeWriter
 from dask_cec._errors import CECWarning
+from dask_cec._opening.stripes import StripeWriter
 from ml_support import assert_close, expected
 from support import coordinator, ours
 

@@ -6,8 +6,8 @@ from dask_cec._planning.lateness import Timings, beside_peers
 
 def is_late(timings, answers):
     *others, last = sorted(answers)
-    allowance = timings.allowance("kind")
-    return allowance is not None and last > beside_peers(allowance, max(others, default=0))
+    timeout = timings.timeout("kind")
+    return timeout is not None and last > beside_peers(timeout, max(others, default=0))
 
 
 def settled(seconds, workers=6):
@@ -20,10 +20,10 @@ def settled(seconds, workers=6):
 def test_nothing_is_late_until_its_own_kind_has_been_timed():
     timings = Timings()
     for _ in range(4):
-        assert timings.allowance("kind") is None
+        assert timings.timeout("kind") is None
         timings.record("kind", [0.1])
-    assert timings.allowance("kind") == pytest.approx(0.153)
-    assert timings.allowance("another") is None
+    assert timings.timeout("kind") == pytest.approx(0.153)
+    assert timings.timeout("another") is None
 
 
 @pytest.mark.parametrize("seconds", [0.004, 0.1, 5])
@@ -46,7 +46,7 @@ def test_pauses_do_not_teach_patience(workers):
         answers = [0.1] * (workers - 1) + [0.1 if number % 4 else 0.4]
         assert is_late(timings, answers) == (number % 4 == 0)
         timings.record("kind", answers)
-    assert timings.allowance("kind") < 0.16
+    assert timings.timeout("kind") < 0.16
 
 
 def test_nobody_is_late_when_everyone_slows_down():
@@ -54,7 +54,7 @@ def test_nobody_is_late_when_everyone_slows_down():
     answers = np.linspace(0.9, 1, 6)
     assert not is_late(timings, answers)
     timings.record("kind", answers)
-    assert timings.allowance("kind") > 1
+    assert timings.timeout("kind") > 1
 
 
 def test_a_lone_workers_lasting_slowdown_is_learnt():
@@ -68,4 +68,4 @@ def test_old_kinds_are_forgotten():
     timings = settled(0.1)
     for kind in range(100):
         timings.record(kind, [1])
-    assert timings.allowance("kind") is None
+    assert timings.timeout("kind") is None

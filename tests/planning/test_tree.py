@@ -6,14 +6,14 @@ from hypothesis import strategies as st
 
 from dask_cec._planning.memory import Room
 from dask_cec._planning.products import Traffic
-from dask_cec._planning.tree import FanOut, Grove
+from dask_cec._planning.tree import FanOut, TreeBuilder
 
 MB = 1 << 20
 NARROW, WIDE = Traffic(800, 800, 0), Traffic(8 * MB, 8 * MB, 0)
 
 
 def grown(addresses, fan_out, domains={}, shaky=(), turn=0):  # noqa: B006
-    return Grove(domains, shaky, turn).errands(dict.fromkeys(addresses), fan_out)
+    return TreeBuilder(domains, shaky, turn).trees(dict.fromkeys(addresses), fan_out)
 
 
 def on_hosts(*counts):
@@ -54,10 +54,10 @@ def test_no_worker_is_passed_more_than_it_has_room_for():
 )
 def test_every_job_is_sent_once_and_nobody_calls_too_many(hosts, first, further, turn):
     roots = grown(addresses := on_hosts(*hosts), FanOut(first, further), turn=turn)
-    errands = [errand for root in roots for errand in root.walk()]
-    assert sorted(errand.address for errand in errands) == sorted(addresses)
+    trees = [tree for root in roots for tree in root.walk()]
+    assert sorted(tree.address for tree in trees) == sorted(addresses)
     assert len(roots) <= first
-    assert max(len(errand.delegates) for errand in errands) <= further
+    assert max(len(tree.delegates) for tree in trees) <= further
 
 
 @pytest.mark.parametrize(("count", "fan_out"), [(16, FanOut(4, 3)), (1000, FanOut(32, 31))])

@@ -129,12 +129,12 @@ def test_keep_waiting(rig):
     assert 0 < rig.scheduler.unrunnable[first] - rig.scheduler.unrunnable[second] < 180
 
 
-def test_a_fetch_from_a_frozen_worker_can_be_called_off(new_rig):
+def test_a_fetch_from_a_frozen_worker_can_be_cancelled(new_rig):
     rig = new_rig(3)
     source, spare, fetcher = map(rig.address, rig.processes)
 
     def install(dask_worker):
-        dask_worker.stream_handlers["off"] = internals.WorkerFetches(dask_worker).call_off
+        dask_worker.stream_handlers["off"] = internals.WorkerFetches(dask_worker).cancel
 
     rig.run("w2", install)
     future = rig.client.submit(int, 7, workers=[source], allow_other_workers=True)

@@ -88,9 +88,9 @@ def test_the_papers_example_2_with_the_store_gone(new_rig, patient, rng, store):
 
 
 def throttle(seconds_per_row):
-    def slowly(multiply, bench, job, *rest):
+    def slowly(multiply, context, job, *rest):
         began = time.perf_counter()
-        answer = multiply(bench, job, *rest)
+        answer = multiply(context, job, *rest)
         time.sleep(job.rows * seconds_per_row)
         return dataclasses.replace(answer, seconds=time.perf_counter() - began)
 

@@ -14,7 +14,7 @@ from dask_cec._planning.chores import as_chore
 from dask_cec._planning.coded.geometry import EvenShards
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._protocol import rpc
-from dask_cec._protocol.messages import Lineup, Report, Sample
+from dask_cec._protocol.messages import Lineup, Report, SpeedSample
 from dask_cec._scheduler import turns
 from dask_cec._scheduler.matrix import SchedulerMatrix
 from dask_cec._store.replicated.layout import ReplicatedManifest
@@ -136,7 +136,7 @@ def test_followers_share_one_review_one_pickle_and_one_plan():
         run.open()
         matrix, coordinator = run.cluster.matrix, run.cluster.scheduler.coordinator
         addresses = [worker.address for worker in matrix.lineup.workers]
-        samples = [Sample(address, 1, 1 + 99 * (n < 9)) for n, address in enumerate(addresses)]
+        samples = [SpeedSample(address, 1, 1 + 99 * (n < 9)) for n, address in enumerate(addresses)]
 
         async def ask():
             coordinator.changed()

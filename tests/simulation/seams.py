@@ -13,11 +13,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from dask_cec._client import opening
 from dask_cec._coding.generator import draw_row
-from dask_cec._engine import errands
+from dask_cec._engine import trees
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
+from dask_cec._opening import opening
 from dask_cec._planning import tree
 from dask_cec._planning.coded import steps as coded_steps
 from dask_cec._protocol.settings import own_domain
@@ -104,7 +104,7 @@ def installed(cluster):
         if links := cluster.scenario.links:
             patch.setattr(tree, "_FEWEST_LINKS", links)
             patch.setattr(tree, "_MOST_LINKS", links)
-            patch.setattr(errands, "_LARGE", 32)
+            patch.setattr(trees, "_LARGE", 32)
             patch.setattr(leading, "_WORTH_A_THREAD", 100)
 
         # A finalizer makes calls, so it must not run at a time of the collector's choosing.

@@ -7,7 +7,7 @@ import pytest
 
 from dask_cec._engine.engine import Engine
 from dask_cec._engine.link import MatrixLink
-from dask_cec._planning.tree import Grove
+from dask_cec._planning.tree import TreeBuilder
 from simulation.run import Run
 from simulation.scenario import Scenario
 
@@ -37,9 +37,9 @@ def test_no_process_makes_many_calls_and_every_worker_is_measured(workers, schem
 
 
 def strike(fault, role, kind, links, monkeypatch):
-    """Return a struck product's time in steady ones, the victim's errand, and who was blamed."""
-    trees, blamed, errands = [], set(), Grove.errands
-    monkeypatch.setattr(Grove, "errands", lambda *a: trees.append(errands(*a)) or trees[-1])
+    """Return a struck product's time in steady ones, the victim's tree, and who was blamed."""
+    trees, blamed, trees = [], set(), TreeBuilder.trees
+    monkeypatch.setattr(TreeBuilder, "trees", lambda *a: trees.append(trees(*a)) or trees[-1])
 
     def script(run):
         run.open()
@@ -47,11 +47,11 @@ def strike(fault, role, kind, links, monkeypatch):
         for _ in range(8):
             began = loop.now
             run.on(client, caller.call, kind)
-        steady, errand = loop.now - began, trees[-1][0]
+        steady, tree = loop.now - began, trees[-1][0]
         for _ in range(role if links else 0):
-            errand = errand.delegates[0]
-        assert bool(errand.delegates) == bool(links and role < 2)
-        victim, doubt, finish = cluster.network.nodes[errand.address], MatrixLink.doubt, Engine.run
+            tree = tree.delegates[0]
+        assert bool(tree.delegates) == bool(links and role < 2)
+        victim, doubt, finish = cluster.network.nodes[tree.address], MatrixLink.doubt, Engine.run
 
         def finished(engine, **options):
             report = finish(engine, **options)
@@ -70,7 +70,7 @@ def strike(fault, role, kind, links, monkeypatch):
             elif fault == "freeze":
                 victim.stop()
             assert run.finish([thread]) == [True]
-        return (loop.now - began) / steady, errand, blamed
+        return (loop.now - began) / steady, tree, blamed
 
     scenario = Scenario.calm(21, scheme="dense", data_shards=21, links=links, noise=0.05)
     return Run(scenario).play(script)
@@ -92,7 +92,7 @@ def strike(fault, role, kind, links, monkeypatch):
 def test_a_fault_is_blamed_on_its_own_worker_and_costs_little_more(fault, role, kind, monkeypatch):
     """The caller calls role 0, which calls role 1. Role 2 has no delegates."""
     cost, victim, blamed = strike(fault, role, kind, 3, monkeypatch)
-    assert blamed & {errand.address for errand in victim.walk()} == {victim.address}
+    assert blamed & {tree.address for tree in victim.walk()} == {victim.address}
     # After a kill, a survivor's second job may well be late, behind its first.
     assert len(blamed) == 1 or fault == "kill"
     assert cost < strike(fault, role, kind, None, monkeypatch)[0] + 0.6

@@ -100,7 +100,7 @@ def test_two_workers_that_find_a_block_damaged_both_give_it_up():
     Run(Scenario.calm(2, scheme="dense", data_shards=4)).play(script)
 
 
-def test_ranges_are_called_off_once_their_rows_are_borrowed():
+def test_ranges_are_cancelled_once_their_rows_are_borrowed():
     def seconds(run):
         run.open()
         ((client, caller),) = run.callers

@@ -21,7 +21,7 @@ _PARTS, _FAULTS_IN_ALL = 50, 1_000_000
 _PATHS = [
     "loaded", "saved", "lost", "hand-over", "swap", "left-out", "frozen", "thawed", "relayed",
     "several rounds", "late by a learnt deadline", "rows answered twice", "part of the rows",
-    "range driven by a worker", "ranges called off", "loss isolated", "interrupted",
+    "range driven by a worker", "ranges cancelled", "loss isolated", "interrupted",
     "sums added on the way", "a late delegate named", "gone around a leader",
     "on loans", "parity traded for loans", "loans recalled", "returned",
     "warning: so products are slow", "warning: the product waits", "warning: lose digits",

@@ -164,13 +164,13 @@ class Watch:
     def _note_paths(self, engine):
         seen, product = self._cluster.seen, engine._product
         is_on_worker = PROCESS.get().is_worker
-        is_learnt = engine._link.timings.allowance(product.kind) is not None
+        is_learnt = engine._link.timings.timeout(product.kind) is not None
         seen["range driven by a worker"] += is_on_worker
         seen["part of the rows"] += product.matrix.shape != self._scenario.shape
         lent = [worker for worker in engine._link.lineup.workers if worker.loans]
         seen["on loans"] += bool(lent)
         seen["parity traded for loans"] += any(not worker.shards for worker in lent)
-        seen["ranges called off"] += engine._has_turned_back
+        seen["ranges cancelled"] += engine._has_turned_back
         if product.matrix.avoids_parity and not engine._link.lineup.readers:
             has_read = any(not answer.work for _, answer in engine._answers)
             seen["the store before parity"] += has_read and not product.used_parity()

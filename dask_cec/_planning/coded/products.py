@@ -76,7 +76,7 @@ class CodedPlanningMatrix(PlanningMatrix):
         variant.avoids_parity = self.avoids_parity or avoids_parity or is_single
         return variant
 
-    def via_parity(self) -> "CodedPlanningMatrix":
+    def allowing_parity(self) -> "CodedPlanningMatrix":
         """Return the matrix whose products use any shards, for a caller that has chosen that."""
         variant = copy.copy(self)
         variant.has_unequal_columns = variant.avoids_parity = variant.is_precise = False

@@ -119,4 +119,4 @@ def scaled_rows(reader: CodedReader, shard: int, start: int, stop: int, exponent
 
 def _stop_if(cancelled: threading.Event) -> None:
     if cancelled.is_set():
-        raise InterruptedError("The load was called off.")
+        raise InterruptedError("The load was cancelled.")

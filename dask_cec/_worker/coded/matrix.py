@@ -11,7 +11,7 @@ from dask_cec._planning.coded.products import CodedPlanningMatrix
 from dask_cec._planning.products import Job
 from dask_cec._planning.spans import Span
 from dask_cec._planning.steps import StepJob, Sum
-from dask_cec._protocol.messages import Held
+from dask_cec._protocol.messages import LoadResult
 from dask_cec._store.coded.loading import load_shards, scaled_chunk, scaled_rows
 from dask_cec._store.coded.reading import CodedReader
 from dask_cec._store.reading import Reader
@@ -37,7 +37,7 @@ class CodedWorkerMatrix(WorkerMatrix):
     def _exponents(self) -> Array:
         return self._matrix.exponents
 
-    def _load(self, reader: Reader, shards: tuple[int, ...]) -> tuple[dict[Span, Rows], Held]:
+    def _load(self, reader: Reader, shards: tuple[int, ...]) -> tuple[dict[Span, Rows], LoadResult]:
         assert isinstance(reader, CodedReader)
         loaded = load_shards(
             reader,
@@ -47,7 +47,7 @@ class CodedWorkerMatrix(WorkerMatrix):
             save_below=int(self.spec.settings.store_growth * reader.layout.data_shards),
             cancelled=self.cancelled,
         )
-        held = Held(loaded.saved, loaded.not_saved_because, reader.notices())
+        held = LoadResult(loaded.saved, loaded.not_saved_because, reader.notices())
         return {self._matrix.geometry.span(n): rows for n, rows in loaded.shards.items()}, held
 
     def _read(self, reader: Reader, span: Span) -> Iterator[tuple[int, Rows]]:
@@ -63,15 +63,17 @@ class CodedWorkerMatrix(WorkerMatrix):
         return scaled_rows(reader, *lot, self._exponents)
 
     def _can_drive(self, job: StepJob) -> bool:
-        return job.is_detour
+        return job.via_parity
 
     def _drive(
         self, step: WorkerStep, spans: list[Span]
     ) -> tuple[list[tuple[Span, Sum]], list[str]]:
         assert self.link is not None
         job = step.job
-        matrix = self._matrix.via_parity()
-        driver = Driver(self.link, job.timeout, None, job.usable, step.bench.go_on, matrix)
+        matrix = self._matrix.allowing_parity()
+        driver = Driver(
+            self.link, job.timeout, None, job.usable, step.context.raise_if_cancelled, matrix
+        )
         sums = DrivenStep(step, driver, matrix).run(spans)
         if driver.report.samples:
             self.link.report(driver.report)

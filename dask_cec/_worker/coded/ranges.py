@@ -37,7 +37,7 @@ class DrivenStep:
         sums = []
         fold = self._fold_rows if step.w is None else self._fold_products
         for (start, stop), shards in ranges.items():
-            tally = Tally(step.fold, step.job, step.bench.go_on, rounding)
+            tally = Tally(step.fold, step.job, step.context.raise_if_cancelled, rounding)
             total = fold(tally, shards, start, stop) + Sum(decoded=stop - start)
             sums.append(((shards[0], start, stop), total))
         return sums

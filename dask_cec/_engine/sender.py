@@ -1,12 +1,12 @@
-"""Sending one errand, and hearing what became of each job in it. All on the event loop."""
+"""Sending one tree, and hearing what became of each job in it. All on the event loop."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from dask_cec._engine.calls import WorkerCalls
-from dask_cec._planning.tree import Errand
-from dask_cec._protocol.messages import Answer, Fate, News, Outcome
+from dask_cec._planning.tree import JobTree
+from dask_cec._protocol.messages import Answer, DeliveryStatus, Outcome, Outcomes
 from dask_cec._types import Clock
 
 # An operand of this size waits its turn.
@@ -17,7 +17,7 @@ _PATIENCE = 2
 _LEAST_SECONDS = 0.01
 
 
-class Courier:
+class JobSender:
     """Large operands leave one after another, so that the first is in use while the rest wait."""
 
     def __init__(self, calls: WorkerCalls, now: Clock) -> None:
@@ -26,46 +26,48 @@ class Courier:
         self._line = asyncio.Lock()
         self._seconds_per_byte = 1 / _PRIOR_BYTES_PER_SECOND
 
-    def seconds_to_send(self, errand: Errand) -> float:
-        return _operand_bytes(errand) * self._seconds_per_byte
+    def seconds_to_send(self, tree: JobTree) -> float:
+        return _operand_bytes(tree) * self._seconds_per_byte
 
     async def run(
-        self, errand: Errand, due: float, lead: float, hear: Callable[[News, bool], None]
+        self, tree: JobTree, due: float, lead: float, hear: Callable[[Outcomes, bool], None]
     ) -> None:
         """Give ``hear`` each piece of news, and whether it is the last. Every job gets an outcome.
 
         A worker that has delegates reports ``lead`` seconds before ``due``, if it is not done.
         """
-        unsettled = {each.address: None for each in errand.walk()}
+        unsettled = {each.address: None for each in tree.walk()}
 
-        def meanwhile(news: News) -> None:
+        def meanwhile(news: Outcomes) -> None:
             for address, outcome in news.items():
-                if outcome is not Fate.LATE:
+                if outcome is not DeliveryStatus.LATE:
                     del unsettled[address]
             hear(news, False)
 
         own: Outcome = Answer(None)
-        news: News = {}
+        news: Outcomes = {}
         try:
-            async with self._turn(errand) as sent:
-                if errand.delegates:
-                    order = errand, due - lead - self._now() - self.seconds_to_send(errand), lead
+            async with self._turn(tree) as sent:
+                if tree.delegates:
+                    order = tree, due - lead - self._now() - self.seconds_to_send(tree), lead
                     news = await self._calls.call(
-                        errand.address, "lead", *order, sent=sent, meanwhile=meanwhile
+                        tree.address, "lead", *order, sent=sent, meanwhile=meanwhile
                     )
                 else:
-                    own = await self._calls.call(errand.address, "multiply", errand.job, sent=sent)
+                    own = await self._calls.call(tree.address, "multiply", tree.job, sent=sent)
         except asyncio.CancelledError:
             pass  # as when the route is found to be cut, which shows nobody to be lost
         except Exception as error:
             own = error.with_traceback(None)  # or it would keep this frame, and the operand
-        rest: News = {a: own if a == errand.address else Fate.CUT_OFF for a in unsettled}
+        rest: Outcomes = {
+            a: own if a == tree.address else DeliveryStatus.CUT_OFF for a in unsettled
+        }
         hear(rest | news, True)
 
     @asynccontextmanager
-    async def _turn(self, errand: Errand) -> AsyncIterator[Callable[[], None] | None]:
+    async def _turn(self, tree: JobTree) -> AsyncIterator[Callable[[], None] | None]:
         """Yield what ends the turn, if one is needed."""
-        if (size := _operand_bytes(errand)) < _LARGE:
+        if (size := _operand_bytes(tree)) < _LARGE:
             yield None
             return
         await self._line.acquire()
@@ -80,7 +82,7 @@ class Courier:
                 seconds = min(self._now() - began, longest)
                 self._seconds_per_byte += (seconds / size - self._seconds_per_byte) / 4
 
-        longest = _PATIENCE * self.seconds_to_send(errand) + _LEAST_SECONDS
+        longest = _PATIENCE * self.seconds_to_send(tree) + _LEAST_SECONDS
         timer = asyncio.get_running_loop().call_later(longest, end)
         try:
             yield end
@@ -89,5 +91,5 @@ class Courier:
             end()
 
 
-def _operand_bytes(errand: Errand) -> int:
-    return 0 if errand.job.transposed else errand.job.operand.nbytes
+def _operand_bytes(tree: JobTree) -> int:
+    return 0 if tree.job.transposed else tree.job.operand.nbytes

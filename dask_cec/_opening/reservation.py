@@ -4,9 +4,8 @@ import time
 import uuid
 from collections.abc import Callable, Mapping
 
-from distributed import Client, get_client
+from distributed import Client
 
-from dask_cec._client.feedback import ProgressBar
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import (
     CorruptShardError,
@@ -15,6 +14,7 @@ from dask_cec._errors import (
     not_enough_shards,
     warn,
 )
+from dask_cec._opening.feedback import ProgressBar
 from dask_cec._placement.sizing import Sigma, Sizer, Sizing, helpful
 from dask_cec._protocol import internals, rpc
 from dask_cec._protocol.messages import MatrixSpec, Progress, Survey
@@ -29,24 +29,6 @@ _GREETING_SECONDS = 30.0
 _ABSENCE_SECONDS = 30.0
 # Workers that are started together join over about this long.
 _ARRIVAL_SECONDS = 2.0
-
-
-def find_client(client: Client | None) -> Client:
-    if client is None:
-        try:
-            client = get_client()
-        except ValueError:
-            raise ValueError(
-                "No Dask client is running, and shards live on a cluster's workers. Start one "
-                "with dask.distributed.Client(), or pass client=."
-            ) from None
-    if not isinstance(client, Client):
-        raise TypeError(f"client must be a dask.distributed.Client; got {type(client).__name__}.")
-    if client.asynchronous:
-        raise TypeError("dask-cec's calls block; use a Client without asynchronous=True.")
-    if client.status != "running":
-        raise ValueError(f"The client is {client.status}. Pass a running dask.distributed.Client.")
-    return client
 
 
 def install_plugin(client: Client) -> None:

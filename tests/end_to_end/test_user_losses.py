@@ -196,7 +196,7 @@ def test_a_slow_loss_holds_up_nothing_and_stops_once_unwanted(
     assert slabs(tmp_path) == begun
 
 
-def test_a_step_that_was_gone_around_is_called_off(rig, A, tmp_path):
+def test_a_step_that_was_gone_around_is_cancelled(rig, A, tmp_path):
     def stuck_once(z, y):
         is_stuck = len(z) > 5 and is_first(tmp_path)
         if is_stuck or (tmp_path / f"{threading.get_native_id()}").exists():
@@ -204,16 +204,16 @@ def test_a_step_that_was_gone_around_is_called_off(rig, A, tmp_path):
             return held(tmp_path, z, y)
         return (z - y) ** 2 / 2, z - y
 
-    def is_stuck_and_called_off(dask_worker):
+    def is_stuck_and_cancelled(dask_worker):
         is_stuck = any((tmp_path / f"{t.native_id}").exists() for t in threading.enumerate())
-        return is_stuck and bool(dask_worker.plugins["dask-cec"]._called_off)
+        return is_stuck and bool(dask_worker.plugins["dask-cec"]._cancelled)
 
     with dask.config.set({"cec.grace": "200ms"}):
         X = cec.encode(A)
-    rig.client.run(lambda dask_worker: dask_worker.plugins["dask-cec"]._called_off.clear())
+    rig.client.run(lambda dask_worker: dask_worker.plugins["dask-cec"]._cancelled.clear())
     try:
         found = X.objective(stuck_once, A[:, 0])(A[1])[1]
-        until(lambda: any(rig.client.run(is_stuck_and_called_off).values()))
+        until(lambda: any(rig.client.run(is_stuck_and_cancelled).values()))
     finally:
         (tmp_path / "open").touch()
     np.testing.assert_allclose(found, A.T @ (A @ A[1] - A[:, 0]), atol=1e-7)

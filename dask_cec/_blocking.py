@@ -17,8 +17,8 @@ T = TypeVar("T")
 _NAP_SECONDS = 0.2
 
 
-class Handover(Generic[T]):
-    """Its owner calls `run`, and then `call_off` whatever came of that."""
+class BlockingCall(Generic[T]):
+    """Its owner calls `run`, and then `cancel` whatever came of that."""
 
     _result: T
 
@@ -27,7 +27,7 @@ class Handover(Generic[T]):
         self._loop = loop
         self._task: asyncio.Task[T] | None = None
         self._error: BaseException | None = None
-        self._is_sent = self._is_called_off = self._has_ended = False
+        self._is_sent = self._is_cancelled = self._has_ended = False
         self._bell = threading.Lock()
         self._bell.acquire()
 
@@ -56,9 +56,9 @@ class Handover(Generic[T]):
             # Its traceback leads here, and that cycle would keep every caller's variables alive.
             self._error = None
 
-    def call_off(self, settle: float = 0.0) -> None:
+    def cancel(self, settle: float = 0.0) -> None:
         """Stop work that is not done. It gets ``settle`` seconds to end, and as long to cancel."""
-        self._is_called_off = True
+        self._is_cancelled = True
         if not self._is_sent:
             self._work.close()
         elif not self._has_ended and self._loop.is_running():
@@ -68,7 +68,7 @@ class Handover(Generic[T]):
     # The rest runs on the loop.
 
     def _begin(self) -> None:
-        if not self._is_called_off:
+        if not self._is_cancelled:
             self._task = self._loop.create_task(self._work)
             self._task.add_done_callback(self._end)
 

@@ -9,14 +9,14 @@ from typing import Any, ClassVar
 import numpy as np
 from distributed import Client
 
-from dask_cec._client.reservation import ClientReservation
-from dask_cec._client.stripes import StripeWriter
 from dask_cec._coding import conversion, generator
 from dask_cec._coding.operand import working_dtype
 from dask_cec._errors import in_bytes
 from dask_cec._inputs.grid import Cluster, Grid
 from dask_cec._inputs.look import Found, look, measured
 from dask_cec._inputs.sources import Source, dense_source, sparse_source
+from dask_cec._opening.reservation import ClientReservation
+from dask_cec._opening.stripes import StripeWriter
 from dask_cec._placement.coded.sizing import size_code
 from dask_cec._placement.replicated.sizing import size_replicas, usual_count
 from dask_cec._placement.sizing import Sigma, Sizing

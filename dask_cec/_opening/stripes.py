@@ -17,14 +17,14 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 from distributed import Future
 
-from dask_cec._client.feedback import ProgressBar
-from dask_cec._client.reservation import ClientReservation
 from dask_cec._errors import not_enough_shards
 from dask_cec._inputs import arguments, arrays, sparse
 from dask_cec._inputs.grid import Grid, Part
 from dask_cec._inputs.shelf import Shelf
 from dask_cec._inputs.sources import Source
 from dask_cec._kernels.csr import Rows
+from dask_cec._opening.feedback import ProgressBar
+from dask_cec._opening.reservation import ClientReservation
 from dask_cec._protocol import graph_internals, internals, rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.graph_internals import List, Task, TaskRef

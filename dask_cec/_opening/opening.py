@@ -15,17 +15,18 @@ from typing import Any
 from distributed import Client
 from numpy.typing import DTypeLike
 
-from dask_cec._client import encodings
-from dask_cec._client.forms import Form
+from dask_cec._client.forms import ViewSpec
 from dask_cec._client.handles import CodedMatrix
+from dask_cec._client.lookup import find_client
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._client.pinned import name_the_pinned, release_once_unused
-from dask_cec._client.reservation import ClientReservation, find_client, install_plugin
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import StoreUnreachableError, warn, whole_number
 from dask_cec._inputs import arguments, measuring
 from dask_cec._inputs.order import EncodedOrder, order_of
 from dask_cec._inputs.tables import Table
+from dask_cec._opening import encodings
+from dask_cec._opening.reservation import ClientReservation, install_plugin
 from dask_cec._placement.sizing import Sigma
 from dask_cec._protocol.messages import MatrixSpec
 from dask_cec._protocol.settings import Settings
@@ -266,7 +267,7 @@ def _pin(
     matrix = ClientMatrix(replace(spec, id=pinned.id), handle, on_release)
     matrix.own(client, scheme, planner)
     on_failure.pop_all()
-    return CodedMatrix(Form(matrix))
+    return CodedMatrix(ViewSpec(matrix))
 
 
 def _remove_temporary(folder: str, owner: int) -> None:
