@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import pytest
 
 from dask_cec._coding.generator import draw_row
-from dask_cec._engine import trees
+from dask_cec._engine import sender
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._opening import opening
@@ -104,7 +104,7 @@ def installed(cluster):
         if links := cluster.scenario.links:
             patch.setattr(tree, "_FEWEST_LINKS", links)
             patch.setattr(tree, "_MOST_LINKS", links)
-            patch.setattr(trees, "_LARGE", 32)
+            patch.setattr(sender, "_LARGE", 32)
             patch.setattr(leading, "_WORTH_A_THREAD", 100)
 
         # A finalizer makes calls, so it must not run at a time of the collector's choosing.
