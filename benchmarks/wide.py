@@ -15,7 +15,7 @@ from distributed import Client
 import dask_cec as cec
 from benchmarks.common import MEMORY, in_turn, logistic, settle, timed, vector
 from benchmarks.late import _strike, _summary
-from dask_cec._engine import trees
+from dask_cec._engine import sender
 from dask_cec._planning import tree
 from tests.rig import HostRig, until
 
@@ -29,7 +29,7 @@ def flat(call):
         with ExitStack() as stack:
             stack.enter_context(mock.patch.object(tree, "_FEW_BYTES", 1 << 60))
             stack.enter_context(mock.patch.object(tree, "_MOST_LINKS", 1 << 60))
-            stack.enter_context(mock.patch.object(trees, "_LARGE", math.inf))
+            stack.enter_context(mock.patch.object(sender, "_LARGE", math.inf))
             return call()
 
     return flattened

@@ -28,8 +28,8 @@ def wide(rng, kept_as):
 @pytest.fixture
 def trees(monkeypatch):
     """The trees of each round that this process begins."""
-    found, trees = [], TreeBuilder.trees
-    monkeypatch.setattr(TreeBuilder, "trees", lambda *a: found.append(trees(*a)) or found[-1])
+    found, build = [], TreeBuilder.trees
+    monkeypatch.setattr(TreeBuilder, "trees", lambda *a: found.append(build(*a)) or found[-1])
     return found
 
 

@@ -38,8 +38,8 @@ def test_no_process_makes_many_calls_and_every_worker_is_measured(workers, schem
 
 def strike(fault, role, kind, links, monkeypatch):
     """Return a struck product's time in steady ones, the victim's tree, and who was blamed."""
-    trees, blamed, trees = [], set(), TreeBuilder.trees
-    monkeypatch.setattr(TreeBuilder, "trees", lambda *a: trees.append(trees(*a)) or trees[-1])
+    trees, blamed, build = [], set(), TreeBuilder.trees
+    monkeypatch.setattr(TreeBuilder, "trees", lambda *a: trees.append(build(*a)) or trees[-1])
 
     def script(run):
         run.open()
