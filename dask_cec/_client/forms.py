@@ -20,7 +20,7 @@ from dask_cec._coding.folds import Fold, OnColumns
 from dask_cec._coding.moments import Moments
 from dask_cec._coding.operand import result_dtype
 from dask_cec._inputs import arguments, arrays
-from dask_cec._protocol import graph_internals
+from dask_cec._protocol.internals import graphs
 from dask_cec._types import Array
 
 Multiply = Callable[..., Any]
@@ -149,11 +149,7 @@ class ViewSpec:
                 return found
             found = found[as_key(index)]
             is_counted = isinstance(chunks, int) and len(index)
-            return (
-                graph_internals.rechunked(found, (chunks, -1)[: found.ndim])
-                if is_counted
-                else found
-            )
+            return graphs.rechunked(found, (chunks, -1)[: found.ndim]) if is_counted else found
 
         is_corrected = self.standard is not None or indices[not self.transposed] is not None
         if is_corrected and isinstance(operand, da.Array):

@@ -19,8 +19,8 @@ from dask_cec._inputs import arguments, arrays, travel
 from dask_cec._planning.products import Job
 from dask_cec._planning.tree import FanOut
 from dask_cec._planning.workers import LiveWorker
-from dask_cec._protocol import graph_internals
-from dask_cec._protocol.graph_internals import List, Task, TaskRef
+from dask_cec._protocol.internals import graphs
+from dask_cec._protocol.internals.graphs import List, Task, TaskRef
 from dask_cec._protocol.messages import MatrixSpec
 from dask_cec._protocol.routes import Route, RoutedTask
 from dask_cec._types import Array
@@ -51,7 +51,7 @@ class _LazyProduct:
         self._graph: HighLevelGraph | None = None
         self._blocks: list[Any] = []
         if isinstance(given, da.Array):
-            graph, self._blocks = graph_internals.graph_of(given)
+            graph, self._blocks = graphs.graph_of(given)
             self._graph = travel.for_workers(graph)
             if self._graph is None:
                 self._given = given = arguments.computed(given, "The operand")
@@ -87,23 +87,21 @@ class _LazyProduct:
         )
         if chunks is None or len(heights := cut(width, row_bytes, chunks, room, workers)) == 1:
             return whole
-        in_chunks: da.Array = graph_internals.rechunked(whole, (heights[0], -1)[: whole.ndim])
+        in_chunks: da.Array = graphs.rechunked(whole, (heights[0], -1)[: whole.ndim])
         return in_chunks
 
     def _add(self, stem: str, calls: list[tuple[Any, ...]], zeros: int = 0) -> list[Key]:
         name = f"cec-{stem}-{self._token}"
         new = [RoutedTask((name, n, *[0] * zeros), *call) for n, call in enumerate(calls)]
-        self._graph = graph_internals.extended(self._graph, name, new)
+        self._graph = graphs.extended(self._graph, name, new)
         return [task.key for task in new]
 
     def _array(self, stem: str, calls: list[tuple[Any, ...]], heights: tuple[int, ...]) -> da.Array:
         self._add(stem, calls, self._given.ndim - 1)
         assert self._graph is not None
         chunks = heights, *((length,) for length in self._given.shape[1:])
-        array = graph_internals.array_of(
-            self._graph, f"cec-{stem}-{self._token}", chunks, self._dtype
-        )
-        graph_internals.skip_finalize(array)
+        array = graphs.array_of(self._graph, f"cec-{stem}-{self._token}", chunks, self._dtype)
+        graphs.skip_finalize(array)
         return array
 
     def _forward_operand(self, *, shared: bool = False) -> Any:
@@ -213,7 +211,7 @@ def stored(spec: MatrixSpec, transposed: bool, conjugated: bool) -> da.Array:
     read = (tasks.read_stripe, spec.location, spec.manifest)
     reads = [Task((name, *(n, 0)[::order]), *read, n, transposed, conjugated) for n in stripes]
     heights = tuple(rows.stop - rows.start for rows in map(layout.matrix_rows, stripes))
-    graph = graph_internals.extended(None, name, reads)
+    graph = graphs.extended(None, name, reads)
     meta = layout.no_rows()
     chunks = (heights, layout.shape[1:])[::order]
-    return graph_internals.array_of(graph, name, chunks, meta.dtype, meta.T if transposed else meta)
+    return graphs.array_of(graph, name, chunks, meta.dtype, meta.T if transposed else meta)

@@ -6,8 +6,9 @@ from functools import partial
 from typing import Any
 
 from dask_cec._engine.scheduler import SchedulerLink
-from dask_cec._protocol import internals, rpc
+from dask_cec._protocol import rpc
 from dask_cec._protocol.background import Background
+from dask_cec._protocol.internals import comms
 from dask_cec._types import Clock
 
 _DIAL_PATIENCE = 0.25
@@ -70,7 +71,7 @@ class WorkerCalls:
             await asyncio.wait([dial], timeout=patience)
             if not dial.done():
                 self.reached.discard(address)
-                internals.forget_connections(self._pool, address)
+                comms.forget_connections(self._pool, address)
                 for caller, to in self._open.items():
                     if to == address and caller is not None:
                         caller.cancel()
@@ -79,7 +80,7 @@ class WorkerCalls:
         for address in self._dialled.keys() - addresses:
             self.reached.discard(address)
             self._dialled.pop(address)[1].cancel()
-            internals.forget_connections(self._pool, address)
+            comms.forget_connections(self._pool, address)
 
     async def _dial(self, address: str) -> bool:
         """Try for a direct connection, without holding a product up where there is none."""

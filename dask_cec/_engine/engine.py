@@ -26,7 +26,8 @@ from dask_cec._planning.spans import listed, merged
 from dask_cec._planning.steps import StepJob
 from dask_cec._planning.tree import FanOut, TreeBuilder
 from dask_cec._planning.workers import LiveWorker
-from dask_cec._protocol import internals, rpc
+from dask_cec._protocol import rpc
+from dask_cec._protocol.internals import comms
 from dask_cec._protocol.messages import Answer, DeliveryStatus, Lineup, Outcome, Report, is_whole
 
 Warn = Callable[[str], None]
@@ -332,7 +333,7 @@ class Engine:
         """Raise what asking again would not mend."""
         if isinstance(outcome, Answer):
             if outcome.error is not None:
-                raise internals.unpickle_error(outcome.error)
+                raise comms.unpickle_error(outcome.error)
             return outcome
         assert isinstance(outcome, Exception)
         if isinstance(outcome, CorruptShardError) or not isinstance(outcome, OSError):

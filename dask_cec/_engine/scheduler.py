@@ -10,7 +10,8 @@ from distributed import Client, Worker
 
 from dask_cec._blocking import BlockingCall
 from dask_cec._errors import NewSchedulerError, released
-from dask_cec._protocol import internals, rpc
+from dask_cec._protocol import rpc
+from dask_cec._protocol.internals import comms
 
 T = TypeVar("T")
 
@@ -19,7 +20,7 @@ class SchedulerLink:
     """Blocking calls to the scheduler, from any thread but the event loop's."""
 
     def __init__(self, node: Client | Worker) -> None:
-        self.loop = internals.event_loop(node)
+        self.loop = comms.event_loop(node)
         self.pool = node.rpc
         self.name = node.id
         self.is_direct = getattr(node, "direct_to_workers", None) is not False

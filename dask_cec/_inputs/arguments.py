@@ -11,8 +11,8 @@ import numpy as np
 from dask_cec._errors import whole_number
 from dask_cec._inputs import arrays, frames, sparse, travel
 from dask_cec._inputs.arrays import as_numpy, check_dtype, is_xarray, package_of
-from dask_cec._protocol import graph_internals
-from dask_cec._protocol.graph_internals import Task, TaskRef
+from dask_cec._protocol.internals import graphs
+from dask_cec._protocol.internals.graphs import Task, TaskRef
 from dask_cec._types import Array
 
 
@@ -39,7 +39,7 @@ def as_sliceable(given: Any, name: str, *, keeps_sparse: bool = False) -> Any:
 def require_present(given: Any) -> None:
     """Refuse what reads a Zarr array that is gone."""
     if isinstance(given, da.Array):
-        travel.require_present(graph_internals.graph_of(given)[0])
+        travel.require_present(graphs.graph_of(given)[0])
     elif may_read_zarr(given):
         travel.require_present(given)
 
@@ -62,26 +62,26 @@ def as_array(given: Any, name: str) -> Array | da.Array:
 def _from_dask_frame(frame: Any, name: str, keeps_sparse: bool) -> da.Array:
     """Dask's own conversion makes objects of mixed and nullable columns."""
     check_dtype(dtype := frames.dtype_of(frame._meta, name), name)
-    graph, keys = graph_internals.partitions_of(frame)
+    graph, keys = graphs.partitions_of(frame)
     convert = sparse.from_frame if keeps_sparse else partial(as_numpy, name=name)
     stem = f"cec-values-{uuid.uuid4().hex}"
     widths = frame._meta.shape[1:]
     blocks = [Task((stem, n, *[0] * len(widths)), convert, TaskRef(k)) for n, k in enumerate(keys)]
     chunks = (np.nan,) * len(keys), *((width,) for width in widths)
-    graph = graph_internals.extended(graph, stem, blocks)
-    return graph_internals.array_of(graph, stem, chunks, dtype)
+    graph = graphs.extended(graph, stem, blocks)
+    return graphs.array_of(graph, stem, chunks, dtype)
 
 
 def _dense(array: da.Array, name: str, graph: Any = None, keys: Any = None) -> da.Array:
     if graph is None:
-        graph, keys = graph_internals.graph_of(array)
+        graph, keys = graphs.graph_of(array)
     convert = partial(arrays.dense, name=name)
-    graph, stem, _ = graph_internals.mapped(graph, keys, "cec-dense", convert)
-    return graph_internals.array_of(graph, stem, array.chunks, array.dtype)
+    graph, stem, _ = graphs.mapped(graph, keys, "cec-dense", convert)
+    return graphs.array_of(graph, stem, array.chunks, array.dtype)
 
 
 def computed(array: da.Array, name: str) -> Array:
-    graph, keys = graph_internals.graph_of(array, optimized=True)
+    graph, keys = graphs.graph_of(array, optimized=True)
     return arrays.assemble(travel.compute(graph, keys, travel.scheduler()), name)
 
 
@@ -89,12 +89,12 @@ def for_arithmetic(array: da.Array, name: str) -> Array | da.Array:
     """Return an array that Dask's own operations may use: safe to send, dense, in whole rows."""
     if np.isnan(array.shape).any():
         return computed(array, name)
-    graph, keys = graph_internals.graph_of(array)
+    graph, keys = graphs.graph_of(array)
     if (sendable := travel.for_workers(graph)) is None:
         return computed(array, name)
     array = _dense(array, name, sendable, keys)
     if array.ndim == 2 and array.numblocks[1] > 1:
-        array = graph_internals.rechunked(array, (max(array.chunks[0]), -1))
+        array = graphs.rechunked(array, (max(array.chunks[0]), -1))
     return array
 
 

@@ -19,8 +19,8 @@ from distributed import Client, Future
 
 from dask_cec._errors import NotEnoughShardsError
 from dask_cec._inputs import arrays, travel
-from dask_cec._protocol import graph_internals, internals
-from dask_cec._protocol.graph_internals import DataNode, Task, TaskRef
+from dask_cec._protocol.internals import graphs, on_worker
+from dask_cec._protocol.internals.graphs import DataNode, Task, TaskRef
 from dask_cec._store.witness import UnseenSourceError
 
 _POLL_SECONDS = 0.5
@@ -56,7 +56,7 @@ class Grid:
 
     @classmethod
     def of(cls, array: da.Array, cluster: Cluster) -> "Grid":
-        return cls(*graph_internals.graph_of(array, optimized=True), array.chunks, cluster)
+        return cls(*graphs.graph_of(array, optimized=True), array.chunks, cluster)
 
     @classmethod
     def sliced(
@@ -74,14 +74,14 @@ class Grid:
             [(name, i, j) for j in range(len(across))] for i in range(len(down))
         ]
         chunks = tuple(tuple(np.diff(edges).tolist()) for edges in bounds)
-        return cls(graph_internals.extended(None, name, tasks), keys, chunks, cluster, stays_here)
+        return cls(graphs.extended(None, name, tasks), keys, chunks, cluster, stays_here)
 
     @property
     def shape(self) -> tuple[int, int]:
         return sum(self.chunks[0]), sum(self.chunks[1])
 
     def mapped(self, stem: str, function: Callable[[Any], Any]) -> "Grid":
-        graph, _, keys = graph_internals.mapped(self.graph, self.keys, stem, function)
+        graph, _, keys = graphs.mapped(self.graph, self.keys, stem, function)
         return replace(self, graph=graph, keys=keys)
 
     def parts(self, bounds: Sequence[int]) -> list[list[Part]]:
@@ -130,7 +130,7 @@ class Grid:
         The results of ``keep`` are saved; without ``keep_here``, only if workers computed them.
         """
         if (graph := self.for_workers()) is not None:
-            graph = graph_internals.extended(graph, f"cec-look-{uuid.uuid4().hex}", tasks)
+            graph = graphs.extended(graph, f"cec-look-{uuid.uuid4().hex}", tasks)
             with suppress(UnseenSourceError):
                 return self._compute_there(graph, keys, keep)
         keep = keep if keep_here else ()
@@ -144,7 +144,7 @@ class Grid:
         client = self.cluster.client
         futures = client.get(graph, [*keys, *keep], sync=False)
         try:
-            with internals.seceded():
+            with on_worker.seceded():
                 self._await_a_worker(futures[0])
                 values = client.gather(futures[: len(keys)])
             self._kept.update((key, futures.pop()) for key in reversed(keep))
@@ -167,7 +167,7 @@ class Grid:
 
     @cached_property
     def _tasks(self) -> dict[Key, Any]:
-        return graph_internals.tasks_of(self.graph)
+        return graphs.tasks_of(self.graph)
 
     @cached_property
     def _threads(self) -> int | None:

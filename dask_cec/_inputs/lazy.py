@@ -10,7 +10,7 @@ from dask.highlevelgraph import HighLevelGraph
 from distributed import Client
 
 from dask_cec._inputs import arrays, frames, travel
-from dask_cec._protocol import graph_internals
+from dask_cec._protocol.internals import graphs
 from dask_cec._types import Array
 
 
@@ -27,7 +27,7 @@ def _computed(graph: HighLevelGraph, keys: list[Any]) -> Any:
 
 
 def _results(graph: HighLevelGraph, keys: list[Any], function: Callable[[Any], Any]) -> Any:
-    graph, _, keys = graph_internals.mapped(graph, keys, "cec-rows", function)
+    graph, _, keys = graphs.mapped(graph, keys, "cec-rows", function)
     return _computed(graph, list(flatten(keys)))
 
 
@@ -35,20 +35,20 @@ def loaded(given: Any) -> Any:
     """Return the values of a Dask array or frame of any type, as NumPy or pandas."""
     given = arrays.unlabelled(given)
     if frames.is_dask_frame(given):
-        graph, keys = graph_internals.partitions_of(given)
+        graph, keys = graphs.partitions_of(given)
     else:
-        graph, keys = graph_internals.graph_of(given, optimized=True)
-    return graph_internals.finalized(given, _computed(graph, keys))
+        graph, keys = graphs.graph_of(given, optimized=True)
+    return graphs.finalized(given, _computed(graph, keys))
 
 
 def with_known_width(array: da.Array) -> da.Array:
     """Compute the first row of blocks, if only that can tell how many columns there are."""
     if not np.isnan(array.shape[1]):
         return array
-    graph, keys = graph_internals.graph_of(array)
+    graph, keys = graphs.graph_of(array)
     widths = tuple(shape[1] for shape in _results(graph, keys[0], np.shape))
     chunks = array.chunks[0], widths
-    return graph_internals.array_of(graph, keys[0][0][0], chunks, array.dtype, array._meta)
+    return graphs.array_of(graph, keys[0][0][0], chunks, array.dtype, array._meta)
 
 
 def map_rows(array: da.Array, function: Callable[[Any], Array], like: Array) -> da.Array:
@@ -56,7 +56,7 @@ def map_rows(array: da.Array, function: Callable[[Any], Array], like: Array) -> 
 
     If a cluster would compute the result, and only the client can read the source, it does so now.
     """
-    graph, keys = graph_internals.graph_of(array)
+    graph, keys = graphs.graph_of(array)
     sendable = travel.for_workers(graph)
     if sendable is None and isinstance(getattr(travel.scheduler(), "__self__", None), Client):
         blocks = _results(graph, keys, function)
@@ -64,9 +64,7 @@ def map_rows(array: da.Array, function: Callable[[Any], Array], like: Array) -> 
         result: da.Array = da.from_array(np.concatenate(blocks), chunks, name=False)
         return result
     if sendable is not None and sendable is not graph:
-        array = graph_internals.array_of(
-            sendable, keys[0][0][0], array.chunks, array.dtype, array._meta
-        )
+        array = graphs.array_of(sendable, keys[0][0][0], array.chunks, array.dtype, array._meta)
     chunks = array.chunks[0], *((size,) for size in like.shape[1:])
     dropped = {"drop_axis": 1} if like.ndim == 1 else {}
     result = array.map_blocks(function, chunks=chunks, meta=like[:0], dtype=like.dtype, **dropped)
@@ -78,10 +76,10 @@ def map_partitions(frame: Any, function: Callable[[Any], Any], like: Any) -> Any
 
     It is computed now if it reads what Dask's own methods could not safely send.
     """
-    graph, keys = graph_internals.partitions_of(frame)
+    graph, keys = graphs.partitions_of(frame)
     if travel.for_workers(graph) is graph:
         return frame.map_partitions(function, meta=like.set_axis(frame._meta.index))
     import dask.dataframe as dd
 
-    whole = graph_internals.finalized(frame, _results(graph, keys, function))
+    whole = graphs.finalized(frame, _results(graph, keys, function))
     return dd.from_pandas(whole, npartitions=len(keys), sort=False)

@@ -14,8 +14,8 @@ from dask_cec._inputs import arguments, arrays, frames, measuring, travel
 from dask_cec._inputs.grid import Cluster, Grid
 from dask_cec._inputs.tables import Table
 from dask_cec._planning.replicated.blocks import Profile
-from dask_cec._protocol import graph_internals
-from dask_cec._protocol.order_internals import RowOrder
+from dask_cec._protocol.internals import graphs
+from dask_cec._protocol.internals.row_order import RowOrder
 
 # A graph of nothing but these packages' functions and objects has no way to make a sparse block.
 _DENSE_PACKAGES = (sys.stdlib_module_names - {"pickle", "_pickle"}) | {
@@ -88,10 +88,10 @@ def _dask_array(array: da.Array, cluster: Cluster, is_coded: bool) -> Found:
 
 def _samples(array: da.Array) -> list[tuple[int, int]]:
     """Return one block of each of the largest parts that are made in different ways."""
-    graph, keys = graph_internals.graph_of(array)
+    graph, keys = graphs.graph_of(array)
     if travel.packages_in(graph) <= _DENSE_PACKAGES:
         return []
-    lineage = graph_internals.lineages(graph)
+    lineage = graphs.lineages(graph)
     heights, widths = (np.nan_to_num(sizes, nan=1).tolist() for sizes in array.chunks)
     areas: Counter[int | None] = Counter()
     first: dict[int | None, tuple[int, int]] = {}

@@ -16,8 +16,8 @@ from dask.typing import Key
 
 from dask_cec._inputs import arrays, sparse
 from dask_cec._inputs.grid import Grid
-from dask_cec._protocol import graph_internals
-from dask_cec._protocol.graph_internals import Task, TaskRef
+from dask_cec._protocol.internals import graphs
+from dask_cec._protocol.internals.graphs import Task, TaskRef
 
 T = TypeVar("T")
 
@@ -81,12 +81,12 @@ def with_sizes(grid: Grid, summaries: list[Summary]) -> Grid:
 
 def with_checks(grid: Grid, summaries: list[Summary]) -> Grid:
     """Return a grid whose tasks raise `ChangedSourceError` if a block differs from its summary."""
-    name = graph_internals.new_name("cec-verified")
+    name = graphs.new_name("cec-verified")
     tasks = {
         key: Task((name, number), partial(_verified, summary), TaskRef(key))
         for number, (key, summary) in enumerate(zip(blocks_of(grid), summaries, strict=True))
     }
-    graph = graph_internals.extended(grid.graph, name, tasks.values())
+    graph = graphs.extended(grid.graph, name, tasks.values())
     return replace(grid, graph=graph, keys=[[tasks[key].key for key in row] for row in grid.keys])
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from dask_cec._errors import warn
 from dask_cec._inputs import arrays, frames
-from dask_cec._protocol import graph_internals, order_internals
-from dask_cec._protocol.order_internals import RowOrder
+from dask_cec._protocol.internals import graphs, row_order
+from dask_cec._protocol.internals.row_order import RowOrder
 
 _CAUSE = "after a merge, sort or shuffle, Dask orders the rows anew for each choice of columns"
 _PERSIST = "run `df = df.persist()`, or write df to Parquet and read it back"
@@ -24,24 +24,24 @@ def order_of(given: Any) -> RowOrder:
     """Return what decides the order of any input's rows. Only Dask's collections have anything."""
     given = arrays.unlabelled(given)
     if frames.is_dask_frame(given):
-        return order_internals.frame_order(given)
+        return row_order.frame_order(given)
     if isinstance(given, da.Array):
-        return order_internals.array_order(graph_internals.graph_of(given)[0])
+        return row_order.array_order(graphs.graph_of(given)[0])
     return RowOrder()
 
 
 def _futures_of(given: Any) -> dict[Any, Any]:
     given = arrays.unlabelled(given)
     if frames.is_dask_frame(given):
-        return order_internals.futures_in(graph_internals.partitions_of(given)[0])
+        return row_order.futures_in(graphs.partitions_of(given)[0])
     if isinstance(given, da.Array):
-        return order_internals.futures_in(graph_internals.graph_of(given)[0])
+        return row_order.futures_in(graphs.graph_of(given)[0])
     return {}
 
 
 def persisted_shuffles(given: Any) -> frozenset[str]:
     """Return the shuffles that ran before ``given``, or what it is made from, was persisted."""
-    return order_internals.shuffles_behind(_futures_of(given).values())
+    return row_order.shuffles_behind(_futures_of(given).values())
 
 
 def _were_shuffled_apart(matrix_shuffles: frozenset[str], other: Any) -> bool:
@@ -106,7 +106,7 @@ class EncodedOrder:
     def of(cls, matrix: Any, order: RowOrder, *, has_changed: bool) -> "EncodedOrder":
         """A matrix that ``has_changed`` between two passes is in an order of its own."""
         if has_changed and order.is_of_frame:
-            order = order._replace(layers=frozenset([graph_internals.new_name("changing")]))
+            order = order._replace(layers=frozenset([graphs.new_name("changing")]))
         return cls(order, persisted_shuffles(matrix))
 
     def check(self, given: Any, name: str, *, is_operand: bool = False) -> None:

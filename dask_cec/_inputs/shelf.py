@@ -14,7 +14,7 @@ from dask.typing import Key
 
 from dask_cec._inputs import sparse
 from dask_cec._inputs.grid import Grid, Part
-from dask_cec._protocol.graph_internals import Task, TaskRef
+from dask_cec._protocol.internals.graphs import Task, TaskRef
 
 _STRIPES_IN_MEMORY = 2
 

@@ -14,7 +14,7 @@ from dask_cec._inputs.grid import Grid
 from dask_cec._inputs.look import Found
 from dask_cec._kernels.csr import scipy_sparse
 from dask_cec._planning.replicated.blocks import Profile
-from dask_cec._protocol.graph_internals import Task, TaskRef
+from dask_cec._protocol.internals.graphs import Task, TaskRef
 from dask_cec._store.checks import refuse_non_finite
 from dask_cec._types import Array
 

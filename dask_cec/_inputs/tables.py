@@ -13,8 +13,8 @@ from distributed import Client
 
 from dask_cec._inputs import arrays, frames, lazy, measuring, order, sparse, travel
 from dask_cec._inputs.grid import Cluster, Grid
-from dask_cec._protocol import graph_internals, order_internals
-from dask_cec._protocol.graph_internals import Task, TaskRef
+from dask_cec._protocol.internals import graphs, row_order
+from dask_cec._protocol.internals.graphs import Task, TaskRef
 from dask_cec._protocol.settings import Settings
 
 
@@ -37,18 +37,18 @@ class Table:
         arrays.check_dtype(self.dtype, "X")
 
         self._joined = {n: arrays.unlabelled(v) for n, v in row_data.items() if lazy.is_lazy(v)}
-        joint = order_internals.jointly([self.matrix, *self._joined.values()])
+        joint = row_order.jointly([self.matrix, *self._joined.values()])
         self._order = joint.orders[0]
         self._check_orders(dict(zip(self._joined, joint.orders[1:], strict=True)))
         # What shares no task with the matrix may have to be read somewhere else.
-        is_apart = order_internals.apart_from_first(joint.graph, joint.keys)
+        is_apart = row_order.apart_from_first(joint.graph, joint.keys)
         for name in [name for name, apart in zip(self._joined, is_apart, strict=True) if apart]:
             self.row_data[name] = lazy.loaded(self._joined.pop(name))
         if any(is_apart):
-            joint = order_internals.jointly([self.matrix, *self._joined.values()])
+            joint = row_order.jointly([self.matrix, *self._joined.values()])
         self._build(joint)
 
-    def _check_orders(self, orders: Mapping[str, order_internals.RowOrder]) -> None:
+    def _check_orders(self, orders: Mapping[str, row_order.RowOrder]) -> None:
         for name, other in orders.items():
             if order.conflict(self._order, other):
                 raise order.conflict_error(name)
@@ -58,11 +58,11 @@ class Table:
         if self._order.layers and unknown:
             order.warn_of_unknown_order(unknown[0])
 
-    def _build(self, joint: order_internals.Joint) -> None:
+    def _build(self, joint: row_order.Joint) -> None:
         graph = joint.graph
         keys, *self._other_keys = joint.keys
         if frames.is_dask_frame(self.matrix):
-            graph, _, keys = graph_internals.mapped(graph, keys, "cec-values", sparse.from_frame)
+            graph, _, keys = graphs.mapped(graph, keys, "cec-values", sparse.from_frame)
             self._chunks = (np.nan,) * len(keys), (len(self.matrix.columns),)
             keys = [[key] for key in keys]
         else:
@@ -72,8 +72,8 @@ class Table:
         self._bundles: list[Key] = []
         columns = [list(flatten(each)) for each in (keys, *self._other_keys)]
         if self._joined and all(len(column) == len(keys) for column in columns):
-            graph, self._bundles = order_internals.bundled(graph, columns)
-            graph, _, keys = graph_internals.mapped(graph, self._bundles, "cec-part", itemgetter(0))
+            graph, self._bundles = row_order.bundled(graph, columns)
+            graph, _, keys = graphs.mapped(graph, self._bundles, "cec-part", itemgetter(0))
             keys = [[key] for key in keys]
         self._graph = graph
         self._keys = keys
@@ -91,7 +91,7 @@ class Table:
         """Return a small result for each block of the matrix. This needs no cluster."""
 
         def compute(tasks: list[Task], keys: list[Key]) -> Any:
-            graph = graph_internals.extended(self._graph, graph_internals.new_name("pass"), tasks)
+            graph = graphs.extended(self._graph, graphs.new_name("pass"), tasks)
             return travel.compute(graph, keys, travel.scheduler())
 
         return self._pass(function, compute)
@@ -109,7 +109,7 @@ class Table:
         self.grid = measuring.with_checks(measuring.with_sizes(self.grid, summaries), summaries)
 
     def _pass(self, function: Callable[[Any], Any], compute: Callable[..., Any]) -> list[Any]:
-        name = graph_internals.new_name("cec-look")
+        name = graphs.new_name("cec-look")
         blocks = self._bundles or list(flatten(self._keys))
         function = partial(_on_bundle, function) if self._bundles else function
         tasks = [Task((name, n), function, TaskRef(key)) for n, key in enumerate(blocks)]
@@ -125,7 +125,7 @@ class Table:
             other_keys = list(dict.fromkeys(other_keys))
         by_key = dict(zip(other_keys, values, strict=True))
         for (label, given), own in zip(self._joined.items(), self._other_keys, strict=True):
-            self.row_data[label] = graph_internals.finalized(given, deepmap(by_key.get, own))
+            self.row_data[label] = graphs.finalized(given, deepmap(by_key.get, own))
         travel.require_present(self._graph)  # what went meanwhile has given zeros
         return list(results)
 

@@ -23,7 +23,7 @@ from dask.typing import Key
 from distributed import Future
 from zarr.abc.store import Store
 
-from dask_cec._protocol import graph_internals
+from dask_cec._protocol.internals import graphs
 from dask_cec._protocol.routes import RoutedTask, route_of
 from dask_cec._store import witness
 
@@ -125,7 +125,7 @@ def compute(graph: HighLevelGraph, keys: list[Any], get: Get) -> Any:
     if (sendable := for_workers(graph)) is not None:
         with suppress(witness.UnseenSourceError):
             return _as_lists(keys, get(sendable, keys))
-    tasks = tasks_here(graph_internals.tasks_of(graph), keys, get)
+    tasks = tasks_here(graphs.tasks_of(graph), keys, get)
     return _as_lists(keys, run_here(tasks, keys, threads_for(graph)))
 
 
@@ -152,17 +152,15 @@ def tasks_here(tasks: Mapping[Key, Any], keys: list[Any], get: Get) -> dict[Key,
         elif key not in here:
             here[key] = tasks[key]
             frontier.extend(tasks[key].dependencies)
-    if any(map(graph_internals.is_shuffle, here.values())):
+    if any(map(graphs.is_shuffle, here.values())):
         raise ValueError(
             "This Dask array reads a source that only the client can read, but its P2P shuffle "
             'runs only on workers. Rechunk with method="tasks", or move it to shared storage.'
         )
     if wanted := list(there):
         # A product's own inputs passed the rule when it was built.
-        values = get(graph_internals.needed_for(tasks, wanted), wanted)
-        here |= {
-            key: graph_internals.DataNode(key, v) for key, v in zip(wanted, values, strict=True)
-        }
+        values = get(graphs.needed_for(tasks, wanted), wanted)
+        here |= {key: graphs.DataNode(key, v) for key, v in zip(wanted, values, strict=True)}
     return here
 
 

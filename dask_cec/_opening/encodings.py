@@ -21,8 +21,8 @@ from dask_cec._placement.coded.sizing import size_code
 from dask_cec._placement.replicated.sizing import size_replicas, usual_count
 from dask_cec._placement.sizing import Sigma, Sizing
 from dask_cec._planning.replicated.blocks import Profile
+from dask_cec._protocol.internals.row_order import RowOrder
 from dask_cec._protocol.messages import Survey
-from dask_cec._protocol.order_internals import RowOrder
 from dask_cec._protocol.settings import Settings
 from dask_cec._store.coded.layout import CodedLayout, CodedManifest
 from dask_cec._store.coded.writing import WrittenStripe, commit_code

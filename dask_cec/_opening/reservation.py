@@ -16,7 +16,8 @@ from dask_cec._errors import (
 )
 from dask_cec._opening.feedback import ProgressBar
 from dask_cec._placement.sizing import Sigma, Sizer, Sizing, helpful
-from dask_cec._protocol import internals, rpc
+from dask_cec._protocol import rpc
+from dask_cec._protocol.internals import comms, on_client
 from dask_cec._protocol.messages import MatrixSpec, Progress, Survey
 from dask_cec._protocol.settings import Settings
 from dask_cec._scheduler.plugin import CECPlugin
@@ -40,7 +41,7 @@ def install_plugin(client: Client) -> None:
             f"The scheduler cannot load dask_cec ({error}). Install the same dask-cec there."
         ) from None
     except ValueError as error:
-        if not internals.is_blocked(str(error)):
+        if not comms.is_blocked(str(error)):
             raise
         if not link.run(rpc.is_served(link.pool, link.address)):
             raise RuntimeError(
@@ -77,7 +78,7 @@ class ClientReservation:
         self.link.give_back("unreserve", self.token)
 
     def survey(self, *, wait: bool = False) -> Survey:
-        suffixes = internals.job_suffixes(self.client)
+        suffixes = on_client.job_suffixes(self.client)
         seen = self._review if wait else None
         survey: Survey = self.link.call("survey", self.token, self._wanted, suffixes, seen)
         self._review = survey.review
@@ -102,7 +103,7 @@ class ClientReservation:
         timeout = self.settings.timeout
         domains = self.settings.tolerate_domains
         began = last_arrival = time.monotonic()
-        growing = internals.is_adaptive(self.client) or survey.autoscaled or not survey.registered
+        growing = on_client.is_adaptive(self.client) or survey.autoscaled or not survey.registered
         self._wanted = tolerate + 1
         seen = 0
         helping = -1
@@ -165,7 +166,7 @@ class ClientReservation:
 
     def _away(self, survey: Survey) -> list[str]:
         """Describe the workers that cannot be counted now, but may be soon."""
-        late = internals.workers_launched(self.client) - survey.registered
+        late = on_client.workers_launched(self.client) - survey.registered
         return survey.away + [f"{late} launched worker(s) have not joined"] * (late > 0)
 
     def await_shards(self, spec: MatrixSpec, handle: str) -> None:
@@ -193,8 +194,8 @@ class ClientReservation:
 
     def _is_replacing(self, survey: Survey) -> bool:
         """Whether the cluster is known to start workers in place of those that it loses."""
-        is_starting = internals.workers_launched(self.client) > survey.registered
-        return is_starting or survey.autoscaled or internals.is_adaptive(self.client)
+        is_starting = on_client.workers_launched(self.client) > survey.registered
+        return is_starting or survey.autoscaled or on_client.is_adaptive(self.client)
 
     def _await_loading(self, spec: MatrixSpec, handle: str, seen: int | None) -> Progress:
         """Wait until enough shards are live and none is loading. ``seen`` is the last review."""

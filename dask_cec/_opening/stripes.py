@@ -25,9 +25,10 @@ from dask_cec._inputs.sources import Source
 from dask_cec._kernels.csr import Rows
 from dask_cec._opening.feedback import ProgressBar
 from dask_cec._opening.reservation import ClientReservation
-from dask_cec._protocol import graph_internals, internals, rpc
+from dask_cec._protocol import rpc
 from dask_cec._protocol.background import Background
-from dask_cec._protocol.graph_internals import List, Task, TaskRef
+from dask_cec._protocol.internals import graphs, on_client, on_worker
+from dask_cec._protocol.internals.graphs import List, Task, TaskRef
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.routes import Route, RoutedTask
 from dask_cec._store.coded.layout import CodedLayout
@@ -93,7 +94,7 @@ class StripeWriter:
             surveyed = manned = time.monotonic()
             # Before seceding, so that a worker takes these stripes and not yet another encode.
             self._feed(survey)
-            with internals.seceded(), ProgressBar("Encoding stripes") as bar:
+            with on_worker.seceded(), ProgressBar("Encoding stripes") as bar:
                 while len(done) < total:
                     if (now := time.monotonic()) - surveyed >= _POLL_SECONDS:
                         survey = self._reservation.survey()
@@ -135,7 +136,7 @@ class StripeWriter:
     async def _fetch(self, stripe: int, future: "Future[list[int]]") -> None:
         """Queue the stripe's outcome, however long that takes. No other stripe waits for it."""
         try:
-            self._finished.put(_Finished(stripe, future, await internals.fetch_result(future)))
+            self._finished.put(_Finished(stripe, future, await on_client.fetch_result(future)))
         except Exception as error:
             self._finished.put(_Finished(stripe, future, error))
 
@@ -146,12 +147,10 @@ class StripeWriter:
         if across == 1 or pieces <= _MOST_PIECES or self._source.is_sparse:
             return graph, stripes
         dense = partial(arrays.dense, name="A")
-        graph, name, _ = graph_internals.mapped(graph, grid.keys, "cec-dense", dense)
-        array = graph_internals.array_of(graph, name, grid.chunks, self._source.dtype)
+        graph, name, _ = graphs.mapped(graph, grid.keys, "cec-dense", dense)
+        array = graphs.array_of(graph, name, grid.chunks, self._source.dtype)
         heights = np.diff(self._bounds).tolist()
-        graph, keys = graph_internals.graph_of(
-            graph_internals.rechunked(array, (tuple(heights), -1))
-        )
+        graph, keys = graphs.graph_of(graphs.rechunked(array, (tuple(heights), -1)))
         return graph, [[Part(row, _WHOLE, n)] for row, n in zip(keys, heights, strict=True)]
 
     def _submit_graph(self, graph: HighLevelGraph, stripes: list[list[Part]]) -> None:
@@ -176,7 +175,7 @@ class StripeWriter:
                 else:
                     blocks.append(List(*(piece(key, part.rows) for key in part.keys)))
             tasks.append(self._task((f"cec-encode-{token}", number), number, List(*blocks)))
-        graph = graph_internals.extended(graph, f"cec-encode-{token}", cuts + tasks)
+        graph = graphs.extended(graph, f"cec-encode-{token}", cuts + tasks)
         keys = [task.key for task in tasks]
         for stripe, future in enumerate(self._client.get(graph, keys, sync=False)):
             self._follow(stripe, future)

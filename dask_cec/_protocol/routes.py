@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from dask.typing import Key
 
-from dask_cec._protocol import graph_internals
+from dask_cec._protocol.internals import graphs
 
 
 @dataclass(frozen=True)
@@ -33,16 +33,16 @@ class Route:
     is_private: bool = False
 
 
-class RoutedTask(graph_internals.UnfusedTask):
+class RoutedTask(graphs.UnfusedTask):
     __slots__ = ()
 
-    def in_place_of_finalize(self, key: Key) -> graph_internals.Task:
+    def in_place_of_finalize(self, key: Key) -> graphs.Task:
         route, *rest = self.args
         return RoutedTask(key, self.func, replace(route, is_private=True), *rest)
 
 
 def route_of(task: object) -> Route | None:
     """Return the route of one of our tasks, also when ``dask.delayed`` has wrapped it."""
-    while type(task) is graph_internals.Task and len(task.args) == 1:
+    while type(task) is graphs.Task and len(task.args) == 1:
         (task,) = task.args
     return task.args[0] if isinstance(task, RoutedTask) else None

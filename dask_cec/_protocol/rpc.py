@@ -18,7 +18,7 @@ from distributed.core import ConnectionPool
 from distributed.protocol import to_serialize
 
 from dask_cec._errors import StoreUnreachableError
-from dask_cec._protocol import internals
+from dask_cec._protocol.internals import comms
 from dask_cec._store.location import Secret
 from dask_cec._version import __version__
 
@@ -72,7 +72,7 @@ def pack_error(error: Exception) -> Any:
 
 def unpack(body: Any) -> Any:
     data, *beside = [body] if isinstance(body, bytes) else body
-    value = pickle.loads(data, buffers=map(internals.opened, beside))
+    value = pickle.loads(data, buffers=map(comms.opened, beside))
     if not isinstance(value, _Raised):
         return value
     try:
@@ -122,7 +122,7 @@ async def send(
     try:
         await comm.write({"op": op, **fields}, on_error="raise")
         if sent is not None:
-            internals.when_sent(comm, sent)
+            comms.when_sent(comm, sent)
         while isinstance(reply := await comm.read(), dict) and meanwhile and _INTERIM in reply:
             await meanwhile(reply[_INTERIM])
     except BaseException:
@@ -131,7 +131,7 @@ async def send(
         raise
     finally:
         pool.reuse(to, comm)
-    if isinstance(reply, dict) and internals.is_blocked(reply.get("exception_text", "")):
+    if isinstance(reply, dict) and comms.is_blocked(reply.get("exception_text", "")):
         raise RuntimeError(
             f"{to} blocks the handler {op!r}, which dask-cec needs. Take it out of that process's "
             "blocked-handlers setting."
@@ -180,7 +180,7 @@ async def release_at(pool: ConnectionPool, address: str, *, is_worker: bool) -> 
     try:
         return str(await send(pool, address, RELEASE))
     except NotServedError:
-        return await internals.release_by_import(pool, address, is_worker=is_worker)
+        return await comms.release_by_import(pool, address, is_worker=is_worker)
 
 
 async def require_same_release(pool: ConnectionPool, scheduler: str) -> None:

@@ -12,8 +12,9 @@ from distributed import Scheduler
 from distributed.comm import Comm
 
 from dask_cec._errors import NewSchedulerError, released
-from dask_cec._protocol import internals, rpc
+from dask_cec._protocol import rpc
 from dask_cec._protocol.background import Background
+from dask_cec._protocol.internals import on_scheduler
 from dask_cec._protocol.messages import MatrixSpec, Progress, Report, Snapshot, Survey, Update
 from dask_cec._protocol.settings import Settings
 from dask_cec._scheduler.matrix import SchedulerMatrix
@@ -178,7 +179,7 @@ class SchedulerCoordinator:
             raise released()
         reservation.wanted = wanted
         self.scaling.job_suffixes = job_suffixes or self.scaling.job_suffixes
-        internals.mark_active(self.scheduler)
+        on_scheduler.mark_active(self.scheduler)
         await self._next_review(seen)
         self.update()
         workers = self.roster.workers
@@ -251,7 +252,7 @@ class SchedulerCoordinator:
         return matrix.spec
 
     async def progress(self, matrix_id: str, handle: str, seen: int | None) -> Progress:
-        internals.mark_active(self.scheduler)
+        on_scheduler.mark_active(self.scheduler)
         await self._next_review(seen)
         self.update()
         matrix = self._matrix(matrix_id)
@@ -302,7 +303,7 @@ class SchedulerCoordinator:
         matrix.take(report)
         if busy or report.products:
             matrix.last_active = self._now()
-            internals.mark_active(self.scheduler)
+            on_scheduler.mark_active(self.scheduler)
         if self._stale:
             # Every worker may be asking, so they share the review that is due.
             await self._reviewed.wait()

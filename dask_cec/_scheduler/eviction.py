@@ -16,7 +16,8 @@ from dask.typing import Key
 from distributed import Scheduler
 from distributed.scheduler import TaskState, WorkerState
 
-from dask_cec._protocol import internals, rpc
+from dask_cec._protocol import rpc
+from dask_cec._protocol.internals import on_scheduler
 from dask_cec._protocol.routes import Route, route_of
 
 UNDER_WAY = frozenset({"waiting", "queued", "no-worker", "processing"})
@@ -124,8 +125,8 @@ class _Sweep:
             if (history := self._histories.get(task.key)) and not history.unstarted:
                 history.moves += 1
         if moved or lost:
-            with internals.hidden(self._scheduler, frozen):
-                internals.run_again(self._scheduler, [task.key for task in (*moved, *lost)])
+            with on_scheduler.hidden(self._scheduler, frozen):
+                on_scheduler.run_again(self._scheduler, [task.key for task in (*moved, *lost)])
         for (address, source), keys in fetches.items():
             order = {"op": rpc.CANCEL_FETCH, "source": source, "keys": keys}
             self._scheduler.worker_send(address, order)

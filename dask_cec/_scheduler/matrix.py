@@ -23,8 +23,9 @@ from dask_cec._planning.chores import Chore
 from dask_cec._planning.lateness import Timings
 from dask_cec._planning.memory import Room
 from dask_cec._planning.speed import Speeds
-from dask_cec._protocol import internals, rpc
+from dask_cec._protocol import rpc
 from dask_cec._protocol.background import Background
+from dask_cec._protocol.internals import on_scheduler
 from dask_cec._protocol.messages import Lineup, LoadResult, MatrixSpec, Report
 from dask_cec._scheduler.loans import SchedulerLoans
 from dask_cec._scheduler.publisher import Holdings, SchedulerPublisher
@@ -287,7 +288,7 @@ class SchedulerMatrix:
             if log:
                 logger.warning(notice)
             for client in {c for handle, c in self.handles.items() if handle not in self.opening}:
-                internals.warn_client(self._scheduler, client, notice, CECWarning)
+                on_scheduler.warn_client(self._scheduler, client, notice, CECWarning)
 
     def take(self, report: Report) -> None:
         self.publisher.take(report.samples)

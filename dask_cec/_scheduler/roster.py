@@ -18,8 +18,9 @@ from distributed.scheduler import WorkerState
 
 from dask_cec._placement.sizing import CandidateWorker
 from dask_cec._planning.memory import shard_fraction, usable_fraction
-from dask_cec._protocol import internals, rpc
+from dask_cec._protocol import rpc
 from dask_cec._protocol.background import Background
+from dask_cec._protocol.internals import on_scheduler
 from dask_cec._protocol.messages import EVENT_TOPIC, Pong
 from dask_cec._scheduler.turns import Turns
 from dask_cec._types import Clock
@@ -174,7 +175,7 @@ class SchedulerRoster:
         pool = self._scheduler.rpc
         failure = None
         try:
-            await internals.add_worker_plugin(self._scheduler, worker.address, CECWorkerPlugin())
+            await on_scheduler.add_worker_plugin(self._scheduler, worker.address, CECWorkerPlugin())
         except OSError:
             raise
         except Exception as error:
@@ -217,7 +218,7 @@ class SchedulerRoster:
     def check_silent(self) -> None:
         for worker in self.workers.values():
             grace = self.grace if worker.ready else self.grace + _IMPORT_SECONDS
-            silent = internals.missed_heartbeats(self._scheduler, worker.state, grace)
+            silent = on_scheduler.missed_heartbeats(self._scheduler, worker.state, grace)
             if silent and not worker.left_out:
                 self._start_check(worker)
 

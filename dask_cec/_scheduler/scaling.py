@@ -8,8 +8,8 @@ from distributed import Scheduler
 from distributed.scheduler import WorkerState
 
 from dask_cec._placement.margin import spend_if_spare
-from dask_cec._protocol import internals
-from dask_cec._protocol.internals import Group, ScaleDown
+from dask_cec._protocol.internals import on_scheduler
+from dask_cec._protocol.internals.on_scheduler import Group, ScaleDown
 from dask_cec._protocol.routes import route_of
 from dask_cec._scheduler.matrix import SchedulerMatrix
 from dask_cec._scheduler.reservation import SchedulerReservation
@@ -45,8 +45,8 @@ class SchedulerScaling:
         self._departures: dict[str, float] = {}
         # Whether the question in hand is only to show the target, as in a scrape of the metrics.
         self._is_looking = False
-        self._dask = internals.wrap_workers_to_close(scheduler, self._to_close)
-        internals.wrap_adaptive_target(scheduler, self._answer)
+        self._dask = on_scheduler.wrap_workers_to_close(scheduler, self._to_close)
+        on_scheduler.wrap_adaptive_target(scheduler, self._answer)
 
     @property
     def autoscaled(self) -> bool:

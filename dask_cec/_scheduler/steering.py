@@ -23,8 +23,8 @@ from dask_cec._errors import (
     reading_from_the_store,
     waiting_for_shards,
 )
-from dask_cec._protocol import internals
 from dask_cec._protocol.background import Background
+from dask_cec._protocol.internals import on_scheduler
 from dask_cec._protocol.messages import PLUGIN_NAME, ProductTiming, Report
 from dask_cec._protocol.routes import Route, route_of
 from dask_cec._scheduler.deadlines import SchedulerDeadlines
@@ -79,7 +79,7 @@ class SchedulerSteering:
         )
         self._deadlines = SchedulerDeadlines(roster, self._check_soon)
         self._checking: set[SchedulerWorker] = set()
-        internals.wrap_gather(scheduler, self._gather)
+        on_scheduler.wrap_gather(scheduler, self._gather)
 
     def clear(self) -> None:
         self.tasks.clear()
@@ -94,7 +94,7 @@ class SchedulerSteering:
                 self.tasks.setdefault(key, _Steered(task, route, client))
                 ours.append(task)
                 if task.state == "released":
-                    internals.forgive(task, _DEATHS_FORGIVEN)
+                    on_scheduler.forgive(task, _DEATHS_FORGIVEN)
         if ours:
             self._eviction.follow(ours, set(keys))
 
@@ -113,9 +113,9 @@ class SchedulerSteering:
         else:
             self._under_way.discard(steered)
         if (state := steered.task.processing_on) and _follows_its_input(steered):
-            internals.restrict(steered.task, {state.address})  # or it could be stolen
+            on_scheduler.restrict(steered.task, {state.address})  # or it could be stolen
         if finish == "waiting":
-            internals.restrict(steered.task, self._places(steered))
+            on_scheduler.restrict(steered.task, self._places(steered))
             if matrix is None or matrix.live_shards < matrix.layout.data_shards:
                 self._review_soon()
         elif finish == "no-worker":
@@ -140,7 +140,7 @@ class SchedulerSteering:
             steered.avoid = None
             steered.stranded_since = None
             steered.warned = False
-            internals.forgive(steered.task, _DEATHS_FORGIVEN)
+            on_scheduler.forgive(steered.task, _DEATHS_FORGIVEN)
 
     def _take(self, matrix: SchedulerMatrix, steered: _Steered, report: Report) -> None:
         steered.computing = max((sample.seconds for sample in report.samples), default=0.0)
@@ -153,7 +153,7 @@ class SchedulerSteering:
             ]
         matrix.take(report)
         for warning in report.warnings:
-            internals.warn_client(self._scheduler, steered.client, warning, CECWarning)
+            on_scheduler.warn_client(self._scheduler, steered.client, warning, CECWarning)
         if steered.route.is_last and matrix.publisher.has_samples:
             self._review_soon()
         if steered.route.is_last and not report.recoveries:
@@ -202,14 +202,14 @@ class SchedulerSteering:
                 again.append(task.key)
             elif task.state == "no-worker":
                 # The wait is bounded by the product's own timeout.
-                internals.keep_waiting(self._scheduler, task)
+                on_scheduler.keep_waiting(self._scheduler, task)
             if steered.route.is_last and task.state in UNDER_WAY:
                 if route.product in started or idle:
                     self._warn_if_short(steered)
                 stranded = not eligible and (route.product in stuck or idle)
                 self._fail_if_hopeless(steered, stranded, now)
         tasks = self._scheduler.tasks
-        internals.run_again(
+        on_scheduler.run_again(
             self._scheduler, [k for k in again if k in tasks and tasks[k].state in UNDER_WAY]
         )
         self.evict()
@@ -230,7 +230,7 @@ class SchedulerSteering:
                 other.warned |= other.route.product == steered.route.product
         else:
             return
-        internals.warn_client(self._scheduler, steered.client, message, CECWarning)
+        on_scheduler.warn_client(self._scheduler, steered.client, message, CECWarning)
 
     def _fail_if_hopeless(self, steered: _Steered, stranded: bool, now: float) -> None:
         """While some holder lives, the decoding task keeps the time itself. Without one, we do."""
@@ -253,7 +253,7 @@ class SchedulerSteering:
             )
         else:
             return
-        internals.fail(self._scheduler, steered.task, error)
+        on_scheduler.fail(self._scheduler, steered.task, error)
 
     def watch(self, now: float) -> None:
         """A product that is under way counts as activity, however long it takes."""
@@ -287,7 +287,7 @@ class SchedulerSteering:
             ]
             for steered in movable:
                 steered.avoid = worker.address
-            internals.run_again(self._scheduler, [steered.task.key for steered in movable])
+            on_scheduler.run_again(self._scheduler, [steered.task.key for steered in movable])
 
     def evict(self) -> None:
         if frozen := self._roster.frozen:
@@ -298,7 +298,7 @@ class SchedulerSteering:
             }:
                 self._eviction.go_around(target, late | frozen, self._awaited)
 
-    async def _gather(self, keys: Collection[Key], fetch: internals.Gather) -> Any:
+    async def _gather(self, keys: Collection[Key], fetch: on_scheduler.Gather) -> Any:
         """Fetch results for a client. If private ones are computed again meanwhile, follow them."""
         private = [s for s in map(self.tasks.get, keys) if s is not None and s.route.is_private]
         if not private:

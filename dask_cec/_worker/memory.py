@@ -6,7 +6,7 @@ from distributed import Worker
 from distributed.system import MEMORY_LIMIT
 
 from dask_cec._planning.memory import usable_fraction
-from dask_cec._protocol import internals
+from dask_cec._protocol.internals import on_worker
 from dask_cec._worker.system import shared_memories
 
 # Loans go this far below where Dask would first act, and none is taken within a little more.
@@ -22,7 +22,7 @@ class WorkerMemory:
     def __init__(self, worker: Worker, recall: Callable[[], bool]) -> None:
         self._manager = worker.memory_manager
         self._recall = recall
-        self._used = internals.watch_memory(worker, self._before_dask_sees)
+        self._used = on_worker.watch_memory(worker, self._before_dask_sees)
         # Dask's figure knows only the top control group, which a batch job's is not.
         self._system_limit = min(MEMORY_LIMIT, *(shared.total for shared in shared_memories()))
 

@@ -18,7 +18,8 @@ from dask_cec._planning.products import Job
 from dask_cec._planning.spans import Span
 from dask_cec._planning.steps import StepJob
 from dask_cec._planning.tree import JobTree
-from dask_cec._protocol import internals, rpc
+from dask_cec._protocol import rpc
+from dask_cec._protocol.internals import on_worker
 from dask_cec._protocol.messages import PLUGIN_NAME, Answer, LoadResult, MatrixSpec, Outcomes, Pong
 from dask_cec._protocol.settings import own_domain
 from dask_cec._store.location import Location
@@ -88,7 +89,7 @@ class CECWorkerPlugin(WorkerPlugin):
             self.drain,
         )
         worker.handlers[rpc.RELEASE] = rpc.own_release
-        worker.stream_handlers[rpc.CANCEL_FETCH] = internals.WorkerFetches(worker).cancel
+        worker.stream_handlers[rpc.CANCEL_FETCH] = on_worker.WorkerFetches(worker).cancel
 
     def teardown(self, worker: Worker) -> None:
         self._torn_down = True
@@ -100,9 +101,9 @@ class CECWorkerPlugin(WorkerPlugin):
     def ping(self) -> Pong:
         worker = self.worker
         ours = sum(matrix.nbytes for matrix in self.matrices.values())
-        other = self._memory.used - ours - internals.managed_bytes(worker)
+        other = self._memory.used - ours - on_worker.managed_bytes(worker)
         return Pong(
-            executing=internals.executing_keys(worker),
+            executing=on_worker.executing_keys(worker),
             memory=self._memory.limit,
             pause_fraction=self._memory.pause_fraction,
             overhead=None if self._loading else max(0, other),

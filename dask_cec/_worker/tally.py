@@ -12,7 +12,7 @@ from dask_cec._engine.engine import CancelCheck
 from dask_cec._errors import JobCancelledError
 from dask_cec._kernels.csr import Rows
 from dask_cec._planning.steps import StepJob, Sum
-from dask_cec._protocol import internals
+from dask_cec._protocol.internals import comms
 from dask_cec._types import Array
 
 
@@ -20,7 +20,7 @@ class FoldError(Exception):
     """The user's function raised. That is no fault of this worker's."""
 
     def __init__(self, error: BaseException) -> None:
-        self.pickled = internals.pickle_error(error)
+        self.pickled = comms.pickle_error(error)
 
 
 class Tally:

@@ -18,7 +18,7 @@ from dask_cec._errors import CECWarning, NewSchedulerError, NotEnoughShardsError
 from dask_cec._inputs import arrays, sparse
 from dask_cec._kernels.csr import Rows
 from dask_cec._planning.products import Job, Pieces
-from dask_cec._protocol import internals
+from dask_cec._protocol.internals import on_worker
 from dask_cec._protocol.messages import PLUGIN_NAME, Report, SpeedSample
 from dask_cec._protocol.routes import Route
 from dask_cec._schemes import reader_of
@@ -62,7 +62,7 @@ def _misplaced(route: Route) -> Exception:
 
 
 def _tell_scheduler(report: Report) -> None:
-    internals.attach_metadata(get_worker(), PLUGIN_NAME, pickle.dumps(report))
+    on_worker.attach_metadata(get_worker(), PLUGIN_NAME, pickle.dumps(report))
 
 
 def prepare(route: Route, blocks: Any) -> Operand:

@@ -185,12 +185,12 @@ def test_an_honest_long_product_is_not_cut(cluster, A, w, tmp_path, way):
 
 
 def count_pings(dask_worker):
-    from dask_cec._protocol import internals
+    from dask_cec._protocol.internals import on_worker
 
     if not hasattr(dask_worker, "pings"):
-        dask_worker.pings, executing_keys = [], internals.executing_keys
+        dask_worker.pings, executing_keys = [], on_worker.executing_keys
         plant(
-            internals, "executing_keys", lambda w: dask_worker.pings.append(1) or executing_keys(w)
+            on_worker, "executing_keys", lambda w: dask_worker.pings.append(1) or executing_keys(w)
         )
     return len(dask_worker.pings)
 

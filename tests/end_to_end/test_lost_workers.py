@@ -12,7 +12,7 @@ from distributed.scheduler import NoValidWorkerError, NoWorkerError
 import dask_cec as cec
 from dask_cec._errors import CECWarning
 from dask_cec._opening import reservation
-from dask_cec._protocol import internals
+from dask_cec._protocol.internals import on_client
 from rig import until
 from support import (
     KILL,
@@ -215,7 +215,7 @@ def test_an_encode_that_loses_its_margin_warns_only_if_no_replacement_comes(
     rig, patient, A, recwarn, monkeypatch, replacement
 ):
     monkeypatch.setattr(reservation, "_PATIENCE_SECONDS", 60 if replacement == "unannounced" else 0)
-    monkeypatch.setattr(internals, "is_adaptive", lambda client: replacement == "autoscaled")
+    monkeypatch.setattr(on_client, "is_adaptive", lambda client: replacement == "autoscaled")
     rig.run("w0", trap_stripe, KILL)
     with dask.config.set({"cec.stripe-size": "20 kB"}):
         encoding = in_thread(lambda: cec.encode(A, sigma=1))

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dask_cec._protocol import graph_internals, order_internals
-from dask_cec._protocol.graph_internals import graph_of
-from dask_cec._protocol.order_internals import array_order, frame_order
+from dask_cec._protocol.internals import graphs, row_order
+from dask_cec._protocol.internals.graphs import graph_of
+from dask_cec._protocol.internals.row_order import array_order, frame_order
 
 TABLE = pd.DataFrame({"id": np.arange(40), "key": np.arange(40) * 3 % 7, "a": 1.0, "y": 2.0})
 LOOKUP = pd.DataFrame({"key": np.arange(7), "b": 3.0})
@@ -51,16 +51,16 @@ def test_the_steps_that_move_rows_are_found_in_a_frame_and_in_its_array(step):
 @pytest.mark.parametrize("step", MOVING)
 def test_frames_that_are_optimised_jointly_share_those_steps(step):
     frame = MOVING[step](dd.from_pandas(TABLE, npartitions=4))
-    joint = order_internals.jointly([frame[["a"]], frame.y > 0])
+    joint = row_order.jointly([frame[["a"]], frame.y > 0])
     assert joint.orders[0] == joint.orders[1]
-    assert order_internals.apart_from_first(joint.graph, joint.keys) == [False]
+    assert row_order.apart_from_first(joint.graph, joint.keys) == [False]
 
 
 def test_a_bundle_needs_only_the_partition_that_its_columns_share():
     frame = MOVING["tasks"](dd.from_pandas(TABLE, npartitions=4))
-    joint = order_internals.jointly([frame[["id"]] * 2, frame.id + frame.y])
-    graph, keys = order_internals.bundled(joint.graph, joint.keys)
-    tasks = graph_internals.tasks_of(graph)
+    joint = row_order.jointly([frame[["id"]] * 2, frame.id + frame.y])
+    graph, keys = row_order.bundled(joint.graph, joint.keys)
+    tasks = graphs.tasks_of(graph)
     assert all(len(tasks[key].dependencies) == 1 for key in keys)
     for X, y in dask.get(tasks, keys):
         assert np.array_equal(X.id / 2 + 2, y)
@@ -75,5 +75,5 @@ def test_a_p2p_shuffle_keeps_the_order_of_its_input(rig):
 def test_the_scheduler_knows_the_shuffle_behind_a_persisted_frame(rig):
     frame = MOVING["tasks"](dd.from_pandas(TABLE, npartitions=2))
     persisted = frame.persist()
-    futures = order_internals.futures_in(graph_internals.partitions_of(persisted)[0])
-    assert order_internals.shuffles_behind(futures.values()) == frame_order(frame).layers
+    futures = row_order.futures_in(graphs.partitions_of(persisted)[0])
+    assert row_order.shuffles_behind(futures.values()) == frame_order(frame).layers

@@ -1,4 +1,4 @@
-"""Each assumption that dask_cec/_protocol/internals.py makes about Dask, by itself."""
+"""Each assumption that dask_cec/_protocol/internals makes about Dask, by itself."""
 
 import asyncio
 import operator
@@ -16,7 +16,7 @@ from distributed.core import Status
 
 import dask_cec as cec
 from dask_cec._engine.scheduler import SchedulerLink
-from dask_cec._protocol import graph_internals, internals
+from dask_cec._protocol.internals import comms, graphs, on_client, on_scheduler, on_worker
 from rig import until
 from support import CONT, STOP
 
@@ -37,24 +37,24 @@ def state_of(rig, future, state):
 
 
 def test_an_unfused_task_keeps_its_key_and_class():
-    graph = {("a", 0): graph_internals.UnfusedTask(("a", 0), np.ones, 2)}
+    graph = {("a", 0): graphs.UnfusedTask(("a", 0), np.ones, 2)}
     (optimised,) = dask.optimize(-da.Array(graph, "a", ((2,),), float) + 1)
-    assert type(pickle.loads(pickle.dumps(optimised.dask["a", 0]))) is graph_internals.UnfusedTask
+    assert type(pickle.loads(pickle.dumps(optimised.dask["a", 0]))) is graphs.UnfusedTask
 
 
 def test_blocks_that_are_made_alike_have_one_lineage():
     ones = da.ones((4, 2), chunks=2)
-    graph, keys = graph_internals.graph_of(da.hstack([ones, -ones]) + 1)
-    (a, b), (c, d) = ([graph_internals.lineages(graph)[key] for key in row] for row in keys)
+    graph, keys = graphs.graph_of(da.hstack([ones, -ones]) + 1)
+    (a, b), (c, d) = ([graphs.lineages(graph)[key] for key in row] for row in keys)
     assert a == c != b == d
 
 
 @pytest.mark.parametrize("skip", [False, True])
 def test_finalize_costs_a_task_and_can_be_skipped(rig, skip):
     key = f"ones-{skip}", 0
-    array = da.Array({key: graph_internals.UnfusedTask(key, np.ones, 2)}, key[0], ((2,),), float)
+    array = da.Array({key: graphs.UnfusedTask(key, np.ones, 2)}, key[0], ((2,),), float)
     if skip:
-        graph_internals.skip_finalize(array)
+        graphs.skip_finalize(array)
     sent = rig.scheduler.n_tasks
     assert array.compute().tolist() == [1, 1]
     assert rig.scheduler.n_tasks - sent == 2 - skip
@@ -67,8 +67,8 @@ def test_the_key_of_a_skipped_finalize_is_used_once(rig):
         return np.array([str(thread_state.key)], object)
 
     key = "where", 0
-    array = da.Array({key: graph_internals.UnfusedTask(key, own_key)}, key[0], ((1,),), object)
-    graph_internals.skip_finalize(array)
+    array = da.Array({key: graphs.UnfusedTask(key, own_key)}, key[0], ((1,),), object)
+    graphs.skip_finalize(array)
     assert len({str(key), *array.compute(), *array.compute()}) == 3
 
 
@@ -76,8 +76,8 @@ def test_restrict_hold_back_and_run_again(rig):
     future = rig.client.submit(lambda: get_worker().name, workers=["nobody"])
     task = state_of(rig, future, "no-worker")
     for addresses in set(), {rig.address("w2")}:
-        on_loop(rig, internals.restrict, task, addresses)
-        on_loop(rig, internals.run_again, rig.scheduler, [task.key])
+        on_loop(rig, on_scheduler.restrict, task, addresses)
+        on_loop(rig, on_scheduler.run_again, rig.scheduler, [task.key])
         assert (task.state == "no-worker") == (not addresses)
     assert future.result() == "w2"
 
@@ -87,7 +87,7 @@ def test_fail(rig, state):
     first = rig.client.submit(int, workers=["nobody"], pure=False)
     second = rig.client.submit(operator.neg, first)
     task = state_of(rig, first if state == "no-worker" else second, state)
-    on_loop(rig, internals.fail, rig.scheduler, task, KeyError("as asked"))
+    on_loop(rig, on_scheduler.fail, rig.scheduler, task, KeyError("as asked"))
     with pytest.raises(KeyError, match="as asked"):
         second.result()
 
@@ -98,8 +98,8 @@ def test_a_hidden_worker_gets_no_task_and_then_is_as_before(rig):
     worker = state_of(rig, future, "processing").processing_on
 
     def move():
-        with internals.hidden(scheduler, [worker]):
-            internals.run_again(scheduler, [future.key])
+        with on_scheduler.hidden(scheduler, [worker]):
+            on_scheduler.run_again(scheduler, [future.key])
 
     on_loop(rig, move)
     done.set()
@@ -112,7 +112,7 @@ def test_forgive(new_rig):
     rig = new_rig(2, config={"distributed.scheduler.allowed-failures": 0})
     future = rig.client.submit(Event().wait)
     task = state_of(rig, future, "processing")
-    internals.forgive(task, 1)
+    on_scheduler.forgive(task, 1)
     rig.kill(task.processing_on.name)
     (survivor,) = rig.processes
     until(lambda: getattr(task.processing_on, "name", None) == survivor)
@@ -124,7 +124,7 @@ def test_forgive(new_rig):
 def test_keep_waiting(rig):
     futures = [rig.client.submit(int, workers=["nobody"], pure=False) for _ in range(2)]
     first, second = (state_of(rig, future, "no-worker") for future in futures)
-    on_loop(rig, internals.keep_waiting, rig.scheduler, first)
+    on_loop(rig, on_scheduler.keep_waiting, rig.scheduler, first)
     assert list(rig.scheduler.unrunnable)[-2:] == [second, first]
     assert 0 < rig.scheduler.unrunnable[first] - rig.scheduler.unrunnable[second] < 180
 
@@ -134,18 +134,18 @@ def test_a_fetch_from_a_frozen_worker_can_be_cancelled(new_rig):
     source, spare, fetcher = map(rig.address, rig.processes)
 
     def install(dask_worker):
-        dask_worker.stream_handlers["off"] = internals.WorkerFetches(dask_worker).cancel
+        dask_worker.stream_handlers["off"] = on_worker.WorkerFetches(dask_worker).cancel
 
     rig.run("w2", install)
     future = rig.client.submit(int, 7, workers=[source], allow_other_workers=True)
     task = state_of(rig, future, "memory")
-    assert not internals.missed_heartbeats(rig.scheduler, rig.scheduler.workers[source], 60)
+    assert not on_scheduler.missed_heartbeats(rig.scheduler, rig.scheduler.workers[source], 60)
     rig.send("w0", STOP)
-    until(lambda: internals.missed_heartbeats(rig.scheduler, rig.scheduler.workers[source], 0))
+    until(lambda: on_scheduler.missed_heartbeats(rig.scheduler, rig.scheduler.workers[source], 0))
     negated = rig.client.submit(operator.neg, future, workers=[fetcher])
     until(lambda: rig.run("w2", lambda dask_worker: bool(dask_worker.state.in_flight_workers)))
-    on_loop(rig, internals.restrict, task, {spare})
-    on_loop(rig, internals.run_again, rig.scheduler, [task.key])
+    on_loop(rig, on_scheduler.restrict, task, {spare})
+    on_loop(rig, on_scheduler.run_again, rig.scheduler, [task.key])
     order = {"op": "off", "source": source, "keys": [task.key]}
     on_loop(rig, rig.scheduler.worker_send, fetcher, order)
     assert negated.result() == -7
@@ -158,7 +158,7 @@ def test_clients_results_pass_through_the_gather_handler(new_rig):
         seen.extend(keys)
         return await fetch()
 
-    internals.wrap_gather(rig.scheduler, around)
+    on_scheduler.wrap_gather(rig.scheduler, around)
     assert rig.client.submit(int, 7, key="seven").result() == 7
     assert seen == ["seven"]
 
@@ -167,7 +167,7 @@ def test_idle_connections_can_be_forgotten(rig):
     address, pool = rig.address("w1"), rig.client.rpc
     rig.client.sync(pool(address).identity)
     assert pool.available[address]
-    on_loop(rig, internals.forget_connections, pool, address)
+    on_loop(rig, comms.forget_connections, pool, address)
     assert address not in pool.available
 
 
@@ -178,7 +178,7 @@ def test_a_large_message_is_known_to_have_left_only_once_it_is_read(rig):
         comm = await pool.connect(address)
         rig.send("w1", STOP)
         await comm.write({"op": "echo", "data": bytes(50_000_000)})
-        internals.when_sent(comm, lambda: sent.append(comm))
+        comms.when_sent(comm, lambda: sent.append(comm))
 
     rig.client.sync(write)
     rig.client.sync(pool(rig.address("w0")).identity)
@@ -190,13 +190,13 @@ def test_a_large_message_is_known_to_have_left_only_once_it_is_read(rig):
 def test_task_metadata_and_the_workers_books(rig):
     def task():
         worker = get_worker()
-        internals.attach_metadata(worker, "note", b"seen")
-        return internals.executing_keys(worker), np.ones(10_000)
+        on_worker.attach_metadata(worker, "note", b"seen")
+        return on_worker.executing_keys(worker), np.ones(10_000)
 
     future = rig.client.submit(task, workers=[rig.address("w3")])
     assert future.result()[0] == {future.key}
     assert rig.scheduler.tasks[future.key].metadata == {"note": b"seen"}
-    assert rig.run("w3", lambda dask_worker: internals.managed_bytes(dask_worker)) >= 80_000
+    assert rig.run("w3", lambda dask_worker: on_worker.managed_bytes(dask_worker)) >= 80_000
 
 
 class Broken(WorkerPlugin):
@@ -209,14 +209,14 @@ class Broken(WorkerPlugin):
 def test_a_plugin_that_fails_on_one_worker_is_an_error_here(new_rig):
     rig = new_rig(1)
     with pytest.raises(RuntimeError, match="no good"):
-        rig.client.sync(internals.add_worker_plugin, rig.scheduler, rig.address("w0"), Broken())
+        rig.client.sync(on_scheduler.add_worker_plugin, rig.scheduler, rig.address("w0"), Broken())
     assert "broken" not in rig.scheduler.worker_plugins
 
 
 def test_warn_client(rig):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        on_loop(rig, internals.warn_client, rig.scheduler, rig.client.id, "hello", BytesWarning)
+        on_loop(rig, on_scheduler.warn_client, rig.scheduler, rig.client.id, "hello", BytesWarning)
         until(
             lambda: [w for w in caught if w.category is BytesWarning and str(w.message) == "hello"]
         )
@@ -227,19 +227,19 @@ def test_activity_and_the_adaptive_target(new_rig):
     until(lambda: on_loop(rig, rig.scheduler.check_idle))
     # In one turn of the loop, since Dask finds it idle again at its next look.
     assert not on_loop(
-        rig, lambda: internals.mark_active(rig.scheduler) or rig.scheduler.idle_since
+        rig, lambda: on_scheduler.mark_active(rig.scheduler) or rig.scheduler.idle_since
     )
-    internals.wrap_adaptive_target(rig.scheduler, lambda by_dask, _: by_dask() + 7)
+    on_scheduler.wrap_adaptive_target(rig.scheduler, lambda by_dask, _: by_dask() + 7)
     assert (
         rig.scheduler.adaptive_target()
         == rig.client.sync(rig.client.scheduler.adaptive_target)
         == 7
     )
-    assert not internals.is_adaptive(rig.client)
+    assert not on_client.is_adaptive(rig.client)
     adaptive = rig.cluster.adapt(maximum=0)
-    assert internals.is_adaptive(rig.client)
+    assert on_client.is_adaptive(rig.client)
     on_loop(rig, adaptive.stop)
-    assert not internals.is_adaptive(rig.client)
+    assert not on_client.is_adaptive(rig.client)
 
 
 def widen(owner, name, seen):
@@ -272,7 +272,7 @@ def test_so_are_those_of_a_workers_fetch():
         async def gather_dep(self, worker, to_gather, total_nbytes, *, stimulus_id, novelty):
             return novelty
 
-    internals.WorkerFetches(worker := Later())
+    on_worker.WorkerFetches(worker := Later())
     assert asyncio.run(worker.gather_dep("w", [], 0, stimulus_id="s", novelty=4)) == 4
 
 
@@ -280,7 +280,7 @@ def test_a_task_may_secede_twice_over_and_then_has_its_thread_back(rig):
     def wait_for_another():
         worker = get_worker()
         pool = worker.executors["default"]
-        with internals.seceded(), internals.seceded():
+        with on_worker.seceded(), on_worker.seceded():
             until(lambda: worker.state.long_running)
             pool.submit(int).result()
         return threading.current_thread() in pool._threads
@@ -292,13 +292,13 @@ def test_fetch_result_waits_raises_and_outlasts_a_lost_result(rig):
     client = rig.client
     link = SchedulerLink(client)
     with pytest.raises(ZeroDivisionError):
-        link.run(internals.fetch_result(client.submit(operator.truediv, 1, 0)))
+        link.run(on_client.fetch_result(client.submit(operator.truediv, 1, 0)))
     stuck = client.submit(int, workers=["nobody"])
     stuck.cancel()
     with pytest.raises(CancelledError):
-        link.run(internals.fetch_result(stuck))
+        link.run(on_client.fetch_result(stuck))
     future = client.submit(abs, -1)
-    assert link.run(internals.fetch_result(future)) == 1
+    assert link.run(on_client.fetch_result(future)) == 1
     (holder,) = rig.scheduler.tasks[future.key].who_has
     rig.kill(holder.name, wait=False)
-    assert link.run(internals.fetch_result(future)) == 1
+    assert link.run(on_client.fetch_result(future)) == 1

@@ -6,7 +6,7 @@ import pytest
 from distributed import Event
 
 import dask_cec as cec
-from dask_cec._protocol import internals
+from dask_cec._protocol.internals import on_client
 from rig import until
 from scaling_support import API, job_cluster, target, to_close
 from support import assert_all_products, coordinator, counts
@@ -128,10 +128,10 @@ def test_adapt_closes_whole_jobs_and_keeps_the_margin(jobs, A):
 
 def test_what_the_client_knows_of_its_cluster(jobs):
     cluster, client = jobs
-    assert internals.job_suffixes(client) == ["-0", "-1"]
-    assert internals.workers_launched(client) == 0
+    assert on_client.job_suffixes(client) == ["-0", "-1"]
+    assert on_client.workers_launched(client) == 0
     cluster.scale(2)
     until(lambda: len(cluster.workers) == 2)
-    assert internals.workers_launched(client) == 4
+    assert on_client.workers_launched(client) == 4
     client.sync(cluster.workers[0].close)
-    assert internals.workers_launched(client) == 2
+    assert on_client.workers_launched(client) == 2

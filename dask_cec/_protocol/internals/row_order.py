@@ -17,7 +17,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 from distributed import Future, Scheduler, wait
 
-from dask_cec._protocol.graph_internals import (
+from dask_cec._protocol.internals.graphs import (
     extended,
     graph_of,
     in_layers,
@@ -161,8 +161,8 @@ def jointly(collections: Sequence[Any]) -> Joint:
             expression = next(of_frames)
             graph = in_layers(expression.__dask_graph__())
             parts.append((graph, expression.__dask_keys__(), _expression_order(expression)))
-    graphs, all_keys, all_orders = map(list, zip(*parts, strict=True))
-    graph = HighLevelGraph.merge(*graphs)
+    all_graphs, all_keys, all_orders = map(list, zip(*parts, strict=True))
+    graph = HighLevelGraph.merge(*all_graphs)
     if not frames and not is_annotated(graph) and not plans_queries():
         graph = in_layers(da.Array.__dask_optimize__(graph, all_keys))
     return Joint(graph, all_keys, all_orders)
