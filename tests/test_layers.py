@@ -15,7 +15,8 @@ LAYERS = [
 
 # Besides the public interface, all that the estimators may import.
 DOORS = tuple(
-    f"dask_cec.{door}" for door in ("ml.", "_client.fitting", "_coding.", "_inputs.", "_errors.")
+    f"dask_cec.{door}"
+    for door in ("ml.", "_client.fitting", "_coding.", "_inputs.", "_errors.", "_display.progress.")
 )
 
 

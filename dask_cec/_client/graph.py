@@ -15,7 +15,7 @@ from dask.typing import Key
 from dask_cec._client.chunking import SMALLEST_RANGE, Chunks, cut, groups
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._coding.operand import result_dtype
-from dask_cec._inputs import arguments, arrays, travel
+from dask_cec._inputs import arguments, arrays, locality
 from dask_cec._planning.products import Job
 from dask_cec._planning.tree import FanOut
 from dask_cec._planning.workers import LiveWorker
@@ -52,7 +52,7 @@ class _LazyProduct:
         self._blocks: list[Any] = []
         if isinstance(given, da.Array):
             graph, self._blocks = graphs.graph_of(given)
-            self._graph = travel.for_workers(graph)
+            self._graph = locality.for_workers(graph)
             if self._graph is None:
                 self._given = given = arguments.computed(given, "The operand")
                 rows, width = link.matrix.shape

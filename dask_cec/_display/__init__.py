@@ -1,4 +1,4 @@
-"""Runs wherever people look: the table and the picture on a client or a scheduler, and the CLI.
+"""Runs wherever people look: the table, the picture, the line of progress and the command line.
 
-It only shows snapshots. It may change nothing, on the cluster or in a store.
+It only shows things. It may change nothing, on the cluster or in a store.
 """

@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from dask_cec._errors import whole_number
-from dask_cec._inputs import arrays, frames, sparse, travel
+from dask_cec._inputs import arrays, frames, locality, sparse
 from dask_cec._inputs.arrays import as_numpy, check_dtype, is_xarray, package_of
 from dask_cec._protocol.internals import graphs
 from dask_cec._protocol.internals.graphs import Task, TaskRef
@@ -39,9 +39,9 @@ def as_sliceable(given: Any, name: str, *, keeps_sparse: bool = False) -> Any:
 def require_present(given: Any) -> None:
     """Refuse what reads a Zarr array that is gone."""
     if isinstance(given, da.Array):
-        travel.require_present(graphs.graph_of(given)[0])
+        locality.require_present(graphs.graph_of(given)[0])
     elif may_read_zarr(given):
-        travel.require_present(given)
+        locality.require_present(given)
 
 
 def may_read_zarr(given: Any) -> bool:
@@ -82,7 +82,7 @@ def _dense(array: da.Array, name: str, graph: Any = None, keys: Any = None) -> d
 
 def computed(array: da.Array, name: str) -> Array:
     graph, keys = graphs.graph_of(array, optimized=True)
-    return arrays.assemble(travel.compute(graph, keys, travel.scheduler()), name)
+    return arrays.assemble(locality.compute(graph, keys, locality.scheduler()), name)
 
 
 def for_arithmetic(array: da.Array, name: str) -> Array | da.Array:
@@ -90,7 +90,7 @@ def for_arithmetic(array: da.Array, name: str) -> Array | da.Array:
     if np.isnan(array.shape).any():
         return computed(array, name)
     graph, keys = graphs.graph_of(array)
-    if (sendable := travel.for_workers(graph)) is None:
+    if (sendable := locality.for_workers(graph)) is None:
         return computed(array, name)
     array = _dense(array, name, sendable, keys)
     if array.ndim == 2 and array.numblocks[1] > 1:

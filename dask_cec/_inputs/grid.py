@@ -18,10 +18,10 @@ from dask.typing import Key
 from distributed import Client, Future
 
 from dask_cec._errors import NotEnoughShardsError
-from dask_cec._inputs import arrays, travel
+from dask_cec._inputs import arrays, locality
 from dask_cec._protocol.internals import graphs, on_worker
 from dask_cec._protocol.internals.graphs import DataNode, Task, TaskRef
-from dask_cec._store.witness import UnseenSourceError
+from dask_cec._store.visibility import UnseenSourceError
 
 _POLL_SECONDS = 0.5
 # Each of the client's threads holds a block.
@@ -49,10 +49,10 @@ class Grid:
     # The blocks' heights and widths, which are NaN where Dask does not know them.
     chunks: tuple[tuple[Any, ...], ...]
     cluster: Cluster
-    # Whether it is for the client alone to read, whatever the rule in `travel` would allow.
-    stays_here: bool = False
+    # Whether it is for the client alone to read, whatever the rule in `locality` would allow.
+    client_only: bool = False
     # Blocks that were looked at, or their futures. A task may be costly, or may write.
-    _kept: dict[Key, Any] = field(default_factory=dict)
+    _cached: dict[Key, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, array: da.Array, cluster: Cluster) -> "Grid":
@@ -60,7 +60,7 @@ class Grid:
 
     @classmethod
     def sliced(
-        cls, matrix: Any, bounds: Sequence[Sequence[int]], cluster: Cluster, *, stays_here: bool
+        cls, matrix: Any, bounds: Sequence[Sequence[int]], cluster: Cluster, *, client_only: bool
     ) -> "Grid":
         """Not by ``da.from_array``, which may name an array by pickling and unpickling it."""
         name = f"source-{uuid.uuid4().hex}"
@@ -74,7 +74,7 @@ class Grid:
             [(name, i, j) for j in range(len(across))] for i in range(len(down))
         ]
         chunks = tuple(tuple(np.diff(edges).tolist()) for edges in bounds)
-        return cls(graphs.extended(None, name, tasks), keys, chunks, cluster, stays_here)
+        return cls(graphs.extended(None, name, tasks), keys, chunks, cluster, client_only)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -101,7 +101,7 @@ class Grid:
 
     def for_workers(self) -> HighLevelGraph | None:
         """Its tasks raise `UnseenSourceError` on a worker that turns out not to see the source."""
-        return None if self.stays_here else travel.for_workers(self.graph)
+        return None if self.client_only else locality.for_workers(self.graph)
 
     def apply(
         self,
@@ -109,13 +109,13 @@ class Grid:
         blocks: list[Key],
         *,
         keep: bool = False,
-        keep_here: bool = True,
+        keep_on_client: bool = True,
     ) -> list[Any]:
         """Return a small result for each block. ``keep`` saves the blocks for their next use."""
         name = f"cec-look-{uuid.uuid4().hex}"
         tasks = [Task((name, n), function, TaskRef(key)) for n, key in enumerate(blocks)]
         keys = [task.key for task in tasks]
-        return self.compute(tasks, keys, blocks if keep else [], keep_here=keep_here)
+        return self.compute(tasks, keys, blocks if keep else [], keep_on_client=keep_on_client)
 
     def compute(
         self,
@@ -123,22 +123,22 @@ class Grid:
         keys: list[Key],
         keep: Sequence[Key] = (),
         *,
-        keep_here: bool = True,
+        keep_on_client: bool = True,
     ) -> list[Any]:
         """Run more tasks on the blocks, on the workers if they can.
 
-        The results of ``keep`` are saved; without ``keep_here``, only if workers computed them.
+        ``keep``'s results are cached. Without ``keep_on_client``, only if workers computed them.
         """
         if (graph := self.for_workers()) is not None:
             graph = graphs.extended(graph, f"cec-look-{uuid.uuid4().hex}", tasks)
             with suppress(UnseenSourceError):
-                return self._compute_there(graph, keys, keep)
-        keep = keep if keep_here else ()
-        values = self.compute_here(tasks, [*keys, *keep])
-        self._kept.update(zip(keep, map(DataNode, keep, values[len(keys) :]), strict=True))
+                return self._compute_on_workers(graph, keys, keep)
+        keep = keep if keep_on_client else ()
+        values = self.compute_locally(tasks, [*keys, *keep])
+        self._cached.update(zip(keep, map(DataNode, keep, values[len(keys) :]), strict=True))
         return values[: len(keys)]
 
-    def _compute_there(
+    def _compute_on_workers(
         self, graph: HighLevelGraph, keys: list[Key], keep: Sequence[Key]
     ) -> list[Any]:
         client = self.cluster.client
@@ -147,7 +147,7 @@ class Grid:
             with on_worker.seceded():
                 self._await_a_worker(futures[0])
                 values = client.gather(futures[: len(keys)])
-            self._kept.update((key, futures.pop()) for key in reversed(keep))
+            self._cached.update((key, futures.pop()) for key in reversed(keep))
             return list(values)
         finally:
             for future in futures:
@@ -172,17 +172,17 @@ class Grid:
     @cached_property
     def _threads(self) -> int | None:
         # A bare file has no lock, as a Dask array may.
-        return 1 if self.stays_here else travel.threads_for(self.graph, _THREADS)
+        return 1 if self.client_only else locality.threads_for(self.graph, _THREADS)
 
-    def compute_here(self, tasks: list[Task], keys: list[Key]) -> list[Any]:
-        ready = {key: kept for key, kept in self._kept.items() if isinstance(kept, DataNode)}
+    def compute_locally(self, tasks: list[Task], keys: list[Key]) -> list[Any]:
+        ready = {key: kept for key, kept in self._cached.items() if isinstance(kept, DataNode)}
         known: ChainMap[Key, Any] = ChainMap({task.key: task for task in tasks}, ready, self._tasks)
-        needed = travel.tasks_here(known, keys, self.cluster.client.get)
+        needed = locality.local_tasks(known, keys, self.cluster.client.get)
         for key in ready.keys() & needed.keys():
-            del self._kept[key]
-        return list(travel.run_here(needed, keys, self._threads))
+            del self._cached[key]
+        return list(locality.run_locally(needed, keys, self._threads))
 
     def release(self) -> None:
-        while self._kept:
-            if isinstance(kept := self._kept.popitem()[1], Future):
+        while self._cached:
+            if isinstance(kept := self._cached.popitem()[1], Future):
                 kept.release()

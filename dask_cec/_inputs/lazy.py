@@ -1,4 +1,4 @@
-"""Computing and mapping Dask's arrays and frames, under the rule in `travel`."""
+"""Computing and mapping Dask's arrays and frames, under the rule in `locality`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,7 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from distributed import Client
 
-from dask_cec._inputs import arrays, frames, travel
+from dask_cec._inputs import arrays, frames, locality
 from dask_cec._protocol.internals import graphs
 from dask_cec._types import Array
 
@@ -21,8 +21,8 @@ def is_lazy(given: Any) -> bool:
 
 
 def _computed(graph: HighLevelGraph, keys: list[Any]) -> Any:
-    values = travel.compute(graph, keys, travel.scheduler())
-    travel.require_present(graph)  # what went meanwhile has given zeros
+    values = locality.compute(graph, keys, locality.scheduler())
+    locality.require_present(graph)  # what went meanwhile has given zeros
     return values
 
 
@@ -57,8 +57,8 @@ def map_rows(array: da.Array, function: Callable[[Any], Array], like: Array) -> 
     If a cluster would compute the result, and only the client can read the source, it does so now.
     """
     graph, keys = graphs.graph_of(array)
-    sendable = travel.for_workers(graph)
-    if sendable is None and isinstance(getattr(travel.scheduler(), "__self__", None), Client):
+    sendable = locality.for_workers(graph)
+    if sendable is None and isinstance(getattr(locality.scheduler(), "__self__", None), Client):
         blocks = _results(graph, keys, function)
         chunks = tuple(map(len, blocks)), *like.shape[1:]
         result: da.Array = da.from_array(np.concatenate(blocks), chunks, name=False)
@@ -77,7 +77,7 @@ def map_partitions(frame: Any, function: Callable[[Any], Any], like: Any) -> Any
     It is computed now if it reads what Dask's own methods could not safely send.
     """
     graph, keys = graphs.partitions_of(frame)
-    if travel.for_workers(graph) is graph:
+    if locality.for_workers(graph) is graph:
         return frame.map_partitions(function, meta=like.set_axis(frame._meta.index))
     import dask.dataframe as dd
 

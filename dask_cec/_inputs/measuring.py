@@ -92,7 +92,7 @@ def with_checks(grid: Grid, summaries: list[Summary]) -> Grid:
 
 def measured(grid: Grid, *, keep: bool) -> Grid:
     """Return a grid of known sizes. With ``keep``, workers keep the blocks for the next pass."""
-    results = grid.apply(summary_of, blocks_of(grid), keep=keep, keep_here=False)
+    results = grid.apply(summary_of, blocks_of(grid), keep=keep, keep_on_client=False)
     summaries = as_summaries(results)
     grid = with_sizes(grid, summaries)
     # The client computes each block for all of its stripes at once, so any order will do there.

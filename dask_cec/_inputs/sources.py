@@ -11,7 +11,7 @@ from dask.typing import Key
 from dask_cec._coding import conversion
 from dask_cec._inputs import arrays, frames, sparse
 from dask_cec._inputs.grid import Grid
-from dask_cec._inputs.look import Found
+from dask_cec._inputs.inspection import InputMatrix
 from dask_cec._kernels.csr import scipy_sparse
 from dask_cec._planning.replicated.blocks import Profile
 from dask_cec._protocol.internals.graphs import Task, TaskRef
@@ -46,7 +46,7 @@ class Source:
             self.rows.release()
 
 
-def dense_source(found: Found, dtype: np.dtype[Any] | None, stripe_bytes: int) -> Source:
+def dense_source(found: InputMatrix, dtype: np.dtype[Any] | None, stripe_bytes: int) -> Source:
     """Check what can be checked without reading a whole file."""
     matrix = found.matrix
     grid = found.grid
@@ -75,7 +75,7 @@ def _scan(source: Source, read: Callable[[slice], Array], size: int) -> None:
             refuse_non_finite(rows, start)
 
 
-def sparse_source(found: Found) -> tuple[Source, Profile]:
+def sparse_source(found: InputMatrix) -> tuple[Source, Profile]:
     matrix = found.matrix
     shape = found.matrix.shape
     if found.grid is not None:

@@ -11,7 +11,7 @@ from dask.typing import Key
 from dask.utils import deepmap
 from distributed import Client
 
-from dask_cec._inputs import arrays, frames, lazy, measuring, order, sparse, travel
+from dask_cec._inputs import arrays, frames, lazy, locality, measuring, order, sparse
 from dask_cec._inputs.grid import Cluster, Grid
 from dask_cec._protocol.internals import graphs, row_order
 from dask_cec._protocol.internals.graphs import Task, TaskRef
@@ -92,7 +92,7 @@ class Table:
 
         def compute(tasks: list[Task], keys: list[Key]) -> Any:
             graph = graphs.extended(self._graph, graphs.new_name("pass"), tasks)
-            return travel.compute(graph, keys, travel.scheduler())
+            return locality.compute(graph, keys, locality.scheduler())
 
         return self._pass(function, compute)
 
@@ -103,7 +103,7 @@ class Table:
         )
         kept = self._bundles or measuring.blocks_of(self.grid)
         kept = kept if keep or not self._order.is_repeatable else []
-        compute = partial(self.grid.compute, keep=kept, keep_here=False)
+        compute = partial(self.grid.compute, keep=kept, keep_on_client=False)
         summaries = measuring.as_summaries(self._pass(measuring.summary_of, compute))
         self.is_sparse = any(summary.is_sparse for summary in summaries)
         self.grid = measuring.with_checks(measuring.with_sizes(self.grid, summaries), summaries)
@@ -126,7 +126,7 @@ class Table:
         by_key = dict(zip(other_keys, values, strict=True))
         for (label, given), own in zip(self._joined.items(), self._other_keys, strict=True):
             self.row_data[label] = graphs.finalized(given, deepmap(by_key.get, own))
-        travel.require_present(self._graph)  # what went meanwhile has given zeros
+        locality.require_present(self._graph)  # what went meanwhile has given zeros
         return list(results)
 
     def release(self) -> None:

@@ -13,7 +13,7 @@ from dask_cec._coding import conversion, generator
 from dask_cec._coding.operand import working_dtype
 from dask_cec._errors import in_bytes
 from dask_cec._inputs.grid import Cluster, Grid
-from dask_cec._inputs.look import Found, look, measured
+from dask_cec._inputs.inspection import InputMatrix, inspect_matrix, measured
 from dask_cec._inputs.sources import Source, dense_source, sparse_source
 from dask_cec._opening.reservation import ClientReservation
 from dask_cec._opening.stripes import StripeWriter
@@ -183,7 +183,7 @@ def choose(given: Any, options: Options, client: Client, *, keep: bool) -> Itera
     ):
         raise ValueError(f'scheme must be "coded", "replicated" or None; got {scheme!r}.')
     cluster = Cluster(client, settings.timeout)
-    found = look(given, settings.stripe_bytes, cluster, is_coded=scheme == "coded")
+    found = inspect_matrix(given, settings.stripe_bytes, cluster, is_coded=scheme == "coded")
     try:
         yield _encoding(found, options, keep)
     finally:
@@ -191,7 +191,7 @@ def choose(given: Any, options: Options, client: Client, *, keep: bool) -> Itera
             found.grid.release()
 
 
-def _encoding(found: Found, options: Options, keep: bool) -> Encoding:
+def _encoding(found: InputMatrix, options: Options, keep: bool) -> Encoding:
     dtype = options.dtype
     scheme = options.scheme
     data_shards = options.data_shards

@@ -3,9 +3,11 @@
 import time
 import uuid
 from collections.abc import Callable, Mapping
+from contextlib import closing
 
 from distributed import Client
 
+from dask_cec._display.progress import ProgressLine
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import (
     CorruptShardError,
@@ -14,7 +16,6 @@ from dask_cec._errors import (
     not_enough_shards,
     warn,
 )
-from dask_cec._opening.feedback import ProgressBar
 from dask_cec._placement.sizing import Sigma, Sizer, Sizing, helpful
 from dask_cec._protocol import rpc
 from dask_cec._protocol.internals import comms, on_client
@@ -201,13 +202,13 @@ class ClientReservation:
         """Wait until enough shards are live and none is loading. ``seen`` is the last review."""
         needed = spec.manifest.layout.data_shards
         starved = 0.0
-        with ProgressBar("Loading shards") as bar:
+        with closing(ProgressLine()) as line:
             while True:
                 asked = time.monotonic()
                 progress: Progress = self.link.call("progress", spec.id, handle, seen)
                 live = progress.lineup.live_shards
                 seen = progress.review
-                bar.show(live, live + progress.loading)
+                line.show_bar("Loading shards", live, live + progress.loading)
                 if progress.lineup.lost is not None:
                     raise CorruptShardError(progress.lineup.lost)
                 if progress.settled and live >= needed:

@@ -7,7 +7,7 @@ import uuid
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -17,13 +17,13 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 from distributed import Future
 
+from dask_cec._display.progress import ProgressLine
 from dask_cec._errors import not_enough_shards
 from dask_cec._inputs import arguments, arrays, sparse
 from dask_cec._inputs.grid import Grid, Part
-from dask_cec._inputs.shelf import Shelf
 from dask_cec._inputs.sources import Source
+from dask_cec._inputs.stripe_buffer import StripeBuffer
 from dask_cec._kernels.csr import Rows
-from dask_cec._opening.feedback import ProgressBar
 from dask_cec._opening.reservation import ClientReservation
 from dask_cec._protocol import rpc
 from dask_cec._protocol.background import Background
@@ -33,7 +33,7 @@ from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.routes import Route, RoutedTask
 from dask_cec._store.coded.layout import CodedLayout
 from dask_cec._store.replicated.layout import ReplicatedLayout
-from dask_cec._store.witness import UnseenSourceError
+from dask_cec._store.visibility import UnseenSourceError
 from dask_cec._worker.tasks import cut_rows
 
 _POLL_SECONDS = 0.5
@@ -77,7 +77,7 @@ class StripeWriter:
         self._unsent: list[int] = []
         self._direct: bool | None = None
         self._bounds = [0, *(layout.matrix_rows(stripe).stop for stripe in range(layout.stripes))]
-        self._shelf: Shelf | None = None
+        self._buffer: StripeBuffer | None = None
 
     def run(self, survey: Survey) -> list[list[int]]:
         total = self._layout.stripes
@@ -94,7 +94,7 @@ class StripeWriter:
             surveyed = manned = time.monotonic()
             # Before seceding, so that a worker takes these stripes and not yet another encode.
             self._feed(survey)
-            with on_worker.seceded(), ProgressBar("Encoding stripes") as bar:
+            with on_worker.seceded(), closing(ProgressLine()) as line:
                 while len(done) < total:
                     if (now := time.monotonic()) - surveyed >= _POLL_SECONDS:
                         survey = self._reservation.survey()
@@ -110,10 +110,10 @@ class StripeWriter:
                             )
                     self._feed(survey)
                     done.update(self._collect())
-                    bar.show(len(done), total)
+                    line.show_bar("Encoding stripes", len(done), total)
         finally:
-            if self._shelf is not None:
-                self._shelf.close()
+            if self._buffer is not None:
+                self._buffer.close()
             if self._running and self._client.status == "running":
                 self._client.cancel(list(self._running.values()))
             with suppress(RuntimeError):  # the client has closed
@@ -219,10 +219,10 @@ class StripeWriter:
         span = self._layout.matrix_rows(stripe)
         rows: Rows
         if isinstance(grid := source.rows, Grid):
-            if self._shelf is None:
+            if self._buffer is None:
                 size = self._reservation.settings.stripe_bytes
-                self._shelf = Shelf(grid, grid.parts(self._bounds), size)
-            pieces = self._shelf.take(stripe)
+                self._buffer = StripeBuffer(grid, grid.parts(self._bounds), size)
+            pieces = self._buffer.take(stripe)
             rows = (
                 sparse.join(pieces)
                 if source.is_sparse

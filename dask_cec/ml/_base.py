@@ -107,9 +107,9 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         self._check_columns(X := as_matrix(X), reset=False)
         return X
 
-    def _warn_unless_converged(self, trouble: str | None) -> None:
-        if trouble:
-            message = f"{type(self).__name__} did not converge: {trouble}"
+    def _warn_unless_converged(self, warning: str | None) -> None:
+        if warning:
+            message = f"{type(self).__name__} did not converge: {warning}"
             warnings.warn(message, ConvergenceWarning, stacklevel=caller_level())
 
 

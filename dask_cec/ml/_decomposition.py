@@ -168,7 +168,7 @@ class PCA(_Projection):
         self.explained_variance_ratio_ = _share(values, values.sum() + rest).astype(dtype)
         self.singular_values_ = np.sqrt(values * height).astype(dtype)
         self.noise_variance_ = dtype.type(noise * unbiased)
-        self._warn_unless_converged(design.trouble(needs_every_column=False) or found.trouble)
+        self._warn_unless_converged(design.warning(needs_every_column=False) or found.warning)
         return self
 
     def _spectrum(self, gram: Gram) -> tuple[Spectrum, int]:
@@ -300,7 +300,7 @@ class TruncatedSVD(_Projection):
             self._check_shape(handle)
             design = Design(handle, progress, centered=True)
             gram = Gram(design, centered=False)
-            values, vectors, _, trouble = leading(gram, int(self.n_components), self.tol)
+            values, vectors, _, warning = leading(gram, int(self.n_components), self.tol)
             variances = values - (vectors @ gram.mean) ** 2
             if (variances < _LEAST_SHARE * values).any():
                 variances = np.vecdot(vectors, gram.covariance_times(vectors.T).T).clip(0)
@@ -310,7 +310,7 @@ class TruncatedSVD(_Projection):
         self.singular_values_ = np.sqrt(values * design.height).astype(dtype)
         self.explained_variance_ = variances.astype(dtype)
         self.explained_variance_ratio_ = _share(variances, total).astype(dtype)
-        self._warn_unless_converged(design.trouble(needs_every_column=False) or trouble)
+        self._warn_unless_converged(design.warning(needs_every_column=False) or warning)
         return self
 
     def _transformation(self) -> OnRows:

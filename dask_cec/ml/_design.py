@@ -130,7 +130,7 @@ class Design:
             self._precision.decodes = 0
         self._precision.avoids_parity = True
 
-    def trouble(self, *, needs_every_column: bool) -> str | None:
+    def warning(self, *, needs_every_column: bool) -> str | None:
         """Say so if the columns' size, or rows that came from parity, may have spoilt the fit."""
         if self._underflows.any() and (needs_every_column or not self.spread.any()):
             return (

@@ -40,10 +40,10 @@ class _GLM(LinearModel):
         design = loss.design
         start = np.zeros((design.width + 1, loss.shape[1]))
         start[-1] = null
-        point = problem.at(loss.flattened(start))
+        point = problem.evaluate(loss.flattened(start))
         require_finite(np.append(point.gradient, point.value))
         if earlier is not None:
-            warm = problem.at(loss.flattened(earlier))
+            warm = problem.evaluate(loss.flattened(earlier))
             point = warm if warm.value < point.value else point
         found = Solution(point.w, 1)
         if loss.live.any():
@@ -53,8 +53,8 @@ class _GLM(LinearModel):
             # The same added to every class changes no probability, and only L1 prefers any.
             loose = slice(-1 if problem.penalty.l1.any() else 0, None)
             W[loose] -= W[loose].mean(axis=1, keepdims=True)
-        trouble = design.trouble(needs_every_column=problem.may_separate) or found.trouble
-        return Solution(design.rounded(W, np.ones(1)), found.iterations, trouble)
+        warning = design.warning(needs_every_column=problem.may_separate) or found.warning
+        return Solution(design.rounded(W, np.ones(1)), found.iterations, warning)
 
 
 class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
@@ -147,12 +147,12 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
             loss = MeanLoss(design, name, codes, weights, curvature, intercept=self.fit_intercept)
             penalty = Penalty.on(loss.penalized, l1, l2)
             problem = Problem(loss, penalty, entr(shares).sum(), 0.0, self.tol)
-            W, iterations, trouble = self._minimize(problem, null, earlier)
+            W, iterations, warning = self._minimize(problem, null, earlier)
         self.classes_ = classes
         self.n_iter_ = np.array([iterations], np.int32)
         self.coef_ = np.ascontiguousarray(W[:-1].T)
         self.intercept_ = W[-1]
-        self._warn_unless_converged(trouble)
+        self._warn_unless_converged(warning)
         return self
 
     def _weights(
@@ -285,10 +285,10 @@ class PoissonRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
             floor = float(np.average(y + entr(y), weights=weights))
             penalty = Penalty.on(loss.penalized, 0, self.alpha)
             problem = Problem(loss, penalty, unit, floor, self.tol)
-            W, self.n_iter_, trouble = self._minimize(problem, np.log(unit), earlier)
+            W, self.n_iter_, warning = self._minimize(problem, np.log(unit), earlier)
         self.coef_ = W[:-1, 0]
         self.intercept_ = W[-1, 0]
-        self._warn_unless_converged(trouble)
+        self._warn_unless_converged(warning)
         return self
 
     def predict(self, X: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_cec.ml._types import EPS, ROUNDING, Array, Times
+from dask_cec.ml._types import EPS, ROUNDING, Array, MatVec
 
 # With the diagonal scaled to 1, the array gives an eigenvalue this large to about six digits.
 _RESOLVED = 1e-10
@@ -30,14 +30,14 @@ def rounding_curvature(sizes: Array) -> Array:
     return (EPS * sizes) ** 2 / _RESOLVED
 
 
-class Root(NamedTuple):
+class Factorization(NamedTuple):
     """``factor.T @ factor`` is the Hessian."""
 
     factor: Array
     # In its columns, the directions that change no row's z by more than rounding.
-    flats: Array
+    null_vectors: Array
     # Its rows give a vector's coordinates along those.
-    flat_coordinates: Array
+    null_coordinates: Array
 
 
 @dataclass(eq=False)
@@ -45,7 +45,7 @@ class Hessian:
     """``sizes`` is the square root of the diagonal, as it would be with no centring."""
 
     square: Array
-    times: Times
+    times: MatVec
     sizes: Array
 
     @cached_property
@@ -54,7 +54,7 @@ class Hessian:
         return np.maximum(_RESOLVED * self.square.diagonal(), rounding_curvature(self.sizes))
 
     @cached_property
-    def root(self) -> Root:
+    def root(self) -> Factorization:
         """Measure the smallest curvatures again from the rows, in a few passes."""
         scale = np.sqrt(self.square.diagonal())[:, None]
         values, vectors = np.linalg.eigh(self.square / scale / scale.T)
@@ -73,7 +73,7 @@ class Hessian:
         is_flat = values <= noise**2
         coordinates = np.linalg.inv(basis * scale) * scale.T
         factor = np.sqrt(values[~is_flat, None]) * coordinates[~is_flat]
-        return Root(factor, basis[:, is_flat], coordinates[is_flat])
+        return Factorization(factor, basis[:, is_flat], coordinates[is_flat])
 
     def _measure(self, basis: Array, values: Array, noise: Array, is_unsure: Array) -> float:
         """Correct the unsure directions, their curvatures and their noise in place, in one pass.
@@ -101,7 +101,7 @@ class Hessian:
 
 
 def hessian_of(
-    square: Array, times: Times, offsets: Array, guess: Array, is_loose: Array
+    square: Array, times: MatVec, offsets: Array, guess: Array, is_loose: Array
 ) -> Hessian:
     """Return a Hessian that can be solved with. ``square`` is changed.
 

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.optimize
 
 from dask_cec.ml._penalty import Penalty
-from dask_cec.ml._types import Array, Times
+from dask_cec.ml._types import Array, MatVec
 
 
 def conjugate_gradients(
-    times: Times,
+    times: MatVec,
     right: Array,
     diagonal: Array,
     is_done: Callable[[Array, Array], Array],
@@ -47,23 +47,23 @@ def conjugate_gradients(
 
 
 def bounded_step(
-    times: Times, gradient: Array, w: Array, penalty: Penalty, tolerance: float, limit: int
+    times: MatVec, gradient: Array, w: Array, penalty: Penalty, tolerance: float, limit: int
 ) -> Array:
     """Run L-BFGS-B until the slope has fallen by ``tolerance``. ``H`` is to be well scaled.
 
     Each coefficient is a positive part less a negative one, which turns the kinks into bounds.
     """
     count = len(w)
-    kinked = penalty.kinked
-    size = np.linalg.norm(penalty.slope(w, gradient))
+    nonsmooth = penalty.nonsmooth
+    size = np.linalg.norm(penalty.subgradient(w, gradient))
     if not size:
         return np.zeros(count)
     # The unknowns are the parts' changes, in units that make the slope 1.
     above = np.maximum(w, 0) / size
     below = np.maximum(-w, 0) / size
-    lowest = np.concatenate([np.where(kinked, -above, -np.inf), np.where(kinked, -below, 0)])
+    lowest = np.concatenate([np.where(nonsmooth, -above, -np.inf), np.where(nonsmooth, -below, 0)])
     highest = np.concatenate(
-        [np.full(count, np.inf), np.where(penalty.positive | ~kinked, 0, np.inf)]
+        [np.full(count, np.inf), np.where(penalty.positive | ~nonsmooth, 0, np.inf)]
     )
     linear = np.concatenate([penalty.l1 + gradient, penalty.l1 - gradient]) / size
     slope = linear
@@ -101,5 +101,5 @@ def bounded_step(
         least = found.fun
         if is_flat(parts) or not has_gained:
             break
-    is_zero = kinked & (parts <= lowest).reshape(2, count).all(axis=0)
+    is_zero = nonsmooth & (parts <= lowest).reshape(2, count).all(axis=0)
     return np.where(is_zero, -w, (parts[:count] - parts[count:]) * size)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from dask_cec.ml._types import EPS, Array, Times
+from dask_cec.ml._types import EPS, Array, MatVec
 
 # The chance that a new start is too nearly orthogonal to a missed eigenvector to find it.
 _CHANCE_TO_MISS = 1e-3
@@ -38,7 +38,7 @@ def without(vectors: Array, basis: Array) -> Array:
 class _Krylov:
     """An orthonormal basis V with ``A @ V = V @ T + residual * outer(next, last axis)``."""
 
-    def __init__(self, times: Times, known: Array, count: int, rng: np.random.Generator) -> None:
+    def __init__(self, times: MatVec, known: Array, count: int, rng: np.random.Generator) -> None:
         """The basis stays orthogonal to the columns of ``known``."""
         self._times = times
         self._known = known
@@ -114,7 +114,7 @@ class _Krylov:
 
 
 def eigenpairs(
-    times: Times, known: Array, count: int, tolerance: Tolerance, rng: np.random.Generator
+    times: MatVec, known: Array, count: int, tolerance: Tolerance, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return the largest ``count`` eigenvalues and their vectors, apart from the ``known``."""
     krylov = _Krylov(times, known, count, rng)
@@ -138,7 +138,7 @@ def eigenpairs(
 
 
 def _missed(
-    times: Times, known: Array, found: Array, tolerance: Tolerance, rng: np.random.Generator
+    times: MatVec, known: Array, found: Array, tolerance: Tolerance, rng: np.random.Generator
 ) -> tuple[Array, Array] | None:
     """Return eigenpairs that belong among the ``found`` values, as copies of them, if any do."""
     errors = tolerance(found)

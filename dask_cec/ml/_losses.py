@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_cec._client import fitting
 from dask_cec.ml._design import Design, column_blocks, require_finite
-from dask_cec.ml._types import Array, Times
+from dask_cec.ml._types import Array, MatVec
 
 
 class MeanLoss:
@@ -108,7 +108,7 @@ class Part:
     def hessian(self, w: Array) -> Array:
         return require_finite(self._mean(self._operator(w).toarray()))
 
-    def hessian_times(self, w: Array) -> Times:
+    def hessian_times(self, w: Array) -> MatVec:
         operator = self._operator(w)
         length = self._design.width * self._outputs
 

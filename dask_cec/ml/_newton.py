@@ -12,7 +12,7 @@ _SUFFICIENT = 1e-4
 _GENTLE_CUTS = 8
 _CUTS = 30
 # Iterations that gain next to nothing and bring the error no lower, after which none will.
-STALLS = 3
+MAX_STALLS = 3
 # So many of a slide's steps take its rows to where their curvature underflows.
 _LONG_STEP = 1000
 # Of the loss's unit. A penalty too weak to end a slide costs less than this on a long step.
@@ -25,24 +25,24 @@ _NEAR_SEPARATION = (
 )
 
 
-class Move(NamedTuple):
+class LastStep(NamedTuple):
     """The last iteration."""
 
     start: Point
-    gain: float
+    decrement: float
     was_cut: bool
 
 
 class Stepper(Protocol):
-    def propose(self, point: Point, last: Move | None) -> Proposal: ...
+    def propose(self, point: Point, last: LastStep | None) -> Proposal: ...
 
-    def is_sliding(self, point: Point, step: Array) -> bool:
+    def is_diverging(self, point: Point, step: Array) -> bool:
         """Whether a step of tiny gain still moves some rows far.
 
         Their curvature then fades as they go, and the gain says nothing of the minimum.
         """
 
-    def take_more_care(self) -> bool:
+    def escalate(self) -> bool:
         """Use a surer and costlier way from now on. False if there is none."""
 
 
@@ -51,20 +51,20 @@ def minimize(problem: Problem, stepper: Stepper, point: Point, max_iter: int) ->
     # The least gain and the least error so far.
     least = np.full(2, np.inf)
     stalls = 0
-    is_sliding = False
+    is_diverging = False
     for iteration in range(1, max_iter + 1):
         proposal = stepper.propose(point, last)
         error = problem.relative(point, proposal.error)
         problem.loss.design.progress.note(
             f"iteration {iteration}, error {error:.1e} for tol {problem.tol:g}"
         )
-        is_done = proposal.error <= problem.goal(point, proposal.doubt)
+        is_done = proposal.error <= problem.target_error(point, proposal.uncertainty)
         if is_done or problem.is_near(point, proposal.error):
-            is_sliding = stepper.is_sliding(point, proposal.step)
-            if is_done and not is_sliding:
+            is_diverging = stepper.is_diverging(point, proposal.step)
+            if is_done and not is_diverging:
                 return problem.finish(point, proposal, iteration)
             is_faint = proposal.error <= problem.rounding(point)
-            if is_sliding and not stepper.take_more_care() and is_faint:
+            if is_diverging and not stepper.escalate() and is_faint:
                 if (beyond := _past_the_slide(problem, stepper, point, proposal.step)) is None:
                     return _end_of_a_slide(problem, point, proposal, iteration)
                 point = beyond
@@ -72,28 +72,28 @@ def minimize(problem: Problem, stepper: Stepper, point: Point, max_iter: int) ->
                 least[:] = np.inf
                 continue
 
-        gain = problem.gain(point, proposal.step)
-        found = _search(problem, point, proposal.step, gain) if stalls < STALLS else None
+        decrement = problem.decrement(point, proposal.step)
+        found = _search(problem, point, proposal.step, decrement) if stalls < MAX_STALLS else None
         if found is not None:
             lower, length = found
             fall = point.value - lower.value
             has_fallen = fall > problem.rounding(point) and (
-                is_sliding or fall > problem.goal(point)
+                is_diverging or fall > problem.target_error(point)
             )
-            latest = np.array([gain, proposal.error])
+            latest = np.array([decrement, proposal.error])
             stalls += not (has_fallen or (latest < least / 2).any())
             least = np.minimum(least, latest)
-            last = Move(point, gain, was_cut=length < 1)
+            last = LastStep(point, decrement, was_cut=length < 1)
             point = lower
-        elif stepper.take_more_care():
+        elif stepper.escalate():
             last = None
             least[:] = np.inf
             stalls = 0
-        elif is_sliding:
+        elif is_diverging:
             return _end_of_a_slide(problem, point, proposal, iteration)
         else:
             return problem.finish(point, proposal._replace(is_exact=False), iteration)
-    if is_sliding and problem.may_separate:
+    if is_diverging and problem.may_separate:
         return Solution(point.w, max_iter, _separation(problem.loss, proposal.step))
     return problem.unfinished(point, proposal.error, max_iter, max_iter)
 
@@ -103,8 +103,8 @@ def _past_the_slide(problem: Problem, stepper: Stepper, point: Point, step: Arra
 
     They do if the sliding ones had entries so huge that their curvature hid the others'.
     """
-    beyond = problem.at(point.w + _LONG_STEP * step)
-    if not beyond.value <= point.value + max(problem.goal(point), problem.rounding(point)):
+    beyond = problem.evaluate(point.w + _LONG_STEP * step)
+    if not beyond.value <= point.value + max(problem.target_error(point), problem.rounding(point)):
         return None
     error = stepper.propose(beyond, None).error
     return beyond if error > _NEGLIGIBLE * problem.unit else None
@@ -141,25 +141,27 @@ def _separation(loss: MeanLoss, step: Array) -> str:
     )
 
 
-def _search(problem: Problem, point: Point, step: Array, gain: float) -> tuple[Point, float] | None:
+def _search(
+    problem: Problem, point: Point, step: Array, decrement: float
+) -> tuple[Point, float] | None:
     """Return a lower point along ``step``, and the share of the step that leads there."""
-    if not gain > 0:
+    if not decrement > 0:
         return None
     length = 1.0
     rounding = problem.rounding(point)
     for cut in range(_CUTS):
         # Where the curvature has all but underflowed, a step is too long by dozens of decades.
         deepest = 0.1 if cut < _GENTLE_CUTS else 1e-3
-        trial = problem.at(point.w + length * step)
+        trial = problem.evaluate(point.w + length * step)
         rise = trial.value - point.value
         if not (np.isfinite(rise) and np.isfinite(trial.gradient).all()):
             length *= deepest
             continue
-        if rise <= -_SUFFICIENT * length * gain:
+        if rise <= -_SUFFICIENT * length * decrement:
             return trial, length
         # Near the minimum the values differ only by rounding, and the slopes still tell.
-        slope = float(trial.gradient @ step) + problem.penalty.rise(point.w, step)
-        if rise <= rounding and slope <= 0.8 * gain:
+        slope = float(trial.gradient @ step) + problem.penalty.l1_change(point.w, step)
+        if rise <= rounding and slope <= 0.8 * decrement:
             return trial, length
-        length *= min(max(gain / (gain + max(slope, 0)), deepest), 0.5)
+        length *= min(max(decrement / (decrement + max(slope, 0)), deepest), 0.5)
     return None

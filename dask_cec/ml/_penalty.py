@@ -15,11 +15,11 @@ class Penalty:
     l2: Array
     positive: Array
     # Where it applies, however weak it is.
-    applies: Array
+    penalized: Array
 
     @classmethod
-    def on(cls, applies: Array, l1: float, l2: float, positive: bool = False) -> "Penalty":
-        return cls(l1 * applies, l2 * applies, applies & positive, applies)
+    def on(cls, penalized: Array, l1: float, l2: float, positive: bool = False) -> "Penalty":
+        return cls(l1 * penalized, l2 * penalized, penalized & positive, penalized)
 
     def __getitem__(self, chosen: Array) -> "Penalty":
         return Penalty(*(values[chosen] for values in vars(self).values()))
@@ -29,18 +29,18 @@ class Penalty:
         return replace(self, l1=self.l1 / scale, l2=self.l2 / scale**2)
 
     @property
-    def kinked(self) -> Array:
+    def nonsmooth(self) -> Array:
         """Which coefficients can come to rest at zero."""
         found: Array = (self.l1 > 0) | self.positive
         return found
 
-    def rise(self, w: Array, step: Array) -> float:
+    def l1_change(self, w: Array, step: Array) -> float:
         """Return the change in the L1 term, to the precision of ``step`` and not that of ``w``."""
         moved = w + step
         change = np.where(w * moved > 0, np.sign(w) * step, np.abs(moved) - np.abs(w))
         return float(self.l1 @ change)
 
-    def slope(self, w: Array, gradient: Array) -> Array:
+    def subgradient(self, w: Array, gradient: Array) -> Array:
         """Return the least subgradient, given the smooth terms' gradient. At a minimum it is 0."""
         upward = np.minimum(gradient + self.l1, 0)
         downward = np.where(self.positive, 0, np.maximum(gradient - self.l1, 0))

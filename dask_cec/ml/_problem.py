@@ -33,7 +33,7 @@ class Proposal(NamedTuple):
     # About twice the distance from the least loss. Once it is small, it has been checked.
     error: float
     # The share of the residual that rounding may have put into the step, or hidden from it.
-    doubt: float = 0.0
+    uncertainty: float = 0.0
     # Whether the step is sure enough to be taken with no look at the loss.
     is_exact: bool = False
 
@@ -42,7 +42,7 @@ class Solution(NamedTuple):
     w: Array
     iterations: int
     # Why it is not the minimum, and the remedy.
-    trouble: str | None = None
+    warning: str | None = None
 
 
 @dataclass(frozen=True)
@@ -60,13 +60,13 @@ class Problem:
         return not (self.loss.is_quadratic or self.penalty.l1.any() or self.penalty.l2.any())
 
     @property
-    def has_sure_bound(self) -> bool:
-        """Whether `bound` leans on no curvature that may fade as the fit goes on."""
+    def has_reliable_bound(self) -> bool:
+        """Whether `error_bound` leans on no curvature that may fade as the fit goes on."""
         loss = self.loss
         is_sure = self.penalty.l2 >= _LEAST_CURVATURE * loss.diagonal
         return loss.is_quadratic or bool(is_sure[loss.penalized].all())
 
-    def at(self, w: Array) -> Point:
+    def evaluate(self, w: Array) -> Point:
         return self.point(w, *self.loss(w))
 
     def point(self, w: Array, loss: float, gradient: Array) -> Point:
@@ -75,9 +75,9 @@ class Problem:
             value = loss + float(penalty.l1 @ np.abs(w) + (penalty.l2 * w) @ w / 2)
             return Point(w, value, gradient + penalty.l2 * w)
 
-    def gain(self, point: Point, step: Array) -> float:
+    def decrement(self, point: Point, step: Array) -> float:
         """For Newton's step, this is about twice the distance from the least loss."""
-        return -float(point.gradient @ step) - self.penalty.rise(point.w, step)
+        return -float(point.gradient @ step) - self.penalty.l1_change(point.w, step)
 
     def size(self, point: Point) -> float:
         """Return what errors are measured against: the loss that is left, within limits."""
@@ -87,10 +87,10 @@ class Problem:
         """Return about how much rounding changes z, in the square root of the loss's unit."""
         return EPS * float(np.linalg.norm(self.loss.sizes * w))
 
-    def goal(self, point: Point, doubt: float = 0.0) -> float:
+    def target_error(self, point: Point, uncertainty: float = 0.0) -> float:
         """Return the error that is too small to go on for."""
         rounding = max(10 * EPS * np.sqrt(self.unit), self.noise(point.w))
-        return float(max(max(self.tol, doubt) ** 2 * self.size(point), rounding**2))
+        return float(max(max(self.tol, uncertainty) ** 2 * self.size(point), rounding**2))
 
     def rounding(self, point: Point) -> float:
         """Return the least change of the value that is sure to be real."""
@@ -99,13 +99,13 @@ class Problem:
 
     def is_near(self, point: Point, error: float) -> bool:
         """Whether an error is small enough to be worth checking."""
-        return error <= max(self.goal(point), self.rounding(point))
+        return error <= max(self.target_error(point), self.rounding(point))
 
-    def bound(self, point: Point, forgiven: Array | float = 0.0) -> float:
+    def error_bound(self, point: Point, forgiven: Array | float = 0.0) -> float:
         """Bound the error by the gradient, less ``forgiven``. With L2, this is the duality gap."""
         loss = self.loss
         penalty = self.penalty
-        slope = penalty.slope(point.w, point.gradient)
+        slope = penalty.subgradient(point.w, point.gradient)
         is_inward = slope * point.w > 0
         slope = (np.abs(slope) - forgiven).clip(0)
         least = np.where(loss.penalized, _LEAST_CURVATURE, _LEAST_FOR_INTERCEPT) * loss.diagonal
@@ -132,7 +132,7 @@ class Problem:
         """Whether the gradient is small enough, but for what rounding could have put in it."""
         of_sums = ROUNDING * np.sqrt(self.size(point)) * self.loss.sizes
         of_z = self.noise(point.w) * np.sqrt(self.loss.diagonal)
-        return self.bound(point, of_sums + of_z) <= self.goal(point) / 2
+        return self.error_bound(point, of_sums + of_z) <= self.target_error(point) / 2
 
     def relative(self, point: Point, error: float) -> float:
         """Return an error in the terms of ``tol``."""
@@ -140,26 +140,26 @@ class Problem:
 
     def finish(self, point: Point, proposal: Proposal, iterations: int) -> Solution:
         """End at a point that no step can be seen to improve, and say if that is too far off."""
-        is_done = proposal.error <= self.goal(point)
+        is_done = proposal.error <= self.target_error(point)
         w = point.w + proposal.step if is_done and proposal.is_exact else point.w
-        hidden = proposal.doubt**2 * self.size(point)
+        hidden = proposal.uncertainty**2 * self.size(point)
         error = max(proposal.error, hidden, self.noise(w) ** 2)
         if error <= max(self.tol, _FINEST_PROMISE) ** 2 * self.unit:
             return Solution(w, iterations)
         cause = "The columns are nearly dependent, or have means far larger than their spreads"
         if self.may_separate:
             cause += ", or there is separation"
-        trouble = (
+        warning = (
             f"the problem is ill-conditioned, and its error may be as much as "
             f"{np.sqrt(error / self.unit):.1e}, for tol={self.tol:g}. {cause}. Centre the columns "
             "before making powers or products of them, drop some, or raise the penalty or tol."
         )
-        return Solution(w, iterations, trouble)
+        return Solution(w, iterations, warning)
 
     def unfinished(self, point: Point, error: float, iterations: int, max_iter: int) -> Solution:
-        trouble = (
+        warning = (
             f"after max_iter={max_iter} iterations its error may be "
             f"{self.relative(point, error):.1e}, for tol={self.tol:g}. Raise max_iter, tol or the "
             "penalty."
         )
-        return Solution(point.w, iterations, trouble)
+        return Solution(point.w, iterations, warning)

@@ -1,48 +1,34 @@
-"""Showing how a fit is getting on."""
+"""Showing and logging how a fit is getting on."""
 
 import logging
-import sys
-from time import monotonic
 
-from distributed.utils import is_kernel
+from dask_cec._display.progress import ProgressLine
 
 logger = logging.getLogger("dask_cec.ml")
 
-_QUIET_SECONDS = 1.0
-_REDRAW_SECONDS = 0.1
-
 
 class Progress:
-    """One line on a terminal or in a notebook, once a fit has gone on for a second, and a log."""
+    """Counts a fit's passes over the matrix, and reports them with the solver's state."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, estimator_name: str) -> None:
+        self._estimator_name = estimator_name
         self._state = ""
         self._passes = 0
-        self._began = monotonic()
-        self._next_draw = self._began + _QUIET_SECONDS
-        self._drawn = 0
-        self._is_visible = is_kernel() or (sys.stderr is not None and sys.stderr.isatty())
+        self._line = ProgressLine()
 
     def count_pass(self) -> None:
         self._passes += 1
-        if self._is_visible and monotonic() >= self._next_draw:
-            self._draw()
+        self._line.show(self._text())
 
     def note(self, state: str) -> None:
+        """Log the solver's state, and show it from now on."""
         self._state = f", {state}"
-        logger.info("%s", self._line())
+        logger.info("%s", self._text())
 
     def close(self) -> None:
-        if self._drawn:
-            self._draw()
-            print(file=sys.stderr)
+        self._line.show(self._text())
+        self._line.close()
 
-    def _line(self) -> str:
-        return f"{self._name}: pass {self._passes}{self._state}, {monotonic() - self._began:.0f} s"
-
-    def _draw(self) -> None:
-        line = self._line().ljust(self._drawn)
-        self._next_draw = monotonic() + _REDRAW_SECONDS
-        self._drawn = len(line)
-        print(f"\r{line}", end="", file=sys.stderr, flush=True)
+    def _text(self) -> str:
+        seconds = self._line.seconds
+        return f"{self._estimator_name}: pass {self._passes}{self._state}, {seconds:.0f} s"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dask_cec.ml._hessian import Hessian, Root
+from dask_cec.ml._hessian import Factorization, Hessian
 from dask_cec.ml._penalty import Penalty
 from dask_cec.ml._types import EPS, ROUNDING, Array
 
@@ -27,7 +27,7 @@ class IllConditionedError(Exception):
 class Step(NamedTuple):
     move: Array
     # The share of the residual that rounding may have put into the step, or hidden from it.
-    doubt: float = 0.0
+    uncertainty: float = 0.0
 
 
 class Quadratic(ABC):
@@ -61,26 +61,26 @@ class Quadratic(ABC):
         Unlike coordinate descent, this is no slower on correlated columns.
         """
         penalty = self._penalty
-        kinked = penalty.kinked
+        nonsmooth = penalty.nonsmooth
         is_settled = False
         rounding = ROUNDING * (np.abs(gradient) + penalty.l1)
         for _ in range(10 * len(w) + 100):
             at = w + step
-            slope = penalty.slope(at, gradient + self._times(step))
-            free = (at != 0) | ~kinked
+            slope = penalty.subgradient(at, gradient + self._times(step))
+            free = (at != 0) | ~nonsmooth
             if is_settled:
                 waiting = np.flatnonzero(~free & (np.abs(slope) > rounding))
                 if not len(waiting):
                     break
                 keenest = np.argsort(-np.abs(slope[waiting]), kind="stable")
                 free[waiting[keenest[: max(_FIRST_ENTRANTS, free.sum() // 2)]]] = True
-            signs = np.where(at == 0, -np.sign(slope), np.sign(at)) * kinked
+            signs = np.where(at == 0, -np.sign(slope), np.sign(at)) * nonsmooth
             pull = penalty.l1 * signs + penalty.l2 * at
             move = self._on_a_face(slope, pull, free, signs * (at == 0))
-            if is_settled and not move[(at == 0) & kinked].any():
+            if is_settled and not move[(at == 0) & nonsmooth].any():
                 break
             move, is_settled = self._within_signs(slope, at, move, signs)
-            step = np.where(kinked & (at + move == 0), -w, step + move)
+            step = np.where(nonsmooth & (at + move == 0), -w, step + move)
         return step
 
     def _on_a_face(self, slope: Array, pull: Array, free: Array, entering: Array) -> Array:
@@ -122,7 +122,7 @@ class Quadratic(ABC):
         return found
 
 
-class Damped(Quadratic):
+class DampedQuadratic(Quadratic):
     """Always gives a step, which is too short where the curvature is below the resolution."""
 
     def _solve(self, free: Array, slope: Array, pull: Array) -> Array:
@@ -136,7 +136,7 @@ class Damped(Quadratic):
                 return np.asarray(scipy.linalg.cho_solve(factor, slope, check_finite=False))
 
 
-class Undamped(Quadratic):
+class UndampedQuadratic(Quadratic):
     """Gives the true step, or raises `IllConditionedError`."""
 
     # The last face and its factor, which the next gradient is likely to need too.
@@ -162,7 +162,7 @@ class _Axes(NamedTuple):
     is_flat: Array
 
 
-class FromRoot(Undamped):
+class SvdQuadratic(UndampedQuadratic):
     """Gives the true step, from a singular value decomposition where the array will not do."""
 
     def __init__(self, hessian: Hessian, penalty: Penalty) -> None:
@@ -171,7 +171,7 @@ class FromRoot(Undamped):
         self._sizes = hessian.sizes / self._scale
         self._axes: tuple[bytes, _Axes] | None = None
         # Of the last face. See `Step`.
-        self.doubt = 0.0
+        self.uncertainty = 0.0
 
     def _times(self, vectors: Array) -> Array:
         return np.asarray(self._root.T @ (self._root @ vectors) + (self._penalty.l2 * vectors.T).T)
@@ -183,12 +183,12 @@ class FromRoot(Undamped):
     def _solve(self, free: Array, slope: Array, pull: Array) -> Array:
         if self._axes is None or self._axes[0] != free.tobytes():
             try:
-                self.doubt = 0.0
+                self.uncertainty = 0.0
                 return super()._solve(free, slope, pull)
             except IllConditionedError:
                 self._axes = free.tobytes(), self._decompose(free)
         vectors, values, noise, is_flat = self._axes[1]
-        self.doubt = float((noise / values)[~is_flat].max(initial=0)) * EPS / ROUNDING
+        self.uncertainty = float((noise / values)[~is_flat].max(initial=0)) * EPS / ROUNDING
         # Along a flat only the penalty has a slope, and the other directions' leak into it.
         pulls = vectors @ pull
         leak = _SVD_ERROR * noise * np.linalg.norm((pulls / values)[~is_flat])
@@ -215,64 +215,68 @@ class NewtonSystem:
     def __init__(self, hessian: Hessian, penalty: Penalty) -> None:
         self.hessian = hessian
         self._penalty = penalty
-        self._undamped = Undamped(hessian.square, hessian.resolution, penalty)
-        self._from_root: FromRoot | None = None
+        self._undamped = UndampedQuadratic(hessian.square, hessian.resolution, penalty)
+        self._from_root: SvdQuadratic | None = None
 
     @property
     def is_ill_conditioned(self) -> bool:
         return self._from_root is not None
 
-    def step(self, gradient: Array, w: Array, unit: float, *, may_pass: bool = True) -> Step:
+    def step(self, gradient: Array, w: Array, unit: float, *, may_read_rows: bool = True) -> Step:
         """Return Newton's step for a loss of the size ``unit``.
 
-        Raise `IllConditionedError` if that takes more passes, unless it ``may_pass``.
+        Raise `IllConditionedError` if that takes more passes, unless it ``may_read_rows``.
         """
         hessian = self.hessian
         penalty = self._penalty
         start = None
-        if penalty.kinked.any():
+        if penalty.nonsmooth.any():
             # The faces on the way may well be singular, though the last is not.
-            start = Damped(hessian.square, hessian.resolution, penalty).minimum(gradient, w)
+            start = DampedQuadratic(hessian.square, hessian.resolution, penalty).minimum(
+                gradient, w
+            )
         if self._from_root is None:
             try:
                 return Step(self._undamped.minimum(gradient, w, start))
             except IllConditionedError:
-                if not may_pass:
+                if not may_read_rows:
                     raise
-            self._from_root = FromRoot(hessian, penalty)
+            self._from_root = SvdQuadratic(hessian, penalty)
         root = hessian.root
-        along_flats = root.flats.T @ (gradient - penalty.l2 * w)
-        sizes = np.linalg.norm(hessian.sizes[:, None] * root.flats, axis=0)
+        along_flats = root.null_vectors.T @ (gradient - penalty.l2 * w)
+        sizes = np.linalg.norm(hessian.sizes[:, None] * root.null_vectors, axis=0)
         if (np.abs(along_flats) > sizes * np.sqrt(EPS * unit)).any():
             # That is no rounding. Some rows are so far off that their curvature has underflowed.
-            return Step(Damped(hessian.square, hessian.resolution, penalty).minimum(gradient, w))
-        move = self._from_root.minimum(gradient - along_flats @ root.flat_coordinates, w, start)
-        if not penalty.kinked.any():
-            shorter = _to_shortest(w + move, root, hessian.sizes, penalty.applies)
+            return Step(
+                DampedQuadratic(hessian.square, hessian.resolution, penalty).minimum(gradient, w)
+            )
+        move = self._from_root.minimum(gradient - along_flats @ root.null_coordinates, w, start)
+        if not penalty.nonsmooth.any():
+            shorter = _to_shortest(w + move, root, hessian.sizes, penalty.penalized)
             cost = np.sum((root.factor @ shorter) ** 2) + penalty.l2 @ shorter**2
             if cost <= ROUNDING * unit:
                 move += shorter
-        return Step(move, self._from_root.doubt)
+        return Step(move, self._from_root.uncertainty)
 
 
-def _to_shortest(w: Array, root: Root, sizes: Array, counts: Array) -> Array:
+def _to_shortest(w: Array, root: Factorization, sizes: Array, counts: Array) -> Array:
     """Return the move along the flats that makes the coefficients that ``counts`` the shortest.
 
     That is the limit of a vanishing penalty. The move is zero if it would cost too many digits.
     """
-    count = root.flats.shape[1]
+    count = root.null_vectors.shape[1]
     if not count:
         return np.zeros(len(w))
     # With one dependency in each vector, what is tiny is rounding. In the coefficient of a small
     # column, that would look like a way to shorten it.
-    flats = root.flats * sizes[:, None]
-    pivots = scipy.linalg.qr(flats.T, mode="r", pivoting=True)[1][:count]
-    flats = np.linalg.solve(flats[pivots].T, flats.T).T
-    flats[np.abs(flats) < _CANCELLATION * ROUNDING] = 0
-    flats /= sizes[:, None]
-    lengths = np.linalg.norm(flats[counts], axis=0)
-    flats = flats[:, lengths > 0] / lengths[lengths > 0]
-    move: Array = -flats @ np.linalg.lstsq(flats[counts], w[counts])[0]
+    null_vectors = root.null_vectors * sizes[:, None]
+    pivots = scipy.linalg.qr(null_vectors.T, mode="r", pivoting=True)[1][:count]
+    null_vectors = np.linalg.solve(null_vectors[pivots].T, null_vectors.T).T
+    null_vectors[np.abs(null_vectors) < _CANCELLATION * ROUNDING] = 0
+    null_vectors /= sizes[:, None]
+    lengths = np.linalg.norm(null_vectors[counts], axis=0)
+    null_vectors = null_vectors[:, lengths > 0] / lengths[lengths > 0]
+    move: Array = -null_vectors @ np.linalg.lstsq(null_vectors[counts], w[counts])[0]
     if np.linalg.norm(sizes * move) > _CANCELLATION * np.linalg.norm(sizes * w):
         return np.zeros(len(w))
     return move

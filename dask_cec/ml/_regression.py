@@ -37,8 +37,8 @@ class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):  # type: ignore
         self.intercept_ = W[-1, 0] if y.ndim == 1 else W[-1]
         if not self.fit_intercept:
             self.intercept_ = 0.0
-        troubles = (solution.trouble for solution in found if solution.trouble)
-        return design.trouble(needs_every_column=not np.all(self.alpha)) or next(troubles, None)
+        warnings = (solution.warning for solution in found if solution.warning)
+        return design.warning(needs_every_column=not np.all(self.alpha)) or next(warnings, None)
 
     def predict(self, X: Any) -> Any:
         """Return each row's predicted target or targets."""
@@ -122,9 +122,9 @@ class Ridge(_Regressor):
             squares = self._squares(handle, y, weights, progress)
             penalties = {each: squares.penalty(0, each, self.positive) for each in set(l2)}
             found = squares.solve([penalties[each] for each in l2], self.tol, max_iter)
-        trouble = self._keep(squares, found, y)
+        warning = self._keep(squares, found, y)
         self.n_iter_ = np.array([solution.iterations for solution in found])
-        self._warn_unless_converged(trouble)
+        self._warn_unless_converged(warning)
         return self
 
 
@@ -199,11 +199,11 @@ class ElasticNet(_Regressor):
             penalty = squares.penalty(l1, l2, self.positive)
             found = squares.solve([penalty] * targets, self.tol, self.max_iter, start)
             gaps = squares.duality_gaps(found)
-        trouble = self._keep(squares, found, y)
+        warning = self._keep(squares, found, y)
         iterations = [solution.iterations for solution in found]
         self.n_iter_ = iterations[0] if targets == 1 else iterations
         self.dual_gap_ = gaps[0] if targets == 1 else gaps
-        self._warn_unless_converged(trouble)
+        self._warn_unless_converged(warning)
         return self
 
     @property

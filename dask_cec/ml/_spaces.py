@@ -12,7 +12,7 @@ from dask_cec.ml._design import column_blocks
 from dask_cec.ml._hessian import Hessian, hessian_of
 from dask_cec.ml._losses import MeanLoss, Part
 from dask_cec.ml._penalty import Penalty
-from dask_cec.ml._types import ROUNDING, Array, Times
+from dask_cec.ml._types import ROUNDING, Array, MatVec
 
 
 class Space(ABC):
@@ -43,7 +43,7 @@ class Space(ABC):
     def _is_loose(self, penalty: Penalty) -> Array:
         """Say of each line whether the same may be added to all its classes, as only L1 forbids."""
         classes = self.loss.shape[1]
-        return ~self.penalty(penalty).kinked[::classes] & (classes > 1)
+        return ~self.penalty(penalty).nonsmooth[::classes] & (classes > 1)
 
 
 class Columns(Space):
@@ -88,7 +88,7 @@ class Columns(Space):
         loss.sizes[self._places] = hessian.sizes
         return hessian
 
-    def _times(self, part: Part, w: Array) -> Times:
+    def _times(self, part: Part, w: Array) -> MatVec:
         def times(vectors: Array) -> Array:
             self.loss.design.avoid_parity()
             padded = np.zeros((len(self._given), vectors.shape[1]))

@@ -103,7 +103,7 @@ class Spectrum(NamedTuple):
     # The sum of the other values, if the rows are centred.
     rest: float
     # Why it may be wrong, and the remedy.
-    trouble: str | None
+    warning: str | None
 
 
 class _Level(NamedTuple):
@@ -135,9 +135,9 @@ def leading(gram: Gram, count: int, tol: float) -> Spectrum:
             break
         levels, rest = again
         error = lower
-    trouble = None
+    warning = None
     if error > allowed:
-        trouble = (
+        warning = (
             f"its components are off by about {error:.1e} on the rows themselves, for tol={tol:g}. "
             "The columns may have means far larger than their spreads. Centre them before "
             "encoding, or raise tol."
@@ -152,7 +152,7 @@ def leading(gram: Gram, count: int, tol: float) -> Spectrum:
         rest = 0.0
     # scikit-learn's signs: each vector's largest entry is positive.
     largest = vectors[np.arange(count), np.abs(vectors).argmax(axis=1)]
-    return Spectrum(values[order], vectors * np.sign(largest)[:, None], rest, trouble)
+    return Spectrum(values[order], vectors * np.sign(largest)[:, None], rest, warning)
 
 
 def _levels(

@@ -11,14 +11,14 @@ from dask_cec.ml._design import Design, require_finite
 from dask_cec.ml._hessian import Hessian
 from dask_cec.ml._iterative import conjugate_gradients
 from dask_cec.ml._losses import MeanLoss
-from dask_cec.ml._newton import STALLS, minimize
+from dask_cec.ml._newton import MAX_STALLS, minimize
 from dask_cec.ml._penalty import Penalty
 from dask_cec.ml._problem import Point, Problem, Proposal, Solution
 from dask_cec.ml._quadratic import NewtonSystem
 from dask_cec.ml._spaces import Columns, Space
 from dask_cec.ml._steppers import newton_step
 from dask_cec.ml._types import Array
-from dask_cec.ml._wide import WideStepper, damping, last_resort, preconditioner
+from dask_cec.ml._wide import WideStepper, damping, direct_solver, preconditioner
 
 
 @dataclass
@@ -44,9 +44,9 @@ class _Target:
             if proposal.error <= least:
                 self.best = point, proposal
         count = max(1, self.iterations)
-        if proposal.error <= problem.goal(point, proposal.doubt):
+        if proposal.error <= problem.target_error(point, proposal.uncertainty):
             self.solution = problem.finish(point, proposal, count)
-        elif self.stalls >= STALLS:
+        elif self.stalls >= MAX_STALLS:
             self.solution = problem.finish(*self.best, count)
         elif self.iterations >= max_iter:
             self.solution = problem.unfinished(point, proposal.error, count, max_iter)
@@ -104,13 +104,13 @@ class LeastSquares:
         ]
         if not shared.live.any():
             return [Solution(w, 1) for w in W.T]
-        if self.design.is_narrow or not any(penalty.kinked.any() for penalty in penalties):
+        if self.design.is_narrow or not any(penalty.nonsmooth.any() for penalty in penalties):
             return self._refine(W, max_iter)
         # Each target's L1 term leaves other columns in use.
         found = []
         for target, alike in enumerate(self._problems):
             problem = replace(alike, loss=self._loss_of(target))
-            point = problem.at(W[:, target])
+            point = problem.evaluate(W[:, target])
             found.append(minimize(problem, WideStepper(problem), point, max_iter))
         return found
 
@@ -170,14 +170,14 @@ class LeastSquares:
         """Solve, check against the rows, and solve for what is left, for as long as that helps."""
         targets = list(map(_Target, self._problems, self._points(W)))
         space: Space | None = Columns(self._shared) if self.design.is_narrow else None
-        resort = None if space else last_resort(self._shared, has_kinks=False)
+        direct = None if space else direct_solver(self._shared, is_nonsmooth=False)
         busy = targets
         while True:
             spent = max(target.iterations for target in busy)
             is_stalling = any(target.stalls for target in busy)
-            if resort and (spent >= resort.patience or is_stalling):
-                space = resort.space
-                resort = None
+            if direct and (spent >= direct.after_products or is_stalling):
+                space = direct.space
+                direct = None
                 for target in busy:
                     target.best = None
                     target.stalls = 0
@@ -193,7 +193,7 @@ class LeastSquares:
                 return [target.solution for target in targets if target.solution is not None]
             counts = [1] * len(busy)
             if space is None:
-                limit = min(max_iter, resort.patience) if resort else max_iter
+                limit = min(max_iter, direct.after_products) if direct else max_iter
                 steps, counts = self._by_products(busy, max(1, limit - spent))
             for target, step, count in zip(busy, steps, counts, strict=True):
                 target.point = target.point._replace(w=target.point.w + step)
@@ -205,7 +205,7 @@ class LeastSquares:
     def _check(self, problem: Problem, point: Point, space: Space | None) -> Proposal:
         """Return a point's error and, if there is a ``space`` to solve in, the step."""
         if space is None:
-            return Proposal(np.zeros(len(point.w)), problem.bound(point))
+            return Proposal(np.zeros(len(point.w)), problem.error_bound(point))
         if self._hessian is None:
             self._hessian = space.hessian(point.w, problem.penalty)
         if self._system is None or self._system[0] is not problem.penalty:
@@ -240,8 +240,8 @@ def _duality_gap(point: Point, overlap: float, penalty: Penalty) -> float:
     """Bound the distance from the least loss. ``overlap`` is the mean of y times the residual."""
     l1 = penalty.l1[0]
     l2 = penalty.l2[0]
-    w = point.w[penalty.applies]
-    gradient = point.gradient[penalty.applies] - l2 * w
+    w = point.w[penalty.penalized]
+    gradient = point.gradient[penalty.penalized] - l2 * w
     loss = point.value - l1 * np.abs(w).sum() - l2 * (w @ w) / 2
     pull = (-gradient).clip(0) if penalty.positive[0] else np.abs(gradient)
     if l2:

@@ -4,9 +4,9 @@ import numpy as np
 
 from dask_cec.ml._design import sample_of
 from dask_cec.ml._losses import Part
-from dask_cec.ml._newton import Move
+from dask_cec.ml._newton import LastStep
 from dask_cec.ml._problem import Point, Problem, Proposal
-from dask_cec.ml._quadratic import Damped, IllConditionedError, NewtonSystem
+from dask_cec.ml._quadratic import DampedQuadratic, IllConditionedError, NewtonSystem
 from dask_cec.ml._spaces import RowSpace, Space
 from dask_cec.ml._types import ROUNDING, Array
 
@@ -33,10 +33,10 @@ def newton_step(
     """Return the undamped step. Unless the Hessian ``is_exact``, it must be well conditioned."""
     gradient = space.reduce(point.gradient)
     w = space.reduce(point.w)
-    move, doubt = system.step(gradient, w, problem.unit, may_pass=is_exact)
+    move, uncertainty = system.step(gradient, w, problem.unit, may_read_rows=is_exact)
     # In the space's own coordinates, since a step's rounding outside it is no gain.
-    gain = -float(gradient @ move) - space.penalty(problem.penalty).rise(w, move)
-    return Proposal(space.step_for(move, point.w), abs(gain), doubt, is_exact)
+    decrement = -float(gradient @ move) - space.penalty(problem.penalty).l1_change(w, move)
+    return Proposal(space.step_for(move, point.w), abs(decrement), uncertainty, is_exact)
 
 
 class SquareStepper:
@@ -72,20 +72,20 @@ class SquareStepper:
         """Of the rows, in the sample."""
         return 1.0 if self._sample is None else self._sample.rows / self._loss.design.height
 
-    def propose(self, point: Point, last: Move | None) -> Proposal:
+    def propose(self, point: Point, last: LastStep | None) -> Proposal:
         self._age += 1
         if not self._is_careful:
             step = self._damped(point, last)
-            gain = self._problem.gain(point, step)
-            if not (self._is_careful or self._problem.is_near(point, gain)):
-                return Proposal(step, gain)
+            decrement = self._problem.decrement(point, step)
+            if not (self._is_careful or self._problem.is_near(point, decrement)):
+                return Proposal(step, decrement)
         if self._age:
             self._renew(point)
         try:
             return self._undamped(point)
         except IllConditionedError:
             # A sample may lack the few rows that tell two columns apart.
-            self.take_more_care()
+            self.escalate()
             self._renew(point)
             return self._undamped(point)
 
@@ -96,13 +96,13 @@ class SquareStepper:
         self._is_careful |= self._system.is_ill_conditioned
         return found
 
-    def take_more_care(self) -> bool:
+    def escalate(self) -> bool:
         was_careful = self._is_careful and self._sample is None
         self._is_careful = True
         self._sample = None
         return not was_careful
 
-    def is_sliding(self, point: Point, step: Array) -> bool:
+    def is_diverging(self, point: Point, step: Array) -> bool:
         if self._loss.is_quadratic:
             return False
         part = self._sample or self._loss.whole
@@ -115,38 +115,40 @@ class SquareStepper:
         assert self._system is not None
         if not self._system.is_ill_conditioned:
             return False
-        flats = self._system.hessian.root.flats
-        if not flats.size:
+        null_vectors = self._system.hessian.root.null_vectors
+        if not null_vectors.size:
             return False
         loss = self._loss
-        direction = self._space.expand(flats @ np.random.default_rng(0).random(flats.shape[1]))
+        direction = self._space.expand(
+            null_vectors @ np.random.default_rng(0).random(null_vectors.shape[1])
+        )
         sizes = np.append(loss.design.size, 1)[: loss.shape[0]].repeat(loss.shape[1])
         curvature = direction @ loss.whole.hessian_times(np.zeros(len(direction)))(direction)
         return bool(curvature > ROUNDING * np.sum((sizes * direction) ** 2))
 
-    def _damped(self, point: Point, last: Move | None) -> Array:
+    def _damped(self, point: Point, last: LastStep | None) -> Array:
         if last is None or self._system is None:
             self._renew(point)
             return self._solve(point)
         problem = self._problem
-        is_near = last.gain < _NEAR * problem.unit
+        is_near = last.decrement < _NEAR * problem.unit
         has_misled = last.was_cut
         if not (last.was_cut or self._is_cheap):
             self._update(point, last.start, rescale=not is_near)
             step = self._solve(point)
-            gain = problem.gain(point, step)
+            decrement = problem.decrement(point, step)
             # A costly Hessian must first earn its passes.
             is_due = 3 * self._age >= self._share * len(point.w) / COLUMNS_PER_PASS
-            if gain <= (_BRISK if is_near else _FAIR) * last.gain or not is_due:
+            if decrement <= (_BRISK if is_near else _FAIR) * last.decrement or not is_due:
                 return step
-            has_misled = is_near and gain > _FAIR * last.gain
+            has_misled = is_near and decrement > _FAIR * last.decrement
         if has_misled and self._age == 1 and self._sample is not None:
             self._take(4 * self._sample.rows)
         self._renew(point)
         step = self._solve(point)
         if is_near and self._sample is None:
             # With a true Hessian, only damping makes the gain fall so slowly.
-            self._is_careful = problem.gain(point, step) > last.gain / 2
+            self._is_careful = problem.decrement(point, step) > last.decrement / 2
         return step
 
     def _renew(self, point: Point) -> None:
@@ -160,7 +162,7 @@ class SquareStepper:
         assert self._system is not None
         space = self._space
         penalty = space.penalty(self._problem.penalty)
-        model = Damped(self._square, self._system.hessian.resolution, penalty)
+        model = DampedQuadratic(self._square, self._system.hessian.resolution, penalty)
         move = model.minimum(space.reduce(point.gradient), space.reduce(point.w))
         return space.step_for(move, point.w)
 

@@ -10,7 +10,7 @@ Array: TypeAlias = NDArray[Any]
 # A `CodedMatrix`, or a view of one. Views have no public class.
 Handle: TypeAlias = Any
 # Multiplies a vector, or each column of an array, by a matrix.
-Times: TypeAlias = Callable[[Array], Array]
+MatVec: TypeAlias = Callable[[Array], Array]
 
 EPS = float(np.finfo(float).eps)
 # A sum is taken to be off by up to this share of its terms. What is smaller may be zero.

@@ -7,7 +7,7 @@ import numpy as np
 from dask_cec.ml._hessian import rounding_curvature
 from dask_cec.ml._iterative import bounded_step, conjugate_gradients
 from dask_cec.ml._losses import MeanLoss
-from dask_cec.ml._newton import Move, Stepper
+from dask_cec.ml._newton import LastStep, Stepper
 from dask_cec.ml._problem import Point, Problem, Proposal
 from dask_cec.ml._quadratic import NewtonSystem
 from dask_cec.ml._spaces import Columns, RowSpace, Space
@@ -16,13 +16,13 @@ from dask_cec.ml._types import EPS, ROUNDING, Array
 
 # The most coefficients whose Hessian the client factorises from the start, and as a last resort.
 _LARGEST_SQUARE = 2000
-_LARGEST_RESORT = 4096
+_LARGEST_DIRECT = 4096
 # The most entries of a matrix with few rows that the client fetches, to find the rows' span.
 _LARGEST_ROW_SPACE = 1 << 25
 # A last resort that takes fewer multiplications than this comes first.
-_CHEAP = 1e10
+_CHEAP_MULTIPLICATIONS = 1e10
 # Any other waits for at least this many products, which is enough for most problems.
-_LEAST_PATIENCE = 100
+_MIN_PRODUCTS_BEFORE_DIRECT = 100
 _FIRST_COLUMNS = 100
 _MOST_PRODUCTS = 500
 
@@ -35,19 +35,19 @@ def stepper_for(problem: Problem) -> Stepper:
     return WideStepper(problem)
 
 
-class Resort(NamedTuple):
-    """A way to solve a wide problem directly, once ``patience`` products have not."""
+class DirectSolver(NamedTuple):
+    """A way to solve a wide problem directly, once ``after_products`` products have not."""
 
     space: Space
-    patience: int
+    after_products: int
 
 
-def last_resort(loss: MeanLoss, *, has_kinks: bool) -> Resort | None:
+def direct_solver(loss: MeanLoss, *, is_nonsmooth: bool) -> DirectSolver | None:
     height = loss.design.height
     width = loss.design.width
     outputs = loss.shape[1]
     space: Space
-    if height < width and height * width <= _LARGEST_ROW_SPACE and not has_kinks:
+    if height < width and height * width <= _LARGEST_ROW_SPACE and not is_nonsmooth:
         space = RowSpace(loss)
         size = height * outputs
         cost = 4 * width * height**2 + size**3
@@ -57,11 +57,15 @@ def last_resort(loss: MeanLoss, *, has_kinks: bool) -> Resort | None:
         cost = max(height, size) * size**2
         if size > loss.design.largest_square:
             return None
-    if size > _LARGEST_RESORT:
+    if size > _LARGEST_DIRECT:
         return None
     # Iterating for about as long as the direct way would take loses at most half the time.
-    patience = 0 if cost <= _CHEAP else max(_LEAST_PATIENCE, 2 * size // COLUMNS_PER_PASS)
-    return Resort(space, patience)
+    after_products = (
+        0
+        if cost <= _CHEAP_MULTIPLICATIONS
+        else max(_MIN_PRODUCTS_BEFORE_DIRECT, 2 * size // COLUMNS_PER_PASS)
+    )
+    return DirectSolver(space, after_products)
 
 
 def damping(problem: Problem, point: Point) -> Array:
@@ -97,46 +101,48 @@ class WideStepper:
         self._problem = problem
         self._loss = problem.loss
         self._diagonal = preconditioner(problem.loss, problem.penalty.l2)
-        self._resort = last_resort(problem.loss, has_kinks=bool(problem.penalty.kinked.any()))
+        self._solver = direct_solver(
+            problem.loss, is_nonsmooth=bool(problem.penalty.nonsmooth.any())
+        )
         self._direct: SquareStepper | None = None
         self._products = 0
         # Whether the last error was the duality gap, which needs no further proof.
         self._is_proved = False
 
-    def propose(self, point: Point, last: Move | None) -> Proposal:
+    def propose(self, point: Point, last: LastStep | None) -> Proposal:
         problem = self._problem
         penalty = problem.penalty
-        slope = penalty.slope(point.w, point.gradient) / np.sqrt(self._diagonal)
+        slope = penalty.subgradient(point.w, point.gradient) / np.sqrt(self._diagonal)
         self._is_proved = False
-        if self._direct is None and penalty.kinked.any():
+        if self._direct is None and penalty.nonsmooth.any():
             columns = self._working_set(point.w, slope)
             if columns is not None:
                 return self._on_columns(point, columns, slope)
-        if self._resort is not None and self._products >= self._resort.patience:
-            self.take_more_care()
+        if self._solver is not None and self._products >= self._solver.after_products:
+            self.escalate()
         if self._direct is not None:
             return self._direct.propose(point, last)
-        error = problem.bound(point)
-        self._is_proved = error <= problem.goal(point) and problem.has_sure_bound
+        error = problem.error_bound(point)
+        self._is_proved = error <= problem.target_error(point) and problem.has_reliable_bound
         if self._is_proved or not slope.any():
             return Proposal(np.zeros(len(slope)), error)
         step = self._by_products(point, slope, error)
-        return Proposal(step, max(error, problem.gain(point, step)))
+        return Proposal(step, max(error, problem.decrement(point, step)))
 
-    def take_more_care(self) -> bool:
+    def escalate(self) -> bool:
         if self._direct is not None:
-            return self._direct.take_more_care()
-        if self._resort is None:
+            return self._direct.escalate()
+        if self._solver is None:
             return False
-        self._direct = SquareStepper(self._problem, self._resort.space)
-        self._resort = None
+        self._direct = SquareStepper(self._problem, self._solver.space)
+        self._solver = None
         return True
 
-    def is_sliding(self, point: Point, step: Array) -> bool:
+    def is_diverging(self, point: Point, step: Array) -> bool:
         if self._is_proved or self._loss.is_quadratic:
             return False
         if self._direct is not None:
-            return self._direct.is_sliding(point, step)
+            return self._direct.is_diverging(point, step)
         return not self._loss.whole.largest_move(point.w, step) < STEADY_MOVE
 
     def _by_products(self, point: Point, slope: Array, error: float) -> Array:
@@ -152,12 +158,12 @@ class WideStepper:
             return np.reshape(hessian_times(flat) * loss.live + added * flat, vector.shape)
 
         limit = _MOST_PRODUCTS
-        if self._resort is not None:
-            limit = min(limit, self._resort.patience - self._products)
+        if self._solver is not None:
+            limit = min(limit, self._solver.after_products - self._products)
         # Solve loosely far from the minimum, and near it no better than the goal needs.
         squared_slope = float(slope @ slope)
         tolerance = min((squared_slope / problem.unit) ** 0.25, 0.3)
-        if not penalty.kinked.any():
+        if not penalty.nonsmooth.any():
 
             def is_done(steps: Array, residuals: Array) -> Array:
                 step = steps[:, 0]
@@ -182,8 +188,8 @@ class WideStepper:
 
         w = point.w[free] * scale
         gradient = point.gradient[free] / scale
-        if error > (goal := problem.goal(point)):
-            tolerance = max(tolerance, np.sqrt(goal / error) / 10)
+        if error > (target_error := problem.target_error(point)):
+            tolerance = max(tolerance, np.sqrt(target_error / error) / 10)
         found = bounded_step(
             scaled_times, gradient, w, penalty[free].scaled(scale), tolerance, limit
         )
@@ -197,7 +203,7 @@ class WideStepper:
         used = w.reshape(loss.shape)[:width].any(axis=1)
         wants = np.where(used, np.inf, np.abs(slope).reshape(loss.shape)[:width].max(axis=1))
         is_slow = self._products >= _MOST_PRODUCTS
-        size = min(_LARGEST_RESORT if is_slow else _LARGEST_SQUARE, loss.design.largest_square)
+        size = min(_LARGEST_DIRECT if is_slow else _LARGEST_SQUARE, loss.design.largest_square)
         most = min(width if is_slow else loss.design.few, size // loss.shape[1] - 1)
         wanted = int(np.count_nonzero(wants))
         if min(wanted, 1.25 * used.sum() + 1) > most or most < 1 or not wanted:
@@ -213,5 +219,5 @@ class WideStepper:
         found = newton_step(problem, space, system, point)
         if np.count_nonzero(space.reduce(slope)) < np.count_nonzero(slope):
             # Columns that were left out want to move too.
-            return found._replace(error=max(found.error, problem.bound(point)))
+            return found._replace(error=max(found.error, problem.error_bound(point)))
         return found

@@ -19,8 +19,9 @@ ROUTES = {
         "_steppers._ROWS_PER_COEFFICIENT": 4,
     },
     "wide, solved directly": _WIDE | {"_spectrum._MANY": 0},
-    "wide, after iterating": _WIDE | {"_wide._CHEAP": 0, "_wide._LEAST_PATIENCE": 15},
-    "wide, by products alone": _WIDE | {"_wide._LARGEST_RESORT": 0, "_spectrum._MANY": 2},
+    "wide, after iterating": _WIDE
+    | {"_wide._CHEAP_MULTIPLICATIONS": 0, "_wide._MIN_PRODUCTS_BEFORE_DIRECT": 15},
+    "wide, by products alone": _WIDE | {"_wide._LARGEST_DIRECT": 0, "_spectrum._MANY": 2},
     "wide, on the columns in use": {"_design._FEW_COLUMNS": {"coded": 8, "replicated": 8}},
 }
 

@@ -18,8 +18,9 @@ from distributed import Client, SchedulerPlugin, wait
 from zarr.storage import LocalStore
 
 import dask_cec as cec
+from dask_cec._display import progress
 from dask_cec._errors import CECWarning
-from dask_cec._opening import feedback, stripes
+from dask_cec._opening import stripes
 from rig import until
 from store_support import read
 from support import (
@@ -235,7 +236,7 @@ def test_progress_shows_only_on_a_terminal(rig, A, monkeypatch, terminal):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(feedback, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     cec.encode(A)
     assert ("Encoding stripes [" + "#" * 30 + "] 5/5" in screen.getvalue()) == terminal
     assert ("Loading shards" in screen.getvalue()) == terminal

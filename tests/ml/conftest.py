@@ -16,7 +16,7 @@ def _every_fit_converges():
 @pytest.fixture
 def few_columns(monkeypatch):
     """Set how many columns are few, so that a small matrix goes the way of a very wide one."""
-    monkeypatch.setattr(_wide, "_LARGEST_RESORT", 0)
+    monkeypatch.setattr(_wide, "_LARGEST_DIRECT", 0)
 
     def set_to(count):
         monkeypatch.setattr(_design, "_FEW_COLUMNS", dict.fromkeys(_design._FEW_COLUMNS, count))

@@ -88,14 +88,16 @@ def test_dependent_columns_of_wild_sizes(rng, kind, alpha):
 
 @pytest.mark.parametrize("alpha", [0, 1])
 @pytest.mark.parametrize(
-    ("width", "resort"), [(1000, 4096), (1001, 4096), (1001, 0)], ids=["few", "many", "iterative"]
+    ("width", "largest_direct"),
+    [(1000, 4096), (1001, 4096), (1001, 0)],
+    ids=["few", "many", "iterative"],
 )
-def test_more_columns_than_rows(rng, monkeypatch, width, resort, alpha):
-    monkeypatch.setattr(_wide, "_LARGEST_RESORT", resort)
+def test_more_columns_than_rows(rng, monkeypatch, width, largest_direct, alpha):
+    monkeypatch.setattr(_wide, "_LARGEST_DIRECT", largest_direct)
     A = rng.standard_normal((100, width)) * rng.uniform(1, 10, width)
     y = A @ rng.standard_normal(width)
     exact = linear_model.Ridge(alpha or 1e-9, solver="svd").fit(A, y).coef_
-    assert_close(fitted(ml.Ridge(alpha), A, y).coef_, exact, 1e-4 if not resort else 1e-8)
+    assert_close(fitted(ml.Ridge(alpha), A, y).coef_, exact, 1e-4 if not largest_direct else 1e-8)
 
 
 def test_powers_are_fitted_until_they_warn_of_their_conditioning(rng):

@@ -15,7 +15,7 @@ from sklearn.preprocessing import scale
 
 import dask_cec as cec
 from dask_cec import ml
-from dask_cec.ml import _progress
+from dask_cec._display import progress
 from ml_support import assert_close, assert_same_fit
 from rig import until
 from support import CONT, KILL, STOP, coordinator, hide, holdings, in_thread
@@ -92,7 +92,7 @@ def test_ctrl_c_while_a_pass_waits(rig, passes, is_handle):
 def test_progress(rig, monkeypatch, caplog, is_terminal, tick, is_shown):
     X, screen = cec.encode(scale(A)), io.StringIO()
     screen.isatty = lambda: is_terminal
-    monkeypatch.setattr(_progress, "monotonic", itertools.count(0, tick).__next__)
+    monkeypatch.setattr(progress, "monotonic", itertools.count(0, tick).__next__)
     with monkeypatch.context() as patch, caplog.at_level(logging.INFO, "dask_cec.ml"):
         patch.setattr(sys, "stderr", screen)
         model = ml.LogisticRegression().fit(X, y)

@@ -113,7 +113,7 @@ def test_steps_with_an_l1_term_reach_the_minimum(seed, rows, size, positive):
 
     def slope(step, H):
         assert ((w + step)[penalty.positive] >= 0).all()
-        return np.abs(penalty.slope(w + step, gradient + H @ step)).max()
+        return np.abs(penalty.subgradient(w + step, gradient + H @ step)).max()
 
     system = NewtonSystem(Hessian(H, lambda V: B.T @ (B @ V), np.ones(size)), penalty)
     assert slope(system.step(gradient, w, unit=rows).move, H) < 1e-9

@@ -119,7 +119,7 @@ def test_a_worker_is_killed_between_the_labels_and_the_stripes(
     def eventful(writer, survey):
         attempts.append(writer)
         if len(attempts) == fatal:
-            holders = rig.client.who_has(list(writer._source.rows._kept.values()))
+            holders = rig.client.who_has(list(writer._source.rows._cached.values()))
             victims = {address for each in holders.values() for address in each}
             rig.kill(next(n for n in rig.processes if repeats or rig.address(n) in victims))
         return run(writer, survey)

@@ -29,7 +29,7 @@ class UnseenSourceError(OSError):
     """A worker cannot show that it sees the client's array."""
 
 
-class _Witness(Store):
+class _VerifiedStore(Store):
     """A store that does nothing until it has found one of the very files that the client did.
 
     The first of those is the metadata. This is no WrapperStore, which in newer Zarrs has shortcuts
@@ -50,13 +50,13 @@ class _Witness(Store):
             fresh = io.run(_stamps(self._store, list(self._stamps)))
             self._stamps = fresh or self._stamps
         # Without the proof, which each process owes anew.
-        return _Witness, (self._store, self._stamps)
+        return _VerifiedStore, (self._store, self._stamps)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Witness) and self._store == other._store
+        return isinstance(other, _VerifiedStore) and self._store == other._store
 
     def with_read_only(self, read_only: bool = False) -> Store:
-        return _Witness(self._store.with_read_only(read_only), self._stamps, self.is_original)
+        return _VerifiedStore(self._store.with_read_only(read_only), self._stamps, self.is_original)
 
     async def get(self, *arguments: Any, **options: Any) -> Any:
         return await (await self._proven()).get(*arguments, **options)
@@ -107,12 +107,12 @@ class _Witness(Store):
         )
 
 
-def witnessed(node: Node) -> "Node | None":
+def with_verified_store(node: Node) -> "Node | None":
     """Return a twin that is safe to send, or None if only the client can use it."""
     require_present(node)
     store = node.store
     keys = [_metadata_key(node)]
-    if isinstance(store, _Witness):
+    if isinstance(store, _VerifiedStore):
         return node
     if type(store) is LocalStore:
         store = LocalStore(store.root.absolute(), read_only=store.read_only)
@@ -123,7 +123,7 @@ def witnessed(node: Node) -> "Node | None":
         keys.append((node.store_path / node.metadata.encode_chunk_key((0,) * node.ndim)).path)
     if (stamps := io.run(_stamps(store, keys))) is None:
         return None
-    path = StorePath(_Witness(store, stamps, is_original=True), node.path)
+    path = StorePath(_VerifiedStore(store, stamps, is_original=True), node.path)
     metadata: Any = node.metadata
     if isinstance(node, zarr.Group):
         return zarr.Group(zarr.AsyncGroup(metadata, path))
@@ -134,14 +134,14 @@ def require_present(node: Node) -> None:
     """Refuse an array that the client itself would read as nothing but its fill value."""
     store = node.store
     keys = [_metadata_key(node)]
-    if isinstance(store, _Witness) and not store.is_original:
+    if isinstance(store, _VerifiedStore) and not store.is_original:
         return
     if isinstance(node, zarr.Group) and node.attrs.get("encoding-type") in _ANNDATA_SPARSE:
         # Consolidated metadata would open these whether or not they are there.
         keys += [_metadata_key(node, part) for part in ("data", "indices", "indptr")]
     for key in keys:
         if not io.run(_is_present(store, key)):
-            raise _gone(store._store if isinstance(store, _Witness) else store, key)
+            raise _gone(store._store if isinstance(store, _VerifiedStore) else store, key)
 
 
 async def _is_present(store: Store, key: str) -> bool:

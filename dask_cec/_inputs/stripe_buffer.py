@@ -19,7 +19,7 @@ from dask_cec._protocol.internals.graphs import Task, TaskRef
 _STRIPES_IN_MEMORY = 2
 
 
-class Shelf:
+class StripeBuffer:
     """Pieces of blocks that wait for their stripes: a few in memory, and the rest in a file."""
 
     def __init__(self, grid: Grid, stripes: list[list[Part]], stripe_bytes: int) -> None:
@@ -53,7 +53,7 @@ class Shelf:
             for n, (key, rows) in enumerate(missing)
         ]
         if tasks:
-            self._grid.compute_here(tasks, [task.key for task in tasks])
+            self._grid.compute_locally(tasks, [task.key for task in tasks])
         return [[self._pop((key, stripe)) for key in part.keys] for part in parts]
 
     def _shelve(self, key: Key, wanted: int, rows: slice, block: Any) -> None:

@@ -25,7 +25,7 @@ from zarr.abc.store import Store
 
 from dask_cec._protocol.internals import graphs
 from dask_cec._protocol.routes import RoutedTask, route_of
-from dask_cec._store import witness
+from dask_cec._store import visibility
 
 T = TypeVar("T")
 # A Dask scheduler's entry point, such as ``Client.get``.
@@ -76,7 +76,7 @@ class _Search(cloudpickle.Pickler):  # type: ignore[misc]
             return id(value)
         return None
 
-    def nodes(self) -> "dict[int, witness.Node]":
+    def nodes(self) -> "dict[int, visibility.Node]":
         return {n: v for n, v in self.found.items() if isinstance(v, zarr.Array | zarr.Group)}
 
     def copy_with(self, replacements: dict[int, Any]) -> Any:
@@ -92,7 +92,9 @@ class _Search(cloudpickle.Pickler):  # type: ignore[misc]
 def for_workers(value: T) -> T | None:
     """Return a graph or an array in a form that is safe to send, or None if it has none."""
     search = _Search(value)
-    twins = {number: witness.witnessed(node) for number, node in search.nodes().items()}
+    twins = {
+        number: visibility.with_verified_store(node) for number, node in search.nodes().items()
+    }
     bare_store = any(isinstance(found, Store) for found in search.found.values())
     if not search.is_picklable or bare_store or any(twin is None for twin in twins.values()):
         return None
@@ -101,7 +103,7 @@ def for_workers(value: T) -> T | None:
 
 def require_present(value: object) -> None:
     for node in _Search(value).nodes().values():
-        witness.require_present(node)
+        visibility.require_present(node)
 
 
 def packages_in(graph: HighLevelGraph) -> set[str]:
@@ -123,10 +125,10 @@ def scheduler() -> Get:
 def compute(graph: HighLevelGraph, keys: list[Any], get: Get) -> Any:
     """Return the values of ``keys``, nested in lists as they are, from where the rule says."""
     if (sendable := for_workers(graph)) is not None:
-        with suppress(witness.UnseenSourceError):
+        with suppress(visibility.UnseenSourceError):
             return _as_lists(keys, get(sendable, keys))
-    tasks = tasks_here(graphs.tasks_of(graph), keys, get)
-    return _as_lists(keys, run_here(tasks, keys, threads_for(graph)))
+    tasks = local_tasks(graphs.tasks_of(graph), keys, get)
+    return _as_lists(keys, run_locally(tasks, keys, threads_for(graph)))
 
 
 def threads_for(graph: HighLevelGraph, usual: int | None = None) -> int | None:
@@ -134,13 +136,13 @@ def threads_for(graph: HighLevelGraph, usual: int | None = None) -> int | None:
     return 1 if "netCDF4" in packages_in(graph) else usual
 
 
-def run_here(tasks: dict[Key, Any], keys: list[Any], threads: int | None) -> Any:
+def run_locally(tasks: dict[Key, Any], keys: list[Any], threads: int | None) -> Any:
     if threads == 1:
         return dask.local.get_sync(tasks, keys)
     return dask.threaded.get(tasks, keys, num_workers=threads)
 
 
-def tasks_here(tasks: Mapping[Key, Any], keys: list[Any], get: Get) -> dict[Key, Any]:
+def local_tasks(tasks: Mapping[Key, Any], keys: list[Any], get: Get) -> dict[Key, Any]:
     """Return what this process must run, having asked the cluster for futures and products."""
     here: dict[Key, Any] = {}
     there = set()

@@ -10,7 +10,7 @@ import numpy as np
 import zarr
 from dask.typing import Key
 
-from dask_cec._inputs import arguments, arrays, frames, measuring, travel
+from dask_cec._inputs import arguments, arrays, frames, locality, measuring
 from dask_cec._inputs.grid import Cluster, Grid
 from dask_cec._inputs.tables import Table
 from dask_cec._planning.replicated.blocks import Profile
@@ -27,7 +27,7 @@ _SAMPLES = 4
 _LINES = 1000
 
 
-class Found(NamedTuple):
+class InputMatrix(NamedTuple):
     matrix: Any
     dtype: np.dtype[Any]
     is_sparse: bool
@@ -35,11 +35,13 @@ class Found(NamedTuple):
     grid: Grid | None = None
 
 
-def look(given: Any, stripe_bytes: int, cluster: Cluster, *, is_coded: bool) -> Found:
+def inspect_matrix(
+    given: Any, stripe_bytes: int, cluster: Cluster, *, is_coded: bool
+) -> InputMatrix:
     """With ``is_coded``, what is not declared sparse is taken for dense, and made so."""
     if isinstance(given, Table):
         is_declared = isinstance(given.matrix, da.Array) and arrays.is_sparse(given.matrix._meta)
-        return Found(given.matrix, given.dtype, given.is_sparse or is_declared, given.grid)
+        return InputMatrix(given.matrix, given.dtype, given.is_sparse or is_declared, given.grid)
     if isinstance(given, str | os.PathLike):
         raise TypeError(
             "A must be an array; got a path. Open a Zarr array with zarr.open_array, or a coded "
@@ -52,9 +54,9 @@ def look(given: Any, stripe_bytes: int, cluster: Cluster, *, is_coded: bool) -> 
         )
     if frames.is_pandas(matrix):
         is_sparse = not is_coded and frames.has_sparse_columns(matrix)
-        found = Found(matrix, frames.dtype_of(matrix, "A"), is_sparse)
+        found = InputMatrix(matrix, frames.dtype_of(matrix, "A"), is_sparse)
     elif arrays.is_sparse(matrix):
-        found = Found(matrix, matrix.dtype, True)
+        found = InputMatrix(matrix, matrix.dtype, True)
     elif isinstance(matrix, da.Array):
         found = _dask_array(matrix, cluster, is_coded)
     else:
@@ -63,7 +65,7 @@ def look(given: Any, stripe_bytes: int, cluster: Cluster, *, is_coded: bool) -> 
     return found
 
 
-def measured(found: Found, order: RowOrder, *, keep: bool) -> Found:
+def measured(found: InputMatrix, order: RowOrder, *, keep: bool) -> InputMatrix:
     """Take a first pass over a Dask matrix of unknown size, or whose rows may change places."""
     if found.grid is None:
         return found
@@ -74,22 +76,22 @@ def measured(found: Found, order: RowOrder, *, keep: bool) -> Found:
     return found._replace(grid=measuring.measured(found.grid, keep=keep or not order.is_repeatable))
 
 
-def _dask_array(array: da.Array, cluster: Cluster, is_coded: bool) -> Found:
+def _dask_array(array: da.Array, cluster: Cluster, is_coded: bool) -> InputMatrix:
     """Dask declares a stack of sparse arrays dense, and any ``coo_matrix``."""
     is_sparse = arrays.is_sparse(array._meta)
     if 0 in array.shape:
-        return Found(array, array.dtype, is_sparse)
+        return InputMatrix(array, array.dtype, is_sparse)
     grid = Grid.of(array, cluster)
     if not is_sparse and not is_coded and (places := _samples(array)):
         blocks: list[Key] = [grid.keys[i][j] for i, j in places]
         is_sparse = any(grid.apply(arrays.is_sparse, blocks, keep=True))
-    return Found(array, array.dtype, is_sparse, grid)
+    return InputMatrix(array, array.dtype, is_sparse, grid)
 
 
 def _samples(array: da.Array) -> list[tuple[int, int]]:
     """Return one block of each of the largest parts that are made in different ways."""
     graph, keys = graphs.graph_of(array)
-    if travel.packages_in(graph) <= _DENSE_PACKAGES:
+    if locality.packages_in(graph) <= _DENSE_PACKAGES:
         return []
     lineage = graphs.lineages(graph)
     heights, widths = (np.nan_to_num(sizes, nan=1).tolist() for sizes in array.chunks)
@@ -102,7 +104,7 @@ def _samples(array: da.Array) -> list[tuple[int, int]]:
     return [first[kind] for kind, _ in areas.most_common(_SAMPLES)]
 
 
-def _file(matrix: Any, size: int, cluster: Cluster) -> Found:
+def _file(matrix: Any, size: int, cluster: Cluster) -> InputMatrix:
     """Anything else that slices. Only through Zarr can a worker prove that it sees the same."""
     is_zarr = isinstance(matrix, zarr.Array)
     form = getattr(matrix, "format", None)
@@ -117,17 +119,17 @@ def _file(matrix: Any, size: int, cluster: Cluster) -> Found:
         dtype = (row if is_sparse else arrays.as_numpy(row, "A")).dtype
     arrays.check_dtype(dtype, "A")
     if 0 in matrix.shape:
-        return Found(matrix, dtype, is_sparse)
+        return InputMatrix(matrix, dtype, is_sparse)
     entries = size // dtype.itemsize
     if is_sparse:
         bounds = _along_the_lines(matrix, is_compressed and form == "csc", size, dtype)
     elif (chunk := _stored_chunk(matrix)) is not None:
         bounds = _in_whole_chunks(matrix.shape, chunk, entries)
     else:
-        return Found(matrix, dtype, False)
+        return InputMatrix(matrix, dtype, False)
     travels = is_zarr or isinstance(getattr(matrix, "group", None), zarr.Group)
-    return Found(
-        matrix, dtype, is_sparse, Grid.sliced(matrix, bounds, cluster, stays_here=not travels)
+    return InputMatrix(
+        matrix, dtype, is_sparse, Grid.sliced(matrix, bounds, cluster, client_only=not travels)
     )
 
 
