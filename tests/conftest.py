@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import dask_cec as cec
 from rig import HostRig, Rig, SharedRig, until, why_not
+from simulation.rig import SimulatedRig
 from support import is_reusable
 
 # Workers' own monitoring would take a good part of two cores.
@@ -117,6 +118,23 @@ def run_folder(tmp_path_factory):
     """One folder for all the processes of this run, for what is costly to compile."""
     own = tmp_path_factory.getbasetemp()
     return own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+
+
+@pytest.fixture
+def new_sim():
+    """Start a simulated cluster of another size. A test can have only one, and no real one."""
+    with ExitStack() as stack:
+
+        def start(*arguments, **options):
+            return stack.enter_context(SimulatedRig(*arguments, **options).running())
+
+        yield start
+
+
+@pytest.fixture
+def sim(new_sim):
+    """Simulated workers w0 to w3, in this thread, for whatever needs no task graph."""
+    return new_sim(4)
 
 
 @pytest.fixture

@@ -66,7 +66,7 @@ def shapes_of(name):
 
 
 @each_scheme
-def test_values_gradients_and_hessians(rig, encode, A, rng):
+def test_values_gradients_and_hessians(sim, encode, A, rng):
     X, weights = encode(A), rng.random(len(A)) * (rng.random(len(A)) < 0.8)
     for name in NAMES:
         for columns in shapes_of(name):
@@ -80,7 +80,7 @@ def test_values_gradients_and_hessians(rig, encode, A, rng):
 
 
 @pytest.mark.replicas
-def test_on_standardized_and_transposed_views(rig, encode, A, rng):
+def test_on_standardized_and_transposed_views(sim, encode, A, rng):
     X, Y, Z = encode(A), encode(A.T), (A - A.mean(axis=0)) / A.std(axis=0)
     by_rows = ((A.T - A.mean(axis=1)) / (A.std(axis=1) + (A.std(axis=1) == 0))).T
     views = [
@@ -97,7 +97,7 @@ def test_on_standardized_and_transposed_views(rig, encode, A, rng):
 
 
 @pytest.mark.replicas
-def test_huge_z(rig, encode, A, rng):
+def test_huge_z(sim, encode, A, rng):
     X, ones = encode(A), np.ones(len(A))
     for size in 1e3, 1e150:
         for name, columns in ("logistic", ()), ("multinomial", (3,)):
@@ -111,7 +111,7 @@ def test_huge_z(rig, encode, A, rng):
 
 
 @pytest.mark.replicas
-def test_a_row_of_no_weight_is_left_out_even_if_it_overflows(rig, encode, A, rng):
+def test_a_row_of_no_weight_is_left_out_even_if_it_overflows(sim, encode, A, rng):
     A[5], weights, w = 1e6, np.ones(len(A)), np.full(7, 0.1)
     weights[5], y = 0, labels("poisson", rng, len(A), ())
     f, kept = encode(A).objective("poisson", y, weights), weights > 0
@@ -123,7 +123,7 @@ def test_a_row_of_no_weight_is_left_out_even_if_it_overflows(rig, encode, A, rng
 
 
 @pytest.mark.replicas
-def test_later_changes_to_the_callers_arrays_do_not_count(rig, encode, A, rng):
+def test_later_changes_to_the_callers_arrays_do_not_count(sim, encode, A, rng):
     y, weights, w = rng.random(len(A)), rng.random(len(A)), rng.standard_normal(7)
     value, _, hessian = by_numpy("logistic", A, y, weights, w)
     f = encode(A).objective("logistic", y, weights)
@@ -134,7 +134,7 @@ def test_later_changes_to_the_callers_arrays_do_not_count(rig, encode, A, rng):
     close(pickle.loads(pickle.dumps(f))(point)[0], value)
 
 
-def test_mistakes_are_refused_when_the_objective_is_made(rig, encode, A):
+def test_mistakes_are_refused_when_the_objective_is_made(sim, encode, A):
     X, ones = encode(A), np.ones(len(A))
 
     def but(value):
@@ -167,7 +167,7 @@ def test_mistakes_are_refused_when_the_objective_is_made(rig, encode, A):
         encode(1j * A).objective("squared", ones)
 
 
-def test_a_w_that_does_not_fit_is_refused(rig, encode, A):
+def test_a_w_that_does_not_fit_is_refused(sim, encode, A):
     X, ones = encode(A), np.ones(len(A))
     for f, w, error, message in [
         (X.objective("squared", ones), np.ones((7, 2)), ValueError, "as many"),

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import traceback
+from functools import partial
 
 import dask
 import dask.array as da
@@ -17,7 +18,7 @@ from scipy.special import logsumexp, softmax
 
 import dask_cec as cec
 from rig import until
-from support import assert_steps, coordinator, events, holdings, logistic, row_data_bytes, states
+from support import assert_steps, events, holdings, logistic, row_data_bytes, states
 
 
 @pytest.fixture(params=["one round", "ranges"])
@@ -25,18 +26,21 @@ def way(request):
     return request.param
 
 
-@pytest.fixture
-def encode(encode, rig, way):
+def encode_for(way, encode, cluster, A):
     """Steps go by ranges while a data shard has no holder."""
+    if way == "one round":
+        return encode(A)
+    with dask.config.set({"cec.heal-after": "1h"}):
+        X = encode(A, sigma=1)
+    cluster.kill(next(name for name, shards in holdings(X).items() if 0 in shards))
+    until(lambda: X._matrix.link().fresh().live_shards == X.data_shards)
+    return X
 
-    def without_a_data_shard(A):
-        with dask.config.set({"cec.heal-after": "1h"}):
-            X = encode(A, sigma=1)
-        rig.kill(*(name for name, shards in holdings(X).items() if 0 in shards))
-        until(lambda: X._matrix.link().fresh().live_shards == X.data_shards)
-        return X
 
-    return without_a_data_shard if way == "ranges" else encode
+@pytest.fixture
+def simulated(encode, sim, way):
+    """Encode a matrix on the simulated cluster, so that its steps go this run's way."""
+    return partial(encode_for, way, encode, sim)
 
 
 @pytest.fixture
@@ -46,16 +50,17 @@ def tall(rng):
 
 
 @pytest.mark.replicas("sparse", "dense", way=["one round"])
-def test_steps_are_right_and_run_no_task(rig, patient, encode, tall):
-    X = encode(tall)
+def test_steps_are_right_and_run_no_task(rig, patient, encode, way, tall):
+    X = encode_for(way, encode, rig, tall)
     sent = rig.scheduler.n_tasks
     assert_steps(X, tall)
+    np.testing.assert_allclose(X.std(axis=0), tall.std(axis=0), rtol=1e-12)
     assert rig.scheduler.n_tasks == sent
     assert X.status()._snapshot.recoveries == 0
 
 
 @pytest.mark.replicas(way=["one round"])
-def test_several_columns_with_row_data_of_any_shape(encode, A, rng):
+def test_several_columns_with_row_data_of_any_shape(simulated, A, rng):
     labels, weights = np.eye(3)[rng.integers(3, size=len(A))], rng.random(len(A))
 
     def loss(z, labels, weights):
@@ -63,7 +68,8 @@ def test_several_columns_with_row_data_of_any_shape(encode, A, rng):
         return weights * losses, weights[:, None] * (softmax(z, axis=1) - labels)
 
     W = rng.standard_normal((23, 3))
-    value, gradient = encode(A).objective(loss, da.from_array(labels, (99, 2)), list(weights))(W)
+    f = simulated(A).objective(loss, da.from_array(labels, (99, 2)), list(weights))
+    value, gradient = f(W)
     losses, derivative = loss(A @ W, labels, weights)
     assert value == pytest.approx(losses.sum(), rel=1e-12)
     np.testing.assert_allclose(gradient, A.T @ derivative, atol=1e-9)
@@ -74,14 +80,14 @@ def test_several_columns_with_row_data_of_any_shape(encode, A, rng):
     [("f4", "f4", 1), ("f4", "f8", 1e150), ("f8", "c16", 1), ("c16", "f8", 1), ("c8", "c8", 1e-20)],
 )
 @pytest.mark.replicas(way=["one round"], matrix=["f4", "c16"])
-def test_gram_in_every_type(encode, rng, matrix, operand, size):
+def test_gram_in_every_type(simulated, rng, matrix, operand, size):
     def draw(dtype, *shape):
         values = rng.standard_normal((2, *shape))
         return (values[0] + 1j * values[1] if "c" in dtype else values[0]).astype(dtype)
 
     A, weights = draw(matrix, 50, 7), rng.standard_normal(50)
     A[3] = 0
-    G, expected = encode(A).gram(weights), (A.conj().T * weights) @ A
+    G, expected = simulated(A).gram(weights), (A.conj().T * weights) @ A
     tolerance = 1e-3 if matrix in ("f4", "c8") else 1e-11
     assert isinstance(G, LinearOperator)
     assert G.dtype == G.toarray().dtype == matrix
@@ -95,20 +101,21 @@ def test_gram_in_every_type(encode, rng, matrix, operand, size):
 
 @pytest.mark.parametrize("shape", [(1, 1), (2, 5), (0, 4), (4, 0)])
 @pytest.mark.replicas(way=["one round"])
-def test_the_loss_never_sees_padding(encode, rng, shape):
+def test_the_loss_never_sees_padding(simulated, rng, shape):
     A, w = rng.standard_normal(shape), rng.standard_normal(shape[1])
-    X = encode(A)
+    X = simulated(A)
     value, gradient = X.objective(lambda z: (np.ones(len(z)), z + 1))(w)
     assert value == len(A)
     np.testing.assert_allclose(gradient, A.T @ (A @ w + 1), atol=1e-12)
     np.testing.assert_allclose(X.gram().toarray(), A.T @ A, atol=1e-12)
 
 
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-def test_many_slabs_on_several_threads(new_rig, rng, form):
-    new_rig(2, nthreads=3)
+def test_many_slabs_on_several_threads(new_rig, rng):
+    new_rig(2, nthreads=3, memory_limit="600 MB")  # too little for Numba, so nothing is compiled
     A = rng.standard_normal((230_001, 20))
-    assert_steps(cec.encode(form(A)), A)
+    for form in np.asarray, scipy.sparse.csr_array:
+        with cec.encode(form(A)) as X:
+            assert_steps(X, A)
 
 
 class Unpicklable(Exception):
@@ -116,19 +123,18 @@ class Unpicklable(Exception):
         self.lock = threading.Lock()
 
 
-@pytest.mark.parametrize("error", [ZeroDivisionError, ConnectionError, SystemExit, Unpicklable])
-@pytest.mark.replicas(way=["one round"], error=[ZeroDivisionError])
-def test_an_error_in_the_loss_is_the_callers_and_blames_nobody(rig, patient, encode, A, w, error):
-    def fragile(z):
+@pytest.mark.replicas(way=["one round"])
+def test_an_error_in_the_loss_is_the_callers_and_blames_nobody(rig, patient, encode, way, A, w):
+    def fragile(error, z):
         raise error
 
-    X = encode(A)
-    with pytest.raises(Exception if error is Unpicklable else error) as caught:
-        X.objective(fragile)(w)
-    if error is Unpicklable:
-        assert "Unpicklable" in repr(caught.value)
-    else:
+    X = encode_for(way, encode, rig, A)
+    for error in ZeroDivisionError, ConnectionError, SystemExit:
+        with pytest.raises(error) as caught:
+            X.objective(partial(fragile, error))(w)
         assert traceback.extract_tb(caught.tb)[-1].name == "fragile"
+    with pytest.raises(Exception, match="Unpicklable"):
+        X.objective(partial(fragile, Unpicklable))(w)
     assert_steps(X, A)
     assert set(states(X).values()) == {"live"}
     assert not events(rig, "recovered")
@@ -144,12 +150,12 @@ def test_an_error_in_the_loss_is_the_callers_and_blames_nobody(rig, patient, enc
         (lambda z, y: (y.fill(0), z), ValueError, "read-only"),
     ],
 )
-def test_what_a_loss_returns_is_checked(rig, A, w, loss, error, message):
+def test_what_a_loss_returns_is_checked(sim, A, w, loss, error, message):
     with pytest.raises(error, match=message):
         cec.encode(A).objective(loss, A[:, 0])(w)
 
 
-def test_wrong_arguments_are_named(rig, A, w):
+def test_wrong_arguments_are_named(sim, A, w):
     X, lock = cec.encode(A), threading.Lock()
     for use, error, message in [
         (lambda: X.objective(logistic, w), ValueError, r"row_data\[0\] has shape \(23,\).* 1009"),
@@ -165,15 +171,15 @@ def test_wrong_arguments_are_named(rig, A, w):
             use()
 
 
-def test_row_data_is_sent_once_in_parts_and_freed(rig, patient, encode, way, tall, w, monkeypatch):
+def test_row_data_is_sent_once_in_parts_and_freed(sim, simulated, way, tall, w, monkeypatch):
     from dask_cec._planning.steps import PackedFold
 
     def held():
-        return rig.client.run(row_data_bytes).values()
+        return sim.run(row_data_bytes).values()
 
     sent, supplies = [], PackedFold.supplies
     monkeypatch.setattr(PackedFold, "supplies", lambda *a: sent.append(1) or supplies(*a))
-    X, y = encode(tall), tall[:, 0].copy()
+    X, y = simulated(tall), tall[:, 0].copy()
     f = X.objective(logistic, y)
     first, count = f(w), len(sent)
     y[:] = 0
@@ -187,8 +193,7 @@ def test_row_data_is_sent_once_in_parts_and_freed(rig, patient, encode, way, tal
     copy = pickle.loads(pickle.dumps(f))
     del f
     gc.collect()
-    until(lambda: not any(held()))
-    assert rig.client.submit(copy, w).result()[0] == pytest.approx(first[0], rel=1e-12)
+    sim.until(lambda: not any(held()))
     assert copy(w)[0] == pytest.approx(first[0], rel=1e-12)
     X.release()
     assert not any(held())
@@ -196,8 +201,20 @@ def test_row_data_is_sent_once_in_parts_and_freed(rig, patient, encode, way, tal
         copy(w)
 
 
-def test_row_data_goes_with_its_handle_and_counts_against_memory(new_rig, store):
-    rig, A = new_rig(2, memory_limit="400 MB"), np.ones((10_000, 2))
+def test_an_objective_works_in_a_task_after_its_original_has_gone(rig, A, w):
+    y = A[:, 0] > 0
+    f = cec.encode(A).objective(logistic, y)
+    f(w)
+    copy = pickle.loads(pickle.dumps(f))
+    del f
+    gc.collect()
+    until(lambda: not any(rig.client.run(row_data_bytes).values()))
+    value, _ = rig.client.submit(copy, w).result()
+    assert value == pytest.approx(logistic(A @ w, y)[0].sum(), rel=1e-12)
+
+
+def test_row_data_goes_with_its_handle_and_counts_against_memory(new_sim, store):
+    sim, A = new_sim(2, memory=200_000_000), np.ones((10_000, 2))
     X, other = cec.encode(A, store), cec.open_coded(store)
     large = np.broadcast_to(1.0, (10_000, 600))
     kept = X.objective(lambda z, _: (z, z), large)
@@ -205,9 +222,9 @@ def test_row_data_goes_with_its_handle_and_counts_against_memory(new_rig, store)
     with pytest.raises(MemoryError, match=r"row data needs 96000000 bytes .* 'w0'.* available"):
         other.objective(lambda z, _: (z, z), large)
     X.release()
-    until(lambda: not any(rig.client.run(row_data_bytes).values()))
+    sim.until(lambda: not any(sim.run(row_data_bytes).values()))
     assert other.objective(lambda z, _: (z, z), large)(np.ones(2))[0] == 20_000
-    assert len(coordinator(rig).matrices) == 1
+    assert len(sim.coordinator.matrices) == 1
 
 
 def test_scipy_is_imported_only_where_it_is_used():

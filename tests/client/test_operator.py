@@ -31,7 +31,7 @@ def S(rng):
     return (Q * np.append(rng.random(37) / 10, [1, 1.5, 2])) @ Q.T
 
 
-def test_a_block_is_one_product(rig, A, rng):
+def test_a_block_is_one_product(sim, A, rng):
     X, W, V = cec.encode(A), rng.standard_normal((23, 32)), rng.standard_normal((1009, 32))
     op = X.operator()
     assert linalg.aslinearoperator(op) is op
@@ -50,7 +50,7 @@ def test_a_block_is_one_product(rig, A, rng):
 
 
 @pytest.mark.parametrize("imaginary", [0, 1j])
-def test_sums_products_and_adjoints(rig, rng, imaginary):
+def test_sums_products_and_adjoints(sim, rng, imaginary):
     A, B, C = rng.standard_normal((3, 9, 9)) + imaginary * rng.standard_normal((3, 9, 9))
     op, other, plain = (
         cec.encode(A).operator(),
@@ -75,7 +75,7 @@ def test_sums_products_and_adjoints(rig, rng, imaginary):
         close(found.T @ W[:, :1], expected.T @ W[:, :1])
 
 
-def test_lobpcg_and_expm_multiply(rig, S, rng):
+def test_lobpcg_and_expm_multiply(sim, S, rng):
     op, B = cec.encode(S).operator(), rng.standard_normal((40, 3))
     close(np.sort(linalg.lobpcg(op, B.copy(), tol=1e-8)[0]), np.array([1, 1.5, 2]))
     close(linalg.expm_multiply(op, B, traceA=S.trace()), expm(S) @ B)
@@ -83,7 +83,7 @@ def test_lobpcg_and_expm_multiply(rig, S, rng):
         close(linalg.expm_multiply(op, B[:, 0]), expm(S) @ B[:, 0])
 
 
-def test_pylops(rig, A, w):
+def test_pylops(sim, A, w):
     op, y = cec.encode(A).operator(), A @ w
     wrapped = pylops.aslinearoperator(op)
     close(wrapped @ w, y)
@@ -101,7 +101,7 @@ def test_pylops(rig, A, w):
         close(fista(given, y, niter=15, eps=500)[0], expected)
 
 
-def test_pylops_is_optional(rig, A, w, monkeypatch):
+def test_pylops_is_optional(sim, A, w, monkeypatch):
     monkeypatch.setitem(sys.modules, "pylops", None)
     monkeypatch.delitem(sys.modules, "dask_cec._client.operators", raising=False)
     op = cec.encode(A).operator()
@@ -125,14 +125,14 @@ BARE = {
 }
 
 
-def test_what_cannot_take_the_bare_matrix_points_to_its_operator(rig, S, rng):
+def test_what_cannot_take_the_bare_matrix_points_to_its_operator(sim, S, rng):
     X = cec.encode(S)
     for use in BARE.values():
         with pytest.raises((TypeError, AttributeError), match=r"X\.operator\(\)"):
             use(X, rng.standard_normal((40, 3)))
 
 
-def test_what_can_take_the_bare_matrix_still_does(rig, A, w):
+def test_what_can_take_the_bare_matrix_still_does(sim, A, w):
     X = cec.encode(A)
     assert pylops.utils.dottest(X, rtol=1e-9)
     close(pylops.optimization.basic.cgls(X, A @ w, niter=20, tol=0)[0], w)
@@ -161,10 +161,9 @@ def test_transposes_are_whole_handles(rig, rng):
         X.matvec(A[0])
 
 
-def test_a_wide_matrix_sends_each_worker_only_its_part(rig, patient, rng, monkeypatch):
+def test_a_wide_matrix_sends_each_worker_only_its_part(sim, rng, monkeypatch):
     A, w = rng.standard_normal((5, 30_000)), rng.standard_normal(30_000)
     X = cec.encode(A.T).T
-    assert_all_products(X, A)
     sent, job = [], CodedPlanningMatrix.job
     monkeypatch.setattr(
         CodedPlanningMatrix, "job", lambda *a, **k: sent.append(a[2].nbytes) or job(*a, **k)
@@ -172,3 +171,8 @@ def test_a_wide_matrix_sends_each_worker_only_its_part(rig, patient, rng, monkey
     close(X.matvec(w), A @ w)
     assert sum(sent) == w.nbytes
     assert max(sent) <= w.nbytes / 3
+
+
+def test_every_product_of_a_wide_matrix(rig, rng):
+    A = rng.standard_normal((5, 30_000))
+    assert_all_products(cec.encode(A.T).T, A)

@@ -31,7 +31,7 @@ def standard(A):
     [*((dtype, (101, 7)) for dtype in ("f8", "f4", "c16", "c8")), ("f8", (1, 1)), ("f8", (2, 9))],
 )
 @pytest.mark.replicas(dtype=["f4", "c16"])
-def test_moments_are_numpys(rig, encode, rng, dtype, shape):
+def test_moments_are_numpys(sim, encode, rng, dtype, shape):
     A = draw(rng, dtype, *shape)
     X, atol = encode(A), 20 * np.finfo(dtype).eps
     for M, B in (X, A), (X.T, A.T), (X.H, A.conj().T):
@@ -45,7 +45,7 @@ def test_moments_are_numpys(rig, encode, rng, dtype, shape):
 
 @pytest.mark.parametrize("shape", [(0, 4), (4, 0), (0, 0)])
 @pytest.mark.replicas
-def test_an_empty_matrix(rig, encode, shape):
+def test_an_empty_matrix(sim, encode, shape):
     X = encode(np.ones(shape))
     for axis, left in (None, ()), (0, shape[1:]), (1, shape[:1]):
         close(X.mean(axis), np.full(left, np.nan))
@@ -57,7 +57,7 @@ def test_an_empty_matrix(rig, encode, shape):
 
 
 @pytest.mark.replicas
-def test_a_large_mean_and_constant_columns(rig, encode, rng):
+def test_a_large_mean_and_constant_columns(sim, encode, rng):
     A = 1e6 + rng.standard_normal((30_001, 5))
     A[:, 1], A[:, 2] = 0.1, 0
     X, wide = encode(A), A.astype(np.longdouble)
@@ -71,16 +71,16 @@ def test_a_large_mean_and_constant_columns(rig, encode, rng):
     close(X.standardized(center=False).matvec([0, 1e3, 0, 0, 0]), np.full(len(A), 100), 1e-3)
 
 
-def test_one_pass_is_remembered_and_nothing_is_copied(rig, A):
+def test_one_pass_is_remembered_and_nothing_is_copied(sim, A):
     X = cec.encode(A)
-    held, tasks = rig.client.run(resident_bytes), rig.scheduler.n_tasks
+    held = sim.run(resident_bytes)
     X.mean(axis=0)[:] = X.std(axis=0)[:] = 7
     close(X.mean(axis=0), A.mean(axis=0))
     close(X.T.std(axis=1), A.std(axis=0))
     close(X.std(), A.std())
     X.standardized()
     assert X.status()._snapshot.products == 1
-    assert (rig.client.run(resident_bytes), rig.scheduler.n_tasks) == (held, tasks)
+    assert sim.run(resident_bytes) == held
 
 
 VIEWS = {
@@ -103,7 +103,7 @@ VIEWS = {
     [*((view, "c16") for view in VIEWS), ("both", "f8"), ("centred", "f4"), ("of T", "f4")],
 )
 @pytest.mark.replicas(view=["both", "of H"])
-def test_views(rig, encode, rng, view, dtype):
+def test_views(sim, encode, rng, view, dtype):
     A = draw(rng, dtype, 20, 5)
     Z, B = VIEWS[view](encode(A), A)
     atol = float(1e3 * np.finfo(dtype).eps * np.abs(B).max())
@@ -165,7 +165,7 @@ def test_views_travel_to_tasks(rig, A, w):
     assert repr(Z.T).endswith(">.standardized().T")
 
 
-def test_wrong_arguments_are_named(rig, A, w):
+def test_wrong_arguments_are_named(sim, A, w):
     X = cec.encode(A)
     for use, error, message in [
         (lambda: X.mean(axis=2), np.exceptions.AxisError, "axis 2"),

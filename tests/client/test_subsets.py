@@ -45,7 +45,7 @@ ALL = SUBSETS | EMPTY
 FEW = {name: ALL[name] for name in ("steps", "indices of a slice", "of the transpose")}
 
 close = partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-9, strict=True)
-each_scheme = pytest.mark.replicas("sparse", pytest.param("dense", marks=pytest.mark.slow))
+each_scheme = pytest.mark.replicas("sparse", "dense")
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def A(rng):
 
 
 @pytest.fixture
-def X(rig, encode, A):
+def X(sim, encode, A):
     return encode(A)
 
 
@@ -121,26 +121,25 @@ def test_eager_products(X, A):
 
 
 @pytest.mark.replicas
-def test_lazy_products(X, A):
-    check_each(FEW | {"no rows": ALL["no rows"]}, X, A, assert_lazy)
+def test_lazy_products(rig, encode, A):
+    check_each(FEW | {"no rows": ALL["no rows"]}, encode(A), A, assert_lazy)
 
 
-@pytest.mark.replicas
+@each_scheme
 def test_steps(X, A):
     check_each(ALL, X, A, assert_steps)
 
 
 @pytest.mark.slow
 @each_scheme
-def test_everything_on_every_subset(X, A):
-    for check in assert_eager, assert_lazy, assert_steps:
-        check_each(ALL, X, A, check)
-        check_each(FEW, X.standardized(), standardized(A), check)
-        check_each(FEW, X, A, lambda view, B, f=check: f(view.standardized(), standardized(B)))
-    check_each(SUBSETS, X, A, assert_statistics)
+def test_lazy_products_on_every_subset(rig, encode, A):
+    X = encode(A)
+    check_each(ALL, X, A, assert_lazy)
+    check_each(FEW, X.standardized(), standardized(A), assert_lazy)
+    check_each(FEW, X, A, lambda view, B: assert_lazy(view.standardized(), standardized(B)))
 
 
-@pytest.mark.replicas
+@each_scheme
 def test_statistics(X, A):
     X.mean(axis=0), X.mean(axis=1)  # what the whole remembers must not serve for a part
     check_each(SUBSETS, X, A, assert_statistics)
@@ -148,7 +147,7 @@ def test_statistics(X, A):
     assert X[:0].std(axis=1).shape == (0,)
 
 
-@pytest.mark.replicas
+@each_scheme
 def test_standardizing_before_or_after(X, A):
     for check in assert_eager, assert_steps:
         check_each(FEW, X.standardized(), standardized(A), check)
@@ -161,15 +160,15 @@ def test_standardizing_before_or_after(X, A):
 
 
 @pytest.mark.replicas
-def test_the_subset_itself_can_be_read_back(X, A):
+def test_the_subset_itself_can_be_read_back(rig, encode, A):
     def check(view, B):
         found = view.to_dask_array().compute()
         close(found.toarray() if scipy.sparse.issparse(found) else found, B)
 
-    check_each(FEW, X, A, check)
+    check_each(FEW, encode(A), A, check)
 
 
-def test_a_complex_matrix(rig, encode, A):
+def test_a_complex_matrix(sim, encode, A):
     A = A + 1j * A[::-1]
     view, B = encode(A).H[[4, 1]][:, ROWS], A.conj().T[[4, 1]][:, ROWS]
     assert_eager(view, B)
@@ -192,7 +191,7 @@ def test_a_loss_sees_only_the_chosen_rows_each_with_its_own_data(X, A):
 
 
 @each_scheme
-def test_a_row_that_is_not_chosen_may_come_to_nan(rig, encode, A):
+def test_a_row_that_is_not_chosen_may_come_to_nan(sim, encode, A):
     A[~MASK] = 1e308 * (-1) ** np.arange(WIDTH)
     view, B, w = encode(A)[MASK], A[MASK], np.full(WIDTH, 4.0)
     close(view.gram() @ w, B.T @ (B @ w))
@@ -201,7 +200,8 @@ def test_a_row_that_is_not_chosen_may_come_to_nan(rig, encode, A):
 
 
 @pytest.mark.replicas
-def test_a_view_can_be_pickled_and_sent_to_a_task(rig, X, A):
+def test_a_view_can_be_pickled_and_sent_to_a_task(rig, encode, A):
+    X = encode(A)
     view, B, w = X[ROWS, ::-2], A[ROWS, ::-2], np.arange(5.0)
     copy = pickle.loads(pickle.dumps(view))
     assert_eager(copy, B)
@@ -209,7 +209,8 @@ def test_a_view_can_be_pickled_and_sent_to_a_task(rig, X, A):
     assert tokenize(copy) == tokenize(view) != tokenize(X[ROWS[::-1], ::-2])
 
 
-def test_lazy_products_of_different_subsets_do_not_share_results(X, A):
+def test_lazy_products_of_different_subsets_do_not_share_results(rig, encode, A):
+    X = encode(A)
     w = np.ones(WIDTH)
     close((X[:50] @ w - X[50:100] @ w).compute(), (A[:50] - A[50:100]) @ w)
 

@@ -53,11 +53,11 @@ def test_products_keep_their_digits_also_after_a_loss(rig, rng, dtype):
     assert_all_as_good_as_numpy(X, A, rng)
 
 
-def test_with_no_store_parity_serves_and_warns_once(rig, rng, store):
+def test_with_no_store_parity_serves_and_warns_once(sim, rng, store):
     A, z = with_timestamps(rng, 1009, "f4", 1e9)
     X = cec.encode(A, store, sigma=1)
     hide(store)
-    lose_a_data_shard(rig, X)
+    lose_a_data_shard(sim, X)
     w, v = rng.standard_normal(4), rng.standard_normal(1009)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CECWarning)
@@ -72,7 +72,7 @@ def test_with_no_store_parity_serves_and_warns_once(rig, rng, store):
     assert sum("lose digits" in message for message in ours(caught)) == 1
 
 
-def test_a_store_that_does_not_record_its_columns_is_sampled(rig, rng, store):
+def test_a_store_that_does_not_record_its_columns_is_sampled(sim, rng, store):
     for A, are in (wild(rng, "f4"), True), (rng.standard_normal((1009, 12)), False):
         cec.encode(A, store, overwrite=True).release()
         root = json.loads((store / "zarr.json").read_text())
@@ -95,7 +95,7 @@ def test_chance_does_not_make_columns_unequal(rng, shape):
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_millions_of_like_terms_keep_the_bound(rig, dtype):
+def test_millions_of_like_terms_keep_the_bound(sim, dtype):
     A = np.full((1_500_000, 2), [40.7, -73.9], dtype)
     ones = np.ones(len(A), dtype)
     exact = A[0].astype(np.longdouble) * len(A)

@@ -19,7 +19,7 @@ WINE = datasets.load_wine().data
 
 @pytest.mark.replicas(few=[1000])
 @pytest.mark.parametrize("few", [1000, 0], ids=["square", "products"])
-def test_digits(rig, encode, few_columns, few):
+def test_digits(sim, encode, few_columns, few):
     few_columns(few)
     X = encode(DIGITS)
     for model in PCA(4, whiten=True), TruncatedSVD(3):
@@ -29,7 +29,7 @@ def test_digits(rig, encode, few_columns, few):
         assert list(model.get_feature_names_out()) == list(theirs.get_feature_names_out())
 
 
-def test_ways_to_choose_the_count(rig, few_columns):
+def test_ways_to_choose_the_count(sim, few_columns):
     Z = cec.encode(WINE).standardized()
     for wanted in None, 0, 0.8, "mle":
         assert_same_fit(PCA(wanted), Z, scale(WINE), tolerance=1e-9)
@@ -48,7 +48,7 @@ def test_minkas_rank_is_scikit_learns(rng):
     assert len(ranks) > 3
 
 
-def test_likelihoods(rig):
+def test_likelihoods(sim):
     A = scale(WINE) + 2
     X = cec.encode(A)
     for count in 3, 13:
@@ -63,12 +63,12 @@ def test_likelihoods(rig):
         PCA(1).fit(np.ones((5, 2))).score(np.ones((1, 2)))
 
 
-def test_a_large_mean_costs_no_digits_though_it_comes_from_a_sample(rig, rng):
+def test_a_large_mean_costs_no_digits_though_it_comes_from_a_sample(sim, rng):
     A = rng.standard_normal((25_000, 4)) * [1, 2, 3, 4] + 1e6
     assert_same_fit(PCA(2), A, A, tolerance=1e-8)
 
 
-def test_more_columns_than_rows(rig, rng):
+def test_more_columns_than_rows(sim, rng):
     A = rng.standard_normal((12, 2500)) + 1
     with cec.encode(A.T).T as X:
         assert_same_fit(PCA(5), X, A, tolerance=1e-9)
@@ -77,7 +77,7 @@ def test_more_columns_than_rows(rig, rng):
     assert_close(components @ components.T, np.eye(12), 1e-12)
 
 
-def test_wide_sparse_columns_need_no_square(rig, rng, monkeypatch):
+def test_wide_sparse_columns_need_no_square(sim, rng, monkeypatch):
     monkeypatch.delattr(Gram, "toarray")
     A = scipy.sparse.random_array((500, 20_000), density=1e-3, random_state=rng, format="csr")
     A = scipy.sparse.hstack([A, rng.standard_normal((500, 2)) * [2, 3]], format="csr")

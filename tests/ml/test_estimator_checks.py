@@ -45,5 +45,5 @@ def cases():
     ("estimator", "check"),
     [pytest.param(e, c, id=f"{n}-{t}", marks=m) for n, e, c, t, m in cases()],
 )
-def test_check(rig, estimator, check):
+def test_check(sim, estimator, check):
     check(estimator)

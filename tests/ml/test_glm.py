@@ -19,7 +19,7 @@ DIABETES = datasets.load_diabetes(return_X_y=True, scaled=False)
 
 @pytest.mark.replicas(is_binary=[True])
 @pytest.mark.parametrize("is_binary", [True, False], ids=["binary", "multinomial"])
-def test_logistic_on_unscaled_columns(rig, encode, rng, is_binary):
+def test_logistic_on_unscaled_columns(sim, encode, rng, is_binary):
     A, y = CANCER if is_binary else WINE
     X, names = encode(A), np.array(["red", "amber", "green"])[y]
     weights = rng.integers(4, size=len(y))
@@ -43,7 +43,7 @@ def test_logistic_on_unscaled_columns(rig, encode, rng, is_binary):
 
 
 @pytest.mark.parametrize(("A", "y"), [CANCER, WINE], ids=["binary", "multinomial"])
-def test_l1_gives_the_same_zeros(rig, few_columns, A, y):
+def test_l1_gives_the_same_zeros(sim, few_columns, A, y):
     X = cec.encode(A).standardized()
     for few, ratio in (1000, 1), (1000, 0.5), (12, 1), (0, 0.5):
         few_columns(few)
@@ -54,7 +54,7 @@ def test_l1_gives_the_same_zeros(rig, few_columns, A, y):
 
 
 @pytest.mark.replicas
-def test_poisson(rig, encode, rng, few_columns):
+def test_poisson(sim, encode, rng, few_columns):
     (A, y), weights = DIABETES, rng.random(442)
     X = encode(A)
     theirs = assert_same_fit(model := PoissonRegressor(), X, A, y, sample_weight=weights)
@@ -67,7 +67,7 @@ def test_poisson(rig, encode, rng, few_columns):
     assert_same_fit(PoissonRegressor(), X, A, y, 1e-4)
 
 
-def test_wide_sparse_columns_need_no_square(rig, rng, monkeypatch):
+def test_wide_sparse_columns_need_no_square(sim, rng, monkeypatch):
     A = scipy.sparse.random_array((400, 20_000), density=6e-4, random_state=rng, format="csr")
     A = scipy.sparse.hstack([A, rng.random((400, 2))], format="csr")
     y = (2 * A[:, [-1]].toarray()[:, 0] + rng.random(400)).astype(int)
@@ -88,7 +88,7 @@ def test_wide_sparse_columns_need_no_square(rig, rng, monkeypatch):
 
 
 @pytest.mark.parametrize("few", [1000, 0], ids=["square", "products"])
-def test_awkward_columns_with_no_penalty(rig, rng, few_columns, few):
+def test_awkward_columns_with_no_penalty(sim, rng, few_columns, few):
     B = rng.standard_normal((600, 4))
     y = B.sum(axis=1) + rng.logistic(size=600) > 0
     awkward = [
@@ -106,14 +106,14 @@ def test_awkward_columns_with_no_penalty(rig, rng, few_columns, few):
         assert not model.coef_[..., -2:].any()
 
 
-def test_classes_that_can_be_separated(rig):
+def test_classes_that_can_be_separated(sim):
     A, y = WINE
     with pytest.warns(ConvergenceWarning, match="because of separation"):
         model = LogisticRegression(C=np.inf).fit(X := cec.encode(A), y)
     assert log_loss(y, model.predict_proba(X)) < 1e-7
 
 
-def test_float32_and_the_tightest_tolerance(rig):
+def test_float32_and_the_tightest_tolerance(sim):
     A, y = scale(CANCER[0]), CANCER[1]
     model = LogisticRegression(tol=0)
     assert_same_fit(model, A.astype("f4"), A, y, 1e-4)
@@ -121,7 +121,7 @@ def test_float32_and_the_tightest_tolerance(rig):
     assert_same_fit(model, A, A, y, 1e-10)
 
 
-def test_max_iter_warns_and_a_warm_start_goes_on(rig):
+def test_max_iter_warns_and_a_warm_start_goes_on(sim):
     A, y = CANCER
     X, model = cec.encode(A), LogisticRegression(max_iter=3, warm_start=True)
     with pytest.warns(ConvergenceWarning, match="max_iter=3.*Raise") as caught:
@@ -160,7 +160,7 @@ def excess(model, A, y):
     return loss(model) / loss(expected(model, A, y)) - 1
 
 
-def test_a_tall_fit_takes_few_passes_and_samples_its_hessians(rig, rng, passes, hessians):
+def test_a_tall_fit_takes_few_passes_and_samples_its_hessians(sim, rng, passes, hessians):
     A, y = tall(rng)
     assert excess(LogisticRegression().fit(A, y), A, y) < 1e-8
     assert set(hessians) == {10_000}
@@ -168,7 +168,7 @@ def test_a_tall_fit_takes_few_passes_and_samples_its_hessians(rig, rng, passes, 
 
 
 @pytest.mark.parametrize("elsewhere", [0, 1e-3], ids=["absent", "small"])
-def test_a_sample_that_misses_what_matters_is_given_up(rig, rng, hessians, elsewhere):
+def test_a_sample_that_misses_what_matters_is_given_up(sim, rng, hessians, elsewhere):
     A, y = tall(rng)
     rare = np.setdiff1d(np.arange(20), _design.sample_of(60_000, 10_000))
     A[:, 0] *= elsewhere

@@ -84,7 +84,7 @@ def test_a_dask_array_of_unknown_width(rig):
         model.predict(lazily(A)[:, lazily(A).std(axis=0) > 0])
 
 
-def test_many_classes_take_about_the_memory_of_the_result(rig, rng, monkeypatch):
+def test_many_classes_take_about_the_memory_of_the_result(sim, rng, monkeypatch):
     monkeypatch.setattr(_applying, "_ENTRIES_AT_ONCE", 400_000)
     B, W = rng.standard_normal((6000, 4)), rng.standard_normal((1000, 4))
     model = fitted(ml.LogisticRegression(), coef_=W, intercept_=W[:, 0], classes_=np.arange(1000))
@@ -114,12 +114,12 @@ def test_poisson_scores_are_scikit_learns_at_the_extremes():
 
 
 @pytest.mark.parametrize("kind", [ml.ElasticNet, ml.PoissonRegressor, ml.LogisticRegression])
-def test_a_warm_start_from_coefficients_alone(rig, kind):
+def test_a_warm_start_from_coefficients_alone(sim, kind):
     model = fitted(kind(warm_start=True), coef_=np.ones(4)).fit(A, y == 2)
     assert_close(model.coef_, expected(kind(), A, y == 2).coef_, 1e-3)
 
 
-def test_labels_keep_their_kind(rig):
+def test_labels_keep_their_kind(sim):
     X, flags = cec.encode(A), pd.Series(y == 1)
     for labels, classes in [
         (flags.astype("boolean"), np.array([False, True])),
@@ -140,14 +140,14 @@ def test_labels_keep_their_kind(rig):
     [FRAME.astype(object), pd.DataFrame.sparse.from_spmatrix(scipy.sparse.csr_array(A * (A > 2)))],
     ids=["objects", "from_spmatrix"],
 )
-def test_frames_that_scikit_learn_takes(rig, frame):
+def test_frames_that_scikit_learn_takes(sim, frame):
     values = np.nan_to_num(frame.to_numpy(float))
     model = ml.Ridge().fit(frame, y)
     assert_close(model.predict(frame), expected(ml.Ridge(), values, y).predict(values), 1e-9)
     assert_close(cec.encode(frame, scheme="coded").rmatmat(frame), values.T @ values, 1e-9)
 
 
-def test_objects_that_are_not_numbers_are_refused(rig):
+def test_objects_that_are_not_numbers_are_refused(sim):
     with pytest.raises(TypeError, match="column 'b', has dtype object"):
         cec.encode(pd.DataFrame({"a": [1, 2], "b": [1, "2"]}, dtype=object))
     with pytest.raises(TypeError, match="missing values"):

@@ -29,7 +29,14 @@ NAMES = np.array(["setosa", "versicolor", "virginica"], object)[y]
 FRAME = pd.DataFrame(A, columns=list("abcd"))
 
 
-def test_selection_of_models_on_one_encoding(rig, monkeypatch):
+@pytest.mark.replicas
+def test_each_estimator_on_real_workers(rig, encode):
+    X = encode(A)
+    for name in ml.__all__:
+        assert_same_fit(getattr(ml, name)(), X, A, y, 1e-4)
+
+
+def test_selection_of_models_on_one_encoding(sim, monkeypatch):
     X = cec.encode(A)
     monkeypatch.delattr(_inputs, "encode")
     model = ml.LogisticRegression()
@@ -47,7 +54,7 @@ def test_selection_of_models_on_one_encoding(rig, monkeypatch):
     assert_close(model.predict_proba(test), theirs.predict_proba(A_test), 1e-6)
 
 
-def test_a_view_with_standardised_rows(rig):
+def test_a_view_with_standardised_rows(sim):
     sizes = A.sum(axis=1)
     X, B = cec.encode(A).T.standardized(center=False, scale=sizes).T, A / sizes[:, None]
     for model in ml.PCA(2), ml.TruncatedSVD(), ml.Ridge(0.1), ml.PoissonRegressor(alpha=0.01):
@@ -161,12 +168,12 @@ def test_bad_input_is_refused_before_any_encoding(model, arguments, message):
         model.fit(*arguments)
 
 
-def test_values_too_large_to_square(rig):
+def test_values_too_large_to_square(sim):
     with pytest.raises(ValueError, match="too large to square"):
         ml.PCA().fit(A * 1e200)
 
 
-def test_the_docstrings_name_the_parameters_and_their_examples_are_true(rig):
+def test_the_docstrings_name_the_parameters_and_their_examples_are_true(sim):
     names = {"X": cec.encode([[1, 2], [3, 4], [5, 6]]), **vars(ml)}
     for name in ml.__all__:
         kind = getattr(ml, name)

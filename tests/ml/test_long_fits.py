@@ -89,7 +89,7 @@ def test_ctrl_c_while_a_pass_waits(rig, passes, is_handle):
 @pytest.mark.parametrize(
     ("is_terminal", "tick", "is_shown"), [(True, 0.2, True), (True, 0, False), (False, 0.2, False)]
 )
-def test_progress(rig, monkeypatch, caplog, is_terminal, tick, is_shown):
+def test_progress(sim, monkeypatch, caplog, is_terminal, tick, is_shown):
     X, screen = cec.encode(scale(A)), io.StringIO()
     screen.isatty = lambda: is_terminal
     monkeypatch.setattr(progress, "monotonic", itertools.count(0, tick).__next__)

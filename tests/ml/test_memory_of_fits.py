@@ -12,11 +12,10 @@ from dask_cec._client import fitting
 from dask_cec._client.folding import FormFold
 from dask_cec._planning.memory import Room
 from ml_support import assert_same_fit
-from rig import until
-from support import coordinator, row_data_bytes, within_memory
+from support import row_data_bytes, within_memory
 
 
-def test_too_many_coefficients_are_refused_before_they_are_made(rig, rng):
+def test_too_many_coefficients_are_refused_before_they_are_made(sim, rng):
     A = scipy.sparse.random_array((2000, 200_000), density=1e-5, random_state=rng, format="csr")
     X = cec.encode(A)
 
@@ -30,9 +29,9 @@ def test_too_many_coefficients_are_refused_before_they_are_made(rig, rng):
     within_memory(100e6, refused)  # the coefficients would take 1.6 GB
 
 
-def test_a_fit_that_is_refused_midway_frees_its_row_data_at_once(rig, A, monkeypatch):
+def test_a_fit_that_is_refused_midway_frees_its_row_data_at_once(sim, A, monkeypatch):
     X = cec.encode(A)
-    (matrix,) = coordinator(rig).matrices.values()
+    (matrix,) = sim.coordinator.matrices.values()
     require = Room.require
 
     def no_room_for_a_hessian(room, size, what, remedy):
@@ -42,20 +41,17 @@ def test_a_fit_that_is_refused_midway_frees_its_row_data_at_once(rig, A, monkeyp
         require(room, size, what, remedy)
 
     monkeypatch.setattr(Room, "require", no_room_for_a_hessian)
-    gc.disable()
-    try:
-        try:
-            ml.LogisticRegression().fit(X, A[:, 0] > 0)
-        except MemoryError:
-            pass
-        else:
-            pytest.fail("It was not refused.")
-        until(lambda: not matrix._row_data and not any(rig.client.run(row_data_bytes).values()), 10)
-    finally:
-        gc.enable()
+    assert not gc.isenabled()
+    try:  # unlike `pytest.raises`, this keeps no traceback
+        ml.LogisticRegression().fit(X, A[:, 0] > 0)
+    except MemoryError:
+        pass
+    else:
+        pytest.fail("It was not refused.")
+    sim.until(lambda: not matrix._row_data and not any(sim.run(row_data_bytes).values()))
 
 
-def test_a_fit_whose_square_has_no_room_goes_without_one(rig, A, monkeypatch):
+def test_a_fit_whose_square_has_no_room_goes_without_one(sim, A, monkeypatch):
     X, y = cec.encode(A), A[:, 0] + A[::-1, 1] > 0
     monkeypatch.setattr(fitting, "room_for_a_sum", lambda X: 8 * 20**2)
     monkeypatch.delattr(FormFold, "_square")

@@ -23,7 +23,7 @@ WAYS = pytest.mark.parametrize("few", [1000, 0], ids=["square", "products"])
 
 @pytest.mark.replicas(few=[1000])
 @WAYS
-def test_ridge(rig, encode, rng, few_columns, few):
+def test_ridge(sim, encode, rng, few_columns, few):
     few_columns(few)
     X, weights = encode(A), rng.integers(3, size=len(y))
     theirs = assert_same_fit(model := Ridge(tol=1e-10), X, A, y)
@@ -39,7 +39,7 @@ def test_ridge(rig, encode, rng, few_columns, few):
 
 @pytest.mark.replicas(few=[1000])
 @pytest.mark.parametrize("few", [1000, 9, 0], ids=["square", "some columns", "products"])
-def test_elastic_net(rig, encode, rng, few_columns, few):
+def test_elastic_net(sim, encode, rng, few_columns, few):
     few_columns(few)
     X, weights = encode(A), rng.integers(3, size=len(y))
     for model, targets, options in [
@@ -54,14 +54,14 @@ def test_elastic_net(rig, encode, rng, few_columns, few):
         assert np.max(model.dual_gap_) < 1e-5 * y.var()
 
 
-def test_few_columns_take_three_passes_and_a_check_whatever_the_targets(rig, passes):
+def test_few_columns_take_three_passes_and_a_check_whatever_the_targets(sim, passes):
     X = cec.encode(A)
     Ridge([1, 2, 3]).fit(X, Y)
     ElasticNet().fit(X, Y)
     assert len(passes) == 8
 
 
-def test_dependent_and_constant_columns_with_no_penalty(rig):
+def test_dependent_and_constant_columns_with_no_penalty(sim):
     B = np.column_stack([A, A[:, 2] * 3 - A[:, 4], np.full(len(y), 0.1)])
     X, shortest = cec.encode(B), np.linalg.lstsq(B - B.mean(axis=0), y - y.mean(), rcond=1e-10)[0]
     assert_close(Ridge(0).fit(X, y).coef_, shortest, 1e-7)
@@ -71,7 +71,7 @@ def test_dependent_and_constant_columns_with_no_penalty(rig):
 
 
 @pytest.mark.parametrize("ratio", [1, 0.5])
-def test_an_unfinished_fit_warns_and_its_gap_bounds_the_error(rig, few_columns, ratio):
+def test_an_unfinished_fit_warns_and_its_gap_bounds_the_error(sim, few_columns, ratio):
     def loss(fit):
         penalty = ratio * np.abs(fit.coef_).sum() + (1 - ratio) * fit.coef_ @ fit.coef_ / 2
         return np.mean((y - fit.predict(A)) ** 2) / 2 + penalty
@@ -87,7 +87,7 @@ def test_an_unfinished_fit_warns_and_its_gap_bounds_the_error(rig, few_columns, 
         Ridge(max_iter=2).fit(X, y)
 
 
-def test_wide_sparse_columns_need_no_square(rig, rng, monkeypatch):
+def test_wide_sparse_columns_need_no_square(sim, rng, monkeypatch):
     hessian, sizes = _losses.Part.hessian, []
     monkeypatch.setattr(_losses.Part, "hessian", lambda p, w: sizes.append(len(w)) or hessian(p, w))
     B = scipy.sparse.random_array((300, 50_000), density=1e-3, random_state=rng, format="csr")
