@@ -139,6 +139,6 @@ def _dense_gram(rows: Array, weights: Array | None) -> Array:
         return np.asarray(rows.T @ rows)
     for sign in 1, -1:
         if (sign * weights >= 0).all():
-            halves = rows * np.sqrt(sign * weights)[:, None]
+            halves = rows * np.sqrt(sign * weights, dtype=np.float64)[:, None]
             return np.asarray(sign * (halves.T @ halves))
     return np.asarray((rows.T * weights) @ rows)
