@@ -1,12 +1,16 @@
 """Users' threads: they call the public methods, and hold each answer against NumPy's."""
 
 import zlib
+from functools import partial
 
 import numpy as np
 from greenlet import getcurrent
 
 import dask_cec as cec
+from dask_cec._errors import DoesNotFitError
+from simulation.fits import Fit
 from simulation.scenario import whole_numbers
+from simulation.views import View
 
 KINDS = "product", "transpose", "objective", "gram", "whole gram", "raising loss"
 
@@ -55,6 +59,8 @@ class Caller:
         while self.goes_on:
             if rng.random() < 0.5:
                 self.repeat_the_usual()
+            if rng.random() < 0.3:
+                self.fit()
             kind = KINDS[rng.choice(len(KINDS), p=[0.2, 0.2, 0.2, 0.15, 0.12, 0.13])]
             columns = (2,) * (rng.random() < 0.25)
             for _ in range(1 if kind == "raising loss" else rng.integers(1, 4)):
@@ -66,6 +72,23 @@ class Caller:
             if self.goes_on:
                 self.call(self.usual)
 
+    def fit_several(self, count):
+        for _ in range(count):
+            self.fit()
+
+    def fit(self):
+        """Make a view, and a few of the calls that a fit would make on it."""
+        view = View.draw(self._X, self._A, self._rng)
+        if self._rng.random() < 0.4:
+            view = self._attempt("standardising", partial(view.standardized, self._rng)) or view
+        fit = Fit(view, self._rng)
+        for kind in fit.kinds():
+            if self.goes_on and self._check(kind, partial(self._try_on_view, fit, kind)):
+                self._cluster.seen.update(fit.features)
+
+    def drop_row_data(self):
+        del self._objective, self._raising, self._gram, self._sample
+
     def interrupt(self):
         def throw(thread, doing):
             if self.doing is doing:
@@ -76,36 +99,54 @@ class Caller:
         return self.doing is not None
 
     def call(self, kind, columns=()):
+        """Return whether the call gave an answer. One that is wrong raises."""
+        return self._check(kind, partial(getattr(self, f"_try_{kind.replace(' ', '_')}"), columns))
+
+    def _check(self, kind, function):
+        cluster = self._cluster
+        answer = self._attempt(kind, function)
+        if answer is None:
+            return False
+        cluster.note(kind, self._name, zlib.crc32(answer.tobytes()))
+        cluster.seen[f"{kind}, {cluster.scenario.scheme}"] += 1
+        return True
+
+    def _attempt(self, kind, function):
+        """Return ``function()``, or None if it is interrupted or fails for a good reason."""
         cluster, began = self._cluster, self._cluster.loop.now
         self._thread, self.doing = getcurrent(), f"{self._name}'s {kind} from {began:.3f}"
         try:
-            found = getattr(self, f"_try_{kind.replace(' ', '_')}")(columns)
+            return function()
         except Interrupt:
             cluster.note("interrupted", self._name)
-        except (cec.NotEnoughShardsError, cec.CorruptShardError) as error:
+        except (cec.NotEnoughShardsError, cec.CorruptShardError, DoesNotFitError) as error:
             self._watch.require_cause(error, began)
             cluster.note(type(error).__name__, self._name)
             self.doing = None
             cluster.loop.sleep(0.2)
-        else:
-            cluster.note(kind, self._name, zlib.crc32(found.tobytes()))
-            cluster.seen[f"{kind}, {cluster.scenario.scheme}"] += 1
-            return True
         finally:
             self.doing = None
-        return False
+        return None
 
     def _operand(self, length, columns):
         return whole_numbers(self._rng, (length, *columns), self._X.dtype)
 
-    def _same(self, found, expected, size):
+    def _same(self, answer, expected, size):
+        """Compare sums of whole numbers, which only parity rounds."""
+        rounding = _ROUNDING if self._cluster.scenario.scheme == "coded" else 0
+        return self._close(answer, expected, size, rounding)
+
+    def _close(self, answer, expected, size, rounding):
         """``size`` is what the sums would come to if no terms cancelled."""
-        is_coded = self._cluster.scenario.scheme == "coded"
-        allowed = is_coded * _ROUNDING * np.finfo(self._X.dtype).eps * size.max()
-        assert found.shape == expected.shape, f"{self.doing} has shape {found.shape}."
-        error = abs(found - expected).max()
+        allowed = rounding * np.finfo(self._X.dtype).eps * size.max()
+        assert answer.shape == expected.shape, f"{self.doing} has shape {answer.shape}."
+        error = abs(answer - expected).max()
         assert error <= allowed, f"{self.doing} is off by {error:g}; rounding allows {allowed:g}."
-        return found
+        return answer
+
+    def _try_on_view(self, fit, kind):
+        answers = [self._close(*comparison, _ROUNDING) for comparison in fit.compare(kind)]
+        return np.concatenate([answer.ravel() for answer in answers])
 
     def _try_product(self, columns):
         A, w = self._A, self._operand(self._A.shape[1], columns)

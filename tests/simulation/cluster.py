@@ -14,6 +14,8 @@ from simulation.loop import Loop, Process
 from simulation.network import Network, Node
 from simulation.store import Store
 
+_NEARLY_SPILLING = 0.68
+
 
 class Cluster:
     def __init__(self, scenario):
@@ -46,8 +48,12 @@ class Cluster:
         self.scheduler.later(noticed_after, self.scheduler.remove_worker, worker)
 
     @property
+    def matrices(self):
+        return list(self.scheduler.coordinator.matrices.values())
+
+    @property
     def matrix(self):
-        (matrix,) = self.scheduler.coordinator.matrices.values()
+        (matrix,) = self.matrices
         return matrix
 
 
@@ -56,6 +62,8 @@ class Scheduler(Node):
         super().__init__(cluster.network, "sim://scheduler")
         self._cluster, self.plugin = cluster, cec.CECPlugin()
         self.workers, self.clients, self.tasks, self.running = {}, {}, {}, set()
+        # The addresses of the workers that the plugin has said are frozen.
+        self._frozen = set()
         self.handlers["gather"] = lambda keys: None
         self.later(0, self._start)
 
@@ -81,9 +89,20 @@ class Scheduler(Node):
             worker.record.status = status
             (self.running.add if status == Status.running else self.running.discard)(worker.record)
             self.plugin.log_event(worker.address, {"action": "worker-status-change"})
+            if status != Status.running:
+                self._cluster.watch.borrowers.became_unavailable(worker, status.name)
+
+    def takes_for_available(self, worker):
+        return worker.record in self.running and worker.address not in self._frozen
 
     def log_event(self, topic, event):
         self._cluster.note(event["action"], event.get("name"), event.get("shards"))
+        if event["action"] == "frozen":
+            self._frozen.add(event["worker"])
+            worker = self._cluster.network.nodes[event["worker"]]
+            self._cluster.watch.borrowers.became_unavailable(worker, "frozen")
+        elif event["action"] == "thawed":
+            self._frozen.remove(event["worker"])
 
     def client_send(self, client, message):
         self._cluster.note("notice", pickle.loads(message["event"][1]["message"])[:40])
@@ -128,8 +147,9 @@ class Worker(Node):
             memory_spill_fraction=0.7,
             memory_pause_fraction=0.8,
         )
-        # What Dask's own data takes, as a part of the limit.
-        self.monitor, self.other_memory = SimpleNamespace(get_process_memory=self._memory), 0.0
+        self.monitor = SimpleNamespace(get_process_memory=self._memory)
+        # Since when Dask's own data has nearly reached the point of spilling, if it has.
+        self.full_since = None
         self.status, self.data, self.plugins, self.stream_handlers = Status.running, {}, {}, {}
         self.record = WorkerRecord(self, number)
         self.slowness = 1.0
@@ -145,7 +165,18 @@ class Worker(Node):
 
     def _memory(self):
         ours = sum(matrix.nbytes for matrix in self.matrices)
-        return ours + int(self.other_memory * self.memory_manager.memory_limit)
+        if self.full_since is None:
+            return ours
+        return ours + int(_NEARLY_SPILLING * self.memory_manager.memory_limit)
+
+    def is_full_since(self, time):
+        return self.full_since is not None and self.full_since <= time
+
+    def tear_down(self):
+        """Begin to close, as Dask does. Its handlers go on answering until its process ends."""
+        self.set_status(Status.closing)
+        for plugin in self.plugins.values():
+            plugin.teardown(self)
 
     def gather_dep(self):
         raise NotImplementedError
@@ -157,6 +188,10 @@ class Worker(Node):
     @property
     def matrices(self):
         return list(self.plugins[PLUGIN_NAME].matrices.values()) if self.plugins else []
+
+    @property
+    def has_loans(self):
+        return any(matrix.loans for matrix in self.matrices)
 
 
 class Client(Node):

@@ -1,8 +1,13 @@
-"""What goes wrong. Each fault is given a worker, and says whether it could strike."""
+"""What goes wrong. Each fault is given a worker, and says whether it could strike.
+
+One that picks another worker returns that one.
+"""
 
 import random
 
 from distributed.core import Status
+
+from simulation.cluster import Worker
 
 # How often each is tried. A run leaves some out, since faults can also hide each other's effects.
 WEIGHTS = {
@@ -10,11 +15,18 @@ WEIGHTS = {
     "vanish": 0.12,
     "retire": 0.12,
     "kill_domain": 0.08,
+    "close": 0.1,
+    "close_amid_load": 0.05,
+    "close_amid_loan": 0.1,
     "join": 1.5,
     "freeze": 2.5,
+    "freeze_borrower": 0.3,
     "pause": 0.7,
     "slow_down": 7,
-    "fill_memory": 0.3,
+    "fill_memory": 0.6,
+    "fill_memory_before_load": 0.5,
+    "overtake_load": 0.15,
+    "overtake_loan": 0.3,
     "answer_late": 14,
     "answer_amid_recovery": 1,
     "answer_twice": 4,
@@ -26,8 +38,20 @@ WEIGHTS = {
     "interrupt": 0.15,
 }
 _ALWAYS = "join", "slow_down"
+# A storm leaves few loans to strike, so a shower tries these far more often.
+_ON_LOANS = (
+    "close_amid_loan",
+    "freeze_borrower",
+    "fill_memory",
+    "fill_memory_before_load",
+    "overtake_loan",
+)
+_SHOWER_FACTOR = 5
+_SHOWER_GAP = 0.04
 # Dask's own wait for a silent worker. Nothing of ours may depend on it.
 _WORKER_TTL = 300
+# How often Dask reads a worker's memory.
+_MONITOR_SECONDS = 0.1
 
 
 class Faults:
@@ -37,7 +61,7 @@ class Faults:
         self._gap = chance.choice([0.002, 0.003, 0.005, 0.015])
         weights = {name: w * chance.choice([0, 1, 1, 1, 2]) for name, w in WEIGHTS.items()}
         # These can always strike, so a storm always ends.
-        self._weights = list((weights | {name: WEIGHTS[name] for name in _ALWAYS}).values())
+        self._weights = weights | {name: WEIGHTS[name] for name in _ALWAYS}
         # When the last fault that ends by itself does.
         self._until = 0.0
 
@@ -49,13 +73,28 @@ class Faults:
             self._loop.sleep(
                 chance.uniform(0.5, 2) if is_lull else chance.expovariate(1 / self._gap)
             )
-            (name,) = chance.choices(list(WEIGHTS), self._weights) if cluster.workers else ["join"]
-            worker = chance.choice(list(cluster.workers.values()) or [None])
-            struck += self._strike(name, worker)
+            struck += self._strike_any(self._weights)
+
+    def shower(self, threads):
+        """Strike until ``threads`` end, so seldom that calls get through and loans are made."""
+        weights = self._weights | {name: _SHOWER_FACTOR * WEIGHTS[name] for name in _ON_LOANS}
+        for _ in range(self._cluster.scenario.faults):
+            self._loop.sleep(self._chance.expovariate(1 / _SHOWER_GAP))
+            if all(thread.done() for thread in threads):
+                return
+            self._strike_any(weights)
+
+    def _strike_any(self, weights):
+        workers = list(self._cluster.workers.values())
+        if not workers:
+            return self._strike("join", None)
+        (name,) = self._chance.choices(list(weights), list(weights.values()))
+        return self._strike(name, self._chance.choice(workers))
 
     def _strike(self, name, worker, *arguments):
         if outcome := getattr(self, name)(worker, *arguments):
-            self._cluster.note(f"fault: {name}", (outcome if name == "join" else worker).id)
+            struck = outcome if isinstance(outcome, Worker) else worker
+            self._cluster.note(f"fault: {name}", struck.id)
         return bool(outcome)
 
     def ambush(self):
@@ -75,7 +114,9 @@ class Faults:
 
     def clear_up(self):
         """Wait until the cluster is as good as at first. Vanished workers are still listed."""
-        self._loop.sleep(max(0, self._until - self._loop.now) + 0.01)
+        self._cluster.network.traps.clear()
+        while self._loop.now <= self._until:
+            self._loop.sleep(self._until - self._loop.now + 0.01)
         for place in range(self._cluster.scenario.workers):
             if place not in self._cluster.workers:
                 self._cluster.join(place)
@@ -100,6 +141,25 @@ class Faults:
         comms = [c for c in worker.comms if c.callee is worker and c.caller.stopped_at is None]
         return self._chance.choice(comms) if comms else None
 
+    def _borrower(self):
+        """Return a worker that has loans, if any has. They are rare, so some faults seek them."""
+        borrowers = [worker for worker in self._cluster.workers.values() if worker.has_loans]
+        return self._chance.choice(borrowers) if borrowers else None
+
+    def _lie_in_wait(self, name, work, strike):
+        """Try ``strike(comm)`` on each order for such ``work``, until it can. It counts then."""
+        cluster = self._cluster
+
+        def trap(comm):
+            worker = comm.callee
+            is_order = comm.caller is cluster.scheduler and comm.work == work
+            if is_order and cluster.workers.get(worker.place) is worker and strike(comm):
+                del cluster.network.traps[name]
+                cluster.note(f"fault: {name}", worker.id)
+
+        cluster.network.traps[name] = trap
+        return False
+
     def kill(self, worker):
         self._cluster.lose(worker, self._chance.uniform(0.002, 0.1))
         return True
@@ -114,6 +174,29 @@ class Faults:
             self._after(self._a_while(), worker, self.kill, worker)
         return can
 
+    def close(self, worker):
+        """Its plugin is torn down, and it answers calls for a little longer."""
+        if can := worker.status == Status.running and worker.stopped_at is None:
+            worker.status = Status.closing
+            for comm in worker.comms:
+                if comm.callee is worker and comm.work:
+                    self._cluster.seen[f"teardown amid {comm.work}"] += 1
+            worker.later(0, worker.tear_down)
+            self._after(self._a_while(), worker, self.kill, worker)
+        return can
+
+    def _close_soon(self, comm):
+        """Before the order arrives, or while the store is being read."""
+        seconds = self._chance.uniform(0, 2 * self._cluster.scenario.store_seconds)
+        self._after(self._lasting(seconds), comm.callee, self.close, comm.callee)
+        return True
+
+    def close_amid_load(self, _):
+        return self._lie_in_wait("close_amid_load", "a load", self._close_soon)
+
+    def close_amid_loan(self, _):
+        return self._lie_in_wait("close_amid_loan", "a loan", self._close_soon)
+
     def kill_domain(self, worker):
         domain, workers = worker.machine.domain, list(self._cluster.workers.values())
         return [self.kill(w) for w in workers if domain and w.machine.domain == domain]
@@ -123,11 +206,17 @@ class Faults:
         places = [n for n in range(len(cluster.scenario.machines)) if n not in cluster.workers]
         return places and cluster.join(self._chance.choice(places))
 
-    def freeze(self, worker):
+    def freeze(self, worker, seconds=None):
         if can := worker.stopped_at is None:
             worker.stop()
-            self._after(self._a_while(), worker, worker.resume)
+            self._after(self._lasting(seconds or self._a_while()), worker, worker.resume)
         return can
+
+    def freeze_borrower(self, _):
+        """For long enough that the scheduler takes it for frozen."""
+        worker = self._borrower()
+        seconds = self._cluster.scenario.settings["grace"] + 0.5
+        return worker is not None and self.freeze(worker, seconds) and worker
 
     def pause(self, worker, seconds=None):
         if can := worker.status == Status.running and worker.stopped_at is None:
@@ -143,15 +232,35 @@ class Faults:
         return can
 
     def fill_memory(self, worker):
-        """Dask's own data grows to near where it would spill, and its monitor takes a reading."""
-        # Loans are rare, and they are what this is for.
-        workers = self._cluster.workers.values()
-        worker = next((w for w in workers if any(m.loans for m in w.matrices)), worker)
-        if can := not worker.other_memory and worker.stopped_at is None:
-            worker.other_memory = 0.68
-            worker.later(0, self._cluster.watch.require_no_loan_is_seen, worker)
-            self._after(self._a_while(), worker, setattr, worker, "other_memory", 0.0)
+        worker = self._borrower() or worker
+        return self._fill(worker, self._chance.choice([0, _MONITOR_SECONDS])) and worker
+
+    def fill_memory_before_load(self, _):
+        def fill(comm):
+            return comm.callee.has_loans and self._fill(comm.callee, _MONITOR_SECONDS)
+
+        return self._lie_in_wait("fill_memory_before_load", "a load", fill)
+
+    def _fill(self, worker, unread_for):
+        """Dask's own data grows to near where it would spill. Its monitor sees that later."""
+        if can := worker.full_since is None and worker.stopped_at is None:
+            worker.full_since = self._loop.now
+            worker.later(unread_for, self._cluster.watch.borrowers.require_no_loan_is_seen, worker)
+            seconds = self._lasting(unread_for + self._a_while())
+            self._after(seconds, worker, setattr, worker, "full_since", None)
         return can
+
+    def _hold_up(self, comm):
+        """The order's connection breaks, and yet it arrives, perhaps after its replacement."""
+        comm.held_up = self._lasting(self._chance.uniform(0.05, 2))
+        comm.reset()
+        return True
+
+    def overtake_load(self, _):
+        return self._lie_in_wait("overtake_load", "a load", self._hold_up)
+
+    def overtake_loan(self, _):
+        return self._lie_in_wait("overtake_loan", "a loan", self._hold_up)
 
     def answer_late(self, worker, seconds=None):
         if can := (comm := self._call_to(worker)) and not comm.delay:

@@ -66,8 +66,17 @@ class Executor(futures.Executor):
 
     def __init__(self, max_workers=32, thread_name_prefix=""):
         self.free, self.queue = max_workers, deque()
+        self._is_shut_down = False
+
+    def shutdown(self, wait=True):
+        self._is_shut_down = True
+
+    def require_open(self):
+        if self._is_shut_down:
+            raise RuntimeError("cannot schedule new futures after shutdown")
 
     def submit(self, function, /, *arguments):
+        self.require_open()
         future = futures.Future()
         try:
             future.set_result(function(*arguments))
@@ -152,6 +161,7 @@ class Loop(asyncio.AbstractEventLoop):
 
     def run_in_executor(self, executor, function, *arguments):
         executor, future = executor or Executor(), self.create_future()
+        executor.require_open()
 
         def work():
             try:

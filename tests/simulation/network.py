@@ -3,10 +3,11 @@
 import asyncio
 import inspect
 from collections import Counter, deque
-from functools import cache
+from functools import cache, cached_property
 
 from distributed.comm import CommClosedError
 
+from dask_cec._protocol import rpc
 from simulation.loop import Process
 
 
@@ -36,11 +37,13 @@ class Network:
         self.calls, self.bytes = Counter(), Counter()
         # Until when nothing passes, by (sender, receiver).
         self.cut = {}
+        # Each is shown every call to a worker as it leaves, and may meddle with it.
+        self.traps = {}
 
-    def carry(self, sender, receiver, message, deliver):
+    def carry(self, sender, receiver, message, deliver, held=0.0):
         link = sender.address, receiver.address
         self.bytes[link] += _size(message)
-        held = max(0, self.cut.get(link, 0) - self.loop.now)
+        held = max(held, self.cut.get(link, 0) - self.loop.now)
         receiver.later(held + 0.0002 + 0.002 * self._chance.random(), deliver, message)
 
 
@@ -67,8 +70,30 @@ class Comm:
         self._sent, self._arrived, self._replies = deque(), 0, asyncio.Queue()
         # A fault may set these: a reply is this late, or the connection breaks in the last's place.
         self.delay, self.loses_reply = 0.0, False
+        # A trap may set this: the call itself arrives so late.
+        self.held_up = 0.0
         # Whether the delay ends as soon as a worker answers a later call of the same caller.
         self.yields, self._began, self._is_held = False, network.loop.now, False
+
+    @cached_property
+    def call(self):
+        """The name and the arguments of the package's call. Dask's own have no arguments here."""
+        if self._message["op"] == rpc.CALL and self._message["body"]:
+            return rpc.unpack(self._message["body"])
+        return self._message["op"], ()
+
+    @property
+    def work(self):
+        """What the call has a worker's threads do: "a job", "a load", "a loan" or None."""
+        name, arguments = self.call
+        if name in ("multiply", "lead"):
+            return "a job"
+        # The fourth argument of either order is what to read.
+        if name == "hold" and arguments[3]:
+            return "a load"
+        if name == "lend" and arguments[3]:
+            return "a loan"
+        return None
 
     async def write(self, message, **options):
         if self._is_sent:
@@ -81,7 +106,12 @@ class Comm:
             self._is_sent = True
             self.caller.comms[self] = self.callee.comms[self] = None
             self._network.calls[self.caller.address, self.callee.address] += 1
-            self._network.carry(self.caller, self.callee, message, self._arrive)
+            self._message = message
+            if self.callee.is_worker:
+                for trap in list(self._network.traps.values()):
+                    trap(self)
+            if self.held_up or not self._is_closed:
+                self._network.carry(self.caller, self.callee, message, self._arrive, self.held_up)
 
     async def read(self):
         if isinstance(reply := await self._replies.get(), Exception):

@@ -1,5 +1,6 @@
 """One run: open a matrix, use it through a storm, and see that all comes to rest."""
 
+import gc
 import logging
 import warnings
 from contextlib import contextmanager
@@ -18,8 +19,8 @@ from simulation.watch import Watch
 
 # In virtual seconds, once the faults have ended. A load is tried again at most 30 s apart.
 _PATIENCE = 60
-# The bytes that a caller's four folds keep for each row.
-_ROW_DATA = 6
+# The most bytes that a caller keeps for each row: six for good, and four for a fit.
+_ROW_DATA = 10
 _WARNINGS = "so products are slow", "the product waits", "lose digits"
 
 
@@ -116,6 +117,11 @@ class Run:
             thread = self.start(client, caller.call, caller.usual)
             faults.ambush()
             self.finish([thread])
+        count = self.scenario.fits
+        threads = [self.start(client, caller.fit_several, count) for client, caller in self.callers]
+        faults.shower(threads)
+        faults.clear_up()
+        self.finish(threads)
         threads = [self.start(client, caller.run) for client, caller in self.callers]
         faults.storm()
         for _, caller in self.callers:
@@ -139,6 +145,13 @@ class Run:
                 return
             assert self.loop.now < began + _PATIENCE, "The placement does not come to rest."
             self.loop.sleep(0.5)
+
+    def drop_row_data(self):
+        for client, caller in self.callers:
+            self.on(client, caller.drop_row_data)
+        gc.collect(0)  # all that this run has made, since the collector is off
+        self.loop.sleep(0.1)
+        self.watch.require_no_row_data()
 
     def release(self):
         for client, X in self.handles:
@@ -165,6 +178,7 @@ def _whole_life(run):
         margin = watch.margin(cluster.matrix.placement.live())
         assert margin >= scenario.tolerate, f"At rest, the margin is only {margin}."
         assert run.on(client, caller.call, caller.usual), "It failed at rest."
+    run.drop_row_data()
     run.release()
     cluster.seen["relayed"] += not all(is_direct for is_direct, _ in scenario.clients)
 

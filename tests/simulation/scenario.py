@@ -59,6 +59,8 @@ class Scenario:
     faults: int
     # How many products are struck one by one, before the storm.
     ambushes: int
+    # How many fits each caller makes in a shower of faults, between those and the storm.
+    fits: int
     machines: tuple[Machine, ...] = field(repr=False)
     # A job takes up to this much longer than it should.
     noise: float = 0.1
@@ -100,6 +102,7 @@ class Scenario:
         pick("ambushes", 0, 8, 8, 8)
         clients = range(chance.randint(1, 2))
         pick("clients", tuple((chance.random() < 0.8, chance.randint(1, 2)) for _ in clients))
+        given.setdefault("fits", 3)
         settings = {name: chance.choice(choices) for name, choices in _SETTINGS.items()}
         given["settings"] = settings | given.get("settings", {})
         domains, is_mixed = chance.choice([0, 0, 2, 3]), chance.random() < 0.5

@@ -23,7 +23,7 @@ from dask_cec._planning.coded import steps as coded_steps
 from dask_cec._protocol.settings import own_domain
 from dask_cec._scheduler import turns
 from dask_cec._store import io
-from dask_cec._worker import jobs, leading, system
+from dask_cec._worker import jobs, leading, plugin, system
 from dask_cec._worker.isolation import Isolated
 from dask_cec._worker.matrix import WorkerMatrix
 from dask_cec._worker.threads import calls_at_once
@@ -96,6 +96,7 @@ def installed(cluster):
         patch.setattr(MatrixLink, "doubt", lambda link, addresses: doubt(link, sorted(addresses)))
         # Tiny matrices must take the paths of large ones: lanes, threads and several drivers.
         patch.setattr(jobs, "ELEMENTS_PER_THREAD", 1)
+        patch.setattr(plugin, "_LARGE_JOB", 0)
         if cluster.scenario.is_tall:
             patch.setattr(coded_steps, "_SMALLEST_MESSAGE", 64)
             # And of large clusters, on which chores and bursts of messages take many turns.

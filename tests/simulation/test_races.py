@@ -37,17 +37,16 @@ def test_an_order_that_is_overtaken_by_its_replacement_is_ignored():
     def script(run):
         run.open()
         cluster, network = run.cluster, run.cluster.network
-        newcomer, carry = cluster.join(3), network.carry
+        newcomer = cluster.join(3)
 
-        def held_up(sender, receiver, message, deliver):
-            if receiver is not newcomer or b"hold" not in repr(message).encode():
-                return carry(sender, receiver, message, deliver)
-            network.carry = carry
-            deliver.__self__.reset()
-            cluster.lose(holder_of(run, 0), 0)  # so that the next order differs
-            return receiver.later(3, deliver, message)
+        def hold_up(comm):
+            if comm.callee is newcomer and comm.work == "a load":
+                network.traps.clear()
+                comm.held_up = 3
+                comm.reset()
+                cluster.lose(holder_of(run, 0), 0)  # so that the next order differs
 
-        network.carry = held_up
+        network.traps["hold up"] = hold_up
         run.loop.sleep(4)
         run.rest()
         assert cluster.matrix.placement.live()[newcomer.address] == (0,)
@@ -145,15 +144,13 @@ def test_a_silent_domain_is_gone_around_whole_though_the_step_asked_only_one_of_
 
 def breaking(run, worker, name):
     """From now on, every call of that name to the worker loses its connection."""
-    carry = run.cluster.network.carry
 
-    def broken(sender, receiver, message, deliver):
-        if receiver is worker and name.encode() in repr(message).encode():
-            return deliver.__self__.reset()
-        return carry(sender, receiver, message, deliver)
+    def trap(comm):
+        if comm.callee is worker and comm.call[0] == name:
+            comm.reset()
 
-    run.cluster.network.carry = broken
-    return lambda: setattr(run.cluster.network, "carry", carry)
+    run.cluster.network.traps["breaking"] = trap
+    return run.cluster.network.traps.clear
 
 
 def impatient(workers):
@@ -203,3 +200,18 @@ def test_no_shard_is_loaded_beside_a_loan_that_could_not_be_called_back():
         assert cluster.matrix.placement.live()[lent[0].address]
 
     Run(Scenario.calm(5, data_shards=3, sigma=1, store_seconds=0.002)).play(script)
+
+
+def test_loans_make_way_for_a_load_before_dask_has_seen_that_memory_is_short():
+    def script(run):
+        run.open()
+        cluster, (client, caller) = run.cluster, run.callers[0]
+        while not (lent := [w for w in cluster.workers.values() if w.has_loans]):
+            run.on(client, caller.call, "gram")
+        for worker in [w for w in cluster.workers.values() if w is not lent[0]][:2]:
+            cluster.lose(worker, 0)
+        lent[0].full_since = run.loop.now
+        run.rest()
+        assert cluster.seen["loans made way for a load"] == 1
+
+    Run(Scenario.calm(5, data_shards=3, store_seconds=0.002)).play(script)

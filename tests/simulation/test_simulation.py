@@ -1,4 +1,4 @@
-"""Runs of the simulation. What each run checks is in callers.py, watch.py and run.py."""
+"""Runs of the simulation. Their checks are in callers.py, watch.py, borrowers.py and run.py."""
 
 import os
 import subprocess
@@ -8,14 +8,17 @@ from pathlib import Path
 
 import pytest
 
-from simulation import callers
+from dask_cec._scheduler.loans import SchedulerLoans
+from dask_cec._worker.matrix import WorkerMatrix
+from dask_cec._worker.memory import WorkerMemory
+from simulation import callers, fits
 from simulation.__main__ import show
 from simulation.callers import KINDS
 from simulation.faults import WEIGHTS
 from simulation.run import Run, simulate
 from simulation.scenario import Scenario
 
-_USUAL_FAULTS, _MOST_SEEDS = 3600, 60
+_USUAL_FAULTS, _MOST_SEEDS = 3600, 100
 _PARTS, _FAULTS_IN_ALL = 50, 1_000_000
 
 _PATHS = [
@@ -26,6 +29,9 @@ _PATHS = [
     "on loans", "parity traded for loans", "loans recalled", "returned",
     "warning: so products are slow", "warning: the product waits", "warning: lose digits",
     "the store before parity",
+    "teardown amid a job", "teardown amid a load", "teardown amid a loan",
+    "a borrower was frozen", "loans made way for a job",
+    "an order to hold came after its replacement", "an order to lend came after its replacement",
     "NotEnoughShardsError", "CorruptShardError",
 ]  # fmt: skip
 
@@ -34,10 +40,19 @@ def faults_in(seen):
     return sum(seen[f"fault: {name}"] for name in WEIGHTS)
 
 
-def test_thousands_of_faults_of_every_kind_break_no_promise():
+def usual_run():
+    """Run seeds until all that can happen has."""
     schemes = "coded", "dense", "sparse"
-    products = [*KINDS, *(f"{kind}, {scheme}" for kind in KINDS[:3] for scheme in schemes)]
-    expected, seen = [*(f"fault: {name}" for name in WEIGHTS), *products, *_PATHS], Counter()
+    kinds = [*KINDS, *fits.VIEW_KINDS]
+    on_each_scheme = [*KINDS[:3], *fits.REAL_KINDS]
+    expected = [
+        *(f"fault: {name}" for name in WEIGHTS),
+        *kinds,
+        *(f"{kind}, {scheme}" for kind in on_each_scheme for scheme in schemes),
+        *fits.FEATURES,
+        *_PATHS,
+    ]
+    seen = Counter()
     # Any change to the package changes what a seed meets, so rare paths may take a few more.
     for seed in range(_MOST_SEEDS):
         seen += simulate(seed).seen
@@ -46,6 +61,49 @@ def test_thousands_of_faults_of_every_kind_break_no_promise():
             break
     assert not missing
     print(f"{faults_in(seen)} faults in {seed + 1} runs")
+
+
+def test_thousands_of_faults_of_every_kind_break_no_promise():
+    usual_run()
+
+
+def list_frozen_workers_loans(monkeypatch):
+    live = SchedulerLoans.live
+
+    def with_the_frozen(loans):
+        frozen = [state.address for state in loans._roster.frozen]
+        lent = {a: loans.lender.loans(a) for a in frozen if a in loans.lender.borrowers}
+        return live(loans) | {address: spans for address, spans in lent.items() if spans}
+
+    monkeypatch.setattr(SchedulerLoans, "live", with_the_frozen)
+
+
+def make_no_room(monkeypatch):
+    monkeypatch.setattr(WorkerMemory, "make_room", lambda memory, size: None)
+
+
+def lend_in_any_order(monkeypatch):
+    require_latest = WorkerMatrix.require_latest
+
+    def unless_lending(matrix, kind, number):
+        if kind != "lend":
+            require_latest(matrix, kind, number)
+
+    monkeypatch.setattr(WorkerMatrix, "require_latest", unless_lending)
+
+
+@pytest.mark.parametrize(
+    ("plant", "complaint"),
+    [
+        (list_frozen_workers_loans, "is frozen, and is still listed"),
+        (make_no_room, "loans did not make way"),
+        (lend_in_any_order, "against its latest order to lend"),
+    ],
+)
+def test_the_usual_run_catches_a_planted_bug(plant, complaint, monkeypatch):
+    plant(monkeypatch)
+    with pytest.raises(AssertionError, match=complaint):
+        usual_run()
 
 
 @pytest.mark.slow

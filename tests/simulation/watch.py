@@ -5,10 +5,12 @@ from collections import Counter, defaultdict
 
 import dask_cec as cec
 from dask_cec._engine.engine import Engine
+from dask_cec._errors import DoesNotFitError
 from dask_cec._planning.steps import disjoint
 from dask_cec._scheduler.matrix import SchedulerMatrix
 from dask_cec._scheduler.publisher import SchedulerPublisher
 from dask_cec._worker.matrix import WorkerMatrix
+from simulation.borrowers import BorrowerWatch
 from simulation.loop import PROCESS
 
 
@@ -16,6 +18,7 @@ class Watch:
     def __init__(self, cluster, patch):
         self._cluster, self._scenario, self._loop = cluster, cluster.scenario, cluster.loop
         self.last_move = 0.0
+        self.borrowers = BorrowerWatch(cluster, patch, self._guarded)
         # Each [from, until] in which the scheduler knew of too few live shards.
         self._short, self._last_without_readers = [], 0.0
 
@@ -97,7 +100,7 @@ class Watch:
             assert len(held) <= sigma, f"{worker.id} holds {sorted(held)}, and its σ is {sigma}."
             lent = matrix._scheme.geometry.worth(matrix.loans)
             assert len(held) + lent <= sigma + 1e-6, f"{worker.id} has {held} and {lent} on loan."
-            size = sum(rows.nbytes for rows in (matrix.shards | matrix.loans).values())
+            size = _bytes_of_rows(matrix)
             limit = worker.memory_manager.memory_limit * matrix.spec.settings.memory_fraction
             assert size <= limit, f"{worker.id} holds {size} bytes, and has room for {limit:.0f}."
 
@@ -107,14 +110,12 @@ class Watch:
         self.last_move = self._loop.now
         self.require_within_limits(PROCESS.get())
 
-    def require_no_loan_is_seen(self, worker):
-        def check():
-            had_loans = any(matrix.loans for matrix in worker.matrices)
-            self._cluster.seen["loans recalled"] += had_loans
-            worker.monitor.get_process_memory()
-            assert not any(matrix.loans for matrix in worker.matrices), "Loans made Dask spill."
-
-        self._guarded(check)
+    def require_no_row_data(self):
+        """Call it once no objective or operator is left."""
+        for worker in self._cluster.workers.values():
+            for matrix in worker.matrices:
+                extra = matrix.nbytes - _bytes_of_rows(matrix)
+                assert not extra, f"{worker.id} keeps {extra} bytes of row data that nobody has."
 
     def require_as_listed(self):
         """At rest, the lineup is the truth."""
@@ -147,6 +148,9 @@ class Watch:
         return self._cluster.store.is_damaged and self._scenario.scheme != "coded"
 
     def require_cause(self, error, began):
+        if isinstance(error, DoesNotFitError):
+            assert self._scenario.capacity, f"Memory is not tight, and yet: {error}"
+            return
         if isinstance(error, cec.CorruptShardError):
             assert self.may_be_lost, "The store is not damaged beyond repair."
             return
@@ -183,6 +187,10 @@ class Watch:
         )
         seen["rows answered twice"] += len(disjoint(product.pieces)) < len(product.pieces)
         seen["loss isolated"] += getattr(getattr(product, "_guest", None), "is_suspect", False)
+
+
+def _bytes_of_rows(matrix):
+    return sum(rows.nbytes for rows in (matrix.shards | matrix.loans).values())
 
 
 def _in_memory(matrix):
