@@ -1,7 +1,9 @@
 """How many workers would bring a running loop's products down to ``cec.target-time``.
 
-A product's time is taken as computing, which more workers share, and the rest, which they do not.
-That only says what to try. Whether it helped is measured.
+- The formula: a product's time is computing, which more workers share, and overhead, which they
+  do not.
+- The dead band: a time near the target changes nothing.
+- The cool-down: a change that did not work is undone, and nothing else is tried for a while.
 """
 
 import math
@@ -9,119 +11,128 @@ from collections import deque
 from statistics import median
 from typing import NamedTuple
 
-_SAMPLES_NEEDED = 5
-_SAMPLES_KEPT = 25
-_SECONDS_NEEDED = 1.0
-# Between these multiples of the target nothing changes, and a change aims at the middle one.
+from dask_cec._planning.speed import RECENT_SAMPLES
+
+# A measurement is the median of up to this many products, on workers that have been the same for
+# this long.
+_WINDOW = 25
+_SETTLE_SECONDS = 1.0
+# A smaller part of a product's time does not matter. The dead band ends this far above the target,
+# a change aims this far below it, and more workers must promise to save this much.
+_TOLERANCE = 0.1
+# The dead band begins at this multiple of the target.
 _TOO_QUICK = 0.6
-_AIM = 0.9
-_TOO_SLOW = 1.1
-# More workers are asked for if they should save this much, and kept if they save this much of that.
-_WORTH_ASKING = 0.1
+# New workers are kept if they save this part of what the formula promised.
 _WORTH_KEEPING = 0.3
-# On the same workers, a time that is this many times more or less is some other loop's.
-_OTHER_WORK = 1.6
 
 
-class _Pace(NamedTuple):
+class _Measurement(NamedTuple):
+    at: float
     workers: int
     seconds: float
     computing: float
 
     def saving(self, workers: int) -> float:
+        """Return the seconds that ``workers`` should take off a product."""
         return self.computing * (1 - self.workers / workers)
 
-    def workers_for(self, seconds: float) -> float:
-        left = seconds - (self.seconds - self.computing)
-        return self.workers * self.computing / left if left > 0 else math.inf
+    def workers_for(self, seconds: float) -> int:
+        """Return the workers that should take ``seconds``, within half and double those present."""
+        overhead = self.seconds - self.computing
+        if seconds <= overhead:
+            return 2 * self.workers
+        needed = math.ceil(self.workers * self.computing / (seconds - overhead))
+        return min(max(needed, self.workers // 2, 1), 2 * self.workers)
+
+    def is_other_work_than(self, earlier: "_Measurement") -> bool:
+        """Whether the same workers now take a very different time."""
+        shorter, longer = sorted([self.seconds, earlier.seconds])
+        return self.workers == earlier.workers and shorter < _TOO_QUICK * longer
 
 
 class Demand:
-    """With no ``target`` it has no say. A loop has ended after ``linger`` without a product."""
+    """The workers that one matrix's loop wants. It ends after ``linger`` without a product."""
 
     def __init__(self, target: float | None, linger: float) -> None:
         self._target = target
         self._linger = linger
-        self._last = -math.inf
-        self._since = 0.0
+        self._loop_ends_at = -math.inf
         self._present = 0
-        self._samples: deque[tuple[float, float]] = deque(maxlen=_SAMPLES_KEPT)
+        self._changed_at = 0.0
+        self._samples: deque[tuple[float, float]] = deque(maxlen=_WINDOW)
+        self._reset()
+
+    def _reset(self) -> None:
+        self._samples.clear()
         self._wanted: int | None = None
-        # The pace when more were last asked for, and the first that these workers gave.
-        self._before: _Pace | None = None
-        self._settled: _Pace | None = None
-        # What has been found to be too few, or to be no help, is not tried again.
-        self._fewest = 1
-        self._most = math.inf
-        # The pace on workers that were given back as no help. That verdict may be reversed once.
-        self._rejected: _Pace | None = None
-        self._may_reverse = True
-        self._usual = 0.0
+        # The last measurement before a change that has yet to be judged.
+        self._baseline: _Measurement | None = None
+        # During a cool-down, the measurement that it went back to.
+        self._restored: _Measurement | None = None
+        self._cool_down = 0.0
+        self._cool_down_ends_at = -math.inf
 
     def record(self, now: float, seconds: float, computing: float) -> None:
-        if self._target is not None:
-            self._last = now
-            self._usual = seconds
-            # One that began before the workers settled says nothing of them.
-            if now - seconds >= self._since:
-                self._samples.append((seconds, min(computing, seconds)))
+        """Take in a product that has just ended, and how much of its time was computing."""
+        if now - seconds > self._loop_ends_at:
+            self._reset()
+        self._loop_ends_at = now + max(self._linger, 2 * seconds)
+        if now - seconds >= self._changed_at:
+            self._samples.append((seconds, min(computing, seconds)))
 
     def workers(self, now: float, present: int, *, is_changing: bool) -> int | None:
-        if self._target is None or now - self._last > max(self._linger, 2 * self._usual):
-            self._wanted = self._before = self._settled = self._rejected = None
-            self._may_reverse = True
-            self._fewest = 1
-            self._most = math.inf
-            self._samples.clear()
-        elif is_changing or present != self._present:
+        """Return the workers wanted. None with no target, no loop or no measurement yet."""
+        if self._target is None or now > self._loop_ends_at:
+            return None
+        if is_changing or present != self._present:
             self._samples.clear()
             self._present = present
-            self._since = now
-        elif len(self._samples) >= _SAMPLES_NEEDED and now - self._since >= _SECONDS_NEEDED:
+            self._changed_at = now
+        elif len(self._samples) >= RECENT_SAMPLES and now - self._changed_at >= _SETTLE_SECONDS:
             seconds, computing = map(median, zip(*self._samples, strict=True))
-            self._wanted = self._judge(_Pace(present, seconds, computing), self._target)
+            latest = _Measurement(now, present, seconds, computing)
+            if present and not self._is_cooling_down(latest):
+                self._wanted = self._decide(latest, self._target)
         return self._wanted
 
-    def _judge(self, pace: _Pace, target: float) -> int:
-        present = pace.workers
-        wanted = self._wanted or pace.workers
-        before = self._before
-        if self._settled is None or self._settled.workers != present:
-            self._settled = pace
-        elif not 1 / _OTHER_WORK < pace.seconds / self._settled.seconds < _OTHER_WORK:
-            self._settled = pace
-            self._before = None
-            before = None
-            self._fewest = 1
-            self._most = math.inf
-        if (more_of := self._rejected) is not None and present == self._most:
-            self._rejected = None
-            # They were compared with a lucky moment.
-            if pace.seconds - more_of.seconds >= 2 * _WORTH_KEEPING * pace.saving(more_of.workers):
-                self._most = math.inf
-                self._may_reverse = False
-        if pace.seconds <= _TOO_SLOW * target:
-            self._before = None
-            if pace.seconds < _TOO_QUICK * target and wanted >= present:
-                wanted = max(math.ceil(pace.workers_for(_AIM * target)), self._fewest, present // 2)
-            return min(wanted, present)
-        if before is not None and present > before.workers:
-            hoped = before.saving(present)
-            if hoped < _WORTH_ASKING * before.seconds:
-                return wanted  # too few have come to tell
-            self._before = None
-            if before.seconds - pace.seconds < _WORTH_KEEPING * hoped:
-                self._fewest = self._most = before.workers
-                self._rejected = pace if self._may_reverse else None
-                return before.workers
-        if present < wanted and self._before is None:
-            self._before = pace
-        if present != wanted and (present < wanted or wanted == self._most):
-            return wanted
-        # Doubling at most, so that the point where more stop helping is not passed by far.
-        more = math.ceil(min(pace.workers_for(_AIM * target), 2 * present, self._most))
-        if more <= present or pace.saving(more) < _WORTH_ASKING * pace.seconds:
-            return present
-        self._before = pace
-        self._fewest = present + 1
-        return more
+    def _is_cooling_down(self, latest: _Measurement) -> bool:
+        if self._restored is None or latest.is_other_work_than(self._restored):
+            self._restored = None
+            return False
+        return latest.at < self._cool_down_ends_at
+
+    def _decide(self, latest: _Measurement, target: float) -> int:
+        present = latest.workers
+        wanted = self._wanted or present
+        by_formula = latest.workers_for((1 - _TOLERANCE) * target)
+        is_too_slow = latest.seconds > (1 + _TOLERANCE) * target
+        baseline = self._baseline
+        if is_too_slow and baseline is not None:
+            if wanted <= present < baseline.workers:
+                return self._undo(baseline, latest.at)  # too many were given back
+            if present > baseline.workers:
+                promised = baseline.saving(present)
+                if promised < _TOLERANCE * baseline.seconds and present < wanted:
+                    return wanted  # too few have come to tell
+                if baseline.seconds - latest.seconds < _WORTH_KEEPING * promised:
+                    return self._undo(baseline, latest.at)
+
+        # A number that the autoscaler has yet to reach stands, if it lies in the right direction.
+        if is_too_slow and wanted <= present:
+            is_worthwhile = latest.saving(by_formula) >= _TOLERANCE * latest.seconds
+            wanted = by_formula if is_worthwhile else present
+        elif not is_too_slow and wanted >= present:
+            wanted = by_formula if latest.seconds < _TOO_QUICK * target else present
+        self._baseline = None if wanted == present else latest
+        return wanted
+
+    def _undo(self, baseline: _Measurement, now: float) -> int:
+        """Go back to the baseline's workers, for twice as long as the attempt took.
+
+        Each cool-down also doubles the last, so useless workers are tried ever more rarely.
+        """
+        self._cool_down = 2 * (self._cool_down + now - baseline.at)
+        self._cool_down_ends_at = now + self._cool_down
+        self._restored = baseline
+        self._baseline = None
+        return baseline.workers

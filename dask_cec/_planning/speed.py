@@ -12,7 +12,7 @@ from dask_cec._planning.workers import LiveWorker
 
 # A speed is the average of many jobs, until the last few show that it has changed.
 _SAMPLES_KEPT = 48
-_RECENT = 5
+RECENT_SAMPLES = 5
 _CHANGE_IN_SCATTERS = 2.0
 _SAMPLES_NEEDED = 3
 # Below this a task's time is mostly overhead and the operating system's whim.
@@ -70,9 +70,12 @@ class Speeds:
             logs = [math.log(sample) for sample in samples]
             # From one job to the next, so that a change of speed is not taken for noise.
             scatter = median_low(abs(a - b) for a, b in pairwise(logs))
-            usual = max(self._scatter, scatter) if len(logs) > 2 * _RECENT else self._scatter
-            if abs(_middle(logs[-_RECENT:]) - _middle(logs)) > _CHANGE_IN_SCATTERS * usual + 1e-9:
-                while len(samples) > _RECENT:
+            usual = max(self._scatter, scatter) if len(logs) > 2 * RECENT_SAMPLES else self._scatter
+            if (
+                abs(_middle(logs[-RECENT_SAMPLES:]) - _middle(logs))
+                > _CHANGE_IN_SCATTERS * usual + 1e-9
+            ):
+                while len(samples) > RECENT_SAMPLES:
                     samples.popleft()
             self._measured[address] = math.exp(_middle(logs[-len(samples) :])), scatter
         return True

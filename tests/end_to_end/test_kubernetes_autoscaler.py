@@ -168,17 +168,14 @@ def test_an_idle_cluster_sheds_only_default_workers(kubernetes, A):
     assert sorted(cluster.retired) == [f"cec-default-worker-{n}" for n in range(4)]
 
 
-def test_a_target_time_buys_pods_up_to_the_maximum_and_gives_them_back(kubernetes, rng):
+def test_a_target_time_buys_a_pod_and_gives_it_back(kubernetes, rng):
     cluster, A = kubernetes(default=1, spot=0, keep=True), rng.standard_normal((15_000, 3))
-    with dask.config.set({"cec.target-time": "20ms", "cec.linger": "2s"}):
+    with dask.config.set({"cec.target-time": "20ms", "cec.linger": "1s"}):
         step = stepper(cec.encode(A, tolerate=0), A)
-    sizes = []
 
     def poll():
-        sizes.extend(cluster.adapt(passes=1, minimum=1, maximum=3))
-        return sizes[-1]
+        return cluster.adapt(passes=1, minimum=1, maximum=2)[0]
 
-    until(lambda: step() or poll() == 3)
-    assert sizes == sorted(sizes)
+    until(lambda: step() or poll() == 2)
     until(lambda: poll() == 1)
     step()

@@ -1,5 +1,6 @@
 """How many workers ``cec.target-time`` asks for, with an autoscaler that obeys after a delay."""
 
+from collections import Counter
 from itertools import groupby
 
 import numpy as np
@@ -9,16 +10,22 @@ from dask_cec._placement.demand import Demand
 
 
 class Loop:
-    def __init__(self, target, workers=2, maximum=64):
-        self.demand, self.workers, self.maximum = Demand(target, linger=15), workers, maximum
-        self.now, self.rng = 0.0, np.random.default_rng(0)
+    def __init__(self, target, workers=2, maximum=64, seed=0):
+        self.demand = Demand(target, linger=15)
+        self.workers = workers
+        self.maximum = maximum
+        self.now = 0.0
+        self.rng = np.random.default_rng(seed)
+        self.seconds_on = Counter()
 
     def run(self, computing, rest=lambda workers: 0.01, seconds=300):
         """Return the sizes that the cluster went through."""
         sizes, end, due = [self.workers], self.now + seconds, self.now
         while self.now < end:
             shared = computing(self.workers) * self.rng.lognormal(0, 0.1)
-            self.now += (took := shared + rest(self.workers))
+            took = shared + rest(self.workers)
+            self.now += took
+            self.seconds_on[self.workers] += took
             self.demand.record(self.now, took, shared)
             wanted = self.demand.workers(self.now, self.workers, is_changing=False)
             if self.now > due:
@@ -38,14 +45,27 @@ def test_it_stays_at_the_autoscalers_maximum():
     assert Loop(0.02, maximum=6).run(lambda n: 2 / n) == [2, 4, 6]
 
 
-def test_workers_that_share_the_same_cores_are_given_back_and_not_tried_again():
-    assert Loop(0.02).run(lambda n: 2 / min(n, 4)) == [2, 4, 8, 4]
+@pytest.mark.parametrize("seed", range(5))
+def test_workers_that_share_the_same_cores_are_given_back_and_tried_ever_more_rarely(seed):
+    loop = Loop(0.02, seed=seed)
+    sizes = loop.run(lambda n: 2 / min(n, 4), seconds=3600)
+    assert sizes[:4] == [2, 4, 8, 4]
+    assert max(sizes) <= 16
+    assert len(sizes) < 24
+    assert max(loop.seconds_on.values()) > 1800
 
 
 def test_it_stops_where_the_calls_cost_what_the_workers_save():
-    sizes = Loop(0.02).run(lambda n: 1 / n, rest=lambda n: 0.01 * n)
-    assert sizes[-1] == 8
-    assert len(sizes) <= 5
+    loop = Loop(0.02)
+    assert max(loop.run(lambda n: 1 / n, rest=lambda n: 0.01 * n)) == 16
+    assert loop.seconds_on[8] > 240
+
+
+def test_it_does_not_keep_giving_back_a_worker_that_is_needed():
+    """As when the rows fit the caches of four workers, and not of three."""
+    loop = Loop(0.2, workers=4)
+    assert set(loop.run(lambda n: 0.3 / n if n >= 4 else 1.5 / n, seconds=3600)) == {2, 4}
+    assert loop.seconds_on[4] > 3400
 
 
 def test_time_that_is_not_computing_asks_for_nobody():
@@ -66,6 +86,14 @@ def test_it_has_no_say_once_the_loop_has_ended_or_without_a_target():
     assert Loop(None).run(lambda n: 2 / n) == [2]
 
 
-def test_workers_that_were_compared_with_a_lucky_moment_are_tried_once_more():
+def test_a_lucky_moment_before_workers_come_does_not_cap_them():
     loop = Loop(0.02, maximum=4)
     assert loop.run(lambda n: 2 / n / (2 if n == 2 and loop.now < 6 else 1)) == [2, 4, 2, 4]
+
+
+@pytest.mark.parametrize("noisy_until", [15, 40, 100])
+def test_a_noisy_moment_after_workers_come_does_not_cap_them(noisy_until):
+    loop = Loop(0.02, maximum=16)
+    sizes = loop.run(lambda n: 2 / n * (2 if n > 2 and loop.now < noisy_until else 1))
+    assert sizes[:3] == [2, 4, 2]
+    assert sizes[-3:] == [4, 8, 16]

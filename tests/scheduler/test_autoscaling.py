@@ -117,10 +117,12 @@ def test_an_adaptive_cluster_from_zero_to_zero(forking, A, w):
             X = cec.encode(A)
         assert X.status().tolerates == 1
         holders, scheduler = holdings(X), cluster.scheduler
+        scaling = coordinator(cluster).scaling
         for _ in range(3):
             assert_product(X.matvec(w), A, w)
-            polled = coordinator(cluster).scaling.last_asked
-            until(lambda polled=polled: coordinator(cluster).scaling.last_asked > polled + 0.6)
+            for _ in range(adaptive.wait_count + 1):
+                polled = scaling.last_asked
+                until(lambda polled=polled: scaling.last_asked > polled)
         assert holdings(X) == holders
         assert not [change for _, change in adaptive.log if change["status"] == "down"]
         X.release()
@@ -131,19 +133,17 @@ def test_a_target_time_buys_workers_while_a_loop_runs(forking, rng):
     A, settings = rng.standard_normal((15_000, 3)), {"cec.target-time": "20ms", "cec.linger": "1s"}
     options = {"n_workers": 0, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with dask.config.set(settings), LocalCluster(**options) as cluster, Client(cluster):
-        cluster.adapt(minimum=0, maximum=3, interval="200ms", wait_count=1)
+        cluster.adapt(minimum=0, maximum=2, interval="100ms", wait_count=1)
         X = cec.encode(A, tolerate=0)
         step = stepper(X, A)
         assert len(cluster.scheduler.workers) == 1
-        (matrix,) = coordinator(cluster).matrices.values()
 
-        def three_compute():
-            # On a busy machine a newcomer may be no help. That verdict lasts until the loop ends.
-            until(lambda: matrix.demand._most >= 3)
+        def a_newcomer_computes():
             step()
-            return sum(w.load > 0 for w in X.status().workers.values()) == 3
+            return sum(worker.load > 0 for worker in X.status().workers.values()) == 2
 
-        until(three_compute)
+        # Whether to go further depends on timings, so tests/placement/test_demand.py has that.
+        until(a_newcomer_computes)
         until(lambda: len(cluster.scheduler.workers) == 1)
         step()
 
