@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import dask_cec as cec
 from rig import HostRig, Rig, SharedRig, until, why_not
 from simulation.rig import SimulatedRig
-from support import is_reusable
+from support import WAYS, is_reusable
 
 # Workers' own monitoring would take a good part of two cores.
 Rig.base_config = {
@@ -135,6 +135,13 @@ def new_sim():
 def sim(new_sim):
     """Simulated workers w0 to w3, in this thread, for whatever needs no task graph."""
     return new_sim(4)
+
+
+@pytest.fixture(params=WAYS)
+def multiply(request):
+    """``multiply(X, w)``, eager on the simulated cluster and lazy on the real one."""
+    request.getfixturevalue({"eager": "sim", "lazy": "rig"}[request.param])
+    return WAYS[request.param]
 
 
 @pytest.fixture

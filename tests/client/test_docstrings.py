@@ -4,7 +4,6 @@ import doctest
 import inspect
 
 import numpy as np
-import pytest
 
 import dask_cec as cec
 
@@ -30,11 +29,15 @@ def test_every_public_name_has_a_docstring_that_names_its_parameters():
             assert set(inspect.signature(value).parameters) - {"self"} <= set(lines), name
 
 
-@pytest.mark.parametrize("name", [n for n, value in PUBLIC.items() if ">>>" in value.__doc__])
-def test_the_examples(rig, name, tmp_path, monkeypatch):
+EXAMPLES = [name for name, value in PUBLIC.items() if ">>>" in value.__doc__]
+
+
+def test_the_examples(rig, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"cec": cec, "np": np, "client": rig.client, "assign": cec.assign}
-    names["X"] = cec.encode([[1, 2], [3, 4], [5, 6]])
-    test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
-    failed, attempted = doctest.DocTestRunner().run(test)
-    assert attempted > failed == 0
+    X = cec.encode([[1, 2], [3, 4], [5, 6]])
+    assert len(EXAMPLES) >= 20
+    for name in EXAMPLES:
+        names = {"cec": cec, "np": np, "client": rig.client, "assign": cec.assign, "X": X}
+        test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
+        failed, attempted = doctest.DocTestRunner().run(test)
+        assert attempted > failed == 0, name

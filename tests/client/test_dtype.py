@@ -52,7 +52,7 @@ def test_every_source_is_rounded_and_an_overflow_is_named(source, A, w, store):
     ("given", "kept"),
     [("i8", "f4"), ("?", "f4"), ("f2", float), ("f8", "c8"), ("c16", "c8"), (">f8", ">f4")],
 )
-def test_conversions(rig, A, given, kept):
+def test_conversions(sim, A, given, kept):
     A = (A[:50] * (9 + 2j if given == "c16" else 9)).astype(given)
     X = cec.encode(A, dtype=kept)
     assert X.dtype == np.dtype(kept).newbyteorder("=")

@@ -9,17 +9,7 @@ from scipy.sparse.linalg import svds
 
 import dask_cec as cec
 from rig import until
-from support import (
-    CONT,
-    STOP,
-    WAYS,
-    assert_product,
-    computed_by,
-    holdings,
-    logistic,
-    start_recording,
-    states,
-)
+from support import WAYS, assert_product, holdings, logistic, states
 
 
 @pytest.fixture(autouse=True)
@@ -28,48 +18,44 @@ def _data_only():
         yield
 
 
-def test_svds_repeats_and_parity_is_idle(rig, rng):
+def test_svds_repeats_and_parity_is_idle(sim, rng):
     X = cec.encode(rng.standard_normal((4000, 60)) * 0.9 ** np.arange(60))
-    rig.client.run(start_recording)
     first, second = (svds(X, 5, v0=np.ones(60)) for _ in range(2))
     assert [a.tobytes() for a in first] == [a.tobytes() for a in second]
-    assert {span[0] for spans in computed_by(rig).values() for span in spans} == {0, 1, 2}
+    assert {span[0] for spans in sim.computed_by().values() for span in spans} == {0, 1, 2}
     assert sorted(worker.load for worker in X.status().workers.values()) == [0, 1, 1, 1]
 
 
-@pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
 @pytest.mark.replicas
-def test_whole_numbers_and_zeros_are_exact(rig, encode, rng, way):
-    assert way(encode(np.eye(6)), np.arange(6)).tolist() == [0, 1, 2, 3, 4, 5]
+def test_whole_numbers_and_zeros_are_exact(encode, rng, multiply):
+    assert multiply(encode(np.eye(6)), np.arange(6)).tolist() == [0, 1, 2, 3, 4, 5]
     A = rng.integers(-999, 999, (50, 50))
     X = encode(A)
-    assert np.array_equal(way(X, A), A @ A)
-    assert np.array_equal(way(X.T, A), A.T @ A)
+    assert np.array_equal(multiply(X, A), A @ A)
+    assert np.array_equal(multiply(X.T, A), A.T @ A)
     assert np.array_equal(X.gram() @ A, A.T @ A @ A)
 
     # PageRank from one node: those that it has not reached have a probability of zero.
     links = np.roll(np.eye(50), 1, axis=0) * 0.3 + np.roll(np.eye(50), 2, axis=0) * 0.7
     X, rank = encode(links), np.eye(50)[0]
     for _ in range(3):
-        rank = way(X, rank)
+        rank = multiply(X, rank)
     assert rank.nonzero()[0].tolist() == [3, 4, 5, 6]
 
 
-def test_the_error_is_numpys_own(rig, A):
+def test_the_error_is_numpys_own(sim, A):
     A[:, 0] *= 1e-30
     assert np.array_equal(cec.encode(A).matvec(np.eye(23)[0]), A[:, 0])
 
 
-def test_a_frozen_holder_is_waited_for_until_parity_must_stand_in(rig, A, w):
+def test_a_frozen_holder_is_waited_for_until_parity_must_stand_in(sim, A, w):
     X = cec.encode(A, sigma=1)
     expected, (name,) = X.matvec(w), (n for n, held in holdings(X).items() if 0 in held)
-    rig.send(name, STOP)
-    try:
-        assert_product(X.matvec(w), A, w)
-        assert states(X)[name] == "frozen"
-    finally:
-        rig.send(name, CONT)
-    until(lambda: set(states(X).values()) == {"live"})
+    sim.workers[name].stop()
+    assert_product(X.matvec(w), A, w)
+    assert states(X)[name] == "frozen"
+    sim.workers[name].resume()
+    sim.until(lambda: set(states(X).values()) == {"live"})
     assert X.matvec(w).tobytes() == expected.tobytes()
 
 
@@ -103,6 +89,6 @@ def test_bits_survive_a_reopen_and_return_after_a_loss(rig, new_rig, rng, store)
     assert X.matvec(w).tobytes() == product.tobytes()
 
 
-def test_the_picture_draws_the_plan_in_use(rig, A):
+def test_the_picture_draws_the_plan_in_use(sim, A):
     heights = re.findall(r'height="([\d.]+)" fill="url', cec.encode(A)._repr_html_())
     assert heights == ["150.00"] * 3

@@ -12,9 +12,7 @@ import sparse
 import dask_cec as cec
 from dask_cec._planning.steps import PackedFold
 from replica_support import skewed
-from rig import until
 from support import (
-    WAYS,
     assert_steps,
     computed_by,
     counts,
@@ -114,7 +112,7 @@ def test_nothing_is_made_dense(rig, rng):
     assert (X.rmatvec(w)[np.bincount(S.indices, minlength=size) == 0] == 0).all()
 
 
-def test_views_of_a_sparse_matrix(rig, S):
+def test_views_of_a_sparse_matrix(sim, S):
     X, B = cec.encode(S), S.toarray()
     Z = (B - B.mean(axis=0)) / B.std(axis=0)
     assert_steps(X.standardized(), Z)
@@ -124,14 +122,12 @@ def test_views_of_a_sparse_matrix(rig, S):
 
 
 @pytest.mark.parametrize(("tolerate", "form"), [(1, "csr"), (2, "int8"), (0, "bool")])
-def test_memory_is_the_input_times_the_copies(rig, rng, tolerate, form):
+def test_memory_is_the_input_times_the_copies(sim, rng, tolerate, form):
     S = skewed(rng, (2000, 50))
     A = S if form == "csr" else S.toarray().astype(form)
     size = S.data.nbytes + S.indices.nbytes + S.indptr.nbytes if form == "csr" else A.nbytes
     X = cec.encode(A, scheme="replicated", tolerate=tolerate)
-    assert sum(rig.client.run(resident_bytes).values()) == pytest.approx(
-        (tolerate + 1) * size, 1e-3
-    )
+    assert sum(sim.run(resident_bytes).values()) == pytest.approx((tolerate + 1) * size, 1e-3)
     status = X.status()
     assert (status.live_shards, status.tolerates) == (X.data_shards, tolerate)
     assert sum(worker.load for worker in status.workers.values()) == pytest.approx(X.data_shards)
@@ -142,21 +138,32 @@ def test_memory_is_the_input_times_the_copies(rig, rng, tolerate, form):
     )
 
 
-@pytest.mark.parametrize("way", WAYS)
-def test_each_worker_computes_its_share_of_its_own_blocks(rig, patient, S, way):
-    X = cec.encode(S)
-    rig.client.run(start_recording)
-    WAYS[way](X, np.ones(23))
+def assert_equal_shares(X, S, computed):
     work = S.indptr + 6 * np.arange(301)
-    for name, spans in computed_by(rig).items():
+    assert computed.keys() == {"w0", "w1", "w2", "w3"}
+    for name, spans in computed.items():
         assert {block for block, _, _ in spans} <= set(holdings(X)[name])
         assert sum(work[b] - work[a] for _, a, b in spans) == pytest.approx(work[-1] / 4, rel=0.1)
     assert X.status()._snapshot.recoveries == 0
+
+
+def test_each_worker_computes_its_share_of_its_own_blocks(sim, S):
+    X = cec.encode(S)
+    for _ in range(10):  # also once a deadline has been learnt
+        X.matvec(np.ones(23))
+        assert_equal_shares(X, S, sim.computed_by())
     assert X._repr_html_().count('fill="url') >= X.data_shards
 
 
-def test_sigma_is_a_limit_and_data_shards_the_blocks(rig, S, store):
-    assert counts(X := cec.encode(S, store, sigma=3)) == dict.fromkeys(rig.processes, 3)
+def test_so_does_each_task_of_a_lazy_product(rig, patient, S):
+    X = cec.encode(S)
+    rig.client.run(start_recording)
+    (X @ np.ones(23)).compute()
+    assert_equal_shares(X, S, computed_by(rig))
+
+
+def test_sigma_is_a_limit_and_data_shards_the_blocks(sim, S, store):
+    assert counts(X := cec.encode(S, store, sigma=3)) == dict.fromkeys(sim.workers, 3)
     assert X.data_shards == 6
     assert cec.open_coded(store).status().workers == X.status().workers
     assert sum(counts(cec.encode(S, data_shards=10, sigma=9)).values()) == 20
@@ -164,21 +171,21 @@ def test_sigma_is_a_limit_and_data_shards_the_blocks(rig, S, store):
     assert cec.encode(S[:2]).data_shards == 2
 
 
-def test_row_data_goes_once_to_every_holder(rig, patient, S, rng, monkeypatch):
+def test_row_data_goes_once_to_every_holder(sim, S, rng, monkeypatch):
     X, y, sent, supplies = cec.encode(S), rng.random(300), [], PackedFold.supplies
     monkeypatch.setattr(PackedFold, "supplies", lambda *a: sent.append(1) or supplies(*a))
     f = X.objective(logistic, y)
     first, link = f(np.ones(23)), X._matrix.link()
-    assert sum(rig.client.run(row_data_bytes).values()) == 2 * y.nbytes
-    monkeypatch.setattr(link, "late", lambda view: frozenset([rig.address("w1")]))
+    assert sum(sim.run(row_data_bytes).values()) == 2 * y.nbytes
+    monkeypatch.setattr(link, "late", lambda view: frozenset([sim.workers["w1"].address]))
     assert f(np.ones(23))[0] == pytest.approx(first[0], rel=1e-12)
     assert len(sent) == 4
     del f
     gc.collect()
-    until(lambda: not any(rig.client.run(row_data_bytes).values()))
+    sim.until(lambda: not any(sim.run(row_data_bytes).values()))
 
 
-def test_what_cannot_work_is_refused_and_leaves_nothing(rig, S, store):
+def test_what_cannot_work_is_refused_and_leaves_nothing(sim, S, store):
     stray, broken = S.astype(float), S.copy()
     stray.data[S.indptr[7] + 2] = np.inf
     broken.indices[S.indptr[9]] = 23

@@ -18,7 +18,7 @@ from dask_cec import ml
 from dask_cec._display import progress
 from ml_support import assert_close, assert_same_fit
 from rig import until
-from support import CONT, KILL, STOP, coordinator, hide, holdings, in_thread
+from support import CONT, STOP, coordinator, hide, holdings, in_thread
 
 A, y = datasets.load_breast_cancer(return_X_y=True)
 
@@ -38,13 +38,13 @@ def test_a_worker_is_killed_and_another_joins(rig, encode, passes):
     assert victim not in holdings(X)
 
 
-def test_every_model_on_rows_that_only_parity_has(rig, store, passes):
+def test_every_model_on_rows_that_only_parity_has(sim, store, passes):
     """Decoded rows have rounding, which must not make a constant column look alive."""
     B = np.column_stack([scale(A[:, :8]) + 1, np.full(len(A), 0.7)])
     X = cec.encode(B, store, sigma=1)
     hide(store)
     victim = holder_of_data(X)
-    passes.at[1] = lambda: rig.send(victim, KILL)
+    passes.at[1] = lambda: sim.kill(victim, wait=False)
     for model in ml.PCA(3), ml.TruncatedSVD(), ml.Ridge(), ml.ElasticNet(0.01):
         assert_same_fit(model, X, B, y, 1e-5)
     assert ml.PoissonRegressor(alpha=0).fit(X[1:], y[1:]).coef_[-1] == 0

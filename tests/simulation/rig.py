@@ -31,6 +31,8 @@ _PRODUCT_SECONDS = 1e-5
 # How long the scheduler takes to hear of a worker's death.
 _NOTICE_SECONDS = 0.01
 _POLL_SECONDS = 0.02
+# With those that have died.
+_MOST_WORKERS = 16
 
 
 class SimulatedRig:
@@ -38,14 +40,15 @@ class SimulatedRig:
 
     def __init__(self, workers, *, threads=1, memory=4 << 30):
         machine = Machine(None, threads, size=1, resource=None, seconds=_PRODUCT_SECONDS)
-        # Twice as many machines, for workers that join later.
-        machines = (machine,) * (2 * workers)
-        scenario = Scenario.calm(workers, machines=machines, memory=memory, is_tall=False, noise=0)
+        machines = (machine,) * _MOST_WORKERS
+        # Of a scenario, only the machines and the seams count here. The test brings the rest.
+        scenario = Scenario.calm(4, machines=machines, memory=memory, is_tall=False, noise=0)
+        self._first_workers = workers
         self.cluster = Cluster(scenario)
         self.cluster.store = io  # so that nothing stands in for it
         self.client = Client(self.cluster)
         self._loop = self.cluster.loop
-        self._places = iter(range(len(machines)))
+        self._places = iter(range(_MOST_WORKERS))
         self._computed = defaultdict(list)
 
     @contextmanager
@@ -57,7 +60,7 @@ class SimulatedRig:
             # The loops are loaded by a real thread, at a time of its own.
             patch.setattr(Compiler, "prepare", lambda compiler, row_type: None)
             stack.callback(PROCESS.reset, PROCESS.set(self.client))
-            self.add(self.cluster.scenario.workers)
+            self.add(self._first_workers)
             yield self
 
     @property
@@ -69,13 +72,22 @@ class SimulatedRig:
     def coordinator(self):
         return self.cluster.scheduler.coordinator
 
+    @property
+    def now(self):
+        return self._loop.now
+
+    def start(self, resources=None):
+        """Start a worker without waiting for it, and return its name."""
+        worker = self.cluster.join(next(self._places))
+        worker.id = worker.record.name = f"w{worker.place}"
+        worker.record.resources = resources or {}
+        return worker.id
+
     def add(self, count=1):
         """Start workers, and return their names once the scheduler has them."""
-        joined = [self.cluster.join(next(self._places)) for _ in range(count)]
-        for worker in joined:
-            worker.id = worker.record.name = f"w{worker.place}"
-        self.until(lambda: all(w.address in self.cluster.scheduler.workers for w in joined))
-        return [worker.id for worker in joined]
+        names = [self.start() for _ in range(count)]
+        self.until(lambda: {w.name for w in self.cluster.scheduler.running} >= set(names))
+        return names
 
     def kill(self, name, *, wait=True):
         """End a worker. With ``wait``, return once the scheduler knows."""
@@ -83,6 +95,10 @@ class SimulatedRig:
         self.cluster.lose(worker, _NOTICE_SECONDS)
         if wait:
             self.until(lambda: worker.address not in self.cluster.scheduler.workers)
+
+    def later(self, seconds, function, *arguments):
+        """Call a function that does not wait, once so much virtual time has passed."""
+        self.cluster.outside.later(seconds, function, *arguments)
 
     def run(self, probe):
         """Return ``probe(worker)`` for each worker, by name."""
