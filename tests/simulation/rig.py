@@ -6,6 +6,7 @@ what the client reads, and lazy products do not run.
 """
 
 import sys
+import threading
 from collections import defaultdict
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -56,9 +57,8 @@ class SimulatedRig:
         """Have the package use this cluster, with this thread as its client's."""
         with seams.installed(self.cluster) as patch, ExitStack() as stack:
             self._stand_in_for_dask(patch)
+            self._stand_in_for_threads(patch)
             self._record_products(patch)
-            # The loops are loaded by a real thread, at a time of its own.
-            patch.setattr(Compiler, "prepare", lambda compiler, row_type: None)
             stack.callback(PROCESS.reset, PROCESS.set(self.client))
             self.add(self._first_workers)
             yield self
@@ -134,14 +134,31 @@ class SimulatedRig:
         patch.setattr(opening, "find_client", find_client)
         patch.setattr(StripeWriter, "run", lambda writer, survey: self._write_stripes(writer))
 
-        run_in_a_thread = SchedulerLink.run
+    def _stand_in_for_threads(self, patch):
+        """Have Dask's event loop and Zarr's be the simulation's."""
+        own_thread, run_on_zarrs_loop = threading.current_thread(), io.run
 
-        def run(link, coroutine):
-            if self._loop.in_thread:
-                return run_in_a_thread(link, coroutine)
-            return self._loop.run_until(self._loop.create_task(coroutine))
+        async def uninterrupted(work):
+            io._interrupted.set(threading.Event())
+            return await work
 
-        patch.setattr(SchedulerLink, "run", run)
+        def run_for_the_store(work):
+            if threading.current_thread() is not own_thread:  # as in a local `compute`
+                return run_on_zarrs_loop(work)
+            return self._wait_for(uninterrupted(work))
+
+        patch.setattr(io, "run", run_for_the_store)
+        patch.setattr(SchedulerLink, "run", lambda link, coroutine: self._wait_for(coroutine))
+        # The loops are loaded by a real thread, at a time of its own.
+        patch.setattr(Compiler, "prepare", lambda compiler, row_type: None)
+
+    def _wait_for(self, coroutine):
+        """A worker's thread blocks. The test's runs the cluster meanwhile."""
+        task = self._loop.create_task(coroutine)
+        try:
+            return self._loop.wait(task) if self._loop.in_thread else self._loop.run_until(task)
+        finally:
+            task.cancel()
 
     def _write_stripes(self, writer):
         """Run an encode's tasks in turn on one worker, on rows that the client reads."""
