@@ -13,7 +13,9 @@ from dask_cec._inputs.tables import Table
 from dask_cec.ml._inputs import is_handle
 from dask_cec.ml._types import Array, Handle
 
+# Rows are taken in batches, whose input and scores each have about this many entries.
 _ENTRIES_AT_ONCE = 1 << 22
+# The fewest rows in a batch from a sparse file, whose width says little of its size.
 _SPARSE_ROWS_AT_ONCE = 10_000
 
 # It gets some rows, as a handle, NumPy or SciPy sparse. It must be a closure that names nothing of
@@ -40,7 +42,8 @@ def affine(
             # Centring first keeps the digits of a column with a large mean.
             scores = (rows - center) @ matrix + offset
         elif hasattr(rows, "matmat"):
-            scores = (rows.matvec if matrix.ndim == 1 else rows.matmat)(matrix) + shift
+            multiply = rows.matvec if matrix.ndim == 1 else rows.matmat
+            scores = multiply(matrix) + shift
         else:
             scores = rows @ matrix + shift
         return then(scores.astype(np.result_type(rows.dtype, dtype), copy=False))
@@ -57,7 +60,7 @@ def squared_residuals(center: Array, components: Array, error: float) -> Callabl
     components = components.astype(float)
     width = len(center)
     # Components that were rounded are not quite orthonormal.
-    inside = 2 * np.eye(len(components)) - components @ components.T
+    correction = 2 * np.eye(len(components)) - components @ components.T
 
     def squared_lengths(rows: Any) -> Any:
         if not hasattr(rows, "matmat"):
@@ -74,21 +77,21 @@ def squared_residuals(center: Array, components: Array, error: float) -> Callabl
         lengths = squared_lengths(rows) + center @ center
         if np.max(lengths) * np.finfo(float).eps <= error:
             distances = lengths - 2 * times(center[:, None])[:, 0]
-            return distances - np.vecdot(scores @ inside, scores)
+            return distances - np.vecdot(scores @ correction, scores)
         # That difference would cancel, so go through the columns themselves.
         total = 0
         count = max(1, _ENTRIES_AT_ONCE // max(rows.shape))
         for first in range(0, width, count):
-            own = slice(first, first + count)
+            block = slice(first, first + count)
             columns = times(np.eye(width, min(count, width - first), -first))
-            total += ((columns - center[own] - scores @ components[:, own]) ** 2).sum(axis=1)
+            total += ((columns - center[block] - scores @ components[:, block]) ** 2).sum(axis=1)
         return total
 
     return apply
 
 
 def on_rows(X: Any, function: OnRows, outputs: int = 1) -> Any:
-    """Return a Dask array for a Dask collection, and otherwise NumPy.
+    """Apply ``function`` to ``X``'s rows. A Dask collection gives a Dask array, the rest NumPy.
 
     ``outputs`` is how many numbers ``function`` holds for each row on the way to its result. It is
     given only as many rows at a time as keeps those small.
@@ -104,26 +107,26 @@ def on_rows(X: Any, function: OnRows, outputs: int = 1) -> Any:
 
 def on_rows_now(X: Any, function: OnRows, outputs: int = 1) -> Array:
     """As `on_rows`, but return NumPy for a Dask collection too."""
-    height = max(1, _ENTRIES_AT_ONCE // outputs)
+    batch_height = max(1, _ENTRIES_AT_ONCE // outputs)
     if lazy.is_lazy(X):
         X = Table(in_whole_rows(X), {})
     if isinstance(X, Table):
         return np.concatenate(X.apply(_on_block(function, outputs)))
     if is_handle(X):
-        return _on_handle(X, function, height if outputs > 1 else X.shape[0])
+        return _on_handle(X, function, batch_height if outputs > 1 else X.shape[0])
 
     source = X
     arguments.require_present(source)
     if hasattr(type(X), "nnz") or scipy.sparse.issparse(X) or hasattr(type(X), "columns"):
-        X = _checked(X)
-        if X.shape[0] <= height:
+        X = _checked_rows(X)
+        if X.shape[0] <= batch_height:
             return function(X)
         X = X.tocsr() if scipy.sparse.issparse(X) else X
     else:
-        fewest = _SPARSE_ROWS_AT_ONCE if getattr(X, "format", None) in ("csr", "csc") else 1
-        height = min(height, max(fewest, _ENTRIES_AT_ONCE // X.shape[1]))
-    ranges = (slice(top, top + height) for top in range(0, X.shape[0], height))
-    result = _filled(X.shape[0], ((rows, function(_checked(X[rows]))) for rows in ranges))
+        min_height = _SPARSE_ROWS_AT_ONCE if getattr(X, "format", None) in ("csr", "csc") else 1
+        batch_height = min(batch_height, max(min_height, _ENTRIES_AT_ONCE // X.shape[1]))
+    ranges = (slice(top, top + batch_height) for top in range(0, X.shape[0], batch_height))
+    result = _assembled(X.shape[0], ((rows, function(_checked_rows(X[rows]))) for rows in ranges))
     arguments.require_present(source)  # what went meanwhile has given zeros
     return result
 
@@ -136,7 +139,7 @@ def _on_handle(X: Handle, function: OnRows, height: int) -> Array:
     if len(runs) < 2:
         return function(X).astype(dtype, copy=False)
     parts = ((rows, function(X[rows]).astype(dtype, copy=False)) for rows in runs)
-    return _filled(X.shape[0], parts)
+    return _assembled(X.shape[0], parts)
 
 
 def on_frame(X: Any, function: OnRows, columns: Array) -> Any:
@@ -162,7 +165,7 @@ def in_whole_rows(X: Any) -> Any:
     return X if X.numblocks[1] == 1 else X.rechunk({1: -1})
 
 
-def _filled(height: int, parts: Iterable[tuple[Any, Array]]) -> Array:
+def _assembled(height: int, parts: Iterable[tuple[Any, Array]]) -> Array:
     """Put each part's values at its rows as it comes, so that the result is never held twice."""
     result = None
     for rows, values in parts:
@@ -175,7 +178,8 @@ def _filled(height: int, parts: Iterable[tuple[Any, Array]]) -> Array:
     return result
 
 
-def _checked(rows: Any) -> Any:
+def _checked_rows(rows: Any) -> Any:
+    """Return rows as NumPy or SciPy, or refuse them if they are not finite."""
     if np.ma.isMaskedArray(rows) and np.ma.is_masked(rows):
         raise ValueError("X has masked entries. Drop those rows, or impute values.")
     if hasattr(type(rows), "nnz") and not scipy.sparse.issparse(rows):
@@ -188,13 +192,18 @@ def _checked(rows: Any) -> Any:
 
 
 def _on_block(function: OnRows, outputs: int) -> OnRows:
-    """Return what checks a Dask block, and goes through it. It too names nothing of this module."""
+    """Return a function that checks a Dask block, and applies ``function`` in batches.
+
+    Like ``function``, it names nothing of this package.
+    """
     height = max(1, _ENTRIES_AT_ONCE // outputs)
 
     def on_block(block: Any) -> Array:
         is_sparse = hasattr(block, "nnz")
-        block = block.tocsr() if is_sparse else block
-        if np.ma.is_masked(block) or not np.isfinite(block.data if is_sparse else block).all():
+        if is_sparse:
+            block = block.tocsr()
+        entries = block.data if is_sparse else block
+        if np.ma.is_masked(block) or not np.isfinite(entries).all():
             raise ValueError("X has NaN, infinity or masked entries. Drop those rows, or impute.")
         block = block if is_sparse else np.asarray(block)
         if block.shape[0] <= height:

@@ -42,8 +42,9 @@ def aligned(fit: Fit) -> Fit:
 
     @wraps(fit)
     def fit_aligned(self: "Estimator", X: Any, *arguments: Any, **options: Any) -> Any:
-        _, _, *given = signature.bind(self, X, *arguments, **options).arguments.items()
-        row_data = {} if ignores_y else dict(given)
+        bound = signature.bind(self, X, *arguments, **options).arguments
+        after_x = list(bound.items())[2:]
+        row_data = {} if ignores_y else dict(after_x)
         self._check_parameters()
         if not lazy.is_lazy(X):
             check_order(X, **row_data)
@@ -66,6 +67,9 @@ def aligned(fit: Fit) -> Fit:
 
 
 class Estimator(BaseEstimator):  # type: ignore[misc]
+    """The base of every estimator: it checks parameters and input, and encodes ``X``."""
+
+    # The parameters whose rules differ from `RULES`.
     _rules: ClassVar[dict[str, Rule]] = {}
 
     def __sklearn_tags__(self) -> Any:
@@ -95,6 +99,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             raise
 
     def _check_columns(self, X: Any, *, reset: bool) -> None:
+        """Record the columns' count and names, or without ``reset`` check them."""
         X = X.matrix if isinstance(X, Table) else X
         if frames.is_dask_frame(X):
             import pandas
@@ -102,9 +107,11 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             X = pandas.DataFrame(columns=X.columns)
         validate_data(self, X, reset=reset, skip_check_array=True)
 
-    def _like_the_fitted(self, X: Any) -> Any:
+    def _check_input(self, X: Any) -> Any:
+        """Return ``X`` as a matrix, if the model is fitted and ``X`` has its columns."""
         check_is_fitted(self)
-        self._check_columns(X := as_matrix(X), reset=False)
+        X = as_matrix(X)
+        self._check_columns(X, reset=False)
         return X
 
     def _warn_unless_converged(self, warning: str | None) -> None:
@@ -114,24 +121,26 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
 
 class LinearModel(Estimator):
+    """An estimator with ``coef_`` and ``intercept_``."""
+
     coef_: Array
     intercept_: Any
     warm_start: bool
 
-    def _earlier_coefficients(self, columns: int, outputs: int) -> Array | None:
+    def _warm_start_coefficients(self, columns: int, outputs: int) -> Array | None:
         """Return where a warm start begins: a column for each output, with the intercept last."""
         if not self.warm_start or not hasattr(self, "coef_"):
             return None
-        earlier = np.atleast_2d(self.coef_).T
-        if earlier.shape != (columns, outputs):
+        previous = np.atleast_2d(self.coef_).T
+        if previous.shape != (columns, outputs):
             raise ValueError(
-                f"warm_start has coefficients for {len(earlier)} columns and {earlier.shape[1]} "
+                f"warm_start has coefficients for {len(previous)} columns and {previous.shape[1]} "
                 f"output(s), and this fit has {columns} and {outputs}. Set warm_start=False."
             )
         intercepts = np.broadcast_to(getattr(self, "intercept_", 0.0), outputs)
-        return np.vstack([earlier, intercepts], dtype=float)
+        return np.vstack([previous, intercepts], dtype=float)
 
-    def _scored(
+    def _score_with(
         self, metric: Any, predict: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any
     ) -> float:
         """Return ``metric(y, predict(X))``. A Dask matrix and its row data take one pass."""
@@ -143,5 +152,6 @@ class LinearModel(Estimator):
         else:
             check_order(X, **row_data)
         predicted = predict(X)
-        y, weights = (in_memory(values, name) for name, values in row_data.items())
+        y = in_memory(row_data["y"], "y")
+        weights = in_memory(row_data["sample_weight"], "sample_weight")
         return float(metric(y, predicted, sample_weight=weights))

@@ -28,33 +28,38 @@ from dask_cec.ml._wide import stepper_for
 
 
 class _GLM(LinearModel):
+    """A linear model whose loss is not quadratic, fitted by Newton's method."""
+
     tol: float
     max_iter: int
 
-    def _minimize(self, problem: Problem, null: Any, earlier: Array | None) -> Solution:
-        """Start from the intercept ``null`` alone, or from ``earlier`` if that is better.
+    def _minimize(
+        self, problem: Problem, null_intercept: Any, warm_start: Array | None
+    ) -> Solution:
+        """Minimise from ``null_intercept`` alone, or from ``warm_start`` if that is better.
 
         The solution has the matrix's coefficients, in the type that they are to be kept in.
         """
         loss = problem.loss
         design = loss.design
         start = np.zeros((design.width + 1, loss.shape[1]))
-        start[-1] = null
+        start[-1] = null_intercept
         point = problem.evaluate(loss.flattened(start))
         require_finite(np.append(point.gradient, point.value))
-        if earlier is not None:
-            warm = problem.evaluate(loss.flattened(earlier))
-            point = warm if warm.value < point.value else point
-        found = Solution(point.w, 1)
+        if warm_start is not None:
+            warm_point = problem.evaluate(loss.flattened(warm_start))
+            if warm_point.value < point.value:
+                point = warm_point
+        solution = Solution(point.w, 1)
         if loss.live.any():
-            found = minimize(problem, stepper_for(problem), point, self.max_iter)
-        W = loss.coefficients(found.w)
+            solution = minimize(problem, stepper_for(problem), point, self.max_iter)
+        W = loss.coefficients(solution.w)
         if loss.shape[1] > 1:
             # The same added to every class changes no probability, and only L1 prefers any.
-            loose = slice(-1 if problem.penalty.l1.any() else 0, None)
-            W[loose] -= W[loose].mean(axis=1, keepdims=True)
-        warning = design.warning(needs_every_column=problem.may_separate) or found.warning
-        return Solution(design.rounded(W, np.ones(1)), found.iterations, warning)
+            shiftable = W[-1:] if problem.penalty.l1.any() else W
+            shiftable -= shiftable.mean(axis=1, keepdims=True)
+        warning = design.warning(needs_every_column=problem.may_separate) or solution.warning
+        return Solution(design.rounded(W, np.ones(1)), solution.iterations, warning)
 
 
 class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
@@ -126,13 +131,13 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
         weights, totals = self._weights(classes, codes, as_weights(sample_weight, len(codes)))
         is_binary = len(classes) == 2
         shares = np.maximum(totals / totals.sum(), 1e-16)
-        earlier = self._earlier_coefficients(X.shape[1], 1 if is_binary else len(classes))
+        warm_start = self._warm_start_coefficients(X.shape[1], 1 if is_binary else len(classes))
         name = "multinomial"
-        null = np.log(shares)
+        null_intercept = np.log(shares)
         curvature = shares * (1 - shares)
         if is_binary:
             name = "logistic"
-            null = null[1] - null[0]
+            null_intercept = null_intercept[1] - null_intercept[0]
             curvature = shares[:1] * shares[1]
         strength = self.alpha / (self.C * totals.sum())
         l1 = strength * self.l1_ratio
@@ -147,7 +152,7 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
             loss = MeanLoss(design, name, codes, weights, curvature, intercept=self.fit_intercept)
             penalty = Penalty.on(loss.penalized, l1, l2)
             problem = Problem(loss, penalty, entr(shares).sum(), 0.0, self.tol)
-            W, iterations, warning = self._minimize(problem, null, earlier)
+            W, iterations, warning = self._minimize(problem, null_intercept, warm_start)
         self.classes_ = classes
         self.n_iter_ = np.array([iterations], np.int32)
         self.coef_ = np.ascontiguousarray(W[:-1].T)
@@ -162,7 +167,8 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
         totals = np.bincount(codes, weights, len(classes)).astype(float)
         labels = classes.tolist()
         factors = np.ones(len(classes))
-        if isinstance(given := self.class_weight, dict):
+        given = self.class_weight
+        if isinstance(given, dict):
             # A fold may lack a class, so a spare key is a slip only if a class has none.
             if set(given) - set(labels) and set(labels) - set(given):
                 raise ValueError(
@@ -172,7 +178,8 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
             factors = np.array([given.get(label, 1) for label in labels], float)
         elif given is not None:
             np.divide(totals.mean(), totals, out=factors, where=totals > 0)
-        if np.count_nonzero(totals := totals * factors) < 2:
+        totals = totals * factors
+        if np.count_nonzero(totals) < 2:
             raise ValueError(
                 "A classifier needs rows of two classes or more, with weights above zero; got "
                 f"only one class or none: {classes[totals > 0].tolist()}."
@@ -181,37 +188,38 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
             weights = factors[codes.astype(np.intp)] * (1 if weights is None else weights)
         return weights, totals
 
-    def _of_scores(self, X: Any, of_one: Any, of_many: Any) -> Any:
+    def _map_scores(self, X: Any, if_binary: Any, if_multinomial: Any) -> Any:
+        """Apply one function to the rows' scores if there are two classes, or else the other."""
         if len(self.coef_) == 1:
-            return on_rows(X, affine(self.coef_[0], self.intercept_[0], of_one))
-        return on_rows(X, affine(self.coef_.T, self.intercept_, of_many), len(self.coef_))
+            return on_rows(X, affine(self.coef_[0], self.intercept_[0], if_binary))
+        return on_rows(X, affine(self.coef_.T, self.intercept_, if_multinomial), len(self.coef_))
 
     def decision_function(self, X: Any) -> Any:
         """Return each row's score for each class, or with two classes the second's log odds."""
-        return self._of_scores(self._like_the_fitted(X), np.asarray, np.asarray)
+        return self._map_scores(self._check_input(X), np.asarray, np.asarray)
 
     def predict(self, X: Any) -> Any:
         """Return each row's likeliest class."""
-        X = self._like_the_fitted(X)
+        X = self._check_input(X)
         classes = self.classes_
-        return self._of_scores(
+        return self._map_scores(
             X, lambda z: classes[(z > 0).astype(np.intp)], lambda z: classes[z.argmax(axis=1)]
         )
 
     def predict_proba(self, X: Any) -> Any:
         """Return each row's probability of each class, in the order of ``classes_``."""
-        X = self._like_the_fitted(X)
-        return self._of_scores(X, lambda z: expit(np.stack([-z, z], 1)), partial(softmax, axis=1))
+        X = self._check_input(X)
+        return self._map_scores(X, lambda z: expit(np.stack([-z, z], 1)), partial(softmax, axis=1))
 
     def predict_log_proba(self, X: Any) -> Any:
         """Return the logarithms of `predict_proba`, which stay finite where that gives 0."""
-        X = self._like_the_fitted(X)
-        of_many = partial(log_softmax, axis=1)
-        return self._of_scores(X, lambda z: log_expit(np.stack([-z, z], 1)), of_many)
+        X = self._check_input(X)
+        if_multinomial = partial(log_softmax, axis=1)
+        return self._map_scores(X, lambda z: log_expit(np.stack([-z, z], 1)), if_multinomial)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the share of the rows that `predict` gets right."""
-        return self._scored(accuracy_score, self.predict, X, y, sample_weight)
+        return self._score_with(accuracy_score, self.predict, X, y, sample_weight)
 
 
 class PoissonRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
@@ -269,23 +277,22 @@ class PoissonRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
         X = as_matrix(X)
         y = as_targets(y, several=False)
         weights = as_weights(sample_weight, len(y))
-        if y.min() < 0:
-            raise ValueError(f"y has {y.min():g} at row {y.argmin()}. Give counts of 0 or more.")
+        _require_counts(y)
         mean = float(np.average(y, weights=weights))
         if not mean and self.fit_intercept:
             raise ValueError("y is all zeros, so no intercept is low enough. Give some counts.")
-        earlier = self._earlier_coefficients(X.shape[1], 1)
-        unit = mean or 1.0
+        warm_start = self._warm_start_coefficients(X.shape[1], 1)
+        loss_scale = mean or 1.0
 
         with self._fitting(X, y) as (handle, progress):
             handle, y, weights = weighted_rows(handle, y, weights)
             design = Design(handle, progress, centered=self.fit_intercept, sparingly=True)
-            curvature = np.array([unit])
+            curvature = np.array([loss_scale])
             loss = MeanLoss(design, "poisson", y, weights, curvature, intercept=self.fit_intercept)
-            floor = float(np.average(y + entr(y), weights=weights))
+            saturated_loss = float(np.average(y + entr(y), weights=weights))
             penalty = Penalty.on(loss.penalized, 0, self.alpha)
-            problem = Problem(loss, penalty, unit, floor, self.tol)
-            W, self.n_iter_, warning = self._minimize(problem, np.log(unit), earlier)
+            problem = Problem(loss, penalty, loss_scale, saturated_loss, self.tol)
+            W, self.n_iter_, warning = self._minimize(problem, np.log(loss_scale), warm_start)
         self.coef_ = W[:-1, 0]
         self.intercept_ = W[-1, 0]
         self._warn_unless_converged(warning)
@@ -293,14 +300,19 @@ class PoissonRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
 
     def predict(self, X: Any) -> Any:
         """Return each row's expected count."""
-        return on_rows(self._like_the_fitted(X), affine(self.coef_, self.intercept_, np.exp))
+        return on_rows(self._check_input(X), affine(self.coef_, self.intercept_, np.exp))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return D², the share of the deviance that the model explains."""
-        return self._scored(_poisson_d2, self._log_counts, X, y, sample_weight)
+        return self._score_with(_poisson_d2, self._log_counts, X, y, sample_weight)
 
     def _log_counts(self, X: Any) -> Any:
-        return on_rows(self._like_the_fitted(X), affine(self.coef_, self.intercept_))
+        return on_rows(self._check_input(X), affine(self.coef_, self.intercept_))
+
+
+def _require_counts(y: Array) -> None:
+    if y.min() < 0:
+        raise ValueError(f"y has {y.min():g} at row {y.argmin()}. Give counts of 0 or more.")
 
 
 def _poisson_d2(y: Any, z: Array, sample_weight: Any) -> Any:
@@ -311,13 +323,12 @@ def _poisson_d2(y: Any, z: Array, sample_weight: Any) -> Any:
     y = as_targets(y, several=False)
     require_rows(z, y=y)
     weights = as_weights(sample_weight, len(y))
-    if y.min() < 0:
-        raise ValueError(f"y has {y.min():g} at row {y.argmin()}. Give counts of 0 or more.")
-    least = y + entr(y)
+    _require_counts(y)
+    saturated = y + entr(y)
 
     def half_deviance(log_counts: Any) -> Any:
-        return np.average(np.exp(log_counts) - y * log_counts - least, weights=weights)
+        return np.average(np.exp(log_counts) - y * log_counts - saturated, weights=weights)
 
     with np.errstate(all="ignore"):
-        null = half_deviance(np.log(np.average(y, weights=weights)))
-        return 1 - half_deviance(z.astype(float)) / np.maximum(null, 0)
+        null_deviance = half_deviance(np.log(np.average(y, weights=weights)))
+        return 1 - half_deviance(z.astype(float)) / np.maximum(null_deviance, 0)

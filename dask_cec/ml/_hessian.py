@@ -1,4 +1,4 @@
-"""A loss's Hessian as an array, and a root of it that keeps the digits which the array has lost.
+"""A loss's Hessian as an array, and a factor of it that keeps the digits which the array has lost.
 
 Squaring the rows rounds away any curvature below about 1e-16 of the largest. A product with the
 Hessian multiplies by the rows twice, and so sees down to 1e-32.
@@ -13,13 +13,15 @@ import numpy as np
 from dask_cec.ml._types import EPS, ROUNDING, Array, MatVec
 
 # With the diagonal scaled to 1, the array gives an eigenvalue this large to about six digits.
-_RESOLVED = 1e-10
+_RESOLVED_EIGENVALUE = 1e-10
 # A curvature that is measured again is sure down to this share of the largest beside it.
-_SURE = 1e-4
-# Of a typical diagonal entry. Rows of 1e38 that have stopped curving leave no less than this.
-_LEAST_DIAGONAL = 1e-80
-# Each round resolves several more decades, of the twenty that lie below that.
-_MOST_ROUNDS = 6
+_REMEASURED_RANGE = 1e-4
+# The floor of a diagonal entry, as a share of a typical one. Rows of 1e38 that have stopped
+# curving leave no less than this.
+_MIN_DIAGONAL = 1e-80
+# The most passes that measure small curvatures again. Each resolves several more decades, of the
+# twenty that lie below those of the array.
+_MAX_REMEASUREMENTS = 6
 
 
 def rounding_curvature(sizes: Array) -> Array:
@@ -27,11 +29,11 @@ def rounding_curvature(sizes: Array) -> Array:
 
     It matters only for a column whose mean is far larger than its spread.
     """
-    return (EPS * sizes) ** 2 / _RESOLVED
+    return (EPS * sizes) ** 2 / _RESOLVED_EIGENVALUE
 
 
 class Factorization(NamedTuple):
-    """``factor.T @ factor`` is the Hessian."""
+    """A Hessian as ``factor.T @ factor``, and its null space."""
 
     factor: Array
     # In its columns, the directions that change no row's z by more than rounding.
@@ -42,85 +44,93 @@ class Factorization(NamedTuple):
 
 @dataclass(eq=False)
 class Hessian:
-    """``sizes`` is the square root of the diagonal, as it would be with no centring."""
+    """A loss's Hessian, without the penalty."""
 
-    square: Array
+    matrix: Array
+    # Multiplies by it more accurately than ``matrix`` does, for a pass over the rows.
     times: MatVec
+    # The square root of the diagonal, as it would be with no centring. Rounding follows this.
     sizes: Array
 
     @cached_property
     def resolution(self) -> Array:
         """For each coefficient, the least curvature that the array can be trusted with."""
-        return np.maximum(_RESOLVED * self.square.diagonal(), rounding_curvature(self.sizes))
+        return np.maximum(
+            _RESOLVED_EIGENVALUE * self.matrix.diagonal(), rounding_curvature(self.sizes)
+        )
 
     @cached_property
-    def root(self) -> Factorization:
-        """Measure the smallest curvatures again from the rows, in a few passes."""
-        scale = np.sqrt(self.square.diagonal())[:, None]
-        values, vectors = np.linalg.eigh(self.square / scale / scale.T)
+    def factorization(self) -> Factorization:
+        """Its factor, with the smallest curvatures measured again from the rows in a few passes."""
+        scale = np.sqrt(self.matrix.diagonal())[:, None]
+        values, vectors = np.linalg.eigh(self.matrix / scale / scale.T)
         basis = vectors / scale
-        is_unsure = values < self.resolution @ basis**2
-        noise = self._noise(basis)
+        is_unresolved = values < self.resolution @ basis**2
+        noise = self._score_rounding(basis)
         largest = np.inf
-        for _ in range(_MOST_ROUNDS):
-            if not is_unsure.any():
+        for _ in range(_MAX_REMEASUREMENTS):
+            if not is_unresolved.any():
                 break
-            before = largest
-            largest = self._measure(basis, values, noise, is_unsure)
-            if (values <= noise**2)[is_unsure].all() or largest > before / 10:
+            previous_largest = largest
+            largest = self._remeasure(basis, values, noise, is_unresolved)
+            are_all_null = (values <= noise**2)[is_unresolved].all()
+            if are_all_null or largest > previous_largest / 10:
                 break
-            is_unsure &= values < max(noise[is_unsure].max() * np.sqrt(largest), _SURE * largest)
-        is_flat = values <= noise**2
+            product_rounding = noise[is_unresolved].max() * np.sqrt(largest)
+            is_unresolved &= values < max(product_rounding, _REMEASURED_RANGE * largest)
+        is_null = values <= noise**2
         coordinates = np.linalg.inv(basis * scale) * scale.T
-        factor = np.sqrt(values[~is_flat, None]) * coordinates[~is_flat]
-        return Factorization(factor, basis[:, is_flat], coordinates[is_flat])
+        factor = np.sqrt(values[~is_null, None]) * coordinates[~is_null]
+        return Factorization(factor, basis[:, is_null], coordinates[is_null])
 
-    def _measure(self, basis: Array, values: Array, noise: Array, is_unsure: Array) -> float:
-        """Correct the unsure directions, their curvatures and their noise in place, in one pass.
+    def _remeasure(self, basis: Array, values: Array, noise: Array, is_unresolved: Array) -> float:
+        """Correct the unresolved directions, their curvatures and their noise, in place.
 
-        Return the largest curvature that they had, which the error of the new ones follows.
+        This takes one pass. Return the largest curvature that they had, which the error of the new
+        ones follows.
         """
-        unsure = basis[:, is_unsure]
-        sure = basis[:, ~is_unsure]
-        products = self.times(unsure)
-        among = unsure.T @ products
-        # Take out what they have in common with the sure directions.
-        common = sure.T @ products
-        shares = common / values[~is_unsure, None]
-        rest = among - common.T @ shares
-        values[is_unsure], turn = np.linalg.eigh((rest + rest.T) / 2)
-        basis[:, is_unsure] = (unsure - sure @ shares) @ turn
+        unresolved = basis[:, is_unresolved]
+        resolved = basis[:, ~is_unresolved]
+        products = self.times(unresolved)
+        projected = unresolved.T @ products
+        # Take out what they have in common with the resolved directions.
+        coupling = resolved.T @ products
+        shares = coupling / values[~is_unresolved, None]
+        schur = projected - coupling.T @ shares
+        values[is_unresolved], rotation = np.linalg.eigh((schur + schur.T) / 2)
+        basis[:, is_unresolved] = (unresolved - resolved @ shares) @ rotation
         # A mixture keeps the rounding of its parts, even where their entries cancel.
-        noise[is_unsure] = np.sqrt(self._noise(unsure) ** 2 @ turn**2)
-        return float(np.abs(among).max())
+        noise[is_unresolved] = np.sqrt(self._score_rounding(unresolved) ** 2 @ rotation**2)
+        return float(np.abs(projected).max())
 
-    def _noise(self, directions: Array) -> Array:
+    def _score_rounding(self, directions: Array) -> Array:
         """Return how much rounding changes z along each direction."""
-        found: Array = ROUNDING * np.linalg.norm(self.sizes[:, None] * directions, axis=0)
-        return found
+        return np.asarray(ROUNDING * np.linalg.norm(self.sizes[:, None] * directions, axis=0))
 
 
 def hessian_of(
-    square: Array, times: MatVec, offsets: Array, guess: Array, is_loose: Array
+    matrix: Array, times: MatVec, offsets: Array, typical_diagonal: Array, is_shift_invariant: Array
 ) -> Hessian:
-    """Return a Hessian that can be solved with. ``square`` is changed.
+    """Return a Hessian that can be solved with. ``matrix`` is changed.
 
-    ``offsets`` is what centring has taken off the diagonal, and ``guess`` a typical diagonal.
-    A line ``is_loose`` if adding the same to all its classes changes nothing that matters.
+    ``offsets`` is what centring has taken off the diagonal. A feature ``is_shift_invariant`` if
+    adding the same to its coefficients for all classes changes nothing that matters.
     """
-    diagonal = np.diag_indices_from(square)
-    # Where every row's curvature has underflowed, the guess keeps a step finite.
-    square[diagonal] = np.maximum(square[diagonal], _LEAST_DIAGONAL * guess)
-    lines = len(is_loose)
-    classes = len(square) // lines
-    # Any curvature along such a direction will do, since the gradient has no part in it.
-    added = is_loose * square[diagonal].reshape(lines, classes).mean(axis=1) / classes
-    each = np.arange(lines)
-    square.reshape(lines, classes, lines, classes)[each, :, each, :] += added[:, None, None]
+    diagonal = np.diag_indices_from(matrix)
+    # Where every row's curvature has underflowed, this keeps a step finite.
+    matrix[diagonal] = np.maximum(matrix[diagonal], _MIN_DIAGONAL * typical_diagonal)
 
-    def completed(vectors: Array) -> Array:
-        sums = vectors.reshape(lines, classes, -1).sum(axis=1)
-        found: Array = times(vectors) + (added[:, None] * sums).repeat(classes, axis=0)
-        return found
+    # Any curvature along such a shift will do, since the gradient has no part in it.
+    features = len(is_shift_invariant)
+    classes = len(matrix) // features
+    mean_diagonal = matrix[diagonal].reshape(features, classes).mean(axis=1)
+    added = np.where(is_shift_invariant, mean_diagonal / classes, 0)
+    blocks = matrix.reshape(features, classes, features, classes)
+    feature = np.arange(features)
+    blocks[feature, :, feature, :] += added[:, None, None]
 
-    return Hessian(square, completed, np.sqrt(square[diagonal] + offsets))
+    def times_with_added(vectors: Array) -> Array:
+        sums = vectors.reshape(features, classes, -1).sum(axis=1)
+        return np.asarray(times(vectors) + (added[:, None] * sums).repeat(classes, axis=0))
+
+    return Hessian(matrix, times_with_added, np.sqrt(matrix[diagonal] + offsets))

@@ -19,6 +19,7 @@ from dask_cec.ml._types import Array, Handle
 
 
 def is_handle(X: Any) -> bool:
+    """Whether it is a coded matrix or a view of one."""
     return all(hasattr(type(X), name) for name in ("matmat", "objective", "standardized"))
 
 
@@ -52,7 +53,10 @@ def _refuse_masked(given: Any, name: str) -> None:
 
 @contextmanager
 def encoded(X: Any) -> Iterator[Handle]:
-    """Release only what is encoded here: releasing a view would release its whole matrix."""
+    """Give a handle on ``X``, encoding it for the while unless it is one.
+
+    Only what is encoded here is released: releasing a view would release its whole matrix.
+    """
     if is_handle(X):
         yield X
         return
@@ -61,6 +65,7 @@ def encoded(X: Any) -> Iterator[Handle]:
 
 
 def running_client() -> Client:
+    """Return the current Dask client, or say that a fit needs one."""
     try:
         return get_client()
     except ValueError:
@@ -92,10 +97,10 @@ def in_memory(values: Any, name: str) -> Any:
     return frames.plain_values(values, name) if frames.is_pandas(values) else values
 
 
-def require_rows(X: Any, **arrays: Array | None) -> None:
-    """A Dask collection may not know its length until it is encoded."""
+def require_rows(X: Any, **row_data: Array | None) -> None:
+    """Refuse row data of another length than ``X``, if that is known before it is encoded."""
     height = X.shape[0]
-    for name, array in arrays.items():
+    for name, array in row_data.items():
         if array is not None and isinstance(height, Integral) and len(array) != height:
             raise ValueError(
                 f"X has {height} rows and {name} has {len(array)}: inconsistent numbers of "
@@ -111,24 +116,25 @@ def _given_targets(y: Any) -> Any:
 
 
 def as_targets(y: Any, *, several: bool) -> Array:
-    found: Array = check_array(_given_targets(y), ensure_2d=False, dtype=float, input_name="y")
-    return found if several else column_or_1d(found, warn=True)
+    """Return ``y`` as floats. It may have a column for each target only with ``several``."""
+    targets: Array = check_array(_given_targets(y), ensure_2d=False, dtype=float, input_name="y")
+    return targets if several else column_or_1d(targets, warn=True)
 
 
 def as_labels(y: Any) -> tuple[Array, Array]:
-    """Return the classes in order, and each row's place among them."""
+    """Return the classes in order, and each row's index among them, in a narrow type."""
     labels = column_or_1d(_given_targets(y), warn=True)
     if labels.dtype.kind == "O":
         # Sorting a million objects takes longer than the fit.
-        found = set(labels.tolist())
-        if not all(isinstance(label, str) for label in found):
+        distinct = set(labels.tolist())
+        if not all(isinstance(label, str) for label in distinct):
             raise ValueError(
                 "Unknown label type: y holds objects that are not all strings. Drop the rows with "
                 "no label, and convert the rest to strings or whole numbers."
             )
-        places = {label: place for place, label in enumerate(sorted(found))}
-        codes = np.fromiter(map(places.__getitem__, labels), np.intp, len(labels))
-        return np.array(list(places), object), codes
+        code_of = {label: code for code, label in enumerate(sorted(distinct))}
+        codes = np.fromiter(map(code_of.__getitem__, labels), np.intp, len(labels))
+        return np.array(list(code_of), object), codes
     classes = np.unique(labels)
     check_array(classes, ensure_2d=False, dtype=None, input_name="y")
     if classes.dtype.kind == "f" and (classes % 1).any():
@@ -142,6 +148,7 @@ def as_labels(y: Any) -> tuple[Array, Array]:
 
 
 def as_weights(given: Any, rows: int) -> Array | None:
+    """Return ``sample_weight`` as a checked float for each row, or None."""
     if given is None:
         return None
     given = np.full(rows, given) if np.isscalar(given) else in_memory(given, "sample_weight")

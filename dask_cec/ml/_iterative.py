@@ -12,38 +12,42 @@ from dask_cec.ml._types import Array, MatVec
 
 def conjugate_gradients(
     times: MatVec,
-    right: Array,
-    diagonal: Array,
+    right_sides: Array,
+    preconditioner: Array,
     is_done: Callable[[Array, Array], Array],
     limit: int,
 ) -> tuple[Array, Array]:
-    """Solve for each column of ``right``, with one product for them all in each iteration.
+    """Solve for each column of ``right_sides``, with one product for them all in each iteration.
 
     ``is_done`` judges the solutions by their residuals. Also return each column's iterations.
     """
-    found = np.zeros(right.shape)
-    counts = np.zeros(right.shape[1], int)
-    residual = right.copy()
-    direction = residual / diagonal
-    size = (residual * direction).sum(axis=0)
-    busy = size > 0
+    solutions = np.zeros(right_sides.shape)
+    counts = np.zeros(right_sides.shape[1], int)
+    residual = right_sides.copy()
+    direction = residual / preconditioner
+    squared_norm = (residual * direction).sum(axis=0)
+    is_active = squared_norm > 0
     for _ in range(limit):
-        if not busy.any():
+        if not is_active.any():
             break
         product = times(direction)
         curvature = (direction * product).sum(axis=0)
-        busy &= curvature > 0
-        length = np.divide(size, curvature, out=np.zeros(len(size)), where=busy)
-        found += length * direction
+        is_active &= curvature > 0
+        length = np.divide(
+            squared_norm, curvature, out=np.zeros(len(squared_norm)), where=is_active
+        )
+        solutions += length * direction
         residual -= length * product
-        scaled = residual / diagonal
-        before = size
-        size = (residual * scaled).sum(axis=0)
-        direction *= np.divide(size, before, out=np.zeros(len(size)), where=busy)
-        direction += scaled
-        counts += busy
-        busy &= ~is_done(found, residual)
-    return found, counts
+        preconditioned = residual / preconditioner
+        previous_norm = squared_norm
+        squared_norm = (residual * preconditioned).sum(axis=0)
+        direction *= np.divide(
+            squared_norm, previous_norm, out=np.zeros(len(squared_norm)), where=is_active
+        )
+        direction += preconditioned
+        counts += is_active
+        is_active &= ~is_done(solutions, residual)
+    return solutions, counts
 
 
 def bounded_step(
@@ -55,17 +59,19 @@ def bounded_step(
     """
     count = len(w)
     nonsmooth = penalty.nonsmooth
-    size = np.linalg.norm(penalty.subgradient(w, gradient))
-    if not size:
+    slope_norm = np.linalg.norm(penalty.subgradient(w, gradient))
+    if not slope_norm:
         return np.zeros(count)
     # The unknowns are the parts' changes, in units that make the slope 1.
-    above = np.maximum(w, 0) / size
-    below = np.maximum(-w, 0) / size
-    lowest = np.concatenate([np.where(nonsmooth, -above, -np.inf), np.where(nonsmooth, -below, 0)])
-    highest = np.concatenate(
+    positive_part = np.maximum(w, 0) / slope_norm
+    negative_part = np.maximum(-w, 0) / slope_norm
+    lower_bounds = np.concatenate(
+        [np.where(nonsmooth, -positive_part, -np.inf), np.where(nonsmooth, -negative_part, 0)]
+    )
+    upper_bounds = np.concatenate(
         [np.full(count, np.inf), np.where(penalty.positive | ~nonsmooth, 0, np.inf)]
     )
-    linear = np.concatenate([penalty.l1 + gradient, penalty.l1 - gradient]) / size
+    linear = np.concatenate([penalty.l1 + gradient, penalty.l1 - gradient]) / slope_norm
     slope = linear
 
     def model(parts: Array) -> tuple[float, Array]:
@@ -75,31 +81,33 @@ def bounded_step(
         slope = linear + np.concatenate([product, -product])
         return float(linear @ parts + step @ product / 2), slope
 
-    def is_flat(parts: Array) -> bool:
-        return bool(np.linalg.norm(np.clip(parts - slope, lowest, highest) - parts) <= tolerance)
+    def has_converged(parts: Array) -> bool:
+        return bool(
+            np.linalg.norm(np.clip(parts - slope, lower_bounds, upper_bounds) - parts) <= tolerance
+        )
 
-    def stop_if_flat(intermediate_result: Any) -> None:
-        if is_flat(intermediate_result.x):
+    def stop_if_converged(intermediate_result: Any) -> None:
+        if has_converged(intermediate_result.x):
             raise StopIteration
 
     parts = np.zeros(2 * count)
-    least = 0.0
+    best_value = 0.0
     # Where its memory of the curvature misleads it, it stops early. So it begins again without.
     while limit > 0:
-        found = scipy.optimize.minimize(
+        result = scipy.optimize.minimize(
             model,
             parts,
             jac=True,
             method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(lowest, highest),
-            callback=stop_if_flat,
+            bounds=scipy.optimize.Bounds(lower_bounds, upper_bounds),
+            callback=stop_if_converged,
             options={"maxfun": limit, "ftol": 0, "gtol": 0},
         )
-        parts = found.x
-        limit = limit - found.nfev
-        has_gained = found.fun < least
-        least = found.fun
-        if is_flat(parts) or not has_gained:
+        parts = result.x
+        limit -= result.nfev
+        has_gained = result.fun < best_value
+        best_value = result.fun
+        if has_converged(parts) or not has_gained:
             break
-    is_zero = nonsmooth & (parts <= lowest).reshape(2, count).all(axis=0)
-    return np.where(is_zero, -w, (parts[:count] - parts[count:]) * size)
+    is_zero = nonsmooth & (parts <= lower_bounds).reshape(2, count).all(axis=0)
+    return np.where(is_zero, -w, (parts[:count] - parts[count:]) * slope_norm)

@@ -1,4 +1,8 @@
-"""Newton's method with an L1 term. It knows no loss, and not how a step is found."""
+"""Newton's method with an L1 term. It knows no loss, and not how a step is found.
+
+A fit *diverges* when steps of tiny decrement still move some rows' scores far, as under
+separation. Those rows' curvature fades as they go, so the decrement says nothing of the minimum.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -8,15 +12,18 @@ from dask_cec.ml._losses import MeanLoss
 from dask_cec.ml._problem import Point, Problem, Proposal, Solution
 from dask_cec.ml._types import Array
 
-_SUFFICIENT = 1e-4
-_GENTLE_CUTS = 8
-_CUTS = 30
-# Iterations that gain next to nothing and bring the error no lower, after which none will.
+# Armijo's condition: a step must gain this share of what its slope promises.
+_SUFFICIENT_DECREASE = 1e-4
+# A line search shortens its step up to tenfold this many times, and after that more boldly.
+_GENTLE_BACKTRACKS = 8
+# After this many it gives up.
+_MAX_BACKTRACKS = 30
+# After this many iterations that gain next to nothing and bring the error no lower, none will.
 MAX_STALLS = 3
-# So many of a slide's steps take its rows to where their curvature underflows.
+# This many diverging steps take their rows to where the curvature underflows.
 _LONG_STEP = 1000
-# Of the loss's unit. A penalty too weak to end a slide costs less than this on a long step.
-_NEGLIGIBLE = 1e-9
+# Of the loss's scale. A penalty too weak to stop divergence costs less than this on a long step.
+_NEGLIGIBLE_LOSS = 1e-9
 
 _NEAR_SEPARATION = (
     "the loss keeps falling, too faintly to follow. Either there is separation that the penalty "
@@ -26,7 +33,7 @@ _NEAR_SEPARATION = (
 
 
 class LastStep(NamedTuple):
-    """The last iteration."""
+    """Where the last iteration began, its decrement, and whether the line search cut it short."""
 
     start: Point
     decrement: float
@@ -34,134 +41,153 @@ class LastStep(NamedTuple):
 
 
 class Stepper(Protocol):
-    def propose(self, point: Point, last: LastStep | None) -> Proposal: ...
+    """A way to find Newton's steps."""
+
+    def propose(self, point: Point, last: LastStep | None) -> Proposal:
+        """Return a step from ``point``, and the point's error."""
 
     def is_diverging(self, point: Point, step: Array) -> bool:
-        """Whether a step of tiny gain still moves some rows far.
-
-        Their curvature then fades as they go, and the gain says nothing of the minimum.
-        """
+        """Whether a step of tiny decrement still moves some rows' scores far."""
 
     def escalate(self) -> bool:
-        """Use a surer and costlier way from now on. False if there is none."""
+        """Use a more accurate and costlier way from now on. False if there is none."""
 
 
 def minimize(problem: Problem, stepper: Stepper, point: Point, max_iter: int) -> Solution:
+    """Take steps from ``point`` until the fit converges, diverges, stalls or runs out."""
     last = None
-    # The least gain and the least error so far.
-    least = np.full(2, np.inf)
+    # The lowest decrement and the lowest error so far. An iteration that halves either is no stall.
+    lowest = np.full(2, np.inf)
     stalls = 0
     is_diverging = False
     for iteration in range(1, max_iter + 1):
         proposal = stepper.propose(point, last)
-        error = problem.relative(point, proposal.error)
+        error = problem.relative_error(point, proposal.error)
         problem.loss.design.progress.note(
             f"iteration {iteration}, error {error:.1e} for tol {problem.tol:g}"
         )
+
+        # A small error proves convergence only if the fit is not diverging.
         is_done = proposal.error <= problem.target_error(point, proposal.uncertainty)
         if is_done or problem.is_near(point, proposal.error):
             is_diverging = stepper.is_diverging(point, proposal.step)
             if is_done and not is_diverging:
                 return problem.finish(point, proposal, iteration)
-            is_faint = proposal.error <= problem.rounding(point)
-            if is_diverging and not stepper.escalate() and is_faint:
-                if (beyond := _past_the_slide(problem, stepper, point, proposal.step)) is None:
-                    return _end_of_a_slide(problem, point, proposal, iteration)
-                point = beyond
-                last = None
-                least[:] = np.inf
-                continue
+            if is_diverging:
+                has_escalated = stepper.escalate()
+                if not has_escalated and proposal.error <= problem.value_rounding(point):
+                    beyond = _past_diverging_rows(problem, stepper, point, proposal.step)
+                    if beyond is None:
+                        return _finish_diverging(problem, point, proposal, iteration)
+                    point = beyond
+                    last = None
+                    lowest[:] = np.inf
+                    continue
 
         decrement = problem.decrement(point, proposal.step)
-        found = _search(problem, point, proposal.step, decrement) if stalls < MAX_STALLS else None
-        if found is not None:
-            lower, length = found
-            fall = point.value - lower.value
-            has_fallen = fall > problem.rounding(point) and (
-                is_diverging or fall > problem.target_error(point)
-            )
+        accepted = None
+        if stalls < MAX_STALLS:
+            accepted = _line_search(problem, point, proposal.step, decrement)
+        if accepted is not None:
+            new_point, length = accepted
             latest = np.array([decrement, proposal.error])
-            stalls += not (has_fallen or (latest < least / 2).any())
-            least = np.minimum(least, latest)
+            has_halved = (latest < lowest / 2).any()
+            if not has_halved and not _has_fallen(problem, point, new_point, is_diverging):
+                stalls += 1
+            lowest = np.minimum(lowest, latest)
             last = LastStep(point, decrement, was_cut=length < 1)
-            point = lower
+            point = new_point
         elif stepper.escalate():
             last = None
-            least[:] = np.inf
+            lowest[:] = np.inf
             stalls = 0
         elif is_diverging:
-            return _end_of_a_slide(problem, point, proposal, iteration)
+            return _finish_diverging(problem, point, proposal, iteration)
         else:
             return problem.finish(point, proposal._replace(is_exact=False), iteration)
+
     if is_diverging and problem.may_separate:
-        return Solution(point.w, max_iter, _separation(problem.loss, proposal.step))
+        return Solution(point.w, max_iter, _separation_warning(problem.loss, proposal.step))
     return problem.unfinished(point, proposal.error, max_iter, max_iter)
 
 
-def _past_the_slide(problem: Problem, stepper: Stepper, point: Point, step: Array) -> Point | None:
-    """Push the sliding rows out of sight. Return that point if the other rows then have a gain.
+def _has_fallen(problem: Problem, before: Point, after: Point, is_diverging: bool) -> bool:
+    """Whether the loss fell by enough to count. While diverging, any real fall does."""
+    fall = before.value - after.value
+    is_real = fall > problem.value_rounding(before)
+    return is_real and (is_diverging or fall > problem.target_error(before))
 
-    They do if the sliding ones had entries so huge that their curvature hid the others'.
+
+def _past_diverging_rows(
+    problem: Problem, stepper: Stepper, point: Point, step: Array
+) -> Point | None:
+    """Go on until the diverging rows stop curving. Return that point if the others can then gain.
+
+    They can if the diverging rows had entries so huge that their curvature hid the others'.
     """
     beyond = problem.evaluate(point.w + _LONG_STEP * step)
-    if not beyond.value <= point.value + max(problem.target_error(point), problem.rounding(point)):
+    allowed_rise = max(problem.target_error(point), problem.value_rounding(point))
+    if not beyond.value <= point.value + allowed_rise:  # or it is NaN
         return None
     error = stepper.propose(beyond, None).error
-    return beyond if error > _NEGLIGIBLE * problem.unit else None
+    return beyond if error > _NEGLIGIBLE_LOSS * problem.loss_scale else None
 
 
-def _end_of_a_slide(
+def _finish_diverging(
     problem: Problem, point: Point, proposal: Proposal, iterations: int
 ) -> Solution:
     """End where the loss still falls, but too little to see."""
     loss = problem.loss
-    # Centring a column may have rounded away all but its huge entries.
-    moves = np.abs(loss.design.center) @ np.abs(
-        proposal.step.reshape(loss.shape)[: loss.design.width]
-    )
-    is_seen_through = proposal.is_exact and moves.max() < 1 / _LONG_STEP
-    is_perfect = point.value - problem.floor <= _NEGLIGIBLE * problem.unit
     if problem.may_separate:
-        return Solution(point.w, iterations, _separation(loss, proposal.step))
-    if is_seen_through or is_perfect:
+        return Solution(point.w, iterations, _separation_warning(loss, proposal.step))
+    # Centring a column may have rounded away all but its huge entries.
+    column_steps = proposal.step.reshape(loss.shape)[: loss.design.width]
+    moves_by_centring = np.abs(loss.design.center) @ np.abs(column_steps)
+    is_reliable = proposal.is_exact and moves_by_centring.max() < 1 / _LONG_STEP
+    is_perfect = point.value - problem.saturated_loss <= _NEGLIGIBLE_LOSS * problem.loss_scale
+    if is_reliable or is_perfect:
         return problem.finish(point, proposal._replace(is_exact=False), iterations)
     return Solution(point.w, iterations, _NEAR_SEPARATION)
 
 
-def _separation(loss: MeanLoss, step: Array) -> str:
+def _separation_warning(loss: MeanLoss, step: Array) -> str:
     """Say that there is no minimum, and name the column that the last step moved most."""
-    moves = (np.abs(step) * np.sqrt(loss.diagonal)).reshape(loss.shape)[: loss.design.width]
+    scaled_step = np.abs(step) * np.sqrt(loss.diagonal)
+    moves = scaled_step.reshape(loss.shape)[: loss.design.width]
     column = int(moves.max(axis=1).argmax())
-    # A step that moves next to nothing is past the slide, and tells no column.
-    which = f", chiefly column {column}," if moves.max() > np.sqrt(_NEGLIGIBLE) else ""
+    # A step that moves next to nothing comes after the rows stopped curving, and tells no column.
+    culprit = f", chiefly column {column}," if moves.max() > np.sqrt(_NEGLIGIBLE_LOSS) else ""
     return (
-        f"the loss has no minimum, because of separation: some columns{which} predict some rows' "
+        f"the loss has no minimum, because of separation: some columns{culprit} predict some rows' "
         "labels perfectly, as when a level has only one class or only zero counts. Their "
         "coefficients are arbitrary. Add a penalty, or drop or merge those columns."
     )
 
 
-def _search(
+def _line_search(
     problem: Problem, point: Point, step: Array, decrement: float
 ) -> tuple[Point, float] | None:
-    """Return a lower point along ``step``, and the share of the step that leads there."""
-    if not decrement > 0:
+    """Backtrack to a lower point along ``step``. Return it, and the share of the step taken."""
+    if not decrement > 0:  # or it is NaN
         return None
     length = 1.0
-    rounding = problem.rounding(point)
-    for cut in range(_CUTS):
+    rounding = problem.value_rounding(point)
+    for backtracks in range(_MAX_BACKTRACKS):
         # Where the curvature has all but underflowed, a step is too long by dozens of decades.
-        deepest = 0.1 if cut < _GENTLE_CUTS else 1e-3
+        min_factor = 0.1 if backtracks < _GENTLE_BACKTRACKS else 1e-3
         trial = problem.evaluate(point.w + length * step)
         rise = trial.value - point.value
         if not (np.isfinite(rise) and np.isfinite(trial.gradient).all()):
-            length *= deepest
+            length *= min_factor
             continue
-        if rise <= -_SUFFICIENT * length * decrement:
+        if rise <= -_SUFFICIENT_DECREASE * length * decrement:
             return trial, length
-        # Near the minimum the values differ only by rounding, and the slopes still tell.
+        # Near the minimum the values differ only by rounding, and the slopes still tell: this is
+        # Hager and Zhang's approximate Wolfe condition.
         slope = float(trial.gradient @ step) + problem.penalty.l1_change(point.w, step)
         if rise <= rounding and slope <= 0.8 * decrement:
             return trial, length
-        length *= min(max(decrement / (decrement + max(slope, 0)), deepest), 0.5)
+        # The secant of the slopes at both ends is zero here.
+        secant_factor = decrement / (decrement + max(slope, 0))
+        length *= min(max(secant_factor, min_factor), 0.5)
     return None

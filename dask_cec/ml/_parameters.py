@@ -9,6 +9,8 @@ import numpy as np
 
 
 class Rule(NamedTuple):
+    """What a parameter must be: in words, for the error, and as a test."""
+
     wanted: str
     allows: Callable[[Any], bool]
 
@@ -21,8 +23,15 @@ def is_whole(value: Any) -> bool:
     return is_number(value) and isinstance(value, Integral)
 
 
-def whole(least: int) -> Rule:
-    return Rule(f"a whole number, {least} or more", lambda v: is_whole(v) and v >= least)
+def whole_from(minimum: int) -> Rule:
+    """Return the rule for a whole number of ``minimum`` or more."""
+    return Rule(f"a whole number, {minimum} or more", lambda v: is_whole(v) and v >= minimum)
+
+
+def _is_class_weight(value: Any) -> bool:
+    if isinstance(value, dict):
+        return all(map(NOT_NEGATIVE.allows, value.values()))
+    return value is None or (isinstance(value, str) and value == "balanced")
 
 
 FLAG = Rule("True or False", lambda v: isinstance(v, bool | np.bool_))
@@ -35,15 +44,11 @@ RULES = {
     "C": Rule("above 0, or numpy.inf for no penalty", lambda v: is_number(v) and v > 0),
     "class_weight": Rule(
         'None, "balanced", or a dict from labels to finite weights of 0 or more',
-        lambda v: (
-            all(map(NOT_NEGATIVE.allows, v.values()))
-            if isinstance(v, dict)
-            else v is None or (isinstance(v, str) and v == "balanced")
-        ),
+        _is_class_weight,
     ),
     "fit_intercept": FLAG,
     "l1_ratio": FRACTION,
-    "max_iter": whole(1),
+    "max_iter": whole_from(1),
     "positive": FLAG,
     "tol": NOT_NEGATIVE,
     "warm_start": FLAG,

@@ -11,7 +11,7 @@ from dask_cec.ml._applying import affine, on_rows
 from dask_cec.ml._base import LinearModel, aligned
 from dask_cec.ml._design import Design
 from dask_cec.ml._inputs import as_matrix, as_targets, as_weights, weighted_rows
-from dask_cec.ml._parameters import NOT_NEGATIVE, Rule, whole
+from dask_cec.ml._parameters import NOT_NEGATIVE, Rule, whole_from
 from dask_cec.ml._problem import Solution
 from dask_cec.ml._progress import Progress
 from dask_cec.ml._squares import LeastSquares
@@ -19,34 +19,38 @@ from dask_cec.ml._types import Array, Handle
 
 
 class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):  # type: ignore[misc]
+    """What `Ridge` and `ElasticNet` share."""
+
     alpha: Any
     fit_intercept: bool
 
-    def _squares(
+    def _least_squares(
         self, X: Handle, y: Array, weights: Array | None, progress: Progress
     ) -> LeastSquares:
         X, y, weights = weighted_rows(X, y, weights)
         design = Design(X, progress, centered=self.fit_intercept)
         return LeastSquares(design, y.reshape(len(y), -1), weights, intercept=self.fit_intercept)
 
-    def _keep(self, squares: LeastSquares, found: list[Solution], y: Array) -> str | None:
-        """Set the coefficients, and return any trouble with them."""
+    def _set_coefficients(
+        self, squares: LeastSquares, solutions: list[Solution], y: Array
+    ) -> str | None:
+        """Set ``coef_`` and ``intercept_``. Return the reason to warn of them, if any."""
         design = squares.design
-        W = design.rounded(squares.coefficients(found), np.sqrt(squares.variances))
+        W = design.rounded(squares.coefficients(solutions), np.sqrt(squares.variances))
         self.coef_ = np.ascontiguousarray(W[:-1, 0] if W.shape[1] == 1 else W[:-1].T)
         self.intercept_ = W[-1, 0] if y.ndim == 1 else W[-1]
         if not self.fit_intercept:
             self.intercept_ = 0.0
-        warnings = (solution.warning for solution in found if solution.warning)
+        warnings = (solution.warning for solution in solutions if solution.warning)
         return design.warning(needs_every_column=not np.all(self.alpha)) or next(warnings, None)
 
     def predict(self, X: Any) -> Any:
         """Return each row's predicted target or targets."""
-        return on_rows(self._like_the_fitted(X), affine(self.coef_.T, self.intercept_))
+        return on_rows(self._check_input(X), affine(self.coef_.T, self.intercept_))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R², the share of the variance that the model explains."""
-        return self._scored(r2_score, self.predict, X, y, sample_weight)
+        return self._score_with(r2_score, self.predict, X, y, sample_weight)
 
 
 class Ridge(_Regressor):
@@ -83,7 +87,9 @@ class Ridge(_Regressor):
             f"{NOT_NEGATIVE.wanted}, or one for each target",
             lambda v: all(map(NOT_NEGATIVE.allows, np.ravel(np.asarray(v, object)))),
         ),
-        "max_iter": Rule(f"None, or {whole(1).wanted}", lambda v: v is None or whole(1).allows(v)),
+        "max_iter": Rule(
+            f"None, or {whole_from(1).wanted}", lambda v: v is None or whole_from(1).allows(v)
+        ),
     }
 
     def __init__(
@@ -119,11 +125,13 @@ class Ridge(_Regressor):
         max_iter = self.max_iter or 10 * width
 
         with self._fitting(X, y) as (handle, progress):
-            squares = self._squares(handle, y, weights, progress)
-            penalties = {each: squares.penalty(0, each, self.positive) for each in set(l2)}
-            found = squares.solve([penalties[each] for each in l2], self.tol, max_iter)
-        warning = self._keep(squares, found, y)
-        self.n_iter_ = np.array([solution.iterations for solution in found])
+            squares = self._least_squares(handle, y, weights, progress)
+            penalties = {
+                strength: squares.penalty(0, strength, self.positive) for strength in set(l2)
+            }
+            solutions = squares.solve([penalties[strength] for strength in l2], self.tol, max_iter)
+        warning = self._set_coefficients(squares, solutions, y)
+        self.n_iter_ = np.array([solution.iterations for solution in solutions])
         self._warn_unless_converged(warning)
         return self
 
@@ -189,18 +197,18 @@ class ElasticNet(_Regressor):
         weights = as_weights(sample_weight, len(y))
         targets = y[0].size
         width = X.shape[1]
-        earlier = self._earlier_coefficients(width, targets)
-        start = None if earlier is None else earlier[:-1]
+        previous = self._warm_start_coefficients(width, targets)
+        start = None if previous is None else previous[:-1]
         l1 = self.alpha * self.l1_ratio
         l2 = self.alpha * (1 - self.l1_ratio)
 
         with self._fitting(X, y) as (handle, progress):
-            squares = self._squares(handle, y, weights, progress)
+            squares = self._least_squares(handle, y, weights, progress)
             penalty = squares.penalty(l1, l2, self.positive)
-            found = squares.solve([penalty] * targets, self.tol, self.max_iter, start)
-            gaps = squares.duality_gaps(found)
-        warning = self._keep(squares, found, y)
-        iterations = [solution.iterations for solution in found]
+            solutions = squares.solve([penalty] * targets, self.tol, self.max_iter, start)
+            gaps = squares.duality_gaps(solutions)
+        warning = self._set_coefficients(squares, solutions, y)
+        iterations = [solution.iterations for solution in solutions]
         self.n_iter_ = iterations[0] if targets == 1 else iterations
         self.dual_gap_ = gaps[0] if targets == 1 else gaps
         self._warn_unless_converged(warning)

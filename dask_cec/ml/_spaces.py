@@ -16,7 +16,11 @@ from dask_cec.ml._types import ROUNDING, Array, MatVec
 
 
 class Space(ABC):
-    """Its coordinates are in lines as the loss's coefficients are, with the intercept last."""
+    """A subspace of the coefficients, in which Newton's equations are solved directly.
+
+    Its coordinates are laid out as the loss's coefficients are: a feature after another, each with
+    an entry for every output, and the intercept last.
+    """
 
     def __init__(self, loss: MeanLoss) -> None:
         self.loss = loss
@@ -34,14 +38,15 @@ class Space(ABC):
         return self.expand(move)
 
     @abstractmethod
-    def penalty(self, whole: Penalty) -> Penalty: ...
+    def penalty(self, whole: Penalty) -> Penalty:
+        """Return the penalty on the coordinates, given that on all the coefficients."""
 
     @abstractmethod
     def hessian(self, w: Array, penalty: Penalty, part: Part | None = None) -> Hessian:
         """Return the loss's Hessian at ``w``, from ``part`` if that is a sample of the rows."""
 
-    def _is_loose(self, penalty: Penalty) -> Array:
-        """Say of each line whether the same may be added to all its classes, as only L1 forbids."""
+    def _is_shift_invariant(self, penalty: Penalty) -> Array:
+        """Return which features may have the same added for all classes. Only L1 forbids it."""
         classes = self.loss.shape[1]
         return ~self.penalty(penalty).nonsmooth[::classes] & (classes > 1)
 
@@ -54,47 +59,51 @@ class Columns(Space):
         width = loss.design.width
         self._part = loss.whole if columns is None else Part(loss, columns=columns)
         columns = np.arange(width) if columns is None else columns
-        self._given = loss.places(np.append(columns, np.arange(width, loss.shape[0])))
-        self._live = loss.live[self._given]
-        self._places = self._given[self._live]
+        intercept = np.arange(width, loss.shape[0])
+        # Where their coefficients are: all of them, and those of columns that are not constant.
+        self._all_indices = loss.places(np.append(columns, intercept))
+        self._live = loss.live[self._all_indices]
+        self._indices = self._all_indices[self._live]
 
     def reduce(self, vector: Array) -> Array:
-        found: Array = vector[self._places]
-        return found
+        return np.asarray(vector[self._indices])
 
     def expand(self, coordinates: Array) -> Array:
-        found = np.zeros(len(self.loss.live))
-        found[self._places] = coordinates
-        return found
+        vector = np.zeros(len(self.loss.live))
+        vector[self._indices] = coordinates
+        return vector
 
     def penalty(self, whole: Penalty) -> Penalty:
-        return whole[self._places]
+        return whole[self._indices]
 
     def hessian(self, w: Array, penalty: Penalty, part: Part | None = None) -> Hessian:
         loss = self.loss
         part = part or self._part
-        square = part.hessian(w[self._given])[np.ix_(self._live, self._live)]
+        matrix = part.hessian(w[self._all_indices])[np.ix_(self._live, self._live)]
         offsets = np.zeros(loss.shape)
         if loss.intercept:
-            offsets[:-1] = np.outer(loss.design.center**2, square.diagonal()[-loss.shape[1] :])
+            intercept_curvatures = matrix.diagonal()[-loss.shape[1] :]
+            offsets[:-1] = np.outer(loss.design.center**2, intercept_curvatures)
         hessian = hessian_of(
-            square,
+            matrix,
             self._times(part, w),
             self.reduce(offsets.ravel()),
             self.reduce(loss.diagonal),
-            self._is_loose(penalty),
+            self._is_shift_invariant(penalty),
         )
         # Only rows that still curve pass their rounding on.
-        loss.sizes[self._places] = hessian.sizes
+        loss.sizes[self._indices] = hessian.sizes
         return hessian
 
     def _times(self, part: Part, w: Array) -> MatVec:
+        """Return the product with the Hessian at ``w``, on this space's coordinates."""
+
         def times(vectors: Array) -> Array:
             self.loss.design.avoid_parity()
-            padded = np.zeros((len(self._given), vectors.shape[1]))
+            padded = np.zeros((len(self._all_indices), vectors.shape[1]))
             padded[self._live] = vectors
-            found: Array = part.hessian_times(w[self._given])(padded)[self._live]
-            return found
+            products: Array = part.hessian_times(w[self._all_indices])(padded)[self._live]
+            return products
 
         return times
 
@@ -116,60 +125,64 @@ class RowSpace(Space):
         order = np.argsort(-design.spread, kind="stable")[: np.count_nonzero(design.spread)]
         transposed = np.empty((len(order), height), order="F")
         for block in column_blocks(height, width):
-            chosen = np.eye(height, block.stop - block.start, -block.start)
-            transposed[:, block] = design.transposed_times(chosen)[order]
+            unit_vectors = np.eye(height, block.stop - block.start, -block.start)
+            transposed[:, block] = design.transposed_times(unit_vectors)[order]
         vectors, triangle, pivots = scipy.linalg.qr(
             transposed, overwrite_a=True, mode="economic", pivoting=True, check_finite=False
         )
         rows = np.empty(triangle.shape[::-1])
         rows[pivots] = triangle.T
         sizes = np.array([design.size[order] @ np.abs(vector) for vector in vectors.T])
-        is_real = np.sqrt((rows**2).mean(axis=0)) > ROUNDING * np.sqrt(width) * sizes
-        basis = np.zeros((width, is_real.sum()))
-        basis[order] = vectors[:, is_real]
-        return basis, rows[:, is_real], sizes[is_real]
+        is_above_rounding = np.sqrt((rows**2).mean(axis=0)) > ROUNDING * np.sqrt(width) * sizes
+        basis = np.zeros((width, is_above_rounding.sum()))
+        basis[order] = vectors[:, is_above_rounding]
+        return basis, rows[:, is_above_rounding], sizes[is_above_rounding]
 
     def reduce(self, vector: Array) -> Array:
         basis = self._factors[0]
-        lines = vector.reshape(self.loss.shape)
-        return np.vstack([basis.T @ lines[: len(basis)], lines[len(basis) :]]).ravel()
+        features = vector.reshape(self.loss.shape)
+        return np.vstack([basis.T @ features[: len(basis)], features[len(basis) :]]).ravel()
 
     def expand(self, coordinates: Array) -> Array:
         basis = self._factors[0]
         count = basis.shape[1]
-        lines = coordinates.reshape(-1, self.loss.shape[1])
-        return np.vstack([basis @ lines[:count], lines[count:]]).ravel()
+        features = coordinates.reshape(-1, self.loss.shape[1])
+        return np.vstack([basis @ features[:count], features[count:]]).ravel()
 
     def step_for(self, move: Array, w: Array) -> Array:
         return self.expand(self.reduce(w) + move) - w
 
     def penalty(self, whole: Penalty) -> Penalty:
         loss = self.loss
-        lines = np.zeros(self._factors[0].shape[1], int)  # every column has the same
-        return whole[loss.places(np.append(lines, np.arange(loss.design.width, loss.shape[0])))]
+        features = np.zeros(self._factors[0].shape[1], int)  # every column has the same
+        intercept = np.arange(loss.design.width, loss.shape[0])
+        return whole[loss.places(np.append(features, intercept))]
 
     def hessian(self, w: Array, penalty: Penalty, part: Part | None = None) -> Hessian:
         loss = self.loss
-        named = LOSSES[loss.name]
+        pointwise_loss = LOSSES[loss.name]
         _, rows, sizes = self._factors
-        rows = np.column_stack([rows, np.ones((len(rows), int(loss.intercept)))])
-        lines = rows.shape[1]
+        if loss.intercept:
+            rows = np.column_stack([rows, np.ones(len(rows))])
+            sizes = np.append(sizes, 0)
+        features = rows.shape[1]
         classes = loss.shape[1]
         shares = np.ones(len(rows)) if loss.weights is None else loss.weights
         shares = shares / shares.sum()
-        z = rows @ self.reduce(w).reshape(lines, classes)
-        square = np.zeros((lines, classes, lines, classes))
-        for a, b, curvature in named.pairs(z):
-            square[:, a, :, b] = square[:, b, :, a] = rows.T @ weighted(rows, curvature * shares)
+        z = rows @ self.reduce(w).reshape(features, classes)
+        matrix = np.zeros((features, classes, features, classes))
+        for a, b, curvature in pointwise_loss.pairs(z):
+            block = rows.T @ weighted(rows, curvature * shares)
+            matrix[:, a, :, b] = block
+            matrix[:, b, :, a] = block
 
         def times(vectors: Array) -> Array:
-            moves = (rows @ vectors.reshape(lines, -1)).reshape(len(rows), classes, -1)
-            changes = weighted(named.times(z, moves).reshape(len(rows), -1), shares)
-            found: Array = (rows.T @ changes).reshape(vectors.shape)
-            return found
+            moves = (rows @ vectors.reshape(features, -1)).reshape(len(rows), classes, -1)
+            changes = weighted(pointwise_loss.times(z, moves).reshape(len(rows), -1), shares)
+            products: Array = (rows.T @ changes).reshape(vectors.shape)
+            return products
 
-        sizes = np.append(sizes, np.zeros(int(loss.intercept)))
-        offsets = np.outer(sizes**2, shares @ named.curvature(z)).ravel()
-        guess = (rows**2).mean(axis=0).repeat(classes)
-        flat = square.reshape(lines * classes, -1)
-        return hessian_of(flat, times, offsets, guess, self._is_loose(penalty))
+        offsets = np.outer(sizes**2, shares @ pointwise_loss.curvature(z)).ravel()
+        typical_diagonal = (rows**2).mean(axis=0).repeat(classes)
+        flat = matrix.reshape(features * classes, -1)
+        return hessian_of(flat, times, offsets, typical_diagonal, self._is_shift_invariant(penalty))

@@ -13,15 +13,15 @@ from scipy.special import gammaln
 
 from dask_cec._client import fitting
 from dask_cec.ml._design import Design, column_blocks, require_finite
-from dask_cec.ml._lanczos import eigenpairs, length, without
+from dask_cec.ml._lanczos import eigenpairs, norm, project_out
 from dask_cec.ml._types import EPS, ROUNDING, Array
 
 # Lanczos takes several passes for each vector, so for this share of them a square is quicker.
-_MANY = 1 / 5
+_DIRECT_SHARE = 1 / 5
 # A level has the eigenvalues down to this share of its largest, which keep eight digits.
-_LEVEL = 1e-7
-# A `tol` below this is pursued as far as rounding allows, and falling short is no trouble.
-_FINEST_PROMISE = 1e-5
+_LEVEL_RANGE = 1e-7
+# A `tol` below this is pursued as far as rounding allows, and falling short gives no warning.
+_SMALLEST_WARNED_TOL = 1e-5
 
 
 class Gram:
@@ -32,64 +32,77 @@ class Gram:
         self.centered = centered
         self._operator = fitting.gram(design.view, None, intercept=True)
 
-    def forget(self) -> None:
+    def clear_cache(self) -> None:
         """Have the next use read the rows again."""
         vars(self).pop("_bordered", None)
 
     @cached_property
     def _bordered(self) -> Array:
-        """Of the design's view, with a column of ones."""
-        found = self._operator.toarray() / self.design.height
+        """The Gram matrix of the design's view with a column of ones. It takes a pass."""
+        bordered = self._operator.toarray() / self.design.height
         self.design.progress.count_pass()
-        return require_finite(found)
+        return require_finite(bordered)
 
     @cached_property
     def _offset(self) -> Array:
         """The mean of the design's view."""
         if self.design.is_exact:
             return np.zeros(self.design.width)
-        if "_bordered" in vars(self):
+        if self._has_array:
             return self._bordered[-1, :-1]
-        return self._pass(np.eye(self.design.width + 1, 1, -self.design.width))[:-1, 0]
+        last_axis = np.zeros((self.design.width + 1, 1))
+        last_axis[-1] = 1
+        return self._bordered_times(last_axis)[:-1, 0]
+
+    @property
+    def _has_array(self) -> bool:
+        """Whether `_bordered` is cached, and so costs no pass."""
+        return "_bordered" in vars(self)
 
     @property
     def mean(self) -> Array:
-        found: Array = self.design.center + self._offset
-        return found
+        """The mean of the matrix's rows."""
+        return np.asarray(self.design.center + self._offset)
 
-    def _pass(self, vectors: Array) -> Array:
-        found = self._operator @ vectors / self.design.height
+    def _bordered_times(self, vectors: Array) -> Array:
+        """Multiply by `_bordered` without forming it. This takes a pass."""
+        products = self._operator @ vectors / self.design.height
         self.design.progress.count_pass()
-        return require_finite(found)
+        return require_finite(products)
 
     def covariance_times(self, vectors: Array) -> Array:
+        """Multiply a vector, or each column of an array, by the columns' covariance."""
         columns = vectors.reshape(len(vectors), -1)
-        found = np.empty(columns.shape)
+        products = np.empty(columns.shape)
         for block in column_blocks(columns.shape[1], len(columns)):
-            own = columns[:, block]
-            sums = self._pass(np.vstack([own, -self._offset @ own]))
-            found[:, block] = sums[:-1] - np.outer(self._offset, sums[-1])
-        return found.reshape(vectors.shape)
+            part = columns[:, block]
+            sums = self._bordered_times(np.vstack([part, -self._offset @ part]))
+            products[:, block] = sums[:-1] - np.outer(self._offset, sums[-1])
+        return products.reshape(vectors.shape)
 
     def __call__(self, vectors: Array) -> Array:
-        found = self.covariance_times(vectors)
-        return found if self.centered else found + np.multiply.outer(self.mean, self.mean @ vectors)
+        """Multiply a vector, or each column of an array, by this matrix."""
+        products = self.covariance_times(vectors)
+        if self.centered:
+            return products
+        return np.asarray(products + np.multiply.outer(self.mean, self.mean @ vectors))
 
     def toarray(self) -> Array:
-        found: Array = self._bordered[:-1, :-1] - np.outer(self._offset, self._offset)
-        return found if self.centered else found + np.outer(self.mean, self.mean)
+        covariance: Array = self._bordered[:-1, :-1] - np.outer(self._offset, self._offset)
+        return covariance if self.centered else covariance + np.outer(self.mean, self.mean)
 
     @cached_property
     def variances(self) -> Array | None:
-        """Of each column, unless the rows are standardised and there is no square."""
+        """Each column's variance, or None if the rows are standardised and there is no array."""
         if self.design.is_exact:
             return self.design.spread**2
-        if "_bordered" in vars(self):
-            found: Array = self._bordered.diagonal()[:-1] - self._offset**2
-            return found.clip(0)
+        if self._has_array:
+            variances: Array = self._bordered.diagonal()[:-1] - self._offset**2
+            return variances.clip(0)
         return None
 
     def total_variance(self) -> float:
+        """Return the sum of the columns' variances."""
         if self.variances is not None:
             return float(self.variances.sum())
         matrix = self.design.matrix
@@ -98,6 +111,8 @@ class Gram:
 
 
 class Spectrum(NamedTuple):
+    """The leading eigenvalues and eigenvectors of a Gram matrix."""
+
     values: Array  # largest first
     vectors: Array  # in rows
     # The sum of the other values, if the rows are centred.
@@ -107,6 +122,8 @@ class Spectrum(NamedTuple):
 
 
 class _Level(NamedTuple):
+    """Eigenpairs of like size, which were found together."""
+
     values: Array
     vectors: Array  # in columns
     # How much rounding changes a row's score on a direction of this level.
@@ -121,20 +138,22 @@ class _Level(NamedTuple):
 Method = Callable[[Array, int, float], tuple[Array, Array]]
 
 
-def leading(gram: Gram, count: int, tol: float) -> Spectrum:
+def leading_spectrum(gram: Gram, count: int, tol: float) -> Spectrum:
     """Find the leading eigenpairs, and check them against the rows."""
-    allowed = max(tol, _FINEST_PROMISE)
+    allowed = max(tol, _SMALLEST_WARNED_TOL)
     rng = np.random.default_rng(0)
-    levels, rest = _levels(gram, count, tol, rng)
-    error = _error(gram, levels, rng)
+    levels, rest = _find_levels(gram, count, tol, rng)
+    error = _relative_residual(gram, levels, rng)
     while error > allowed:
         gram.design.avoid_parity()
-        gram.forget()
-        again = _levels(gram, count, tol / 10, rng)
-        if not (lower := _error(gram, again[0], rng)) < error / 2:
+        gram.clear_cache()
+        new_levels, new_rest = _find_levels(gram, count, tol / 10, rng)
+        new_error = _relative_residual(gram, new_levels, rng)
+        if not new_error < error / 2:
             break
-        levels, rest = again
-        error = lower
+        levels = new_levels
+        rest = new_rest
+        error = new_error
     warning = None
     if error > allowed:
         warning = (
@@ -155,7 +174,7 @@ def leading(gram: Gram, count: int, tol: float) -> Spectrum:
     return Spectrum(values[order], vectors * np.sign(largest)[:, None], rest, warning)
 
 
-def _levels(
+def _find_levels(
     gram: Gram, count: int, tol: float, rng: np.random.Generator
 ) -> tuple[list[_Level], float]:
     """Return levels that have ``count`` values in all, and the sum of the other values."""
@@ -164,67 +183,71 @@ def _levels(
     width = design.width
     method: Method
     is_direct = True
-    if width <= 2 * design.few or (height >= width and count >= _MANY * width):
+    if width <= 2 * design.few or (height >= width and count >= _DIRECT_SHARE * width):
         method = partial(_by_columns, gram)
-    elif count >= _MANY * height:
+    elif count >= _DIRECT_SHARE * height:
         method = partial(_by_rows, gram)
     else:
         method = partial(_by_lanczos, gram, tol, rng)
         is_direct = False
     # A direct method gives the other values too, which are right once the first of them is.
-    wanted = min(count + (is_direct and gram.centered), height, width)
+    wanted = count + 1 if is_direct and gram.centered else count
+    wanted = min(wanted, height, width)
     levels = []
     known = np.empty((width, 0))
     others = np.empty(0)
     while known.shape[1] < wanted:
-        direction = without(rng.standard_normal(width), known)
+        direction = project_out(rng.standard_normal(width), known)
         noise = ROUNDING * float(np.linalg.norm(design.size * direction))
         missing = wanted - known.shape[1]
         values, vectors = method(known, missing, noise)
         is_all_noise = values[0] <= noise**2
-        sure = missing if is_all_noise else min(int((values >= _LEVEL * values[0]).sum()), missing)
-        vectors = vectors[:, :sure]
-        if sure < missing:
+        in_range = int((values >= _LEVEL_RANGE * values[0]).sum())
+        resolved = missing if is_all_noise else min(in_range, missing)
+        vectors = vectors[:, :resolved]
+        if resolved < missing:
             # Whatever is left of these directions would swamp the next level.
             design.avoid_parity()
-            vectors = without(gram(vectors), known) / values[:sure]
-        if sure < missing or known.size:
-            vectors = _orthonormal(vectors, known)
-        kept = min(sure, count - known.shape[1])
+            vectors = project_out(gram(vectors), known) / values[:resolved]
+        if resolved < missing or known.size:
+            vectors = _reorthonormalized(vectors, known)
+        kept = min(resolved, count - known.shape[1])
         if kept:
             levels.append(_Level(values[:kept], vectors[:, :kept], noise))
         others = values[kept : min(height, width) - known.shape[1]]
         known = np.hstack([known, vectors])
     if is_direct or not gram.centered:
         return levels, float(others.clip(0).sum())
-    return levels, _unexplained(gram, levels)
+    return levels, _unexplained_variance(gram, levels)
 
 
-def _orthonormal(vectors: Array, known: Array) -> Array:
+def _reorthonormalized(vectors: Array, known: Array) -> Array:
     """Tidy nearly orthogonal columns. Unlike Householder's way, it keeps tiny entries' digits."""
     for _ in range(2):
-        vectors = without(vectors, known)
+        vectors = project_out(vectors, known)
         vectors = vectors / np.linalg.norm(vectors, axis=0)
         vectors = vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ vectors)).T
     return vectors
 
 
-def _complete(vectors: Array, known: Array) -> Array:
+def _orthonormal_basis(vectors: Array, known: Array) -> Array:
     """Return an orthonormal basis for each run of first columns, apart from the ``known``."""
     # Dividing by the lengths would fail on those that are zero.
     basis: Array = np.linalg.qr(np.hstack([known, vectors])).Q[:, known.shape[1] :]
-    return without(basis, known)
+    return project_out(basis, known)
 
 
-def _unexplained(gram: Gram, levels: list[_Level]) -> float:
+def _unexplained_variance(gram: Gram, levels: list[_Level]) -> float:
+    """Return the variance that the levels leave, which is the sum of the other eigenvalues."""
     if gram.variances is None:
         return max(gram.total_variance() - sum(level.values.sum() for level in levels), 0.0)
-    left = gram.variances - sum(level.vectors**2 @ level.values for level in levels)
+    remaining = gram.variances - sum(level.vectors**2 @ level.values for level in levels)
     # What is left of a huge column is rounding, and may be more than all the rest.
-    return max(float(left[np.abs(left) > 100 * ROUNDING * gram.variances].sum()), 0.0)
+    return max(float(remaining[np.abs(remaining) > 100 * ROUNDING * gram.variances].sum()), 0.0)
 
 
 def _by_columns(gram: Gram, known: Array, count: int, noise: float) -> tuple[Array, Array]:
+    """A `Method` for few columns: decompose the Gram matrix as an array."""
     if not known.size:
         try:
             values, vectors = np.linalg.eigh(gram.toarray())
@@ -232,14 +255,14 @@ def _by_columns(gram: Gram, known: Array, count: int, noise: float) -> tuple[Arr
             error.add_note(f"{count} components are found from that square. Ask for far fewer.")
             raise
         return values[::-1], vectors[:, ::-1]
-    basis = without(np.linalg.qr(known, mode="complete").Q[:, known.shape[1] :], known)
-    square = basis.T @ without(gram(basis), known)
-    values, turn = np.linalg.eigh((square + square.T) / 2)
-    return values[::-1], basis @ turn[:, ::-1]
+    basis = project_out(np.linalg.qr(known, mode="complete").Q[:, known.shape[1] :], known)
+    square = basis.T @ project_out(gram(basis), known)
+    values, rotation = np.linalg.eigh((square + square.T) / 2)
+    return values[::-1], basis @ rotation[:, ::-1]
 
 
 def _by_rows(gram: Gram, known: Array, count: int, noise: float) -> tuple[Array, Array]:
-    """With few rows, square the short side."""
+    """A `Method` for few rows: decompose the Gram matrix of the transpose."""
     design = gram.design
     height = design.height
     rows = design.view if gram.centered else design.matrix
@@ -249,7 +272,7 @@ def _by_rows(gram: Gram, known: Array, count: int, noise: float) -> tuple[Array,
 
     def transposed_times(left: Array) -> Array:
         design.progress.count_pass()
-        return without(rows.rmatmat(centered(left)), known)
+        return project_out(rows.rmatmat(centered(left)), known)
 
     if known.size:
         blocks = (np.eye(height)[:, block] for block in column_blocks(height, design.width))
@@ -258,26 +281,28 @@ def _by_rows(gram: Gram, known: Array, count: int, noise: float) -> tuple[Array,
         square = centered(centered(rows.T.gram().toarray()).T)
         design.progress.count_pass()
     values, left = np.linalg.eigh(require_finite(square + square.T) / (2 * height))
-    return values[::-1], _complete(transposed_times(left[:, ::-1][:, :count]), known)
+    return values[::-1], _orthonormal_basis(transposed_times(left[:, ::-1][:, :count]), known)
 
 
 def _by_lanczos(
     gram: Gram, tol: float, rng: np.random.Generator, known: Array, count: int, noise: float
 ) -> tuple[Array, Array]:
+    """A `Method` for a few eigenvectors of a large matrix, which uses only products."""
+
     def tolerance(values: Array) -> Array:
         top = max(values[0], 0)
         rounding = max(EPS * top, noise * (np.sqrt(top) + noise) * EPS / ROUNDING)
         if top <= noise**2:
             return np.full(len(values), noise**2)
-        if values[min(count, len(values)) - 1] < _LEVEL * top:
+        if values[min(count, len(values)) - 1] < _LEVEL_RANGE * top:
             # The next level needs these exactly, and will find the others itself.
-            return np.where(values < _LEVEL * top, np.inf, rounding)
+            return np.where(values < _LEVEL_RANGE * top, np.inf, rounding)
         return np.maximum(tol * values, rounding)
 
     return eigenpairs(gram, known, count, tolerance, rng)
 
 
-def _error(gram: Gram, levels: list[_Level], rng: np.random.Generator) -> float:
+def _relative_residual(gram: Gram, levels: list[_Level], rng: np.random.Generator) -> float:
     """Return the typical residual of the eigenpairs, relative to their values, from one pass.
 
     A random sum of each level's vectors stands for them all.
@@ -285,20 +310,22 @@ def _error(gram: Gram, levels: list[_Level], rng: np.random.Generator) -> float:
     checked = []
     known = np.empty((gram.design.width, 0))
     for level in levels:
-        is_real = level.values > level.noise**2
-        if is_real.any():
-            signs = rng.choice([-1, 1], len(is_real)) * is_real / np.sqrt(is_real.sum())
-            probe = level.vectors @ (signs / np.where(is_real, level.values, 1))
+        is_above_noise = level.values > level.noise**2
+        if is_above_noise.any():
+            signs = rng.choice([-1, 1], len(is_above_noise))
+            signs = np.where(is_above_noise, signs, 0) / np.sqrt(is_above_noise.sum())
+            probe = level.vectors @ (signs / np.where(is_above_noise, level.values, 1))
             checked.append((level, known, probe, level.vectors @ signs))
         known = np.hstack([known, level.vectors])
     if not checked:
         return 0.0
     products = gram(np.column_stack([probe for _, _, probe, _ in checked]))
     # Even the largest value is no better than the products that it is checked by.
-    errors = [levels[0].noise * EPS / ROUNDING / np.sqrt(checked[0][0].values[0])]
+    top_level = checked[0][0]
+    errors = [levels[0].noise * EPS / ROUNDING / np.sqrt(top_level.values[0])]
     for (level, known, probe, expected), product in zip(checked, products.T, strict=True):
-        residual = length(without(product, known) - expected)
-        errors.append(residual - level.rounding() * length(probe))
+        residual = norm(project_out(product, known) - expected)
+        errors.append(residual - level.rounding() * norm(probe))
     return float(max(errors))
 
 
@@ -306,7 +333,8 @@ def likeliest_rank(variances: Array, rows: int) -> int:
     """Minka's choice, from "Automatic choice of dimensionality for PCA" (2000), equation 30."""
     width = len(variances)
     evidence = np.full(width, -np.inf)
-    frames = among_kept = kept_to_rest = 0.0
+    # Sums of logarithms, to which each rank adds its own terms.
+    log_prior = among_kept = kept_to_rest = 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
         for rank in range(1, width):
             kept = variances[:rank]
@@ -314,14 +342,14 @@ def likeliest_rank(variances: Array, rows: int) -> int:
             rest = variances[rank:]
             noise = rest.mean()
             half = (width - rank + 1) / 2
-            frames += gammaln(half) - half * np.log(np.pi) - np.log(2)
+            log_prior += gammaln(half) - half * np.log(np.pi) - np.log(2)
             # The Hessian's determinant has a factor for each pair with a kept direction in it.
             among_kept += np.log(1 / newest - 1 / kept[:-1]).sum()
             kept_to_rest += np.log(newest - rest).sum()
             pairs = width * rank - rank * (rank + 1) / 2
             to_noise = len(rest) * np.log(1 / noise - 1 / kept).sum()
             determinant = among_kept + kept_to_rest + to_noise + pairs * np.log(rows)
-            fit = -rows / 2 * (np.log(kept).sum() + len(rest) * np.log(noise))
+            log_likelihood = -rows / 2 * (np.log(kept).sum() + len(rest) * np.log(noise))
             volume = (pairs + rank) * np.log(2 * np.pi) - determinant - rank * np.log(rows)
-            evidence[rank] = frames + fit + volume / 2
+            evidence[rank] = log_prior + log_likelihood + volume / 2
     return int(np.nanargmax(evidence))

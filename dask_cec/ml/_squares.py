@@ -36,7 +36,7 @@ class _Target:
         """Take in the check of the latest point, and end the fit if it is done or stuck."""
         problem = self.problem
         point = self.point
-        if self.best is None or self.best[0].value - point.value > problem.rounding(point):
+        if self.best is None or self.best[0].value - point.value > problem.value_rounding(point):
             self.best = point, proposal
         else:
             least = self.best[1].error

@@ -33,7 +33,7 @@ def newton_step(
     """Return the undamped step. Unless the Hessian ``is_exact``, it must be well conditioned."""
     gradient = space.reduce(point.gradient)
     w = space.reduce(point.w)
-    move, uncertainty = system.step(gradient, w, problem.unit, may_read_rows=is_exact)
+    move, uncertainty = system.step(gradient, w, problem.loss_scale, may_read_rows=is_exact)
     # In the space's own coordinates, since a step's rounding outside it is no gain.
     decrement = -float(gradient @ move) - space.penalty(problem.penalty).l1_change(w, move)
     return Proposal(space.step_for(move, point.w), abs(decrement), uncertainty, is_exact)
@@ -115,7 +115,7 @@ class SquareStepper:
         assert self._system is not None
         if not self._system.is_ill_conditioned:
             return False
-        null_vectors = self._system.hessian.root.null_vectors
+        null_vectors = self._system.hessian.factorization.null_vectors
         if not null_vectors.size:
             return False
         loss = self._loss
@@ -131,7 +131,7 @@ class SquareStepper:
             self._renew(point)
             return self._solve(point)
         problem = self._problem
-        is_near = last.decrement < _NEAR * problem.unit
+        is_near = last.decrement < _NEAR * problem.loss_scale
         has_misled = last.was_cut
         if not (last.was_cut or self._is_cheap):
             self._update(point, last.start, rescale=not is_near)
@@ -155,7 +155,7 @@ class SquareStepper:
         penalty = self._problem.penalty
         hessian = self._space.hessian(point.w, penalty, self._sample)
         self._system = NewtonSystem(hessian, self._space.penalty(penalty))
-        self._square = hessian.square
+        self._square = hessian.matrix
         self._age = 0
 
     def _solve(self, point: Point) -> Array:

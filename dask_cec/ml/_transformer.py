@@ -10,26 +10,30 @@ from dask_cec.ml._applying import OnRows, on_frame, on_rows
 from dask_cec.ml._base import Estimator
 
 
-class _Eager(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
+class _SklearnTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
     """scikit-learn wraps this `transform`, and puts what it returns in a frame, computing it."""
 
     def _transformation(self) -> OnRows:
+        """Return the function that gives rows' scores."""
         raise NotImplementedError
 
     def transform(self, X: Any) -> Any:
-        return on_rows(self._like_the_fitted(X), self._transformation())
+        return on_rows(self._check_input(X), self._transformation())
 
 
-class _LazyFrames:
-    """These methods come first. They are not wrapped, as this class is none of scikit-learn's."""
+class _DaskFrameMixin:
+    """Keeps a Dask frame lazy under ``set_output(transform="pandas")``.
+
+    Its methods come first. They are not wrapped, as this class is none of scikit-learn's.
+    """
 
     def transform(self: Any, X: Any) -> Any:
         """Return each row's score on each component."""
-        own = getattr(self, "_sklearn_output_config", {})
-        container = own.get("transform", get_config()["transform_output"])
+        output_config = getattr(self, "_sklearn_output_config", {})
+        container = output_config.get("transform", get_config()["transform_output"])
         if container != "pandas" or not frames.is_dask_frame(X):
-            return _Eager.transform(self, X)
-        X = self._like_the_fitted(X)
+            return _SklearnTransformer.transform(self, X)
+        X = self._check_input(X)
         return on_frame(X, self._transformation(), self.get_feature_names_out())
 
     def fit_transform(self: Any, X: Any, y: Any = None, **options: Any) -> Any:
@@ -37,5 +41,5 @@ class _LazyFrames:
         return self.fit(X, y, **options).transform(X)
 
 
-class Transformer(_LazyFrames, _Eager):
-    """A subclass gives `_transformation`. A Dask frame can stay one, with its index."""
+class Transformer(_DaskFrameMixin, _SklearnTransformer):
+    """The base of the transformers. A subclass gives `_transformation`."""

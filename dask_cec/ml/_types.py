@@ -12,6 +12,7 @@ Handle: TypeAlias = Any
 # Multiplies a vector, or each column of an array, by a matrix.
 MatVec: TypeAlias = Callable[[Array], Array]
 
+# The gap between 1 and the next float64.
 EPS = float(np.finfo(float).eps)
 # A sum is taken to be off by up to this share of its terms. What is smaller may be zero.
 ROUNDING = 16 * EPS

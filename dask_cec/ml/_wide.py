@@ -12,22 +12,28 @@ from dask_cec.ml._problem import Point, Problem, Proposal
 from dask_cec.ml._quadratic import NewtonSystem
 from dask_cec.ml._spaces import Columns, RowSpace, Space
 from dask_cec.ml._steppers import COLUMNS_PER_PASS, STEADY_MOVE, SquareStepper, newton_step
-from dask_cec.ml._types import EPS, ROUNDING, Array
+from dask_cec.ml._types import EPS, ROUNDING, Array, MatVec
 
-# The most coefficients whose Hessian the client factorises from the start, and as a last resort.
+# The most coefficients whose Hessian the client factorises from the start.
 _LARGEST_SQUARE = 2000
+# The most whose Hessian it factorises once iterating has proved slow.
 _LARGEST_DIRECT = 4096
 # The most entries of a matrix with few rows that the client fetches, to find the rows' span.
 _LARGEST_ROW_SPACE = 1 << 25
-# A last resort that takes fewer multiplications than this comes first.
+# A direct solver that takes fewer multiplications than this is used at once.
 _CHEAP_MULTIPLICATIONS = 1e10
 # Any other waits for at least this many products, which is enough for most problems.
 _MIN_PRODUCTS_BEFORE_DIRECT = 100
-_FIRST_COLUMNS = 100
-_MOST_PRODUCTS = 500
+# With an L1 term, a step is solved on at least this many columns, if that many want to move.
+_MIN_WORKING_SET = 100
+# After this many products in all, such a working set may be as large as a direct solver allows.
+_PRODUCTS_BEFORE_LARGE_SET = 500
+# The most products that one step may take, before the gradient is evaluated again.
+_MAX_PRODUCTS_PER_STEP = 500
 
 
 def stepper_for(problem: Problem) -> Stepper:
+    """Return the way to find Newton's steps that suits the problem's width."""
     loss = problem.loss
     design = loss.design
     if design.is_narrow and len(loss.live) <= min(_LARGEST_SQUARE, design.largest_square):
@@ -43,6 +49,7 @@ class DirectSolver(NamedTuple):
 
 
 def direct_solver(loss: MeanLoss, *, is_nonsmooth: bool) -> DirectSolver | None:
+    """Return the cheapest direct solver, or None if the problem is too large for any."""
     height = loss.design.height
     width = loss.design.width
     outputs = loss.shape[1]
@@ -60,16 +67,12 @@ def direct_solver(loss: MeanLoss, *, is_nonsmooth: bool) -> DirectSolver | None:
     if size > _LARGEST_DIRECT:
         return None
     # Iterating for about as long as the direct way would take loses at most half the time.
-    after_products = (
-        0
-        if cost <= _CHEAP_MULTIPLICATIONS
-        else max(_MIN_PRODUCTS_BEFORE_DIRECT, 2 * size // COLUMNS_PER_PASS)
-    )
-    return DirectSolver(space, after_products)
+    products = max(_MIN_PRODUCTS_BEFORE_DIRECT, 2 * size // COLUMNS_PER_PASS)
+    return DirectSolver(space, after_products=0 if cost <= _CHEAP_MULTIPLICATIONS else products)
 
 
 def damping(problem: Problem, point: Point) -> Array:
-    """Return the curvature to add to products, so that a step along a flat stays short."""
+    """Return the curvature to add to products, so that a step in the null space stays short."""
     loss = problem.loss
     if problem.is_at_rounding(point):
         return np.asarray(ROUNDING * loss.diagonal + rounding_curvature(loss.sizes))
@@ -100,33 +103,37 @@ class WideStepper:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._loss = problem.loss
-        self._diagonal = preconditioner(problem.loss, problem.penalty.l2)
+        self._preconditioner = preconditioner(problem.loss, problem.penalty.l2)
         self._solver = direct_solver(
             problem.loss, is_nonsmooth=bool(problem.penalty.nonsmooth.any())
         )
+        # Made from ``_solver`` at the hand-over.
         self._direct: SquareStepper | None = None
         self._products = 0
         # Whether the last error was the duality gap, which needs no further proof.
-        self._is_proved = False
+        self._has_duality_gap = False
 
     def propose(self, point: Point, last: LastStep | None) -> Proposal:
         problem = self._problem
         penalty = problem.penalty
-        slope = penalty.subgradient(point.w, point.gradient) / np.sqrt(self._diagonal)
-        self._is_proved = False
+        scaled_slope = penalty.subgradient(point.w, point.gradient) / np.sqrt(self._preconditioner)
+        self._has_duality_gap = False
         if self._direct is None and penalty.nonsmooth.any():
-            columns = self._working_set(point.w, slope)
+            columns = self._working_set(point.w, scaled_slope)
             if columns is not None:
-                return self._on_columns(point, columns, slope)
+                return self._step_on_columns(point, columns, scaled_slope)
         if self._solver is not None and self._products >= self._solver.after_products:
             self.escalate()
         if self._direct is not None:
             return self._direct.propose(point, last)
         error = problem.error_bound(point)
-        self._is_proved = error <= problem.target_error(point) and problem.has_reliable_bound
-        if self._is_proved or not slope.any():
-            return Proposal(np.zeros(len(slope)), error)
-        step = self._by_products(point, slope, error)
+        self._has_duality_gap = error <= problem.target_error(point) and problem.has_reliable_bound
+        if self._has_duality_gap or not scaled_slope.any():
+            return Proposal(np.zeros(len(scaled_slope)), error)
+        if penalty.nonsmooth.any():
+            step = self._nonsmooth_step(point, scaled_slope, error)
+        else:
+            step = self._smooth_step(point, scaled_slope)
         return Proposal(step, max(error, problem.decrement(point, step)))
 
     def escalate(self) -> bool:
@@ -139,85 +146,113 @@ class WideStepper:
         return True
 
     def is_diverging(self, point: Point, step: Array) -> bool:
-        if self._is_proved or self._loss.is_quadratic:
+        if self._has_duality_gap or self._loss.is_quadratic:
             return False
         if self._direct is not None:
             return self._direct.is_diverging(point, step)
         return not self._loss.whole.largest_move(point.w, step) < STEADY_MOVE
 
-    def _by_products(self, point: Point, slope: Array, error: float) -> Array:
-        problem = self._problem
+    def _hessian_times(self, point: Point) -> MatVec:
+        """Return the product with the damped Hessian and the L2 term. Each call is counted."""
         loss = self._loss
-        penalty = problem.penalty
-        hessian_times = loss.whole.hessian_times(point.w)
-        added = penalty.l2 + damping(problem, point)
+        loss_times = loss.whole.hessian_times(point.w)
+        added = self._problem.penalty.l2 + damping(self._problem, point)
 
         def times(vector: Array) -> Array:
             self._products += 1
             flat = vector.ravel()
-            return np.reshape(hessian_times(flat) * loss.live + added * flat, vector.shape)
+            product = np.where(loss.live, loss_times(flat), 0) + added * flat
+            return np.reshape(product, vector.shape)
 
-        limit = _MOST_PRODUCTS
-        if self._solver is not None:
-            limit = min(limit, self._solver.after_products - self._products)
-        # Solve loosely far from the minimum, and near it no better than the goal needs.
-        squared_slope = float(slope @ slope)
-        tolerance = min((squared_slope / problem.unit) ** 0.25, 0.3)
-        if not penalty.nonsmooth.any():
+        return times
 
-            def is_done(steps: Array, residuals: Array) -> Array:
-                step = steps[:, 0]
-                residual = residuals[:, 0]
-                if residual @ (residual / self._diagonal) <= tolerance**2 * squared_slope:
-                    return np.array([True])
-                return np.array([problem.is_solved_by(point, step, residual)])
+    def _product_limit(self) -> int:
+        """Return how many products the next step may take."""
+        if self._solver is None:
+            return _MAX_PRODUCTS_PER_STEP
+        return min(_MAX_PRODUCTS_PER_STEP, self._solver.after_products - self._products)
 
-            right = -point.gradient[:, None]
-            diagonal = self._diagonal[:, None]
-            return conjugate_gradients(times, right, diagonal, is_done, limit)[0].ravel()
+    def _forcing_term(self, scaled_slope: Array) -> float:
+        """Return the share of the slope that a step may leave: more, far from the minimum."""
+        squared_slope = float(scaled_slope @ scaled_slope)
+        return float(min((squared_slope / self._problem.loss_scale) ** 0.25, 0.3))
 
+    def _smooth_step(self, point: Point, scaled_slope: Array) -> Array:
+        """Solve Newton's equations by conjugate gradients."""
+        allowed = self._forcing_term(scaled_slope) ** 2 * float(scaled_slope @ scaled_slope)
+
+        def is_done(steps: Array, residuals: Array) -> Array:
+            residual = residuals[:, 0]
+            is_small = residual @ (residual / self._preconditioner) <= allowed
+            return np.array([is_small or self._problem.is_solved_by(point, steps[:, 0], residual)])
+
+        steps, _ = conjugate_gradients(
+            self._hessian_times(point),
+            -point.gradient[:, None],
+            self._preconditioner[:, None],
+            is_done,
+            self._product_limit(),
+        )
+        return steps.ravel()
+
+    def _nonsmooth_step(self, point: Point, scaled_slope: Array, error: float) -> Array:
+        """Minimise the quadratic model with its L1 term or its bounds, by L-BFGS-B."""
+        times = self._hessian_times(point)
         # The rest are at zero, and would stay there.
-        free = np.flatnonzero((point.w != 0) | (slope != 0))
-        step = np.zeros(len(slope))
-        scale = np.sqrt(self._diagonal[free])
+        free = np.flatnonzero((point.w != 0) | (scaled_slope != 0))
+        scale = np.sqrt(self._preconditioner[free])
+        step = np.zeros(len(point.w))
 
         def scaled_times(vector: Array) -> Array:
             step[free] = vector / scale
-            found: Array = times(step)[free] / scale
-            return found
+            return np.asarray(times(step)[free] / scale)
 
-        w = point.w[free] * scale
-        gradient = point.gradient[free] / scale
-        if error > (target_error := problem.target_error(point)):
-            tolerance = max(tolerance, np.sqrt(target_error / error) / 10)
-        found = bounded_step(
-            scaled_times, gradient, w, penalty[free].scaled(scale), tolerance, limit
+        tolerance = self._forcing_term(scaled_slope)
+        target = self._problem.target_error(point)
+        if error > target:
+            # Near the minimum, solve no better than the target needs.
+            tolerance = max(tolerance, np.sqrt(target / error) / 10)
+        scaled_w = point.w[free] * scale
+        scaled_step = bounded_step(
+            scaled_times,
+            point.gradient[free] / scale,
+            scaled_w,
+            self._problem.penalty[free].scaled(scale),
+            tolerance,
+            self._product_limit(),
         )
-        step[free] = np.where(found == -w, -point.w[free], found / scale)
+        # Scaling back must leave zeros exact.
+        step[free] = np.where(scaled_step == -scaled_w, -point.w[free], scaled_step / scale)
         return step
 
-    def _working_set(self, w: Array, slope: Array) -> Array | None:
-        """Return the columns in use and those that most want to be, if they are few."""
+    def _working_set(self, w: Array, scaled_slope: Array) -> Array | None:
+        """Return the columns in use and the steepest of the others, or None if those are many."""
         loss = self._loss
-        width = self._loss.design.width
-        used = w.reshape(loss.shape)[:width].any(axis=1)
-        wants = np.where(used, np.inf, np.abs(slope).reshape(loss.shape)[:width].max(axis=1))
-        is_slow = self._products >= _MOST_PRODUCTS
-        size = min(_LARGEST_DIRECT if is_slow else _LARGEST_SQUARE, loss.design.largest_square)
-        most = min(width if is_slow else loss.design.few, size // loss.shape[1] - 1)
-        wanted = int(np.count_nonzero(wants))
-        if min(wanted, 1.25 * used.sum() + 1) > most or most < 1 or not wanted:
-            return None
-        count = min(wanted, most, max(_FIRST_COLUMNS, 2 * int(used.sum())))
-        return np.sort(np.argpartition(-wants, count - 1)[:count])
+        design = loss.design
+        is_used = w.reshape(loss.shape)[: design.width].any(axis=1)
+        steepness = np.abs(scaled_slope).reshape(loss.shape)[: design.width].max(axis=1)
+        priorities = np.where(is_used, np.inf, steepness)
+        used = int(is_used.sum())
+        candidates = int(np.count_nonzero(priorities))
 
-    def _on_columns(self, point: Point, columns: Array, slope: Array) -> Proposal:
+        is_slow = self._products >= _PRODUCTS_BEFORE_LARGE_SET
+        max_size = min(_LARGEST_DIRECT if is_slow else _LARGEST_SQUARE, design.largest_square)
+        max_columns = min(design.width if is_slow else design.few, max_size // loss.shape[1] - 1)
+        # A set that could not grow by a quarter would take too many iterations.
+        needed = min(candidates, 1.25 * used + 1)
+        if not 0 < needed <= max_columns:
+            return None
+        count = min(candidates, max_columns, max(_MIN_WORKING_SET, 2 * used))
+        return np.sort(np.argpartition(-priorities, count - 1)[:count])
+
+    def _step_on_columns(self, point: Point, columns: Array, scaled_slope: Array) -> Proposal:
+        """Return Newton's step on some columns, from their Hessian as an array."""
         problem = self._problem
         space = Columns(self._loss, columns)
         hessian = space.hessian(point.w, problem.penalty)
         system = NewtonSystem(hessian, space.penalty(problem.penalty))
-        found = newton_step(problem, space, system, point)
-        if np.count_nonzero(space.reduce(slope)) < np.count_nonzero(slope):
+        proposal = newton_step(problem, space, system, point)
+        if np.count_nonzero(space.reduce(scaled_slope)) < np.count_nonzero(scaled_slope):
             # Columns that were left out want to move too.
-            return found._replace(error=max(found.error, problem.error_bound(point)))
-        return found
+            return proposal._replace(error=max(proposal.error, problem.error_bound(point)))
+        return proposal

@@ -18,10 +18,10 @@ ROUTES = {
         "_steppers._FEWEST_ROWS": 40,
         "_steppers._ROWS_PER_COEFFICIENT": 4,
     },
-    "wide, solved directly": _WIDE | {"_spectrum._MANY": 0},
+    "wide, solved directly": _WIDE | {"_spectrum._DIRECT_SHARE": 0},
     "wide, after iterating": _WIDE
     | {"_wide._CHEAP_MULTIPLICATIONS": 0, "_wide._MIN_PRODUCTS_BEFORE_DIRECT": 15},
-    "wide, by products alone": _WIDE | {"_wide._LARGEST_DIRECT": 0, "_spectrum._MANY": 2},
+    "wide, by products alone": _WIDE | {"_wide._LARGEST_DIRECT": 0, "_spectrum._DIRECT_SHARE": 2},
     "wide, on the columns in use": {"_design._FEW_COLUMNS": {"coded": 8, "replicated": 8}},
 }
 

@@ -116,6 +116,6 @@ def test_steps_with_an_l1_term_reach_the_minimum(seed, rows, size, positive):
         return np.abs(penalty.subgradient(w + step, gradient + H @ step)).max()
 
     system = NewtonSystem(Hessian(H, lambda V: B.T @ (B @ V), np.ones(size)), penalty)
-    assert slope(system.step(gradient, w, unit=rows).move, H) < 1e-9
+    assert slope(system.step(gradient, w, loss_scale=rows).move, H) < 1e-9
     H += np.eye(size) / 10
     assert slope(bounded_step(H.dot, gradient, w, penalty, 1e-7, 2000), H) < 1e-4
