@@ -120,6 +120,14 @@ def run_folder(tmp_path_factory):
     return own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _one_cache_of_loops(run_folder):
+    """Any worker with a large shard compiles them, so all share the cache that tests fill."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("NUMBA_CACHE_DIR", str(run_folder / "cache"))
+        yield
+
+
 @pytest.fixture
 def new_sim():
     """Start a simulated cluster of another size. A test can have only one, and no real one."""

@@ -113,7 +113,7 @@ ANNDATA = {
     ("form", "layout"),
     [*((form, "csc") for form in ANNDATA), ("backed h5ad", "csr"), ("lazy zarr", "csr")],
 )
-def test_anndata_is_read_at_most_twice(rig, S, form, layout):
+def test_anndata_is_read_at_most_twice(rig, patient, S, form, layout):
     make, reader = ANNDATA[form]
     given = make(S.asformat(layout))
     with counted_reads(rig) as reads:
@@ -221,18 +221,22 @@ class Inputs(SchedulerPlugin):
             self.largest = max(self.largest, sum(t.nbytes for t in (task, *task.dependencies)))
 
 
-def test_column_chunks_encode_on_workers_that_could_not_join_them(new_rig):
+@pytest.mark.parametrize("megabytes", [1, pytest.param(8, marks=pytest.mark.slow)])
+def test_column_chunks_encode_with_no_task_that_joins_them(new_rig, megabytes):
+    """Each of 24 chunks takes so many megabytes. At 8, no worker has room for them all."""
+    height = 1668 * megabytes
+
     def columns(block_id=None):
-        rows = np.arange(block_id[1] % 2, 13_334, 2, dtype=np.int32)
+        rows = np.arange(block_id[1] % 2, height, 2, dtype=np.int32)
         parts = np.ones(100 * len(rows)), np.tile(rows, 100), np.arange(101) * len(rows)
-        return scipy.sparse.csc_matrix(parts, (13_334, 100))
+        return scipy.sparse.csc_matrix(parts, (height, 100))
 
     rig, meta = new_rig(4, memory_limit="500 MB"), scipy.sparse.csc_matrix((0, 0))
-    given = da.map_blocks(columns, chunks=((13_334,), (100,) * 24), meta=meta)  # 24 x 8 MB
+    given = da.map_blocks(columns, chunks=((height,), (100,) * 24), meta=meta)
     rig.client.register_plugin(Inputs())
-    with dask.config.set({"cec.stripe-size": "32 MiB"}):
+    with dask.config.set({"cec.stripe-size": f"{4 * megabytes} MiB"}):
         X = cec.encode(given, client=rig.client)
-    assert rig.scheduler.plugins["inputs"].largest < 20e6
+    assert rig.scheduler.plugins["inputs"].largest < 2.5e6 * megabytes
     assert (X.matvec(np.ones(2400)) == 1200).all()
     assert len(rig.scheduler.workers) == 4
 
@@ -279,8 +283,10 @@ def test_the_look_waits_for_a_worker_only_so_long(new_rig):
 
 COLUMNS = {
     "boolean": [float, bool],
-    "nullable": ["Float32", "Int64", "boolean", "category", pd.SparseDtype(float, 1)],
-    "arrow": ["double[pyarrow]", "int8[pyarrow]", "bool[pyarrow]"],
+    "extensions": [
+        *("Float32", "Int64", "boolean", "category", pd.SparseDtype(float, 1)),
+        *("double[pyarrow]", "int8[pyarrow]", "bool[pyarrow]"),
+    ],
     "sparse": [pd.SparseDtype(float, 0), pd.SparseDtype(bool, False), float, "Int8"],
 }
 

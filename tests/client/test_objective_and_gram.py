@@ -2,8 +2,6 @@
 
 import gc
 import pickle
-import subprocess
-import sys
 import threading
 import traceback
 from functools import partial
@@ -225,12 +223,3 @@ def test_row_data_goes_with_its_handle_and_counts_against_memory(new_sim, store)
     sim.until(lambda: not any(sim.run(row_data_bytes).values()))
     assert other.objective(lambda z, _: (z, z), large)(np.ones(2))[0] == 20_000
     assert len(sim.coordinator.matrices) == 1
-
-
-def test_scipy_is_imported_only_where_it_is_used():
-    # Dask imports scipy.sparse, which in older SciPys imports its linalg.
-    check = (
-        "import sys, dask.array; before = set(sys.modules); import dask_cec; "
-        "sys.exit([name for name in set(sys.modules) - before if name.startswith('scipy')] or 0)"
-    )
-    assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0

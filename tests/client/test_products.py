@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 
 import dask
 import dask.array as da
@@ -27,8 +28,15 @@ def test_the_public_names():
     }  # fmt: skip
 
 
-@pytest.mark.parametrize("columns", [(), (1,), (5,)])
-@pytest.mark.parametrize("wrap", [np.asarray, lambda a: da.from_array(a, chunks=4 + len(a) // 3)])
+def in_chunks(array):
+    return da.from_array(array, chunks=4 + len(array) // 3)
+
+
+@pytest.mark.parametrize(
+    ("wrap", "columns"),
+    [(np.asarray, ()), (np.asarray, (5,)), (in_chunks, ()), (in_chunks, (1,)), (in_chunks, (5,))],
+    ids=["numpy vector", "numpy block", "dask vector", "dask column", "dask block"],
+)
 @pytest.mark.replicas(columns=[(5,)])
 def test_lazy_products(X, A, rng, columns, wrap):
     W, V = rng.standard_normal((23, *columns)), rng.standard_normal((1009, *columns))
@@ -154,40 +162,57 @@ def test_from_inside_tasks_that_fill_every_thread(rig, X, A, rng):
     assert_product(pickle.loads(pickle.dumps(X)).matmat(W), A, W)
 
 
-@pytest.mark.parametrize(
-    ("matrix", "kept", "operand", "result"),
-    [
-        ("f4", "f4", "f4", "f4"), ("f4", "f4", "i8", "f8"), ("f4", "f4", "c16", "c16"),
-        ("f8", "f8", "c8", "c16"), ("c8", "c8", "f8", "c16"), ("i1", "f8", "i1", "f8"),
-        ("?", "f8", "?", "f8"), ("f2", "f4", "f2", "f4"), (">c8", "c8", ">c8", "c8"),
-        *(pytest.param(*types, marks=pytest.mark.slow) for types in [
-            ("f4", "f4", "f8", "f8"), ("f4", "f4", "i2", "f4"), ("f4", "f4", "c8", "c8"),
-            ("f8", "f8", "f2", "f8"), ("f8", "f8", "?", "f8"), ("c8", "c8", "f4", "c8"),
-            ("c16", "c16", "c16", "c16"), ("u8", "f8", "f4", "f8"), (">f8", "f8", ">f4", "f8"),
-        ]),
-    ],
-)  # fmt: skip
-@pytest.mark.replicas("dense", matrix=["i1", "?", "f2", ">c8"])
-def test_dtypes(rig, encode, rng, scheme, matrix, kept, operand, result):
-    def draw(shape, dtype):
-        values = rng.uniform(0, 9, shape).round(1) * (rng.random(shape) < 0.8)
-        return (values + 1j * values[::-1] if "c" in dtype else values).astype(dtype)
+# Those of the matrix as given and as kept, of the operand and of the result.
+DTYPES = [
+    ("f4", "f4", "f4", "f4"), ("f4", "f4", "i8", "f8"), ("f4", "f4", "c16", "c16"),
+    ("f4", "f4", "f8", "f8"), ("f4", "f4", "i2", "f4"), ("f4", "f4", "c8", "c8"),
+    ("f8", "f8", "c8", "c16"), ("f8", "f8", "f2", "f8"), ("f8", "f8", "?", "f8"),
+    ("c8", "c8", "f8", "c16"), ("c8", "c8", "f4", "c8"), ("c16", "c16", "c16", "c16"),
+    ("i1", "f8", "i1", "f8"), ("u8", "f8", "f4", "f8"), ("?", "f8", "?", "f8"),
+    ("f2", "f4", "f2", "f4"), (">c8", "c8", ">c8", "c8"), (">f8", "f8", ">f4", "f8"),
+]  # fmt: skip
 
-    A = draw((31, 7), matrix)
+
+def draw(rng, shape, dtype):
+    values = rng.uniform(0, 9, shape).round(1) * (rng.random(shape) < 0.8)
+    return (values + 1j * values[::-1] if "c" in dtype else values).astype(dtype)
+
+
+@pytest.mark.parametrize(("matrix", "kept", "operand", "result"), DTYPES)
+@pytest.mark.replicas("dense", matrix=["i1", "?", "f2", ">c8"])
+def test_dtypes(sim, encode, rng, scheme, matrix, kept, operand, result):
+    A = draw(rng, (31, 7), matrix)
     X = encode(A)
     assert X.dtype == kept
     is_widened = scheme == "coded" or A.dtype.kind in "fc"
     assert X.to_dask_array().dtype == (kept if is_widened else matrix)
-    for M, B, lazy in (X, A.astype(kept), ()), (X.T, A.T.astype(kept), (3,)):
+    for M, B in (X, A.astype(kept)), (X.T, A.T.astype(kept)):
         for columns in (), (3,):
-            w = draw((B.shape[1], *columns), operand)
-            assert (M @ w).dtype == result
-            for way in WAYS if columns == lazy else ["eager"]:
-                y = WAYS[way](M, w)
-                assert y.dtype == result
-                assert_product(y, B, w)
-        V = draw((len(B), 2), operand)
+            w = draw(rng, (B.shape[1], *columns), operand)
+            y = WAYS["eager"](M, w)
+            assert (M @ w).dtype == y.dtype == result
+            assert_product(y, B, w)
+        V = draw(rng, (len(B), 2), operand)
         assert_product(M.rmatmat(V), B.conj().T, V)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "kept", "operand", "result"),
+    # Two that widen the product, and those whose stripes and operands travel in an unusual type.
+    [
+        ("f4", "f4", "i8", "f8"), ("f8", "f8", "c8", "c16"),
+        ("?", "f8", "?", "f8"), ("f2", "f4", "f2", "f4"), (">c8", "c8", ">c8", "c8"),
+    ],
+)  # fmt: skip
+@pytest.mark.replicas("dense", matrix=["?", ">c8"])
+def test_dtypes_in_graphs(rig, encode, rng, matrix, kept, operand, result):
+    A = draw(rng, (31, 7), matrix)
+    X = encode(A)
+    for M, B, columns in (X, A.astype(kept), ()), (X.T, A.T.astype(kept), (3,)):
+        w = draw(rng, (B.shape[1], *columns), operand)
+        y = (M @ w).compute()
+        assert y.dtype == result
+        assert_product(y, B, w)
 
 
 FORMS = {
@@ -199,6 +224,8 @@ FORMS = {
     "pandas": pd.DataFrame,
     "pandas, nullable": lambda a: pd.DataFrame(a).astype({0: "Float64"}),
     "xarray": xr.DataArray,
+}
+LAZY_FORMS = {
     "xarray on dask": lambda a: xr.DataArray(a).chunk(9),
     "dask, unknown rows": lambda a: (d := da.from_array(a, 9))[d[:, 0] < 1e9],
     "dask, unknown columns": lambda a: (d := da.from_array(a, 9))[:, d[0] < 1e9],
@@ -206,13 +233,29 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.replicas("dense", form=["fortran", "xarray on dask", "dask, unknown rows"])
-def test_inputs_as_people_have_them(rig, encode, rng, form):
+@pytest.mark.replicas("dense", form=["fortran"])
+def test_inputs_as_people_have_them(sim, encode, rng, form):
     A, W = rng.standard_normal((20, 11)), rng.standard_normal((11, 20))
-    X = encode(FORMS[form](A))
-    assert_product((X @ FORMS[form](W)).compute(), A, W)
-    assert_product(X.matmat(FORMS[form](W)), A, W)
-    assert_product((X.T @ FORMS[form](A)).compute(), A.T, A)
+    assert_product(encode(FORMS[form](A)).matmat(FORMS[form](W)), A, W)
+
+
+def test_operands_of_lazy_products_as_people_have_them(rig, rng):
+    A, W = rng.standard_normal((20, 11)), rng.standard_normal((11, 20))
+    X = cec.encode(FORMS["fortran"](A))
+    for form in FORMS.values():
+        forward, transposed = dask.compute(X @ form(W), X.T @ form(A))
+        assert_product(forward, A, W)
+        assert_product(transposed, A.T, A)
+
+
+@pytest.mark.parametrize("form", LAZY_FORMS)
+@pytest.mark.replicas("dense", form=["dask, unknown rows"])
+def test_lazy_inputs_as_people_have_them(rig, encode, rng, form):
+    A, W = rng.standard_normal((20, 11)), rng.standard_normal((11, 20))
+    X = encode(LAZY_FORMS[form](A))
+    assert_product((X @ LAZY_FORMS[form](W)).compute(), A, W)
+    assert_product(X.matmat(LAZY_FORMS[form](W)), A, W)
+    assert_product((X.T @ LAZY_FORMS[form](A)).compute(), A.T, A)
 
 
 def test_vectors_on_the_left(X, A):
@@ -256,12 +299,12 @@ REFUSED = {
 }
 
 
-@pytest.mark.parametrize(("reason", "form"), [(r, f) for r, fs in REFUSED.items() for f in fs])
-def test_refused_input(rig, X, reason, form):
-    given, sent = form(np.eye(23)), rig.scheduler.n_tasks
-    for use in cec.encode, X.matmat, X.__matmul__:
-        with pytest.raises(TypeError, match=reason):
-            use(given)
+def test_refused_input(rig, X):
+    sent = rig.scheduler.n_tasks
+    for reason, forms in REFUSED.items():
+        for form, use in product(forms, [cec.encode, X.matmat, X.__matmul__]):
+            with pytest.raises(TypeError, match=reason):
+                use(form(np.eye(23)))
     assert rig.scheduler.n_tasks == sent
 
 
@@ -305,15 +348,14 @@ def test_wrong_shapes_name_both(X, A, w):
         (X @ w).compute(scheduler="sync")
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.replicas("dense", way=["eager"])
-def test_nan_in_an_operand_is_no_fault(rig, patient, encode, A, way):
+@pytest.mark.replicas("dense", multiply=["eager"])
+def test_nan_in_an_operand_is_no_fault(multiply, patient, encode, A):
     A[4] = 0
     X = encode(A)
     for M, B in (X, A), (X.T, A.T):
         W = np.ones((B.shape[1], 3))
         W[4, :2] = np.nan, np.inf
-        Y = WAYS[way](M, W)
+        Y = multiply(M, W)
         assert np.isnan(Y[:, 0]).all()
         assert not np.isfinite(Y[:, 1]).any()
         assert_product(Y[:, 2], B, W[:, 2])

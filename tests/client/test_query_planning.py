@@ -12,8 +12,8 @@ from support import ROOT
 # One test for each way that a Dask array is built or read, to keep this run short.
 LAZY_TESTS = [
     "test_query_planning.py::test_the_setting_decides_what_an_array_is",
-    "test_products.py::test_lazy_products[asarray-columns0]",
-    "test_products.py::test_lazy_products[<lambda>-columns2]",
+    "test_products.py::test_lazy_products[numpy vector]",
+    "test_products.py::test_lazy_products[dask block]",
     *(
         f"test_products.py::test_placement_holds_whatever_the_result_feeds[from_array-{feed}]"
         for feed in ("persisted", "optimised first", "plus zero", "delayed", "pickled")
@@ -21,17 +21,17 @@ LAZY_TESTS = [
     "test_products.py::test_a_plain_compute_is_row_blocks_and_one_reduction",
     "test_products.py::test_products_feed_products",
     "test_products.py::test_results_come_back_in_order_beside_other_arrays",
-    "test_products.py::test_inputs_as_people_have_them[xarray on dask]",
+    "test_products.py::test_lazy_inputs_as_people_have_them[xarray on dask]",
     "test_products.py::test_degenerate_shapes[shape6-from_array]",
-    "test_sources.py::test_workers_read_only_the_zarr_arrays_that_they_see[relative]",
-    "test_sources.py::test_workers_read_only_the_zarr_arrays_that_they_see[not shared]",
-    "test_sources.py::test_a_wrapped_zarr_array_obeys_the_same_rule[dask-not shared]",
-    "test_sources.py::test_a_wrapped_zarr_array_obeys_the_same_rule[dask-memory://]",
-    "test_sources.py::test_a_zip_that_is_open_for_writing_survives[zarr]",
-    "test_sources.py::test_a_graph_read_on_the_client_may_use_futures_and_products",
-    "test_sources.py::test_a_dask_source_may_be_persisted_or_shuffled",
-    "test_sources.py::test_an_operand_that_workers_do_not_see_is_never_zeros",
-    "test_sources.py::test_a_masked_cell_is_named[dask]",
+    "test_zarr_sources.py::test_workers_read_only_the_zarr_arrays_that_they_see[relative]",
+    "test_zarr_sources.py::test_workers_read_only_the_zarr_arrays_that_they_see[not shared]",
+    "test_zarr_sources.py::test_a_wrapped_zarr_array_obeys_the_same_rule[dask-not shared]",
+    "test_zarr_sources.py::test_a_wrapped_zarr_array_obeys_the_same_rule[dask-memory://]",
+    "test_zarr_sources.py::test_a_zip_that_is_open_for_writing_survives[zarr]",
+    "test_dask_sources.py::test_a_graph_read_on_the_client_may_use_futures_and_products",
+    "test_dask_sources.py::test_a_dask_source_may_be_persisted_or_shuffled",
+    "test_zarr_sources.py::test_an_operand_that_workers_do_not_see_is_never_zeros",
+    "test_file_sources.py::test_a_masked_cell_is_named[dask]",
     "test_inputs.py::test_frames[sparse-dask]",
     "test_large_results.py::test_chunks[numpy]",
     "test_large_results.py::test_chunks[dask]",

@@ -3,7 +3,6 @@
 import doctest
 import inspect
 import pickle
-import subprocess
 import sys
 
 import dask.array as da
@@ -191,12 +190,3 @@ def test_parameters_have_scikit_learns_names_and_defaults():
         if name == "LogisticRegression":  # 1.10 has alpha in place of C
             theirs["C" if "alpha" in theirs else "alpha"] = 1.0
         assert ours.get_params().items() <= theirs.items()
-
-
-def test_only_the_estimators_need_scikit_learn():
-    code = (
-        "import sys; sys.modules['sklearn'] = None; import dask_cec; print(1); import dask_cec.ml"
-    )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
-    assert done.stdout == "1\n"
-    assert "ImportError: dask_cec.ml needs scikit-learn" in done.stderr

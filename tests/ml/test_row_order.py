@@ -37,7 +37,7 @@ def tables(tmp_path_factory):
     right = whole[["id", "c"]].sort_values("id")
     dd.from_pandas(left, npartitions=8).to_parquet(folder / "left")
     dd.from_pandas(right, npartitions=4, sort=False).to_parquet(folder / "right")
-    dd.from_pandas(whole, npartitions=8).to_parquet(folder / "whole")
+    dd.from_pandas(whole, npartitions=4).to_parquet(folder / "whole")
     return folder, whole
 
 
@@ -234,7 +234,11 @@ def test_an_order_that_nothing_can_check_gives_a_warning(rig, merged):
     assert len(ours(caught)) == 1
 
 
-@pytest.mark.parametrize("name", ["Ridge", "LogisticRegression", "PCA"])
+@pytest.mark.parametrize(
+    "name",
+    # Each kill has a new worker import pandas. test_digits.py does the same to all of them.
+    ["LogisticRegression", *(pytest.param(n, marks=pytest.mark.slow) for n in ("Ridge", "PCA"))],
+)
 def test_a_float32_timestamp_and_a_killed_worker(rig, merged, whole, passes, name):
     def features(frame):
         when = (1.4e9 + 3e8 * frame.w) * (frame.group < 70)
