@@ -13,12 +13,18 @@ from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 
-# A signal that comes just before a wait, or to another thread, is handled only after that wait.
-_NAP_SECONDS = 0.2
+# How often a caller that waits wakes up to look around. That includes handling a signal that came
+# just before its wait, or to another thread.
+POLL_SECONDS = 0.5
+# A peer that takes longer than this over a small request has hung.
+HUNG_SECONDS = 10.0
 
 
 class BlockingCall(Generic[T]):
-    """Its owner calls `run`, and then `cancel` whatever came of that."""
+    """One coroutine, run on another thread's loop.
+
+    Its owner calls `run`, then `result`, and in the end `cancel`, whatever came of those.
+    """
 
     _result: T
 
@@ -27,9 +33,12 @@ class BlockingCall(Generic[T]):
         self._loop = loop
         self._task: asyncio.Task[T] | None = None
         self._error: BaseException | None = None
-        self._is_sent = self._is_cancelled = self._has_ended = False
-        self._bell = threading.Lock()
-        self._bell.acquire()
+        self._is_scheduled = False
+        self._is_cancelled = False
+        self._has_ended = False
+        # Held until the work ends. A bare lock is taken and released in C, all or nothing.
+        self._ended = threading.Lock()
+        self._ended.acquire()
 
     def run(self) -> bool:
         """Wait for the work to end. False if the loop stops first."""
@@ -40,10 +49,10 @@ class BlockingCall(Generic[T]):
                     "Call them from an ordinary thread or task."
                 )
         if self._loop.is_running():
-            self._is_sent = True
-            self._loop.call_soon_threadsafe(self._begin)
-        while self._is_sent and self._loop.is_running() and not self._has_ended:
-            self._bell.acquire(timeout=_NAP_SECONDS)
+            self._is_scheduled = True
+            self._loop.call_soon_threadsafe(self._start)
+        while self._is_scheduled and self._loop.is_running() and not self._has_ended:
+            self._ended.acquire(timeout=POLL_SECONDS)
         return self._has_ended
 
     def result(self) -> T:
@@ -56,18 +65,18 @@ class BlockingCall(Generic[T]):
             # Its traceback leads here, and that cycle would keep every caller's variables alive.
             self._error = None
 
-    def cancel(self, settle: float = 0.0) -> None:
-        """Stop work that is not done. It gets ``settle`` seconds to end, and as long to cancel."""
+    def cancel(self, grace: float = 0.0) -> None:
+        """Stop work that is not done. It gets ``grace`` seconds to end, and as long to cancel."""
         self._is_cancelled = True
-        if not self._is_sent:
+        if not self._is_scheduled:
             self._work.close()
         elif not self._has_ended and self._loop.is_running():
-            self._loop.call_soon_threadsafe(self._cancel, settle)
-            self._bell.acquire(timeout=2 * settle)
+            self._loop.call_soon_threadsafe(self._cancel, grace)
+            self._ended.acquire(timeout=2 * grace)
 
     # The rest runs on the loop.
 
-    def _begin(self) -> None:
+    def _start(self) -> None:
         if not self._is_cancelled:
             self._task = self._loop.create_task(self._work)
             self._task.add_done_callback(self._end)
@@ -77,7 +86,7 @@ class BlockingCall(Generic[T]):
             self._loop.call_later(delay, self._task.cancel)
         elif not self._has_ended:
             self._work.close()
-            self._bell.release()
+            self._ended.release()
 
     def _end(self, task: asyncio.Task[T]) -> None:
         # Unlike asyncio's, this CancelledError is an Exception.
@@ -87,4 +96,4 @@ class BlockingCall(Generic[T]):
         # The task is freed here, since its weak references' callbacks would swallow an interrupt.
         self._task = None
         self._has_ended = True
-        self._bell.release()
+        self._ended.release()

@@ -1,4 +1,4 @@
-"""Errors and warnings, and the messages that several rooms give."""
+"""Errors and warnings, and the messages that several packages give."""
 
 import math
 import numbers
@@ -73,10 +73,11 @@ def warn(message: str) -> None:
 
 
 def in_bytes(count: int) -> str:
+    """Return a size for a message, both exact and in megabytes."""
     return f"{max(count, 0)} bytes ({math.ceil(max(count, 0) / 1e6):,} MB)"
 
 
-def _short(live: int, needed: int, has_workers: bool) -> str:
+def _shortage(live: int, needed: int, has_workers: bool) -> str:
     cause = "no worker can read the store" if has_workers else "no worker is left to compute"
     return f"{live} shards are live and {needed} are needed, and {cause}"
 
@@ -84,14 +85,16 @@ def _short(live: int, needed: int, has_workers: bool) -> str:
 def not_enough_shards(
     live: int, needed: int, timeout: float, *, has_workers: bool = True
 ) -> NotEnoughShardsError:
+    """Return the error for a wait for shards that has timed out."""
+    restore = "restore their access to the store, " if has_workers else ""
     return NotEnoughShardsError(
-        f"{_short(live, needed, has_workers)}; gave up after {timeout:g} s. Add workers, "
-        + "restore their access to the store, " * has_workers
-        + "or pass a longer timeout= to encode or open_coded."
+        f"{_shortage(live, needed, has_workers)}; gave up after {timeout:g} s. Add workers, "
+        f"{restore}or pass a longer timeout= to encode or open_coded."
     )
 
 
 def calls_keep_failing(addresses: list[str], seconds: float) -> NotEnoughShardsError:
+    """Return the error for workers that the scheduler can reach, and the caller cannot."""
     return NotEnoughShardsError(
         f"Calls to workers that cannot be spared have failed for {seconds:g} s, though the "
         f"scheduler hears from them: {', '.join(addresses) or 'several, in turn'}. "
@@ -100,13 +103,15 @@ def calls_keep_failing(addresses: list[str], seconds: float) -> NotEnoughShardsE
 
 
 def waiting_for_shards(live: int, needed: int, timeout: float, *, has_workers: bool) -> str:
+    """Return the warning for a product that has begun to wait for shards."""
     return (
-        f"{_short(live, needed, has_workers)}; the product waits up to {timeout:g} s for workers "
-        "to load more. If none are coming, add workers."
+        f"{_shortage(live, needed, has_workers)}; the product waits up to {timeout:g} s for "
+        "workers to load more. If none are coming, add workers."
     )
 
 
 def reading_from_the_store(live: int, needed: int) -> str:
+    """Return the warning for products that read lost rows from the store."""
     return (
         f"{live} shards are live and {needed} are needed, so products are slow: each reads the "
         "missing rows from the store. That ends once workers have loaded more shards. "
@@ -115,6 +120,7 @@ def reading_from_the_store(live: int, needed: int) -> str:
 
 
 def released() -> RuntimeError:
+    """Return the error for the use of a matrix that is no longer pinned."""
     return RuntimeError(
         "This coded matrix is not on the cluster: it was released, or the client that opened it "
         "has closed. Call open_coded to attach it again."
@@ -130,6 +136,7 @@ class CannotIsolateError(Exception):
 
 
 def loss_under_deaths(name: str, deaths: int) -> str:
+    """Return the message for a user's loss that may be what kills workers."""
     return (
         f"{deaths} worker(s) were lost while they ran the loss {name}. If it can end or block its "
         "process, or needs much memory, correct it: try it on a few thousand rows here."

@@ -9,6 +9,7 @@ from dask.utils import parse_timedelta
 from distributed import Security
 from distributed.core import ConnectionPool
 
+from dask_cec._blocking import HUNG_SECONDS
 from dask_cec._display.status import Status
 from dask_cec._errors import CorruptShardError
 from dask_cec._protocol import rpc
@@ -17,19 +18,18 @@ from dask_cec._schemes import reader_of
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import read_manifest
 
-_PATIENCE = 10.0
-
 
 class _CannotCheck(click.ClickException):
-    """Apart from status 1, which means damage."""
+    """A failure to find out. It exits with 2, since 1 means damage."""
 
     exit_code = 2
 
 
 async def _snapshots(address: str) -> list[Snapshot]:
-    patience = min(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")), _PATIENCE)
+    """Ask a scheduler for the state of each of its matrices."""
+    connect_timeout = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     pool = ConnectionPool(connection_args=Security().get_connection_args("client"))
-    async with pool, asyncio.timeout(patience):
+    async with pool, asyncio.timeout(min(connect_timeout, HUNG_SECONDS)):
         if not await rpc.is_served(pool, address):
             return []
         await rpc.require_same_release(pool, address)
@@ -79,7 +79,7 @@ def verify(store: str, storage_options: str | None) -> None:
     try:
         location = Location(store, options)
         reader = reader_of(location, read_manifest(location))
-        left = reader.check()
+        summary = reader.check()
     except CorruptShardError as error:
         raise click.ClickException(str(error)) from None
     except (OSError, ValueError) as error:
@@ -95,5 +95,5 @@ def verify(store: str, storage_options: str | None) -> None:
             raise click.ClickException(f"{unread}\nSo {location} is damaged, perhaps beyond this.")
         raise _CannotCheck(f"{unread}\nNo damage was found in the rest. Try again.")
     if reader.problems:
-        raise click.ClickException(f"{location} is damaged: {left}; encode it again.")
-    click.echo(f"{location} is intact: {left}.")
+        raise click.ClickException(f"{location} is damaged: {summary}; encode it again.")
+    click.echo(f"{location} is intact: {summary}.")

@@ -16,11 +16,17 @@ from dask_cec._schemes.scheme import Scheme
 from dask_cec._types import Array
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
-_BANDS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
-_GOOD, _THIN, _BAD = "#00694d", "#8a5a00", "#b3261e"
+_BAND_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
+# The colour of the margin: as asked for, short, or too few shards for a product.
+_GOOD = "#00694d"
+_THIN = "#8a5a00"
+_BAD = "#b3261e"
+# With this many workers or more, cards are small.
 _COMPACT_FROM = 17
+# The pixels that a card's columns share.
 _CARD_WIDTH = 200
 
+# The top and the bottom of a run of rows, as fractions of a shard.
 Band = tuple[float, float]
 
 _STYLE = """
@@ -45,34 +51,47 @@ def render(snapshot: Snapshot, scheme: Scheme) -> str:
     plan = scheme.sketch(snapshot.lineup.workers)
     # One gradient holds every band, so a column costs a rectangle per run of rows, not per set.
     gradient = f"cec-{uuid.uuid4().hex}"
-    ranges = _bands(plan.jobs if plan else {}, scheme.geometry)
+    computed = _bands(plan.jobs if plan else {}, scheme.geometry)
     stops = [
         f'<stop offset="{edge:.5f}" stop-color="{colour}"/>'
-        for band, colour in zip(plan.bands if plan else (), cycle(_BANDS))
+        for band, colour in zip(plan.bands if plan else (), cycle(_BAND_COLOURS))
         for edge in band
     ]
 
     compact = len(snapshot.workers) >= _COMPACT_FROM
     height = 48 if compact else 150
-    loans = _bands({row.address: np.array(row.loans) for row in snapshot.workers}, scheme.geometry)
-    cards = [_card(row, ranges, loans, gradient, height, compact) for row in snapshot.workers]
-    several = len({row.domain for row in snapshot.workers}) > 1
-    exposed = several and snapshot.tolerates_domains < snapshot.domains_asked
-    colour = _THIN if exposed or snapshot.tolerates < snapshot.manifest.tolerate else _GOOD
+    loans = _bands(
+        {worker.address: np.array(worker.loans) for worker in snapshot.workers}, scheme.geometry
+    )
+    cards = [
+        _card(worker, computed, loans, gradient, height, compact) for worker in snapshot.workers
+    ]
+    colour = _margin_colour(snapshot) if plan else _BAD
+    cards_class = "workers compact" if compact else "workers"
+    caption = plan.caption if plan else ""
+    if loans:
+        caption += " Dashed rows are on loan."
     return (
         f'<div class="cec"><style>{_STYLE}</style><h3>{escape(status.title(snapshot))}</h3>'
-        f'<p><span class="margin" style="background:{colour if plan else _BAD}">'
+        f'<p><span class="margin" style="background:{colour}">'
         f"{status.summary(snapshot)}</span> "
         f'<span class="note">products: {snapshot.products:,}, '
         f"recoveries: {snapshot.recoveries:,}</span></p>"
         f'<svg width="0" height="0" style="position:absolute"><linearGradient id="{gradient}" '
         f'gradientUnits="userSpaceOnUse" x2="0" y2="{height}">'
         f"{''.join(stops)}</linearGradient></svg>"
-        f'<div class="workers{" compact" * compact}">{"".join(cards)}</div>'
+        f'<div class="{cards_class}">{"".join(cards)}</div>'
         '<p class="note">A column is a shard, with its rows from top to bottom. '
-        f"{plan.caption if plan else ''}{' Dashed rows are on loan.' * bool(loans)}</p>"
+        f"{caption}</p>"
         "</div>"
     )
+
+
+def _margin_colour(snapshot: Snapshot) -> str:
+    has_several_domains = len({worker.domain for worker in snapshot.workers}) > 1
+    lacks_domains = has_several_domains and snapshot.tolerates_domains < snapshot.domains_asked
+    lacks_workers = snapshot.tolerates < snapshot.manifest.tolerate
+    return _THIN if lacks_domains or lacks_workers else _GOOD
 
 
 def _bands(jobs: Mapping[str, Array], geometry: Geometry) -> dict[tuple[str, int], list[Band]]:
@@ -87,46 +106,50 @@ def _bands(jobs: Mapping[str, Array], geometry: Geometry) -> dict[tuple[str, int
 
 
 def _card(
-    row: SnapshotWorker,
-    ranges: dict[tuple[str, int], list[Band]],
+    worker: SnapshotWorker,
+    computed: dict[tuple[str, int], list[Band]],
     loans: dict[tuple[str, int], list[Band]],
     gradient: str,
     height: int,
     compact: bool,
 ) -> str:
+    """Draw one worker: its shards and loans, the rows of them that it computes, and its figures."""
     # Many shards get narrow columns, and then no numbers.
-    shards = [*row.shards, *dict.fromkeys(shard for shard, _, _ in row.loans)]
-    width = max(2, min(22 if compact else 36, _CARD_WIDTH // max(1, len(shards)) - 3))
+    shards = [*worker.shards, *dict.fromkeys(shard for shard, _, _ in worker.loans)]
+    widest = 22 if compact else 36
+    width = max(2, min(widest, _CARD_WIDTH // max(1, len(shards)) - 3))
     columns = []
     for index, shard in enumerate(shards):
-        place = f'x="{index * (width + 3)}" width="{width}"'
-        if shard in row.shards:
-            columns.append(f'<rect {place} height="{height}" fill="#8883"/>')
+        position = f'x="{index * (width + 3)}" width="{width}"'
+        if shard in worker.shards:
+            columns.append(f'<rect {position} height="{height}" fill="#8883"/>')
         columns += [
-            f'<rect {place} y="{top * height:.2f}" height="{(bottom - top) * height:.2f}" '
+            f'<rect {position} y="{top * height:.2f}" height="{(bottom - top) * height:.2f}" '
             'class="loan"/>'
-            for top, bottom in loans.get((row.address, shard), ())
+            for top, bottom in loans.get((worker.address, shard), ())
         ]
         columns += [
-            f'<rect {place} y="{top * height:.2f}" height="{(bottom - top) * height:.2f}" '
+            f'<rect {position} y="{top * height:.2f}" height="{(bottom - top) * height:.2f}" '
             f'fill="url(#{gradient})"/>'
-            for top, bottom in ranges.get((row.address, shard), ())
+            for top, bottom in computed.get((worker.address, shard), ())
         ]
         if width >= 12:
             columns.append(
                 f'<text x="{index * (width + 3) + width / 2}" y="{height + 11}" font-size="10" '
                 f'text-anchor="middle" fill="currentColor">{shard}</text>'
             )
-    live = row.state == "live"
-    memory = format_bytes(row.shard_bytes)
-    limit = f"{memory} of {format_bytes(row.memory)}"
-    borrowed = f"<div>borrowed {row.borrowed:.2f}</div>" * bool(row.loans)
-    domain = "" if row.domain is None else f"<i>{escape(status.printable(row.domain))}</i>"
+    is_live = worker.state == "live"
+    card_class = "worker" if is_live else "worker away"
+    activity = f"load {worker.load:.2f}" if is_live else worker.state
+    memory = format_bytes(worker.shard_bytes)
+    limit = f"{memory} of {format_bytes(worker.memory)}"
+    borrowed = f"<div>borrowed {worker.borrowed:.2f}</div>" if worker.loans else ""
+    domain = "" if worker.domain is None else f"<i>{escape(status.printable(worker.domain))}</i>"
     return (
-        f'<div class="worker{"" if live else " away"}" title="{limit}">'
+        f'<div class="{card_class}" title="{limit}">'
         f'<svg width="{max(1, len(shards)) * (width + 3)}" height="{height + 13}">'
-        f"{''.join(columns)}</svg><b>{escape(status.printable(row.name))}</b>{domain}"
-        f"<div>{f'load {row.load:.2f}' if live else row.state}</div>"
-        f"<div>{status.speed_text(row)} shards/s</div>{borrowed}"
+        f"{''.join(columns)}</svg><b>{escape(status.printable(worker.name))}</b>{domain}"
+        f"<div>{activity}</div>"
+        f"<div>{status.speed_text(worker)} shards/s</div>{borrowed}"
         f"<div>{memory if compact else limit}</div></div>"
     )

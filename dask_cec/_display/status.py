@@ -2,13 +2,25 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from itertools import compress
 
 from dask.utils import format_bytes
 
 from dask_cec._protocol.messages import Snapshot, SnapshotWorker
 
+# A worker with more shards than this has its list cut short.
 _SHARDS_LISTED = 12
+# The table's columns, each with its alignment.
+_COLUMNS = {
+    "worker": "<",
+    "domain": "<",
+    "state": "<",
+    "shards": "<",
+    "borrowed": ">",
+    "shards/s": ">",
+    "load": ">",
+    "share": ">",
+    "memory": ">",
+}
 
 
 @dataclass(frozen=True)
@@ -28,7 +40,10 @@ class WorkerStatus:
 
 @dataclass(frozen=True, repr=False)
 class Status:
-    """``workers`` has, by name, every worker with a shard or a loan. The table has the rest too."""
+    """A matrix's margin and workers. Its ``repr`` is a table.
+
+    ``workers`` has, by name, every worker with a shard or a loan. The table has the rest too.
+    """
 
     live_shards: int
     tolerates: int
@@ -43,54 +58,49 @@ class Status:
             for row in snapshot.workers
             if row.shards or row.loans
         }
-        margins = snapshot.tolerates, snapshot.tolerates_domains
-        return cls(snapshot.lineup.live_shards, *margins, workers, snapshot)
+        live_shards = snapshot.lineup.live_shards
+        return cls(live_shards, snapshot.tolerates, snapshot.tolerates_domains, workers, snapshot)
 
     def __repr__(self) -> str:
         snapshot = self._snapshot
-        needed = snapshot.manifest.layout.data_shards
-        rows: list[tuple[str, ...]] = [
-            (
-                "worker",
-                "domain",
-                "state",
-                "shards",
-                "borrowed",
-                "shards/s",
-                "load",
-                "share",
-                "memory",
-            )
-        ]
-        rows += [
-            (
-                printable(row.name),
-                printable(row.domain or "-"),
-                row.state,
-                _listed(row.shards),
-                f"{row.borrowed:.2f}",
-                speed_text(row),
-                f"{row.load:.2f}",
-                f"{row.load / needed:.0%}",
-                f"{format_bytes(row.shard_bytes)} of {format_bytes(row.memory)}",
-            )
-            for row in snapshot.workers
-        ]
-        hidden = {1: not has_domains(snapshot), 4: not any(row.loans for row in snapshot.workers)}
-        shown = [not hidden.get(column) for column in range(len(rows[0]))]
-        rows = [tuple(compress(row, shown)) for row in rows]
-        sides = [*compress("<<<<>>>>>", shown)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        columns = list(_COLUMNS)
+        if not has_domains(snapshot):
+            columns.remove("domain")
+        if not any(worker.loans for worker in snapshot.workers):
+            columns.remove("borrowed")
+        data_shards = snapshot.manifest.layout.data_shards
+        heading = {column: column for column in columns}
+        rows = [heading, *(_cells(worker, data_shards) for worker in snapshot.workers)]
+        widths = {column: max(len(row[column]) for row in rows) for column in columns}
         lines = [
-            "  ".join(f"{c:{side}{w}}" for c, side, w in zip(row, sides, widths, strict=True))
+            "  ".join(f"{row[column]:{_COLUMNS[column]}{widths[column]}}" for column in columns)
             for row in rows
         ]
         return "\n".join([title(snapshot), summary(snapshot), *lines])
 
 
-def _listed(shards: tuple[int, ...]) -> str:
+def _cells(worker: SnapshotWorker, data_shards: int) -> dict[str, str]:
+    """Return a worker's row of the table, by column."""
+    return {
+        "worker": printable(worker.name),
+        "domain": printable(worker.domain or "-"),
+        "state": worker.state,
+        "shards": _shard_list(worker.shards),
+        "borrowed": f"{worker.borrowed:.2f}",
+        "shards/s": speed_text(worker),
+        "load": f"{worker.load:.2f}",
+        "share": f"{worker.load / data_shards:.0%}",
+        "memory": f"{format_bytes(worker.shard_bytes)} of {format_bytes(worker.memory)}",
+    }
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def _shard_list(shards: tuple[int, ...]) -> str:
     if len(shards) > _SHARDS_LISTED:
-        return f"{_listed(shards[: _SHARDS_LISTED // 2])},... ({len(shards)})"
+        return f"{_shard_list(shards[: _SHARDS_LISTED // 2])},... ({len(shards)})"
     return ",".join(map(str, shards)) or "-"
 
 
@@ -99,7 +109,7 @@ def has_domains(snapshot: Snapshot) -> bool:
 
 
 def printable(value: object) -> str:
-    """A name must not be able to move a terminal's cursor."""
+    """Return a name with its control characters escaped, so that it cannot move a cursor."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
 
 
@@ -108,6 +118,7 @@ def speed_text(row: SnapshotWorker) -> str:
 
 
 def title(snapshot: Snapshot) -> str:
+    """Return the store's name, with the matrix's shape and type."""
     layout = snapshot.manifest.layout
     return (
         f"{printable(snapshot.store)}: {layout.shape[0]:,} x {layout.shape[1]:,} {layout.kept_as}"
@@ -115,13 +126,13 @@ def title(snapshot: Snapshot) -> str:
 
 
 def summary(snapshot: Snapshot) -> str:
+    """Return one line on how many shards are live, and what more can be lost."""
     live = snapshot.lineup.live_shards
     needed = snapshot.manifest.layout.data_shards
     if live < needed:
         outlook = "products must read the store, or wait"
     else:
-        outlook = f"can lose {snapshot.tolerates} more worker{'s' * (snapshot.tolerates != 1)}"
+        outlook = f"can lose {_counted(snapshot.tolerates, 'more worker')}"
         if has_domains(snapshot):
-            domains = snapshot.tolerates_domains
-            outlook += f", or {domains} domain{'s' * (domains != 1)}"
+            outlook += f", or {_counted(snapshot.tolerates_domains, 'domain')}"
     return f"{live} shards live, {needed} needed; {outlook}"

@@ -1,6 +1,5 @@
 """Checking people's arguments, and turning them into arrays."""
 
-import uuid
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -45,6 +44,7 @@ def require_present(given: Any) -> None:
 
 
 def may_read_zarr(given: Any) -> bool:
+    """Whether it is a lazy array of a package that may keep it in Zarr."""
     return package_of(given) in ("anndata", "xarray", "zarr") and _is_sliceable(given)
 
 
@@ -60,19 +60,25 @@ def as_array(given: Any, name: str) -> Array | da.Array:
 
 
 def _from_dask_frame(frame: Any, name: str, keeps_sparse: bool) -> da.Array:
-    """Dask's own conversion makes objects of mixed and nullable columns."""
-    check_dtype(dtype := frames.dtype_of(frame._meta, name), name)
+    """Return a Dask frame's values as a Dask array.
+
+    Dask's own conversion makes objects of mixed and nullable columns.
+    """
+    dtype = frames.dtype_of(frame._meta, name)
+    check_dtype(dtype, name)
     graph, keys = graphs.partitions_of(frame)
     convert = sparse.from_frame if keeps_sparse else partial(as_numpy, name=name)
-    stem = f"cec-values-{uuid.uuid4().hex}"
+    stem = graphs.new_name("cec-values")
     widths = frame._meta.shape[1:]
-    blocks = [Task((stem, n, *[0] * len(widths)), convert, TaskRef(k)) for n, k in enumerate(keys)]
+    column_index = (0,) if widths else ()  # a series has none
+    blocks = [Task((stem, n, *column_index), convert, TaskRef(key)) for n, key in enumerate(keys)]
     chunks = (np.nan,) * len(keys), *((width,) for width in widths)
     graph = graphs.extended(graph, stem, blocks)
     return graphs.array_of(graph, stem, chunks, dtype)
 
 
 def _dense(array: da.Array, name: str, graph: Any = None, keys: Any = None) -> da.Array:
+    """Return a Dask array with dense blocks. A ``graph`` and ``keys`` stand in for its own."""
     if graph is None:
         graph, keys = graphs.graph_of(array)
     convert = partial(arrays.dense, name=name)
@@ -81,6 +87,7 @@ def _dense(array: da.Array, name: str, graph: Any = None, keys: Any = None) -> d
 
 
 def computed(array: da.Array, name: str) -> Array:
+    """Compute a Dask array, where `locality` says, and check the result."""
     graph, keys = graphs.graph_of(array, optimized=True)
     return arrays.assemble(locality.compute(graph, keys, locality.scheduler()), name)
 
@@ -90,7 +97,8 @@ def for_arithmetic(array: da.Array, name: str) -> Array | da.Array:
     if np.isnan(array.shape).any():
         return computed(array, name)
     graph, keys = graphs.graph_of(array)
-    if (sendable := locality.for_workers(graph)) is None:
+    sendable = locality.for_workers(graph)
+    if sendable is None:
         return computed(array, name)
     array = _dense(array, name, sendable, keys)
     if array.ndim == 2 and array.numblocks[1] > 1:
@@ -119,7 +127,10 @@ def as_column_values(given: Any, name: str, columns: int, kinds: str) -> Array:
         )
     if values.dtype.kind not in kinds:
         raise TypeError(f"{name} must be real; got dtype {values.dtype}.")
-    if (bad := ~np.isfinite(values) | ((values == 0) & (name == "scale"))).any():
+    bad = ~np.isfinite(values)
+    if name == "scale":
+        bad |= values == 0
+    if bad.any():
         raise ValueError(
             f"{name} has {values[bad][0]} for column {bad.argmax()}. Give finite numbers; a "
             "center of 0 and a scale of 1 leave a column as it is."
@@ -128,6 +139,7 @@ def as_column_values(given: Any, name: str, columns: int, kinds: str) -> Array:
 
 
 def _is_sliceable(value: object) -> bool:
+    """Whether it has a shape, a dtype and slicing."""
     # By its type first: a property may read a file, and a Delayed has every attribute.
     kind = type(value)
     has_dtype = hasattr(kind, "dtype") or hasattr(value, "dtype")
@@ -136,6 +148,7 @@ def _is_sliceable(value: object) -> bool:
 
 
 def check_sigma(sigma: object) -> int | dict[str, int] | None:
+    """Return the argument ``sigma``, checked, with any workers' names as strings."""
     if sigma is None:
         return None
     if isinstance(sigma, Mapping):

@@ -14,6 +14,7 @@ from dask_cec._inputs import frames
 from dask_cec._kernels.csr import Csr
 from dask_cec._types import Array
 
+# A list of nothing but these is safe to give to NumPy whole.
 _SCALARS = Number, np.generic, str, bytes, type(None)
 
 
@@ -28,16 +29,20 @@ def as_numpy(given: Any, name: str, first_row: int = 0) -> Array:
 def assemble(blocks: Any, name: str, first_row: int = 0) -> Array:
     """Join a Dask array's nested blocks. They are checked again, as its metadata may be wrong."""
 
-    def each(function: Callable[[Any], Any], part: Any) -> Any:
-        return [each(function, item) for item in part] if isinstance(part, list) else function(part)
+    def map_nested(function: Callable[[Any], Any], part: Any) -> Any:
+        return (
+            [map_nested(function, item) for item in part]
+            if isinstance(part, list)
+            else function(part)
+        )
 
-    blocks = each(partial(dense, name=name), blocks)
+    blocks = map_nested(partial(dense, name=name), blocks)
     parts = list(flatten([blocks]))
     if len(parts) == 1:
         return as_numpy(parts[0], name, first_row)
-    whole: Array = np.block(each(np.asarray, blocks))
+    whole: Array = np.block(map_nested(np.asarray, blocks))
     if any(map(np.ma.is_masked, parts)):
-        mask = np.block(each(np.ma.getmaskarray, blocks))
+        mask = np.block(map_nested(np.ma.getmaskarray, blocks))
         _refuse_masked(np.ma.masked_array(whole, mask), name, first_row)
     return whole
 
@@ -52,8 +57,10 @@ def dense(given: Any, name: str) -> Array:
 
 
 def _converted(given: Any, name: str) -> Any:
-    if is_sparse(given := loaded(given)):
-        return _filled_in(given, name)
+    """Return anything array-like as a NumPy array, which may be masked."""
+    given = loaded(given)
+    if is_sparse(given):
+        return _densified(given, name)
     if frames.is_pandas(given):
         return frames.values_of(given, name)
     if isinstance(given, list | tuple):
@@ -63,11 +70,11 @@ def _converted(given: Any, name: str) -> Any:
         rows = [_converted(row, name) for row in given]
         return np.ma.stack(rows) if any(map(np.ma.isMaskedArray, rows)) else np.array(rows)
     if not _is_convertible(given):
-        raise _no_array(given, name)
+        raise _not_an_array_error(given, name)
     return np.asanyarray(given)
 
 
-def _filled_in(given: Any, name: str) -> Any:
+def _densified(given: Any, name: str) -> Any:
     check_indices(given, name)
     try:
         return given.toarray() if hasattr(given, "toarray") else given.todense()
@@ -92,7 +99,7 @@ def _is_convertible(given: Any) -> bool:
     return True
 
 
-def _no_array(given: Any, name: str) -> TypeError:
+def _not_an_array_error(given: Any, name: str) -> TypeError:
     kind = type(given)
     remedy = "Pass a NumPy, Dask or Zarr array, a frame, or nested lists."
     if hasattr(kind, "X"):
@@ -105,7 +112,7 @@ def _no_array(given: Any, name: str) -> TypeError:
 
 
 def loaded(block: Any) -> Any:
-    """An xarray's slice may be yet to be read."""
+    """Return an xarray's values, which may be yet to be read, and anything else as it is."""
     return block.data if is_xarray(block) else block
 
 
@@ -115,6 +122,7 @@ def unlabelled(given: Any) -> Any:
 
 
 def read_block(matrix: Any, rows: slice, columns: slice) -> Any:
+    """Read one block of a file. Whole rows are asked for by rows alone, which any file allows."""
     is_whole = columns == slice(0, matrix.shape[1])
     return loaded(matrix[rows] if is_whole else matrix[rows, columns])
 
@@ -124,6 +132,7 @@ def is_xarray(value: object) -> bool:
 
 
 def package_of(value: object) -> str:
+    """Return the name of the top-level package that a value's class is from."""
     return type(value).__module__.partition(".")[0]
 
 
@@ -142,17 +151,20 @@ def _refuse_masked(array: Array, name: str, first_row: int) -> None:
 def is_sparse(given: Any) -> bool:
     """Whether it is one of SciPy's sparse arrays, or of pydata's. Neither is imported to tell."""
     kind = type(given)
-    homes = ("scipy.sparse", "sparse.")
-    return hasattr(kind, "nnz") and any(c.__module__.startswith(homes) for c in kind.__mro__)
+    modules = ("scipy.sparse", "sparse.")
+    return hasattr(kind, "nnz") and any(c.__module__.startswith(modules) for c in kind.__mro__)
 
 
 def check_indices(given: Any, name: str) -> None:
-    """SciPy's conversions would follow a sparse array's bad index outside their own arrays."""
+    """Refuse a SciPy sparse array with an index outside its shape.
+
+    SciPy's conversions would follow such an index outside their own arrays.
+    """
     form = getattr(given, "format", None) if hasattr(given, "tocoo") else None
     flaw = None
     if form == "coo":
-        for places, length in zip(given.coords, given.shape, strict=True):
-            if len(places) and not 0 <= places.min() <= places.max() < length:
+        for indices, length in zip(given.coords, given.shape, strict=True):
+            if len(indices) and not 0 <= indices.min() <= indices.max() < length:
                 flaw = f"has an index outside its shape {given.shape}"
     elif form in ("csr", "csc", "bsr"):
         width = given.shape[0 if form == "csc" else -1] // getattr(given, "blocksize", (1, 1))[1]
@@ -164,6 +176,7 @@ def check_indices(given: Any, name: str) -> None:
 
 
 def check_dtype(dtype: np.dtype[Any], name: str) -> None:
+    """Refuse a type that is not numeric, or is wider than BLAS has."""
     if dtype.kind not in "biufc":
         what = {"O": "Python objects", "U": "strings", "S": "strings", "T": "strings"}
         raise TypeError(
@@ -185,7 +198,8 @@ def check_operand(
             f"The operand must be a vector or a matrix; got shape {shape} for a coded matrix of "
             f"shape {matrix_shape}."
         )
-    length, wanted = (shape[-1], matrix_shape[0]) if on_left else (shape[0], matrix_shape[1])
+    length = shape[-1] if on_left else shape[0]
+    wanted = matrix_shape[0] if on_left else matrix_shape[1]
     if length != wanted and not np.isnan(length):
         pair = (shape, matrix_shape) if on_left else (matrix_shape, shape)
         raise ValueError(

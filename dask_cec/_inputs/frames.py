@@ -12,13 +12,15 @@ import numpy as np
 from dask_cec._errors import MISSING_VALUES
 from dask_cec._types import Array
 
+# The Python objects that a column may hold, and still be taken for floats.
 _REAL_NUMBERS = Real, Decimal, np.bool_
 
 
 def is_pandas(given: object) -> bool:
+    """Whether it is a pandas frame, series, index or array."""
     kind = type(given)
-    is_its = any(base.__module__.partition(".")[0] == "pandas" for base in kind.__mro__)
-    return is_its and hasattr(kind, "to_numpy") and hasattr(kind, "shape")
+    is_from_pandas = any(base.__module__.partition(".")[0] == "pandas" for base in kind.__mro__)
+    return is_from_pandas and hasattr(kind, "to_numpy") and hasattr(kind, "shape")
 
 
 def is_dask_frame(given: object) -> bool:
@@ -27,17 +29,18 @@ def is_dask_frame(given: object) -> bool:
 
 def dtype_of(frame: Any, name: str) -> np.dtype[Any]:
     """Return the type that holds every column. Of mixed or nullable ones, NumPy makes objects."""
-    plain = {dtype: _plain(dtype) for dtype in _dtypes(frame)}
-    others = {dtype for dtype, found in plain.items() if found.kind not in "biufc"}
-    if others:
-        for label, column in frame.items() if frame.ndim == 2 else [(None, frame)]:
-            if column.dtype in others and not _holds_numbers(column):
+    plain = {dtype: _numpy_dtype(dtype) for dtype in _dtypes(frame)}
+    non_numeric = {dtype for dtype, numpy_dtype in plain.items() if numpy_dtype.kind not in "biufc"}
+    if non_numeric:
+        columns = frame.items() if frame.ndim == 2 else [(None, frame)]
+        for label, column in columns:
+            if column.dtype in non_numeric and not _holds_numbers(column):
                 where = f"{name}, in its column {label!r}," if frame.ndim == 2 else name
                 raise TypeError(
                     f"{where} has dtype {column.dtype}; it must be numeric. Drop it, or convert "
                     "it, as with .astype(float) or pandas.get_dummies."
                 )
-        plain |= dict.fromkeys(others, np.dtype(float))
+        plain |= dict.fromkeys(non_numeric, np.dtype(float))
     return np.result_type(*plain.values()) if plain else np.dtype(float)
 
 
@@ -50,6 +53,7 @@ def _holds_numbers(column: Any) -> bool:
 
 
 def values_of(frame: Any, name: str) -> Array:
+    """Return the numbers of a frame or a series as one dense array. Refuse ``pandas.NA``."""
     dtype = dtype_of(frame, name)
     # A sparse column's gaps are NaN, which is for the caller to judge.
     nullable = any(map(_is_nullable, _dtypes(frame)))
@@ -70,10 +74,11 @@ def plain_values(frame: Any, name: str) -> Array:
         return np.asarray(frame)
     if np.asarray(frame.isna()).any():
         raise ValueError(f"{name} has missing values (NaN or pandas.NA). Drop those rows.")
-    return np.asarray(frame.to_numpy(dtype=np.result_type(*map(_plain, _dtypes(frame)))))
+    return np.asarray(frame.to_numpy(dtype=np.result_type(*map(_numpy_dtype, _dtypes(frame)))))
 
 
 def has_sparse_columns(given: Any) -> bool:
+    """Whether it is a frame with any column that leaves out its zeros."""
     if not is_pandas(given) or given.ndim != 2:
         return False
     return any(map(_omits_zeros, _dtypes(given))) or _is_from_spmatrix(given)
@@ -92,6 +97,7 @@ def entries_of(frame: Any, name: str) -> Iterator[tuple[Array, Array]]:
 
 
 def _stored_entries(column: Any) -> tuple[Array, Array]:
+    """Return the rows that a sparse column stores, and their values."""
     return column.array.sp_index.to_int_index().indices, column.array.sp_values
 
 
@@ -112,6 +118,7 @@ def _is_nullable(dtype: Any) -> bool:
 
 
 def _dtypes(frame: Any) -> list[Any]:
+    """Return the distinct types of a frame's columns."""
     return list(dict.fromkeys(frame.dtypes)) if frame.ndim == 2 else [frame.dtype]
 
 
@@ -124,7 +131,8 @@ def _omits_zeros(dtype: Any) -> bool:
     return isinstance(fill, Number | np.bool_) and not fill
 
 
-def _plain(dtype: Any) -> np.dtype[Any]:
+def _numpy_dtype(dtype: Any) -> np.dtype[Any]:
+    """Return the NumPy type behind a sparse, categorical or nullable one, or else object."""
     dtype = dtype.subtype if _is_sparse(dtype) else dtype
     dtype = getattr(getattr(dtype, "categories", None), "dtype", dtype)
     dtype = getattr(dtype, "numpy_dtype", dtype)

@@ -22,12 +22,15 @@ _DENSE_PACKAGES = (sys.stdlib_module_names - {"pickle", "_pickle"}) | {
     *("dask", "distributed", "cloudpickle", "toolz", "cytoolz"),
     *("numpy", "zarr", "h5py", "netCDF4", "xarray"),
 }
-_SAMPLES = 4
+# The most blocks of a Dask array that are computed to see if it is sparse.
+_SAMPLED_BLOCKS = 4
 # The fewest rows or columns in one read of a sparse file that does not say where its entries are.
-_LINES = 1000
+_MIN_SLICE_LENGTH = 1000
 
 
 class InputMatrix(NamedTuple):
+    """The matrix that `encode` was given, with its true type, before it has been read."""
+
     matrix: Any
     dtype: np.dtype[Any]
     is_sparse: bool
@@ -38,10 +41,17 @@ class InputMatrix(NamedTuple):
 def inspect_matrix(
     given: Any, stripe_bytes: int, cluster: Cluster, *, is_coded: bool
 ) -> InputMatrix:
-    """With ``is_coded``, what is not declared sparse is taken for dense, and made so."""
+    """Find out what kind of matrix ``given`` is, reading as little as will do.
+
+    With ``is_coded``, what is not declared sparse is taken for dense, and made so.
+    """
     if isinstance(given, Table):
-        is_declared = isinstance(given.matrix, da.Array) and arrays.is_sparse(given.matrix._meta)
-        return InputMatrix(given.matrix, given.dtype, given.is_sparse or is_declared, given.grid)
+        is_declared_sparse = isinstance(given.matrix, da.Array) and arrays.is_sparse(
+            given.matrix._meta
+        )
+        return InputMatrix(
+            given.matrix, given.dtype, given.is_sparse or is_declared_sparse, given.grid
+        )
     if isinstance(given, str | os.PathLike):
         raise TypeError(
             "A must be an array; got a path. Open a Zarr array with zarr.open_array, or a coded "
@@ -54,41 +64,46 @@ def inspect_matrix(
         )
     if frames.is_pandas(matrix):
         is_sparse = not is_coded and frames.has_sparse_columns(matrix)
-        found = InputMatrix(matrix, frames.dtype_of(matrix, "A"), is_sparse)
+        inspected = InputMatrix(matrix, frames.dtype_of(matrix, "A"), is_sparse)
     elif arrays.is_sparse(matrix):
-        found = InputMatrix(matrix, matrix.dtype, True)
+        inspected = InputMatrix(matrix, matrix.dtype, True)
     elif isinstance(matrix, da.Array):
-        found = _dask_array(matrix, cluster, is_coded)
+        inspected = _inspect_dask_array(matrix, cluster, is_coded)
     else:
-        found = _file(matrix, stripe_bytes, cluster)
-    arrays.check_dtype(found.dtype, "A")
-    return found
+        inspected = _inspect_file(matrix, stripe_bytes, cluster)
+    arrays.check_dtype(inspected.dtype, "A")
+    return inspected
 
 
-def measured(found: InputMatrix, order: RowOrder, *, keep: bool) -> InputMatrix:
+def measured(inspected: InputMatrix, order: RowOrder, *, keep: bool) -> InputMatrix:
     """Take a first pass over a Dask matrix of unknown size, or whose rows may change places."""
-    if found.grid is None:
-        return found
+    if inspected.grid is None:
+        return inspected
     # A sparse matrix's sizes are found as its entries are counted.
-    lacks_sizes = np.isnan(found.grid.shape).any() and not found.is_sparse
+    lacks_sizes = np.isnan(inspected.grid.shape).any() and not inspected.is_sparse
     if not lacks_sizes and not order.layers:
-        return found
-    return found._replace(grid=measuring.measured(found.grid, keep=keep or not order.is_repeatable))
+        return inspected
+    grid = measuring.measured(inspected.grid, keep=keep or not order.is_repeatable)
+    return inspected._replace(grid=grid)
 
 
-def _dask_array(array: da.Array, cluster: Cluster, is_coded: bool) -> InputMatrix:
-    """Dask declares a stack of sparse arrays dense, and any ``coo_matrix``."""
+def _inspect_dask_array(array: da.Array, cluster: Cluster, is_coded: bool) -> InputMatrix:
+    """Inspect a Dask array, by some of its blocks if it may be sparse in secret.
+
+    Dask declares a stack of sparse arrays dense, and any ``coo_matrix``.
+    """
     is_sparse = arrays.is_sparse(array._meta)
     if 0 in array.shape:
         return InputMatrix(array, array.dtype, is_sparse)
     grid = Grid.of(array, cluster)
-    if not is_sparse and not is_coded and (places := _samples(array)):
-        blocks: list[Key] = [grid.keys[i][j] for i, j in places]
+    samples = [] if is_sparse or is_coded else _sample_blocks(array)
+    if samples:
+        blocks: list[Key] = [grid.keys[i][j] for i, j in samples]
         is_sparse = any(grid.apply(arrays.is_sparse, blocks, keep=True))
     return InputMatrix(array, array.dtype, is_sparse, grid)
 
 
-def _samples(array: da.Array) -> list[tuple[int, int]]:
+def _sample_blocks(array: da.Array) -> list[tuple[int, int]]:
     """Return one block of each of the largest parts that are made in different ways."""
     graph, keys = graphs.graph_of(array)
     if locality.packages_in(graph) <= _DENSE_PACKAGES:
@@ -98,14 +113,16 @@ def _samples(array: da.Array) -> list[tuple[int, int]]:
     areas: Counter[int | None] = Counter()
     first: dict[int | None, tuple[int, int]] = {}
     for i, j in np.ndindex(*array.numblocks):
-        if area := heights[i] * widths[j]:
-            areas[kind := lineage.get(keys[i][j])] += area
+        area = heights[i] * widths[j]
+        if area:
+            kind = lineage.get(keys[i][j])
+            areas[kind] += area
             first.setdefault(kind, (i, j))
-    return [first[kind] for kind, _ in areas.most_common(_SAMPLES)]
+    return [first[kind] for kind, _ in areas.most_common(_SAMPLED_BLOCKS)]
 
 
-def _file(matrix: Any, size: int, cluster: Cluster) -> InputMatrix:
-    """Anything else that slices. Only through Zarr can a worker prove that it sees the same."""
+def _inspect_file(matrix: Any, stripe_bytes: int, cluster: Cluster) -> InputMatrix:
+    """Inspect anything else that slices, and cut it into blocks of about ``stripe_bytes``."""
     is_zarr = isinstance(matrix, zarr.Array)
     form = getattr(matrix, "format", None)
     is_compressed = isinstance(form, str) and form in ("csr", "csc")
@@ -120,16 +137,23 @@ def _file(matrix: Any, size: int, cluster: Cluster) -> InputMatrix:
     arrays.check_dtype(dtype, "A")
     if 0 in matrix.shape:
         return InputMatrix(matrix, dtype, is_sparse)
-    entries = size // dtype.itemsize
+    entries = stripe_bytes // dtype.itemsize
     if is_sparse:
-        bounds = _along_the_lines(matrix, is_compressed and form == "csc", size, dtype)
-    elif (chunk := _stored_chunk(matrix)) is not None:
-        bounds = _in_whole_chunks(matrix.shape, chunk, entries)
+        bounds = _bounds_of_sparse_file(
+            matrix, is_compressed and form == "csc", stripe_bytes, dtype
+        )
     else:
-        return InputMatrix(matrix, dtype, False)
-    travels = is_zarr or isinstance(getattr(matrix, "group", None), zarr.Group)
+        chunk = _stored_chunk(matrix)
+        if chunk is None:
+            return InputMatrix(matrix, dtype, is_sparse=False)
+        bounds = _bounds_of_dense_file(matrix.shape, chunk, entries)
+    # Only through Zarr can a worker prove that it sees the same file.
+    workers_can_read = is_zarr or isinstance(getattr(matrix, "group", None), zarr.Group)
     return InputMatrix(
-        matrix, dtype, is_sparse, Grid.sliced(matrix, bounds, cluster, client_only=not travels)
+        matrix,
+        dtype,
+        is_sparse,
+        Grid.sliced(matrix, bounds, cluster, client_only=not workers_can_read),
     )
 
 
@@ -149,27 +173,36 @@ def _stored_chunk(matrix: Any) -> tuple[int, int] | None:
     return None
 
 
-def _in_whole_chunks(shape: Any, chunk: tuple[int, int], entries: int) -> list[list[int]]:
+def _bounds_of_dense_file(shape: Any, chunk: tuple[int, int], entries: int) -> list[list[int]]:
+    """Return the bounds of blocks of whole chunks, of about so many ``entries``."""
     count = max(1, entries // (chunk[0] * chunk[1]))
     across = min(count, -(-shape[1] // chunk[1]))
-    return [_steps(shape[0], chunk[0] * (count // across)), _steps(shape[1], chunk[1] * across)]
+    return [
+        _even_bounds(shape[0], chunk[0] * (count // across)),
+        _even_bounds(shape[1], chunk[1] * across),
+    ]
 
 
-def _along_the_lines(
-    matrix: Any, by_columns: bool, size: int, dtype: np.dtype[Any]
+def _bounds_of_sparse_file(
+    matrix: Any, by_columns: bool, stripe_bytes: int, dtype: np.dtype[Any]
 ) -> list[list[int]]:
-    """Cut a sparse file only between the rows or columns that it stores, which is cheap to read."""
-    order = -1 if by_columns else 1
-    lines, length = map(int, matrix.shape[::order])
-    if (group := getattr(matrix, "group", None)) is not None and hasattr(matrix, "to_memory"):
-        profile = Profile.sparse(group["indptr"][:])  # anndata's
-        stored = (group[part].chunks or (1,) for part in ("data", "indices"))
-        entries = max(size // (dtype.itemsize + 4), *(chunk[0] for chunk in stored))
-        bounds = profile.cut(-(-int(profile.entries[-1]) // entries))
+    """Return the bounds of blocks that are cheap to read: cut only along the compressed axis."""
+    height, width = map(int, matrix.shape)
+    major_length = width if by_columns else height
+    minor_length = height if by_columns else width
+    group = getattr(matrix, "group", None)
+    if group is not None and hasattr(matrix, "to_memory"):  # anndata's
+        profile = Profile.sparse(group["indptr"][:])
+        chunks = [group[part].chunks or (1,) for part in ("data", "indices")]
+        entry_bytes = dtype.itemsize + np.dtype(np.int32).itemsize
+        block_entries = max(stripe_bytes // entry_bytes, *(chunk[0] for chunk in chunks))
+        bounds = profile.cut(-(-int(profile.entries[-1]) // block_entries))
     else:
-        bounds = _steps(lines, max(_LINES, size // (length * dtype.itemsize)))
-    return [bounds, [0, length]][::order]
+        step = max(_MIN_SLICE_LENGTH, stripe_bytes // (minor_length * dtype.itemsize))
+        bounds = _even_bounds(major_length, step)
+    uncut = [0, minor_length]
+    return [uncut, bounds] if by_columns else [bounds, uncut]
 
 
-def _steps(length: int, step: int) -> list[int]:
+def _even_bounds(length: int, step: int) -> list[int]:
     return [*range(0, length, step), int(length)]

@@ -32,7 +32,7 @@ T = TypeVar("T")
 Get = Callable[..., Any]
 
 
-class _Search(cloudpickle.Pickler):  # type: ignore[misc]
+class _Scanner(cloudpickle.Pickler):  # type: ignore[misc]
     """Pickles a value around its Zarr objects, which finds them wherever they are wrapped.
 
     Unpickling a store can destroy it: a ZipStore that was opened for writing is opened so again.
@@ -44,7 +44,8 @@ class _Search(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, value: object) -> None:
         self._file = io.BytesIO()
         super().__init__(self._file)
-        self.found: dict[int, Any] = {}
+        # The objects that were left out of the pickle, by id.
+        self.set_aside: dict[int, Any] = {}
         self.modules: set[str | None] = set()
         self.is_picklable = True
         try:
@@ -53,13 +54,12 @@ class _Search(cloudpickle.Pickler):  # type: ignore[misc]
             self.is_picklable = False
 
     def reducer_override(self, value: Any) -> Any:
-        """Go on past what cannot be pickled, since an array may come after it."""
+        """Note each object's module. Go on past what cannot be pickled, to find the rest."""
         kind = type(value)
         if kind is ModuleType:
             self.modules.add(value.__name__)
-        self.modules.add(
-            (value if kind in (FunctionType, BuiltinFunctionType) else kind).__module__
-        )
+        is_function = kind in (FunctionType, BuiltinFunctionType)
+        self.modules.add(value.__module__ if is_function else kind.__module__)
         try:
             if kind is FunctionType:
                 return super().reducer_override(value)
@@ -72,47 +72,56 @@ class _Search(cloudpickle.Pickler):  # type: ignore[misc]
     def persistent_id(self, value: object) -> int | None:
         # Not isinstance, which is slow for Store and would ask each object for its __class__.
         if issubclass(type(value), self._SET_ASIDE):
-            self.found[id(value)] = value
+            self.set_aside[id(value)] = value
             return id(value)
         return None
 
     def nodes(self) -> "dict[int, visibility.Node]":
-        return {n: v for n, v in self.found.items() if isinstance(v, zarr.Array | zarr.Group)}
+        """Return the Zarr arrays and groups in the value, by id."""
+        return {n: v for n, v in self.set_aside.items() if isinstance(v, zarr.Array | zarr.Group)}
 
     def copy_with(self, replacements: dict[int, Any]) -> Any:
-        found = self.found | replacements
+        """Return a copy of the value, with some objects that were set aside replaced."""
+        objects = self.set_aside | replacements
 
         class Loader(pickle.Unpickler):
+            """Puts back what was set aside."""
+
             def persistent_load(self, number: int) -> Any:
-                return found[number]
+                return objects[number]
 
         return Loader(io.BytesIO(self._file.getvalue())).load()
 
 
 def for_workers(value: T) -> T | None:
     """Return a graph or an array in a form that is safe to send, or None if it has none."""
-    search = _Search(value)
-    twins = {
-        number: visibility.with_verified_store(node) for number, node in search.nodes().items()
+    scanner = _Scanner(value)
+    verified = {
+        number: visibility.with_verified_store(node) for number, node in scanner.nodes().items()
     }
-    bare_store = any(isinstance(found, Store) for found in search.found.values())
-    if not search.is_picklable or bare_store or any(twin is None for twin in twins.values()):
+    has_bare_store = any(isinstance(item, Store) for item in scanner.set_aside.values())
+    if (
+        not scanner.is_picklable
+        or has_bare_store
+        or any(node is None for node in verified.values())
+    ):
         return None
-    return search.copy_with(twins) if twins else value
+    return scanner.copy_with(verified) if verified else value
 
 
 def require_present(value: object) -> None:
-    for node in _Search(value).nodes().values():
+    """Refuse a graph or an array that reads any Zarr array that is gone."""
+    for node in _Scanner(value).nodes().values():
         visibility.require_present(node)
 
 
 def packages_in(graph: HighLevelGraph) -> set[str]:
     """Return where a graph's functions and objects come from. A future may hold anything."""
-    search = _Search(graph)
-    for found in search.found.values():
-        kind = found if isinstance(found, type) else type(found)
-        search.modules.add("?" if isinstance(found, Future) else kind.__module__)
-    packages = {module.partition(".")[0] for module in search.modules if module}
+    scanner = _Scanner(graph)
+    for item in scanner.set_aside.values():
+        kind = item if isinstance(item, type) else type(item)
+        scanner.modules.add("?" if isinstance(item, Future) else kind.__module__)
+    packages = {module.partition(".")[0] for module in scanner.modules if module}
     # The type of a compiled function is in such a module, whoever owns the function.
     return {package for package in packages if not package.startswith("_cython_")}
 
@@ -124,7 +133,8 @@ def scheduler() -> Get:
 
 def compute(graph: HighLevelGraph, keys: list[Any], get: Get) -> Any:
     """Return the values of ``keys``, nested in lists as they are, from where the rule says."""
-    if (sendable := for_workers(graph)) is not None:
+    sendable = for_workers(graph)
+    if sendable is not None:
         with suppress(visibility.UnseenSourceError):
             return _as_lists(keys, get(sendable, keys))
     tasks = local_tasks(graphs.tasks_of(graph), keys, get)
@@ -132,7 +142,10 @@ def compute(graph: HighLevelGraph, keys: list[Any], get: Get) -> Any:
 
 
 def threads_for(graph: HighLevelGraph, usual: int | None = None) -> int | None:
-    """Two threads in netCDF4 corrupt its memory, and ``da.from_array`` takes no lock by default."""
+    """Return how many threads may run a graph in this process. None leaves it to Dask.
+
+    Two threads in netCDF4 corrupt its memory, and ``da.from_array`` takes no lock by default.
+    """
     return 1 if "netCDF4" in packages_in(graph) else usual
 
 
@@ -144,28 +157,29 @@ def run_locally(tasks: dict[Key, Any], keys: list[Any], threads: int | None) -> 
 
 def local_tasks(tasks: Mapping[Key, Any], keys: list[Any], get: Get) -> dict[Key, Any]:
     """Return what this process must run, having asked the cluster for futures and products."""
-    here: dict[Key, Any] = {}
-    there = set()
+    local: dict[Key, Any] = {}
+    remote = set()
     frontier = list(flatten(keys))
     while frontier:
         key = frontier.pop()
         if key not in tasks or route_of(tasks[key]) is not None:
-            there.add(key)
-        elif key not in here:
-            here[key] = tasks[key]
+            remote.add(key)
+        elif key not in local:
+            local[key] = tasks[key]
             frontier.extend(tasks[key].dependencies)
-    if any(map(graphs.is_shuffle, here.values())):
+    if any(map(graphs.is_shuffle, local.values())):
         raise ValueError(
             "This Dask array reads a source that only the client can read, but its P2P shuffle "
             'runs only on workers. Rechunk with method="tasks", or move it to shared storage.'
         )
-    if wanted := list(there):
+    if remote:
+        wanted = list(remote)
         # A product's own inputs passed the rule when it was built.
         values = get(graphs.needed_for(tasks, wanted), wanted)
-        here |= {key: graphs.DataNode(key, v) for key, v in zip(wanted, values, strict=True)}
-    return here
+        local |= {key: graphs.DataNode(key, v) for key, v in zip(wanted, values, strict=True)}
+    return local
 
 
 def _as_lists(keys: Any, values: Any) -> Any:
-    """Dask's local schedulers nest their results in tuples."""
+    """Nest values in lists, as their keys are. Dask's local schedulers use tuples."""
     return list(map(_as_lists, keys, values)) if isinstance(keys, list) else values

@@ -18,25 +18,30 @@ from dask_cec._inputs import arrays, sparse
 from dask_cec._inputs.grid import Grid
 from dask_cec._protocol.internals import graphs
 from dask_cec._protocol.internals.graphs import Task, TaskRef
+from dask_cec._store.checks import SLAB_BYTES
 
 T = TypeVar("T")
 
+# How often an encode or a fit starts, before it gives up on a matrix that keeps changing.
 _ATTEMPTS = 4
-_CHECKSUM_BYTES = 4 << 20
 
 
 class ChangedSourceError(RuntimeError):
     """A block was computed twice, with different results."""
 
 
-class Summary(NamedTuple):
+class BlockSummary(NamedTuple):
+    """Enough of a block to tell if it comes out the same again."""
+
     shape: tuple[int, ...]
     is_sparse: bool
     checksum: int
 
 
-def summary_of(block: Any) -> Summary:
-    is_sparse = arrays.is_sparse(block := arrays.loaded(block))
+def summary_of(block: Any) -> BlockSummary:
+    """Return a block's shape, kind and checksum."""
+    block = arrays.loaded(block)
+    is_sparse = arrays.is_sparse(block)
     if is_sparse:
         rows = sparse.as_csr(block)
         parts = [rows.indptr, rows.indices, rows.data]
@@ -45,18 +50,21 @@ def summary_of(block: Any) -> Summary:
         parts = [np.asarray(block)]
     checksum = 0
     for part in parts:
-        step = max(1, _CHECKSUM_BYTES // max(1, part[:1].nbytes))
+        step = max(1, SLAB_BYTES // max(1, part[:1].nbytes))
         for start in range(0, len(part), step):
             checksum = zlib.crc32(part[start : start + step].tobytes(), checksum)
-    return Summary(block.shape, is_sparse, checksum)
+    return BlockSummary(block.shape, is_sparse, checksum)
 
 
-def as_summaries(results: list[Any]) -> list[Summary]:
-    """A client that does not unpickle results gets plain tuples."""
-    return [Summary(tuple(shape), is_sparse, checksum) for shape, is_sparse, checksum in results]
+def as_summaries(results: list[Any]) -> list[BlockSummary]:
+    """Rebuild summaries from the plain tuples that a client gets if it does not unpickle."""
+    return [
+        BlockSummary(tuple(shape), is_sparse, checksum) for shape, is_sparse, checksum in results
+    ]
 
 
-def _verified(expected: Summary, block: Any) -> Any:
+def _verified(expected: BlockSummary, block: Any) -> Any:
+    """Return the block, unless it differs from its summary."""
     if summary_of(block) != expected:
         raise ChangedSourceError(
             "The Dask matrix gives other values, or its rows in another order, each time that it "
@@ -69,17 +77,17 @@ def blocks_of(grid: Grid) -> list[Key]:
     return list(flatten(grid.keys))
 
 
-def with_sizes(grid: Grid, summaries: list[Summary]) -> Grid:
+def with_sizes(grid: Grid, summaries: list[BlockSummary]) -> Grid:
     """Fill in the sizes that Dask does not know. The others are checked as they are used."""
     across = len(grid.keys[0])
     heights = tuple(summary.shape[0] for summary in summaries[::across])
     widths = tuple(summary.shape[1] for summary in summaries[:across])
     pairs = zip(grid.chunks, (heights, widths), strict=True)
-    chunks = tuple(found if np.isnan(stated).any() else stated for stated, found in pairs)
+    chunks = tuple(actual if np.isnan(stated).any() else stated for stated, actual in pairs)
     return replace(grid, chunks=chunks)
 
 
-def with_checks(grid: Grid, summaries: list[Summary]) -> Grid:
+def with_checks(grid: Grid, summaries: list[BlockSummary]) -> Grid:
     """Return a grid whose tasks raise `ChangedSourceError` if a block differs from its summary."""
     name = graphs.new_name("cec-verified")
     tasks = {

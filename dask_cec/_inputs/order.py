@@ -16,6 +16,7 @@ from dask_cec._inputs import arrays, frames
 from dask_cec._protocol.internals import graphs, row_order
 from dask_cec._protocol.internals.row_order import RowOrder
 
+# The cause and the remedy, which several messages give.
 _CAUSE = "after a merge, sort or shuffle, Dask orders the rows anew for each choice of columns"
 _PERSIST = "run `df = df.persist()`, or write df to Parquet and read it back"
 
@@ -30,7 +31,7 @@ def order_of(given: Any) -> RowOrder:
     return RowOrder()
 
 
-def _futures_of(given: Any) -> dict[Any, Any]:
+def _persisted_futures(given: Any) -> dict[Any, Any]:
     given = arrays.unlabelled(given)
     if frames.is_dask_frame(given):
         return row_order.futures_in(graphs.partitions_of(given)[0])
@@ -41,7 +42,7 @@ def _futures_of(given: Any) -> dict[Any, Any]:
 
 def persisted_shuffles(given: Any) -> frozenset[str]:
     """Return the shuffles that ran before ``given``, or what it is made from, was persisted."""
-    return row_order.shuffles_behind(_futures_of(given).values())
+    return row_order.shuffles_behind(_persisted_futures(given).values())
 
 
 def _were_shuffled_apart(matrix_shuffles: frozenset[str], other: Any) -> bool:
@@ -53,14 +54,15 @@ def _were_shuffled_apart(matrix_shuffles: frozenset[str], other: Any) -> bool:
 
 
 def require_persisted_together(matrix: Any, other: Any, name: str) -> None:
-    if _futures_of(other).keys() <= _futures_of(matrix).keys():
+    """Refuse row data that was shuffled and persisted apart from the matrix."""
+    if _persisted_futures(other).keys() <= _persisted_futures(matrix).keys():
         return
     if _were_shuffled_apart(persisted_shuffles(matrix), other):
         raise conflict_error(name)
 
 
 def has_rows(row_data: Any) -> bool:
-    """None, or one weight for all rows, is in any order."""
+    """Whether it has a value for each row. None, or one weight for all, is in any order."""
     return row_data is not None and not np.isscalar(row_data)
 
 
@@ -104,7 +106,7 @@ class EncodedOrder:
 
     @classmethod
     def of(cls, matrix: Any, order: RowOrder, *, has_changed: bool) -> "EncodedOrder":
-        """A matrix that ``has_changed`` between two passes is in an order of its own."""
+        """Record a matrix's order. One that ``has_changed`` between passes has its own."""
         if has_changed and order.is_of_frame:
             order = order._replace(layers=frozenset([graphs.new_name("changing")]))
         return cls(order, persisted_shuffles(matrix))

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,20 +13,17 @@ from dask_cec._planning.replicated.blocks import Profile
 from dask_cec._types import Array
 
 # A chunk of a Dask array can be cut in about twice this many places.
-_PLACES_PER_CHUNK = 512
+_CUT_POINTS_PER_CHUNK = 512
 
 
 def as_csr(block: Any) -> Csr:
-    """A CSR block is shared, and never changed."""
+    """Return any block as compressed rows. A CSR block is shared, and never changed."""
     if isinstance(block, Csr):
         return block
     rows = Csr.of(_as_scipy(block))
     ends = rows.indptr
-    if (
-        ends[0]
-        or (ends[1:] < ends[:-1]).any()
-        or not ends[-1] == len(rows.data) == len(rows.indices)
-    ):
+    rises_from_zero = ends[0] == 0 and (ends[1:] >= ends[:-1]).all()
+    if not rises_from_zero or not ends[-1] == len(rows.data) == len(rows.indices):
         raise ValueError(
             "The indptr of A must rise from 0 to the number of its entries. Correct it; SciPy's "
             "A.check_format() says more."
@@ -43,6 +41,7 @@ def cut(block: Any, rows: slice) -> Any:
 
 
 def rows_of(block: Any, rows: slice) -> Any:
+    """Return some rows of any block, as a view where that can be."""
     if arrays.is_sparse(block) and hasattr(block, "tocoo"):
         arrays.check_indices(block, "A chunk of A")
         block = block.tocsr()  # some of SciPy's formats cannot be sliced
@@ -81,6 +80,7 @@ def from_frame(frame: Any) -> Any:
 
 
 def _check(given: Any) -> None:
+    """Refuse a sparse array that is not a numeric matrix filled with zeros."""
     if len(given.shape) != 2:
         raise ValueError(
             f"A must be two-dimensional; got shape {given.shape}. Reshape it to (rows, columns)."
@@ -94,6 +94,7 @@ def _check(given: Any) -> None:
 
 
 def _as_scipy(block: Any) -> Any:
+    """Return any block as a SciPy CSR array or matrix."""
     sparse = scipy_sparse()
     block = from_frame(block) if frames.is_pandas(block) else arrays.loaded(block)
     if not arrays.is_sparse(block):
@@ -119,10 +120,11 @@ def _compressed(block: Any) -> Any:
 
 
 def supported(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the nearest type that SciPy's sparse arrays can hold."""
     return np.dtype(np.float32) if dtype.char == "e" else dtype.newbyteorder("=")
 
 
-class Tally(NamedTuple):
+class RowCounts(NamedTuple):
     """Of blocks that lie side by side: the entries in each row, and each block's width."""
 
     lengths: Array
@@ -130,25 +132,27 @@ class Tally(NamedTuple):
     dtype: np.dtype[Any]
 
 
-def tally(block: Any) -> Tally:
+def count_rows(block: Any) -> RowCounts:
+    """Count the entries in each row of a block."""
     rows = as_csr(block)
-    return Tally(np.diff(rows.indptr), (rows.width,), rows.dtype)
+    return RowCounts(np.diff(rows.indptr), (rows.width,), rows.dtype)
 
 
-def added(*tallies: Tally) -> Tally:
-    lengths, widths, dtypes = zip(*tallies, strict=True)
+def add_counts(*counts: RowCounts) -> RowCounts:
+    """Add up the counts of blocks that lie side by side."""
+    lengths, widths, dtypes = zip(*counts, strict=True)
     if len(heights := sorted(set(map(len, lengths)))) > 1:
         raise ValueError(
             f"Chunks of A that lie side by side came out with {heights} rows. Correct the chunks "
             "that A declares."
         )
-    return Tally(
-        sum(lengths[1:], lengths[0].astype(np.int64)), sum(widths, ()), np.result_type(*dtypes)
-    )
+    total_lengths = sum(lengths[1:], start=lengths[0].astype(np.int64))
+    all_widths = tuple(chain.from_iterable(widths))
+    return RowCounts(total_lengths, all_widths, np.result_type(*dtypes))
 
 
-def profile_of(*tallies: Tally) -> tuple[Profile, tuple[int, ...], np.dtype[Any]]:
+def profile_of(*counts: RowCounts) -> tuple[Profile, tuple[int, ...], np.dtype[Any]]:
     """Return what the client needs to know of one row of blocks."""
-    lengths, widths, dtype = added(*tallies)
+    lengths, widths, dtype = add_counts(*counts)
     profile = Profile.sparse(np.concatenate([[0], lengths.cumsum()]))
-    return profile.thinned(_PLACES_PER_CHUNK * len(widths)), widths, dtype
+    return profile.thinned(_CUT_POINTS_PER_CHUNK * len(widths)), widths, dtype

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import compress
 from operator import itemgetter
 from typing import Any
 
@@ -36,31 +37,42 @@ class Table:
             self.dtype = self.matrix.dtype
         arrays.check_dtype(self.dtype, "X")
 
-        self._joined = {n: arrays.unlabelled(v) for n, v in row_data.items() if lazy.is_lazy(v)}
-        joint = row_order.jointly([self.matrix, *self._joined.values()])
+        # The row data that is computed in one graph with the matrix.
+        self._lazy_data = {
+            name: arrays.unlabelled(values)
+            for name, values in row_data.items()
+            if lazy.is_lazy(values)
+        }
+        joint = row_order.joint_graph([self.matrix, *self._lazy_data.values()])
         self._order = joint.orders[0]
-        self._check_orders(dict(zip(self._joined, joint.orders[1:], strict=True)))
+        self._check_orders(dict(zip(self._lazy_data, joint.orders[1:], strict=True)))
         # What shares no task with the matrix may have to be read somewhere else.
         is_apart = row_order.apart_from_first(joint.graph, joint.keys)
-        for name in [name for name, apart in zip(self._joined, is_apart, strict=True) if apart]:
-            self.row_data[name] = lazy.loaded(self._joined.pop(name))
+        for name in list(compress(self._lazy_data, is_apart)):
+            self.row_data[name] = lazy.loaded(self._lazy_data.pop(name))
         if any(is_apart):
-            joint = row_order.jointly([self.matrix, *self._joined.values()])
+            joint = row_order.joint_graph([self.matrix, *self._lazy_data.values()])
         self._build(joint)
 
     def _check_orders(self, orders: Mapping[str, row_order.RowOrder]) -> None:
+        """Refuse row data that is in another order, and warn of any that may be."""
         for name, other in orders.items():
             if order.conflict(self._order, other):
                 raise order.conflict_error(name)
-            order.require_persisted_together(self.matrix, self._joined[name], name)
+            order.require_persisted_together(self.matrix, self._lazy_data[name], name)
         known = {name for name, other in orders.items() if other.is_of_frame}
-        unknown = [n for n, v in self.row_data.items() if n not in known and order.has_rows(v)]
+        unknown = [
+            name
+            for name, values in self.row_data.items()
+            if name not in known and order.has_rows(values)
+        ]
         if self._order.layers and unknown:
             order.warn_of_unknown_order(unknown[0])
 
-    def _build(self, joint: row_order.Joint) -> None:
+    def _build(self, joint: row_order.JointGraph) -> None:
+        """Set the graph, and the keys and sizes of the matrix's blocks in it."""
         graph = joint.graph
-        keys, *self._other_keys = joint.keys
+        keys, *self._data_keys = joint.keys
         if frames.is_dask_frame(self.matrix):
             graph, _, keys = graphs.mapped(graph, keys, "cec-values", sparse.from_frame)
             self._chunks = (np.nan,) * len(keys), (len(self.matrix.columns),)
@@ -70,8 +82,8 @@ class Table:
         # A block and its rows' data come from one task wherever they can. A lost worker then
         # cannot leave one of them from an earlier run than the other.
         self._bundles: list[Key] = []
-        columns = [list(flatten(each)) for each in (keys, *self._other_keys)]
-        if self._joined and all(len(column) == len(keys) for column in columns):
+        columns = [list(flatten(nested_keys)) for nested_keys in (keys, *self._data_keys)]
+        if self._lazy_data and all(len(column) == len(keys) for column in columns):
             graph, self._bundles = row_order.bundled(graph, columns)
             graph, _, keys = graphs.mapped(graph, self._bundles, "cec-part", itemgetter(0))
             keys = [[key] for key in keys]
@@ -85,7 +97,7 @@ class Table:
     @property
     def needs_measuring(self) -> bool:
         """If not, the row data is complete, and the matrix can be encoded as it is."""
-        return bool(self._joined or self._order.layers or np.isnan(self.shape).any())
+        return bool(self._lazy_data or self._order.layers or np.isnan(self.shape).any())
 
     def apply(self, function: Callable[[Any], Any]) -> list[Any]:
         """Return a small result for each block of the matrix. This needs no cluster."""
@@ -94,38 +106,41 @@ class Table:
             graph = graphs.extended(self._graph, graphs.new_name("pass"), tasks)
             return locality.compute(graph, keys, locality.scheduler())
 
-        return self._pass(function, compute)
+        return self._run_pass(function, compute)
 
     def measure(self, client: Client, *, keep: bool) -> None:
         """Make ``grid``, whose blocks are sure to match ``row_data``. See `measuring.retrying`."""
-        self.grid = Grid(
-            self._graph, self._keys, self._chunks, Cluster(client, Settings.read(None).timeout)
-        )
-        kept = self._bundles or measuring.blocks_of(self.grid)
-        kept = kept if keep or not self._order.is_repeatable else []
+        cluster = Cluster(client, Settings.read().timeout)
+        self.grid = Grid(self._graph, self._keys, self._chunks, cluster)
+        kept: list[Key] = []
+        if keep or not self._order.is_repeatable:
+            kept = self._bundles or measuring.blocks_of(self.grid)
         compute = partial(self.grid.compute, keep=kept, keep_on_client=False)
-        summaries = measuring.as_summaries(self._pass(measuring.summary_of, compute))
+        summaries = measuring.as_summaries(self._run_pass(measuring.summary_of, compute))
         self.is_sparse = any(summary.is_sparse for summary in summaries)
         self.grid = measuring.with_checks(measuring.with_sizes(self.grid, summaries), summaries)
 
-    def _pass(self, function: Callable[[Any], Any], compute: Callable[..., Any]) -> list[Any]:
-        name = graphs.new_name("cec-look")
+    def _run_pass(self, function: Callable[[Any], Any], compute: Callable[..., Any]) -> list[Any]:
+        """Return ``function`` of each block, and fill in ``row_data`` from the same tasks."""
+        name = graphs.new_name("cec-inspect")
         blocks = self._bundles or list(flatten(self._keys))
         function = partial(_on_bundle, function) if self._bundles else function
         tasks = [Task((name, n), function, TaskRef(key)) for n, key in enumerate(blocks)]
         keys = [task.key for task in tasks]
-        other_keys = list(flatten(self._other_keys))
+        data_keys = list(flatten(self._data_keys))
         if self._bundles:
             results, *columns = zip(*compute(tasks, keys), strict=True)
             values = [value for column in columns for value in column]
         else:
-            found = compute(tasks, list(dict.fromkeys(keys + other_keys)))
-            results = found[: len(keys)]
-            values = found[len(keys) :]
-            other_keys = list(dict.fromkeys(other_keys))
-        by_key = dict(zip(other_keys, values, strict=True))
-        for (label, given), own in zip(self._joined.items(), self._other_keys, strict=True):
-            self.row_data[label] = graphs.finalized(given, deepmap(by_key.get, own))
+            computed = compute(tasks, list(dict.fromkeys(keys + data_keys)))
+            results = computed[: len(keys)]
+            values = computed[len(keys) :]
+            data_keys = list(dict.fromkeys(data_keys))
+        by_key = dict(zip(data_keys, values, strict=True))
+        for (label, given), nested_keys in zip(
+            self._lazy_data.items(), self._data_keys, strict=True
+        ):
+            self.row_data[label] = graphs.finalized(given, deepmap(by_key.get, nested_keys))
         locality.require_present(self._graph)  # what went meanwhile has given zeros
         return list(results)
 
@@ -135,4 +150,5 @@ class Table:
 
 
 def _on_bundle(function: Callable[[Any], Any], bundle: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Apply ``function`` to a bundle's block, and pass its row data on."""
     return function(bundle[0]), *bundle[1:]

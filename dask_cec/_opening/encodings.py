@@ -35,7 +35,7 @@ from dask_cec._worker import tasks
 # An encode task and its waiting input take about four stripes; keep that to an eighth of a worker.
 _STRIPES_PER_MEMORY = 32
 # To follow small chunks, stripes shrink by up to this factor.
-_SMALLEST_STRIPE = 8
+_MAX_STRIPE_SHRINKAGE = 8
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,9 @@ class Options:
 
 
 class Encoding(ABC):
+    """What an encode does that differs between the schemes."""
+
+    # Chooses the number of shards for the workers present.
     sizer: ClassVar["staticmethod[..., Sizing]"]
 
     def __init__(self, source: Source, options: Options) -> None:
@@ -62,15 +65,20 @@ class Encoding(ABC):
 
     @abstractmethod
     def _layout(
-        self, generation: str, count: int, stripe_bytes: int
-    ) -> CodedLayout | ReplicatedLayout: ...
+        self, generation: str, data_shards: int, stripe_bytes: int
+    ) -> CodedLayout | ReplicatedLayout:
+        """Return the store's layout for this many data shards, and stripes of this size."""
 
     def footprint(self, data_shards: int) -> tuple[int, int]:
+        """Return the bytes that a worker needs for each shard, and for the rows' exponents."""
         layout = self._layout("", data_shards, self._settings.stripe_bytes)
         return layout.shard_bytes, layout.exponent_bytes
 
     def _stripe_bytes(self, survey: Survey) -> int:
-        tightest = min(m.memory // survey.threads[a] for a, m in survey.workers.items())
+        """Return ``cec.stripe-size``, or less if some worker's threads lack the memory."""
+        tightest = min(
+            worker.memory // survey.threads[address] for address, worker in survey.workers.items()
+        )
         return min(self._settings.stripe_bytes, tightest // _STRIPES_PER_MEMORY)
 
     @abstractmethod
@@ -86,16 +94,20 @@ class Encoding(ABC):
 
 
 class CodedEncoding(Encoding):
+    """Writes data shards and parity."""
+
     sizer = staticmethod(size_code)
 
-    def _layout(self, generation: str, count: int, stripe_bytes: int) -> CodedLayout:
+    def _layout(self, generation: str, data_shards: int, stripe_bytes: int) -> CodedLayout:
         shape = self._source.shape
         dtype = working_dtype(self._source.dtype)
-        return CodedLayout.new(generation, shape, dtype, count, stripe_bytes)
+        return CodedLayout.new(generation, shape, dtype, data_shards, stripe_bytes)
 
-    def _along_the_chunks(self, generation: str, count: int, stripe_bytes: int) -> CodedLayout:
+    def _layout_along_chunks(
+        self, generation: str, data_shards: int, stripe_bytes: int
+    ) -> CodedLayout:
         """Let stripes end about where the source's chunks do, so that few rows change workers."""
-        layout = self._layout(generation, count, stripe_bytes)
+        layout = self._layout(generation, data_shards, stripe_bytes)
         grid = self._source.rows
         if not isinstance(grid, Grid):
             return layout
@@ -104,9 +116,11 @@ class CodedEncoding(Encoding):
             return layout
         height = heights[0]
         size = height * layout.shape[1] * layout.dtype.itemsize
-        if size * _SMALLEST_STRIPE < stripe_bytes:
+        if size * _MAX_STRIPE_SHRINKAGE < stripe_bytes:
             return layout
-        return replace(layout, chunk_rows=max(1, round(height / -(-size // stripe_bytes) / count)))
+        stripes_per_chunk = -(-size // stripe_bytes)
+        chunk_rows = max(1, round(height / stripes_per_chunk / data_shards))
+        return replace(layout, chunk_rows=chunk_rows)
 
     def write(
         self,
@@ -116,26 +130,30 @@ class CodedEncoding(Encoding):
         sigma: Sigma,
         sizing: Sizing,
     ) -> CodedManifest:
-        count = sizing.data_shards
+        data_shards = sizing.data_shards
         source = self._source
-        layout = self._along_the_chunks(draft.generation, count, self._stripe_bytes(survey))
+        layout = self._layout_along_chunks(
+            draft.generation, data_shards, self._stripe_bytes(survey)
+        )
         # Even a small cluster gets parity, which is also what repairs a damaged store.
-        shards = max(sizing.shards, count + self._tolerate)
-        shards = min(shards, int(self._settings.store_growth * count))
-        parity = generator.extend(np.empty((0, count)), shards - count)
+        shards = max(sizing.shards, data_shards + self._tolerate)
+        shards = min(shards, int(self._settings.store_growth * data_shards))
+        parity = generator.extend(np.empty((0, data_shards)), shards - data_shards)
 
-        def call(stripe: int) -> tuple[Any, ...]:
-            return tasks.encode_stripe, draft.location, layout, parity, stripe
+        def arguments_for(stripe: int) -> tuple[Any, ...]:
+            return draft.location, layout, parity, stripe
 
-        found = StripeWriter(source, layout, call, reservation).run(survey)
+        writer = StripeWriter(source, layout, tasks.encode_stripe, arguments_for, reservation)
         stripes = [
             WrittenStripe(exponents, tuple(checksums), bool(are_unequal))
-            for exponents, *checksums, are_unequal in found
+            for exponents, *checksums, are_unequal in writer.run(survey)
         ]
         return commit_code(draft, layout, parity, stripes, self._tolerate)
 
 
 class ReplicatedEncoding(Encoding):
+    """Writes each block of rows once. The copies are in the workers' memory."""
+
     sizer = staticmethod(size_replicas)
 
     def __init__(self, source: Source, options: Options, profile: Profile | None) -> None:
@@ -144,10 +162,15 @@ class ReplicatedEncoding(Encoding):
         self._is_sparse = profile is not None
         self._profile = profile or Profile.dense(source.shape)
 
-    def _layout(self, generation: str, count: int, stripe_bytes: int) -> ReplicatedLayout:
-        form = self._source.shape, self._source.dtype, self._profile
+    def _layout(self, generation: str, data_shards: int, stripe_bytes: int) -> ReplicatedLayout:
         return ReplicatedLayout.new(
-            generation, *form, count, stripe_bytes, is_sparse=self._is_sparse
+            generation,
+            self._source.shape,
+            self._source.dtype,
+            self._profile,
+            data_shards,
+            stripe_bytes,
+            is_sparse=self._is_sparse,
         )
 
     def write(
@@ -161,53 +184,56 @@ class ReplicatedEncoding(Encoding):
         source = self._source
         layout = self._layout(draft.generation, sizing.data_shards, self._stripe_bytes(survey))
 
-        def call(stripe: int) -> tuple[Any, ...]:
-            return tasks.copy_stripe, draft.location, layout.place(stripe)
+        def arguments_for(stripe: int) -> tuple[Any, ...]:
+            return draft.location, layout.place(stripe)
 
-        found = StripeWriter(source, layout, call, reservation).run(survey)
+        writer = StripeWriter(source, layout, tasks.copy_stripe, arguments_for, reservation)
+        stripes = writer.run(survey)
         workers = list(survey.workers.values())
         usual = usual_count(workers, sigma, layout.data_shards, self._tolerate + 1)
-        return commit_copies(draft, layout, found, self._tolerate, usual)
+        return commit_copies(draft, layout, stripes, self._tolerate, usual)
 
 
 @contextmanager
-def choose(given: Any, options: Options, client: Client, *, keep: bool) -> Iterator[Encoding]:
+def choose_encoding(
+    given: Any, options: Options, client: Client, *, keep: bool
+) -> Iterator[Encoding]:
     """Check what `encode` was given, and settle its scheme. Nothing is written yet.
 
     With ``keep``, workers keep a Dask matrix's blocks from the pass that measures them.
     """
     scheme = options.scheme
     settings = options.settings
-    if scheme is not None and (
-        not isinstance(scheme, str) or scheme not in ("coded", "replicated")
-    ):
+    is_known = isinstance(scheme, str) and scheme in ("coded", "replicated")
+    if scheme is not None and not is_known:
         raise ValueError(f'scheme must be "coded", "replicated" or None; got {scheme!r}.')
     cluster = Cluster(client, settings.timeout)
-    found = inspect_matrix(given, settings.stripe_bytes, cluster, is_coded=scheme == "coded")
+    inspected = inspect_matrix(given, settings.stripe_bytes, cluster, is_coded=scheme == "coded")
     try:
-        yield _encoding(found, options, keep)
+        yield _encoding(inspected, options, keep)
     finally:
-        if found.grid is not None:
-            found.grid.release()
+        if inspected.grid is not None:
+            inspected.grid.release()
 
 
-def _encoding(found: InputMatrix, options: Options, keep: bool) -> Encoding:
+def _encoding(inspected: InputMatrix, options: Options, keep: bool) -> Encoding:
+    """Check the options against the matrix, measure it if need be, and return its encoding."""
     dtype = options.dtype
     scheme = options.scheme
     data_shards = options.data_shards
-    if found.is_sparse and scheme == "coded":
-        raise ValueError(_cost_of_coding(found.matrix))
-    is_replicated = found.is_sparse or scheme == "replicated"
+    if inspected.is_sparse and scheme == "coded":
+        raise ValueError(_sparse_is_not_coded(inspected.matrix))
+    is_replicated = inspected.is_sparse or scheme == "replicated"
     profile = None
     if dtype is not None:
         dtype = conversion.as_kept_dtype(dtype, is_replicated=is_replicated)
-        conversion.check_conversion(found.dtype, dtype)
-    found = measured(found, options.order, keep=keep)
-    if found.is_sparse:
-        source, profile = sparse_source(found)
+        conversion.check_conversion(inspected.dtype, dtype)
+    inspected = measured(inspected, options.order, keep=keep)
+    if inspected.is_sparse:
+        source, profile = sparse_source(inspected)
         source = source.kept_as(dtype)
     else:
-        source = dense_source(found, dtype, options.settings.stripe_bytes)
+        source = dense_source(inspected, dtype, options.settings.stripe_bytes)
     if not is_replicated:
         return CodedEncoding(source, options)
     if data_shards is not None and data_shards > max(1, source.shape[0]):
@@ -218,15 +244,18 @@ def _encoding(found: InputMatrix, options: Options, keep: bool) -> Encoding:
     return ReplicatedEncoding(source, options, profile)
 
 
-def _cost_of_coding(given: Any) -> str:
-    entry = working_dtype(given.dtype).itemsize
-    size = np.prod(given.shape, dtype=float) * entry
-    dense = f"{entry} bytes for every entry" if np.isnan(size) else in_bytes(int(size))
-    copy = ""
-    how = ", as from .toarray()" * hasattr(type(given), "toarray")
-    if (entries := getattr(given, "nnz", None)) is not None:
-        copy = f", where a replica takes about {in_bytes(entries * (given.dtype.itemsize + 4))}"
+def _sparse_is_not_coded(matrix: Any) -> str:
+    """Return the message that refuses to code a sparse matrix, with what that would cost."""
+    entry_bytes = working_dtype(matrix.dtype).itemsize
+    size = np.prod(matrix.shape, dtype=float) * entry_bytes
+    dense = f"{entry_bytes} bytes for every entry" if np.isnan(size) else in_bytes(int(size))
+    comparison = ""
+    entries = getattr(matrix, "nnz", None)
+    if entries is not None:
+        replica_bytes = entries * (matrix.dtype.itemsize + np.dtype(np.int32).itemsize)
+        comparison = f", where a replica takes about {in_bytes(replica_bytes)}"
+    how = ", as from .toarray()" if hasattr(type(matrix), "toarray") else ""
     return (
-        f"A is sparse, and coded shards are dense: they would take {dense} and their parity{copy}. "
-        f'Leave out scheme="coded", or encode a dense copy{how}.'
+        f"A is sparse, and coded shards are dense: they would take {dense} and their parity"
+        f'{comparison}. Leave out scheme="coded", or encode a dense copy{how}.'
     )

@@ -110,13 +110,13 @@ def encode(
     tolerate = whole_number("tolerate", tolerate, minimum=0)
     if data_shards is not None:
         data_shards = whole_number("data_shards", data_shards, minimum=1)
-    given = arguments.check_sigma(sigma)
+    given_sigma = arguments.check_sigma(sigma)
     settings = Settings.read(timeout)
     if store is None and storage_options:
         raise ValueError("storage_options apply only to a URL; pass one as the store.")
     client = find_client(client)
     order = order_of(A)
-    options = encodings.Options(dtype, scheme, tolerate, data_shards, given, settings, order)
+    options = encodings.Options(dtype, scheme, tolerate, data_shards, given_sigma, settings, order)
     attempt = partial(_encode, A, store, storage_options, overwrite, options, client)
     # A table has been measured already, and only whoever did that can start again.
     return attempt(False) if isinstance(A, Table) else measuring.retrying(attempt)
@@ -131,11 +131,15 @@ def _encode(
     client: Client,
     keep: bool,
 ) -> CodedMatrix:
+    """Make one attempt at `encode`. See `measuring.retrying` for ``keep``."""
     tolerate = options.tolerate
     data_shards = options.data_shards
-    given = options.sigma
+    given_sigma = options.sigma
     settings = options.settings
-    with encodings.choose(A, options, client, keep=keep) as encoding, ExitStack() as on_failure:
+    with (
+        encodings.choose_encoding(A, options, client, keep=keep) as encoding,
+        ExitStack() as on_failure,
+    ):
         install_plugin(client)
         remove_folder = None
         if store is None:
@@ -145,21 +149,21 @@ def _encode(
             on_failure.callback(remove_folder)
             os.mkdir(store, 0o700)  # last, so that no Ctrl-C can leave it behind
         draft = Draft(Location(store, storage_options), overwrite=overwrite)
-        on_failure.push(lambda _, error, __: _abandon(draft, client, error))
+        on_failure.push(lambda _, error, __: _discard_draft(draft, client, error))
         draft.begin()
 
         reservation = _reserve(on_failure, client, draft.location, draft.generation, settings)
-        survey, rule, sizing = reservation.gather(
-            given, data_shards, tolerate, encoding.footprint, encoding.sizer
+        survey, sigma_rule, sizing = reservation.size_for_workers(
+            given_sigma, data_shards, tolerate, encoding.footprint, encoding.sizer
         )
-        reservation.tell(survey.left_out)
-        manifest = encoding.write(draft, reservation, survey, rule, sizing)
+        reservation.warn_once(survey.left_out)
+        manifest = encoding.write(draft, reservation, survey, sigma_rule, sizing)
         release_once_unused(client, draft.location)
         try:
             draft.remove_older()
         except StoreUnreachableError as error:
             warn(f"The new matrix is whole, but the old one's files remain. {error}")
-        spec = _spec(draft.location, manifest, rule, settings)
+        spec = _spec(draft.location, manifest, sigma_rule, settings)
         order = EncodedOrder.of(A, options.order, has_changed=keep)
         handle = _pin(on_failure, reservation, spec, scheme_of(manifest, settings), remove_folder)
         handle._matrix.order = order
@@ -207,7 +211,7 @@ def open_coded(
     >>> cec.open_coded("eye.zarr").shape
     (4, 4)
     """
-    given = arguments.check_sigma(sigma)
+    given_sigma = arguments.check_sigma(sigma)
     settings = Settings.read(timeout)
     location = Location(store, storage_options)
     manifest = completed(location, read_manifest(location))
@@ -216,25 +220,26 @@ def open_coded(
 
     layout = manifest.layout
     scheme = scheme_of(manifest, settings)
-    spec = _spec(location, manifest, Sigma(given), settings)
+    spec = _spec(location, manifest, Sigma(given_sigma), settings)
     with ExitStack() as on_failure:
         reservation = _reserve(on_failure, client, location, layout.generation, settings)
         if not reservation.link.call("is_pinned", spec):
-            survey, rule, _ = reservation.gather(
-                given,
+            survey, sigma_rule, _ = reservation.size_for_workers(
+                given_sigma,
                 layout.data_shards,
                 manifest.tolerate,
                 lambda _: (layout.shard_bytes, layout.exponent_bytes),
                 scheme.sizer,
             )
-            reservation.tell(survey.left_out)
-            spec = replace(spec, sigma=rule)
+            reservation.warn_once(survey.left_out)
+            spec = replace(spec, sigma=sigma_rule)
         return _pin(on_failure, reservation, spec, scheme)
 
 
 def _reserve(
     on_failure: ExitStack, client: Client, location: Location, generation: str, settings: Settings
 ) -> ClientReservation:
+    """Begin a reservation, which ``on_failure`` will end."""
     reservation = ClientReservation(client, location, generation, settings)
     on_failure.callback(reservation.end)
     on_failure.push(lambda _, error, __: name_the_pinned(client, error))
@@ -243,6 +248,7 @@ def _reserve(
 
 
 def _spec(location: Location, manifest: Manifest, sigma: Sigma, settings: Settings) -> MatrixSpec:
+    """Describe a matrix for the scheduler, under a new id."""
     return MatrixSpec(uuid.uuid4().hex[:16], location, manifest, sigma, settings)
 
 
@@ -253,7 +259,10 @@ def _pin(
     scheme: Scheme,
     on_release: Callable[[], object] | None = None,
 ) -> CodedMatrix:
-    """Have the shards loaded. Only when nothing more can fail is ``on_failure`` emptied."""
+    """Have the shards loaded, and return the handle.
+
+    ``on_failure`` is emptied only when nothing more can fail.
+    """
     reader = reader_of(spec.location, spec.manifest)
     parity = reader.parity()
     planner = scheme.planner(reader)
@@ -261,8 +270,8 @@ def _pin(
     client = reservation.client
     on_failure.callback(reservation.link.give_back, "release", handle)
     pinned: MatrixSpec = reservation.link.call("attach", spec, parity, handle, client.id)
-    reservation.tell(reader.notices())
-    reservation.await_shards(pinned, handle)
+    reservation.warn_once(reader.notices())
+    reservation.wait_for_shards(pinned, handle)
     reservation.end()
     matrix = ClientMatrix(replace(spec, id=pinned.id), handle, on_release)
     matrix.own(client, scheme, planner)
@@ -271,6 +280,7 @@ def _pin(
 
 
 def _remove_temporary(folder: str, owner: int) -> None:
+    """Remove a temporary store, if this is the process ``owner`` that made it."""
     # A forked child inherits the finalizer, and runs it when it exits.
     if os.getpid() != owner:
         return
@@ -284,7 +294,7 @@ def _remove_temporary(folder: str, owner: int) -> None:
         warn(f"The temporary store {folder} could not be removed. Remove it yourself.")
 
 
-def _abandon(draft: Draft, client: Client, cause: BaseException | None) -> None:
+def _discard_draft(draft: Draft, client: Client, cause: BaseException | None) -> None:
     """Leave nothing of a failed encode. The error that caused this is the one to report."""
     try:
         if draft.withdraw():

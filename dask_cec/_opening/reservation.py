@@ -25,15 +25,15 @@ from dask_cec._scheduler.plugin import CECPlugin
 from dask_cec._store.location import Location
 
 # When the workers so far would do, though with too small a margin, this is the wait for one more.
-_PATIENCE_SECONDS = 10.0
-_GREETING_SECONDS = 30.0
-# The longest wait for workers that are stalled, paused or on their way.
+_NEXT_WORKER_SECONDS = 10.0
+# The longest wait for workers that are starting, stalled, paused or on their way.
 _ABSENCE_SECONDS = 30.0
 # Workers that are started together join over about this long.
 _ARRIVAL_SECONDS = 2.0
 
 
 def install_plugin(client: Client) -> None:
+    """Register the scheduler's plugin, and check that it is of this release."""
     link = SchedulerLink(client)
     try:
         client.register_plugin(CECPlugin())
@@ -64,126 +64,145 @@ class ClientReservation:
         self.settings = settings
         self._location = location
         self._generation = generation
-        self._wanted = 1
+        # How many workers the scheduler is to ask an autoscaler for.
+        self._workers_wanted = 1
+        # The number of the scheduler's review that the last survey came from.
         self._review = 0
-        self._told: set[str] = set()
+        self._warned: set[str] = set()
         # The workers that the matrix was sized for, if they gave it its margin.
         self._sized_for: set[str] = set()
 
     def begin(self) -> None:
-        where = self._location, self._generation
-        self.link.call("reserve", self.token, self.client.id, *where, self.settings)
+        """Have the scheduler find the workers that see the store, and keep them."""
+        self.link.call(
+            "reserve", self.token, self.client.id, self._location, self._generation, self.settings
+        )
 
     def end(self) -> None:
-        """Call it however `begin` went, since an interrupted call may still arrive."""
+        """Let the workers go. Call it even if `begin` was interrupted: that may still arrive."""
         self.link.give_back("unreserve", self.token)
 
     def survey(self, *, wait: bool = False) -> Survey:
+        """Return the workers that can be counted on. ``wait`` waits a little for news."""
         suffixes = on_client.job_suffixes(self.client)
-        seen = self._review if wait else None
-        survey: Survey = self.link.call("survey", self.token, self._wanted, suffixes, seen)
+        last_review = self._review if wait else None
+        survey: Survey = self.link.call(
+            "survey", self.token, self._workers_wanted, suffixes, last_review
+        )
         self._review = survey.review
         return survey
 
-    def tell(self, messages: list[str]) -> None:
+    def warn_once(self, messages: list[str]) -> None:
+        """Warn with each message that this reservation has not yet given."""
         for message in messages:
-            if message not in self._told:
-                self._told.add(message)
+            if message not in self._warned:
+                self._warned.add(message)
                 warn(message)
 
-    def gather(
+    def size_for_workers(
         self,
         given: int | Mapping[str, int] | None,
         data_shards: int | None,
         tolerate: int,
         footprint: Callable[[int], tuple[int, int]],
-        size: Sizer,
+        sizer: Sizer,
     ) -> tuple[Survey, Sigma, Sizing]:
-        """Size the matrix for the workers present, waiting for more if more may come."""
+        """Size the matrix for the workers present, waiting for more if more may come.
+
+        ``given`` is the argument ``sigma``.
+        """
         survey = self.survey()
         timeout = self.settings.timeout
         domains = self.settings.tolerate_domains
-        began = last_arrival = time.monotonic()
-        growing = on_client.is_adaptive(self.client) or survey.autoscaled or not survey.registered
-        self._wanted = tolerate + 1
-        seen = 0
-        helping = -1
-        registered = survey.registered
-        arriving_until = began
+        may_grow = on_client.is_adaptive(self.client) or survey.autoscaled or not survey.registered
+        self._workers_wanted = tolerate + 1
         if isinstance(given, int) and data_shards is not None:
-            self._wanted = -(-data_shards // given) + tolerate
+            self._workers_wanted = -(-data_shards // given) + tolerate
+
+        began = time.monotonic()
+        last_growth = began
+        arrivals_end = began
+        most_usable = 0
+        most_helpful = -1
+        most_registered = survey.registered
         while True:
             now = time.monotonic()
-            workers = list(survey.workers.values())
-            if len(workers) > seen:
-                seen = len(workers)
-                last_arrival = now
-            if survey.registered > registered:
-                registered = survey.registered
-                arriving_until = now + _ARRIVAL_SECONDS
-            away = self._away(survey)
             waited = now - began
-            patient = growing and waited < timeout and now - last_arrival < _PATIENCE_SECONDS
-            hopeful = bool(away) and waited < min(timeout, _ABSENCE_SECONDS)
-            arriving = now < arriving_until and waited < min(timeout, _ABSENCE_SECONDS)
-            # A worker that hangs on the store must not hold up the others for ever.
-            if survey.undecided and waited < max(timeout, _GREETING_SECONDS):
-                pass
-            elif workers and data_shards is None and (hopeful or arriving):
+            workers = list(survey.workers.values())
+            if len(workers) > most_usable:
+                most_usable = len(workers)
+                last_growth = now
+            if survey.registered > most_registered:
+                most_registered = survey.registered
+                arrivals_end = now + _ARRIVAL_SECONDS
+
+            # The reasons to wait.
+            expected = self._expected_workers(survey)
+            is_early = waited < min(timeout, _ABSENCE_SECONDS)
+            is_expecting = is_early and bool(expected)
+            are_arriving = is_early and now < arrivals_end
+            is_growing = may_grow and waited < timeout and now - last_growth < _NEXT_WORKER_SECONDS
+            more_may_come = is_growing or is_expecting
+
+            if survey.undecided and waited < max(timeout, _ABSENCE_SECONDS):
+                pass  # but a worker that hangs on the store must not hold up the others for ever
+            elif workers and data_shards is None and (is_expecting or are_arriving):
                 pass  # L lasts for the store's life, so it waits even if these would do
             elif workers:
                 sigma = Sigma.among(workers, given)
                 try:
-                    sizing = size(workers, sigma, data_shards, tolerate, footprint, domains)
+                    sizing = sizer(workers, sigma, data_shards, tolerate, footprint, domains)
                 except ValueError:
-                    if not (patient or hopeful):
-                        self.tell(survey.left_out + [f"Not counted: {why}." for why in away])
+                    if not more_may_come:
+                        uncounted = [f"Not counted: {reason}." for reason in expected]
+                        self.warn_once(survey.left_out + uncounted)
                         raise
                 else:
-                    if sizing.tolerates >= tolerate or not (patient or hopeful):
-                        _check_names(given, survey)
-                        if sizing.tolerates >= tolerate:
+                    has_margin = sizing.tolerates >= tolerate
+                    if has_margin or not more_may_come:
+                        _check_sigma_names(given, survey)
+                        if has_margin:
                             self._sized_for = set(survey.workers)
                         if data_shards is None:
-                            _explain(sizing, len(workers), away, waited)
+                            _warn_if_undersized(sizing, len(workers), expected, waited)
                         return survey, sigma, sizing
-                if (count := helpful(workers, sigma, data_shards, footprint)) > helping:
-                    helping = count
-                    self._wanted = max(self._wanted, len(workers) + 1)
-            elif survey.left_out and not hopeful:
+                # Ask for one more worker, for as long as the last one helped.
+                helpful_count = helpful(workers, sigma, data_shards, footprint)
+                if helpful_count > most_helpful:
+                    most_helpful = helpful_count
+                    self._workers_wanted = max(self._workers_wanted, len(workers) + 1)
+            elif survey.left_out and not is_expecting:
                 raise StoreUnreachableError(
                     f"No worker can use {self._location}. {survey.left_out[0]}"
                 )
             elif waited >= timeout:
-                cause = f"{_listed(away)} after" if away else "no worker joined within"
-                raise NotEnoughShardsError(
-                    f"0 shards are live and at least {data_shards or 1} are needed: {cause} "
-                    f"{timeout:g} s. Add workers, or pass a longer timeout=."
-                )
-            elif not (patient or hopeful or survey.autoscaled):
-                lacking = "No worker is ready" if away else "The cluster has no workers"
-                self.tell([f"{lacking}; waiting up to {timeout:g} s."])
+                raise _no_workers_error(expected, data_shards, timeout)
+            elif not (more_may_come or survey.autoscaled):
+                lacking = "No worker is ready" if expected else "The cluster has no workers"
+                self.warn_once([f"{lacking}; waiting up to {timeout:g} s."])
             survey = self.survey(wait=True)
 
-    def _away(self, survey: Survey) -> list[str]:
+    def _expected_workers(self, survey: Survey) -> list[str]:
         """Describe the workers that cannot be counted now, but may be soon."""
         late = on_client.workers_launched(self.client) - survey.registered
-        return survey.away + [f"{late} launched worker(s) have not joined"] * (late > 0)
+        if late > 0:
+            return [*survey.away, f"{late} launched worker(s) have not joined"]
+        return survey.away
 
-    def await_shards(self, spec: MatrixSpec, handle: str) -> None:
+    def wait_for_shards(self, spec: MatrixSpec, handle: str) -> None:
         """Return once the workers present hold their shards. Warn if the margin stays short."""
         needed = spec.manifest.layout.data_shards
         tolerate = spec.manifest.tolerate
-        progress = self._await_loading(spec, handle, None)
+        progress = self._wait_for_loading(spec, handle, None)
         if progress.tolerates < tolerate and self._sized_for:
             survey = self.survey()
             if self._sized_for - survey.workers.keys():
                 if self._is_replacing(survey):
                     return
                 # A nanny or Kubernetes may be replacing the lost worker, and would not say so.
-                deadline = time.monotonic() + min(self.settings.timeout, _PATIENCE_SECONDS)
+                deadline = time.monotonic() + min(self.settings.timeout, _NEXT_WORKER_SECONDS)
                 while progress.tolerates < tolerate and time.monotonic() < deadline:
-                    progress = self._await_loading(spec, handle, progress.review)
+                    progress = self._wait_for_loading(spec, handle, progress.review)
         if progress.tolerates < tolerate:
             live = progress.lineup.live_shards
             warn(
@@ -198,42 +217,57 @@ class ClientReservation:
         is_starting = on_client.workers_launched(self.client) > survey.registered
         return is_starting or survey.autoscaled or on_client.is_adaptive(self.client)
 
-    def _await_loading(self, spec: MatrixSpec, handle: str, seen: int | None) -> Progress:
-        """Wait until enough shards are live and none is loading. ``seen`` is the last review."""
+    def _wait_for_loading(self, spec: MatrixSpec, handle: str, last_review: int | None) -> Progress:
+        """Wait until enough shards are live and none is loading.
+
+        With a ``last_review``, the scheduler's first answer waits a little for news since then.
+        """
         needed = spec.manifest.layout.data_shards
-        starved = 0.0
+        seconds_short = 0.0
         with closing(ProgressLine()) as line:
             while True:
                 asked = time.monotonic()
-                progress: Progress = self.link.call("progress", spec.id, handle, seen)
+                progress: Progress = self.link.call("progress", spec.id, handle, last_review)
                 live = progress.lineup.live_shards
-                seen = progress.review
+                last_review = progress.review
                 line.show_bar("Loading shards", live, live + progress.loading)
                 if progress.lineup.lost is not None:
                     raise CorruptShardError(progress.lineup.lost)
                 if progress.settled and live >= needed:
                     break
                 if progress.settled:
-                    self.tell(progress.notices)
-                    starved += time.monotonic() - asked
-                    if starved >= self.settings.timeout:
+                    self.warn_once(progress.notices)
+                    seconds_short += time.monotonic() - asked
+                    if seconds_short >= self.settings.timeout:
                         raise not_enough_shards(
                             live,
                             needed,
                             self.settings.timeout,
                             has_workers=progress.lineup.has_workers,
                         )
-        self.tell(progress.notices)
+        self.warn_once(progress.notices)
         return progress
 
 
+def _no_workers_error(
+    expected: list[str], data_shards: int | None, timeout: float
+) -> NotEnoughShardsError:
+    cause = f"{_listed(expected)} after" if expected else "no worker joined within"
+    return NotEnoughShardsError(
+        f"0 shards are live and at least {data_shards or 1} are needed: {cause} "
+        f"{timeout:g} s. Add workers, or pass a longer timeout=."
+    )
+
+
 def _listed(clauses: list[str], most: int = 5) -> str:
-    return ", ".join(clauses[:most]) + f" and {len(clauses) - most} more" * (len(clauses) > most)
+    """Join the first few clauses, and count the rest."""
+    text = ", ".join(clauses[:most])
+    return f"{text} and {len(clauses) - most} more" if len(clauses) > most else text
 
 
-def _explain(sizing: Sizing, usable: int, away: list[str], waited: float) -> None:
+def _warn_if_undersized(sizing: Sizing, usable: int, expected: list[str], waited: float) -> None:
     """Say so if L was chosen for only part of the cluster."""
-    causes = [f"after {waited:.0f} s {_listed(away)}"] if away else []
+    causes = [f"after {waited:.0f} s {_listed(expected)}"] if expected else []
     if sizing.cramped:
         causes.append(_listed([f"worker {n!r} has no room for a shard" for n in sizing.cramped]))
     if causes:
@@ -245,12 +279,13 @@ def _explain(sizing: Sizing, usable: int, away: list[str], waited: float) -> Non
         )
 
 
-def _check_names(given: int | Mapping[str, int] | None, survey: Survey) -> None:
-    """A name in ``sigma`` may be a worker that is yet to join, or a slip of the finger."""
+def _check_sigma_names(given: int | Mapping[str, int] | None, survey: Survey) -> None:
+    """Warn of names in ``sigma`` that no worker has yet. Raise if all are such."""
     if not isinstance(given, Mapping):
         return
     names = sorted(str(worker.name) for worker in survey.workers.values())
-    if unknown := sorted(given.keys() - set(names)):
+    unknown = sorted(given.keys() - set(names))
+    if unknown:
         message = f"sigma names {unknown}, but the workers are named {names}."
         if len(unknown) == len(given):
             raise ValueError(f"{message} Use their names as the keys.")

@@ -17,10 +17,11 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 from distributed import Future
 
+from dask_cec._blocking import HUNG_SECONDS, POLL_SECONDS
 from dask_cec._display.progress import ProgressLine
 from dask_cec._errors import not_enough_shards
 from dask_cec._inputs import arguments, arrays, sparse
-from dask_cec._inputs.grid import Grid, Part
+from dask_cec._inputs.grid import BUFFERED, Grid, Part
 from dask_cec._inputs.sources import Source
 from dask_cec._inputs.stripe_buffer import StripeBuffer
 from dask_cec._kernels.csr import Rows
@@ -36,81 +37,66 @@ from dask_cec._store.replicated.layout import ReplicatedLayout
 from dask_cec._store.visibility import UnseenSourceError
 from dask_cec._worker.tasks import cut_rows
 
-_POLL_SECONDS = 0.5
+# How long the client tries to reach a worker, before it sends by another way.
 _DIAL_SECONDS = 1.0
-# Sending a stripe that takes longer than this, plus a second for each megabyte, has hung.
-_SEND_SECONDS = 10.0
-_STRIPES_PER_THREAD = 2
+# How often a stripe may be lost with its worker, before the encode fails.
 _ATTEMPTS = 10
 # Past this many pieces, Dask's rechunk needs far fewer tasks than one for each.
-_MOST_PIECES = 20_000
+_MAX_PIECES = 20_000
+# The rows of a block that needs no cutting.
 _WHOLE = slice(0, None)
 
 
-class _Finished(NamedTuple):
+class _Outcome(NamedTuple):
+    """What a stripe's task returned or raised."""
+
     stripe: int
     future: "Future[list[int]]"
-    outcome: list[int] | Exception
+    result: list[int] | Exception
 
 
 class StripeWriter:
-    """What workers can read is one graph. The client sends the rest, a few stripes at a time."""
+    """Runs a task for each stripe of a source, through lost and frozen workers.
+
+    What workers can read is one graph. The client sends the rest, a few stripes at a time.
+    """
 
     def __init__(
         self,
         source: Source,
         layout: CodedLayout | ReplicatedLayout,
-        call: Callable[[int], tuple[Any, ...]],
+        function: Callable[..., list[int]],
+        arguments_for: Callable[[int], tuple[Any, ...]],
         reservation: ClientReservation,
     ) -> None:
-        """``call`` gives a stripe's function, and the arguments that are its own."""
+        """``function`` writes a stripe, and ``arguments_for`` gives what it needs beside rows."""
         self._source = source
         self._layout = layout
-        self._call = call
+        self._function = function
+        self._arguments_for = arguments_for
         self._reservation = reservation
         self._client = reservation.client
         self._running: dict[int, Future[list[int]]] = {}
+        # For each running stripe whose rows the client sent, the worker that has them.
         self._sent_to: dict[int, str] = {}
         self._fetches = Background()
-        self._finished: queue.SimpleQueue[_Finished] = queue.SimpleQueue()
+        self._finished: queue.SimpleQueue[_Outcome] = queue.SimpleQueue()
         self._attempts: Counter[int] = Counter()
+        # The stripes that the client is yet to send, the next one last.
         self._unsent: list[int] = []
-        self._direct: bool | None = None
+        # Whether rows go straight to workers, or through the scheduler. None until it matters.
+        self._sends_directly: bool | None = None
         self._bounds = [0, *(layout.matrix_rows(stripe).stop for stripe in range(layout.stripes))]
         self._buffer: StripeBuffer | None = None
 
     def run(self, survey: Survey) -> list[list[int]]:
-        total = self._layout.stripes
-        done: dict[int, list[int]] = {}
+        """Write every stripe, and return each one's result."""
         try:
-            if (
-                isinstance(grid := self._source.rows, Grid)
-                and (graph := grid.for_workers()) is not None
-            ):
-                self._submit_graph(*self._parts(graph, grid))
-                grid.release()
-            else:
-                self._unsent = list(reversed(range(total)))
-            surveyed = manned = time.monotonic()
+            self._start()
             # Before seceding, so that a worker takes these stripes and not yet another encode.
-            self._feed(survey)
-            with on_worker.seceded(), closing(ProgressLine()) as line:
-                while len(done) < total:
-                    if (now := time.monotonic()) - surveyed >= _POLL_SECONDS:
-                        survey = self._reservation.survey()
-                        surveyed = now
-                        self._recall(survey)
-                        manned = now if survey.workers else manned
-                        if now - manned > (timeout := self._reservation.settings.timeout):
-                            raise not_enough_shards(
-                                0,
-                                self._layout.data_shards,
-                                timeout,
-                                has_workers=bool(survey.left_out),
-                            )
-                    self._feed(survey)
-                    done.update(self._collect())
-                    line.show_bar("Encoding stripes", len(done), total)
+            self._send_stripes(survey)
+            with on_worker.seceded():
+                results = self._wait_for_all(survey)
         finally:
             if self._buffer is not None:
                 self._buffer.close()
@@ -120,14 +106,52 @@ class StripeWriter:
                 self._reservation.link.run(self._fetches.close())
         # What went while it was being read has given zeros.
         arguments.require_present(self._source.origin)
+        return results
+
+    def _start(self) -> None:
+        """Submit all the stripes as a graph if workers can read the source, or else queue them."""
+        grid = self._source.rows
+        if isinstance(grid, Grid):
+            graph = grid.for_workers()
+            if graph is not None:
+                graph, stripes = self._stripe_parts(graph, grid)
+                self._submit_graph(graph, stripes)
+                grid.release()
+                return
+        self._unsent = list(reversed(range(self._layout.stripes)))
+
+    def _wait_for_all(self, survey: Survey) -> list[list[int]]:
+        """Send stripes and collect results until all are in, or no worker is left for too long."""
+        total = self._layout.stripes
+        timeout = self._reservation.settings.timeout
+        done: dict[int, list[int]] = {}
+        surveyed_at = time.monotonic()
+        had_workers_at = surveyed_at
+        with closing(ProgressLine()) as line:
+            while len(done) < total:
+                now = time.monotonic()
+                if now - surveyed_at >= POLL_SECONDS:
+                    survey = self._reservation.survey()
+                    surveyed_at = now
+                    self._cancel_stuck(survey)
+                    if survey.workers:
+                        had_workers_at = now
+                    elif now - had_workers_at > timeout:
+                        needed = self._layout.data_shards
+                        has_workers = bool(survey.left_out)
+                        raise not_enough_shards(0, needed, timeout, has_workers=has_workers)
+                self._send_stripes(survey)
+                done.update(self._collect())
+                line.show_bar("Encoding stripes", len(done), total)
         return [done[stripe] for stripe in range(total)]
 
     def _task(self, key: Key, stripe: int, rows: object) -> RoutedTask:
         route = Route(self._reservation.token, self._reservation.settings.timeout, is_last=True)
-        function, *arguments = self._call(stripe)
-        return RoutedTask(key, function, route, rows, *arguments, self._source.is_converted)
+        arguments = self._arguments_for(stripe)
+        return RoutedTask(key, self._function, route, rows, *arguments, self._source.is_converted)
 
-    def _follow(self, stripe: int, future: "Future[list[int]]") -> None:
+    def _watch(self, stripe: int, future: "Future[list[int]]") -> None:
+        """Record a stripe as running, and fetch its outcome in the background."""
         self._running[stripe] = future
         self._reservation.link.loop.call_soon_threadsafe(
             lambda: self._fetches.spawn(self._fetch(stripe, future))
@@ -136,15 +160,19 @@ class StripeWriter:
     async def _fetch(self, stripe: int, future: "Future[list[int]]") -> None:
         """Queue the stripe's outcome, however long that takes. No other stripe waits for it."""
         try:
-            self._finished.put(_Finished(stripe, future, await on_client.fetch_result(future)))
+            result = await on_client.fetch_result(future)
         except Exception as error:
-            self._finished.put(_Finished(stripe, future, error))
+            result = error
+        self._finished.put(_Outcome(stripe, future, result))
 
-    def _parts(self, graph: HighLevelGraph, grid: Grid) -> tuple[HighLevelGraph, list[list[Part]]]:
+    def _stripe_parts(
+        self, graph: HighLevelGraph, grid: Grid
+    ) -> tuple[HighLevelGraph, list[list[Part]]]:
+        """Return the graph, rechunked if that saves many tasks, and each stripe's parts."""
         stripes = grid.parts(self._bounds)
         across = len(grid.chunks[1])
         pieces = across * sum(part.rows != _WHOLE for parts in stripes for part in parts)
-        if across == 1 or pieces <= _MOST_PIECES or self._source.is_sparse:
+        if across == 1 or pieces <= _MAX_PIECES or self._source.is_sparse:
             return graph, stripes
         dense = partial(arrays.dense, name="A")
         graph, name, _ = graphs.mapped(graph, grid.keys, "cec-dense", dense)
@@ -154,17 +182,21 @@ class StripeWriter:
         return graph, [[Part(row, _WHOLE, n)] for row, n in zip(keys, heights, strict=True)]
 
     def _submit_graph(self, graph: HighLevelGraph, stripes: list[list[Part]]) -> None:
-        """Blocks are cut where they lie, and a stripe is encoded beside its largest input."""
+        """Submit every stripe's task at once.
+
+        Blocks are cut where they lie, and a stripe is encoded beside its largest input.
+        """
         token = uuid.uuid4().hex
         tasks = []
         cuts: list[RoutedTask] = []
         route = Route(self._reservation.token, self._reservation.settings.timeout)
 
         def piece(key: Key, rows: slice) -> TaskRef:
-            if rows != _WHOLE:
-                cut = f"cec-cut-{token}", len(cuts)
-                cuts.append(RoutedTask(cut, cut_rows, route, TaskRef(key), rows))
-            return TaskRef(key if rows == _WHOLE else cut)
+            if rows == _WHOLE:
+                return TaskRef(key)
+            cut_key = f"cec-cut-{token}", len(cuts)
+            cuts.append(RoutedTask(cut_key, cut_rows, route, TaskRef(key), rows))
+            return TaskRef(cut_key)
 
         for number, parts in enumerate(stripes):
             tallest = max(parts, key=attrgetter("height"))
@@ -178,32 +210,34 @@ class StripeWriter:
         graph = graphs.extended(graph, f"cec-encode-{token}", cuts + tasks)
         keys = [task.key for task in tasks]
         for stripe, future in enumerate(self._client.get(graph, keys, sync=False)):
-            self._follow(stripe, future)
+            self._watch(stripe, future)
 
-    async def _can_reach(self, survey: Survey) -> bool:
+    async def _can_reach_workers(self, survey: Survey) -> bool:
+        """Whether the client may connect to the workers, and every one answers it."""
+        if self._client.direct_to_workers is False:
+            return False
         pings = (rpc.call(self._client.rpc, address, "ping") for address in survey.workers)
         try:
-            if self._client.direct_to_workers is False:
-                return False
             async with asyncio.timeout(_DIAL_SECONDS):
                 answers = await asyncio.gather(*pings, return_exceptions=True)
         except TimeoutError:
             return False
         return not any(isinstance(answer, BaseException) for answer in answers)
 
-    def _feed(self, survey: Survey) -> None:
-        if self._unsent and self._direct is None:
-            self._direct = self._reservation.link.run(self._can_reach(survey))
+    def _send_stripes(self, survey: Survey) -> None:
+        """Send queued stripes to the least busy workers, until all have enough."""
+        if self._unsent and self._sends_directly is None:
+            self._sends_directly = self._reservation.link.run(self._can_reach_workers(survey))
         threads = survey.threads
         while self._unsent and threads:
             queued = Counter(self._sent_to.values())
             address = min(threads, key=lambda a: queued[a] / threads[a])
-            if queued[address] >= _STRIPES_PER_THREAD * threads[address]:
+            if queued[address] >= BUFFERED * threads[address]:
                 return
             stripe = self._unsent.pop()
             rows = self._read(stripe)
             try:
-                sent = self._reservation.link.run(self._send(rows, address, bool(self._direct)))
+                sent = self._reservation.link.run(self._scatter(rows, address))
             # The scheduler raises KeyError for a worker that has left.
             except (OSError, ValueError, KeyError) as error:
                 del threads[address]
@@ -212,36 +246,43 @@ class StripeWriter:
             key = (f"cec-encode-{uuid.uuid4().hex}", stripe)
             self._sent_to[stripe] = address
             graph = {key: self._task(key, stripe, sent)}
-            self._follow(stripe, self._client.get(graph, key, sync=False))
+            self._watch(stripe, self._client.get(graph, key, sync=False))
 
     def _read(self, stripe: int) -> Rows:
+        """Read a stripe's rows on the client."""
         source = self._source
         span = self._layout.matrix_rows(stripe)
         rows: Rows
-        if isinstance(grid := source.rows, Grid):
+        if isinstance(source.rows, Grid):
+            grid = source.rows
             if self._buffer is None:
                 size = self._reservation.settings.stripe_bytes
                 self._buffer = StripeBuffer(grid, grid.parts(self._bounds), size)
             pieces = self._buffer.take(stripe)
-            rows = (
-                sparse.join(pieces)
-                if source.is_sparse
-                else arrays.assemble(pieces, "A", span.start)
-            )
+            if source.is_sparse:
+                rows = sparse.join(pieces)
+            else:
+                rows = arrays.assemble(pieces, "A", span.start)
         else:
-            rows = grid(span)
+            rows = source.rows(span)
         # Workers convert sparse rows, once their duplicates have been added up.
         if isinstance(rows, np.ndarray):
             rows = np.ascontiguousarray(source.rounded(rows, span.start))
         return rows
 
-    async def _send(self, rows: Rows, address: str, direct: bool) -> Any:
-        async with asyncio.timeout(_SEND_SECONDS + rows.nbytes / 1e6):
+    async def _scatter(self, rows: Rows, address: str) -> Any:
+        """Put rows on a worker, and return their future. Each megabyte gets a second more."""
+        async with asyncio.timeout(HUNG_SECONDS + rows.nbytes / 1e6):
             return await self._client.scatter(
-                rows, workers=[address], hash=False, direct=direct, timeout=1, asynchronous=True
+                rows,
+                workers=[address],
+                hash=False,
+                direct=self._sends_directly,
+                timeout=_DIAL_SECONDS,
+                asynchronous=True,
             )
 
-    def _recall(self, survey: Survey) -> None:
+    def _cancel_stuck(self, survey: Survey) -> None:
         """Cancel stripes whose rows are stuck on a frozen or paused worker, to send them again."""
         stuck = [s for s, address in self._sent_to.items() if address not in survey.workers]
         for stripe in stuck:
@@ -250,12 +291,13 @@ class StripeWriter:
             self._retry(stripe, None)
 
     def _collect(self) -> dict[int, list[int]]:
+        """Wait briefly for one outcome. Return it by stripe, or queue a retry, or raise."""
         try:
-            stripe, future, outcome = self._finished.get(timeout=_POLL_SECONDS)
+            stripe, future, outcome = self._finished.get(timeout=POLL_SECONDS)
         except queue.Empty:
             return {}
         if self._running.get(stripe) is not future:
-            return {}  # it was recalled
+            return {}  # it was cancelled as stuck
         was_sent = stripe in self._sent_to
         self._forget(stripe)
         if not isinstance(outcome, Exception):
@@ -273,6 +315,7 @@ class StripeWriter:
         self._sent_to.pop(stripe, None)
 
     def _retry(self, stripe: int, error: BaseException | None) -> None:
+        """Queue a stripe to be sent again, unless it has been too often."""
         self._attempts[stripe] += 1
         if self._attempts[stripe] >= _ATTEMPTS:
             raise RuntimeError(

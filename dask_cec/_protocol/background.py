@@ -18,18 +18,20 @@ class Background:
     def spawn(self, coroutine: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         task = asyncio.create_task(coroutine)
         self._tasks.add(task)
-        task.add_done_callback(self._reap)
+        task.add_done_callback(self._on_done)
         return task
 
-    def _reap(self, task: asyncio.Task[Any]) -> None:
+    def _on_done(self, task: asyncio.Task[Any]) -> None:
         self._tasks.discard(task)
-        if not task.cancelled() and (error := task.exception()) is not None and self._logger:
+        error = None if task.cancelled() else task.exception()
+        if error is not None and self._logger:
             self._logger.error("A dask-cec background task failed", exc_info=error)
 
     def __len__(self) -> int:
         return len(self._tasks)
 
     async def close(self) -> None:
+        """Cancel every task, and wait for them to end."""
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)

@@ -34,6 +34,8 @@ class Route:
 
 
 class RoutedTask(graphs.UnfusedTask):
+    """One of our tasks, whose first argument is its `Route`."""
+
     __slots__ = ()
 
     def in_place_of_finalize(self, key: Key) -> graphs.Task:

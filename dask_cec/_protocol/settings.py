@@ -8,6 +8,7 @@ import numbers
 import operator
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from importlib.resources import files
@@ -19,11 +20,20 @@ from dask.utils import parse_bytes, parse_timedelta
 
 T = TypeVar("T")
 
+# The variable in which a nanny passes its own configuration to its worker.
+_INHERITED = "DASK_INTERNAL_INHERIT_CONFIG"
+_BALANCES = "speed", "equal", "data"
+# What an error says that a setting must be.
+_TARGET = "null, or a time above zero like '200ms'"
+_DURATION = "seconds, zero or more, or a time like '30s'"
+
 dask.config.update_defaults(yaml.safe_load(files("dask_cec").joinpath("cec.yaml").read_text()))
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The values of ``cec.*``, with times in seconds. docs/reference.md describes each."""
+
     timeout: float
     grace: float
     heal_after: float
@@ -38,27 +48,30 @@ class Settings:
 
     @classmethod
     def read(cls, timeout: float | str | timedelta | None = None) -> "Settings":
+        """Read and check Dask's configuration. A ``timeout`` overrides ``cec.timeout``."""
+
         def duration(key: str) -> float:
             return _read(key, _seconds, lambda s: s >= 0, _DURATION)
 
+        if timeout is None:
+            timeout = duration("timeout")
+        target_time = None
+        if dask.config.get("cec.target-time") is not None:
+            target_time = _read("target-time", _seconds, lambda s: 0 < s < math.inf, _TARGET)
         return cls(
-            timeout=duration("timeout")
-            if timeout is None
-            else _check("timeout", timeout, _seconds, lambda s: s >= 0, _DURATION),
+            timeout=_check("timeout", timeout, _seconds, lambda s: s >= 0, _DURATION),
             grace=_read("grace", _seconds, lambda s: 0 < s < math.inf, "a time above zero"),
             heal_after=duration("heal-after"),
             linger=duration("linger"),
             memory_fraction=_read("memory-fraction", float, lambda f: 0 < f <= 1, "in (0, 1]"),
             stripe_bytes=_read("stripe-size", parse_bytes, lambda n: n > 0, "a size like '32 MiB'"),
             store_growth=_read("store-growth", float, lambda f: 1 <= f < math.inf, "1 or more"),
-            balance=_read("balance", str, _BALANCES.__contains__, "'speed', 'equal' or 'data'"),
+            balance=_read("balance", str, lambda b: b in _BALANCES, "'speed', 'equal' or 'data'"),
             tolerate_domains=_read(
                 "tolerate-domains", operator.index, lambda n: n >= 0, "a whole number, 0 or more"
             ),
             borrow=_flag("borrow"),
-            target_time=None
-            if dask.config.get("cec.target-time") is None
-            else _read("target-time", _seconds, lambda s: 0 < s < math.inf, _TARGET),
+            target_time=target_time,
         )
 
     def same_policy(self, other: "Settings") -> bool:
@@ -73,32 +86,27 @@ def own_domain() -> str | None:
     own environment and files are read again.
     """
 
-    def found(config: dict[str, Any]) -> Any:
+    def domain_in(config: dict[str, Any]) -> Any:
         return dask.config.get("cec.domain", None, config=config)
 
     env = dict(os.environ)
     parents = {_INHERITED: env.pop(_INHERITED)} if _INHERITED in env else {}
     paths = [*dask.config.paths, *filter(None, [env.get("DASK_CONFIG")])]
-    current = found(dask.config.config)
-    inherited = found(dask.config.collect_env(parents))
+    current = domain_in(dask.config.config)
+    inherited = domain_in(dask.config.collect_env(parents))
     choices = (
-        found(dask.config.collect_env(env)),
+        domain_in(dask.config.collect_env(env)),
         None if current == inherited else current,
-        found(dask.config.collect(paths, {})),
+        domain_in(dask.config.collect(paths, {})),
         current,
     )
     # Dask parses a variable like 7 into a number.
     return next((str(value) for value in choices if value is not None), "") or None
 
 
-_INHERITED = "DASK_INTERNAL_INHERIT_CONFIG"
-_BALANCES = "speed", "equal", "data"
-_TARGET = "null, or a time above zero like '200ms'"
-_DURATION = "seconds, zero or more, or a time like '30s'"
-
-
 def _flag(key: str) -> bool:
-    if not isinstance(value := dask.config.get(f"cec.{key}"), bool):
+    value = dask.config.get(f"cec.{key}")
+    if not isinstance(value, bool):
         raise ValueError(f"The setting cec.{key} must be true or false; got {value!r}.")
     return value
 
@@ -108,15 +116,16 @@ def _seconds(value: Any) -> float:
 
 
 def _read(key: str, parse: Callable[[Any], T], valid: Callable[[T], bool], wanted: str) -> T:
+    """Return the setting ``cec.<key>``, parsed and checked."""
     return _check(f"The setting cec.{key}", dask.config.get(f"cec.{key}"), parse, valid, wanted)
 
 
 def _check(
     name: str, value: object, parse: Callable[[Any], T], valid: Callable[[T], bool], wanted: str
 ) -> T:
-    try:
-        if not isinstance(value, bool) and valid(parsed := parse(value)):
+    """Return ``value`` parsed, or raise an error that says what is ``wanted``."""
+    with suppress(TypeError, ValueError, KeyError, IndexError, AttributeError):
+        parsed = parse(value)
+        if valid(parsed) and not isinstance(value, bool):
             return parsed
-    except (TypeError, ValueError, KeyError, IndexError, AttributeError):
-        pass
     raise ValueError(f"{name} must be {wanted}; got {value!r}.")

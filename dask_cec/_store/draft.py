@@ -23,6 +23,7 @@ from dask_cec._store.manifests import (
     root_record,
 )
 
+# The root's record while a new store is being written.
 _UNFINISHED = {"format_version": CODED_VERSION, "complete": False}
 
 
@@ -32,31 +33,33 @@ class Draft:
     def __init__(self, location: Location, *, overwrite: bool) -> None:
         self.location = location
         self.generation = new_generation()
-        self._fresh = _is_vacant(location, overwrite=overwrite)
+        self._was_vacant = _is_vacant(location, overwrite=overwrite)
         # Whether a write of the manifest that gave no answer may yet take effect.
-        self._is_in_doubt = False
+        self._commit_may_land = False
         folder = location.folder
-        self._new_folders = (
-            [p for p in (folder, *folder.parents) if not p.exists()] if folder else []
-        )
+        ancestry = (folder, *folder.parents) if folder else ()
+        # Those that writing will make, and so `discard` is to remove.
+        self._new_folders = [path for path in ancestry if not path.exists()]
 
     def begin(self) -> None:
-        if self._fresh:
+        """Make the generation's folders, and with them the marker that lets stripes be written."""
+        if self._was_vacant:
             # So that what an interruption leaves is recognised, and can be overwritten.
             io.write(self.location, {METADATA: group(_UNFINISHED)})
         folders = [self.generation, f"{self.generation}/shards"]
         io.write(self.location, {f"{folder}/{METADATA}": group() for folder in folders})
 
     def publish(self, manifest: Mapping[str, Any]) -> None:
+        """Commit: make this generation the store's matrix, in one write."""
         require_visible(self.location, self.generation)
         if self.location.folder is None:
             io.write(self.location, {manifest_copy_key(self.generation): group(manifest)})
-        self._is_in_doubt = True
+        self._commit_may_land = True
         try:
             io.write(self.location, {METADATA: group(manifest)})
         except StoreUnreachableError:
             # A folder's write is over once it fails. A server may go on after it hangs up.
-            self._is_in_doubt = self.location.folder is None
+            self._commit_may_land = self.location.folder is None
             raise
 
     def remove_older(self) -> None:
@@ -87,7 +90,7 @@ class Draft:
         record = root_record(self.location)
         if record is not None and record.get("generation") == self.generation:
             return False
-        if self._is_in_doubt:
+        if self._commit_may_land:
             raise StoreUnreachableError(
                 f"Its last write to {self.location} may yet take effect, so they are kept. The "
                 "next encode with overwrite=True removes whatever is not in use."
@@ -99,7 +102,7 @@ class Draft:
         """Remove all that this draft made. Call it after `withdraw`, once writers have ended."""
         io.delete_folder(self.location, self.generation)
         # Somebody else may have written there since.
-        if self._fresh and root_record(self.location) == _UNFINISHED:
+        if self._was_vacant and root_record(self.location) == _UNFINISHED:
             io.delete(self.location, METADATA)
         with suppress(OSError):
             for folder in self._new_folders:
@@ -116,7 +119,8 @@ def _is_vacant(location: Location, *, overwrite: bool) -> bool:
         raise ValueError(f"{location} is read-only; encode needs a store that it can write.")
     record = root_record(location)
     if record is None:
-        if not (names := io.children(location, "")):
+        names = io.children(location, "")
+        if not names:
             return True
         if not has_only_generations(names):
             raise FileExistsError(
@@ -125,10 +129,11 @@ def _is_vacant(location: Location, *, overwrite: bool) -> bool:
             )
         record = _UNFINISHED  # its manifest is lost or damaged
     if not overwrite:
-        what = "a coded matrix" if record.get("complete") else "an unfinished encode"
-        raise FileExistsError(
-            f"{location} already holds {what}. Pass overwrite=True to replace it"
-            + (", or call open_coded to use it." if record.get("complete") else ".")
-        )
+        remedy = "Pass overwrite=True to replace it"
+        if record.get("complete"):
+            raise FileExistsError(
+                f"{location} already holds a coded matrix. {remedy}, or call open_coded to use it."
+            )
+        raise FileExistsError(f"{location} already holds an unfinished encode. {remedy}.")
     check_version(location, record)
     return False

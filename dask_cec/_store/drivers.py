@@ -17,8 +17,10 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore, Zip
 
 from dask_cec._store.format import METADATA
 
+# How many small requests are made side by side, to hide an object store's latency.
+REQUESTS_AT_ONCE = 64
+# The characters that make a name a pattern, to fsspec.
 _PATTERN = re.compile(r"[*?[]")
-_DELETES_AT_ONCE = 32
 # How a server that lacks conditional writes, or gets them wrong, answers one.
 _CONDITION_REFUSED = (
     HTTPStatus.BAD_REQUEST,
@@ -28,6 +30,7 @@ _CONDITION_REFUSED = (
 
 
 def innermost(store: Store) -> Store:
+    """Return the store beneath any wrappers."""
     while isinstance(store, WrapperStore):
         store = store._store
     return store
@@ -72,11 +75,14 @@ def open_store(target: str | Store, options: Mapping[str, Any], *, read_only: bo
     elif isinstance(inner, FsspecStore):
         _check_keys(inner)
         is_s3fs = hasattr(type(inner.fs), "_call_s3")
-        inner.fs = _LiteralS3(inner.fs, inner.path) if is_s3fs else _Literal(inner.fs)
+        inner.fs = (
+            _LiteralS3FileSystem(inner.fs, inner.path) if is_s3fs else _LiteralFileSystem(inner.fs)
+        )
     return target
 
 
 def local_folder(store: Store) -> Path | None:
+    """Return the store's directory, if it is on this machine's file system."""
     inner = innermost(store)
     if isinstance(inner, FsspecStore) and "local" in inner.fs.protocol:
         return Path(inner.path)
@@ -84,12 +90,12 @@ def local_folder(store: Store) -> Path | None:
 
 
 def _check_chain(url: str) -> None:
-    """fsspec cuts a URL at each ``::``, even where that is part of a name."""
+    """Refuse a URL with ``::`` in a name, since fsspec would cut it there."""
     from fsspec import get_filesystem_class  # type: ignore[import-untyped]
 
     for link in url.split("::")[:-1]:
-        protocol, found, _ = link.partition("://")
-        if found and not any(
+        protocol, separator, _ = link.partition("://")
+        if separator and not any(
             {"fo", "target_protocol"} & inspect.signature(kind.__init__).parameters.keys()
             for kind in get_filesystem_class(protocol).__mro__
         ):
@@ -97,7 +103,10 @@ def _check_chain(url: str) -> None:
 
 
 def _check_keys(store: FsspecStore) -> None:
-    """Object stores' drivers read ``?versionId=``, and list ``bucket//a`` as ``bucket/a``."""
+    """Refuse a path that an object store's driver would take for another.
+
+    They read ``?versionId=``, and list ``bucket//a`` as ``bucket/a``.
+    """
     if hasattr(store.fs, "split_path"):
         key = store.fs.split_path(f"{store.path}/key")[1]
         if key.startswith("/") or key.rpartition("/")[2] != "key":
@@ -107,7 +116,7 @@ def _check_keys(store: FsspecStore) -> None:
             )
 
 
-class _Literal:
+class _LiteralFileSystem:
     """An fsspec file system whose deletes expand no pattern, follow no link and hide no refusal.
 
     It goes beneath the user's wrappers, which so still see every call.
@@ -144,6 +153,7 @@ class _Literal:
             await self._fs._rm_file(path)
 
     async def _remove_folder(self, path: str) -> None:
+        """Delete a folder's files by name, and its subfolders in turn."""
         try:
             entries = await self._ls(path, detail=True)
         except FileNotFoundError:
@@ -155,8 +165,8 @@ class _Literal:
                 await self._remove_folder(f"{path}/{entry['name'].rstrip('/').rpartition('/')[2]}")
             else:
                 files.append(f"{path}/{entry['name'].rpartition('/')[2]}")
-        for first in range(0, len(files), _DELETES_AT_ONCE):
-            batch = map(self._remove_file, files[first : first + _DELETES_AT_ONCE])
+        for first in range(0, len(files), REQUESTS_AT_ONCE):
+            batch = map(self._remove_file, files[first : first + REQUESTS_AT_ONCE])
             for outcome in await asyncio.gather(*batch, return_exceptions=True):
                 if outcome is not None:
                     raise outcome
@@ -166,7 +176,7 @@ class _Literal:
                 await self._fs._rmdir(path)
 
 
-class _LiteralS3(_Literal):
+class _LiteralS3FileSystem(_LiteralFileSystem):
     """Also makes each write of the store's manifest conditional on the one that it replaces.
 
     A server may carry out a write long after its sender gave up, and so undo a later encode.
@@ -207,11 +217,13 @@ def _http_status(error: OSError) -> int | None:
 def portable_pickle(value: object) -> bytes:
     """Pickle ``value`` for any Python version. pathlib's classes move between modules."""
     file = io.BytesIO()
-    _Pickler(file, protocol=5).dump(value)
+    _PortablePickler(file, protocol=5).dump(value)
     return file.getvalue()
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+class _PortablePickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Pickles paths and local stores by their text."""
+
     def reducer_override(self, value: Any) -> Any:
         if type(value) in (PosixPath, WindowsPath):
             return _path, (str(value),)

@@ -11,8 +11,10 @@ import numpy as np
 
 from dask_cec._types import Array
 
+# The Zarr attribute that holds our record.
 ATTRIBUTE = "dask_cec"
 METADATA = "zarr.json"
+# The name of the folder that holds all that one encode wrote.
 GENERATION = re.compile(r"g-[0-9a-f]{32}")
 
 
@@ -33,6 +35,7 @@ def manifest_copy_key(generation: str) -> str:
 def zarr_array(
     shape: tuple[int, ...], chunks: tuple[int, ...], dtype: np.dtype[Any]
 ) -> dict[str, Any]:
+    """Return the Zarr metadata of an uncompressed array."""
     # Spelled out, because the format must not follow the defaults of a later Zarr release.
     return {
         "zarr_format": 3,
@@ -47,6 +50,7 @@ def zarr_array(
 
 
 def checksum(data: bytes | Array) -> int:
+    """Return the CRC-32C of some bytes."""
     return int(google_crc32c.value(data))
 
 
@@ -57,24 +61,27 @@ def seal(record: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def is_sealed(record: Mapping[str, Any]) -> bool:
+    """Whether a record still matches the checksum that `seal` gave it."""
     return seal({key: value for key, value in record.items() if key != "checksum"}) == record
 
 
 def parse(document: Array, expected: Mapping[str, Any] | None = None) -> dict[str, Any] | None:
     """Return our record from a ``zarr.json``. None if it has none, or lacks ``expected`` fields."""
     try:
-        found = json.loads(bytes(document))
-        record = found["attributes"][ATTRIBUTE]
-        sound = all(found[field] == value for field, value in (expected or {}).items())
+        metadata = json.loads(bytes(document))
+        record = metadata["attributes"][ATTRIBUTE]
+        is_as_expected = all(metadata[field] == value for field, value in (expected or {}).items())
     except (ValueError, KeyError, TypeError):
         return None
-    return record if sound and isinstance(record, dict) else None
+    return record if is_as_expected and isinstance(record, dict) else None
 
 
 def group(record: Mapping[str, Any] | None = None) -> Array:
+    """Return the ``zarr.json`` of a group, with our record if there is one."""
     return document({"zarr_format": 3, "node_type": "group"}, record)
 
 
 def document(fields: Mapping[str, Any], record: Mapping[str, Any] | None = None) -> Array:
+    """Return the bytes of a ``zarr.json`` with these fields, and our record if there is one."""
     text = json.dumps({**fields, "attributes": {} if record is None else {ATTRIBUTE: record}})
     return np.frombuffer(text.encode(), np.uint8)

@@ -25,11 +25,14 @@ from dask_cec._types import Array
 
 T = TypeVar("T")
 
+# The pauses between attempts at a request, in seconds.
 _BACKOFF = (0.05, 0.2, 0.5, 1.0)
 # How long an interrupt waits for requests that are on their way.
 _SETTLE_SECONDS = 2.0
 
+# Set once the caller of `run` has stopped waiting, so that its work makes no more attempts.
 _interrupted: ContextVar[threading.Event] = ContextVar("interrupted")
+# Zarr's event loop, by process id.
 _loops: dict[int, asyncio.AbstractEventLoop] = {}
 
 
@@ -44,11 +47,22 @@ def _unlistable(location: Location, doing: str, refusal: PermissionError) -> Unl
     )
 
 
-_LASTING = PermissionError, UnlistableError, ValueError, TypeError, ImportError, MemoryError
+# Errors that another attempt would only repeat.
+_PERMANENT_ERRORS = (
+    PermissionError,
+    UnlistableError,
+    ValueError,
+    TypeError,
+    ImportError,
+    MemoryError,
+)
 
 
 def run(work: Coroutine[Any, Any, T]) -> T:
-    """As Zarr's ``sync``, which would leave ``work`` running behind an interrupt's clean-up."""
+    """Run a coroutine on Zarr's event loop, and return its result.
+
+    Zarr's own ``sync`` would leave ``work`` running behind an interrupt's clean-up.
+    """
     interrupted = threading.Event()
     call = BlockingCall(work, _zarr_loop())
     outer = _interrupted.set(interrupted)  # the work gets a copy of this context
@@ -68,16 +82,19 @@ def _zarr_loop() -> asyncio.AbstractEventLoop:
         return asyncio.get_running_loop()
 
     # Zarr starts another after a fork, and after its own clean-up at exit.
-    if (loop := _loops.get(os.getpid())) is None or not loop.is_running():
-        loop = _loops[os.getpid()] = sync(running())
+    loop = _loops.get(os.getpid())
+    if loop is None or not loop.is_running():
+        loop = sync(running())
+        _loops[os.getpid()] = loop
     return loop
 
 
 async def _retry(attempt: Callable[[], Awaitable[T]]) -> T:
+    """Await ``attempt()``, again after each pause of `_BACKOFF` if it fails."""
     for delay in _BACKOFF:
         try:
             return await attempt()
-        except _LASTING:
+        except _PERMANENT_ERRORS:
             raise
         except Exception:
             await asyncio.sleep(delay)
@@ -92,6 +109,7 @@ def try_read(location: Location, keys: Sequence[str]) -> list[Array | StoreUnrea
         store = location.reader
 
     async def get(key: str) -> Buffer | None:
+        """Return a key's bytes, or None if it is absent, even where that shows as a refusal."""
         try:
             return await store.get(key, default_buffer_prototype())
         except FileNotFoundError:  # the store's folder itself
@@ -100,25 +118,25 @@ def try_read(location: Location, keys: Sequence[str]) -> list[Array | StoreUnrea
             refusal = error
         # S3 also refuses an absent key, unless the whole bucket may be listed.
         folder, _, name = key.rpartition("/")
-        names = await _names(store, folder)
+        names = await _list_names(store, folder)
         if isinstance(names, PermissionError):
             raise _unlistable(location, f"read {key} in", refusal)
         if name in names:
             raise refusal
         return None
 
-    async def one(key: str) -> Array | StoreUnreachableError | None:
+    async def read_key(key: str) -> Array | StoreUnreachableError | None:
         try:
             with location.guard(f"read {key} in"):
-                found = await _retry(lambda: get(key))
+                buffer = await _retry(lambda: get(key))
         except StoreUnreachableError as error:
             return error
-        return None if found is None else found.as_numpy_array().view(np.uint8)
+        return None if buffer is None else buffer.as_numpy_array().view(np.uint8)
 
-    async def every() -> list[Array | StoreUnreachableError | None]:
-        return await asyncio.gather(*map(one, keys))
+    async def read_all() -> list[Array | StoreUnreachableError | None]:
+        return await asyncio.gather(*map(read_key, keys))
 
-    return run(every())
+    return run(read_all())
 
 
 def read_into(location: Location, key: str, target: Array) -> bool:
@@ -136,32 +154,36 @@ def read_into(location: Location, key: str, target: Array) -> bool:
 
 
 def read(location: Location, keys: Sequence[str]) -> list[Array | None]:
-    found = []
+    """As `try_read`, but raise the first error."""
+    values = []
     for item in try_read(location, keys):
         if isinstance(item, StoreUnreachableError):
             raise item
-        found.append(item)
-    return found
+        values.append(item)
+    return values
 
 
 def write(location: Location, items: Mapping[str, Array]) -> None:
-    async def one(key: str, data: Array) -> None:
+    """Write each key's bytes, side by side."""
+
+    async def write_key(key: str, data: Array) -> None:
         buffer = default_buffer_prototype().buffer.from_array_like(data)
         await _retry(lambda: store.set(key, buffer))
 
-    async def every() -> None:
+    async def write_all() -> None:
         # No write may still be running when the caller starts to clean up.
-        pending = (one(key, data) for key, data in items.items())
+        pending = (write_key(key, data) for key, data in items.items())
         for outcome in await asyncio.gather(*pending, return_exceptions=True):
             if outcome is not None:
                 raise outcome
 
     with location.guard("write to"):
         store = location.writer
-        run(every())
+        run(write_all())
 
 
-async def _names(store: Store, prefix: str) -> list[str] | PermissionError:
+async def _list_names(store: Store, prefix: str) -> list[str] | PermissionError:
+    """Return the names in a folder, or the refusal to list it."""
     try:
         # Zarr leaves the folder on a name if the driver spells that folder another way.
         return [name.rstrip("/").rpartition("/")[2] async for name in store.list_dir(prefix)]
@@ -173,8 +195,10 @@ async def _names(store: Store, prefix: str) -> list[str] | PermissionError:
 
 
 def children(location: Location, prefix: str) -> list[str]:
+    """Return the names in a folder. One that is absent has none."""
+
     async def listing() -> list[str]:
-        names = await _names(location.reader, prefix)
+        names = await _list_names(location.reader, prefix)
         if isinstance(names, PermissionError):
             raise _unlistable(location, "list", names)
         return names
@@ -184,16 +208,20 @@ def children(location: Location, prefix: str) -> list[str]:
 
 
 def delete(location: Location, key: str) -> None:
+    """Delete a key, and make sure that it is gone."""
+
     def remains() -> bool:
-        (found,) = try_read(location, [key])
-        if isinstance(found, StoreUnreachableError) and not isinstance(found, UnlistableError):
-            raise found
-        return isinstance(found, np.ndarray)
+        (value,) = try_read(location, [key])
+        if isinstance(value, StoreUnreachableError) and not isinstance(value, UnlistableError):
+            raise value
+        return isinstance(value, np.ndarray)
 
     _delete(location, key, lambda: location.writer.delete(key), remains)
 
 
 def delete_folder(location: Location, prefix: str) -> None:
+    """Delete a folder, and make sure that no key is left in it."""
+
     async def holds_keys() -> bool:
         with suppress(FileNotFoundError):
             return bool([key async for key in location.reader.list_prefix(f"{prefix}/")])
@@ -230,4 +258,5 @@ def to_bytes(values: Array) -> Array:
 
 
 def from_bytes(data: Array, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Array:
+    """The inverse of `to_bytes`."""
     return data.view(dtype.newbyteorder("<")).reshape(shape).astype(dtype, copy=False)

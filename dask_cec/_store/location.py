@@ -1,4 +1,4 @@
-"""Where a store is, in a form that can travel to workers without showing credentials."""
+"""Where a store is, in a form that can be sent to workers without showing credentials."""
 
 import os
 import pickle
@@ -18,6 +18,7 @@ from dask_cec._store import drivers
 
 StoreLike = str | os.PathLike[str] | Store
 
+# The parts of a URL that may hold credentials.
 _USERINFO = re.compile(r"(?<=://)[^/\s]*@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
 # In a bucket, a question mark is part of the name, and may be all that tells two stores apart.
@@ -44,27 +45,19 @@ class Location:
             text = str(target)
         elif not isinstance(store, str | os.PathLike):
             raise TypeError(f"store must be a path, URL or Zarr store; got {type(store).__name__}.")
-        elif (text := os.fspath(store)).startswith("local://"):
-            target = text = f"local://{_folder(text.removeprefix('local://'))}"
-        elif "://" in text and not text.startswith("file://"):
-            target = text
-        elif not text:
-            raise ValueError("store is an empty string; pass a path or URL.")
         else:
-            # Workers have other working directories.
-            text = _folder(text.removeprefix("file://"))
-            target = LocalStore(text)
+            target, text = _resolved(os.fspath(store))
         if storage_options and not isinstance(target, str):
             raise ValueError("storage_options apply only to a URL; this store is not one.")
         self._name = text if _PLAIN_KEY.fullmatch(text) else _without_url_secrets(text)
         # As bytes, so that the scheduler needs no driver for it.
-        self._sealed = Secret(drivers.portable_pickle((target, dict(storage_options or {}))))
+        self._pickled = Secret(drivers.portable_pickle((target, dict(storage_options or {}))))
 
     def __repr__(self) -> str:
         return self._name
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_name": self._name, "_sealed": self._sealed}
+        return {"_name": self._name, "_pickled": self._pickled}
 
     @property
     def folder(self) -> Path | None:
@@ -81,17 +74,17 @@ class Location:
         return self._open(read_only=False)
 
     def _open(self, *, read_only: bool) -> Store:
-        target, options = pickle.loads(self._sealed)
+        target, options = pickle.loads(self._pickled)
         return drivers.open_store(target, options, read_only=read_only)
 
     def describe(self, error: BaseException) -> str:
         """Return the text of a driver's ``error`` with every credential blanked."""
         try:
-            target, options = pickle.loads(self._sealed)
-        except Exception as unsealing:
+            target, options = pickle.loads(self._pickled)
+        except Exception as unpickling:
             # Without the options, there is no telling which words are secret.
-            missing = getattr(unsealing, "name", None) or "its driver"
-            return f"{type(unsealing).__name__}: install {missing} on this machine."
+            missing = getattr(unpickling, "name", None) or "its driver"
+            return f"{type(unpickling).__name__}: install {missing} on this machine."
         target = drivers.innermost(target)
         secrets = [options, getattr(getattr(target, "fs", None), "storage_options", {})]
         for userinfo in _USERINFO.findall(str(target)):
@@ -117,7 +110,21 @@ class Location:
                 clean.__context__ = None
 
 
-def _folder(path: str) -> str:
+def _resolved(text: str) -> tuple[str | Store, str]:
+    """Return the URL or the local store that a path or URL names, and its full name."""
+    if not text:
+        raise ValueError("store is an empty string; pass a path or URL.")
+    if text.startswith("local://"):
+        url = f"local://{_absolute(text.removeprefix('local://'))}"
+        return url, url
+    if "://" in text and not text.startswith("file://"):
+        return text, text
+    folder = _absolute(text.removeprefix("file://"))
+    return LocalStore(folder), folder
+
+
+def _absolute(path: str) -> str:
+    """Return a path that means the same on workers, which have other working directories."""
     return str(drivers.anchored(Path(path).expanduser()))
 
 
@@ -126,10 +133,12 @@ def _without_url_secrets(text: str) -> str:
 
 
 def _strings(value: object) -> Iterator[str]:
+    """Yield the strings in nested options that are long enough to be secrets."""
     if isinstance(value, str):
         # Blanking a very short value would shred the message and hide nothing.
         if len(value) > 3:
             yield value
     elif isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
+        items = value.values() if isinstance(value, Mapping) else value
+        for item in items:
             yield from _strings(item)

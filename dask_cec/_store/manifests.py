@@ -26,7 +26,9 @@ _VERSIONS = CODED_VERSION, REPLICATED_VERSION
 
 
 def check_version(location: Location, record: Mapping[str, Any]) -> None:
-    if (version := record.get("format_version")) not in _VERSIONS:
+    """Refuse a store of a format that this release does not know."""
+    version = record.get("format_version")
+    if version not in _VERSIONS:
         raise ValueError(
             f"{location} has format version {version!r}, and this dask-cec reads versions "
             f"{CODED_VERSION} and {REPLICATED_VERSION}. Upgrade dask-cec."
@@ -34,6 +36,7 @@ def check_version(location: Location, record: Mapping[str, Any]) -> None:
 
 
 def read_manifest(location: Location) -> Manifest:
+    """Return a store's manifest, or raise an error that says what is there instead."""
     is_file = location.folder is not None and location.folder.is_file()
     record = None if is_file else root_record(location)
     if location.folder is None and _may_be_stale(location, record):
@@ -92,12 +95,16 @@ def has_only_generations(names: Sequence[str]) -> bool:
 
 
 def root_record(location: Location) -> dict[str, Any] | None:
+    """Return our record in the store's root, unchecked, or None if it has none."""
     (root,) = io.read(location, [METADATA])
     return None if root is None else parse(root)
 
 
 def require_visible(location: Location, generation: str) -> None:
-    """Tell a store that is out of sight from one that has lost chunks."""
+    """Raise unless this process can see the generation.
+
+    That tells a store that is out of sight, or overwritten, from one that has lost chunks.
+    """
     (marker,) = io.try_read(location, [marker_key(generation)])
     if isinstance(marker, np.ndarray):
         return

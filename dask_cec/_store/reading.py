@@ -40,6 +40,7 @@ class Reader(ABC):
         """Go through the whole store. Return what is left of it, in words."""
 
     def notices(self) -> list[str]:
+        """Return a warning for everything that was damaged, or could not be read."""
         damage = [
             f"In {self.location}, {what} {problem}. Encode the matrix again to mend the store."
             for what, problem in self.problems.items()
@@ -51,6 +52,7 @@ class Reader(ABC):
         ]
 
     def _note(self, what: str, damage: str, flaw: Flaw) -> None:
+        """Record the first flaw of ``what``, as damage or as a failure to read."""
         if isinstance(flaw, str):
             self.problems.setdefault(what, f"{damage} {flaw}")
         else:
@@ -61,30 +63,30 @@ class Reader(ABC):
     ) -> list[Array | Flaw]:
         """Return each key's bytes, or what is wrong with them."""
 
-        def judge(found: Array | StoreUnreachableError | None, expected: int) -> Array | Flaw:
-            if found is None:
+        def check_chunk(data: Array | StoreUnreachableError | None, expected: int) -> Array | Flaw:
+            if data is None:
                 return "is missing"
-            if isinstance(found, StoreUnreachableError):
-                return found
-            if len(found) != size:
-                return f"has {len(found)} bytes, not {size}"
-            return found if checksum(found) == expected else "fails its checksum"
+            if isinstance(data, StoreUnreachableError):
+                return data
+            if len(data) != size:
+                return f"has {len(data)} bytes, not {size}"
+            return data if checksum(data) == expected else "fails its checksum"
 
-        results = list(map(judge, io.try_read(self.location, keys), checksums))
+        results = list(map(check_chunk, io.try_read(self.location, keys), checksums))
         for index, result in enumerate(results):
             # Once more, in case the bytes were hurt on the way and not in the store.
             if isinstance(result, str):
-                results[index] = judge(
-                    io.try_read(self.location, [keys[index]])[0], checksums[index]
-                )
+                (data,) = io.try_read(self.location, [keys[index]])
+                results[index] = check_chunk(data, checksums[index])
         return results
 
     def _beyond_repair(self, reason: str) -> OSError:
+        """Return the error for rows that cannot be had. It blames damage only if sure."""
         require_visible(self.location, self._generation)
         if self.unread:
             return next(reversed(self.unread.values()))
-        found = "; ".join(f"{what} {problem}" for what, problem in self.problems.items())
+        damage = "; ".join(f"{what} {problem}" for what, problem in self.problems.items())
         return CorruptShardError(
-            f"{self.location} is damaged beyond repair: {reason} ({found}). "
+            f"{self.location} is damaged beyond repair: {reason} ({damage}). "
             "Restore it from a copy, or encode the matrix again."
         )

@@ -8,9 +8,10 @@ from sklearn.utils.validation import check_is_fitted
 from dask_cec.ml._applying import OnRows, affine, on_rows, on_rows_now, squared_residuals
 from dask_cec.ml._base import aligned
 from dask_cec.ml._design import Design
+from dask_cec.ml._gram import Gram
 from dask_cec.ml._inputs import as_matrix
 from dask_cec.ml._parameters import Rule, is_number, is_whole, whole_from
-from dask_cec.ml._spectrum import Gram, Spectrum, leading_spectrum, likeliest_rank
+from dask_cec.ml._spectrum import Spectrum, leading_spectrum, likeliest_rank
 from dask_cec.ml._transformer import Transformer
 from dask_cec.ml._types import EPS, ROUNDING, Array
 

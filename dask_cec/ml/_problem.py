@@ -38,7 +38,7 @@ class Proposal(NamedTuple):
     """A step from a point, and what it tells of that point's error."""
 
     step: Array
-    # Once it is small, it has been checked.
+    # A large error is an estimate. A small one has been checked.
     error: float
     # The share of the residual that rounding may have put into the step, or hidden from it.
     uncertainty: float = 0.0

@@ -114,6 +114,7 @@ class WideStepper:
         self._has_duality_gap = False
 
     def propose(self, point: Point, last: LastStep | None) -> Proposal:
+        """Find a step on a working set, or by a direct solver, or else by products."""
         problem = self._problem
         penalty = problem.penalty
         scaled_slope = penalty.subgradient(point.w, point.gradient) / np.sqrt(self._preconditioner)

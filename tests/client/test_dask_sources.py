@@ -24,7 +24,7 @@ def test_a_dask_source_may_be_persisted_or_shuffled(files, A, monkeypatch):
     on_disk, persisted = lazily(zarr_at("a", A)), lazily(A).persist()
     assert_holds(cec.encode(on_disk + persisted), 2 * A)
     with dask.config.set({"array.rechunk.method": "p2p"}):
-        monkeypatch.setattr("dask_cec._opening.stripes._MOST_PIECES", 1)
+        monkeypatch.setattr("dask_cec._opening.stripes._MAX_PIECES", 1)
         for source in on_disk, persisted, zarr_at(f"{HERE}/b", A):
             assert_holds(cec.encode(source), A)
 

@@ -297,10 +297,10 @@ def test_an_encode_outlasts_slow_fetches_of_its_results(rig, patient, A, monkeyp
     async def slow(keys, **options):
         asked.extend(keys)
         if asked.count(keys[0]) == 1:
-            await asyncio.sleep(5 * stripes._POLL_SECONDS)
+            await asyncio.sleep(5 * stripes.POLL_SECONDS)
         return await gather(keys=keys, **options)
 
-    monkeypatch.setattr(stripes, "_POLL_SECONDS", 0.02)
+    monkeypatch.setattr(stripes, "POLL_SECONDS", 0.02)
     monkeypatch.setitem(rig.scheduler.handlers, "gather", slow)
     X = cec.encode(wrap(A))
     assert len(asked) == len(set(asked)) >= 5  # no request was given up and made again
@@ -312,11 +312,11 @@ def test_an_encode_outlasts_stalls_of_the_clients_event_loop(rig, patient, A, mo
     encoding = []
 
     def stall():
-        time.sleep(2 * stripes._POLL_SECONDS)
+        time.sleep(2 * stripes.POLL_SECONDS)
         if not encoding:
             loop.call_soon(stall)
 
-    monkeypatch.setattr(stripes, "_POLL_SECONDS", 0.005)
+    monkeypatch.setattr(stripes, "POLL_SECONDS", 0.005)
     loop.call_soon_threadsafe(stall)
     try:
         X = cec.encode(A)

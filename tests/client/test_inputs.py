@@ -272,7 +272,7 @@ def test_a_plainly_dense_array_is_not_looked_at(A):
     on_disk = da.from_zarr(zarr.create_array("a", data=A))
     with get_task_stream() as stream:
         cec.encode(da.hstack([on_disk * 2, da.random.default_rng(0).random((1009, 2))]) + 1)
-    assert not any(has_prefix(task, "cec-look") for task in stream.data)
+    assert not any(has_prefix(task, "cec-inspect") for task in stream.data)
 
 
 def test_the_look_waits_for_a_worker_only_so_long(new_rig):

@@ -214,7 +214,9 @@ def test_a_worker_dies_during_an_encode(new_rig, A, wrap):
 def test_an_encode_that_loses_its_margin_warns_only_if_no_replacement_comes(
     rig, patient, A, recwarn, monkeypatch, replacement
 ):
-    monkeypatch.setattr(reservation, "_PATIENCE_SECONDS", 60 if replacement == "unannounced" else 0)
+    monkeypatch.setattr(
+        reservation, "_NEXT_WORKER_SECONDS", 60 if replacement == "unannounced" else 0
+    )
     monkeypatch.setattr(on_client, "is_adaptive", lambda client: replacement == "autoscaled")
     rig.run("w0", trap_stripe, KILL)
     with dask.config.set({"cec.stripe-size": "20 kB"}):

@@ -51,14 +51,14 @@ def test_the_steps_that_move_rows_are_found_in_a_frame_and_in_its_array(step):
 @pytest.mark.parametrize("step", MOVING)
 def test_frames_that_are_optimised_jointly_share_those_steps(step):
     frame = MOVING[step](dd.from_pandas(TABLE, npartitions=4))
-    joint = row_order.jointly([frame[["a"]], frame.y > 0])
+    joint = row_order.joint_graph([frame[["a"]], frame.y > 0])
     assert joint.orders[0] == joint.orders[1]
     assert row_order.apart_from_first(joint.graph, joint.keys) == [False]
 
 
 def test_a_bundle_needs_only_the_partition_that_its_columns_share():
     frame = MOVING["tasks"](dd.from_pandas(TABLE, npartitions=4))
-    joint = row_order.jointly([frame[["id"]] * 2, frame.id + frame.y])
+    joint = row_order.joint_graph([frame[["id"]] * 2, frame.id + frame.y])
     graph, keys = row_order.bundled(joint.graph, joint.keys)
     tasks = graphs.tasks_of(graph)
     assert all(len(tasks[key].dependencies) == 1 for key in keys)

@@ -16,7 +16,7 @@ from distributed.protocol import Serialize, Serialized, deserialize
 
 
 def pickle_error(error: BaseException) -> bytes:
-    """Keep the traceback. An error that cannot be pickled becomes its own description."""
+    """Pickle an error with its traceback. One that cannot be becomes its own description."""
     pickled: bytes = error_message(error)["exception"].data
     return pickled
 
@@ -31,7 +31,7 @@ def unpickle_error(data: bytes) -> BaseException:
 
 
 def opened(value: Any) -> Any:
-    """The scheduler's connections leave what they receive serialized."""
+    """Deserialize a received value, if need be: the scheduler's connections do not."""
     if isinstance(value, Serialize):  # from this very process
         return value.data
     return deserialize(value.header, value.frames) if isinstance(value, Serialized) else value
@@ -75,5 +75,6 @@ def when_sent(comm: Comm, callback: Callable[[], object]) -> None:
 
 
 def event_loop(node: Client | Worker) -> asyncio.AbstractEventLoop:
+    """Return the asyncio loop that a client or a worker runs on."""
     loop: asyncio.AbstractEventLoop = node.loop.asyncio_loop  # type: ignore[union-attr]
     return loop

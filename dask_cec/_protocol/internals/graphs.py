@@ -46,11 +46,12 @@ def plans_queries() -> bool:
 
 
 def new_name(stem: str) -> str:
+    """Return a name for a layer that no other graph has."""
     return f"{stem}-{uuid.uuid4().hex}"
 
 
 def rechunked(array: Any, chunks: tuple[Any, ...]) -> Any:
-    """Expressions choose a P2P shuffle for a large array, though they cannot yet run one."""
+    """Rechunk an array. Expressions would choose a P2P shuffle, which they cannot yet run."""
     return array.rechunk(chunks, method="tasks" if plans_queries() else None)
 
 
@@ -66,12 +67,13 @@ def graph_of(array: Any, *, optimized: bool = False) -> tuple[HighLevelGraph, li
 
 
 def is_annotated(graph: Any) -> bool:
-    """Fusing such a graph's tasks would drop the annotations."""
+    """Whether any layer has annotations, which fusing its tasks would drop."""
     layers = graph.layers.values() if isinstance(graph, HighLevelGraph) else ()
     return any(layer.annotations for layer in layers)
 
 
 def in_layers(graph: Any) -> HighLevelGraph:
+    """Return any graph as a `HighLevelGraph`."""
     if isinstance(graph, HighLevelGraph):
         return graph
     return HighLevelGraph.from_collections(new_name("graph"), graph)
@@ -79,7 +81,8 @@ def in_layers(graph: Any) -> HighLevelGraph:
 
 def extended(graph: HighLevelGraph | None, name: str, tasks: Iterable[Task]) -> HighLevelGraph:
     """Return ``graph`` with one more layer, whose tasks may use its results."""
-    layers, needs = (graph.layers, graph.dependencies) if graph is not None else ({}, {})
+    layers = {} if graph is None else graph.layers
+    needs = {} if graph is None else graph.dependencies
     last = set(layers).difference(*needs.values())
     layer = MaterializedLayer({task.key: task for task in tasks})
     return HighLevelGraph({**layers, name: layer}, {**needs, name: last})
@@ -89,7 +92,7 @@ def mapped(
     graph: HighLevelGraph, keys: list[Any], stem: str, function: Callable[[Any], Any]
 ) -> tuple[HighLevelGraph, str, list[Any]]:
     """Apply a function to each block. Return the graph, and the new blocks' name and keys."""
-    name = f"{stem}-{uuid.uuid4().hex}"
+    name = new_name(stem)
     tasks = [Task((name, *key[1:]), function, TaskRef(key)) for key in flatten(keys)]
     return extended(graph, name, tasks), name, deepmap(lambda key: (name, *key[1:]), keys)
 
@@ -130,19 +133,21 @@ def lineages(graph: HighLevelGraph) -> dict[Key, int]:
     """Give the same number to tasks that the same layers lead to."""
     tasks = tasks_of(graph)
     needs = {key: {k for k in task.dependencies if k in tasks} for key, task in tasks.items()}
-    found: dict[Key, int] = {}
+    lineage: dict[Key, int] = {}
     for key in toposort(tasks, needs):
         layer = key[0] if isinstance(key, tuple) else key
-        found[key] = hash((layer, frozenset(found[needed] for needed in needs[key])))
-    return found
+        lineage[key] = hash((layer, frozenset(lineage[needed] for needed in needs[key])))
+    return lineage
 
 
 def needed_for(tasks: Mapping[Key, Any], keys: list[Key]) -> dict[Key, Any]:
+    """Return only the tasks that ``keys`` depend on."""
     # With as many keys as tasks, cull would keep them all.
     return cull(dict(tasks), [key for key in keys if key in tasks])
 
 
 def is_shuffle(task: object) -> bool:
+    """Whether a task is the barrier of a P2P shuffle."""
     return isinstance(task, P2PBarrierTask)
 
 
@@ -153,33 +158,35 @@ def skip_finalize(array: da.Array) -> None:
     returns interleaved groups out of order.
     """
     if any(count > 1 for count in array.numblocks):
-        array.compute = partial(_join_here, array)  # type: ignore[method-assign]
+        array.compute = partial(_compute_and_join_locally, array)  # type: ignore[method-assign]
     elif not plans_queries():  # an expression needs no help
         array.compute = partial(_compute_directly, array, array.name)  # type: ignore[method-assign]
 
 
-def _join_here(array: da.Array, **options: Any) -> Any:
-    """Dask would join the chunks on one worker, which need not have room for them."""
+def _compute_and_join_locally(array: da.Array, **options: Any) -> Any:
+    """Compute an array, and join its chunks here. Dask's worker may lack the room."""
     get = get_scheduler(scheduler=options.pop("scheduler", None), collections=[array])
     options.pop("traverse", None)
     graph, keys = graph_of(array, optimized=options.pop("optimize_graph", True))
-    name = f"cec-result-{uuid.uuid4().hex}"
+    name = new_name("cec-result")
     blocks = list(flatten(keys))
     if all(isinstance(graph.get(key), UnfusedTask) for key in blocks):
-        own = [graph[key].in_place_of_finalize((name, *key[1:])) for key in blocks]
-        graph = extended(graph, name, own)
+        last_tasks = [graph[key].in_place_of_finalize((name, *key[1:])) for key in blocks]
+        graph = extended(graph, name, last_tasks)
         keys = deepmap(lambda key: (name, *key[1:]), keys)
     return concatenate3(get(graph, keys, **options))
 
 
 def _compute_directly(array: da.Array, name: str, **options: Any) -> Any:
-    twin = array.copy()
+    """Compute an array of one chunk, whose own task then gives the result."""
+    duplicate = array.copy()
     if array.name == name:  # not since changed in place
-        twin.__dask_optimize__ = _optimize_without_finalize
-    return twin.compute(**options)
+        duplicate.__dask_optimize__ = _optimize_without_finalize
+    return duplicate.compute(**options)
 
 
 def _optimize_without_finalize(graph: Any, keys: Any, **options: Any) -> Any:
+    """Optimise as Dask does, and put our last task in the place of its own."""
     tasks = da.Array.__dask_optimize__(graph, keys, **options)
     (key,) = flatten([keys])
     if isinstance(tasks, dict) and not isinstance(tasks[key], UnfusedTask):

@@ -6,8 +6,7 @@ from typing import Any
 from distributed import Client, Future, SpecCluster
 from distributed.core import Status
 
-# How long to wait before asking again for a result whose worker has left.
-_REFETCH_SECONDS = 0.2
+from dask_cec._blocking import POLL_SECONDS
 
 
 async def fetch_result(future: "Future[Any]") -> Any:
@@ -25,7 +24,7 @@ async def fetch_result(future: "Future[Any]") -> Any:
             if reply["status"] == "OK":
                 return reply["data"][future.key]
             # Its worker has left, and Dask will compute it again or cancel it.
-            await asyncio.sleep(_REFETCH_SECONDS)
+            await asyncio.sleep(POLL_SECONDS)
 
 
 def is_adaptive(client: Client) -> bool:
@@ -42,12 +41,15 @@ def job_suffixes(client: Client) -> list[str]:
 
 def workers_launched(client: Client) -> int:
     """Return how many workers the client's own cluster object runs or is starting."""
-    if not isinstance(cluster := client.cluster, SpecCluster):
+    cluster = client.cluster
+    if not isinstance(cluster, SpecCluster):
         return 0
     count = 0
     for name, spec in list(cluster.worker_spec.items()):
         # A retired job keeps its spec. A job is listed only after it starts, under the lock.
         job = cluster.workers.get(name)
-        if cluster._lock.locked() if job is None else job.status == Status.running:
+        is_starting = job is None and cluster._lock.locked()
+        is_running = job is not None and job.status == Status.running
+        if is_starting or is_running:
             count += len(spec.get("group", [name]))
     return count

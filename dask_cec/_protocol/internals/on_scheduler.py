@@ -39,7 +39,7 @@ async def add_worker_plugin(scheduler: Scheduler, address: str, plugin: WorkerPl
 
 
 def restrict(task: TaskState, addresses: set[str]) -> None:
-    """Pin strictly, as a loose pin can be stolen. With no address, hold the task back."""
+    """Pin a task to ``addresses``, or with none hold it back. A loose pin could be stolen."""
     task.worker_restrictions = addresses or set(_NOWHERE)
     task.loose_restrictions = False
     # Those of the surrounding graph would leave it nowhere to run.
@@ -73,7 +73,8 @@ def fail(scheduler: Scheduler, task: TaskState, error: Exception) -> None:
         )
         scheduler.transitions(after, stimulus)
     else:
-        task.exception, task.exception_blame = exception, task  # type: ignore[assignment]
+        task.exception = exception  # type: ignore[assignment]
+        task.exception_blame = task
         scheduler.transitions({task.key: "erred"}, stimulus)
 
 
@@ -114,7 +115,9 @@ def wrap_gather(
 
 
 def missed_heartbeats(scheduler: Scheduler, worker: WorkerState, grace: float) -> bool:
-    return time.time() - worker.last_seen > 2 * heartbeat_interval(len(scheduler.workers)) + grace
+    """Whether a worker has been silent for two heartbeats and ``grace`` seconds."""
+    silence = time.time() - worker.last_seen
+    return silence > 2 * heartbeat_interval(len(scheduler.workers)) + grace
 
 
 def mark_active(scheduler: Scheduler) -> None:
@@ -123,7 +126,10 @@ def mark_active(scheduler: Scheduler) -> None:
 
 
 # The modules behind /metrics and /json/counts.json, which show the target and act on nothing.
-_ONLOOKERS = "distributed.http.scheduler.prometheus.core", "distributed.http.scheduler.json"
+_MONITORING_MODULES = (
+    "distributed.http.scheduler.prometheus.core",
+    "distributed.http.scheduler.json",
+)
 
 
 def wrap_adaptive_target(
@@ -131,19 +137,20 @@ def wrap_adaptive_target(
 ) -> None:
     """Have ``answer`` answer ``adaptive_target``: method, RPC and HTTP.
 
-    It is given Dask's own way, which calls ``workers_to_close``, and whether the asker only looks.
+    It gets Dask's own way, which calls ``workers_to_close``, and whether the caller only monitors.
     """
     original = scheduler.adaptive_target
 
     @wraps(original)
     def adaptive_target(*arguments: Any, **options: Any) -> int:
-        asker = sys._getframe(1).f_globals.get("__name__")
-        return answer(partial(original, *arguments, **options), asker in _ONLOOKERS)
+        caller = sys._getframe(1).f_globals.get("__name__")
+        return answer(partial(original, *arguments, **options), caller in _MONITORING_MODULES)
 
     scheduler.adaptive_target = adaptive_target  # type: ignore[method-assign]
     scheduler.handlers["adaptive_target"] = adaptive_target
 
 
+# Workers that can only be closed together, such as those of one job.
 Group = list[WorkerState]
 
 

@@ -50,7 +50,7 @@ class WorkerFetches:
 
     def __init__(self, worker: Worker) -> None:
         self._fetch = partial(type(worker).gather_dep, worker)
-        self._open: dict[str, tuple[asyncio.Timeout, Collection[Key]]] = {}
+        self._in_flight: dict[str, tuple[asyncio.Timeout, Collection[Key]]] = {}
         worker.gather_dep = self._gather_dep  # type: ignore[method-assign]
 
     async def _gather_dep(
@@ -58,16 +58,18 @@ class WorkerFetches:
     ) -> StateMachineEvent:
         try:
             async with asyncio.timeout(None) as scope:
-                self._open[worker] = scope, to_gather
+                self._in_flight[worker] = scope, to_gather
                 return await self._fetch(worker, to_gather, total_nbytes, *rest, **options)
         except TimeoutError:
             return GatherDepBusyEvent(new_name("cec"), worker, total_nbytes)
         finally:
-            self._open.pop(worker, None)
+            self._in_flight.pop(worker, None)
 
     def cancel(self, source: str, keys: Collection[Key]) -> None:
+        """Cancel the fetch from the worker ``source``, if it is for any of ``keys``."""
+
         def expire() -> None:
-            scope, wanted = self._open.get(source, (None, ()))
+            scope, wanted = self._in_flight.get(source, (None, ()))
             if scope is not None and not scope.expired() and any(key in wanted for key in keys):
                 scope.reschedule(-1)
 
@@ -75,26 +77,30 @@ class WorkerFetches:
         asyncio.get_running_loop().call_soon(expire)
 
 
-def watch_memory(worker: Worker, free_some: Callable[[int], bool]) -> Callable[[], int]:
-    """Show ``free_some`` each reading that Dask spills and pauses by, and read again if it did.
+def watch_memory(worker: Worker, free_memory: Callable[[int], bool]) -> Callable[[], int]:
+    """Show ``free_memory`` each reading that Dask spills and pauses by.
 
-    Return the plain way to read.
+    If it returns True it has freed some, and Dask gets a new reading. Return the plain way to read.
     """
     read: Callable[[], int] = worker.monitor.get_process_memory
     read = getattr(read, "__wrapped__", read)
 
     @wraps(read)
     def watched() -> int:
-        return read() if free_some(used := read()) else used
+        used = read()
+        has_freed = free_memory(used)
+        return read() if has_freed else used
 
     worker.monitor.get_process_memory = watched  # type: ignore[method-assign]
     return read
 
 
 def executing_keys(worker: Worker) -> frozenset[Hashable]:
+    """Return the keys of the tasks that the worker is running."""
     return frozenset(task.key for task in worker.state.executing)
 
 
 def managed_bytes(worker: Worker) -> int:
+    """Return the size of the task results that the worker holds in memory."""
     spilled = getattr(worker.data, "spilled_total", None)
     return int(worker.state.nbytes - (spilled.memory if spilled else 0))

@@ -50,11 +50,16 @@ class RowOrder(NamedTuple):
 
 
 def array_order(graph: HighLevelGraph) -> RowOrder:
-    """An array that is made from a frame has that frame's optimised tasks, already written out."""
+    """Return the order of the array that has this graph.
+
+    An array that is made from a frame has that frame's optimised tasks, already written out.
+    """
     layers = set()
     is_of_frame = False
     for layer in graph.layers.values():
-        for key, task in _unfused(layer) if layer.is_materialized() else ():
+        if not layer.is_materialized():
+            continue
+        for key, task in _unfused(layer):
             if isinstance(key, tuple) and isinstance(key[0], str):
                 is_of_frame |= key[0].startswith("values-")
                 if _reorders(key, task):
@@ -63,6 +68,7 @@ def array_order(graph: HighLevelGraph) -> RowOrder:
 
 
 def _unfused(tasks: Mapping[Key, Any]) -> Iterator[tuple[Key, Any]]:
+    """Yield each key and task, with fused tasks taken apart."""
     for key, task in tasks.items():
         if isinstance(task, Task) and task.func is _execute_subgraph:
             yield from _unfused(task.args[0])
@@ -71,6 +77,7 @@ def _unfused(tasks: Mapping[Key, Any]) -> Iterator[tuple[Key, Any]]:
 
 
 def _reorders(key: tuple[Any, ...], task: Any) -> bool:
+    """Whether a task's order of rows depends on how its input is partitioned."""
     if isinstance(task, Future | Alias):  # a persisted result keeps the name of its last step
         return False
     stem = key[0].rpartition("-")[0]
@@ -92,7 +99,8 @@ def futures_in(graph: HighLevelGraph) -> dict[Any, "Future[Any]"]:
 
 def shuffles_behind(futures: "Iterable[Future[Any]]") -> frozenset[str]:
     """Return the layers that moved these results' rows about. Only the scheduler knows them."""
-    if not (futures := list(futures)):
+    futures = list(futures)
+    if not futures:
         return frozenset()
     wait(futures)  # or the scheduler may not have their tasks yet
     keys = [future.key for future in futures]
@@ -103,6 +111,7 @@ def shuffles_behind(futures: "Iterable[Future[Any]]") -> frozenset[str]:
 
 
 def _shuffles_behind(keys: list[Key], dask_scheduler: Scheduler) -> list[str]:
+    """The part of `shuffles_behind` that runs on the scheduler."""
     frontier = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
     seen = set(frontier)
     while frontier:
@@ -114,11 +123,15 @@ def _shuffles_behind(keys: list[Key], dask_scheduler: Scheduler) -> list[str]:
 
 
 def frame_order(frame: Any) -> RowOrder:
+    """Return the order of a Dask frame or series."""
     return _expression_order(frame.expr.optimize(fuse=False))
 
 
 def _expression_order(lowered: Any) -> RowOrder:
-    """Leave out what only leads to a value that every partition gets, such as a mean."""
+    """Return the order of a frame's optimised expression.
+
+    What only leads to a value that every partition gets, such as a mean, is left out.
+    """
     from dask.dataframe.dask_expr._expr import Blockwise
     from dask.dataframe.dask_expr._merge import Merge
 
@@ -138,7 +151,7 @@ def _expression_order(lowered: Any) -> RowOrder:
     return RowOrder(layers & names, is_of_frame=True)
 
 
-class Joint(NamedTuple):
+class JointGraph(NamedTuple):
     """One graph for several collections, with the nested keys and the order of each."""
 
     graph: HighLevelGraph
@@ -146,38 +159,43 @@ class Joint(NamedTuple):
     orders: list[RowOrder]
 
 
-def jointly(collections: Sequence[Any]) -> Joint:
+def joint_graph(collections: Sequence[Any]) -> JointGraph:
     """Optimise arrays and frames so that the tasks that they share stay shared."""
-    frames = [each.expr for each in collections if not isinstance(each, da.Array)]
+    frames = [frame.expr for frame in collections if not isinstance(frame, da.Array)]
     # Fusion would copy shared tasks into each frame.
-    lowered = _ExprSequence(*frames).optimize(fuse=False).operands if frames else []
-    of_frames = iter(lowered)
-    parts = []
+    lowered = iter(_ExprSequence(*frames).optimize(fuse=False).operands if frames else [])
+    all_graphs = []
+    all_keys = []
+    all_orders = []
     for collection in collections:
         if isinstance(collection, da.Array):
             graph, keys = graph_of(collection)
-            parts.append((graph, keys, array_order(graph)))
+            order = array_order(graph)
         else:
-            expression = next(of_frames)
+            expression = next(lowered)
             graph = in_layers(expression.__dask_graph__())
-            parts.append((graph, expression.__dask_keys__(), _expression_order(expression)))
-    all_graphs, all_keys, all_orders = map(list, zip(*parts, strict=True))
+            keys = expression.__dask_keys__()
+            order = _expression_order(expression)
+        all_graphs.append(graph)
+        all_keys.append(keys)
+        all_orders.append(order)
     graph = HighLevelGraph.merge(*all_graphs)
     if not frames and not is_annotated(graph) and not plans_queries():
         graph = in_layers(da.Array.__dask_optimize__(graph, all_keys))
-    return Joint(graph, all_keys, all_orders)
+    return JointGraph(graph, all_keys, all_orders)
 
 
 def _ancestors(tasks: Mapping[Key, Any], keys: list[Any]) -> set[Key]:
     """Return ``keys``, and those of every task and future that they need."""
-    found = set(flatten(keys))
-    frontier = list(found)
+    ancestors = set(flatten(keys))
+    frontier = list(ancestors)
     while frontier:
-        if (key := frontier.pop()) in tasks:
-            new = tasks[key].dependencies - found
-            found |= new
+        key = frontier.pop()
+        if key in tasks:
+            new = tasks[key].dependencies - ancestors
+            ancestors |= new
             frontier.extend(new)
-    return found
+    return ancestors
 
 
 def apart_from_first(graph: HighLevelGraph, keys: list[list[Any]]) -> list[bool]:
@@ -186,7 +204,7 @@ def apart_from_first(graph: HighLevelGraph, keys: list[list[Any]]) -> list[bool]
         return []
     tasks = tasks_of(graph)
     first = _ancestors(tasks, keys[0])
-    return [first.isdisjoint(_ancestors(tasks, own)) for own in keys[1:]]
+    return [first.isdisjoint(_ancestors(tasks, other_keys)) for other_keys in keys[1:]]
 
 
 def bundled(graph: HighLevelGraph, columns: list[list[Key]]) -> tuple[HighLevelGraph, list[Key]]:
@@ -204,10 +222,10 @@ def bundled(graph: HighLevelGraph, columns: list[list[Key]]) -> tuple[HighLevelG
     shared = set.intersection(*needed)
 
     def can_fuse(key: Key) -> bool:
-        if key in shared or type(task := tasks.get(key)) not in (Task, Alias):
+        if key in shared or type(tasks.get(key)) not in (Task, Alias):
             return False
         # The scheduler places the tasks that follow a P2P barrier by their own keys.
-        return not any(is_shuffle(tasks.get(source)) for source in task.dependencies)  # type: ignore[union-attr]
+        return not any(is_shuffle(tasks.get(source)) for source in tasks[key].dependencies)
 
     bundles: list[Any] = []
     for root in roots:

@@ -9,7 +9,9 @@ import numpy as np
 from dask_cec._store.format import is_sealed, parse, seal, zarr_array
 from dask_cec._types import Array
 
+# The ``format_version`` of a coded store.
 CODED_VERSION = 1
+# Each row is scaled by a power of two, whose exponent is stored in this type.
 EXPONENT_DTYPE = np.dtype("<i2")
 
 
@@ -33,11 +35,12 @@ class CodedLayout:
         data_shards: int,
         stripe_bytes: int,
     ) -> "CodedLayout":
-        rows = max(1, -(-shape[0] // data_shards))
-        most = max(1, stripe_bytes // (data_shards * max(1, shape[1]) * dtype.itemsize))
+        """Return the layout whose stripes take at most ``stripe_bytes``, or one row a shard."""
+        shard_height = max(1, -(-shape[0] // data_shards))
+        max_chunk_rows = max(1, stripe_bytes // (data_shards * max(1, shape[1]) * dtype.itemsize))
         # Stripes of even height leave the least padding in the last.
-        stripes = -(-rows // most)
-        return cls(generation, shape, dtype.name, data_shards, -(-rows // stripes))
+        stripes = -(-shard_height // max_chunk_rows)
+        return cls(generation, shape, dtype.name, data_shards, -(-shard_height // stripes))
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -45,6 +48,7 @@ class CodedLayout:
 
     @property
     def kept_as(self) -> str:
+        """How the matrix is kept, in words for the status."""
         return self.dtype_name
 
     def no_rows(self) -> Any:
@@ -76,17 +80,21 @@ class CodedLayout:
         return len(shards) * self.shard_bytes
 
     def shard_rows(self, stripe: int) -> slice:
+        """Return the rows of each shard that a stripe has."""
         start = stripe * self.chunk_rows
         return slice(start, min(start + self.chunk_rows, self.shard_shape[0]))
 
     def matrix_rows(self, stripe: int) -> slice:
+        """Return the rows of the matrix that a stripe has."""
         height = self.chunk_rows * self.data_shards
         return slice(stripe * height, min((stripe + 1) * height, self.shape[0]))
 
     def shard_array(self) -> dict[str, Any]:
+        """Return the Zarr metadata of a shard."""
         return zarr_array(self.shard_shape, self.chunk_shape, self.dtype)
 
     def exponents_array(self) -> dict[str, Any]:
+        """Return the Zarr metadata of the rows' exponents."""
         count = self.data_shards
         return zarr_array((count, self.shard_shape[0]), (count, self.chunk_rows), EXPONENT_DTYPE)
 
@@ -167,6 +175,7 @@ class ShardRecord:
 
 
 def generator_row(parity: Array, shard: int) -> tuple[float, ...]:
+    """Return the weights of the data shards in ``shard``."""
     data_shards = parity.shape[1]
     row = parity[shard - data_shards] if shard >= data_shards else np.eye(1, data_shards, shard)[0]
     return tuple(row.tolist())

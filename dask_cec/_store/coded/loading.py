@@ -11,14 +11,14 @@ from dask_cec._coding import blocks
 from dask_cec._store.coded.layout import generator_row
 from dask_cec._store.coded.reading import CodedReader
 from dask_cec._store.coded.writing import ParitySaver
+from dask_cec._store.drivers import REQUESTS_AT_ONCE
 from dask_cec._types import Array
-
-# Chunks read side by side, to hide an object store's latency. Never more than one stripe's worth.
-_READ_AHEAD = 4
 
 
 @dataclass(frozen=True)
 class Loaded:
+    """Shards in memory, and which new parity was added to the store, or why none was."""
+
     shards: dict[int, Array]
     saved: list[int]
     not_saved_because: str | None
@@ -38,15 +38,18 @@ def load_shards(
     New parity shards numbered below ``save_below`` are added to the store.
     """
     layout = reader.layout
-    rows_of = {shard: generator_row(parity, shard) for shard in shards}
+    coefficients = {shard: generator_row(parity, shard) for shard in shards}
     records = {shard: reader.record(shard) for shard in shards}
     # Another cluster may have saved a different row under the same number.
-    stored = {n for n, record in records.items() if record and record.coefficients == rows_of[n]}
+    stored = {
+        n for n, record in records.items() if record and record.coefficients == coefficients[n]
+    }
     new = {n for n in shards if records[n] is None and reader.manifest.shards <= n < save_below}
     resident = {shard: np.empty(layout.shard_shape, layout.dtype) for shard in shards}
     to_make = {stripe: sorted(set(shards) - stored) for stripe in range(layout.stripes)}
 
-    def settle(shard: int, stripe: int, chunk: Array) -> None:
+    def put(shard: int, stripe: int, chunk: Array) -> None:
+        """Put a stored chunk in its place in memory, scaled if it is data."""
         rows = layout.shard_rows(stripe)
         target = resident[shard][rows]
         if shard < layout.data_shards:
@@ -56,28 +59,31 @@ def load_shards(
 
     wanted = []
     for shard, stripe in product(sorted(stored), range(layout.stripes)):
-        _stop_if(cancelled)
-        if reader.read_into(shard, stripe, target := resident[shard][layout.shard_rows(stripe)]):
-            settle(shard, stripe, target)
+        _raise_if_cancelled(cancelled)
+        target = resident[shard][layout.shard_rows(stripe)]
+        if reader.read_into(shard, stripe, target):
+            put(shard, stripe, target)
         else:
             wanted.append((shard, stripe))
-    step = min(_READ_AHEAD, layout.data_shards)
+    # Never more than one stripe's worth at once.
+    step = min(REQUESTS_AT_ONCE, layout.data_shards)
     for first in range(0, len(wanted), step):
-        _stop_if(cancelled)
+        _raise_if_cancelled(cancelled)
         batch = wanted[first : first + step]
         for (shard, stripe), chunk in zip(batch, reader.chunks(batch), strict=True):
             if chunk is None:
                 to_make[stripe].append(shard)
             else:
-                settle(shard, stripe, chunk)
+                put(shard, stripe, chunk)
 
+    # Make what the store lacks, or has damaged, from the rest of each stripe.
     saver = ParitySaver(reader.location, layout, parity)
     for stripe, lacking in to_make.items():
         if lacking:
-            _stop_if(cancelled)
+            _raise_if_cancelled(cancelled)
             scaled = reader.stripe(stripe, scaled=True)
             for shard in lacking:
-                (chunk,) = blocks.mix(np.array([rows_of[shard]]), scaled)
+                (chunk,) = blocks.mix(np.array([coefficients[shard]]), scaled)
                 target = resident[shard][layout.shard_rows(stripe)]
                 target[:] = chunk[: len(target)]
                 if shard in new:
@@ -117,6 +123,6 @@ def scaled_rows(reader: CodedReader, shard: int, start: int, stop: int, exponent
     return out
 
 
-def _stop_if(cancelled: threading.Event) -> None:
+def _raise_if_cancelled(cancelled: threading.Event) -> None:
     if cancelled.is_set():
         raise InterruptedError("The load was cancelled.")

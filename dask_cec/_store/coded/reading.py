@@ -10,13 +10,12 @@ from dask_cec._coding.code import Code, lost_digits
 from dask_cec._errors import StoreUnreachableError
 from dask_cec._store import io
 from dask_cec._store.coded.layout import EXPONENT_DTYPE, CodedManifest, ShardRecord
+from dask_cec._store.drivers import REQUESTS_AT_ONCE
 from dask_cec._store.format import METADATA, checksum
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import require_visible
 from dask_cec._store.reading import Flaw, Reader
 from dask_cec._types import Array
-
-_READ_AHEAD = 64
 
 
 class CodedReader(Reader):
@@ -30,13 +29,15 @@ class CodedReader(Reader):
         self._code: Code | None = None
 
     def record(self, shard: int) -> ShardRecord | None:
+        """Return a shard's record, or None if it is absent or damaged."""
         self._read_records([shard])
         return self._records[shard]
 
     def _read_records(self, shards: Sequence[int]) -> None:
+        """Read and cache the records of these shards, and note any damage."""
         shards = [shard for shard in shards if shard not in self._records]
-        for first in range(0, len(shards), _READ_AHEAD):
-            batch = shards[first : first + _READ_AHEAD]
+        for first in range(0, len(shards), REQUESTS_AT_ONCE):
+            batch = shards[first : first + REQUESTS_AT_ONCE]
             keys = [f"{self.layout.shard_path(shard)}/{METADATA}" for shard in batch]
             for shard, document in zip(batch, self._documents(keys), strict=True):
                 self._records[shard] = (
@@ -48,14 +49,16 @@ class CodedReader(Reader):
                     self.problems[f"shard {shard}"] = "is damaged: its metadata is lost or altered"
 
     def _documents(self, keys: Sequence[str]) -> list[Array | None]:
-        found = io.try_read(self.location, keys)
-        if errors := [item for item in found if isinstance(item, StoreUnreachableError)]:
+        """Return each key's bytes, or None if it is absent."""
+        results = io.try_read(self.location, keys)
+        errors = [item for item in results if isinstance(item, StoreUnreachableError)]
+        if errors:
             for error in errors:
                 if not isinstance(error, io.UnlistableError):
                     raise error
             # If the generation can be read, the credentials are good and these keys are absent.
             require_visible(self.location, self.layout.generation)
-        return [item if isinstance(item, np.ndarray) else None for item in found]
+        return [item if isinstance(item, np.ndarray) else None for item in results]
 
     def stored(self) -> dict[int, ShardRecord]:
         """Return every shard that has a sound record, added parity included."""
@@ -86,16 +89,21 @@ class CodedReader(Reader):
         """Return the intact ones of the (shard, stripe) chunks ``wanted``, as stored."""
         layout = self.layout
         self._read_records(sorted({shard for shard, _ in wanted}))
-        sums = {(n, s): r.checksums[s] for n, s in wanted if (r := self._records[n]) is not None}
+        checksums = {}
+        for shard, stripe in wanted:
+            record = self._records[shard]
+            if record is not None:
+                checksums[shard, stripe] = record.checksums[stripe]
+        keys = [layout.chunk_key(shard, stripe) for shard, stripe in checksums]
         size = layout.chunk_shape[0] * layout.chunk_shape[1] * layout.dtype.itemsize
-        results = self._checked([layout.chunk_key(*at) for at in sums], list(sums.values()), size)
+        results = self._checked(keys, list(checksums.values()), size)
         intact = {}
-        for (shard, stripe), result in zip(sums, results, strict=True):
+        for (shard, stripe), result in zip(checksums, results, strict=True):
             if isinstance(result, Flaw):
                 self._note(f"shard {shard}", f"is damaged: chunk {stripe}", result)
             else:
                 intact[shard, stripe] = io.from_bytes(result, layout.dtype, layout.chunk_shape)
-        return [intact.get(at) for at in wanted]
+        return [intact.get(chunk_id) for chunk_id in wanted]
 
     def read_into(self, shard: int, stripe: int, target: Array) -> bool:
         """Try the quick way to put a whole, intact chunk into the contiguous ``target``."""
@@ -107,13 +115,14 @@ class CodedReader(Reader):
         return is_read and checksum(io.to_bytes(target)) == record.checksums[stripe]
 
     def exponent_chunks(self, stripes: Sequence[int]) -> Iterator[Array]:
+        """Yield each stripe's exponents, recomputed from the data if damaged."""
         layout = self.layout
         shape = layout.data_shards, layout.chunk_rows
-        for first in range(0, len(stripes), _READ_AHEAD):
-            batch = stripes[first : first + _READ_AHEAD]
-            sums = [self.manifest.exponent_checksums[stripe] for stripe in batch]
+        for first in range(0, len(stripes), REQUESTS_AT_ONCE):
+            batch = stripes[first : first + REQUESTS_AT_ONCE]
+            checksums = [self.manifest.exponent_checksums[stripe] for stripe in batch]
             keys = [layout.exponents_key(stripe) for stripe in batch]
-            results = self._checked(keys, sums, shape[0] * shape[1] * EXPONENT_DTYPE.itemsize)
+            results = self._checked(keys, checksums, shape[0] * shape[1] * EXPONENT_DTYPE.itemsize)
             for stripe, result in zip(batch, results, strict=True):
                 if isinstance(result, Flaw):
                     self._note("exponents", f"are damaged: chunk {stripe}", result)
@@ -155,7 +164,8 @@ class CodedReader(Reader):
         missing = []
         chunks = self.chunks([(shard, stripe) for shard in range(count)])
         for shard in reversed(range(count)):
-            if (chunk := chunks.pop()) is None:
+            chunk = chunks.pop()  # so that each is freed once it is copied
+            if chunk is None:
                 missing.append(shard)
             else:
                 data[shard] = chunk
@@ -163,53 +173,57 @@ class CodedReader(Reader):
             return data
 
         (exponents,) = self.exponent_chunks([stripe])
-        unit = blocks.scale_rows(data, exponents, out=data if scaled else np.empty_like(data))
+        scaled_data = blocks.scale_rows(
+            data, exponents, out=data if scaled else np.empty_like(data)
+        )
         if missing:
             missing.reverse()
-            rebuilt = self._decode(stripe, unit, missing)
+            rebuilt = self._decode(stripe, scaled_data, missing)
             sizes = blocks.row_sizes(exponents[missing])[..., None]
-            blocks.as_real(data)[missing] = rebuilt * (sizes != 0 if scaled else sizes)
+            # A row of zeros must come out exact, and its size is zero.
+            factors = np.sign(sizes).astype(rebuilt.dtype) if scaled else sizes
+            blocks.as_real(data)[missing] = rebuilt * factors
         return data
 
-    def _decode(self, stripe: int, unit: Array, missing: list[int]) -> Array:
+    def _decode(self, stripe: int, scaled_data: Array, missing: list[int]) -> Array:
         """Return the ``missing`` blocks, scaled and real, from as much parity as it takes."""
         code = self.code()
         count = self.layout.data_shards
-        have = np.arange(code.shard_count) < count
-        have[missing] = False
+        is_intact = np.arange(code.shard_count) < count
+        is_intact[missing] = False
         values = {}
         for shard in range(count, code.shard_count):
-            if have.sum() >= count and code.is_steady(have):
+            if is_intact.sum() >= count and code.is_steady(is_intact):
                 break
-            if (chunk := self.chunks([(shard, stripe)])[0]) is not None:
-                have[shard] = True
+            (chunk,) = self.chunks([(shard, stripe)])
+            if chunk is not None:
+                is_intact[shard] = True
                 values[shard] = chunk
-        if have.sum() < count:
+        if is_intact.sum() < count:
             raise self._beyond_repair(
-                f"stripe {stripe} has {have.sum()} intact shards and needs {count}"
+                f"stripe {stripe} has {is_intact.sum()} intact shards and needs {count}"
             )
-        solver = code.solver(have)
-        if not code.is_steady(have):
+        solver = code.solver(is_intact)
+        if not code.is_steady(is_intact):
             self.problems["the repair"] = f"is imprecise. {lost_digits(solver.amplification)[:-1]}"
         # One pass: missing = inverse @ parity - (inverse @ G) @ present.
         weights = np.hstack([-solver.inverse @ code.parity[solver.parity], solver.inverse])
-        return blocks.as_real(blocks.mix(weights, np.concatenate([unit, list(values.values())])))
+        return blocks.as_real(
+            blocks.mix(weights, np.concatenate([scaled_data, list(values.values())]))
+        )
 
     def verify(self) -> list[int]:
         """Check every chunk. Return the number of intact shards in each stripe."""
         shards = list(self.stored())
         stripes = range(self.layout.stripes)
         step = self.layout.data_shards
-        intact = [
-            sum(
-                chunk is not None
-                for first in range(0, len(shards), step)
-                for chunk in self.chunks([(n, stripe) for n in shards[first : first + step]])
-            )
-            for stripe in stripes
-        ]
+        intact = [0 for _ in stripes]
+        for stripe in stripes:
+            for first in range(0, len(shards), step):
+                batch = [(shard, stripe) for shard in shards[first : first + step]]
+                intact[stripe] += sum(chunk is not None for chunk in self.chunks(batch))
         for _ in self.exponent_chunks(stripes):
-            pass
+            pass  # reading them notes any damage
         return intact
 
     def check(self) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from dask_cec._coding import blocks
 from dask_cec._errors import StoreUnreachableError
 from dask_cec._store import io
-from dask_cec._store.checks import check_rows, refuse_non_finite
+from dask_cec._store.checks import SLAB_BYTES, check_rows, refuse_non_finite
 from dask_cec._store.coded.layout import (
     CodedLayout,
     CodedManifest,
@@ -16,18 +16,11 @@ from dask_cec._store.coded.layout import (
     generator_row,
 )
 from dask_cec._store.draft import Draft
-from dask_cec._store.format import (
-    METADATA,
-    checksum,
-    document,
-)
+from dask_cec._store.drivers import REQUESTS_AT_ONCE
+from dask_cec._store.format import METADATA, checksum, document
 from dask_cec._store.location import Location
-from dask_cec._store.manifests import (
-    require_visible,
-)
+from dask_cec._store.manifests import require_visible
 from dask_cec._types import Array
-
-_SLAB_BYTES = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -48,6 +41,7 @@ def write_stripe(
     require_visible(location, layout.generation)
 
     def save(first: int, chunks: Array) -> list[int]:
+        """Write the chunks of consecutive shards from ``first``, and return their checksums."""
         items = {layout.chunk_key(first + n, stripe): io.to_bytes(c) for n, c in enumerate(chunks)}
         io.write(location, items)
         return [checksum(data) for data in items.values()]
@@ -58,27 +52,32 @@ def write_stripe(
     chunks = np.empty((count + min(count, len(parity)), height, width), layout.dtype)
     data = chunks[:count]
     exponents = np.empty((count, height), np.int16)
-    step = max(1, _SLAB_BYTES // (count * width * layout.dtype.itemsize))
+    step = max(1, SLAB_BYTES // (count * width * layout.dtype.itemsize))
     checksums: list[int] = []
     peaks = np.zeros(width)
     for first in range(0, max(1, len(parity)), count):
         mixed = chunks[count:][: len(parity) - first]
         # A slab goes through every stage while it is in cache.
         for start in range(0, height, step):
-            own = slice(start, start + step)
-            if not first:
+            slab_rows = slice(start, start + step)
+            if first == 0:  # the data are dealt out once, with the first parity
                 slab = rows[start * count : (start + step) * count]
-                if slab.size < data[:, own].size:
-                    data[:, own] = 0
-                blocks.deal(slab, data[:, own])
+                if slab.size < data[:, slab_rows].size:
+                    data[:, slab_rows] = 0
+                blocks.deal(slab, data[:, slab_rows])
                 try:
-                    exponents[:, own] = blocks.row_exponents(data[:, own])
+                    exponents[:, slab_rows] = blocks.row_exponents(data[:, slab_rows])
                 except FloatingPointError:
                     refuse_non_finite(slab, span.start + start * count)
-                peaks = np.maximum(peaks, blocks.column_peaks(data[:, own]))
+                peaks = np.maximum(peaks, blocks.column_peaks(data[:, slab_rows]))
             coefficients = parity[first : first + count]
-            blocks.mix_unscaled(coefficients, data[:, own], exponents[:, own], mixed[:, own])
-        checksums += save(count + first, mixed) if first else save(0, chunks)
+            blocks.mix_unscaled(
+                coefficients, data[:, slab_rows], exponents[:, slab_rows], mixed[:, slab_rows]
+            )
+        if first == 0:
+            checksums += save(0, chunks)
+        else:
+            checksums += save(count + first, mixed)
     io.write(location, {layout.exponents_key(stripe): io.to_bytes(exponents)})
     are_unequal = blocks.are_unequal(peaks, len(rows))
     return WrittenStripe(checksum(io.to_bytes(exponents)), tuple(checksums), are_unequal)
@@ -95,6 +94,7 @@ class ParitySaver:
         self.refusal: str | None = None
 
     def add(self, shard: int, stripe: int, chunk: Array) -> None:
+        """Write one chunk of a new shard. Its stripes must come in order."""
         if self.refusal is None:
             data = io.to_bytes(chunk)
             try:
@@ -105,7 +105,7 @@ class ParitySaver:
             self._checksums.setdefault(shard, []).append(checksum(data))
 
     def finish(self) -> list[int]:
-        """Return the shards that are now in the store."""
+        """Write the new shards' records. Return the shards that are now in the store."""
         if self.refusal is None and self._checksums:
             records = {
                 shard: ShardRecord(generator_row(self._parity, shard), tuple(checksums))
@@ -123,6 +123,7 @@ class ParitySaver:
 def write_records(
     location: Location, layout: CodedLayout, records: Mapping[int, ShardRecord]
 ) -> None:
+    """Write each shard's ``zarr.json``, which makes it part of the store."""
     items = {
         f"{layout.shard_path(shard)}/{METADATA}": document(
             layout.shard_array(), record.to_json(layout, shard)
@@ -139,13 +140,14 @@ def commit_code(
     stripes: Sequence[WrittenStripe],
     tolerate: int,
 ) -> CodedManifest:
+    """Complete the store, given what `write_stripe` returned for each stripe."""
     shards = layout.data_shards + len(parity)
-    for first in range(0, shards, 64):
+    for first in range(0, shards, REQUESTS_AT_ONCE):
         records = {
             shard: ShardRecord(
                 generator_row(parity, shard), tuple(s.shards[shard] for s in stripes)
             )
-            for shard in range(first, min(first + 64, shards))
+            for shard in range(first, min(first + REQUESTS_AT_ONCE, shards))
         }
         write_records(draft.location, layout, records)
     exponents = document(layout.exponents_array())

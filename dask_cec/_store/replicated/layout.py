@@ -14,6 +14,7 @@ from dask_cec._kernels.csr import index_dtype, scipy_sparse
 from dask_cec._planning.replicated.blocks import Profile, RowBlocks
 from dask_cec._store.format import seal
 
+# The ``format_version`` of a replicated store.
 REPLICATED_VERSION = 2
 # So that 32 bits can count a stripe's entries, whatever size is asked for.
 _LARGEST_STRIPE = 1 << 30
@@ -65,13 +66,15 @@ class ReplicatedLayout:
         *,
         is_sparse: bool,
     ) -> "ReplicatedLayout":
+        """Return a layout of so many ``blocks``, in stripes of about ``stripe_bytes``."""
         dtype = dtype.newbyteorder("=") if dtype.kind in "biu" else working_dtype(dtype)
         indices = index_dtype(shape[1]).name if is_sparse else None
         cut = RowBlocks.cut(profile, blocks)
         sizes = cls(generation, shape, dtype.name, indices, cut, cut.bounds)._block_bytes
         places = [0]
-        for size, run in zip(sizes, pairwise(profile.cut(blocks)), strict=True):
-            places += profile.cut(-(-size // min(stripe_bytes, _LARGEST_STRIPE)), *run)[1:]
+        for size, (start, stop) in zip(sizes, pairwise(profile.cut(blocks)), strict=True):
+            stripe_count = -(-size // min(stripe_bytes, _LARGEST_STRIPE))
+            places += profile.cut(stripe_count, start, stop)[1:]
         stripes = tuple(profile.rows[places].tolist())
         return cls(generation, shape, dtype.name, indices, cut, stripes)
 
@@ -86,7 +89,9 @@ class ReplicatedLayout:
 
     @property
     def kept_as(self) -> str:
-        return f"{self.stored_dtype}, {'sparse, ' * self.is_sparse}replicated"
+        """How the matrix is kept, in words for the status."""
+        scheme = "sparse, replicated" if self.is_sparse else "replicated"
+        return f"{self.stored_dtype}, {scheme}"
 
     def no_rows(self) -> Any:
         """Return an empty array of the kind that a stripe is read as."""
@@ -103,10 +108,13 @@ class ReplicatedLayout:
 
     @cached_property
     def _block_bytes(self) -> list[int]:
-        index = np.dtype(self.index_dtype).itemsize if self.index_dtype else 0
-        each = np.dtype(self.stored_dtype).itemsize + index
+        index_bytes = np.dtype(self.index_dtype).itemsize if self.index_dtype else 0
+        entry_bytes = np.dtype(self.stored_dtype).itemsize + index_bytes
         sizes = zip(self.blocks.entries, pairwise(self.blocks.bounds), strict=True)
-        return [entries * each + (stop - start + 1) * index for entries, (start, stop) in sizes]
+        return [
+            entries * entry_bytes + (stop - start + 1) * index_bytes
+            for entries, (start, stop) in sizes
+        ]
 
     @cached_property
     def shard_bytes(self) -> int:
@@ -124,6 +132,7 @@ class ReplicatedLayout:
         return slice(*self.stripe_bounds[stripe : stripe + 2])
 
     def stripes_in(self, start: int, stop: int) -> range:
+        """Return the stripes that have any of these rows of the matrix."""
         bounds = self.stripe_bounds
         return range(bisect_right(bounds, start) - 1, bisect_left(bounds, stop))
 
@@ -185,8 +194,13 @@ class ReplicatedManifest:
             tuple(record["shape"]),
             record["dtype"],
             record["index_dtype"],
-            RowBlocks(*(tuple(record[n]) for n in ("shard_bounds", "mark_rows", "mark_entries"))),
+            RowBlocks(
+                tuple(record["shard_bounds"]),
+                tuple(record["mark_rows"]),
+                tuple(record["mark_entries"]),
+            ),
             tuple(record["stripe_bounds"]),
         )
-        stripes = tuple(record["entries"]), tuple(map(tuple, record["checksums"]))
-        return cls(layout, record["tolerate"], record["usual_shards"], *stripes)
+        entries = tuple(record["entries"])
+        checksums = tuple(map(tuple, record["checksums"]))
+        return cls(layout, record["tolerate"], record["usual_shards"], entries, checksums)

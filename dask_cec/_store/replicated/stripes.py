@@ -13,6 +13,7 @@ from dask_cec._kernels.csr import Csr, Rows
 from dask_cec._store import io
 from dask_cec._store.checks import check_rows, non_finite, refuse_non_finite
 from dask_cec._store.draft import Draft
+from dask_cec._store.drivers import REQUESTS_AT_ONCE
 from dask_cec._store.format import METADATA, checksum, document, group, zarr_array
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import require_visible
@@ -22,6 +23,7 @@ from dask_cec._types import Array
 
 
 def _metadata(shape: tuple[int, ...], dtype: np.dtype[Any]) -> dict[str, Any]:
+    """Return the Zarr metadata of an array that is one chunk."""
     return zarr_array(shape, tuple(max(1, length) for length in shape), dtype)
 
 
@@ -38,25 +40,29 @@ def write_copy(
     check_rows(rows.shape, kept if is_converted else rows.dtype, place.rows, place.shape, kept)
     items = {}
     if isinstance(rows, Csr):
-        rows = _tidied(rows, first, kept)
+        rows = _canonical(rows, first, kept)
         parts = [rows.data, rows.indices, rows.indptr]
         items[f"{place.path}/{METADATA}"] = group()
     else:
         if rows.dtype.kind in "fc":
             refuse_non_finite(rows, first)
         parts = [narrowed(rows, kept, first)]
-    found = [parts[0].size]
-    for (path, (shape, dtype)), part in zip(place.arrays(found[0]).items(), parts, strict=True):
+    entries = parts[0].size
+    checksums = []
+    for (path, (shape, dtype)), part in zip(place.arrays(entries).items(), parts, strict=True):
         items[f"{path}/{METADATA}"] = document(_metadata(shape, dtype))
         if part.size:
-            items[key := _chunk_key(path, shape)] = io.to_bytes(part.astype(dtype, copy=False))
-        found.append(checksum(items[key]) if part.size else 0)
+            data = io.to_bytes(part.astype(dtype, copy=False))
+            items[_chunk_key(path, shape)] = data
+            checksums.append(checksum(data))
+        else:
+            checksums.append(0)  # an empty array has no chunk
     require_visible(location, place.generation)
     io.write(location, items)
-    return found
+    return [entries, *checksums]
 
 
-def _tidied(rows: Csr, first_row: int, dtype: np.dtype[Any]) -> Csr:
+def _canonical(rows: Csr, first_row: int, dtype: np.dtype[Any]) -> Csr:
     """Return checked rows with sorted columns, no duplicates and no zeros. ``rows`` may change."""
     if len(rows.indices) and not 0 <= rows.indices.min() <= rows.indices.max() < rows.width:
         row, column = rows.locate(int(((rows.indices < 0) | (rows.indices >= rows.width)).argmax()))
@@ -67,8 +73,10 @@ def _tidied(rows: Csr, first_row: int, dtype: np.dtype[Any]) -> Csr:
     matrix = rows.to_scipy()
     matrix.sum_duplicates()
     rows = Csr.of(matrix)
-    if not (finite := np.isfinite(rows.data)).all():
-        row, column = rows.locate(entry := int(finite.argmin()))
+    is_finite = np.isfinite(rows.data)
+    if not is_finite.all():
+        entry = int(is_finite.argmin())
+        row, column = rows.locate(entry)
         raise non_finite(rows.data[entry], first_row + row, column)
     matrix.data = narrowed(rows.data[:, None], dtype, first_row, rows.locate)[:, 0]
     matrix.eliminate_zeros()
@@ -84,8 +92,8 @@ def commit_copies(
 ) -> ReplicatedManifest:
     """Complete the store, given what `write_copy` returned for each stripe."""
     paths = [f"{layout.shard_path(shard)}/{METADATA}" for shard in range(layout.data_shards)]
-    for first in range(0, len(paths), 64):
-        io.write(draft.location, dict.fromkeys(paths[first : first + 64], group()))
+    for first in range(0, len(paths), REQUESTS_AT_ONCE):
+        io.write(draft.location, dict.fromkeys(paths[first : first + REQUESTS_AT_ONCE], group()))
     entries = tuple(s[0] for s in stripes)
     checksums = tuple(tuple(s[1:]) for s in stripes)
     manifest = ReplicatedManifest(layout, tolerate, usual, entries, checksums)
@@ -94,6 +102,8 @@ def commit_copies(
 
 
 class ReplicatedReader(Reader):
+    """Reads a replicated store."""
+
     def __init__(self, location: Location, manifest: ReplicatedManifest) -> None:
         super().__init__(location, manifest.layout.generation)
         self.manifest = manifest
@@ -101,7 +111,8 @@ class ReplicatedReader(Reader):
 
     def stripe(self, stripe: int) -> Rows:
         """Return a stripe's rows, in the very buffers that they were read into."""
-        if (parts := self._arrays(stripe)) is None:
+        parts = self._arrays(stripe)
+        if parts is None:
             rows = self.layout.matrix_rows(stripe)
             error = self._beyond_repair(f"rows {rows.start} to {rows.stop} are stored only once")
             if isinstance(error, CorruptShardError):
@@ -116,18 +127,20 @@ class ReplicatedReader(Reader):
         return rows.copy()
 
     def _arrays(self, stripe: int) -> list[Array] | None:
+        """Return a stripe's checked arrays, or note what is wrong and return None."""
         arrays = self.layout.place(stripe).arrays(self.manifest.entries[stripe]).items()
         parts = []
-        for (path, (shape, dtype)), crc in zip(
+        for (path, (shape, dtype)), expected_checksum in zip(
             arrays, self.manifest.checksums[stripe], strict=True
         ):
-            found: Array | Flaw = np.empty(0, np.uint8)
-            if size := math.prod(shape) * dtype.itemsize:
-                (found,) = self._checked([_chunk_key(path, shape)], [crc], size)
-            if isinstance(found, Flaw):
-                self._note_array(stripe, path, found)
+            data: Array | Flaw = np.empty(0, np.uint8)
+            size = math.prod(shape) * dtype.itemsize
+            if size:
+                (data,) = self._checked([_chunk_key(path, shape)], [expected_checksum], size)
+            if isinstance(data, Flaw):
+                self._note_array(stripe, path, data)
                 return None
-            parts.append(np.require(io.from_bytes(found, dtype, shape), requirements="A"))
+            parts.append(np.require(io.from_bytes(data, dtype, shape), requirements="A"))
         # A checksum shows only that this is what somebody wrote.
         if parts[1:] and (flaw := Csr(parts[0], parts[1], parts[2], self.layout.shape[1]).flaw()):
             self._note(
@@ -148,8 +161,8 @@ class ReplicatedReader(Reader):
         for stripe, entries in enumerate(self.manifest.entries):
             arrays = self.layout.place(stripe).arrays(entries)
             documents = io.read(self.location, [f"{path}/{METADATA}" for path in arrays])
-            for (path, form), found in zip(arrays.items(), documents, strict=True):
-                if not _describes(found, _metadata(*form)):
+            for (path, form), stored in zip(arrays.items(), documents, strict=True):
+                if not _describes(stored, _metadata(*form)):
                     self._note_array(stripe, path, "has lost or altered metadata")
         if lost:
             rows = sum(s.stop - s.start for s in map(self.layout.matrix_rows, lost))
@@ -159,8 +172,9 @@ class ReplicatedReader(Reader):
         return f"{self.layout.data_shards} shards, each stored once"
 
 
-def _describes(found: Array | None, expected: dict[str, Any]) -> bool:
+def _describes(stored: Array | None, expected: dict[str, Any]) -> bool:
+    """Whether a stored ``zarr.json`` has all the ``expected`` fields."""
     try:
-        return found is not None and expected.items() <= json.loads(bytes(found)).items()
+        return stored is not None and expected.items() <= json.loads(bytes(stored)).items()
     except (ValueError, AttributeError):
         return False
