@@ -160,7 +160,7 @@ def _slow_logistic(z, y):
 def _tables(rig, subjects):
     coordinator = rig.scheduler.extensions["dask-cec"]
     links = [subject.X._matrix.link() for subject in subjects]
-    # The scheduler's chores, and late answers, end by themselves.
+    # The scheduler's plans, and late answers, end by themselves.
     with suppress(TimeoutError):
         until(lambda: not rig.scheduler.tasks and not any(link._owed for link in links))
     matrices = list(coordinator.matrices.values())

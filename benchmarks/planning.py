@@ -79,7 +79,7 @@ def step_plan(scale):
     return results
 
 
-# Hundreds of workers share two cores here, so their own chores are turned down.
+# Hundreds of workers share two cores here, so their own upkeep is turned down.
 _QUIET = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "60s",

@@ -2,12 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
+from dask_cec._placement.backoff import backoff_seconds
 from dask_cec._placement.domains import Aim, fallback_notice
 from dask_cec._placement.margin import Spendable
 from dask_cec._placement.moves import Move, PlacedWorker, Speed
-from dask_cec._planning.chores import Chore, finish
+
+
+def at_once(compute: Callable[[], Any], apply: Callable[[Any], None]) -> None:
+    apply(compute())
 
 
 class Placement(ABC):
@@ -31,8 +35,8 @@ class Placement(ABC):
         # Why the margin first fell back from domains to workers, if it ever has.
         self.fell_back: str | None = None
         self.tolerate_domains = tolerate_domains if tolerate else 0
-        # Who does the long computations. If one outlasts a `step`, another must follow its end.
-        self.attend: Callable[[Chore[None]], object] = finish
+        # Runs a long computation, and applies its result. If that is later, a `step` must follow.
+        self.offload: Callable[[Callable[[], Any], Callable[[Any], None]], None] = at_once
         # Whether the last `step` has yet to take all the workers into account.
         self.is_behind = False
         self._aim = Aim({}, {})
@@ -100,7 +104,7 @@ class Placement(ABC):
         worker = self.workers[address]
         worker.strays |= worker.claimed - worker.held
         worker.move = None
-        worker.retry_at = now + min(2.0 ** min(worker.failures - 1, 5), 30)
+        worker.retry_at = now + backoff_seconds(worker.failures)
         worker.failures += 1
 
     def rule_out(self, address: str, shards: Iterable[int]) -> None:
@@ -171,12 +175,12 @@ class Placement(ABC):
             self._short_since = now
         return self._short_since is not None and now - self._short_since >= self._heal_after
 
-    def _note_fallback(self, now: float, *, at_once: bool) -> None:
+    def _note_fallback(self, now: float, *, is_first: bool) -> None:
         """Workers come and go one by one, so a shortfall is news only if it lasts."""
         news = self._aim.shortfall and not self.fell_back
         if not news or self.tolerates_domains() >= self.tolerate_domains:
             self._exposed_since = None
-        elif self._exposed_since is None and not at_once:
+        elif self._exposed_since is None and not is_first:
             self._exposed_since = now
         elif self._exposed_since is None or now - self._exposed_since >= self._heal_after:
             self.fell_back = fallback_notice(self.tolerate_domains, self._aim, self._REMEDY)

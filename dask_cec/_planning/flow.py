@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from dask_cec._kernels.csr import scipy_sparse
-from dask_cec._planning.chores import Chore, pausable
 from dask_cec._types import Array
 
 # SciPy's capacities are 32-bit integers.
@@ -26,8 +25,7 @@ def solver() -> Any:
     return import_module("scipy.sparse.csgraph")
 
 
-@pausable
-def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Chore[Array]:
+def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Array:
     """Return, for each n, the fraction of item ``items[n]`` that worker ``workers[n]`` does.
 
     The pairs are sorted by item and then by worker, and each item is in at least one.
@@ -42,7 +40,6 @@ def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Chore[Ar
     speeds = np.where(np.bincount(workers, minlength=len(speeds)), speeds, 0)
     part = np.zeros(source, np.intp)
     while True:
-        yield
         of_item = part[:count]
         of_worker = part[count:]
         parts = part.max() + 1
@@ -74,8 +71,7 @@ def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Chore[Ar
         part = np.unique(2 * part + behind[:source], return_inverse=True)[1]
 
 
-@pausable
-def whole(sizes: Array, items: Array, workers: Array, fractions: Array) -> Chore[Array]:
+def whole(sizes: Array, items: Array, workers: Array, fractions: Array) -> Array:
     """Round what `split` found, giving each item to whoever is then furthest from its load."""
     owed = np.bincount(workers, fractions * sizes[items])
     rounded: Array = (fractions == 1).astype(float)
@@ -85,5 +81,4 @@ def whole(sizes: Array, items: Array, workers: Array, fractions: Array) -> Chore
         best = pairs[owed[workers[pairs]].argmax()]
         rounded[best] = 1
         owed[workers[best]] -= sizes[item]
-        yield
     return rounded

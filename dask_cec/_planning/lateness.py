@@ -3,11 +3,12 @@
 from collections import deque
 from collections.abc import Hashable, Iterable
 
+from dask_cec._planning.speed import SAMPLES_KEPT, SAMPLES_NEEDED
+
 SLOW_NETWORK = 50e6  # bytes a second
 
-_SAMPLES_KEPT = 50
-_SAMPLES_NEEDED = 3
 _KINDS_KEPT = 64
+# A worker is late once it has taken this many times a typical round, and its slowest peer.
 _OVER_TYPICAL = 1.5
 _OVER_PEERS = 1.3
 _JITTER_SECONDS = 0.003
@@ -15,6 +16,7 @@ _JITTER_SECONDS = 0.003
 _EXCEPTIONS = 25
 # A delay beyond this is a pause. It must not teach the deadline to wait for the next one.
 _PAUSE_SECONDS = 0.15
+# Work of a kind that has not been timed may take this many times its predicted time.
 _OVER_PREDICTED = 4
 
 
@@ -46,6 +48,7 @@ class Timings:
         self._known: dict[Hashable, tuple[float, float]] = {}  # typical, timeout
 
     def timeout(self, kind: Hashable) -> float | None:
+        """Return how long a round of this kind may take, or None until a few have been timed."""
         known = self._known.get(kind)
         return known[1] if known else None
 
@@ -53,7 +56,7 @@ class Timings:
         """Take in how long each worker took in one round."""
         rounds = self._rounds.pop(kind, None)
         # The first of a kind pays for connections and cold caches, and is left out.
-        self._rounds[kind] = deque(maxlen=_SAMPLES_KEPT) if rounds is None else rounds
+        self._rounds[kind] = deque(maxlen=SAMPLES_KEPT) if rounds is None else rounds
         if len(self._rounds) > _KINDS_KEPT:
             oldest = next(iter(self._rounds))
             del self._rounds[oldest]
@@ -61,13 +64,15 @@ class Timings:
         if rounds is None:
             return
         rounds.append(self._without_pauses(kind, sorted(answers)))
-        if len(rounds) >= _SAMPLES_NEEDED:
+        if len(rounds) >= SAMPLES_NEEDED:
             ordered = sorted(rounds)
             typical = ordered[len(ordered) // 2]
             slow = ordered[-1 - len(ordered) // _EXCEPTIONS]
-            self._known[kind] = typical, max(_OVER_TYPICAL * typical, 1.1 * slow) + _JITTER_SECONDS
+            timeout = max(_OVER_TYPICAL * typical, 1.1 * slow) + _JITTER_SECONDS
+            self._known[kind] = typical, timeout
 
     def _without_pauses(self, kind: Hashable, answers: list[float]) -> float:
+        """Return the last of a round's sorted answers that was not held up by a pause."""
         if kind not in self._known:
             return answers[-1]
         typical, _ = self._known[kind]

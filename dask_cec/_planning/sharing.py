@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_cec._planning import flow
-from dask_cec._planning.chores import Chore, as_chore, pausable
 from dask_cec._planning.spans import Span, merged
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array
@@ -65,18 +64,15 @@ def finish_time(loads: Sequence[float], workers: Sequence[LiveWorker]) -> float:
     return max((load / w.speed for load, w in zip(loads, workers, strict=True)), default=0.0)
 
 
-@pausable
 def share(
     geometry: Geometry, spans: Iterable[Span], workers: Sequence[LiveWorker], *, whole: bool = False
-) -> Chore[Shares]:
+) -> Shares:
     """Return the shares that end soonest. With ``whole``, no span is cut."""
     items = list(_by_holders(spans, workers))
-    yield
     absent = merged(span for span, holders in items if not holders)
     jobs: dict[str, list[Span]] = defaultdict(list)
     if held := [item for item in items if item[1]]:
-        parts = yield from _split(geometry, held, workers, whole)
-        yield
+        parts = _split(geometry, held, workers, whole)
         for number, shard, start, stop in parts.tolist():
             jobs[workers[number].address].append((shard, start, stop))
     return Shares({address: np.array(merged(own)) for address, own in jobs.items()}, absent)
@@ -113,16 +109,16 @@ def _split(
     held: list[tuple[Span, list[int]]],
     workers: Sequence[LiveWorker],
     whole: bool,
-) -> Chore[Array]:
+) -> Array:
     """Return a (worker, shard, start, stop) for each part that the spans are cut into."""
     spans = np.array([span for span, _ in held])
     sizes = geometry.work_in(spans)
     items = np.repeat(np.arange(len(held)), [len(able) for _, able in held])
     takers = np.array([number for _, able in held for number in able])
     speeds = np.array([worker.speed for worker in workers], float)
-    fractions = yield from as_chore(flow.split, sizes, items, takers, speeds)
+    fractions = flow.split(sizes, items, takers, speeds)
     if whole:
-        fractions = yield from as_chore(flow.whole, sizes, items, takers, fractions)
+        fractions = flow.whole(sizes, items, takers, fractions)
     items, takers, fractions = (each[fractions > 0] for each in (items, takers, fractions))
     shards, first, last = spans[items].T
     # Each item's fractions add up to one.

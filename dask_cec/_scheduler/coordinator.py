@@ -17,18 +17,16 @@ from dask_cec._protocol.background import Background
 from dask_cec._protocol.internals import on_scheduler
 from dask_cec._protocol.messages import MatrixSpec, Progress, Report, Snapshot, Survey, Update
 from dask_cec._protocol.settings import Settings
+from dask_cec._scheduler.health import Health
 from dask_cec._scheduler.matrix import SchedulerMatrix
 from dask_cec._scheduler.reservation import SchedulerReservation
-from dask_cec._scheduler.roster import SchedulerRoster, logger
+from dask_cec._scheduler.roster import POLL_SECONDS, TICK_SECONDS, SchedulerRoster, logger
 from dask_cec._scheduler.scaling import SchedulerScaling
 from dask_cec._scheduler.snapshots import snapshot
 from dask_cec._scheduler.steering import SchedulerSteering
 from dask_cec._store.location import Location
 from dask_cec._types import Array, Clock
 
-_TICK_SECONDS = 0.2
-# Long polls end this often, which is also how a long eager product shows that it is alive.
-_POLL_SECONDS = 0.5
 _DRAIN_SECONDS = 30.0
 _NAMES_REMEMBERED = 1024
 
@@ -126,12 +124,12 @@ class SchedulerCoordinator:
             for matrix in matrices:
                 matrix.place((other for other in matrices if other is not matrix), now)
         for matrix in matrices:
-            if matrix.publisher.has_samples:
-                matrix.publisher.weigh()
+            if matrix.speeds.has_news:
+                matrix.publisher.refresh()
 
     async def _watch(self) -> None:
         while True:
-            await asyncio.sleep(_TICK_SECONDS)
+            await asyncio.sleep(TICK_SECONDS)
             if not (self.matrices or self.reservations):
                 continue
             try:
@@ -141,7 +139,7 @@ class SchedulerCoordinator:
                 self.roster.check_silent()
                 self.steering.watch(self._now())
                 for matrix in self.matrices.values():
-                    matrix.publisher.weigh()
+                    matrix.publisher.refresh()
                     matrix.loans.consider()
                     self._stale |= matrix.placement.is_waiting()
                     self._stale |= matrix.loans.is_waiting(self._now())
@@ -160,7 +158,7 @@ class SchedulerCoordinator:
         """Wait a little for news, unless there has been some since the review ``seen``."""
         if seen == self._reviews:
             with suppress(TimeoutError):
-                async with asyncio.timeout(_POLL_SECONDS):
+                async with asyncio.timeout(POLL_SECONDS):
                     await self._reviewed.wait()
 
     # Calls made while a matrix is being encoded or opened.
@@ -208,7 +206,7 @@ class SchedulerCoordinator:
 
     async def drain(self, generation: str) -> None:
         """Return once no worker that can answer is still writing ``generation``."""
-        workers = [m for m in self.roster.workers.values() if m.ready and not m.frozen]
+        workers = [m for m in self.roster.workers.values() if m.ready and not m.is_frozen]
         calls = [self.roster.call(m, "drain", generation, _DRAIN_SECONDS) for m in workers]
         with suppress(TimeoutError):
             async with asyncio.timeout(_DRAIN_SECONDS):
@@ -258,7 +256,7 @@ class SchedulerCoordinator:
         matrix = self._matrix(matrix_id)
         placed = [worker for worker in matrix.placement.workers.values() if worker.available]
         loading = sum(len(worker.loading) for worker in placed)
-        is_expecting = any(worker.expected for worker in self.roster.workers.values())
+        is_expecting = any(w.health is Health.JOINING for w in self.roster.workers.values())
         settled = not (loading or is_expecting or matrix.placement.is_behind)
         tolerates = matrix.placement.tolerates()
         if settled and tolerates >= 0:
@@ -307,12 +305,12 @@ class SchedulerCoordinator:
         if self._stale:
             # Every worker may be asking, so they share the review that is due.
             await self._reviewed.wait()
-        elif matrix.publisher.has_samples:
-            matrix.publisher.weigh()
+        elif matrix.speeds.has_news:
+            matrix.publisher.refresh()
         matrix.wanted()
         if wait and matrix.lineup.version == version:
-            await matrix.publisher.next_lineup(_POLL_SECONDS)
-        await self.roster.turns.admit()
+            await matrix.publisher.next_lineup(POLL_SECONDS)
+        await self.roster.throttle.admit()
         matrix = self._matrix(matrix_id)
         return Update(
             matrix.publisher.for_sending() if matrix.lineup.version != version else None,
@@ -341,7 +339,7 @@ class SchedulerCoordinator:
         """Return whether a worker that a product found overdue answers within the grace."""
         if (worker := self.roster.workers.get(address)) is None:
             return False
-        self.roster.doubt(worker)
+        self.roster.suspect(worker)
         return await self.roster.check(worker) is not None
 
     def first_warning(self, matrix_id: str, client: str) -> bool:
@@ -363,6 +361,6 @@ class SchedulerCoordinator:
 
         self.update()
         for matrix in chosen():
-            await matrix.publisher.weighed()
+            await matrix.publisher.refreshed()
         self.update()
         return [snapshot(matrix, self.roster) for matrix in chosen()]

@@ -13,8 +13,9 @@ from distributed.scheduler import TaskState, WorkerState
 
 from dask_cec._planning.lateness import first_timeout
 from dask_cec._protocol.routes import Route
+from dask_cec._scheduler.health import SchedulerWorker
 from dask_cec._scheduler.matrix import SchedulerMatrix
-from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker
+from dask_cec._scheduler.roster import SchedulerRoster
 
 
 @dataclass
@@ -26,7 +27,7 @@ class _Wait:
     # How long such waits take, and when even one of a kind that is not yet known is too long.
     timeout: float
     stuck_at: float
-    doubt_at: float
+    suspect_at: float
     check_at: float
     timer: asyncio.TimerHandle | None = None
 
@@ -41,7 +42,7 @@ class SchedulerDeadlines:
         self._roster = roster
         self._check = check
         self._waits: dict[TaskState, _Wait] = {}
-        # The matrices whose every worker is about to be doubted, each with the least timeout.
+        # The matrices whose every worker is about to be pinged, each with the least timeout.
         self._sweeps: dict[SchedulerMatrix, float] = {}
 
     def begin(self, task: TaskState, route: Route, matrix: SchedulerMatrix) -> None:
@@ -76,7 +77,7 @@ class SchedulerDeadlines:
             self.end(task)
 
     def _arm(self, task: TaskState, wait: _Wait) -> None:
-        if (delay := min(wait.doubt_at, wait.check_at) - self._roster.now()) < math.inf:
+        if (delay := min(wait.suspect_at, wait.check_at) - self._roster.now()) < math.inf:
             wait.timer = asyncio.get_running_loop().call_later(delay, self._overdue, task, wait)
 
     def _overdue(self, task: TaskState, wait: _Wait) -> None:
@@ -88,12 +89,12 @@ class SchedulerDeadlines:
             wait.check_at = now + self._roster.grace
             for worker in filter(None, map(self._roster.workers.get, addresses)):
                 self._check(worker)
-        if now >= wait.doubt_at:
-            wait.doubt_at = now + max(wait.timeout, now - wait.began) / 2
+        if now >= wait.suspect_at:
+            wait.suspect_at = now + max(wait.timeout, now - wait.began) / 2
             # A decode may have asked any holder for what its row blocks left out.
             if (wait.route.drives or wait.route.is_last) and task.processing_on is not None:
                 self._sweep_soon(wait.matrix, wait.timeout)
-            self._doubt(addresses, wait.timeout)
+            self._suspect(addresses, wait.timeout)
         self._arm(task, wait)
 
     def _sweep_soon(self, matrix: SchedulerMatrix, timeout: float) -> None:
@@ -106,11 +107,11 @@ class SchedulerDeadlines:
         sweeps = self._sweeps
         self._sweeps = {}
         for matrix, timeout in sweeps.items():
-            self._doubt(matrix.publisher.addresses, timeout)
+            self._suspect(matrix.publisher.addresses, timeout)
 
-    def _doubt(self, addresses: Iterable[str], timeout: float) -> None:
+    def _suspect(self, addresses: Iterable[str], timeout: float) -> None:
         now = self._roster.now()
         for worker in filter(None, map(self._roster.workers.get, addresses)):
             # One that has just been heard from is working through a queue.
             if now - worker.heard_at >= timeout / 2:
-                self._roster.doubt(worker, timeout / 4)
+                self._roster.suspect(worker, timeout / 4)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 from weakref import WeakSet
 
 from distributed import Scheduler
@@ -19,7 +20,6 @@ from dask_cec._errors import (
 )
 from dask_cec._placement.demand import Demand
 from dask_cec._placement.moves import Move
-from dask_cec._planning.chores import Chore
 from dask_cec._planning.lateness import Timings
 from dask_cec._planning.memory import Room
 from dask_cec._planning.speed import Speeds
@@ -27,11 +27,12 @@ from dask_cec._protocol import rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.internals import on_scheduler
 from dask_cec._protocol.messages import Lineup, LoadResult, MatrixSpec, Report
+from dask_cec._scheduler.health import SchedulerWorker
 from dask_cec._scheduler.loans import SchedulerLoans
 from dask_cec._scheduler.publisher import Holdings, SchedulerPublisher
 from dask_cec._scheduler.readers import SchedulerReaders
-from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker, logger
-from dask_cec._scheduler.turns import pickled_once
+from dask_cec._scheduler.roster import SchedulerRoster, logger
+from dask_cec._scheduler.throttle import pickled_once
 from dask_cec._schemes import scheme_of
 from dask_cec._types import Array
 
@@ -55,7 +56,7 @@ class SchedulerMatrix:
         self.scheme = scheme_of(spec.manifest, spec.settings)
         self.scheme.learn(parity)
         self.placement = self.scheme.placement()
-        self.placement.attend = self._attend
+        self.placement.offload = self._offload
         # Every order carries it, and a manifest grows with the number of shards.
         self._sent_spec = replace(spec, manifest=pickled_once(spec.manifest))
         self.speeds = Speeds(_PRIOR_BYTES_PER_SECOND / layout.shard_bytes)
@@ -148,7 +149,7 @@ class SchedulerMatrix:
         shard_bytes = self._per_shard
         holder_bytes = self._per_holder
         # Asked once, since newcomers hold nothing and so cannot change the answer.
-        hopes = cache(self.loans.suit_newcomers)
+        reserves_for_loans = cache(self.loans.suit_newcomers)
         for worker in self._roster.in_order():
             address = worker.address
             # Not by `notices` alone, which forgets when there are many.
@@ -170,12 +171,12 @@ class SchedulerMatrix:
                 sigma = self.spec.sigma
                 fixed = sigma.fixed(candidate) is not None
                 self._workers[address] = worker
-                self.loans.lender.join(address, now, hopes=hopes())
+                self.loans.lender.join(address, now, reserve=reserves_for_loans())
                 self.placement.join(address, sigma.base(candidate), fixed=fixed)
                 self.speeds.add(address, worker.state.nthreads)
                 if capacity[address] < (sigma.base(candidate) if fixed else 1):
                     self._log("short-of-memory", worker, room=capacity[address])
-            self.placement.workers[address].available = worker.available
+            self.placement.workers[address].available = worker.health.is_usable
             self.placement.workers[address].domain = domain
             self.loans.limit(worker, candidate.free - lent, shard_bytes, now)
         moves = self.placement.step(capacity, self.speeds.estimate, now)
@@ -187,14 +188,16 @@ class SchedulerMatrix:
         live = self.placement.live()
         loans = self.loans.live()
         lost = self._damage if self._damage and self.placement.is_lost() else None
-        has_workers = any(worker.available for worker in self._workers.values())
+        has_workers = any(worker.health.is_usable for worker in self._workers.values())
         room = self._tightest(live.keys() | loans.keys())
         domains = {w: own.domain for w, own in self.placement.workers.items() if own.domain}
         self.publisher.publish(Holdings(live, loans, room, lost, has_workers, domains))
 
-    def _attend(self, chore: Chore[None]) -> None:
-        if not (ending := self._roster.turns.start(chore)).done():
-            ending.add_done_callback(lambda _: self._changed())
+    def _offload(self, compute: Callable[[], Any], apply: Callable[[Any], None]) -> None:
+        size = len(self._workers) + self.layout.data_shards
+        task = self._roster.throttle.offload(compute, apply, size)
+        if task is not None:
+            task.add_done_callback(lambda _: self._changed())
 
     def _tightest(self, addresses: Iterable[str]) -> Room:
         """Products may also use what lies between the shards' limit and the point of pausing."""
@@ -230,7 +233,7 @@ class SchedulerMatrix:
             if not self._is_current(worker, move):
                 return
             keep = set(self.placement.workers[worker.address].held)
-            order = next(worker.orders), keep, move.load, self.scheme.parity_beyond(0)
+            order = next(worker.order_numbers), keep, move.load, self.scheme.parity_beyond(0)
             outcome = await self._roster.call(worker, "hold", self._sent_spec, *order)
         except Exception as error:
             outcome = error
@@ -291,7 +294,8 @@ class SchedulerMatrix:
                 on_scheduler.warn_client(self._scheduler, client, notice, CECWarning)
 
     def take(self, report: Report) -> None:
-        self.publisher.take(report.samples)
+        for sample in report.samples:
+            self.speeds.record(*sample)
         for took in report.timings:
             self.demand.record(self._roster.now(), took.seconds, took.computing)
             if took.is_step or self.scheme.avoids_parity:

@@ -1,42 +1,38 @@
 """One matrix's lineup on the scheduler: who holds what, at speeds that are worth planning by."""
 
 import asyncio
-from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from dask_cec._planning.chores import Chore, as_chore, pausable
 from dask_cec._planning.memory import Room
 from dask_cec._planning.spans import Span
-from dask_cec._planning.speed import Speeds
+from dask_cec._planning.speed import Speeds, replan
 from dask_cec._planning.workers import LiveWorker, live_shards
-from dask_cec._protocol.messages import Lineup, SpeedSample
+from dask_cec._protocol.messages import Lineup
 from dask_cec._protocol.routes import Route
 from dask_cec._protocol.settings import Settings
 from dask_cec._scheduler.readers import SchedulerReaders
 from dask_cec._scheduler.roster import SchedulerRoster
-from dask_cec._scheduler.turns import pickled_once
+from dask_cec._scheduler.throttle import pickled_once
 from dask_cec._schemes.scheme import Scheme
-
-# If samples come faster than they can be taken in, the oldest are the least missed.
-_SAMPLES_WAITING = 20_000
 
 
 @dataclass(frozen=True)
 class Holdings:
-    """What a review found."""
+    """What the usable workers hold, as a review found it."""
 
     shards: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     loans: Mapping[str, tuple[Span, ...]] = field(default_factory=dict)
     room: Room = field(default_factory=Room)
+    # Why no product can ever finish, if damage has left too few shards.
     lost: str | None = None
     has_workers: bool = True
     domains: Mapping[str, str] = field(default_factory=dict)
 
 
 class SchedulerPublisher:
-    """New holders are published at once. New speeds take plans to judge, which is a chore."""
+    """Publishes new holders at once, and new speeds once a plan has shown them to be worth it."""
 
     def __init__(
         self,
@@ -48,72 +44,80 @@ class SchedulerPublisher:
     ) -> None:
         self.lineup = Lineup(0, ())
         self.holdings = Holdings()
+        # The workers that our tasks may go to.
         self.addresses: set[str] = set()
         # A holder of each live shard.
         self.worker_of: dict[int, LiveWorker] = {}
-        # Each worker's load in a product, by the last lineup that has been weighed.
+        # Each worker's load in a product, as of the last `refresh`, and the workers that it is for.
         self.loads: dict[str, float] = {}
+        self._loads_for: Sequence[LiveWorker] = ()
         self._scheme = scheme
         self._settings = settings
         self._speeds = speeds
         self._readers = readers
         self._roster = roster
-        self._listed: dict[str | None, LiveWorker] = {}
-        self._weighed: Sequence[LiveWorker] = ()
-        self._samples: deque[SpeedSample] = deque(maxlen=_SAMPLES_WAITING)
-        self._weighing: asyncio.Future[None] | None = None
+        self._by_address: dict[str | None, LiveWorker] = {}
+        self._refreshing: asyncio.Task[None] | None = None
         self._for_sending: Lineup | None = None
         self._published = asyncio.Event()
 
     def publish(self, holdings: Holdings) -> None:
+        """Make a new lineup, if these holdings or the workers' health call for one."""
         before = self.holdings
         self.holdings = holdings
-        workers: Sequence[LiveWorker] = self.lineup.workers
-        if (before.shards, before.loans) != (holdings.shards, holdings.loans):
-            workers = self._speeds.replan(holdings.shards, (), self._loads_of, holdings.loans)
-        self._issue(workers)
+        if (before.shards, before.loans) == (holdings.shards, holdings.loans):
+            self._issue(self.lineup.workers)
+        else:
+            self._issue(self._at_fresh_speeds())
 
-    def _issue(self, planned: Sequence[LiveWorker]) -> None:
-        workers = tuple(planned)
-        found = self.holdings
-        if self._settings.balance == "equal" and workers:
-            slowest = min(live.speed for live in workers)
-            workers = tuple(live._replace(speed=slowest) for live in workers)
-        listed = {worker.address for worker in workers}
-        late = frozenset(listed.intersection(state.address for state in self._roster.late))
-        needed = self._scheme.data_shards
-        prompt = (w for w in workers if w.address not in late)
-        if late and (live_shards(prompt) < needed or self._scheme.waits_for_the_late):
-            late = frozenset()
-        if live_shards(workers) >= needed:
+    def _at_fresh_speeds(self) -> Sequence[LiveWorker]:
+        self._speeds.update()
+        workers = self._speeds.live_workers(self.holdings.shards, self.holdings.loans)
+        if self._settings.balance != "equal" or not workers:
+            return workers
+        slowest = min(worker.speed for worker in workers)
+        return tuple(worker._replace(speed=slowest) for worker in workers)
+
+    def _issue(self, workers: Sequence[LiveWorker]) -> None:
+        holdings = self.holdings
+        if live_shards(workers) >= self._scheme.data_shards:
             self._readers.reset()
-        readers = () if found.lost else self._readers.addresses()
-        version = self.lineup.version
+        readers = () if holdings.lost else self._readers.addresses()
+        late = self._to_go_around(workers)
         lineup = Lineup(
-            version,
-            workers,
-            found.lost,
+            self.lineup.version,
+            tuple(workers),
+            holdings.lost,
             late,
             readers,
-            found.room,
-            found.has_workers,
-            found.domains,
+            holdings.room,
+            holdings.has_workers,
+            holdings.domains,
         )
         if lineup != self.lineup:
-            self.lineup = replace(lineup, version=version + 1)
+            self.lineup = replace(lineup, version=lineup.version + 1)
             self._for_sending = None
-            self.addresses = listed.union(readers or ()) - late
-            self.worker_of = {shard: live for live in workers for shard in live.shards}
-            self._listed = {live.address: live for live in workers}
+            self.addresses = {worker.address for worker in workers}.union(readers or ()) - late
+            self.worker_of = {shard: worker for worker in workers for shard in worker.shards}
+            self._by_address = {worker.address: worker for worker in workers}
             self.wake()
 
+    def _to_go_around(self, workers: Sequence[LiveWorker]) -> frozenset[str]:
+        """Return the late among ``workers``, if a product can do without them all."""
+        late = frozenset(w.address for w in workers if not self._roster.health(w.address).gets_work)
+        if not late or self._scheme.waits_for_the_late:
+            return frozenset()
+        others = (worker for worker in workers if worker.address not in late)
+        return late if live_shards(others) >= self._scheme.data_shards else frozenset()
+
     def for_sending(self) -> Lineup:
-        """Every worker may be following the lineup."""
+        """Return the lineup, pickled once for all the workers that may be following it."""
         if self._for_sending is None:
             self._for_sending = pickled_once(self.lineup)
         return self._for_sending
 
     def wake(self) -> None:
+        """End every wait in `next_lineup`."""
         self._published.set()
         self._published = asyncio.Event()
 
@@ -124,53 +128,46 @@ class SchedulerPublisher:
 
     def holder(self, route: Route) -> LiveWorker | None:
         """Return the worker that a task was planned for, or else some holder of its shard."""
-        if (planned := self._listed.get(route.holder)) and planned.has_rows_of(route.shard):
+        planned = self._by_address.get(route.holder)
+        if planned is not None and planned.has_rows_of(route.shard):
             return planned
         return None if route.shard is None else self.worker_of.get(route.shard)
 
-    # Speeds and loads.
+    def refresh(self) -> None:
+        """Start to bring the lineup's speeds and `loads` up to date, unless that is under way."""
+        if self._refreshing is not None and not self._refreshing.done():
+            return
+        current = self.lineup.workers
+        if not self._speeds.has_news and current == self._loads_for:
+            return
+        fresh = self._at_fresh_speeds()
+        noise = self._speeds.noise()
+        known = {tuple(self._loads_for): list(self.loads.values())}
 
-    def take(self, samples: Iterable[SpeedSample]) -> None:
-        self._samples.extend(samples)
+        def loads_of(workers: Sequence[LiveWorker]) -> list[float]:
+            key = tuple(workers)
+            if key not in known:
+                known[key] = self._scheme.loads(workers) if workers else []
+            return known[key]
 
-    @property
-    def has_samples(self) -> bool:
-        return bool(self._samples)
+        def choose() -> Sequence[LiveWorker]:
+            chosen = replan(current, fresh, noise, loads_of)
+            loads_of(chosen)
+            return chosen
 
-    def weigh(self) -> asyncio.Future[None]:
-        """Bring speeds and `loads` up to date, unless that is under way."""
-        if self._weighing is None or self._weighing.done():
-            self._weighing = self._roster.turns.start(self._weigh())
-        return self._weighing
+        def apply(chosen: Sequence[LiveWorker]) -> None:
+            self._loads_for = chosen
+            self.loads = dict(zip((w.address for w in chosen), loads_of(chosen), strict=True))
+            # Holders that have changed meanwhile were published at fresh speeds already.
+            if chosen is not current and self.lineup.workers == current:
+                self._issue(chosen)
 
-    async def weighed(self) -> None:
-        """Return once all that is known now has been weighed."""
+        size = len(current) + self._scheme.data_shards
+        self._refreshing = self._roster.throttle.offload(choose, apply, size)
+
+    async def refreshed(self) -> None:
+        """Return once the speeds and `loads` reflect all that is known now."""
         for _ in range(2):  # the first may have begun earlier
-            if not (weighing := self.weigh()).done():
-                await asyncio.wait([weighing])
-
-    def _weigh(self) -> Chore[None]:
-        has_news = False
-        for _ in range(len(self._samples)):
-            has_news |= self._speeds.record(*self._samples.popleft())
-            yield
-        if has_news:
-            found = self.holdings
-            current = self.lineup.workers
-            planned = yield from as_chore(
-                self._speeds.replan, found.shards, current, self._loads_of, found.loans
-            )
-            # Holders that have changed meanwhile were published at these speeds already.
-            if planned is not current and self.lineup.workers == current:
-                self._issue(planned)
-        yield from as_chore(self._loads_of, self.lineup.workers, keep=True)
-
-    @pausable
-    def _loads_of(self, workers: Sequence[LiveWorker], *, keep: bool = False) -> Chore[list[float]]:
-        if workers == self._weighed:
-            return list(self.loads.values())
-        loads = yield from as_chore(self._scheme.loads, workers)
-        if keep or workers is self.lineup.workers:
-            self._weighed = workers
-            self.loads = dict(zip((w.address for w in workers), loads, strict=True))
-        return loads
+            self.refresh()
+            if self._refreshing is not None and not self._refreshing.done():
+                await asyncio.wait([self._refreshing])

@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Callable, Iterable
 
 from dask_cec._protocol.messages import MatrixSpec
-from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker
+from dask_cec._scheduler.health import SchedulerWorker
+from dask_cec._scheduler.roster import POLL_SECONDS, SchedulerRoster
 
-_PATIENCE_SECONDS = 3.0
-_ASK_AGAIN_SECONDS = 1.0
+_TIMEOUT_SECONDS = 3.0
 
 
 class SchedulerReaders:
@@ -16,17 +16,15 @@ class SchedulerReaders:
         self._spec = spec
         self._roster = roster
         self._changed = changed
-        self._found: list[SchedulerWorker] | None = None
+        self._readers: list[SchedulerWorker] | None = None
         self._asking: asyncio.Task[None] | None = None
         self._asked_at = float("-inf")
 
     def addresses(self) -> tuple[str, ...] | None:
-        """Return None until the workers have been asked."""
-        if self._found is None:
+        """Return the usable readers, or None until the workers have been asked."""
+        if self._readers is None:
             return None
-        return tuple(
-            worker.address for worker in self._found if worker.available and not worker.gone
-        )
+        return tuple(worker.address for worker in self._readers if worker.health.is_usable)
 
     async def settled(self) -> None:
         """Wait for the questions under way, each of which leaves a little on its worker."""
@@ -40,23 +38,23 @@ class SchedulerReaders:
         return is_news
 
     def reset(self) -> None:
-        self._found = None
+        self._readers = None
         self._warned.clear()
 
     def want(self, workers: Iterable[SchedulerWorker]) -> None:
-        """A product is waiting. The store may come and go, so the workers are asked again."""
-        is_fresh = (
-            self._found is not None and self._roster.now() < self._asked_at + _ASK_AGAIN_SECONDS
-        )
+        """Ask the workers again, for a product that is waiting. The store may come and go."""
+        age = self._roster.now() - self._asked_at
+        is_fresh = self._readers is not None and age < POLL_SECONDS
         if not is_fresh and (self._asking is None or self._asking.done()):
-            self._asking = asyncio.create_task(self._ask([w for w in workers if w.available]))
+            usable = [worker for worker in workers if worker.health.is_usable]
+            self._asking = asyncio.create_task(self._ask(usable))
 
     async def _ask(self, workers: list[SchedulerWorker]) -> None:
         async def ask(worker: SchedulerWorker) -> None:
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            async with asyncio.timeout(_TIMEOUT_SECONDS):
                 await self._roster.call(worker, "open", self._spec)
 
         errors = await asyncio.gather(*map(ask, workers), return_exceptions=True)
-        self._found = [w for w, error in zip(workers, errors, strict=True) if error is None]
+        self._readers = [w for w, error in zip(workers, errors, strict=True) if error is None]
         self._asked_at = self._roster.now()
         self._changed()

@@ -6,9 +6,16 @@ from collections.abc import Callable
 from dask_cec._protocol import rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.settings import Settings
+from dask_cec._scheduler.health import Health, SchedulerWorker
 from dask_cec._scheduler.matrix import left_out
-from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker
+from dask_cec._scheduler.roster import SchedulerRoster
 from dask_cec._store.location import Location
+
+_WHY_AWAY = {
+    Health.JOINING: "is still starting",
+    Health.PAUSED: "is paused",
+    Health.FROZEN: "is not answering",
+}
 
 
 class SchedulerReservation:
@@ -24,39 +31,40 @@ class SchedulerReservation:
         self.refusals: dict[SchedulerWorker, str] = {}
         self._location = location
         self._generation = generation
-        self._sighted: set[SchedulerWorker] = set()
+        self._seeing_the_store: set[SchedulerWorker] = set()
         self._probes: dict[SchedulerWorker, asyncio.Task[None]] = {}
 
     def review(
         self, roster: SchedulerRoster, background: Background, changed: Callable[[], None]
     ) -> None:
+        """Have each newcomer look for the store, and bring `addresses` up to date."""
         for worker in [worker for worker in self._probes if worker.gone]:
             del self._probes[worker]
-            self._sighted.discard(worker)
+            self._seeing_the_store.discard(worker)
             self.refusals.pop(worker, None)
         for worker in roster.workers.values():
             if worker.ready and worker not in self._probes:
                 self._probes[worker] = background.spawn(self._probe(roster, worker))
                 self._probes[worker].add_done_callback(lambda _: changed())
-        self.addresses = {worker.address for worker in self._sighted if worker.available}
+        self.addresses = {
+            worker.address for worker in self._seeing_the_store if worker.health.is_usable
+        }
 
     def undecided(self, worker: SchedulerWorker) -> bool:
-        decided = worker.address in self.addresses or worker in self.refusals
-        return worker.expected or (worker.available and not decided)
+        """Whether the worker is about to be counted or refused."""
+        if worker.health is Health.JOINING:
+            return True
+        is_decided = worker.address in self.addresses or worker in self.refusals
+        return worker.health.is_usable and not is_decided
 
     def may_use(self, worker: SchedulerWorker) -> bool:
-        return not (worker.left_out or worker.leaving or worker in self.refusals)
+        return worker.health.may_serve and worker not in self.refusals
 
     def why_away(self, worker: SchedulerWorker) -> str | None:
         """Say what keeps a worker from being counted, if that may pass."""
         if worker.address in self.addresses or not self.may_use(worker):
             return None
-        if worker.frozen:
-            reason = "is not answering"
-        elif worker.expected:
-            reason = "is still starting"
-        else:
-            reason = "has not yet read the store" if worker.available else "is paused"
+        reason = _WHY_AWAY.get(worker.health, "has not yet read the store")
         return f"worker {worker.state.name!r} {reason}"
 
     async def _probe(self, roster: SchedulerRoster, worker: SchedulerWorker) -> None:
@@ -70,7 +78,7 @@ class SchedulerReservation:
                 self.refusals[worker] = left_out(worker, error)
             else:
                 await roster.measure(worker)
-                self._sighted.add(worker)
+                self._seeing_the_store.add(worker)
             return
 
     def close(self) -> None:

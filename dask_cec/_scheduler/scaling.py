@@ -11,13 +11,13 @@ from dask_cec._placement.margin import spend_if_spare
 from dask_cec._protocol.internals import on_scheduler
 from dask_cec._protocol.internals.on_scheduler import Group, ScaleDown
 from dask_cec._protocol.routes import route_of
+from dask_cec._scheduler.health import Health
 from dask_cec._scheduler.matrix import SchedulerMatrix
 from dask_cec._scheduler.reservation import SchedulerReservation
 from dask_cec._scheduler.roster import SchedulerRoster
 
-_AUTOSCALER_MEMORY = 30.0
-# How long others stand in for a worker that was wanted gone, unless it is asked for again.
-_DEPARTURE_SECONDS = 30.0
+# How long an autoscaler is taken to be there, and to want a worker gone, unless it asks again.
+_REQUEST_SECONDS = 30.0
 
 
 class SchedulerScaling:
@@ -50,7 +50,7 @@ class SchedulerScaling:
 
     @property
     def autoscaled(self) -> bool:
-        return self._roster.now() - self.last_asked < _AUTOSCALER_MEMORY
+        return self._roster.now() - self.last_asked < _REQUEST_SECONDS
 
     @property
     def _in_use(self) -> bool:
@@ -93,7 +93,7 @@ class SchedulerScaling:
         others = due.keys() - {worker.address for group in groups for worker in group}
         able = self._expendable([[workers[w]] for w in others] + groups, after_moves=True)
         for group in _first((group for group in able if group[0].address not in others), most):
-            due |= {worker.address: now + _DEPARTURE_SECONDS for worker in group}
+            due |= {worker.address: now + _REQUEST_SECONDS for worker in group}
         self._departures = due
         for matrix in self._matrices:
             matrix.placement.make_way(due)
@@ -140,7 +140,8 @@ class SchedulerScaling:
                 held |= {m.address for m in workers if reservation.may_use(m)}
         for matrix in self._matrices:
             if not matrix.placement.has_margin():
-                held |= matrix.placement.holding() | {m.address for m in workers if m.expected}
+                held |= matrix.placement.holding()
+                held |= {worker.address for worker in workers if worker.health is Health.JOINING}
         return held
 
     # How many there should be.

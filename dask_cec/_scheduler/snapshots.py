@@ -2,12 +2,13 @@
 
 from dask_cec._placement.moves import PlacedWorker
 from dask_cec._protocol.messages import Snapshot, SnapshotWorker
+from dask_cec._scheduler.health import Health, SchedulerWorker
 from dask_cec._scheduler.matrix import SchedulerMatrix
-from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker
+from dask_cec._scheduler.roster import SchedulerRoster
 
 
 def snapshot(matrix: SchedulerMatrix, roster: SchedulerRoster) -> Snapshot:
-    """Its loads are those last weighed."""
+    """Describe the matrix now, with the loads of its publisher's last refresh."""
     placement = matrix.placement
     return Snapshot(
         id=matrix.spec.id,
@@ -39,7 +40,7 @@ def _row(
         shards=tuple(sorted(placed.held)) if placed else (),
         speed=matrix.speeds.estimate(address) if placed else 0.0,
         load=matrix.publisher.loads.get(address, 0.0),
-        loans=matrix.loans.lender.loans(address) if placed else (),
+        loans=matrix.loans.lender.borrowers[address].spans if placed else (),
         borrowed=borrowed,
         shard_bytes=held + int(borrowed * layout.shard_bytes),
         memory=worker.memory,
@@ -48,17 +49,16 @@ def _row(
 
 
 def _state(worker: SchedulerWorker, placed: PlacedWorker | None, borrowed: float) -> str:
-    if worker.leaving:
-        return "leaving"
-    if worker.left_out or (placed and placed.failures and not placed.held):
-        return "left out"
-    if worker.frozen:
-        return "frozen"
-    if placed is None or worker.expected:
-        return "joining"
-    if not worker.available:
-        return "paused"
+    """Return the word for the worker's health, or if that is good, for its part in the matrix."""
+    health = worker.health
+    if health.may_serve and placed and placed.failures and not placed.held:
+        return Health.LEFT_OUT.word
+    if not health.is_usable:
+        return health.word
+    if placed is None:
+        return Health.JOINING.word
     if placed.held or borrowed:
-        return "live"
-    is_loading = placed.loading or placed.beside_loans < placed.base
-    return "loading" if is_loading else "no room" if placed.base else "idle"
+        return health.word
+    if placed.loading or placed.beside_loans < placed.base:
+        return "loading"
+    return "no room" if placed.base else "idle"

@@ -29,9 +29,10 @@ from dask_cec._protocol.messages import PLUGIN_NAME, ProductTiming, Report
 from dask_cec._protocol.routes import Route, route_of
 from dask_cec._scheduler.deadlines import SchedulerDeadlines
 from dask_cec._scheduler.eviction import UNDER_WAY, SchedulerEviction
+from dask_cec._scheduler.health import SchedulerWorker
 from dask_cec._scheduler.matrix import SchedulerMatrix
 from dask_cec._scheduler.reservation import SchedulerReservation
-from dask_cec._scheduler.roster import SchedulerRoster, SchedulerWorker
+from dask_cec._scheduler.roster import SchedulerRoster
 
 # Past this many deaths under one task, the task itself is the likely cause.
 _DEATHS_FORGIVEN = 25
@@ -154,7 +155,7 @@ class SchedulerSteering:
         matrix.take(report)
         for warning in report.warnings:
             on_scheduler.warn_client(self._scheduler, steered.client, warning, CECWarning)
-        if steered.route.is_last and matrix.publisher.has_samples:
+        if steered.route.is_last and matrix.speeds.has_news:
             self._review_soon()
         if steered.route.is_last and not report.recoveries:
             # The row blocks are one round, which lasts as long as the slowest.

@@ -6,7 +6,6 @@ from dask_cec._coding import generator
 from dask_cec._coding.code import Code
 from dask_cec._placement.coded.placement import CodedPlacement
 from dask_cec._placement.coded.sizing import size_code
-from dask_cec._planning.chores import Chore, as_chore, pausable
 from dask_cec._planning.coded import cover
 from dask_cec._planning.coded.geometry import EvenShards
 from dask_cec._planning.coded.products import CodedPlanningMatrix
@@ -22,7 +21,7 @@ from dask_cec._store.reading import Reader
 from dask_cec._types import Array
 
 # A stripe has a chunk for each data shard, so one chunk may be very small.
-_LOT_BYTES = 16 << 20
+_BATCH_BYTES = 16 << 20
 
 
 class CodedScheme(Scheme):
@@ -71,17 +70,15 @@ class CodedScheme(Scheme):
     def _computing(self, workers: Sequence[LiveWorker]) -> Sequence[LiveWorker]:
         return cover.on_data_shards(workers, self.data_shards) if self.repeatable else workers
 
-    @pausable
-    def _own_rows(self, workers: Sequence[LiveWorker]) -> Chore[Shares | None]:
+    def _own_rows(self, workers: Sequence[LiveWorker]) -> Shares | None:
         """Return the shares of the matrix's own rows, if a product would use those."""
         if not self.avoids_parity:
-            return (yield from as_chore(self.geometry.on_loans, workers))
-        shares = yield from as_chore(share, self.geometry, self.geometry.spans(), workers)
+            return self.geometry.on_loans(workers)
+        shares = share(self.geometry, self.geometry.spans(), workers)
         return None if shares.absent else shares
 
-    @pausable
-    def loads(self, workers: Sequence[LiveWorker]) -> Chore[list[float]]:
-        shares = yield from as_chore(self._own_rows, workers)
+    def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
+        shares = self._own_rows(workers)
         if shares is not None:
             return shares.loads(self.geometry, workers)
         computing = self._computing(workers)
@@ -89,10 +86,10 @@ class CodedScheme(Scheme):
         by_address = {worker.address: load for worker, load in loads}
         return [by_address.get(worker.address, 0.0) for worker in workers]
 
-    def lots(self, span: Span) -> list[Span]:
+    def batches(self, span: Span) -> list[Span]:
         shard, start, stop = span
         layout = self._layout
-        height = layout.chunk_rows * max(1, _LOT_BYTES * layout.stripes // layout.shard_bytes)
+        height = layout.chunk_rows * max(1, _BATCH_BYTES * layout.stripes // layout.shard_bytes)
         tops = range(start - start % height, stop, height)
         return [(shard, max(top, start), min(top + height, stop)) for top in tops]
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dask_cec._placement.replicated.placement import ReplicatedPlacement
 from dask_cec._placement.replicated.sizing import size_replicas
 from dask_cec._planning import flow
-from dask_cec._planning.chores import Chore, as_chore, pausable
 from dask_cec._planning.replicated.products import ReplicatedPlanningMatrix, ReplicatedStep
 from dask_cec._planning.sharing import share
 from dask_cec._planning.spans import Span
@@ -44,14 +43,12 @@ class ReplicatedScheme(Scheme):
         usual = self._manifest.usual_shards
         return ReplicatedPlacement(self.data_shards, tolerate, usual, *rules)
 
-    @pausable
-    def loads(self, workers: Sequence[LiveWorker]) -> Chore[list[float]]:
+    def loads(self, workers: Sequence[LiveWorker]) -> list[float]:
         spans = self.geometry.spans()
-        shares = yield from as_chore(share, self.geometry, spans, workers, whole=self.repeatable)
-        yield
+        shares = share(self.geometry, spans, workers, whole=self.repeatable)
         return [0.0] * len(workers) if shares.absent else shares.loads(self.geometry, workers)
 
-    def lots(self, span: Span) -> list[Span]:
+    def batches(self, span: Span) -> list[Span]:
         shard, start, stop = span
         layout = self._manifest.layout
         stripes = map(layout.matrix_rows, layout.stripes_in(start, stop))

@@ -70,7 +70,7 @@ class Scheme(ABC):
         """Return each worker's load in a product, or zeros if together they cannot answer."""
 
     @abstractmethod
-    def lots(self, span: Span) -> list[Span]:
+    def batches(self, span: Span) -> list[Span]:
         """Cut a span of a data shard into what is best read in one go."""
 
     @abstractmethod

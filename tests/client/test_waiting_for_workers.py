@@ -44,7 +44,8 @@ def pause_for_memory(worker, away):
 @pytest.fixture(params=[stop, pause_for_memory])
 def two_away(request, sim):
     """Take two of four workers away. The value brings them back."""
-    sim.until(lambda: all(worker.available for worker in sim.coordinator.roster.workers.values()))
+    workers = sim.coordinator.roster.workers.values()
+    sim.until(lambda: all(worker.health.is_usable for worker in workers))
 
     def set_away(away):
         for name in "w0", "w1":

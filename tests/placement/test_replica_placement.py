@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from dask_cec._placement.margin import spend_if_spare
+from dask_cec._placement.placement import at_once
 from dask_cec._placement.replicated.placement import ReplicatedPlacement
-from dask_cec._planning.chores import finish
 from placement_support import Model
 
 
@@ -152,21 +152,22 @@ def test_any_history_ends_with_the_best_margin_in_reach(seed):
     assert max(copies(found).values(), default=0) <= tolerate + 1
 
 
-def in_pieces(found):
-    """Leave the model's long computations to the test."""
-    found.placement.attend = (chores := []).append
-    return chores
+def deferred(found):
+    """Leave the model's long computations to the test, which calls each when it likes."""
+    pending = []
+    found.placement.offload = lambda compute, apply: pending.append(lambda: apply(compute()))
+    return pending
 
 
-def test_an_arrangement_pauses_for_every_copy_and_ends_the_same():
+def test_an_arrangement_that_ends_later_gives_the_same_moves():
     plain, paused = model(80, 20), model(80, 20)
-    chores = in_pieces(paused)
-    for copies_placed in 160, 80:
+    pending = deferred(paused)
+    for _ in range(2):
         plain.step()
         paused.step()
         assert paused.placement.is_behind
         assert not paused.moves
-        assert sum(1 for _ in chores.pop()) >= copies_placed
+        pending.pop()()
         paused.step()
         assert paused.moves == plain.moves != {}
         assert not paused.placement.is_behind
@@ -178,11 +179,11 @@ def test_an_arrangement_pauses_for_every_copy_and_ends_the_same():
 
 def test_steady_arrivals_do_not_keep_moves_from_starting():
     found = model(24, 6)
-    chores = in_pieces(found)
+    pending = deferred(found)
     found.step()
     found.leave("w0")
     found.join()
-    finish(chores.pop())
+    pending.pop()()
     found.step()
     assert set(found.moves) == {"w1", "w2", "w3", "w4", "w5"}
     assert found.placement.is_waiting()
@@ -192,7 +193,7 @@ def test_steady_arrivals_do_not_keep_moves_from_starting():
 def test_the_margin_holds_whatever_happens_during_an_arrangement(seed):
     rng = np.random.default_rng(seed)
     found = model(12, 5, tolerate=seed % 3)
-    placement, chores = found.placement, in_pieces(found)
+    placement, pending = found.placement, deferred(found)
     for event in rng.choice(["join", "leave", "fail", *["finish", "arrange"] * 3], 120):
         if event == "join":
             found.join(room=int(rng.integers(2, 12)), domain=rng.choice(list("abc")))
@@ -200,15 +201,15 @@ def test_the_margin_holds_whatever_happens_during_an_arrangement(seed):
             found.leave(rng.choice(list(found.memory)))
         elif event in ("finish", "fail") and found.moves:
             found.finish(rng.choice(list(found.moves)), fail=event == "fail")
-        elif event == "arrange" and chores:
-            finish(chores.pop())
+        elif event == "arrange" and pending:
+            pending.pop()()
         found.now += 1
         before = placement.tolerates()
         found.step()
         assert placement.tolerates() >= min(before, seed % 3)
-    placement.attend = finish
-    for chore in chores:
-        finish(chore)
+    placement.offload = at_once
+    for finish in pending:
+        finish()
     found.settle()
     places = sum(min(found.room[name], 12) for name in found.memory)
     assert placement.tolerates() == min(seed % 3, places // 12 - 1)

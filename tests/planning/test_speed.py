@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dask_cec._planning.coded.cover import loads
-from dask_cec._planning.speed import Speeds
+from dask_cec._planning.speed import Speeds, replan
 
 LOADS = partial(loads, data_shards=4)
 SHARDS = {name: (n, n + 4) for n, name in enumerate("abcd")}
@@ -17,7 +17,7 @@ class Loop:
         self.speeds, self.unit, self.plans = Speeds(prior=1.0), seconds_per_shard, 0
         for name in SHARDS:
             self.speeds.add(name, threads=1)
-        self.holders = self.speeds.replan(SHARDS, (), LOADS)
+        self.holders = self.speeds.live_workers(SHARDS, {})
 
     @property
     def loads(self):
@@ -26,7 +26,11 @@ class Loop:
     def product(self, slowness=(1, 1, 1, 1)):
         for name, load, factor in zip(SHARDS, self.loads, slowness, strict=True):
             self.speeds.record(name, load, load * self.unit * factor)
-        before, self.holders = self.loads, self.speeds.replan(SHARDS, self.holders, LOADS)
+        before = self.loads
+        if self.speeds.has_news:
+            self.speeds.update()
+            fresh = self.speeds.live_workers(SHARDS, {})
+            self.holders = replan(self.holders, fresh, self.speeds.noise(), LOADS)
         self.plans += self.loads != pytest.approx(before, abs=1e-4)
 
 
@@ -89,4 +93,6 @@ def test_a_newcomer_starts_at_the_typical_speed_for_its_threads():
     loop.speeds.add("e", threads=4)
     assert loop.speeds.estimate("e") == pytest.approx(40)
     loop.speeds.remove("e")
-    assert not loop.speeds.record("e", 1, 1)
+    for _ in range(5):
+        loop.speeds.record("e", 1, 1)
+    assert not loop.speeds.has_news

@@ -1,21 +1,16 @@
 """What the plugin does in one turn of the scheduler's loop, counted and not timed."""
 
 import asyncio
-import logging
-from collections import Counter
+import threading
 from contextlib import contextmanager
-from itertools import count
 
 import numpy as np
 import pytest
 
-from dask_cec._placement.advice import advise
-from dask_cec._planning.chores import as_chore
-from dask_cec._planning.coded.geometry import EvenShards
-from dask_cec._planning.workers import LiveWorker
 from dask_cec._protocol import rpc
+from dask_cec._protocol.background import Background
 from dask_cec._protocol.messages import Lineup, Report, SpeedSample
-from dask_cec._scheduler import turns
+from dask_cec._scheduler import throttle
 from dask_cec._scheduler.matrix import SchedulerMatrix
 from dask_cec._store.replicated.layout import ReplicatedManifest
 from simulation.run import Run
@@ -26,8 +21,9 @@ WORKERS = 48
 
 def test_a_turn_lets_only_so_many_messages_go_and_in_order():
     async def main():
-        rations = turns.Turns(lambda: 0.0, logging.getLogger())
-        admitted, seen = [rations.admit() for _ in range(40)], []
+        limiter = throttle.Throttle(Background())
+        admitted = [limiter.admit() for _ in range(40)]
+        seen = []
         admitted[20].cancel()
         for _ in range(3):
             seen.append([n for n, f in enumerate(admitted) if not f.done()][:1])
@@ -37,45 +33,31 @@ def test_a_turn_lets_only_so_many_messages_go_and_in_order():
     assert asyncio.run(main()) == [[16], [33], []]
 
 
-def test_chores_share_each_turns_time_and_a_failure_stops_no_other(caplog):
-    done = []
+@pytest.mark.parametrize(("size", "is_offloaded"), [(12, False), (1000, True)])
+def test_only_a_large_cluster_plans_in_a_thread_and_results_return_to_the_loop(size, is_offloaded):
+    threads = []
 
-    def chore(name, pauses):
-        for _ in range(pauses):
-            done.append(name)
-            yield
-        return 1 / pauses
+    def apply(computed_in):
+        threads.extend([computed_in, threading.get_ident()])
 
     async def main():
-        clock = count(step=turns._CHORE_SECONDS / 3.5)
-        rations = turns.Turns(clock.__next__, logging.getLogger())
-        assert rations.start(chore("a", 1)).result() == 1
-        futures = [rations.start(chore(*each)) for each in (("b", 8), ("c", 0), ("d", 2))]
-        assert "".join(done) == "abb"
-        await asyncio.sleep(0)
-        assert "".join(done) == "abbbdb"
-        return await asyncio.gather(*futures, return_exceptions=True)
+        task = throttle.Throttle(Background()).offload(threading.get_ident, apply, size)
+        assert bool(threads) != is_offloaded
+        if is_offloaded:
+            await task
 
-    first, error, last = asyncio.run(main())
-    assert (first, type(error), last) == (1 / 8, ZeroDivisionError, 1 / 2)
-    assert "chore failed" in caplog.text
+    asyncio.run(main())
+    computed_in, applied_in = threads
+    assert applied_in == threading.get_ident()
+    assert (computed_in != applied_in) == is_offloaded
 
 
-def test_advice_pauses_for_each_borrower_and_within_its_flows(rng):
-    geometry = EvenShards(WORKERS, 1000)
-    workers = [
-        LiveWorker(str(n), (n,), speed, (((n + 1) % WORKERS, 0, 500),))
-        for n, speed in enumerate(10 ** rng.random(WORKERS))
-    ]
-    most = {worker.address: 9 for worker in workers}
-    chore, paused_in = as_chore(advise, geometry, workers, most), Counter()
-    for _ in chore:
-        inner = chore
-        while inner.gi_yieldfrom is not None:
-            inner = inner.gi_yieldfrom
-        paused_in[inner.__name__] += 1
-    assert paused_in["split"] > 2
-    assert paused_in["advise"] > len(advise(geometry, workers, most).new) > 10
+def test_a_plan_is_still_made_when_no_thread_can_start():
+    async def main():
+        await asyncio.get_running_loop().shutdown_default_executor()
+        return await throttle.in_thread(threading.get_ident)
+
+    assert asyncio.run(main()) == threading.get_ident()
 
 
 @contextmanager
@@ -140,10 +122,11 @@ def test_followers_share_one_review_one_pickle_and_one_plan():
 
         async def ask():
             coordinator.changed()
-            update = await coordinator.lineup(matrix.spec.id, -1, 0, Report(samples), True, False)
+            update = await coordinator.lineup(matrix.spec.id, seen, 0, Report(samples), True, True)
             return rpc.unpack(rpc.pack(update)).lineup
 
         before = matrix.lineup
+        seen = before.version
         with (
             counting(SchedulerMatrix, "place") as reviews,
             counting(Lineup, "__reduce_ex__") as pickled,

@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache
-from itertools import count
 from types import SimpleNamespace
 
 import pytest
@@ -21,7 +20,7 @@ from dask_cec._opening import opening
 from dask_cec._planning import tree
 from dask_cec._planning.coded import steps as coded_steps
 from dask_cec._protocol.settings import own_domain
-from dask_cec._scheduler import turns
+from dask_cec._scheduler import throttle
 from dask_cec._store import io
 from dask_cec._worker import jobs, leading, plugin, system
 from dask_cec._worker.isolation import Isolated
@@ -99,9 +98,10 @@ def installed(cluster):
         patch.setattr(plugin, "_LARGE_JOB", 0)
         if cluster.scenario.is_tall:
             patch.setattr(coded_steps, "_SMALLEST_MESSAGE", 64)
-            # And of large clusters, on which chores and bursts of messages take many turns.
-            patch.setattr(turns, "_MESSAGES", 2)
-            patch.setattr(turns.Turns, "__init__", _with_slow_chores(turns.Turns.__init__))
+            # And of large clusters, on which plans take a while, and bursts many turns.
+            patch.setattr(throttle, "_ADMITTED_PER_TURN", 2)
+            patch.setattr(throttle, "_SMALL_CLUSTER", 0)
+            patch.setattr(throttle, "in_thread", _slowly(throttle.in_thread))
         if links := cluster.scenario.links:
             patch.setattr(tree, "_FEWEST_LINKS", links)
             patch.setattr(tree, "_MOST_LINKS", links)
@@ -118,9 +118,14 @@ def installed(cluster):
         yield patch
 
 
-def _with_slow_chores(init):
-    """Chores take no virtual time. By this clock, each pause in one ends the turn."""
-    return lambda own, now, logger: init(own, count().__next__, logger)
+def _slowly(in_thread):
+    """Let the cluster change between a computation's snapshot and its result."""
+
+    async def slow(compute):
+        await asyncio.sleep(0.01)
+        return await in_thread(compute)
+
+    return slow
 
 
 def _run(link, coroutine):

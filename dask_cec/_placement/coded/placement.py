@@ -115,7 +115,7 @@ class CodedPlacement(Placement):
         if first and any(targets.values()):
             raised = (n for w, n in self._aim.for_workers.items() if n > bases[w])
             self._usual = max(raised, default=1)
-        self._note_fallback(now, at_once=first)
+        self._note_fallback(now, is_first=first)
         if counts := [n for n in self._usual_counts().values() if n]:
             self._typical = median_low(counts)
 

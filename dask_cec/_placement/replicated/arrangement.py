@@ -8,7 +8,6 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from dask_cec._planning.chores import Chore
 from dask_cec._types import Array, Mask
 
 _NOBODY = -1
@@ -32,18 +31,14 @@ class Arrangement:
         # Ties that went by number would make small cliques, which cannot pass work on.
         self._chance = np.random.default_rng(0)
 
-    def settle(
-        self, holders: Sequence[list[int]], pinned: Collection[int]
-    ) -> Chore[list[list[int]]]:
+    def settle(self, holders: Sequence[list[int]], pinned: Collection[int]) -> list[list[int]]:
         """Return each block's holders. Blocks that are ``pinned`` get no new one."""
         self._free = np.ones(len(holders), bool)
         self._free[list(pinned)] = False
         self._counts += np.bincount(
             [w for own in holders for w in own], minlength=len(self._counts)
         )
-        yield
         kept = [self._trimmed(list(own), self._free[n]) for n, own in enumerate(holders)]
-        yield
         self._table = np.array([own + [_NOBODY] * (self._copies - len(own)) for own in kept])
         self._before = self._table.copy()
         np.add.at(self._shared, (self._table[:, :, None], self._table[:, None, :]), 1)
@@ -54,9 +49,9 @@ class Arrangement:
                 if (self._counts >= self._ceilings).all() and self._held().max() <= level:
                     break
                 # The margin of workers comes before that of domains.
-                if not (yield from self._add(block, level, by_domain=True)):
-                    yield from self._add(block, level, by_domain=False)
-        yield from self._balance()
+                if not self._add(block, level, by_domain=True):
+                    self._add(block, level, by_domain=False)
+        self._balance()
         return [[worker for worker in own if worker != _NOBODY] for own in self._table.tolist()]
 
     def _held(self) -> Array:
@@ -87,8 +82,7 @@ class Arrangement:
                     self._shared[other, changed] += change
         own[slot] = worker
 
-    def _add(self, block: int, level: int, *, by_domain: bool) -> Chore[bool]:
-        yield
+    def _add(self, block: int, level: int, *, by_domain: bool) -> bool:
         own = [worker for worker in self._table[block].tolist() if worker != _NOBODY]
         allowed = self._ceilings > 0
         domains = {self._domain_of[worker] for worker in own}
@@ -97,7 +91,7 @@ class Arrangement:
             for domain in domains:
                 allowed &= self._domains[:-1] != domain
         if not (allowed & (self._counts < self._ceilings)).any():
-            yield from self._free_a_place(allowed, level)
+            self._free_a_place(allowed, level)
         if not (able := allowed & (self._counts < self._ceilings)).any():
             return False
         cost = (self._counts + 1 + self._chance.random(len(able)) / 2) / self._weights
@@ -107,13 +101,12 @@ class Arrangement:
         self._put(block, slot, int(np.where(able, cost, np.inf).argmin()))
         return True
 
-    def _free_a_place(self, allowed: Mask, level: int) -> Chore[None]:
+    def _free_a_place(self, allowed: Mask, level: int) -> None:
         """Free a place on one of these workers: move a copy on, or give up one beyond ``level``."""
         theirs = np.append(allowed, False)[self._table] & self._free[:, None]
         for worker in (self._counts < self._ceilings).nonzero()[0].tolist() * bool(theirs.any()):
             if len(found := np.argwhere(theirs & self._movable(worker))):
                 return self._put(found[0, 0], found[0, 1], worker)
-            yield
         if len(found := np.argwhere(theirs & (self._held() > level)[:, None])):
             self._put(found[0, 0], found[0, 1], _NOBODY)
 
@@ -133,10 +126,9 @@ class Arrangement:
         movable[near] &= harmless & (table != worker).all(axis=1, keepdims=True)
         return movable
 
-    def _balance(self) -> Chore[None]:
+    def _balance(self) -> None:
         hopeful = np.ones(len(self._counts), bool)
         while (takers := hopeful & (self._counts < self._ceilings)).any():
-            yield
             fill = np.append(self._counts / self._weights, 0)
             after = np.where(takers, (self._counts + 1) / self._weights, np.inf)
             worker = int(after.argmin())

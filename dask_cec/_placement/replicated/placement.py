@@ -14,7 +14,6 @@ from dask_cec._placement.moves import Move, PlacedWorker, Speed
 from dask_cec._placement.placement import Placement
 from dask_cec._placement.replicated.arrangement import Arrangement
 from dask_cec._placement.replicated.margin import SpareCopies, SparePlaces
-from dask_cec._planning.chores import Chore
 
 
 class ReplicatedPlacement(Placement):
@@ -77,7 +76,7 @@ class ReplicatedPlacement(Placement):
         if self._departures and all(spare.covers(self._departures) for spare in self._places()):
             workers = {w: worker for w, worker in workers.items() if w not in self._departures}
         self._take_aim(workers)
-        self._note_fallback(now, at_once=first)
+        self._note_fallback(now, is_first=first)
 
         if self._is_arranging:
             return []
@@ -123,11 +122,13 @@ class ReplicatedPlacement(Placement):
         facts = {w: (s.ceiling, s.domain, s.held & lost) for w, s in workers.items()}, len(lost)
         # Each arrangement is used before the next begins, or steady arrivals could stop all moves.
         if facts != self._aimed_for and not (self._is_arranging or self._aim_is_unused):
-            self._aimed_for, self._aim, self._is_arranging = facts, self._reach(workers), True
-            self.attend(self._arrange(workers))
+            self._aimed_for = facts
+            self._aim = self._reach(workers)
+            self._arrange(workers)
         self.is_behind = self._is_arranging or facts != self._aimed_for
 
-    def _arrange(self, workers: Mapping[str, PlacedWorker]) -> Chore[None]:
+    def _arrange(self, workers: Mapping[str, PlacedWorker]) -> None:
+        """Start to work out which blocks each worker should hold."""
         addresses = list(workers)
         numbers = dict[str, int]()
         holders: list[list[int]] = [[] for _ in range(self.data_shards)]
@@ -138,22 +139,30 @@ class ReplicatedPlacement(Placement):
         alike = len({worker.fixed for worker in workers.values()}) == 1
         weights = [max(1, s.base) if alike or not s.fixed else 1 for s in workers.values()]
         domains = [numbers.setdefault(s.domain or w, len(numbers)) for w, s in workers.items()]
-        if workers:
-            holders = yield from Arrangement(
-                np.array([worker.ceiling for worker in workers.values()]),
-                np.array(weights) / min(weights),
-                np.array(domains),
-                min(self.tolerate + 1, len(workers)),
-                self._aim.domains + 1,
-            ).settle(holders, self.unloadable)
-        yield
-        self._wanted_copies = [(len(own), len({domains[n] for n in own})) for own in holders]
-        self._wanted = {address: set() for address in addresses}
-        for block, own in enumerate(holders):
-            for number in own:
-                self._wanted[addresses[number]].add(block)
-        self._is_arranging = False
-        self._aim_is_unused = True
+        ceilings = [worker.ceiling for worker in workers.values()]
+        copies = min(self.tolerate + 1, len(workers))
+        spread = self._aim.domains + 1
+        pinned = list(self.unloadable)
+
+        def arrange() -> list[list[int]]:
+            if not addresses:
+                return holders
+            shares = np.array(weights) / min(weights)
+            arrangement = Arrangement(np.array(ceilings), shares, np.array(domains), copies, spread)
+            return arrangement.settle(holders, pinned)
+
+        def adopt(arranged: list[list[int]]) -> None:
+            self._wanted = {address: set() for address in addresses}
+            self._wanted_copies = []
+            for block, numbers in enumerate(arranged):
+                self._wanted_copies.append((len(numbers), len({domains[n] for n in numbers})))
+                for number in numbers:
+                    self._wanted[addresses[number]].add(block)
+            self._is_arranging = False
+            self._aim_is_unused = True
+
+        self._is_arranging = True
+        self.offload(arrange, adopt)
 
     def _reach(self, workers: Mapping[str, PlacedWorker]) -> Aim:
         """Return how many domains the copies can outlast, and why that is not more."""

@@ -6,15 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_cec._planning.chores import Chore, as_chore, pausable
 from dask_cec._planning.coded import cover
 from dask_cec._planning.sharing import Geometry, Shares, finish_time, share
 from dask_cec._planning.spans import Span
+from dask_cec._planning.speed import LEAST_GAIN
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array
-
-# Own rows need no decoding, but shards count for the margin, so they are the ones to rely on.
-_GAIN_NEEDED = 1.03
 
 
 @dataclass(frozen=True)
@@ -36,18 +33,17 @@ class EvenShards(Geometry):
         rows: Array = ((work - shards) * self.rows).round().astype(np.int64)
         return rows
 
-    @pausable
-    def on_loans(self, workers: Sequence[LiveWorker]) -> Chore[Shares | None]:
+    def on_loans(self, workers: Sequence[LiveWorker]) -> Shares | None:
         """Return the shares of the matrix's own rows, if a product is quicker by those.
 
         It is where workers have traded their parity for loans.
         """
         if not any(worker.loans for worker in workers):
             return None
-        shares = yield from as_chore(share, self, self.spans(), workers)
+        shares = share(self, self.spans(), workers)
         if shares.absent:
             return None
-        yield
         by_shards = finish_time(cover.loads(workers, self.count), workers) or math.inf
         by_loans = finish_time(shares.loads(self, workers), workers)
-        return shares if by_loans * _GAIN_NEEDED < by_shards else None
+        # Own rows need no decoding, but only shards count for the margin, so a tie goes to those.
+        return shares if by_loans * (1 + LEAST_GAIN) < by_shards else None
