@@ -13,8 +13,8 @@ from distributed import Scheduler
 from distributed.scheduler import WorkerState
 
 from dask_cec._protocol import rpc
-from dask_cec._protocol.internals import on_scheduler
 from dask_cec._protocol.background import Background
+from dask_cec._protocol.internals import on_scheduler
 from dask_cec._protocol.messages import EVENT_TOPIC, Pong
 from dask_cec._scheduler.health import Health, SchedulerWorker
 from dask_cec._scheduler.throttle import Throttle

@@ -72,7 +72,7 @@ def list_frozen_workers_loans(monkeypatch):
 
     def with_the_frozen(loans):
         frozen = [state.address for state in loans._roster.frozen]
-        lent = {a: loans.lender.loans(a) for a in frozen if a in loans.lender.borrowers}
+        lent = {a: loans.lender.borrowers[a].spans for a in frozen if a in loans.lender.borrowers}
         return live(loans) | {address: spans for address, spans in lent.items() if spans}
 
     monkeypatch.setattr(SchedulerLoans, "live", with_the_frozen)
