@@ -4,7 +4,7 @@ from collections import Counter
 from itertools import count
 
 from dask_cec._placement.coded.placement import CodedPlacement
-from dask_cec._placement.margin import spend_if_spare
+from dask_cec._placement.margin import remove_if_safe
 
 
 class Model:
@@ -78,5 +78,5 @@ class Model:
         return set(range(self.placement.data_shards)).difference(*self.memory.values())
 
     def scale_down(self):
-        spares = self.placement.spares()
-        return [name for name in self.memory if spend_if_spare(spares, [name])]
+        margins = self.placement.margins()
+        return [name for name in self.memory if remove_if_safe(margins, [name])]

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 
-from dask_cec._placement.margin import Margin, by_domain, raise_to_margin
+from dask_cec._placement.margin import ShardCounts, by_domain, raise_to_margin
 
 # The most memory, in matrices, that shards may take for the sake of domains.
 MOST_COPIES = 2
 
 
 @dataclass(frozen=True)
-class Aim:
+class Target:
     """Shard counts by worker: with both margins, and with the workers' margin alone."""
 
     counts: dict[str, int]
@@ -30,17 +30,17 @@ def raise_to_margins(
     data_shards: int,
     tolerate: int,
     tolerate_domains: int,
-) -> Aim:
-    """Cover the loss of workers, and that of as many domains as is in reach and not too dear.
+) -> Target:
+    """Cover the loss of workers, and that of as many domains as is in reach and not too costly.
 
     Ties go by the order of ``counts``.
     """
     for_workers = raise_to_margin(counts, ceilings, data_shards, tolerate)
     if not tolerate or not tolerate_domains:
-        return Aim(for_workers, for_workers)
+        return Target(for_workers, for_workers)
     totals = by_domain(counts, domains)
     limits = by_domain(ceilings, domains)
-    reach = max(0, min(tolerate_domains, Margin(limits.values()).tolerates(data_shards)))
+    reach = max(0, min(tolerate_domains, ShardCounts(limits.values()).tolerates(data_shards)))
     budget = max(MOST_COPIES * data_shards, sum(for_workers.values()))
 
     @cache
@@ -56,10 +56,10 @@ def raise_to_margins(
     spanned = len(by_domain(dict.fromkeys(counts, 1), domains))
     shortfall = None
     # Where even the workers' margin is short, domains are not what people need to hear of.
-    if spanned > 1 and Margin(for_workers.values()).left_after(tolerate) >= data_shards:
+    if spanned > 1 and ShardCounts(for_workers.values()).left_after(tolerate) >= data_shards:
         limit = "that would take more than twice the matrix's memory" if goal < reach else None
         shortfall = why_short(goal, tolerate_domains, spanned, limit)
-    return Aim(covering(goal), for_workers, goal, shortfall)
+    return Target(covering(goal), for_workers, goal, shortfall)
 
 
 def why_short(covered: int, asked: int, spanned: int, limit: str | None) -> str | None:
@@ -92,10 +92,11 @@ def _fill(
     return filled
 
 
-def fallback_notice(tolerate_domains: int, aim: Aim, remedy: str) -> str:
-    covered = f"workers and {aim.domains} domain(s)" if aim.domains else "workers only"
+def fallback_notice(tolerate_domains: int, target: Target, remedy: str) -> str:
+    """Return the warning that fewer domains are covered than were asked for."""
+    covered = f"workers and {target.domains} domain(s)" if target.domains else "workers only"
     return (
         f"The margin covers {covered}, not cec.tolerate-domains={tolerate_domains}, because "
-        f"{aim.shortfall}. Spread the workers evenly over more failure domains, {remedy}; or "
+        f"{target.shortfall}. Spread the workers evenly over more failure domains, {remedy}; or "
         "lower that setting."
     )

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Protocol
 
 
-class Margin:
+class ShardCounts:
     """The multiset of workers' shard counts. Every question assumes the fullest workers go.
 
     Given failure domains' counts, it answers the same questions of domains.
@@ -23,6 +23,7 @@ class Margin:
             del self._workers[before]
 
     def left_after(self, losses: int) -> int:
+        """Return the shards that remain when so many workers are lost."""
         left = 0
         for count, workers in sorted(self._workers.items(), reverse=True):
             if count:
@@ -34,10 +35,9 @@ class Margin:
     def tolerates(self, data_shards: int) -> int:
         """Return how many losses leave L shards; -1 if there are fewer already."""
         workers = sum(number for count, number in self._workers.items() if count)
-        return (
-            bisect_left(range(workers + 1), True, key=lambda t: self.left_after(t) < data_shards)
-            - 1
-        )
+        losses = range(workers + 1)
+        too_many = bisect_left(losses, True, key=lambda n: self.left_after(n) < data_shards)
+        return too_many - 1
 
 
 def by_domain(counts: Mapping[str, int], domains: Mapping[str, str]) -> dict[str, int]:
@@ -49,16 +49,18 @@ def by_domain(counts: Mapping[str, int], domains: Mapping[str, str]) -> dict[str
     return totals
 
 
-class Spendable(Protocol):
-    """What a matrix has beyond one margin."""
+class Margin(Protocol):
+    """One margin, from which workers are removed one by one to see how many can go."""
 
-    def covers(self, workers: Collection[str] = (), most: int | None = None) -> bool: ...
+    def holds_without(self, workers: Collection[str], most: int | None = None) -> bool:
+        """Whether the margin holds without the shards of ``workers``, or ``most`` of each one's."""
 
-    def spend(self, workers: Collection[str], most: int | None = None) -> object: ...
+    def remove(self, workers: Collection[str], most: int | None = None) -> None:
+        """Stop counting those shards."""
 
 
-class Spare:
-    """What a matrix has beyond one margin, spent on workers or shards that go one by one."""
+class ShardMargin:
+    """A coded matrix's `Margin`: L shards remain after ``losses`` of the fullest domains."""
 
     def __init__(
         self, counts: Mapping[str, int], domains: Mapping[str, str], data_shards: int, losses: int
@@ -66,44 +68,46 @@ class Spare:
         self._counts = dict(counts)
         self._domains = domains
         self._totals = by_domain(counts, domains)
-        self._margin = Margin(self._totals.values())
+        self._domain_counts = ShardCounts(self._totals.values())
         self._data_shards = data_shards
         self._losses = losses
-        # Answers since the last spending. Most workers are alike, and so ask the same.
+        # Answers since the last removal. Most workers are alike, and so ask the same.
         self._answers: dict[tuple[tuple[int, int], ...], bool] = {}
 
-    def covers(self, workers: Collection[str] = (), most: int | None = None) -> bool:
-        """Whether the margin holds without the shards of ``workers``, or ``most`` of each one's."""
+    def holds_without(self, workers: Collection[str], most: int | None = None) -> bool:
         taken = by_domain(self._taken(workers, most), self._domains)
         changes = tuple([(self._totals[d], self._totals[d] - n) for d, n in taken.items()])
         if changes not in self._answers:
             for before, after in changes:
-                self._margin.change(before, after)
-            self._answers[changes] = self._margin.left_after(self._losses) >= self._data_shards
+                self._domain_counts.change(before, after)
+            self._answers[changes] = (
+                self._domain_counts.left_after(self._losses) >= self._data_shards
+            )
             for before, after in changes:
-                self._margin.change(after, before)
+                self._domain_counts.change(after, before)
         return self._answers[changes]
 
-    def spend(self, workers: Collection[str], most: int | None = None) -> None:
+    def remove(self, workers: Collection[str], most: int | None = None) -> None:
         for worker, count in self._taken(workers, most).items():
             domain = self._domains.get(worker, worker)
-            self._margin.change(self._totals[domain], self._totals[domain] - count)
+            self._domain_counts.change(self._totals[domain], self._totals[domain] - count)
             self._totals[domain] -= count
             self._counts[worker] -= count
             self._answers.clear()
 
     def _taken(self, workers: Collection[str], most: int | None) -> dict[str, int]:
-        return {w: min(n, most or n) for w in workers if (n := self._counts.get(w))}
+        counts = {worker: self._counts.get(worker, 0) for worker in workers}
+        return {worker: min(count, most or count) for worker, count in counts.items() if count}
 
 
-def spend_if_spare(
-    spares: Collection[Spendable], workers: Collection[str], most: int | None = None
+def remove_if_safe(
+    margins: Collection[Margin], workers: Collection[str], most: int | None = None
 ) -> bool:
     """Take the workers' shards from every margin, unless one of the margins would not hold."""
-    if not all(spare.covers(workers, most) for spare in spares):
+    if not all(margin.holds_without(workers, most) for margin in margins):
         return False
-    for spare in spares:
-        spare.spend(workers, most)
+    for margin in margins:
+        margin.remove(workers, most)
     return True
 
 
@@ -116,27 +120,27 @@ def raise_to_margin(
     Ties go by the order of ``counts``.
     """
     raised = dict(counts)
-    goal = min(tolerate, Margin(ceilings.values()).tolerates(data_shards))
+    goal = min(tolerate, ShardCounts(ceilings.values()).tolerates(data_shards))
     if goal < 0:
         return raised
-    margin = Margin(raised.values())
+    shards = ShardCounts(raised.values())
     level = 0
-    while margin.left_after(goal) < data_shards:
+    while shards.left_after(goal) < data_shards:
         level += 1
         for worker, count in raised.items():
             if count < level <= ceilings[worker]:
                 raised[worker] += 1
-                margin.change(count, count + 1)
-                if margin.left_after(goal) >= data_shards:
+                shards.change(count, count + 1)
+                if shards.left_after(goal) >= data_shards:
                     break
     return raised
 
 
 def workers_lacking(counts: Iterable[int], typical: int, data_shards: int, tolerate: int) -> int:
     """Return how many more workers of ``typical`` shards would restore the margin."""
-    margin = Margin(counts)
+    shards = ShardCounts(counts)
     lacking = 0
-    while margin.left_after(tolerate) < data_shards:
-        margin.change(0, typical)
+    while shards.left_after(tolerate) < data_shards:
+        shards.change(0, typical)
         lacking += 1
     return lacking

@@ -23,21 +23,22 @@ class Move:
 class PlacedWorker:
     """One worker's part in the matrix."""
 
-    base: int
+    base: int  # the shards that it holds while the margin needs no more
     fixed: bool  # whether `base` is also a limit
-    available: bool = True
+    available: bool = True  # whether its health lets its shards count
     domain: str | None = None
     held: set[int] = field(default_factory=set)
     move: Move | None = None
     # Shards of moves that failed. The worker may have them, if only its answer was lost.
-    strays: set[int] = field(default_factory=set)
+    unconfirmed: set[int] = field(default_factory=set)
     failures: int = 0
     retry_at: float = 0.0
+    # The most shards that it may hold now.
     ceiling: int = 0
     # The places that its loans leave it. A margin that needs more takes them back.
     beside_loans: float = math.inf
     # Whether it has dropped parity for a data shard, and loaded nothing since.
-    vacated: bool = False
+    dropped_for_swap: bool = False
 
     @property
     def loading(self) -> tuple[int, ...]:
@@ -50,7 +51,8 @@ class PlacedWorker:
 
     @property
     def filled(self) -> int:
-        return len(self.claimed | self.strays)
+        """How many of its places may be taken."""
+        return len(self.claimed | self.unconfirmed)
 
     def data_held(self, data_shards: int) -> int:
         return sum(shard < data_shards for shard in self.held)

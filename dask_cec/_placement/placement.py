@@ -5,16 +5,19 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, ClassVar
 
 from dask_cec._placement.backoff import backoff_seconds
-from dask_cec._placement.domains import Aim, fallback_notice
-from dask_cec._placement.margin import Spendable
+from dask_cec._placement.domains import Target, fallback_notice
+from dask_cec._placement.margin import Margin
 from dask_cec._placement.moves import Move, PlacedWorker, Speed
 
 
 def at_once(compute: Callable[[], Any], apply: Callable[[Any], None]) -> None:
+    """Run a computation and apply its result, with no thread."""
     apply(compute())
 
 
 class Placement(ABC):
+    """Who holds which shard of one matrix. Each `step` starts moves towards its target."""
+
     # What would let the margin cover more domains, besides spreading the workers.
     _REMEDY: ClassVar[str]
 
@@ -39,13 +42,15 @@ class Placement(ABC):
         self.offload: Callable[[Callable[[], Any], Callable[[Any], None]], None] = at_once
         # Whether the last `step` has yet to take all the workers into account.
         self.is_behind = False
-        self._aim = Aim({}, {})
-        self._aimed_for: object = None
-        self._exposed_since: float | None = None
+        self._target = Target({}, {})
+        # What the target was worked out from. It stands until this changes.
+        self._target_inputs: object = None
+        self._domains_short_since: float | None = None
         self._heal_after = heal_after
         self._short_since: float | None = None
         # The most shards that a worker without a fixed σ needed when the matrix was first placed.
         self._usual = 0
+        # The shards that a newcomer is expected to hold.
         self._typical = 1
 
     @abstractmethod
@@ -57,14 +62,15 @@ class Placement(ABC):
         """Return how many workers can be lost; -1 if too few shards are live already."""
 
     @abstractmethod
-    def tolerates_domains(self) -> int: ...
+    def tolerates_domains(self) -> int:
+        """Return how many failure domains can be lost."""
 
     @abstractmethod
     def is_lost(self) -> bool:
         """Whether damage leaves too few shards, whatever workers come."""
 
     @abstractmethod
-    def spares(self, *, after_moves: bool = False) -> list[Spendable]:
+    def margins(self, *, after_moves: bool = False) -> list[Margin]:
         """Return the margins that hold now, and that a scale-down must therefore keep.
 
         ``after_moves`` leaves out those that `make_way` can see to.
@@ -82,7 +88,8 @@ class Placement(ABC):
         """Return how many shards each worker holds without healing."""
 
     @abstractmethod
-    def _workers_lacking(self, counts: Mapping[str, int]) -> int: ...
+    def _workers_lacking(self, counts: Mapping[str, int]) -> int:
+        """Return how many more typical workers these shard counts need for the margin."""
 
     def join(self, address: str, base: int, *, fixed: bool) -> None:
         self.workers[address] = PlacedWorker(base, fixed)
@@ -91,30 +98,32 @@ class Placement(ABC):
         del self.workers[address]
 
     def finished(self, address: str) -> None:
-        """The worker carried out its move."""
+        """Note that the worker has carried out its move."""
         worker = self.workers[address]
         worker.held.update(worker.loading)
         worker.move = None
         worker.failures = 0
-        worker.vacated = False
-        worker.strays = set()
+        worker.dropped_for_swap = False
+        worker.unconfirmed = set()
 
     def failed(self, address: str, now: float) -> None:
-        """The worker could not carry out its move. It keeps what it has, and rests a while."""
+        """Note that the worker's move failed. It keeps what it has, and gets none for a while."""
         worker = self.workers[address]
-        worker.strays |= worker.claimed - worker.held
+        worker.unconfirmed |= worker.claimed - worker.held
         worker.move = None
         worker.retry_at = now + backoff_seconds(worker.failures)
         worker.failures += 1
 
     def rule_out(self, address: str, shards: Iterable[int]) -> None:
-        """The store can neither give nor rebuild ``shards``, so new parity is out too."""
+        """Give up on ``shards``, which the store cannot give or rebuild, and so on new parity."""
         self.workers[address].move = None
         self.unloadable.update(shards)
         self.can_grow = False
 
     def live(self) -> dict[str, tuple[int, ...]]:
-        return {w: tuple(sorted(s.held)) for w, s in self.workers.items() if s.available and s.held}
+        """Return the confirmed shards of each available holder."""
+        workers = self._available().items()
+        return {address: tuple(sorted(worker.held)) for address, worker in workers if worker.held}
 
     def holding(self) -> set[str]:
         """Return the workers that hold shards or are loading some, available or not."""
@@ -122,11 +131,13 @@ class Placement(ABC):
 
     def has_margin(self) -> bool:
         """Whether the workers' margin holds, and as much of the domains' as is in reach."""
-        return self.tolerates() >= self.tolerate and self.tolerates_domains() >= self._aim.domains
+        return (
+            self.tolerates() >= self.tolerate and self.tolerates_domains() >= self._target.domains
+        )
 
     def is_waiting(self) -> bool:
         """Whether time alone can make a move due."""
-        timed = self._short_since is not None or self._exposed_since is not None
+        timed = self._short_since is not None or self._domains_short_since is not None
         return timed or self.is_behind or any(worker.failures for worker in self.workers.values())
 
     def workers_wanted(self, besides: Collection[str] = ()) -> int:
@@ -154,16 +165,16 @@ class Placement(ABC):
         for address, worker in self._available().items():
             limit = worker.base if worker.fixed else self.data_shards
             held = len(worker.held)
-            worker.ceiling = min(
-                limit, held if now < worker.retry_at else max(capacity[address], held)
-            )
+            fits = held if now < worker.retry_at else max(capacity[address], held)
+            worker.ceiling = min(limit, fits)
 
     def _start(self, moves: list[Move]) -> list[Move]:
         for move in moves:
             worker = self.workers[move.address]
             worker.move = move
             worker.held.difference_update(move.drop)
-            worker.vacated |= bool(move.load and move.drop)
+            if move.load and move.drop:
+                worker.dropped_for_swap = True
             self.shard_count = max(self.shard_count, max(move.load, default=0) + 1)
         return moves
 
@@ -176,12 +187,14 @@ class Placement(ABC):
         return self._short_since is not None and now - self._short_since >= self._heal_after
 
     def _note_fallback(self, now: float, *, is_first: bool) -> None:
-        """Workers come and go one by one, so a shortfall is news only if it lasts."""
-        news = self._aim.shortfall and not self.fell_back
+        """Set `fell_back` once a shortfall of domains has lasted, as workers come one by one."""
+        news = self._target.shortfall and not self.fell_back
         if not news or self.tolerates_domains() >= self.tolerate_domains:
-            self._exposed_since = None
-        elif self._exposed_since is None and not is_first:
-            self._exposed_since = now
-        elif self._exposed_since is None or now - self._exposed_since >= self._heal_after:
-            self.fell_back = fallback_notice(self.tolerate_domains, self._aim, self._REMEDY)
-            self._exposed_since = None
+            self._domains_short_since = None
+        elif self._domains_short_since is None and not is_first:
+            self._domains_short_since = now
+        elif (
+            self._domains_short_since is None or now - self._domains_short_since >= self._heal_after
+        ):
+            self.fell_back = fallback_notice(self.tolerate_domains, self._target, self._REMEDY)
+            self._domains_short_since = None

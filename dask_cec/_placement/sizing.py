@@ -72,7 +72,7 @@ def helpful(
     if data_shards is None:
         return len(willing)  # each makes the shards smaller
     shard_bytes, holder_bytes = footprint(data_shards)
-    full = [m for m in willing if m.free < (sigma.fixed(m) or 1) * shard_bytes + holder_bytes]
+    full = [w for w in willing if w.free < (sigma.fixed(w) or 1) * shard_bytes + holder_bytes]
     return 0 if any(map(sigma.fixed, full)) else len(willing) - len(full)
 
 

@@ -21,7 +21,7 @@ _UNITS = 1 << 30
 
 @cache
 def solver() -> Any:
-    """Importing it takes a while, so an event loop has a thread call this first."""
+    """Return SciPy's graph module. The import is slow, so an event loop has a thread do it."""
     return import_module("scipy.sparse.csgraph")
 
 
@@ -37,6 +37,7 @@ def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Array:
     # The nodes are the items, the workers, the source and the sink.
     heads = workers + count
     source = count + len(speeds)
+    sink = source + 1
     speeds = np.where(np.bincount(workers, minlength=len(speeds)), speeds, 0)
     part = np.zeros(source, np.intp)
     while True:
@@ -47,26 +48,19 @@ def split(sizes: Array, items: Array, workers: Array, speeds: Array) -> Array:
         speed = np.bincount(of_worker, speeds, parts)
         capacity = work[of_worker] * speeds / np.where(speed, speed, 1)[of_worker] + 1
         inside = part[items] == part[heads]
-        lengths: list[Any] = [
-            [0],
-            np.bincount(items[inside], minlength=count),
-            [1] * len(speeds),
-            [count, 0],
-        ]
-        arrays: tuple[list[Any], ...] = (
-            [supply[items[inside]] + 1, capacity, supply],
-            [heads[inside], [source + 1] * len(speeds), np.arange(count)],
-            [np.concatenate(lengths).cumsum()],
-        )
-        graph = scipy_sparse().csr_array(
-            tuple(np.concatenate(each).astype(np.int32) for each in arrays), (source + 2,) * 2
-        )
-        found = solver().maximum_flow(graph, source, source + 1)
-        if found.flow_value == supply.sum():
-            fractions: Array = np.ravel(np.asarray(found.flow[items, heads])) / supply[items]
+        # Edges go from items to their workers, from workers to the sink, and from the source.
+        capacities = np.concatenate([supply[items[inside]] + 1, capacity, supply])
+        targets = np.concatenate([heads[inside], np.full(len(speeds), sink), np.arange(count)])
+        from_items = np.bincount(items[inside], minlength=count)
+        offsets = np.concatenate([[0], from_items, np.ones(len(speeds)), [count, 0]]).cumsum()
+        arrays = capacities.astype(np.int32), targets.astype(np.int32), offsets.astype(np.int32)
+        graph = scipy_sparse().csr_array(arrays, (sink + 1, sink + 1))
+        result = solver().maximum_flow(graph, source, sink)
+        if result.flow_value == supply.sum():
+            fractions: Array = np.ravel(np.asarray(result.flow[items, heads])) / supply[items]
             return fractions
-        behind = np.zeros(source + 2, np.intp)
-        residual = (graph - found.flow) > 0
+        behind = np.zeros(sink + 1, np.intp)
+        residual = (graph - result.flow) > 0
         behind[solver().breadth_first_order(residual, source, return_predecessors=False)] = 1
         part = np.unique(2 * part + behind[:source], return_inverse=True)[1]
 

@@ -46,6 +46,7 @@ class Room:
         return _COPIES_OF_A_RESULT * size <= self.total
 
     def require(self, size: int, what: str, remedy: str) -> None:
+        """Raise unless every worker has ``size`` bytes beside its shards."""
         if size > self.total:
             raise DoesNotFitError(
                 f"{what} needs {in_bytes(size)} on a worker, and the tightest has "
@@ -54,6 +55,6 @@ class Room:
             )
 
     def require_short_side(self, rows: int, columns: int, itemsize: int, copies: int = 2) -> None:
-        """Every worker gets the whole operand of ``X @ W``, and makes a whole ``X.T @ V``."""
+        """Raise unless every worker can hold all of ``W`` in ``X @ W``, or of ``X.T @ V``."""
         what = f"A product with {columns:,} columns of length {rows:,}"
         self.require(copies * rows * columns * itemsize, what, "Multiply fewer columns at a time")

@@ -37,15 +37,19 @@ class Geometry(ABC):
         return [span for span in map(self.span, range(len(self))) if span[1] < span[2]]
 
     def work_in(self, spans: Array) -> Array:
+        """Return the work in each span."""
         above = self.work_above(spans[:, :1], spans[:, 1:])
         work: Array = above[:, 1] - above[:, 0]
         return work
 
     def worth(self, spans: Iterable[Span]) -> float:
+        """Return how many shards' worth of work the spans have together."""
         return float(self.work_in(np.array([*spans]).reshape(-1, 3)).sum())
 
 
 class Shares(NamedTuple):
+    """The spans that each worker computes."""
+
     # By address. Callers must not change them, since they may be cached.
     jobs: dict[str, Array]
     # Rows that are in nobody's memory.
@@ -75,7 +79,7 @@ def share(
         parts = _split(geometry, held, workers, whole)
         for number, shard, start, stop in parts.tolist():
             jobs[workers[number].address].append((shard, start, stop))
-    return Shares({address: np.array(merged(own)) for address, own in jobs.items()}, absent)
+    return Shares({address: np.array(merged(job)) for address, job in jobs.items()}, absent)
 
 
 def _by_holders(
@@ -93,15 +97,14 @@ def _by_holders(
         if shard not in loans:
             yield (shard, start, stop), holders[shard]
             continue
-        edges = sorted(
-            {start, stop, *(e for own in loans[shard] for e in own[:2] if start < e < stop)}
-        )
-        able = [set(holders[shard]) for _ in edges[1:]]
+        ends = {end for first, last, _ in loans[shard] for end in (first, last)}
+        edges = sorted({start, stop, *(end for end in ends if start < end < stop)})
+        part_holders = [set(holders[shard]) for _ in edges[1:]]
         for first, last, number in loans[shard]:
-            for own in able[bisect_left(edges, first) : bisect_left(edges, last)]:
-                own.add(number)
-        for (first, last), own in zip(pairwise(edges), able, strict=True):
-            yield (shard, first, last), sorted(own)
+            for numbers in part_holders[bisect_left(edges, first) : bisect_left(edges, last)]:
+                numbers.add(number)
+        for (first, last), numbers in zip(pairwise(edges), part_holders, strict=True):
+            yield (shard, first, last), sorted(numbers)
 
 
 def _split(
@@ -119,7 +122,10 @@ def _split(
     fractions = flow.split(sizes, items, takers, speeds)
     if whole:
         fractions = flow.whole(sizes, items, takers, fractions)
-    items, takers, fractions = (each[fractions > 0] for each in (items, takers, fractions))
+    is_used = fractions > 0
+    items = items[is_used]
+    takers = takers[is_used]
+    fractions = fractions[is_used]
     shards, first, last = spans[items].T
     # Each item's fractions add up to one.
     done = geometry.work_above(shards, first) + (fractions.cumsum() - items) * sizes[items]
@@ -142,8 +148,10 @@ def with_readers(shares: Shares, readers: Sequence[str]) -> tuple[dict[str, Arra
 
 def in_equal_parts(spans: Sequence[Span], takers: Sequence[str]) -> Iterator[tuple[str, Span]]:
     """Give each taker an equal run of the rows of ``spans``."""
+    if not spans:
+        return
     total = sum(stop - start for _, start, stop in spans)
-    edges = [total * number // len(takers) for number in range(len(takers) + 1)] if spans else []
+    edges = [total * number // len(takers) for number in range(len(takers) + 1)]
     passed = 0
     for shard, start, stop in spans:
         for taker, (low, high) in zip(takers, pairwise(edges), strict=True):

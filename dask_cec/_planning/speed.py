@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from statistics import fmean, median, median_low
-from typing import NamedTuple
 
 from dask_cec._planning.spans import Span
 from dask_cec._planning.workers import LiveWorker
@@ -31,12 +30,6 @@ def work(shards: float, columns: int) -> float:
     return shards * (1 + (columns - 1) / _COLUMNS_PER_PASS)
 
 
-class _Estimate(NamedTuple):
-    speed: float
-    # The usual relative change from one job to the next.
-    scatter: float
-
-
 class Speeds:
     """Speeds in shards a second. ``prior`` is one thread's speed until some worker is measured."""
 
@@ -44,7 +37,9 @@ class Speeds:
         self._per_thread = prior
         self._threads: dict[str, int] = {}
         self._samples: dict[str, deque[float]] = {}
-        self._measured: dict[str, _Estimate] = {}
+        self._measured: dict[str, float] = {}
+        # Each measured worker's usual relative change from one job to the next.
+        self._scatter: dict[str, float] = {}
         # Workers with samples that their estimates have yet to take in.
         self._outdated: set[str] = set()
         self._typical_scatter = 0.0
@@ -57,6 +52,7 @@ class Speeds:
         del self._threads[address]
         del self._samples[address]
         self._measured.pop(address, None)
+        self._scatter.pop(address, None)
         self._outdated.discard(address)
 
     def __len__(self) -> int:
@@ -89,14 +85,15 @@ class Speeds:
     def update(self) -> None:
         """Bring the estimates up to date with the jobs recorded."""
         for address in sorted(self._outdated):
-            self._measured[address] = self._measure(self._samples[address])
+            self._measure(address)
         self._outdated.clear()
         if measured := self._measured:
-            self._per_thread = median(measured[w].speed / self._threads[w] for w in measured)
-            self._typical_scatter = median_low(estimate.scatter for estimate in measured.values())
+            self._per_thread = median(measured[w] / self._threads[w] for w in measured)
+            self._typical_scatter = median_low(self._scatter.values())
 
-    def _measure(self, samples: deque[float]) -> _Estimate:
-        """Average the samples. If the last few show a change, first drop the others."""
+    def _measure(self, address: str) -> None:
+        """Average a worker's samples. If the last few show a change, first drop the others."""
+        samples = self._samples[address]
         logs = [math.log(sample) for sample in samples]
         # From one job to the next, so that a change of speed is not taken for noise.
         scatter = median_low(abs(a - b) for a, b in pairwise(logs))
@@ -109,7 +106,8 @@ class Speeds:
             average = recent
             while len(samples) > RECENT_SAMPLES:
                 samples.popleft()
-        return _Estimate(math.exp(average), scatter)
+        self._measured[address] = math.exp(average)
+        self._scatter[address] = scatter
 
     def noise(self) -> float:
         """Return the part of a product's time that errors in the speeds could seem to waste.
@@ -117,15 +115,15 @@ class Speeds:
         The slowest of many noisy estimates always looks late.
         """
         errors = [
-            estimate.scatter / math.sqrt(len(self._samples[address]))
-            for address, estimate in self._measured.items()
+            scatter / math.sqrt(len(self._samples[address]))
+            for address, scatter in self._scatter.items()
         ]
         return _SIGNIFICANT * fmean(errors) if errors else 0.0
 
     def estimate(self, address: str) -> float:
         """Return the measured speed, or for a newcomer the typical one for its threads."""
         if address in self._measured:
-            return self._measured[address].speed
+            return self._measured[address]
         return self._per_thread * self._threads[address]
 
     def planned(self, address: str) -> float:

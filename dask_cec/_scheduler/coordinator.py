@@ -32,6 +32,8 @@ _NAMES_REMEMBERED = 1024
 
 
 class SchedulerCoordinator:
+    """One for each scheduler. The methods given to `rpc.serve` are its remote calls."""
+
     def __init__(self, scheduler: Scheduler, now: Clock = time.monotonic) -> None:
         self.scheduler = scheduler
         self._now = now
@@ -97,6 +99,7 @@ class SchedulerCoordinator:
             self.client_left(client)
 
     def changed(self) -> None:
+        """Have placements reviewed in the next turn of the loop."""
         self._stale = True
         self._review_soon()
 
@@ -128,6 +131,7 @@ class SchedulerCoordinator:
                 matrix.publisher.refresh()
 
     async def _watch(self) -> None:
+        """Look again and again at what only time can change."""
         while True:
             await asyncio.sleep(TICK_SECONDS)
             if not (self.matrices or self.reservations):
@@ -135,14 +139,14 @@ class SchedulerCoordinator:
             try:
                 settings = [matrix.spec.settings for matrix in self.matrices.values()]
                 settings += [reservation.settings for reservation in self.reservations.values()]
-                self.roster.grace = min(each.grace for each in settings)
+                self.roster.grace = min(setting.grace for setting in settings)
                 self.roster.check_silent()
                 self.steering.watch(self._now())
                 for matrix in self.matrices.values():
                     matrix.publisher.refresh()
                     matrix.loans.consider()
-                    self._stale |= matrix.placement.is_waiting()
-                    self._stale |= matrix.loans.is_waiting(self._now())
+                    if matrix.placement.is_waiting() or matrix.loans.is_waiting(self._now()):
+                        self._stale = True
                 self._review_soon()
             except Exception:
                 logger.exception("The dask-cec watchdog failed; it carries on")
@@ -173,6 +177,7 @@ class SchedulerCoordinator:
     async def survey(
         self, token: str, wanted: int, job_suffixes: list[str], seen: int | None
     ) -> Survey:
+        """Describe the workers that a reservation could use, and ask for ``wanted`` of them."""
         if (reservation := self.reservations.get(token)) is None:
             raise released()
         reservation.wanted = wanted
@@ -183,6 +188,8 @@ class SchedulerCoordinator:
         workers = self.roster.workers
         usable = [workers[address] for address in sorted(reservation.addresses)]
         fraction = reservation.settings.memory_fraction
+        left_out = [worker.left_out for worker in workers.values() if worker.left_out]
+        away = map(reservation.why_away, self.roster.in_order())
         return Survey(
             workers={
                 worker.address: worker.candidate(
@@ -193,12 +200,9 @@ class SchedulerCoordinator:
                 for worker in usable
             },
             threads={worker.address: worker.state.nthreads for worker in usable},
-            left_out=[m.left_out for m in workers.values() if m.left_out]
-            + list(reservation.refusals.values()),
+            left_out=[*left_out, *reservation.refusals.values()],
             undecided=sum(map(reservation.undecided, workers.values())),
-            away=[
-                why for worker in self.roster.in_order() if (why := reservation.why_away(worker))
-            ],
+            away=[reason for reason in away if reason],
             registered=len(workers),
             review=self._reviews,
             autoscaled=self.scaling.autoscaled,
@@ -206,8 +210,8 @@ class SchedulerCoordinator:
 
     async def drain(self, generation: str) -> None:
         """Return once no worker that can answer is still writing ``generation``."""
-        workers = [m for m in self.roster.workers.values() if m.ready and not m.is_frozen]
-        calls = [self.roster.call(m, "drain", generation, _DRAIN_SECONDS) for m in workers]
+        workers = [w for w in self.roster.workers.values() if w.ready and not w.is_frozen]
+        calls = [self.roster.call(w, "drain", generation, _DRAIN_SECONDS) for w in workers]
         with suppress(TimeoutError):
             async with asyncio.timeout(_DRAIN_SECONDS):
                 await asyncio.gather(*calls, return_exceptions=True)
@@ -218,29 +222,30 @@ class SchedulerCoordinator:
             reservation.close()
             self.changed()
 
-    def _twin(self, spec: MatrixSpec) -> SchedulerMatrix | None:
+    def _pinned_alike(self, spec: MatrixSpec) -> SchedulerMatrix | None:
         """Find the same store's shards, pinned in the way that ``spec`` asks for."""
         for matrix in self.matrices.values():
-            have = matrix.spec
+            pinned = matrix.spec
             if (
-                (have.manifest, str(have.location)) == (spec.manifest, str(spec.location))
-                and spec.sigma.given in (None, have.sigma.given)
-                and have.settings.same_policy(spec.settings)
+                (pinned.manifest, str(pinned.location)) == (spec.manifest, str(spec.location))
+                and spec.sigma.given in (None, pinned.sigma.given)
+                and pinned.settings.same_policy(spec.settings)
                 and matrix.placement.can_grow
             ):
                 return matrix
         return None
 
     def is_pinned(self, spec: MatrixSpec) -> bool:
-        return self._twin(spec) is not None
+        return self._pinned_alike(spec) is not None
 
     def attach(
         self, spec: MatrixSpec, parity: Array | None, handle: str, client: str
     ) -> MatrixSpec:
+        """Give a handle its matrix, which is pinned now unless it is already."""
         if client not in self.scheduler.clients or handle in self._given_back:
             raise released()
         spec = replace(spec, id=self._epoch + spec.id[:8])
-        matrix = self._twin(spec) or SchedulerMatrix(
+        matrix = self._pinned_alike(spec) or SchedulerMatrix(
             spec, parity, self.scheduler, self.roster, self.background, self.changed
         )
         self.matrices[matrix.spec.id] = matrix
@@ -250,6 +255,7 @@ class SchedulerCoordinator:
         return matrix.spec
 
     async def progress(self, matrix_id: str, handle: str, seen: int | None) -> Progress:
+        """Say how far the loading of a matrix has come."""
         on_scheduler.mark_active(self.scheduler)
         await self._next_review(seen)
         self.update()
@@ -297,6 +303,7 @@ class SchedulerCoordinator:
     async def lineup(
         self, matrix_id: str, version: int, shards: int, report: Report, busy: bool, wait: bool
     ) -> Update:
+        """Take a caller's report, and return the lineup and parity if newer than its own."""
         matrix = self._matrix(matrix_id)
         matrix.take(report)
         if busy or report.products:
@@ -327,7 +334,7 @@ class SchedulerCoordinator:
         self._matrix(matrix_id).drop_row_data(fold_id)
 
     async def measure(self, address: str) -> None:
-        """The worker's process has grown for good."""
+        """Measure again the memory of a worker whose process has grown for good."""
         if (worker := self.roster.workers.get(address)) is not None:
             await self.roster.measure(worker)
             self.changed()

@@ -20,6 +20,8 @@ from dask_cec._scheduler.roster import SchedulerRoster
 
 @dataclass
 class _Wait:
+    """A wait for a task to finish, or for its result to be fetched."""
+
     matrix: SchedulerMatrix
     route: Route
     kind: Hashable
@@ -27,13 +29,14 @@ class _Wait:
     # How long such waits take, and when even one of a kind that is not yet known is too long.
     timeout: float
     stuck_at: float
+    # When its workers are next pinged to see if they are late, and if they are frozen.
     suspect_at: float
     check_at: float
     timer: asyncio.TimerHandle | None = None
 
 
 class SchedulerDeadlines:
-    """A wait is for a task to finish, or for its result to be fetched.
+    """Times each wait, and has the workers of an overdue one pinged.
 
     ``check`` is given each worker that a stuck task waits for.
     """
@@ -49,20 +52,20 @@ class SchedulerDeadlines:
         self.end(task)
         kind = route.kind, task.state, route.is_last, route.drives, route.shard is None
         now = self._roster.now()
-        timeout = matrix.timings.timeout(kind)
+        timeout = matrix.timings.timeout(kind) or math.inf
         stuck_at = math.inf
         if task.processing_on is not None:
-            predicted = (
-                route.work / holder.speed if (holder := matrix.publisher.holder(route)) else 0.0
-            )
+            holder = matrix.publisher.holder(route)
+            predicted = route.work / holder.speed if holder else 0.0
             stuck_at = now + first_timeout(predicted, matrix.spec.settings.grace)
-        timeout = timeout or math.inf
-        wait = _Wait(matrix, route, kind, now, timeout, stuck_at, now + timeout, stuck_at)
+        wait = _Wait(
+            matrix, route, kind, now, timeout, stuck_at, suspect_at=now + timeout, check_at=stuck_at
+        )
         self._waits[task] = wait
         self._arm(task, wait)
 
     def end(self, task: TaskState) -> tuple[Hashable, float] | None:
-        """Return the kind of the wait, and how long it was."""
+        """Stop timing a task. Return the kind of its wait, and how long that was."""
         if (wait := self._waits.pop(task, None)) is None:
             return None
         if wait.timer is not None:
@@ -77,7 +80,8 @@ class SchedulerDeadlines:
             self.end(task)
 
     def _arm(self, task: TaskState, wait: _Wait) -> None:
-        if (delay := min(wait.suspect_at, wait.check_at) - self._roster.now()) < math.inf:
+        delay = min(wait.suspect_at, wait.check_at) - self._roster.now()
+        if delay < math.inf:
             wait.timer = asyncio.get_running_loop().call_later(delay, self._overdue, task, wait)
 
     def _overdue(self, task: TaskState, wait: _Wait) -> None:
@@ -98,7 +102,7 @@ class SchedulerDeadlines:
         self._arm(task, wait)
 
     def _sweep_soon(self, matrix: SchedulerMatrix, timeout: float) -> None:
-        """Every worker may drive a task that waits for all the others. One sweep serves them."""
+        """Suspect all of a matrix's workers, once for however many tasks are overdue now."""
         if not self._sweeps:
             asyncio.get_running_loop().call_soon(self._sweep)
         self._sweeps[matrix] = min(timeout, self._sweeps.get(matrix, math.inf))

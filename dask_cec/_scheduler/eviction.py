@@ -23,6 +23,7 @@ from dask_cec._protocol.routes import Route, route_of
 UNDER_WAY = frozenset({"waiting", "queued", "no-worker", "processing"})
 # A user's task that holds the GIL freezes every worker that it is moved to.
 _MOVES_ALLOWED = 2
+# A result is computed again only if fewer tasks than this lie behind it, each as quick as this.
 _LONGEST_LINEAGE = 5000
 _CHEAP_SECONDS = 1.0
 
@@ -40,6 +41,8 @@ class _History:
 
 
 class SchedulerEviction:
+    """Keeps a history of each task in a product's graph, and decides by it what may move."""
+
     def __init__(self, scheduler: Scheduler, is_target: Callable[[str], bool]) -> None:
         self._scheduler = scheduler
         self._is_target = is_target
@@ -49,17 +52,17 @@ class SchedulerEviction:
 
     def follow(self, ours: Collection[TaskState], submitted: set[Key]) -> None:
         """Take in a new graph: what its products lead to, and all that this still needs."""
-        after = _reach(ours, lambda task: (t for t in task.dependents if t.key in submitted))
-        graph = _reach(after, lambda task: () if task.who_has else task.dependencies)
+        after = _reachable(ours, lambda task: (t for t in task.dependents if t.key in submitted))
+        graph = _reachable(after, lambda task: () if task.who_has else task.dependencies)
         ends = [task.key for task in after if after.isdisjoint(task.dependents)]
         self._graphs.append((ends, [self._histories.setdefault(t.key, _History()) for t in graph]))
 
     def forget_ended(self) -> None:
         tasks = self._scheduler.tasks
         self._graphs = [
-            graph
-            for graph in self._graphs
-            if any(key in tasks and tasks[key].state in UNDER_WAY for key in graph[0])
+            (ends, histories)
+            for ends, histories in self._graphs
+            if any(key in tasks and tasks[key].state in UNDER_WAY for key in ends)
         ]
 
     def transition(
@@ -77,7 +80,10 @@ class SchedulerEviction:
         return history.unstarted
 
     def evict(self, frozen: set[WorkerState], awaited: Collection[TaskState]) -> None:
-        """``awaited`` are results that only a blocked ``compute()`` can see."""
+        """Take tasks and results from frozen workers.
+
+        ``awaited`` are results that only a blocked ``compute()`` can see.
+        """
         self.forget_ended()
         _Sweep(self._scheduler, self._is_target, self._places, self._histories).run(frozen, awaited)
 
@@ -173,7 +179,7 @@ class _Sweep:
         def missing(task: TaskState) -> list[TaskState]:
             return [needed for needed in task.dependencies if _is_only_on(needed, frozen)]
 
-        lineage = _reach([result], missing, _LONGEST_LINEAGE)
+        lineage = _reachable([result], missing, _LONGEST_LINEAGE)
         return len(lineage) < _LONGEST_LINEAGE and all(map(is_cheap, lineage))
 
 
@@ -181,15 +187,16 @@ def _is_only_on(task: TaskState, workers: set[WorkerState]) -> bool:
     return workers.issuperset(task.who_has or ())
 
 
-def _reach(
+def _reachable(
     start: Iterable[TaskState],
     onward: Callable[[TaskState], Iterable[TaskState]],
     most: float = math.inf,
 ) -> set[TaskState]:
-    found = set(start)
-    frontier = deque(found)
-    while frontier and len(found) < most:
-        new = [task for task in onward(frontier.popleft()) if task not in found]
-        found.update(new)
+    """Search breadth first, and stop at about ``most`` tasks."""
+    reached = set(start)
+    frontier = deque(reached)
+    while frontier and len(reached) < most:
+        new = [task for task in onward(frontier.popleft()) if task not in reached]
+        reached.update(new)
         frontier.extend(new)
-    return found
+    return reached

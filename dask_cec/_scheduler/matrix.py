@@ -42,6 +42,8 @@ _NOTICES_KEPT = 100
 
 
 class SchedulerMatrix:
+    """Joins a matrix's placement, loans, speeds and lineup to the cluster's workers."""
+
     def __init__(
         self,
         spec: MatrixSpec,
@@ -61,8 +63,17 @@ class SchedulerMatrix:
         self._sent_spec = replace(spec, manifest=pickled_once(spec.manifest))
         self.speeds = Speeds(_PRIOR_BYTES_PER_SECOND / layout.shard_bytes)
         self.timings = Timings()
-        shared = self.scheme, self.placement, self.speeds, roster, background
-        self.loans = SchedulerLoans(spec, self._sent_spec, *shared, changed, self.notify)
+        self.loans = SchedulerLoans(
+            spec,
+            self._sent_spec,
+            self.scheme,
+            self.placement,
+            self.speeds,
+            roster,
+            background,
+            changed,
+            self.notify,
+        )
         self.demand = Demand(spec.settings.target_time, spec.settings.linger)
         self.readers = SchedulerReaders(self._sent_spec, roster, changed)
         self.publisher = SchedulerPublisher(
@@ -72,7 +83,9 @@ class SchedulerMatrix:
         self.handles: dict[str, str] = {}
         self.opening: set[str] = set()
         self.notices: deque[str] = deque(maxlen=_NOTICES_KEPT)
-        self.products = self.recoveries = self.bytes_loaded = 0
+        self.products = 0
+        self.recoveries = 0
+        self.bytes_loaded = 0
         self.last_active = float("-inf")
         self.closed = False
         self._scheduler = scheduler
@@ -99,15 +112,18 @@ class SchedulerMatrix:
         return len(self.publisher.worker_of)
 
     def bytes_on(self, address: str) -> int:
+        """Return the bytes of the worker's shards, and of what goes with them."""
         placed = self.placement.workers.get(address)
-        count = len(placed.claimed) if placed else 0
-        return count and count * self._per_shard + self._per_holder
+        if placed is None or not placed.claimed:
+            return 0
+        return len(placed.claimed) * self._per_shard + self._per_holder
 
     def loans_on(self, address: str) -> int:
-        """They are left out of `bytes_on`, since they make way for anything."""
+        """Return the bytes of the worker's loans. Unlike shards, they make way for anything."""
         return int(self.loans.borrowed(address) * self._per_shard)
 
     def holding(self) -> set[str]:
+        """Return the workers that have shards or loans, or are loading shards."""
         return self.placement.holding().union(self.publisher.holdings.loans)
 
     def _count_bytes(self) -> None:
@@ -142,12 +158,22 @@ class SchedulerMatrix:
     def place(self, others: Iterable["SchedulerMatrix"], now: float) -> None:
         """Bring the placement up to date with the roster, and start the moves that are due."""
         others = list(others)
-        for worker in [m for m in self._workers.values() if m.gone]:
-            self._remove(worker)
+        for worker in list(self._workers.values()):
+            if worker.gone:
+                self._remove(worker)
+        capacity = self._take_in_workers(others, now)
+        moves = self.placement.step(capacity, self.speeds.estimate, now)
+        self.loans.review(now, self.last_active)
+        for move in moves:
+            self._background.spawn(self._carry_out(self._workers[move.address], move))
+        if self.placement.fell_back:
+            self.notify(self.placement.fell_back)
+        self.publisher.publish(self._holdings())
+
+    def _take_in_workers(self, others: list["SchedulerMatrix"], now: float) -> dict[str, int]:
+        """Note each worker's health, domain and memory. Return how many shards fit on each."""
         capacity = {}
         self._free = {}
-        shard_bytes = self._per_shard
-        holder_bytes = self._per_holder
         # Asked once, since newcomers hold nothing and so cannot change the answer.
         reserves_for_loans = cache(self.loans.suit_newcomers)
         for worker in self._roster.in_order():
@@ -158,40 +184,41 @@ class SchedulerMatrix:
                 self.notify(worker.left_out, log=False)
             if not worker.ready:
                 continue
-            taken = holder_bytes
+            taken = self._per_holder
             lent = 0
             for other in others:
-                taken = taken + other.bytes_on(address)
-                lent = lent + other.loans_on(address)
+                taken += other.bytes_on(address)
+                lent += other.loans_on(address)
             domain = self._roster.domain(worker)
             candidate = worker.candidate(self.spec.settings.memory_fraction, taken, domain)
-            capacity[address] = max(0, candidate.free // shard_bytes)
-            self._free[address] = candidate.free + holder_bytes - self.bytes_on(address)
+            capacity[address] = max(0, candidate.free // self._per_shard)
+            self._free[address] = candidate.free + self._per_holder - self.bytes_on(address)
             if address not in self._workers:
-                sigma = self.spec.sigma
-                fixed = sigma.fixed(candidate) is not None
+                base = self.spec.sigma.base(candidate)
+                is_fixed = self.spec.sigma.fixed(candidate) is not None
                 self._workers[address] = worker
                 self.loans.lender.join(address, now, reserve=reserves_for_loans())
-                self.placement.join(address, sigma.base(candidate), fixed=fixed)
+                self.placement.join(address, base, fixed=is_fixed)
                 self.speeds.add(address, worker.state.nthreads)
-                if capacity[address] < (sigma.base(candidate) if fixed else 1):
+                if capacity[address] < (base if is_fixed else 1):
                     self._log("short-of-memory", worker, room=capacity[address])
             self.placement.workers[address].available = worker.health.is_usable
             self.placement.workers[address].domain = domain
-            self.loans.limit(worker, candidate.free - lent, shard_bytes, now)
-        moves = self.placement.step(capacity, self.speeds.estimate, now)
-        self.loans.review(now, self.last_active)
-        for move in moves:
-            self._background.spawn(self._carry_out(self._workers[move.address], move))
-        if self.placement.fell_back:
-            self.notify(self.placement.fell_back)
-        live = self.placement.live()
+            self.loans.limit(worker, candidate.free - lent, self._per_shard, now)
+        return capacity
+
+    def _holdings(self) -> Holdings:
+        shards = self.placement.live()
         loans = self.loans.live()
-        lost = self._damage if self._damage and self.placement.is_lost() else None
-        has_workers = any(worker.health.is_usable for worker in self._workers.values())
-        room = self._tightest(live.keys() | loans.keys())
-        domains = {w: own.domain for w, own in self.placement.workers.items() if own.domain}
-        self.publisher.publish(Holdings(live, loans, room, lost, has_workers, domains))
+        placed = self.placement.workers
+        return Holdings(
+            shards,
+            loans,
+            room=self._least_room(shards.keys() | loans.keys()),
+            lost=self._damage if self._damage and self.placement.is_lost() else None,
+            has_workers=any(worker.available for worker in placed.values()),
+            domains={address: worker.domain for address, worker in placed.items() if worker.domain},
+        )
 
     def _offload(self, compute: Callable[[], Any], apply: Callable[[Any], None]) -> None:
         size = len(self._workers) + self.layout.data_shards
@@ -199,8 +226,8 @@ class SchedulerMatrix:
         if task is not None:
             task.add_done_callback(lambda _: self._changed())
 
-    def _tightest(self, addresses: Iterable[str]) -> Room:
-        """Products may also use what lies between the shards' limit and the point of pausing."""
+    def _least_room(self, addresses: Iterable[str]) -> Room:
+        """Return what the tightest of these workers has for products, up to where it pauses."""
         fraction = self.spec.settings.memory_fraction
         workers = [self._workers[address] for address in addresses]
         spare = [
@@ -218,7 +245,7 @@ class SchedulerMatrix:
         self.loans.leave(worker.address)
 
     def wanted(self) -> None:
-        """Somebody wants a product. If the live shards cannot give one, look for a way that can."""
+        """Note that a product waits. If too few shards are live, look for readers of the store."""
         if self.live_shards < self.layout.data_shards:
             self.readers.want(self._workers.values())
 
@@ -233,8 +260,11 @@ class SchedulerMatrix:
             if not self._is_current(worker, move):
                 return
             keep = set(self.placement.workers[worker.address].held)
-            order = next(worker.order_numbers), keep, move.load, self.scheme.parity_beyond(0)
-            outcome = await self._roster.call(worker, "hold", self._sent_spec, *order)
+            number = next(worker.order_numbers)
+            parity = self.scheme.parity_beyond(0)
+            outcome = await self._roster.call(
+                worker, "hold", self._sent_spec, number, keep, move.load, parity
+            )
         except Exception as error:
             outcome = error
         if self.closed:
@@ -294,6 +324,7 @@ class SchedulerMatrix:
                 on_scheduler.warn_client(self._scheduler, client, notice, CECWarning)
 
     def take(self, report: Report) -> None:
+        """Take in what a caller has measured."""
         for sample in report.samples:
             self.speeds.record(*sample)
         for took in report.timings:
@@ -317,7 +348,7 @@ class SchedulerMatrix:
         self.loans.is_open = False
         self.publisher.wake()
         self._log("released", None)
-        return [self._background.spawn(self._forget(m)) for m in self._workers.values()]
+        return [self._background.spawn(self._forget(worker)) for worker in self._workers.values()]
 
     async def _forget(self, worker: SchedulerWorker) -> None:
         # A late order would bring the matrix back to its worker.
@@ -326,7 +357,7 @@ class SchedulerMatrix:
         await self._order(worker, "forget")
 
     async def _order(self, worker: SchedulerWorker, name: str, *arguments: object) -> None:
-        # A frozen worker frees the memory when it wakes.
+        """Call a worker until it answers or leaves. A frozen one obeys when it wakes."""
         while not worker.gone:
             with suppress(OSError):
                 await self._roster.call(worker, name, self.spec.id, *arguments)

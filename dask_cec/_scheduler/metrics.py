@@ -12,7 +12,7 @@ from dask_cec._scheduler.snapshots import snapshot as snapshot_of
 
 
 class _Collector:
-    """Prometheus has one registry for a process, which may run several schedulers in turn."""
+    """Reports for every scheduler in the process, since Prometheus has one registry for all."""
 
     def __init__(self) -> None:
         self.coordinators: list[SchedulerCoordinator] = []
@@ -65,10 +65,11 @@ def _domain_series(snapshots: list[Snapshot]) -> Iterator[Any]:
         counts: dict[str, int] = defaultdict(int)
         for row in snapshot.workers:
             if row.domain is not None:
-                counts[printable(row.domain)] += len(row.shards) * (row.state == "live")
+                counts[printable(row.domain)] += len(row.shards) if row.state == "live" else 0
         for domain, count in counts.items():
             shards.add_metric([snapshot.id, snapshot.store, domain], count)
-    yield from (margin, shards)
+    yield margin
+    yield shards
 
 
 _COLLECTOR = _Collector()

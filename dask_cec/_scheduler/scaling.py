@@ -7,7 +7,7 @@ from itertools import takewhile
 from distributed import Scheduler
 from distributed.scheduler import WorkerState
 
-from dask_cec._placement.margin import spend_if_spare
+from dask_cec._placement.margin import remove_if_safe
 from dask_cec._protocol.internals import on_scheduler
 from dask_cec._protocol.internals.on_scheduler import Group, ScaleDown
 from dask_cec._protocol.routes import route_of
@@ -44,7 +44,7 @@ class SchedulerScaling:
         self._hold_limit: int | None = None
         self._departures: dict[str, float] = {}
         # Whether the question in hand is only to show the target, as in a scrape of the metrics.
-        self._is_looking = False
+        self._is_read_only = False
         self._dask = on_scheduler.wrap_workers_to_close(scheduler, self._to_close)
         on_scheduler.wrap_adaptive_target(scheduler, self._answer)
 
@@ -62,6 +62,7 @@ class SchedulerScaling:
     # Which workers may go.
 
     def _to_close(self, request: ScaleDown) -> list[Group]:
+        """Answer ``workers_to_close``."""
         kept = self._kept()
         if not (self._in_use or kept):
             return self._dask(request)
@@ -77,13 +78,14 @@ class SchedulerScaling:
         # A number was asked for, so the next in Dask's order stands in for one that must stay.
         order = self._in_order(request)
         places = _count(chosen)
-        if _count(going := _first(self._expendable(order), places)) < places:
+        going = _first(self._expendable(order), places)
+        if _count(going) < places:
             self._make_way(going + [group for group in order if group not in going], places)
         return going
 
     def _make_way(self, groups: Iterable[Group], most: float = math.inf) -> None:
         """Have the copies that keep these workers from going made on others, if there is room."""
-        if self._is_looking:
+        if self._is_read_only:
             return
         now = self._roster.now()
         workers = self._scheduler.workers
@@ -99,10 +101,12 @@ class SchedulerScaling:
             matrix.placement.make_way(due)
 
     def _in_order(self, like: ScaleDown) -> list[Group]:
+        """Return all groups, in the order in which Dask would close them."""
         everyone = len(self._scheduler.workers)
         return self._dask(ScaleDown(n=everyone, key=like.key, others=like.others))
 
     def _job(self, worker: WorkerState) -> Hashable:
+        """Return a key that workers share if they can only be closed together."""
         name = str(worker.name)
         endings = [suffix for suffix in self.job_suffixes if name.endswith(suffix)]
         return name.removesuffix(max(endings, key=len)) if endings else worker.address
@@ -116,10 +120,10 @@ class SchedulerScaling:
         """
         if not (groups := list(groups)):
             return []
-        spares = [
-            spare
+        margins = [
+            margin
             for matrix in self._matrices
-            for spare in matrix.placement.spares(after_moves=after_moves)
+            for margin in matrix.placement.margins(after_moves=after_moves)
         ]
         held = self._held() if hold else set()
         going = []
@@ -127,17 +131,18 @@ class SchedulerScaling:
             addresses = [worker.address for worker in group]
             if any(map(_is_kept, group)) or not held.isdisjoint(addresses):
                 continue
-            if spend_if_spare(spares, addresses):
+            if remove_if_safe(margins, addresses):
                 going.append(group)
         return going
 
     def _held(self) -> set[str]:
+        """Return the workers that are of use to an encode, or to a margin that is short."""
         held = set()
         workers = self._roster.workers.values()
         for reservation in self._reservations:
             # L and the number of shards are being settled on the workers that are here.
             if reservation.wanted:
-                held |= {m.address for m in workers if reservation.may_use(m)}
+                held |= {worker.address for worker in workers if reservation.may_use(worker)}
         for matrix in self._matrices:
             if not matrix.placement.has_margin():
                 held |= matrix.placement.holding()
@@ -146,15 +151,17 @@ class SchedulerScaling:
 
     # How many there should be.
 
-    def _answer(self, by_dask: Callable[[], int], is_looking: bool) -> int:
-        self._is_looking = is_looking
-        self.last_asked = self.last_asked if is_looking else self._roster.now()
+    def _answer(self, by_dask: Callable[[], int], is_read_only: bool) -> int:
+        self._is_read_only = is_read_only
+        if not is_read_only:
+            self.last_asked = self._roster.now()
         try:
             return self._target(by_dask(), self._roster.now())
         finally:
-            self._is_looking = False
+            self._is_read_only = False
 
     def _target(self, by_dask: int, now: float) -> int:
+        """Answer ``adaptive_target``, to which Dask's own answer is ``by_dask``."""
         kept = self._kept()
         present = len(self._scheduler.workers)
         if not self._in_use:
@@ -190,11 +197,12 @@ class SchedulerScaling:
         working |= lingering
         self._make_way(group for group in idle if working.isdisjoint(w.address for w in group))
         limit = scaled if self._hold_limit is None else min(self._hold_limit, scaled)
-        if not self._is_looking:
+        if not self._is_read_only:
             self._hold_limit = max(limit, *needs)
         target = max(*needs, min(limit, scaled - _count(ahead)))
         # Part of a job too many would have the autoscaler cancel all of it, and ask again.
-        return target + -target % max(len(self.job_suffixes), 1)
+        job_size = max(len(self.job_suffixes), 1)
+        return math.ceil(target / job_size) * job_size
 
 
 def _is_kept(worker: WorkerState) -> bool:
@@ -211,7 +219,8 @@ def _first(groups: Iterable[Group], places: float) -> list[Group]:
     """Return as many groups, from the start, as have at most ``places`` workers."""
     first = []
     for group in groups:
-        if (places := places - len(group)) < 0:
+        places -= len(group)
+        if places < 0:
             break
         first.append(group)
     return first

@@ -39,14 +39,18 @@ _DEATHS_FORGIVEN = 25
 
 
 @dataclass(eq=False)
-class _Steered:
+class _SteeredTask:
+    """One of our tasks, and what has happened to it."""
+
     task: TaskState
     route: Route
     client: str
+    # A worker whose threads are all taken by other tasks.
     avoid: str | None = None
     warned: bool = False
     # The kind of its last run, and how long that took.
     took: tuple[Hashable, float] | None = None
+    # Since when its product has had no worker to run on.
     stranded_since: float | None = None
     # When its last run was sent to a worker, and how long the kernel then took.
     began: float = math.inf
@@ -54,6 +58,8 @@ class _Steered:
 
 
 class SchedulerSteering:
+    """Follows our tasks through their transitions, and restricts each to its workers."""
+
     def __init__(
         self,
         scheduler: Scheduler,
@@ -64,7 +70,7 @@ class SchedulerSteering:
         review_soon: Callable[[], None],
         absence: Callable[[str], Exception],
     ) -> None:
-        self.tasks: dict[Key, _Steered] = {}
+        self.tasks: dict[Key, _SteeredTask] = {}
         self._scheduler = scheduler
         self._roster = roster
         self._background = background
@@ -72,7 +78,7 @@ class SchedulerSteering:
         self._reservations = reservations
         self._review_soon = review_soon
         self._absence = absence
-        self._under_way: set[_Steered] = set()
+        self._under_way: set[_SteeredTask] = set()
         # Results that a blocked `compute()` is fetching, each with its next transition.
         self._awaited: dict[TaskState, asyncio.Future[None]] = {}
         self._eviction = SchedulerEviction(
@@ -88,11 +94,12 @@ class SchedulerSteering:
         self._deadlines.clear()
 
     def adopt(self, keys: Collection[Key], client: str) -> None:
+        """Begin to steer our tasks among a new graph's keys."""
         ours = []
         for key in keys:
             task = self._scheduler.tasks[key]
             if (route := route_of(task.run_spec)) is not None:
-                self.tasks.setdefault(key, _Steered(task, route, client))
+                self.tasks.setdefault(key, _SteeredTask(task, route, client))
                 ours.append(task)
                 if task.state == "released":
                     on_scheduler.forgive(task, _DEATHS_FORGIVEN)
@@ -128,9 +135,10 @@ class SchedulerSteering:
                 self._review_soon()
             matrix.last_active = now
         elif finish == "memory" and matrix is not None:
-            if (packed := (details.get("metadata") or {}).get(PLUGIN_NAME)) is not None:
+            metadata = details.get("metadata") or {}
+            if PLUGIN_NAME in metadata:
                 steered.took = took
-                self._take(matrix, steered, pickle.loads(packed))
+                self._take(matrix, steered, pickle.loads(metadata[PLUGIN_NAME]))
             if (finisher := self._roster.workers.get(details.get("worker", ""))) is not None:
                 finisher.heard_at = now
             if steered.route.is_last:
@@ -143,7 +151,8 @@ class SchedulerSteering:
             steered.warned = False
             on_scheduler.forgive(steered.task, _DEATHS_FORGIVEN)
 
-    def _take(self, matrix: SchedulerMatrix, steered: _Steered, report: Report) -> None:
+    def _take(self, matrix: SchedulerMatrix, steered: _SteeredTask, report: Report) -> None:
+        """Pass on a finished task's report, with the times that only the scheduler can see."""
         steered.computing = max((sample.seconds for sample in report.samples), default=0.0)
         if report.products:
             tasks = (self.tasks.get(task.key) for task in steered.task.dependencies)
@@ -168,12 +177,14 @@ class SchedulerSteering:
                 matrix.timings.record(kind, answers)
 
     def _eligible(self, route: Route) -> set[str]:
+        """Return the workers that can run a task of this route at all."""
         if (matrix := self._matrices.get(route.target)) is not None:
             return matrix.publisher.addresses
         reservation = self._reservations.get(route.target)
         return reservation.addresses if reservation else set()
 
-    def _places(self, steered: _Steered) -> set[str]:
+    def _places(self, steered: _SteeredTask) -> set[str]:
+        """Return the workers that a task should be restricted to."""
         matrix = self._matrices.get(steered.route.target)
         worker = matrix.publisher.holder(steered.route) if matrix else None
         eligible = self._eligible(steered.route)
@@ -183,7 +194,9 @@ class SchedulerSteering:
             largest = max(steered.task.dependencies, key=attrgetter("nbytes"))
             beside = {state.address for state in largest.who_has or ()} & eligible
             eligible = beside - {steered.avoid} or eligible
-        return (eligible - {steered.avoid} or eligible) if steered.avoid else eligible
+        if steered.avoid is None:
+            return eligible
+        return eligible - {steered.avoid} or eligible
 
     def review(self, now: float) -> None:
         """Re-point tasks that have nowhere to run; warn of, or fail, products that cannot end."""
@@ -208,14 +221,14 @@ class SchedulerSteering:
                 if route.product in started or idle:
                     self._warn_if_short(steered)
                 stranded = not eligible and (route.product in stuck or idle)
-                self._fail_if_hopeless(steered, stranded, now)
+                self._fail_if_stranded(steered, stranded, now)
         tasks = self._scheduler.tasks
         on_scheduler.run_again(
             self._scheduler, [k for k in again if k in tasks and tasks[k].state in UNDER_WAY]
         )
         self.evict()
 
-    def _warn_if_short(self, steered: _Steered) -> None:
+    def _warn_if_short(self, steered: _SteeredTask) -> None:
         matrix = self._matrices.get(steered.route.target)
         if matrix is None or matrix.live_shards >= matrix.layout.data_shards:
             return
@@ -228,13 +241,14 @@ class SchedulerSteering:
                 *counts, steered.route.timeout, has_workers=matrix.lineup.has_workers
             )
             for other in self._under_way:
-                other.warned |= other.route.product == steered.route.product
+                if other.route.product == steered.route.product:
+                    other.warned = True
         else:
             return
         on_scheduler.warn_client(self._scheduler, steered.client, message, CECWarning)
 
-    def _fail_if_hopeless(self, steered: _Steered, stranded: bool, now: float) -> None:
-        """While some holder lives, the decoding task keeps the time itself. Without one, we do."""
+    def _fail_if_stranded(self, steered: _SteeredTask, stranded: bool, now: float) -> None:
+        """Fail a product with no worker to run on. With one, its last task keeps the time."""
         route = steered.route
         matrix = self._matrices.get(steered.route.target)
         if not stranded or steered.task.state == "processing":
@@ -257,7 +271,7 @@ class SchedulerSteering:
         on_scheduler.fail(self._scheduler, steered.task, error)
 
     def watch(self, now: float) -> None:
-        """A product that is under way counts as activity, however long it takes."""
+        """Count products that are under way as activity, however long they take."""
         for steered in self._under_way:
             if matrix := self._matrices.get(steered.route.target):
                 matrix.last_active = now
@@ -269,6 +283,7 @@ class SchedulerSteering:
             self._background.spawn(self._check(worker))
 
     async def _check(self, worker: SchedulerWorker) -> None:
+        """Ping a worker with stuck tasks, and move them if they only lack a thread."""
         try:
             pong = await self._roster.check(worker)
         finally:
@@ -291,12 +306,12 @@ class SchedulerSteering:
             on_scheduler.run_again(self._scheduler, [steered.task.key for steered in movable])
 
     def evict(self) -> None:
+        """Take what products wait for from frozen and late workers."""
         if frozen := self._roster.frozen:
             self._eviction.evict(frozen, self._awaited)
         for target, matrix in self._matrices.items():
-            if late := {
-                state for state in self._roster.late if state.address in matrix.lineup.late
-            }:
+            late = {state for state in self._roster.late if state.address in matrix.lineup.late}
+            if late:
                 self._eviction.go_around(target, late | frozen, self._awaited)
 
     async def _gather(self, keys: Collection[Key], fetch: on_scheduler.Gather) -> Any:
@@ -333,7 +348,7 @@ class SchedulerSteering:
                 fetching.cancel()
 
 
-def _follows_its_input(steered: _Steered) -> bool:
+def _follows_its_input(steered: _SteeredTask) -> bool:
     """Whether it takes the user's data: a stripe's rows, or a transpose's weights."""
     route = steered.route
     takes_data = route.product is None or (route.drives and route.shard is None)

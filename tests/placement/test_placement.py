@@ -13,7 +13,7 @@ from hypothesis.stateful import (
 
 from dask_cec._errors import DoesNotFitError
 from dask_cec._placement.coded.sizing import size_code
-from dask_cec._placement.margin import Margin
+from dask_cec._placement.margin import ShardCounts
 from dask_cec._placement.sizing import CandidateWorker, Sigma
 from placement_support import Model
 
@@ -60,7 +60,7 @@ class Elastic(RuleBasedStateMachine):
     @rule(seconds=st.sampled_from([0, 1, 40]))
     def step(self, seconds):
         placement = self.model.placement
-        before = placement.margin().tolerates(placement.data_shards)
+        before = placement.shard_counts().tolerates(placement.data_shards)
         domains = min(self.model.domains_spare(), self.domains)
         busy = set(self.model.moves)
         unheld = self.model.unheld() - {n for move in self.model.moves.values() for n in move.drop}
@@ -73,7 +73,7 @@ class Elastic(RuleBasedStateMachine):
             kept = placement.workers[move.address].held
             if min(move.drop, default=placement.data_shards) < placement.data_shards:
                 assert max(kept, default=0) < placement.data_shards, "data went before parity"
-        after = placement.margin().tolerates(placement.data_shards)
+        after = placement.shard_counts().tolerates(placement.data_shards)
         assert after >= min(before, placement.tolerate), "a move cost margin"
         assert placement.tolerates_domains() == self.model.domains_spare() >= domains
 
@@ -85,7 +85,7 @@ class Elastic(RuleBasedStateMachine):
     def offer_to_scale_down(self):
         model = self.model
         if (
-            model.placement.margin().tolerates(model.placement.data_shards)
+            model.placement.shard_counts().tolerates(model.placement.data_shards)
             >= model.placement.tolerate
         ):
             left = model.domains_spare(without=model.scale_down())
@@ -120,22 +120,22 @@ class Elastic(RuleBasedStateMachine):
             return True
         domains, held = model.domains_spare(), placement.workers[name].held
         held.remove(shard := max(held))
-        after = placement.margin().tolerates(placement.data_shards), model.domains_spare()
+        after = placement.shard_counts().tolerates(placement.data_shards), model.domains_spare()
         held.add(shard)
-        promised = max(0, min(tolerates, placement.tolerate)), min(domains, self.domains)
-        return after[0] >= promised[0] and after[1] >= promised[1]
+        margins = max(0, min(tolerates, placement.tolerate)), min(domains, self.domains)
+        return after[0] >= margins[0] and after[1] >= margins[1]
 
     def teardown(self):
         """Left in peace, it reaches the best margin that its workers allow."""
         if model := getattr(self, "model", None):
             placement = model.placement
             model.settle()
-            best = Margin(
+            best = ShardCounts(
                 min(model.room[n], placement.data_shards if model.sigma[n] is None else seat.base)
                 for n, seat in placement.workers.items()
                 if seat.available
             ).tolerates(placement.data_shards)
-            found = placement.margin().tolerates(placement.data_shards)
+            found = placement.shard_counts().tolerates(placement.data_shards)
             assert found >= min(best, placement.tolerate)
             spanned = {s.domain or n for n, s in placement.workers.items() if s.available}
             if found >= placement.tolerate and len(spanned) > 1:
@@ -164,7 +164,7 @@ def test_the_margin_is_the_worst_case(counts, data_shards):
         for lost in range(len(counts) + 1)
         if all(sum(counts) - sum(gone) >= data_shards for gone in combinations(counts, lost))
     ]
-    assert Margin(counts).tolerates(data_shards) == max(survived, default=-1)
+    assert ShardCounts(counts).tolerates(data_shards) == max(survived, default=-1)
 
 
 def test_survivors_heal_after_a_delay_and_hand_over():
@@ -187,7 +187,7 @@ def test_a_hand_over_keeps_the_margin_while_a_newcomer_waits_to_heal():
     assert model.settle() == [4, 4, 4]
     model.join()
     model.settle(wait=0)
-    assert model.placement.margin().tolerates(4) == 2
+    assert model.placement.shard_counts().tolerates(4) == 2
     assert model.settle() == [2, 2, 2, 2]
 
 
@@ -201,7 +201,7 @@ def test_a_replacement_that_is_still_loading_is_not_spare():
     model.step()
     assert model.placement.has_margin()
     assert model.placement.workers_wanted() == 0
-    assert not all(spare.covers([newcomer]) for spare in model.placement.spares())
+    assert not all(margin.holds_without([newcomer]) for margin in model.placement.margins())
 
 
 def test_a_deficit_leaves_out_workers_that_are_not_scaled():

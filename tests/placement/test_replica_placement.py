@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from dask_cec._placement.margin import spend_if_spare
+from dask_cec._placement.margin import remove_if_safe
 from dask_cec._placement.placement import at_once
 from dask_cec._placement.replicated.placement import ReplicatedPlacement
 from placement_support import Model
@@ -108,8 +108,8 @@ def test_a_worker_may_go_only_once_others_stand_in_for_it():
     found = model(16, 6, usual=8)
     found.settle()
     assert not found.scale_down()
-    spares = found.placement.spares(after_moves=True)
-    going = [name for name in found.memory if spend_if_spare(spares, [name])]
+    margins = found.placement.margins(after_moves=True)
+    going = [name for name in found.memory if remove_if_safe(margins, [name])]
     assert going == ["w0", "w1"]
     found.placement.make_way(dict.fromkeys(going, 1000))
     assert found.settle()[2:] == [8] * 4

@@ -9,11 +9,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import islice
 
-from dask_cec._placement.margin import Spare, spend_if_spare
+from dask_cec._placement.margin import ShardMargin, remove_if_safe
 from dask_cec._placement.moves import Move, PlacedWorker, Speed
 
 
-def hand_out(
+def assign_shards(
     workers: Mapping[str, PlacedWorker],
     lacking: Mapping[str, int],
     free: Iterator[int],
@@ -27,19 +27,21 @@ def hand_out(
     shares = _spread(takers, wanted, data_shards, speed, lambda w, taken: taken < lacking[w])
     data = iter(shards[:wanted])
     parity = iter(shards[wanted:])
-    loads = {
-        w: (*islice(data, shares[w]), *islice(parity, n - shares[w])) for w, n in lacking.items()
-    }
-    return [Move(address, load) for address, load in loads.items() if load]
+    moves = []
+    for address, count in lacking.items():
+        load = *islice(data, shares[address]), *islice(parity, count - shares[address])
+        if load:
+            moves.append(Move(address, load))
+    return moves
 
 
-def hand_over(
-    address: str, worker: PlacedWorker, surplus: int, promised: list[Spare]
+def drop_surplus(
+    address: str, worker: PlacedWorker, surplus: int, margins: list[ShardMargin]
 ) -> list[Move]:
     """Give up surplus shards, parity first, but only as others have confirmed theirs."""
     drop = []
     for shard in sorted(worker.held, reverse=True)[:surplus]:
-        if not spend_if_spare(promised, [address], 1):
+        if not remove_if_safe(margins, [address], 1):
             break
         drop.append(shard)
     return [Move(address, drop=tuple(drop))] if drop else []
@@ -49,14 +51,14 @@ def swap(
     workers: Mapping[str, PlacedWorker],
     missing: Sequence[int],
     capacity: Mapping[str, int],
-    promised: list[Spare] | None,
+    margins: list[ShardMargin] | None,
     data_shards: int,
     speed: Speed,
 ) -> list[Move]:
     """Trade parity for the ``missing`` data shards.
 
     A worker with a place to spare loads first, and the parity is then a surplus to hand over.
-    Any other drops first, if that keeps the ``promised`` margins. None forbids it.
+    Any other drops first, if that keeps the ``margins``. None forbids it.
     """
     parity = {w: sorted(n for n in s.held if n >= data_shards) for w, s in workers.items()}
     drops: dict[str, list[int]] = defaultdict(list)
@@ -68,7 +70,7 @@ def swap(
             return False
         if taken < places and not worker.fixed:
             return True
-        if promised is None or not spend_if_spare(promised, [address], 1):
+        if margins is None or not remove_if_safe(margins, [address], 1):
             return False
         drops[address].append(parity[address][-1 - len(drops[address])])
         return True
@@ -95,7 +97,7 @@ def _spread(
         held = workers[address].data_held(data_shards) + shares[address]
         return (held + 1) / speed(address), rank, address
 
-    offers = sorted(offer(*each) for each in enumerate(workers)) if count else []
+    offers = sorted(offer(rank, address) for rank, address in enumerate(workers)) if count else []
     while count and offers:
         _, rank, address = heapq.heappop(offers)
         if takes(address, shares[address]):

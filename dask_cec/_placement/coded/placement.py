@@ -4,16 +4,15 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import count
 from statistics import median_low
-from typing import Any
 
-from dask_cec._placement.coded.moves import hand_out, hand_over, swap
+from dask_cec._placement.coded.moves import assign_shards, drop_surplus, swap
 from dask_cec._placement.domains import raise_to_margins
 from dask_cec._placement.margin import (
     Margin,
-    Spare,
-    Spendable,
+    ShardCounts,
+    ShardMargin,
     by_domain,
-    spend_if_spare,
+    remove_if_safe,
     workers_lacking,
 )
 from dask_cec._placement.moves import Move, PlacedWorker, Speed
@@ -25,19 +24,27 @@ class CodedPlacement(Placement):
 
     _REMEDY = "give them room for more shards or encode with a lower data_shards"
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(
+        self,
+        data_shards: int,
+        tolerate: int,
+        shard_count: int,
+        heal_after: float,
+        tolerate_domains: int,
+    ) -> None:
+        super().__init__(data_shards, tolerate, shard_count, heal_after, tolerate_domains)
+        # When each data shard that has no holder may take the place of parity.
         self._swap_at: dict[int, float] = {}
-        self._swap_ahead = False
+        self._is_swap_pending = False
 
-    def margin(self) -> Margin:
-        return Margin(len(worker.held) for worker in self.workers.values() if worker.available)
+    def shard_counts(self) -> ShardCounts:
+        return ShardCounts(len(worker.held) for worker in self.workers.values() if worker.available)
 
     def tolerates_domains(self) -> int:
-        return self._domains_spare(self._held_counts(), self._domains())
+        return self._domains_tolerated(self._held_counts(), self._domains())
 
     def tolerates(self) -> int:
-        return self.margin().tolerates(self.data_shards)
+        return self.shard_counts().tolerates(self.data_shards)
 
     def _held_counts(self) -> dict[str, int]:
         return {w: len(worker.held) for w, worker in self.workers.items() if worker.available}
@@ -46,16 +53,18 @@ class CodedPlacement(Placement):
         # Where each worker is alone, the workers' margin may be the domains' too.
         return self.tolerate_domains if domains or self.tolerate_domains > self.tolerate else 0
 
-    def _domains_spare(self, counts: Mapping[str, int], domains: Mapping[str, str]) -> int:
-        return max(0, Margin(by_domain(counts, domains).values()).tolerates(self.data_shards))
+    def _domains_tolerated(self, counts: Mapping[str, int], domains: Mapping[str, str]) -> int:
+        return max(0, ShardCounts(by_domain(counts, domains).values()).tolerates(self.data_shards))
 
-    def _domain_margin(self, counts: Mapping[str, int], *others: Mapping[str, int]) -> list[Spare]:
-        """Return what ``counts`` has beyond the best domain margin that it or ``others`` give."""
+    def _domain_margin(
+        self, counts: Mapping[str, int], *others: Mapping[str, int]
+    ) -> list[ShardMargin]:
+        """Return the best domain margin that ``counts`` or ``others`` give, on ``counts``."""
         domains = self._domains()
         if not (asked := self._domains_asked(domains)):
             return []
-        losses = min(asked, max(self._domains_spare(c, domains) for c in (counts, *others)))
-        return [Spare(counts, domains, self.data_shards, losses)] if losses else []
+        losses = min(asked, max(self._domains_tolerated(c, domains) for c in (counts, *others)))
+        return [ShardMargin(counts, domains, self.data_shards, losses)] if losses else []
 
     def is_lost(self) -> bool:
         """Whether damage leaves fewer than L shards, whatever workers come."""
@@ -63,7 +72,7 @@ class CodedPlacement(Placement):
         return self.shard_count - len(self.unloadable - held) < self.data_shards
 
     def is_waiting(self) -> bool:
-        return super().is_waiting() or self._swap_ahead
+        return super().is_waiting() or self._is_swap_pending
 
     def step(self, capacity: Mapping[str, int], speed: Speed, now: float) -> list[Move]:
         workers = self._available()
@@ -72,48 +81,51 @@ class CodedPlacement(Placement):
         numbers = count() if self.can_grow else range(self.shard_count)
         # Lowest first: that reuses stored shards before it makes new ones, and data before parity.
         free = (n for n in numbers if n not in claimed and n not in self.unloadable)
-        promised = self._promised(targets)
+        margins = self._margins_to_keep(targets)
 
         gaps = {w: targets[w] - len(s.held) for w, s in workers.items() if not s.move}
         lacking = {address: gap for address, gap in gaps.items() if gap > 0}
-        moves = hand_out(workers, lacking, free, self.data_shards, speed)
+        moves = assign_shards(workers, lacking, free, self.data_shards, speed)
         for address, gap in gaps.items():
             if gap < 0:
-                moves += hand_over(address, workers[address], -gap, promised)
+                moves += drop_surplus(address, workers[address], -gap, margins)
         self._start(moves)
 
-        if missing := self._overdue(now):
+        if missing := self._due_for_swap(now):
             # While a surplus cannot be handed over, a swap would only add to it.
-            holds = all(spare.covers() for spare in promised)
+            holds = all(margin.holds_without(()) for margin in margins)
             able = {w: workers[w] for w, gap in gaps.items() if gap == 0 or (gap < 0 and holds)}
             able = {w: s for w, s in able.items() if not s.move and now >= s.retry_at}
             # If the store is out of reach, one worker's empty place is enough to find that out.
-            in_vain = any(worker.vacated and worker.failures for worker in workers.values())
-            margins = None if in_vain else promised
-            moves += self._start(swap(able, missing, capacity, margins, self.data_shards, speed))
+            has_swap_failed = any(
+                worker.dropped_for_swap and worker.failures for worker in workers.values()
+            )
+            to_keep = None if has_swap_failed else margins
+            moves += self._start(swap(able, missing, capacity, to_keep, self.data_shards, speed))
         return moves
 
-    def _overdue(self, now: float) -> list[int]:
+    def _due_for_swap(self, now: float) -> list[int]:
         """Return the data shards that have waited long enough for a newcomer or a healer."""
         held = {shard for worker in self.workers.values() for shard in worker.held}
         unheld = (n for n in range(self.data_shards) if n not in held and n not in self.unloadable)
         self._swap_at = {n: self._swap_at.get(n, now + self._heal_after) for n in unheld}
         moving = {n for worker in self.workers.values() if worker.move for n in worker.claimed}
         times = {n: at for n, at in self._swap_at.items() if n not in moving}
-        self._swap_ahead = any(now < at for at in times.values())
+        self._is_swap_pending = any(now < at for at in times.values())
         return [n for n, at in times.items() if now >= at]
 
     def _targets(
         self, workers: Mapping[str, PlacedWorker], capacity: Mapping[str, int], now: float
     ) -> dict[str, int]:
+        """Return how many shards each worker should hold now. Healing waits a little."""
         self._set_ceilings(capacity, now)
         bases = {w: min(self._base(worker), worker.ceiling) for w, worker in workers.items()}
-        self._take_aim(bases, {w: worker.ceiling for w, worker in workers.items()})
-        targets = self._aim.counts
+        self._update_target(bases, {w: worker.ceiling for w, worker in workers.items()})
+        targets = self._target.counts
 
         first = not self._usual
         if first and any(targets.values()):
-            raised = (n for w, n in self._aim.for_workers.items() if n > bases[w])
+            raised = (n for w, n in self._target.for_workers.items() if n > bases[w])
             self._usual = max(raised, default=1)
         self._note_fallback(now, is_first=first)
         if counts := [n for n in self._usual_counts().values() if n]:
@@ -125,45 +137,55 @@ class CodedPlacement(Placement):
         return targets if first or waited or stalled else unhealed
 
     def _base(self, worker: PlacedWorker) -> int:
+        """Return the worker's base, less the parity that it trades for loans."""
         if worker.beside_loans >= worker.base:
             return worker.base
         data = sum(shard < self.data_shards for shard in worker.claimed)
         return min(worker.base, max(int(worker.beside_loans + 1e-9), data))
 
     def tradable(self, addresses: Iterable[str]) -> dict[str, int]:
-        """Parity, as far as the margins that are aimed for hold without it."""
-        promised = self._promised(self._aim.counts)
+        """Return each worker's parity shards, as far as the target's margins hold without them."""
+        margins = self._margins_to_keep(self._target.counts)
         counts = Counter[str]()
         for address in addresses:
             worker = self.workers[address]
-            for _ in range(
-                (len(worker.held) - worker.data_held(self.data_shards)) * (not worker.move)
-            ):
-                counts[address] += spend_if_spare(promised, [address], 1)
+            if worker.move:
+                continue
+            for _ in range(len(worker.held) - worker.data_held(self.data_shards)):
+                if remove_if_safe(margins, [address], 1):
+                    counts[address] += 1
         return counts
 
-    def _take_aim(self, bases: Mapping[str, int], ceilings: Mapping[str, int]) -> None:
+    def _update_target(self, bases: Mapping[str, int], ceilings: Mapping[str, int]) -> None:
         """Settle the counts anew only when the workers change, so that no move undoes another."""
         domains = self._domains()
-        if self._aimed_for == (bases, ceilings, domains):
+        if self._target_inputs == (bases, ceilings, domains):
             return
-        self._aimed_for = bases, ceilings, domains
+        self._target_inputs = bases, ceilings, domains
         # Whoever already has extra shards keeps them, and among those whoever has more data.
         have = {w: len(self.workers[w].held) + len(self.workers[w].loading) for w in bases}
         totals = by_domain(have, domains)
-        data = {
-            w: self.workers[w].data_held(self.data_shards) * (have[w] > bases[w]) for w in bases
-        }
-        order = sorted(bases, key=lambda w: (-have[w], -totals[domains.get(w) or w], -data[w]))
-        margins = self.data_shards, self.tolerate, self._domains_asked(domains)
-        self._aim = raise_to_margins({w: bases[w] for w in order}, ceilings, domains, *margins)
 
-    def _promised(self, targets: Mapping[str, int]) -> list[Spare]:
+        def priority(address: str) -> tuple[int, int, int]:
+            has_extra = have[address] > bases[address]
+            data = self.workers[address].data_held(self.data_shards) if has_extra else 0
+            return -have[address], -totals[domains.get(address) or address], -data
+
+        ordered = {address: bases[address] for address in sorted(bases, key=priority)}
+        asked = self._domains_asked(domains)
+        self._target = raise_to_margins(
+            ordered, ceilings, domains, self.data_shards, self.tolerate, asked
+        )
+
+    def _margins_to_keep(self, targets: Mapping[str, int]) -> list[ShardMargin]:
         """Return the margins that must hold after a shard is dropped."""
         held = self._held_counts()
-        best = max(Margin(c.values()).tolerates(self.data_shards) for c in (held, targets))
+        best = max(ShardCounts(c.values()).tolerates(self.data_shards) for c in (held, targets))
         losses = max(0, min(self.tolerate, best))
-        return [Spare(held, {}, self.data_shards, losses), *self._domain_margin(held, targets)]
+        return [
+            ShardMargin(held, {}, self.data_shards, losses),
+            *self._domain_margin(held, targets),
+        ]
 
     def _usual_counts(self) -> dict[str, int]:
         workers = self._available()
@@ -171,15 +193,16 @@ class CodedPlacement(Placement):
             w: min(max(worker.base, self._usual), worker.ceiling) for w, worker in workers.items()
         }
 
-    def spares(self, *, after_moves: bool = False) -> list[Spendable]:
-        """They count the shards in memory, and also the shards without healing, since
-        `workers_wanted` would at once ask for a worker that cost those.
+    def margins(self, *, after_moves: bool = False) -> list[Margin]:
+        """Return the margins that hold, both of the shards in memory and of those without healing.
+
+        `workers_wanted` would at once ask for a worker that cost the second kind.
         """
-        spares = []
+        margins = []
         for counts in self._held_counts(), self._usual_counts():
-            spares += [Spare(counts, {}, self.data_shards, self.tolerate)]
-            spares += self._domain_margin(counts)
-        return [spare for spare in spares if spare.covers()]
+            margins += [ShardMargin(counts, {}, self.data_shards, self.tolerate)]
+            margins += self._domain_margin(counts)
+        return [margin for margin in margins if margin.holds_without(())]
 
     def _workers_lacking(self, counts: Mapping[str, int]) -> int:
         return workers_lacking(counts.values(), self._typical, self.data_shards, self.tolerate)

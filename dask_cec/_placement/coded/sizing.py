@@ -6,7 +6,7 @@ from functools import partial
 
 from dask_cec._errors import DoesNotFitError, in_bytes
 from dask_cec._placement.domains import MOST_COPIES, raise_to_margins
-from dask_cec._placement.margin import Margin, by_domain
+from dask_cec._placement.margin import ShardCounts, by_domain
 from dask_cec._placement.sizing import CandidateWorker, Sigma, Sizing, too_large
 
 
@@ -24,26 +24,30 @@ def size_code(
     if data_shards is not None:
         return fit(data_shards)
 
-    able = list(workers)
+    counted_on = list(workers)
     while True:
-        margin = Margin(sigma.base(worker) for worker in able)
-        reachable = max(0, min(tolerate, margin.tolerates(1)))
-        data_shards = max(margin.left_after(reachable), 1)
+        shard_counts = ShardCounts(sigma.base(worker) for worker in counted_on)
+        reachable = max(0, min(tolerate, shard_counts.tolerates(1)))
+        data_shards = max(shard_counts.left_after(reachable), 1)
         # A worker with no room for even one shard must not count towards L.
-        roomy = [m for m in able if sigma.fixed(m) or m.free >= sum(footprint(data_shards))]
-        if len(roomy) in (0, len(able)):
+        roomy = [w for w in counted_on if sigma.fixed(w) or w.free >= sum(footprint(data_shards))]
+        if len(roomy) in (0, len(counted_on)):
             break
-        able = roomy
+        counted_on = roomy
     sizing = fit(data_shards)
     if sizing.tolerates < reachable:
         raise too_large(workers, *footprint(data_shards), tolerate)
-    for lower in _for_domains(able, sigma, data_shards, tolerate_domains):
+    for lower in _for_domains(counted_on, sigma, data_shards, tolerate_domains):
         shard_bytes, holder_bytes = footprint(lower)
-        if all(m.free >= sigma.base(m) * shard_bytes + holder_bytes for m in able if sigma.base(m)):
+        if all(
+            w.free >= sigma.base(w) * shard_bytes + holder_bytes
+            for w in counted_on
+            if sigma.base(w)
+        ):
             sizing = fit(lower)
             break
-    counted = {worker.name for worker in able}
-    return replace(sizing, cramped=tuple(m.name for m in workers if m.name not in counted))
+    names = {worker.name for worker in counted_on}
+    return replace(sizing, cramped=tuple(w.name for w in workers if w.name not in names))
 
 
 def _for_domains(
@@ -51,15 +55,15 @@ def _for_domains(
 ) -> list[int]:
     """Return the values of L below ``data_shards`` that cover domains, the most domains first."""
     counts = {str(number): sigma.base(worker) for number, worker in enumerate(workers)}
-    margin = Margin(by_domain(counts, _domains(workers)).values())
-    left = map(margin.left_after, range(min(tolerate_domains, len(workers)), 0, -1))
+    shard_counts = ShardCounts(by_domain(counts, _domains(workers)).values())
+    left = map(shard_counts.left_after, range(min(tolerate_domains, len(workers)), 0, -1))
     total = sum(counts.values())
     return [n for n in left if 0 < n < data_shards and total <= MOST_COPIES * n]
 
 
 def _domains(workers: Sequence[CandidateWorker]) -> dict[str, str]:
     # Marked, so that a domain named "0" is not taken for the first worker.
-    return {str(n): f"in {m.domain}" for n, m in enumerate(workers) if m.domain is not None}
+    return {str(n): f"in {w.domain}" for n, w in enumerate(workers) if w.domain is not None}
 
 
 def _fit(
@@ -70,6 +74,7 @@ def _fit(
     footprint: Callable[[int], tuple[int, int]],
     data_shards: int,
 ) -> Sizing:
+    """Return the sizing for a given L, or raise if the workers cannot hold that many shards."""
     shard_bytes, holder_bytes = footprint(data_shards)
     counts = {}
     ceilings = {}
@@ -93,6 +98,7 @@ def _fit(
             f"fewer than data_shards={data_shards}. Raise sigma, add workers or encode with a "
             "lower data_shards."
         )
-    margins = data_shards, tolerate, tolerate_domains
-    held = raise_to_margins(counts, ceilings, _domains(workers), *margins).counts.values()
-    return Sizing(data_shards, sum(held), Margin(held).tolerates(data_shards))
+    domains = _domains(workers)
+    target = raise_to_margins(counts, ceilings, domains, data_shards, tolerate, tolerate_domains)
+    held = target.counts.values()
+    return Sizing(data_shards, sum(held), ShardCounts(held).tolerates(data_shards))

@@ -1,4 +1,4 @@
-"""What a replicated matrix has beyond its margins, spent on workers that go one by one."""
+"""A replicated matrix's two kinds of `Margin`."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from dask_cec._placement.margin import by_domain
 
 
-class SparePlaces:
+class PlaceMargin:
     """Places for copies. A domain has use for at most one place for each block."""
 
     def __init__(
@@ -22,21 +22,26 @@ class SparePlaces:
         return by_domain({w: self._counts[w] for w in workers if w in self._counts}, self._domains)
 
     def _cost(self, taken: Mapping[str, int]) -> int:
-        left = ((self._totals[domain], count) for domain, count in taken.items())
-        return sum(min(total, self._blocks) - min(total - n, self._blocks) for total, n in left)
+        """Return how many useful places are lost with these places of each domain."""
+        cost = 0
+        for domain, count in taken.items():
+            total = self._totals[domain]
+            cost += min(total, self._blocks) - min(total - count, self._blocks)
+        return cost
 
-    def covers(self, workers: Collection[str] = (), most: int | None = None) -> bool:
+    def holds_without(self, workers: Collection[str], most: int | None = None) -> bool:
         return self._cost(self._taken(workers)) <= self._spare
 
-    def spend(self, workers: Collection[str], most: int | None = None) -> None:
-        self._spare -= self._cost(taken := self._taken(workers))
+    def remove(self, workers: Collection[str], most: int | None = None) -> None:
+        taken = self._taken(workers)
+        self._spare -= self._cost(taken)
         for domain, count in taken.items():
             self._totals[domain] -= count
         for worker in workers:
             self._counts.pop(worker, None)
 
 
-class SpareCopies:
+class CopyMargin:
     """Confirmed copies, of which each block must keep some in ``needed`` domains."""
 
     def __init__(
@@ -51,7 +56,7 @@ class SpareCopies:
             for block in blocks:
                 self._holders[block][worker] = domain
 
-    def covers(self, workers: Collection[str] = (), most: int | None = None) -> bool:
+    def holds_without(self, workers: Collection[str], most: int | None = None) -> bool:
         going = set(workers)
         return all(
             len({at for w, at in self._holders[block].items() if w not in going}) >= self._needed
@@ -59,7 +64,7 @@ class SpareCopies:
             for block in self._held.get(worker, ())
         )
 
-    def spend(self, workers: Collection[str], most: int | None = None) -> None:
+    def remove(self, workers: Collection[str], most: int | None = None) -> None:
         for worker in workers:
             for block in self._held.pop(worker, ()):
                 del self._holders[block][worker]

@@ -1,5 +1,6 @@
 """Which workers hold each block of a replicated matrix, and the moves that improve it."""
 
+import math
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -8,12 +9,12 @@ from statistics import median_low
 
 import numpy as np
 
-from dask_cec._placement.domains import Aim, why_short
-from dask_cec._placement.margin import Spendable, by_domain
+from dask_cec._placement.domains import Target, why_short
+from dask_cec._placement.margin import Margin, by_domain
 from dask_cec._placement.moves import Move, PlacedWorker, Speed
 from dask_cec._placement.placement import Placement
 from dask_cec._placement.replicated.arrangement import Arrangement
-from dask_cec._placement.replicated.margin import SpareCopies, SparePlaces
+from dask_cec._placement.replicated.margin import CopyMargin, PlaceMargin
 
 
 class ReplicatedPlacement(Placement):
@@ -31,9 +32,10 @@ class ReplicatedPlacement(Placement):
         self._usual = usual
         self._is_placed = False
         self._wanted: dict[str, set[int]] = {}
-        # For each block, how many holders are aimed for, and in how many domains.
+        # For each block, how many holders it should have, and in how many domains.
         self._wanted_copies: list[tuple[int, int]] = []
-        self._is_arranging = self._aim_is_unused = False
+        self._is_arranging = False
+        self._target_is_unused = False
         self._departures: dict[str, float] = {}
 
     def _holders(self, workers: Mapping[str, PlacedWorker]) -> list[list[str]]:
@@ -73,14 +75,16 @@ class ReplicatedPlacement(Placement):
         self._note_usual()
         # Whoever may soon go keeps its copies and computes, but the others hold enough without it.
         self._departures = {w: until for w, until in self._departures.items() if now < until}
-        if self._departures and all(spare.covers(self._departures) for spare in self._places()):
+        if self._departures and all(
+            margin.holds_without(self._departures) for margin in self._places()
+        ):
             workers = {w: worker for w, worker in workers.items() if w not in self._departures}
-        self._take_aim(workers)
+        self._update_target(workers)
         self._note_fallback(now, is_first=first)
 
         if self._is_arranging:
             return []
-        self._aim_is_unused = False
+        self._target_is_unused = False
         workers = {w: worker for w, worker in workers.items() if w in self._wanted}
 
         is_short = any(s.held and not self._wanted[w] <= s.held for w, s in workers.items())
@@ -94,7 +98,9 @@ class ReplicatedPlacement(Placement):
         for address, worker in due_to_move.items():
             wanted = self._wanted[address]
             drop = [
-                n for n in sorted(worker.held - wanted) if self._give_up(address, n, holders[n])
+                n
+                for n in sorted(worker.held - wanted)
+                if self._drop_if_safe(address, n, holders[n])
             ]
             due = [n for n in wanted - worker.held if waited or not worker.held or not live[n]]
             places = max(0, worker.ceiling - len(worker.held) + len(drop))
@@ -103,29 +109,30 @@ class ReplicatedPlacement(Placement):
                 moves.append(Move(address, tuple(load), tuple(drop)))
         return self._start(moves)
 
-    def _give_up(self, address: str, block: int, holders: list[str]) -> bool:
-        """Strike out a copy, if the confirmed ones that remain are as good as those aimed for."""
+    def _drop_if_safe(self, address: str, block: int, holders: list[str]) -> bool:
+        """Remove a holder, if the confirmed ones that remain are as good as those wanted."""
         copies, spanned = self._wanted_copies[block]
         if len(holders) <= max(1, copies) or (self.is_behind and block in self.unloadable):
             return False
         domains = [self.workers[w].domain or w for w in holders]
         is_alone = domains.count(domains[holders.index(address)]) == 1
-        if is_alone and len(set(domains)) <= min(spanned, self._aim.domains + 1):
+        if is_alone and len(set(domains)) <= min(spanned, self._target.domains + 1):
             return False
         holders.remove(address)
         return True
 
-    def _take_aim(self, workers: Mapping[str, PlacedWorker]) -> None:
+    def _update_target(self, workers: Mapping[str, PlacedWorker]) -> None:
         """Arrange the copies anew only when the workers change, so that no move undoes another."""
         # A load that was under way may yet bring a copy of a block that can no longer be read.
         lost = self.unloadable
-        facts = {w: (s.ceiling, s.domain, s.held & lost) for w, s in workers.items()}, len(lost)
+        by_worker = {w: (s.ceiling, s.domain, s.held & lost) for w, s in workers.items()}
+        inputs = by_worker, len(lost)
         # Each arrangement is used before the next begins, or steady arrivals could stop all moves.
-        if facts != self._aimed_for and not (self._is_arranging or self._aim_is_unused):
-            self._aimed_for = facts
-            self._aim = self._reach(workers)
+        if inputs != self._target_inputs and not (self._is_arranging or self._target_is_unused):
+            self._target_inputs = inputs
+            self._target = self._reachable_target(workers)
             self._arrange(workers)
-        self.is_behind = self._is_arranging or facts != self._aimed_for
+        self.is_behind = self._is_arranging or inputs != self._target_inputs
 
     def _arrange(self, workers: Mapping[str, PlacedWorker]) -> None:
         """Start to work out which blocks each worker should hold."""
@@ -141,7 +148,7 @@ class ReplicatedPlacement(Placement):
         domains = [numbers.setdefault(s.domain or w, len(numbers)) for w, s in workers.items()]
         ceilings = [worker.ceiling for worker in workers.values()]
         copies = min(self.tolerate + 1, len(workers))
-        spread = self._aim.domains + 1
+        spread = self._target.domains + 1
         pinned = list(self.unloadable)
 
         def arrange() -> list[list[int]]:
@@ -159,12 +166,12 @@ class ReplicatedPlacement(Placement):
                 for number in numbers:
                     self._wanted[addresses[number]].add(block)
             self._is_arranging = False
-            self._aim_is_unused = True
+            self._target_is_unused = True
 
         self._is_arranging = True
         self.offload(arrange, adopt)
 
-    def _reach(self, workers: Mapping[str, PlacedWorker]) -> Aim:
+    def _reachable_target(self, workers: Mapping[str, PlacedWorker]) -> Target:
         """Return how many domains the copies can outlast, and why that is not more."""
         ceilings = {w: worker.ceiling for w, worker in workers.items() if worker.ceiling}
         totals = by_domain(ceilings, self._domains()).values()
@@ -177,14 +184,14 @@ class ReplicatedPlacement(Placement):
             is_cramped = reach < self.tolerate
             limit = None if is_cramped else f"each shard has only {self.tolerate + 1} holders"
             shortfall = why_short(reach, self.tolerate_domains, len(totals), limit)
-        return Aim({}, {}, reach, shortfall)
+        return Target({}, {}, reach, shortfall)
 
     @property
     def _copies(self) -> int:
         return (self.tolerate + 1) * self.data_shards
 
     def _note_usual(self) -> None:
-        """On a cluster smaller than the one that wrote the store, workers usually hold more."""
+        """Update the usual count. It is higher on a smaller cluster than wrote the store."""
         most = sum(worker.ceiling for worker in self._available().values())
         if not self._is_placed:
             workers = self._available().values()
@@ -205,9 +212,10 @@ class ReplicatedPlacement(Placement):
         }
 
     def _workers_lacking(self, counts: Mapping[str, int]) -> int:
-        return max(0, -((sum(counts.values()) - self._copies) // self._typical))
+        lacking = self._copies - sum(counts.values())
+        return max(0, math.ceil(lacking / self._typical))
 
-    def _places(self) -> list[Spendable]:
+    def _places(self) -> list[Margin]:
         """Return the places for copies that there is now, and that a scale-down must leave."""
         blocks = self.data_shards
         domains = self._domains()
@@ -215,17 +223,17 @@ class ReplicatedPlacement(Placement):
         usual = self._usual_counts()
         # A cluster that is short already has none to spare, whatever it has healed to.
         needed = min(self._copies, sum(usual.values()))
-        spread = self._reach(self._available()).domains + 1
+        spread = self._reachable_target(self._available()).domains + 1
         return [
-            SparePlaces(usual, {}, blocks, needed),
-            SparePlaces(ceilings, domains, blocks, spread * blocks),
+            PlaceMargin(usual, {}, blocks, needed),
+            PlaceMargin(ceilings, domains, blocks, spread * blocks),
         ]
 
-    def spares(self, *, after_moves: bool = False) -> list[Spendable]:
-        spares = [spare for spare in self._places() if spare.covers()]
+    def margins(self, *, after_moves: bool = False) -> list[Margin]:
+        margins = [margin for margin in self._places() if margin.holds_without(())]
         if not after_moves:
             domains = min(self.tolerate_domains, self.tolerates_domains())
             live = self.live()
-            spares.append(SpareCopies(live, {}, min(self.tolerate, self.tolerates()) + 1))
-            spares.append(SpareCopies(live, self._domains(), domains + 1))
-        return spares
+            margins.append(CopyMargin(live, {}, min(self.tolerate, self.tolerates()) + 1))
+            margins.append(CopyMargin(live, self._domains(), domains + 1))
+        return margins

@@ -21,7 +21,7 @@ def size_replicas(
     footprint: Callable[[int], tuple[int, int]],
     tolerate_domains: int,
 ) -> Sizing:
-    """As `size_code`. Domains do not matter here, since they never call for more copies."""
+    """Settle the number of blocks and of copies. Domains never call for more copies."""
     willing = [worker for worker in workers if sigma.base(worker)]
     limits = [sigma.fixed(worker) for worker in willing]
     copies = min(tolerate + 1, len(willing))
@@ -34,20 +34,23 @@ def size_replicas(
         )
     size = footprint(blocks)[0]
     places = sum(min(n, max(0, w.free) // size) for n, w in zip(allowed, willing, strict=True))
-    if places < blocks * (1 if data_shards else min(copies, sum(allowed) // blocks)):
+    copies_needed = 1 if data_shards else min(copies, sum(allowed) // blocks)
+    if places < blocks * copies_needed:
         raise too_large(workers, size, 0, tolerate if places >= blocks else 0)
     shards = min(places, copies * blocks)
     return Sizing(blocks, shards, shards // blocks - 1)
 
 
 def _blocks(limits: Sequence[int | None], copies: int, size: int) -> int:
-    if fixed := [limit for limit in limits if limit] if all(limits) else []:
+    """Return the default number of blocks, for a matrix of ``size`` bytes."""
+    fixed = [limit for limit in limits if limit]
+    if fixed and all(limits):
         # The most blocks whose copies the workers' σ has places for.
         counts = range(1, sum(fixed) + 1)
         return bisect_left(counts, True, key=lambda n: sum(min(f, n) for f in fixed) < copies * n)
     count = max(1, len(limits))
-    each = min(max(size // (count * _SMALL_BLOCK), 2), _BLOCKS_PER_WORKER)
-    return count * max(each, min(size // _LARGE_BLOCK, _BLOCKS_FOR_GROWTH) // count)
+    per_worker = min(max(size // (count * _SMALL_BLOCK), 2), _BLOCKS_PER_WORKER)
+    return count * max(per_worker, min(size // _LARGE_BLOCK, _BLOCKS_FOR_GROWTH) // count)
 
 
 def usual_count(workers: Sequence[CandidateWorker], sigma: Sigma, blocks: int, copies: int) -> int:

@@ -12,6 +12,7 @@ from dask_cec._planning.coded import method
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array, Mask
 
+# The method works in integers, so speeds are rounded to this many steps of the fastest.
 _SPEED_STEPS = 1_000_000
 # A gap is shared among a few more workers than it needs; more would only fragment it.
 _EXTRA_HELPERS = 3
@@ -83,14 +84,14 @@ def on_data_shards(workers: Sequence[LiveWorker], data_shards: int) -> tuple[Liv
 
 
 def plan(workers: Sequence[LiveWorker], code: Code, rows: int) -> Plan | None:
-    """Return the optimal plan, or None if ``holders`` have fewer than L shards."""
+    """Return the optimal plan, or None if ``workers`` have fewer than L shards."""
     return complete(Cover.of([], rows, code.shard_count), workers, code)
 
 
 def complete(
     have: Cover, workers: Sequence[LiveWorker], code: Code, readers: Sequence[str] = ()
 ) -> Plan | None:
-    """Plan what ``have`` lacks for every row to decode well. None if ``holders`` cannot."""
+    """Plan what ``have`` lacks for every row to decode well. None if ``workers`` cannot."""
     if readers:
         return _with_the_store(have, workers, code, readers)
     # Not the code's count, which another thread may raise at any moment.
@@ -142,19 +143,22 @@ def _with_the_store(
     held = {shard for worker in workers for shard in worker.shards}
     absent = tuple(shard for shard in range(code.data_shards) if shard not in held)
     slowest = min((worker.speed for worker in workers), default=1.0)
-    found = complete(have, [*workers, LiveWorker(_STORE, absent, slowest / _SPEED_STEPS)], code)
-    if found is None or _STORE not in found.jobs:
-        return found
-    jobs = dict(found.jobs)
+    with_store = complete(
+        have, [*workers, LiveWorker(_STORE, absent, slowest / _SPEED_STEPS)], code
+    )
+    if with_store is None or _STORE not in with_store.jobs:
+        return with_store
+    jobs = dict(with_store.jobs)
     spans = jobs.pop(_STORE)
     ends = np.cumsum(spans[:, 2] - spans[:, 1])
     edges = pairwise(int(ends[-1]) * n // len(readers) for n in range(len(readers) + 1))
     for address, edge in zip(readers, edges, strict=True):
-        own = spans.copy()
-        own[:, 1:] = np.clip((spans[:, 2] - ends)[:, None] + edge, spans[:, 1:2], spans[:, 2:])
-        if len(own := own[own[:, 1] < own[:, 2]]):
-            jobs[address] = np.concatenate([jobs.get(address, own[:0]), own])
-    return Plan(found.cover, jobs, readers)
+        part = spans.copy()
+        part[:, 1:] = np.clip((spans[:, 2] - ends)[:, None] + edge, spans[:, 1:2], spans[:, 2:])
+        part = part[part[:, 1] < part[:, 2]]
+        if len(part):
+            jobs[address] = np.concatenate([jobs.get(address, part[:0]), part])
+    return Plan(with_store.cover, jobs, readers)
 
 
 def _share(

@@ -47,17 +47,19 @@ class Profile:
     def cut(self, count: int, first: int = 0, last: int | None = None) -> list[int]:
         """Return the places that cut a run into ``count`` parts, or into as many as it has."""
         last = len(self.rows) - 1 if last is None else last
-        if (count := min(count, last - first)) <= 1:
+        count = min(count, last - first)
+        if count <= 1:
             return [first, last]
         work = self.work[first : last + 1]
         steps = np.arange(count + 1)
         ideal = np.linspace(work[0], work[-1], count + 1).round().astype(np.int64)
         places = work.searchsorted(ideal).clip(1)
-        places -= ideal - work[places - 1] < work[places] - ideal
+        is_previous_nearer = ideal - work[places - 1] < work[places] - ideal
+        places[is_previous_nearer] -= 1
         # A very long row must not leave a part empty.
         places = np.minimum(np.maximum.accumulate(places - steps), last - first - count) + steps
-        found: list[int] = (first + places).tolist()
-        return found
+        cuts: list[int] = (first + places).tolist()
+        return cuts
 
     def thinned(self, count: int) -> "Profile":
         """Keep about ``count`` places by work, and as many by rows."""
@@ -78,8 +80,11 @@ class RowBlocks(Geometry):
     def cut(cls, profile: Profile, count: int) -> "RowBlocks":
         places = profile.cut(count)
         marks = sorted({n for run in pairwise(places) for n in profile.cut(_MARKS_PER_BLOCK, *run)})
-        parts = profile.rows[places], profile.rows[marks], profile.entries[marks]
-        return cls(*(tuple(part.tolist()) for part in parts))
+        return cls(
+            bounds=tuple(profile.rows[places].tolist()),
+            mark_rows=tuple(profile.rows[marks].tolist()),
+            mark_entries=tuple(profile.entries[marks].tolist()),
+        )
 
     def __len__(self) -> int:
         return len(self.bounds) - 1
@@ -103,7 +108,8 @@ class RowBlocks(Geometry):
         return work
 
     def row_at(self, shards: Array, work: Array) -> Array:
-        rows: Array = np.interp(work, *self._marks[::-1]).round().astype(np.int64)
+        mark_rows, mark_work = self._marks
+        rows: Array = np.interp(work, mark_work, mark_rows).round().astype(np.int64)
         return rows
 
     def span(self, block: int) -> tuple[int, int, int]:
