@@ -12,16 +12,22 @@ import dask_cec as cec
 from benchmarks.common import MEMORY, logistic, pin, scattered, settle, spin, timed, until_compiled
 from benchmarks.tall import problem
 from dask_cec._kernels import compiled, kinds
+from dask_cec._kernels.dense import Dense
+from dask_cec._kernels.rows import RowType
 from dask_cec._planning.spans import span_rows
+from dask_cec._worker import steps
 from dask_cec._worker.compiler import _compiled_elsewhere
-from dask_cec._worker.steps import WorkerStep
 from tests.rig import HostRig, Rig
 
 _rows = []
 
 
-def _count_rows(run=WorkerStep.run):
-    WorkerStep.run = lambda step, spans: _rows.append(span_rows(spans)) or run(step, spans)
+def _count_rows(run_step=steps.run_step):
+    def counting(context, job, data, spans):
+        _rows.append(span_rows(spans))
+        return run_step(context, job, data, spans)
+
+    steps.run_step = counting
 
 
 def _take_rows():
@@ -30,12 +36,12 @@ def _take_rows():
 
 @cache
 def _loops():
-    doubles = compiled.RowType("float64", None)
+    doubles = RowType("float64", None)
     return compiled.build(doubles, _compiled_elsewhere(doubles))
 
 
 def _with_our_kernel(block, y, w):
-    _loops().step(block, None, kinds.LOGISTIC, [w], [0.0], y[:, 0], None, total := 0 * w)
+    _loops().step(Dense(block), None, kinds.LOGISTIC, [w], [0.0], y[:, 0], None, total := 0 * w)
     return total[None]
 
 

@@ -91,7 +91,7 @@ def race(scale, contenders, loss, least):
 def ours(X, A, new, y, settings):
     def once_encoded(tol):
         # A handle remembers its columns' statistics, and each fit is to be like a first one.
-        X._form.subset.moments.clear()
+        X._view.subset.moments.clear()
         return new(tol=tol).fit(X, y)
 
     return {

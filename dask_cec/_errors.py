@@ -131,6 +131,10 @@ class JobCancelledError(Exception):
     """Whoever asked for a job no longer waits for it."""
 
 
+class UserLossError(Exception):
+    """A user's loss raised the error that is our argument. That is no fault of the worker's."""
+
+
 class CannotIsolateError(Exception):
     """A loss raised in a process of its own, which may be only for want of its worker."""
 

@@ -9,14 +9,14 @@ import dask_cec
 from support import ROOT
 
 LAYERS = [
-    "_kernels", "_coding", "_planning", "_placement", "_store", "_protocol", "_schemes",
+    "_kernels", "_coding", "_ops", "_planning", "_placement", "_store", "_protocol", "_schemes",
     "_engine", "_inputs", "_worker", "_display", "_scheduler", "_client", "_opening", "ml",
 ]  # fmt: skip
 
 # Besides the public interface, all that the estimators may import.
 DOORS = tuple(
     f"dask_cec.{door}"
-    for door in ("ml.", "_client.fitting", "_coding.", "_inputs.", "_errors.", "_display.progress.")
+    for door in ("ml.", "_client.fitting", "_ops.", "_inputs.", "_errors.", "_display.progress.")
 )
 
 

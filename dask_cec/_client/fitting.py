@@ -1,46 +1,59 @@
 """What the estimators need of a handle beyond its public interface."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from dask_cec._client.folding import FormFold
 from dask_cec._client.matrix import Precision as Precision
-from dask_cec._client.objectives import NamedObjective
 from dask_cec._client.subsets import runs
+from dask_cec._client.view_steps import ENTRIES_AT_ONCE as ENTRIES_AT_ONCE
+from dask_cec._client.view_steps import ViewSteps as ViewSteps
 from dask_cec._client.views import MatrixView
-from dask_cec._coding import folds
+from dask_cec._engine.driver import GRADIENT_COPIES
 from dask_cec._types import Array
 
-if TYPE_CHECKING:
-    from dask_cec._client.operators import GramOperator
+_NARROW_TYPES = np.bool_, np.uint8, np.int16, np.float32, np.int32
 
 
 def precise(X: MatrixView, precision: Precision | None = None) -> MatrixView:
     """Return a view in double precision, whose products use the matrix's own rows."""
-    return MatrixView(replace(X._form, precision=precision or Precision()))
+    return MatrixView(replace(X._view, precision=precision or Precision()))
 
 
-def gram(X: MatrixView, weights: Array | None, *, intercept: bool) -> "GramOperator":
-    """Return ``X.gram(weights)``, for a matrix that may have a column of ones after its own."""
-    from dask_cec._client.operators import GramOperator
+def steps(X: MatrixView, *, intercept: bool = False, **row_data: Array | None) -> ViewSteps:
+    """Return the steps on ``X`` with this row data, which they all share.
 
-    row_data = [] if weights is None else [weights]
-    return GramOperator(FormFold(X._form, folds.gram, row_data, intercept=intercept))
+    Each array is sent once, in the narrowest type that holds it exactly.
+    """
+    arrays = {name: _narrowest(values) for name, values in row_data.items() if values is not None}
+    return ViewSteps(X._view, arrays, intercept=intercept)
 
 
-def largest_move(objective: NamedObjective, w: Array, step: Array) -> float:
-    """Return how far ``step`` moves z in any row whose loss still curves. It takes one pass."""
-    return objective._fold.largest_move(objective._loss, w, step)
+def _narrowest(values: Array) -> Array:
+    def holds(dtype: type, part: Array) -> bool:
+        with np.errstate(all="ignore"):
+            return bool((part.astype(dtype) == part).all())
+
+    for dtype in _NARROW_TYPES:
+        if values.dtype == dtype:
+            break
+        # The first few rule most types out.
+        if holds(dtype, values[:100]) and holds(dtype, values):
+            return values.astype(dtype)
+    return values
+
+
+def sample(X: MatrixView, every: int) -> MatrixView:
+    """Return a view of about one row in ``every``. Nothing is sent to say which they are."""
+    return MatrixView(X._view.sampled(every)[0])
 
 
 def room_for_a_sum(X: MatrixView) -> int:
     """Return the bytes that one sum of a step may take on the workers."""
-    link = X._form.matrix.link()
+    link = X._view.matrix.link()
     lineup = link.current()
-    # Besides the sums: an operand, its copy, and a slab's part of a sum.
-    copies = 3 + link.matrix.sums_held(lineup.workers, np.dtype(float))
+    copies = GRADIENT_COPIES + link.matrix.sums_held(lineup.workers, np.dtype(float))
     return lineup.room.total // copies
 
 
@@ -49,9 +62,9 @@ def row_runs(X: MatrixView, height: int) -> list[Any]:
 
     A product on a part computes every row from its first to its last.
     """
-    if X._form.transposed:
+    if X._view.transposed:
         return [slice(None)]
-    return runs(X._form.subset.indices[0], X.shape[0], height)
+    return runs(X._view.subset.indices[0], X.shape[0], height)
 
 
 def check_order(X: MatrixView, row_data: Any, name: str) -> None:
@@ -60,4 +73,4 @@ def check_order(X: MatrixView, row_data: Any, name: str) -> None:
 
 
 def is_transposed(X: MatrixView) -> bool:
-    return X._form.transposed
+    return X._view.transposed

@@ -16,7 +16,7 @@ from dask_cec._client.chunking import SMALLEST_RANGE, Chunks, cut, groups
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._coding.operand import result_dtype
 from dask_cec._inputs import arguments, arrays, locality
-from dask_cec._planning.products import Job
+from dask_cec._planning.jobs import Job
 from dask_cec._planning.tree import FanOut
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._protocol.internals import graphs
@@ -69,7 +69,7 @@ class _LazyProduct:
         itemsize = self._dtype.itemsize
         row_bytes = self._columns * itemsize
         workers = max(1, len(self._workers))
-        side = {"sums" if self._transposed else "operand": row_bytes}
+        side = {"sums" if self._transposed else "operand": row_bytes * width}
         links = FanOut.of(self._matrix.traffic(rows=row_bytes, **side), workers, room).first
         # A task for each worker would send them all the operand, or fetch all their sums.
         is_tree = links < workers

@@ -72,9 +72,9 @@ class CodedMatrix(MatrixView):
         """
         if self._matrix.is_released and self._matrix.is_temporary:
             raise released()
-        form = self._form
-        array = graph.stored(self._matrix.spec, form.transposed, form.conjugated)
-        for axis, index in enumerate(form.subset.indices[:: -1 if form.transposed else 1]):
+        view = self._view
+        array = graph.stored(self._matrix.spec, view.transposed, view.conjugated)
+        for axis, index in enumerate(view.subset.indices[:: -1 if view.transposed else 1]):
             array = array if index is None else array[(slice(None),) * axis + (as_key(index),)]
         return array
 

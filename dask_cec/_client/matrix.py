@@ -4,7 +4,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
 
 from distributed import Client, Worker, get_worker
 
@@ -21,6 +22,9 @@ from dask_cec._schemes import reader_of, scheme_of
 from dask_cec._schemes.scheme import Scheme
 from dask_cec._types import Array
 from dask_cec._worker.plugin import CECWorkerPlugin
+
+if TYPE_CHECKING:
+    from dask_cec._client.row_data import Cached
 
 
 @dataclass(eq=False)
@@ -45,6 +49,9 @@ class ClientMatrix:
         self.spec = spec
         self.handle = handle
         self.order = EncodedOrder()
+        self.shape = spec.manifest.layout.shape
+        # The masks that steps on subsets are using, by `Subset.rows_token`.
+        self.masks: WeakValueDictionary[str, Cached] = WeakValueDictionary()
         self.is_released = False
         self.is_temporary = on_release is not None
         self._on_release = on_release

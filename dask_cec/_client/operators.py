@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from dask_cec._client.folding import FormFold
-from dask_cec._client.forms import ViewSpec
-from dask_cec._coding import folds
-from dask_cec._coding.losses import NamedLoss
+from dask_cec._client.view_spec import ViewSpec
+from dask_cec._client.view_steps import ViewSteps
 from dask_cec._inputs import arguments
+from dask_cec._ops.losses import NamedLoss
 from dask_cec._types import Array
 
 
@@ -34,41 +33,41 @@ class _Operator(LinearOperator):  # type: ignore[misc]
 class MatrixOperator(_Operator):
     """A coded matrix as SciPy's own kind of operator. A block of columns is one product."""
 
-    def __init__(self, form: ViewSpec) -> None:
-        super().__init__(form.dtype, form.shape)
-        self._form = form
+    def __init__(self, view: ViewSpec) -> None:
+        super().__init__(view.dtype, view.shape)
+        self._view = view
 
     def _matmat(self, W: Any) -> Array:
-        return self._form.eager(arguments.as_operand(W, self.shape))
+        return self._view.eager(arguments.as_operand(W, self.shape))
 
     def _rmatmat(self, V: Any) -> Array:
-        return self._form.H.eager(arguments.as_operand(V, self.shape[::-1]))
+        return self._view.H.eager(arguments.as_operand(V, self.shape[::-1]))
 
     _matvec = _matmat
     _rmatvec = _rmatmat
 
     def dot(self, x: Any) -> Any:
         """As SciPy's. ``op.H @ op`` is the Gram operator, whose products take one round."""
-        if isinstance(x, MatrixOperator) and self._form == x._form.H:
-            return GramOperator(FormFold(x._form, folds.gram, ()))
+        if isinstance(x, MatrixOperator) and self._view == x._view.H:
+            return GramOperator(ViewSteps(x._view, {}))
         return super().dot(x)
 
     def _adjoint(self) -> "MatrixOperator":
-        return MatrixOperator(self._form.H)
+        return MatrixOperator(self._view.H)
 
     def _transpose(self) -> "MatrixOperator":
-        return MatrixOperator(self._form.T)
+        return MatrixOperator(self._view.T)
 
 
 class GramOperator(_Operator):
     """``conj(X).T @ diag(weights) @ X``. A product with it is one step on the workers."""
 
-    def __init__(self, fold: FormFold) -> None:
-        super().__init__(fold.form.dtype, (fold.shape[1],) * 2)
-        self._fold = fold
+    def __init__(self, steps: ViewSteps) -> None:
+        super().__init__(steps.view.dtype, (steps.width, steps.width))
+        self._steps = steps
 
     def _matmat(self, W: Any) -> Array:
-        return self._fold(arguments.as_operand(W, self.shape))[1]
+        return self._steps.gram_product(arguments.as_operand(W, self.shape))
 
     _matvec = _rmatvec = _rmatmat = _matmat
 
@@ -77,22 +76,23 @@ class GramOperator(_Operator):
 
     def toarray(self) -> Array:
         """Return the operator as a square NumPy array, in one pass over the matrix."""
-        return self._fold.gram()
+        return self._steps.gram()
 
 
 class HessianOperator(_Operator):
     """A named loss's Hessian at one point. A product with it is one step on the workers."""
 
-    def __init__(self, fold: FormFold, loss: NamedLoss, w: Array) -> None:
+    def __init__(self, steps: ViewSteps, loss: NamedLoss, w: Array) -> None:
         super().__init__(np.dtype(float), (w.size, w.size))
-        self._fold = fold
-        self._point = (loss, w)
+        self._steps = steps
+        self._loss = loss
+        self._point = w
 
     def _matmat(self, V: Any) -> Array:
         V = arguments.as_operand(V, self.shape)
         if V.dtype.kind == "c":
             return self._matmat(V.real) + 1j * self._matmat(V.imag)
-        return self._fold.hessian_product(*self._point, V)
+        return self._steps.hessian_product(self._loss, self._point, V)
 
     _matvec = _rmatvec = _rmatmat = _matmat
 
@@ -101,4 +101,4 @@ class HessianOperator(_Operator):
 
     def toarray(self) -> Array:
         """Return the operator as a square NumPy array, in one pass over the matrix."""
-        return self._fold.hessian(*self._point)
+        return self._steps.hessian(self._loss, self._point)

@@ -6,8 +6,8 @@ import dask.array as da
 import numpy as np
 
 from dask_cec._client.chunking import Chunks
-from dask_cec._client.forms import ViewSpec
 from dask_cec._client.matrix import ClientMatrix
+from dask_cec._client.view_spec import ViewSpec
 from dask_cec._display.status import Status
 from dask_cec._inputs import arguments, arrays
 from dask_cec._types import Array
@@ -26,17 +26,17 @@ class Products:
     # Makes NumPy and Dask hand `v @ X` to `__rmatmul__`.
     __array_ufunc__ = None
 
-    def __init__(self, form: ViewSpec) -> None:
-        self._form = form
+    def __init__(self, view: ViewSpec) -> None:
+        self._view = view
 
     @property
     def _matrix(self) -> ClientMatrix:
-        return self._form.matrix
+        return self._view.matrix
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and of columns."""
-        return self._form.shape
+        return self._view.shape
 
     @property
     def ndim(self) -> int:
@@ -46,22 +46,22 @@ class Products:
     @property
     def dtype(self) -> np.dtype[Any]:
         """The type that the matrix has in products: float32, float64, complex64 or complex128."""
-        return self._form.dtype
+        return self._view.dtype
 
     @property
     def T(self) -> Self:
         """The transpose, on the same shards."""
-        return type(self)(self._form.T)
+        return type(self)(self._view.T)
 
     @property
     def H(self) -> Self:
         """The conjugate transpose, on the same shards."""
-        return type(self)(self._form.H)
+        return type(self)(self._view.H)
 
     def _check_order(self, given: Any, name: str, axis: int = 0, is_operand: bool = False) -> None:
         """Check a value for each row or column, if that axis is the encoded rows."""
         # A fit has checked its row data already, before it became NumPy.
-        if axis == self._form.transposed and self._form.precision is None:
+        if axis == self._view.transposed and self._view.precision is None:
             self._matrix.order.check(given, name, is_operand=is_operand)
 
     def __matmul__(self, other: Any) -> da.Array:
@@ -71,7 +71,7 @@ class Products:
         self._check_order(other, "The operand", axis=1, is_operand=True)
         operand = self._operand(other)
         arrays.check_operand(operand.shape, self.shape)
-        result: da.Array = self._form.lazy(operand, chunks)
+        result: da.Array = self._view.lazy(operand, chunks)
         return result
 
     def _operand(self, other: Any) -> Array | da.Array:
@@ -83,7 +83,7 @@ class Products:
         self._check_order(other, "The operand", axis=0, is_operand=True)
         operand = self._operand(other)
         arrays.check_operand(operand.shape, self.shape, on_left=True)
-        result: da.Array = self._form.T.lazy(operand.T)
+        result: da.Array = self._view.T.lazy(operand.T)
         return result.T if result.ndim == 2 else result
 
     def dot(self, w: Any) -> da.Array:
@@ -181,11 +181,11 @@ class Products:
         return self._now(V, adjoint=True, vector=False)
 
     def _now(self, given: Any, *, adjoint: bool, vector: bool) -> Array:
-        form = self._form.H if adjoint else self._form
+        view = self._view.H if adjoint else self._view
         prefix = "r" * adjoint
         self._check_order(given, "The operand", axis=0 if adjoint else 1, is_operand=True)
-        operand = arguments.as_operand(given, form.shape)
-        length = form.shape[1]
+        operand = arguments.as_operand(given, view.shape)
+        length = view.shape[1]
         if vector and operand.shape[1:] not in ((), (1,)):
             raise ValueError(
                 f"{prefix}matvec takes shape ({length},) or ({length}, 1); got "
@@ -196,7 +196,7 @@ class Products:
                 f"{prefix}matmat takes shape ({length}, k); got {operand.shape}. "
                 f"Use {prefix}matvec for a vector."
             )
-        return form.eager(operand)
+        return view.eager(operand)
 
     def operator(self) -> "MatrixOperator":
         """Return the matrix as a true SciPy ``LinearOperator``.
@@ -215,7 +215,7 @@ class Products:
         """
         from dask_cec._client.operators import MatrixOperator
 
-        return MatrixOperator(self._form)
+        return MatrixOperator(self._view)
 
     def status(self) -> Status:
         """Return who holds which shards now, and how many workers can be lost.

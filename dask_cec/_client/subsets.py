@@ -7,8 +7,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from dask_cec._coding.moments import Moments
 from dask_cec._inputs import arguments
+from dask_cec._kernels.moments import Moments
 from dask_cec._types import Array
 
 # Positions along one axis, with no repeats.
@@ -21,17 +21,31 @@ class Subset:
 
     indices: tuple[Index | None, Index | None] = None, None
     token: str = ""
+    # It changes only with the rows.
+    rows_token: str = ""
+    # If the rows are a sample: of which subset's, and one in how many.
+    sample_of: "tuple[Subset, int] | None" = None
     # By axis, once they have been computed.
     moments: dict[int, Moments] = field(default_factory=dict)
 
     def narrowed(self, axis: int, index: Index) -> "Subset":
-        known = self.indices[axis]
-        indices = list(self.indices)
-        if isinstance(known, range) and not isinstance(index, range):
-            indices[axis] = known.start + known.step * index
-        else:
-            indices[axis] = index if known is None else known[as_key(index)]
-        return Subset((indices[0], indices[1]), uuid.uuid4().hex)
+        """Return the subset that has these of our rows or columns."""
+        rows, columns = self.indices
+        token = uuid.uuid4().hex
+        if axis == 0:
+            return Subset((_within(rows, index), columns), token, token)
+        return Subset((rows, _within(columns, index)), token, self.rows_token, self.sample_of)
+
+
+def _within(outer: Index | None, inner: Index) -> Index:
+    """Return ``outer[inner]``."""
+    if outer is None:
+        return inner
+    if isinstance(outer, range) and not isinstance(inner, range):
+        positions: Array = outer.start + outer.step * inner
+        return positions
+    narrowed: Index = outer[as_key(inner)]
+    return narrowed
 
 
 def as_key(index: Index | None) -> Any:
@@ -40,19 +54,16 @@ def as_key(index: Index | None) -> Any:
         return slice(None)
     if not isinstance(index, range):
         return index
-    return (
-        slice(index.start, None if index.stop < 0 else index.stop, index.step)
-        if index
-        else slice(0)
-    )
+    if not index:
+        return slice(0)
+    return slice(index.start, None if index.stop < 0 else index.stop, index.step)
 
 
 def bounds(index: Index) -> range:
     """Return the least run that has all of ``index``, which is not empty."""
-    low, high = (
-        sorted((index[0], index[-1])) if isinstance(index, range) else (index.min(), index.max())
-    )
-    return range(int(low), int(high) + 1)
+    if isinstance(index, range):
+        return range(min(index[0], index[-1]), max(index[0], index[-1]) + 1)
+    return range(int(index.min()), int(index.max()) + 1)
 
 
 def runs(index: Index | None, length: int, height: int) -> list[Any]:

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from dask_cec._client.folding import FormFold
-from dask_cec._client.forms import Standardization
 from dask_cec._client.objectives import NamedObjective, Objective
 from dask_cec._client.products import Products
-from dask_cec._client.steps import as_weights
+from dask_cec._client.row_data import as_weights
+from dask_cec._client.statistics import moments
 from dask_cec._client.subsets import parse_key, split_key
-from dask_cec._coding import folds
-from dask_cec._coding.moments import Moments
+from dask_cec._client.view_spec import Standardization
+from dask_cec._client.view_steps import ViewSteps
 from dask_cec._inputs import arguments
+from dask_cec._kernels.moments import Moments
 
 if TYPE_CHECKING:
     from dask_cec._client.operators import GramOperator
@@ -29,13 +29,13 @@ class MatrixView(Products):
 
     def __getitem__(self, key: Any) -> Self:
         """Return a view of some rows or columns: a slice, a mask, or indices with no repeats."""
-        form = self._form
+        view = self._view
         parts = split_key(key)
         for axis, part in enumerate(parts):
             self._check_order(part, "The index", axis, is_operand=True)
         for axis, index in enumerate(parse_key(parts, self.shape)):
-            form = form if index is None else form.narrowed(axis, index)
-        return type(self)(form)
+            view = view if index is None else view.narrowed(axis, index)
+        return type(self)(view)
 
     @property
     def scheme(self) -> str:
@@ -66,8 +66,8 @@ class MatrixView(Products):
         from dask_cec._client.operators import GramOperator
 
         self._check_order(weights, "weights")
-        rows = [] if weights is None else [as_weights(weights, self.shape[0])]
-        return GramOperator(FormFold(self._form, folds.gram, rows))
+        row_data = {} if weights is None else {"weights": as_weights(weights, self.shape[0])}
+        return GramOperator(ViewSteps(self._view, row_data))
 
     def objective(self, loss: Any, *row_data: Any, intercept: bool = False) -> Objective:
         """Return a function of ``w`` that gives a loss, summed over the rows, and its gradient.
@@ -107,7 +107,7 @@ class MatrixView(Products):
         for number, array in enumerate(row_data):
             self._check_order(array, f"row_data[{number}]")
         kind = NamedObjective if isinstance(loss, str) else Objective
-        return kind(self._form, loss, row_data, bool(intercept))
+        return kind(self._view, loss, row_data, bool(intercept))
 
     def mean(self, axis: int | None = None) -> Any:
         """Return the mean, as NumPy does. It takes one pass, which `std` shares, and is remembered.
@@ -157,9 +157,9 @@ class MatrixView(Products):
         if not axes:
             raise ValueError("axis must name an axis, or be None; got ().")
         if len(axes) == 1:
-            return self._form.moments(axes[0])
-        standard = self._form.standard
-        found = self._form.moments((standard.axis if standard else 0) ^ self._form.transposed)
+            return moments(self._view, axes[0])
+        standard = self._view.standard
+        found = moments(self._view, self._view.stored_axis(standard.axis if standard else 0))
         return found.pooled() if len(found.mean) else Moments(0, *np.full(2, np.nan))
 
     def standardized(self, center: Any = True, scale: Any = True) -> "MatrixView":
@@ -182,9 +182,9 @@ class MatrixView(Products):
         >>> X.standardized(scale=False).matvec([1, 0]).round(9) + 0
         array([-2.,  0.,  2.])
         """
-        form = self._form
+        view = self._view
         columns = self.shape[1]
-        if form.standard is not None and form.standard.axis != form.transposed:
+        if view.standard is not None and view.standard.axis != view.transposed:
             raise TypeError("A view can be standardised along one axis, and this one's rows are.")
         flags = bool, np.bool_, type(None)
         offset = divisor = None
@@ -201,36 +201,36 @@ class MatrixView(Products):
             divisor = np.sqrt(found.squares / max(found.count, 1))
             # A spread within the mean's own rounding is none.
             divisor[~(divisor > 10 * np.finfo(float).eps * np.abs(found.mean))] = 1
-        if offset is not None and form.conjugated:
+        if offset is not None and view.conjugated:
             offset = offset.conj()
-        standard = Standardization(int(form.transposed), offset, divisor, uuid.uuid4().hex)
-        standard = form.standard.then(standard) if form.standard else standard
-        return MatrixView(replace(form, standard=standard))
+        standard = Standardization(int(view.transposed), offset, divisor, uuid.uuid4().hex)
+        standard = view.standard.then(standard) if view.standard else standard
+        return MatrixView(replace(view, standard=standard))
 
     def __dask_tokenize__(self) -> tuple[object, ...]:
-        form = self._form
-        standard = form.standard and form.standard.token
+        view = self._view
+        standard = view.standard and view.standard.token
         return (
             "dask-cec",
             self._matrix.handle,
-            form.transposed,
-            form.conjugated,
+            view.transposed,
+            view.conjugated,
             standard,
-            form.subset.token,
+            view.subset.token,
         )
 
     def __repr__(self) -> str:
-        form = self._form
+        view = self._view
         spec = self._matrix.spec
         layout = spec.manifest.layout
         released = " released" * self._matrix.is_released
-        standard = f"{'.T' * form.standard.axis}.standardized()" if form.standard else ""
-        if form.subset.token:
-            rows, columns = (":" if i is None else f"{len(i):,}" for i in form.subset.indices)
+        standard = f"{'.T' * view.standard.axis}.standardized()" if view.standard else ""
+        if view.subset.token:
+            rows, columns = (":" if i is None else f"{len(i):,}" for i in view.subset.indices)
             standard = f"[{rows} rows, {columns} columns]".replace(": ", "all ") + standard
-        flipped = form.transposed != bool(form.standard and form.standard.axis)
+        flipped = view.transposed != bool(view.standard and view.standard.axis)
         return (
             f"<CodedMatrix shape={layout.shape} dtype={layout.kept_as} "
             f"data_shards={layout.data_shards} store={spec.location}{released}>{standard}"
-            + ((".H" if flipped else ".H.T") if form.conjugated else ".T" * flipped)
+            + ((".H" if flipped else ".H.T") if view.conjugated else ".T" * flipped)
         )

@@ -6,6 +6,7 @@ cutting L slabs, lets any run of source rows be encoded on its own.
 
 import numpy as np
 
+from dask_cec._kernels.rows import row_sizes
 from dask_cec._types import Array
 
 # The exponent of an all-zero row: low enough that 2**e is exactly zero.
@@ -78,16 +79,6 @@ def row_exponents(blocks: Array) -> Array:
     exponents = exponents.clip(info.minexp, -info.minexp)
     exponents[extreme] = np.where(peaks == 0, ZERO_ROW, exponents[extreme])
     return exponents.astype(np.int16)
-
-
-def row_sizes(exponents: Array) -> Array:
-    """Return 2**e in double precision, and zero for zero rows."""
-    # Written as the bits of a double, which is several times quicker than ldexp.
-    bits = np.maximum(exponents, -1023).astype(np.int64)
-    bits += 1023
-    bits <<= 52
-    sizes: Array = bits.view(np.float64)
-    return sizes
 
 
 def scale_rows(blocks: Array, exponents: Array, out: Array) -> Array:

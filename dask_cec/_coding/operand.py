@@ -1,12 +1,14 @@
 """An operand in the form that the shards multiply, and the way back to the user's form."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dask_cec._coding.blocks import as_real, deal, row_sizes
+from dask_cec._coding.blocks import as_real, deal
+from dask_cec._kernels.rows import row_sizes
 from dask_cec._types import Array
 
 # Columns whose largest entry is within 2**±40 are safe in float32, even amplified by a decode.
@@ -110,15 +112,16 @@ class Operand:
         shape = matrix_shape[int(transposed)], *given.shape[1:]
         return cls(values[None] if transposed else values, None, shape, dtype)
 
-    def unscale(self, real: Array, exponents: Array, sizes: Array, out: Array) -> None:
+    def unscale(self, real: Array, exponents: Array | None, sizes: Array, out: Array) -> None:
         """Undo the scaling of rows of ``X @ w``. The caller silences NumPy's warnings."""
         if self.shifts is None:
             np.multiply(real, sizes, out=out)
         else:
+            assert exponents is not None  # only scaled rows have their operands shifted
             # In one step: either factor alone might leave the range of a double.
             np.ldexp(real * np.sign(sizes), exponents[..., None] + self.shifts, out=out)
 
-    def finish_rows(self, scaled: Array, exponents: Array, sizes: Array) -> Array:
+    def finish_rows(self, scaled: Array, exponents: Array | None, sizes: Array) -> Array:
         """Turn some rows of a shard times ``values`` into those rows of ``X @ w``."""
         real = as_real(scaled)
         dtype = self.real_dtype
@@ -142,6 +145,13 @@ class Operand:
     def trim(self, real: Array) -> Array:
         values = real.view(self.dtype)[: self.shape[0]]
         return values[:, 0] if len(self.shape) == 1 else values[:, : self.shape[1]]
+
+
+def is_extreme(given: Array) -> bool:
+    """Whether `Operand.prepare` would have to bring a real operand into range."""
+    columns = given.T if given.ndim == 2 else [given]
+    peaks = (max(float(c.max(initial=0)), -float(c.min(initial=0))) for c in columns)
+    return any(abs(math.frexp(peak)[1]) > _SAFE_EXPONENT for peak in peaks)
 
 
 def _bring_into_range(values: Array) -> Array | None:

@@ -13,12 +13,16 @@ import numpy as np
 from dask_cec._coding.operand import Operand, result_dtype
 from dask_cec._engine.engine import CancelCheck, Engine, Warn
 from dask_cec._engine.link import MatrixLink
+from dask_cec._ops.op import Cost
 from dask_cec._planning.memory import Room
 from dask_cec._planning.products import Multiplication, PlanningMatrix, Product
 from dask_cec._protocol.messages import ProductTiming, Report
 from dask_cec._types import Array
 
 T = TypeVar("T")
+
+# Of a gradient's size on a worker, besides the sums: an operand, its copy, and a slab's part.
+GRADIENT_COPIES = 3
 
 
 class Driver:
@@ -52,6 +56,13 @@ class Driver:
 
     def sums_held(self, dtype: np.dtype[Any]) -> int:
         return self.matrix.sums_held(self._link.current().workers, dtype)
+
+    def require_room_for_a_gradient(self, cost: Cost) -> None:
+        """Refuse a step whose operand and sums would not fit on some worker."""
+        width = self.matrix.shape[1]
+        itemsize = cost.value_bytes // max(1, width * cost.columns)
+        copies = GRADIENT_COPIES + self.sums_held(np.dtype(float))
+        self.room.require_short_side(width, cost.columns, itemsize, copies)
 
     def finish(self, product: Product[T], *, resumed: bool = False) -> T:
         engine = Engine(

@@ -20,8 +20,9 @@ from dask_cec._errors import (
     reading_from_the_store,
     waiting_for_shards,
 )
+from dask_cec._planning.jobs import Job
 from dask_cec._planning.lateness import SLOW_NETWORK, first_timeout
-from dask_cec._planning.products import Job, Product
+from dask_cec._planning.products import Product
 from dask_cec._planning.spans import listed, merged
 from dask_cec._planning.steps import StepJob
 from dask_cec._planning.tree import FanOut, TreeBuilder
@@ -241,7 +242,7 @@ class Engine:
 
     def _predict(self, job: Job, worker: LiveWorker) -> float:
         columns = job.columns
-        moved: int = job.nbytes + job.rows * columns * job.operand.itemsize
+        moved: int = job.nbytes + job.rows * columns * 8
         compute = self._product.matrix.work(job.spans, columns) / worker.speed
         return compute + moved / SLOW_NETWORK
 
@@ -353,5 +354,9 @@ class Engine:
                 kind = request.round.kind if request.address in self._passed else None
                 self._link.leave(request.route, request.outcome, kind)
                 job = request.job
-                if request.route[0] in kept_open and isinstance(job, StepJob) and job.is_guest:
+                if (
+                    request.route[0] in kept_open
+                    and isinstance(job, StepJob)
+                    and job.step.user_loss
+                ):
                     self._link.cancel(request.address, job)

@@ -220,7 +220,7 @@ class MatrixLink:
 
     def cancel(self, address: str, job: StepJob) -> None:
         """Have a job that is owed end early. Any other ends when its connection does."""
-        order = address, "cancel", job.fold_id, job.ticket
+        order = address, "cancel", job.step.user_loss, job.ticket
         self._soon(lambda: self.background.spawn(self.calls.call(*order)))
 
     def _settle(self, kind: Hashable, outcome: asyncio.Future[Outcome]) -> None:

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dask_cec._engine.link import MatrixLink
+from dask_cec._planning.jobs import Job
 from dask_cec._planning.lateness import SLOW_NETWORK, beside_peers, slack_of
-from dask_cec._planning.products import Job, Product
+from dask_cec._planning.products import Product
 from dask_cec._planning.tree import FanOut, JobTree, TreeBuilder
 from dask_cec._protocol.messages import Answer, DeliveryStatus, Outcome, Outcomes, is_whole
 
@@ -140,7 +141,7 @@ class Dispatch:
             this.supplies += (size := sum(job.nbytes for job in supplied.values()))
             this.telling = 0
             this.grace = self._link.spec.settings.grace
-            size -= sum(job.operand.nbytes for job in supplied.values())
+            size -= sum(job.shared_bytes for job in supplied.values())
             first = 1 if size <= self._link.lineup.room.range else len(lacking)
             self._send(lacking, supplied, this.fan_out._replace(first=first))
 

@@ -92,4 +92,4 @@ class JobSender:
 
 
 def _operand_bytes(tree: JobTree) -> int:
-    return 0 if tree.job.transposed else tree.job.operand.nbytes
+    return tree.job.shared_bytes

@@ -36,7 +36,7 @@ def cut(block: Any, rows: slice) -> Any:
     piece = copy.copy(rows_of(block, rows))
     if isinstance(piece, Csr) and len(piece.data) < len(piece):
         # The pieces of many narrow blocks would otherwise be mostly indptr.
-        return piece.to_scipy().tocoo()
+        return piece.to_array().tocoo()
     return piece
 
 
@@ -54,7 +54,7 @@ def join(pieces: Sequence[Sequence[Any]]) -> Csr:
     def side_by_side(row: Sequence[Any]) -> Csr:
         if len(row) == 1:
             return as_csr(row[0])
-        parts = [piece.to_scipy() if isinstance(piece, Csr) else piece for piece in row]
+        parts = [piece.to_array() if isinstance(piece, Csr) else piece for piece in row]
         for part in parts:
             # Once they are joined, a bad index could pass for one of its neighbour's.
             arrays.check_indices(part, "A chunk of A")

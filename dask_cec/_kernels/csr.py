@@ -1,4 +1,4 @@
-"""Sparse rows as three arrays, and arithmetic on them that copies none of the three.
+"""A block of sparse rows as three arrays, and arithmetic on it that copies none of the three.
 
 SciPy's own arrays copy the rows that are sliced from them, and give each transposed product a new
 result. So the products call the compiled loops beneath those arrays, which add into a given one.
@@ -9,11 +9,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dask_cec._kernels.moments import Moments
+from dask_cec._kernels.rows import RowBlock, RowType, loop_dtype
 from dask_cec._types import Array
+
+if TYPE_CHECKING:
+    from dask_cec._kernels.compiled import Loops
 
 
 @cache
@@ -40,9 +45,12 @@ def index_dtype(largest: int) -> np.dtype[Any]:
     return np.dtype(np.int32 if largest < 1 << 31 else np.int64)
 
 
-@dataclass(frozen=True, eq=False)
-class Csr:
-    """``indptr`` starts at 0. ``center`` is yet to be subtracted from every row."""
+@dataclass(eq=False)
+class Csr(RowBlock):
+    """Rows in SciPy's CSR format, with an ``indptr`` that starts at 0.
+
+    A widened block may have a ``center``, which is yet to be subtracted from every row.
+    """
 
     data: Array
     indices: Array
@@ -64,36 +72,26 @@ class Csr:
         indices = np.concatenate([part.indices for part in parts])
         return cls(data, indices, lengths.cumsum(), parts[0].width)
 
-    def to_scipy(self) -> Any:
+    def to_array(self) -> Any:
         return scipy_sparse().csr_array((self.data, self.indices, self.indptr), shape=self.shape)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self), self.width
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.data.dtype
+        return len(self.indptr) - 1, self.width
 
     @property
     def nbytes(self) -> int:
         return self.data.nbytes + self.indices.nbytes + self.indptr.nbytes
 
-    def __sizeof__(self) -> int:
-        return self.nbytes
-
-    def __len__(self) -> int:
-        return len(self.indptr) - 1
-
     def __getitem__(self, rows: slice) -> "Csr":
         start, stop, _ = rows.indices(len(self))
         ends = self.indptr[start : stop + 1]
-        own = slice(ends[0], ends[-1])
-        return Csr(self.data[own], self.indices[own], ends - ends[0], self.width)
+        entries = slice(ends[0], ends[-1])
+        indptr = ends - ends[0]
+        return Csr(self.data[entries], self.indices[entries], indptr, self.width, self.center)
 
     def __copy__(self) -> "Csr":
-        """As with a NumPy slice, a copy lets go of the array that it was cut from."""
-        return Csr.stack([self])
+        return replace(Csr.stack([self]), center=self.center)
 
     def flaw(self, across: str = "columns") -> str | None:
         """Say what would take a loop that checks no bounds outside an array, if anything."""
@@ -109,55 +107,113 @@ class Csr:
             return f"has an index outside its {self.width} {across}"
         return None
 
-    def take(self, rows: Array | slice = slice(None), columns: Array | None = None) -> "Csr":
-        taken = self.to_scipy()[rows] if columns is None else self.to_scipy()[rows][:, columns]
-        center = self.center if columns is None or self.center is None else self.center[columns]
-        return replace(Csr.of(taken), center=center)
+    def take(self, rows: Array) -> "Csr":
+        return replace(Csr.of(self.to_array()[rows]), center=self.center)
 
-    def row_of_each_entry(self) -> Array:
-        return np.repeat(np.arange(len(self)), np.diff(self.indptr))
+    def take_columns(self, columns: Array) -> "Csr":
+        center = None if self.center is None else self.center[columns]
+        return replace(Csr.of(self.to_array()[:, columns]), center=center)
+
+    def end_of_run(self, top: int, entries: int) -> int:
+        last = min(int(self.indptr[top]) + entries, len(self.data))
+        # In the array's own type, or NumPy would convert all of it.
+        return int(self.indptr.searchsorted(self.indptr.dtype.type(last), "right")) - 1
+
+    def with_data(self, data: Array) -> "Csr":
+        return Csr(data, self.indices, self.indptr, self.width, self.center)
 
     def locate(self, entry: int) -> tuple[int, int]:
         """Return an entry's row and column."""
         return int(self.indptr.searchsorted(entry, "right")) - 1, int(self.indices[entry])
 
-    def add_product(self, operand: Array, out: Array) -> None:
-        """Add ``self @ operand`` to ``out``. Both are contiguous, with the dtype of ``data``."""
-        self._apply("csr", self.shape, operand, out)
+    def product(self, operand: Array, out: Array | None = None) -> Array:
+        result = np.zeros((len(self), operand.shape[1]), operand.dtype)
+        self._add_product("csr", self.shape, operand, result)
+        if self.center is not None:
+            result -= self.center @ operand
+        if out is not None:
+            out[...] = result
+        return result
 
-    def add_transposed_product(self, operand: Array, out: Array) -> None:
-        self._apply("csc", self.shape[::-1], operand, out)
+    def add_transposed(self, weights: Array, total: Array) -> None:
+        self._add_product("csc", self.shape[::-1], weights, total)
+        if self.center is not None:
+            total -= np.outer(self.center, weights.sum(axis=0))
 
-    def _apply(self, form: str, shape: tuple[int, ...], operand: Array, out: Array) -> None:
+    def _add_product(self, form: str, shape: tuple[int, ...], operand: Array, out: Array) -> None:
+        """Add a product to ``out``, with our arrays read in SciPy's format of the name ``form``."""
         # The loops check no bounds.
         if (len(out), len(operand)) != shape or operand.shape[1] != out.shape[1]:
             raise ValueError(f"{shape} times {operand.shape} does not give {out.shape}.")
-        columns = operand.shape[1:] if operand.shape[1] != 1 else ()
-        if (loop := _loop(f"{form}_matvec{'s' * len(columns)}")) is not None:
-            loop(*shape, *columns, self.indptr, self.indices, self.data, operand, out)
+        if operand.shape[1] == 1:
+            loop = _loop(f"{form}_matvec")
+            sizes: tuple[int, ...] = shape
         else:
-            out += (self.to_scipy() if form == "csr" else self.to_scipy().T) @ operand
+            loop = _loop(f"{form}_matvecs")
+            sizes = (*shape, operand.shape[1])
+        if loop is not None:
+            loop(*sizes, self.indptr, self.indices, self.data, operand, out)
+        elif form == "csr":
+            out += self.to_array() @ operand
+        else:
+            out += self.to_array().T @ operand
+
+    def widened(
+        self,
+        chosen: Array | None,
+        exponents: Array | None,
+        center: Array | None,
+        loops: "Loops | None",
+    ) -> "Csr":
+        assert exponents is None, "Only coded rows are scaled, and those are dense."
+        block = self if chosen is None else self.take(chosen)
+        data = block.data.astype(np.result_type(self.dtype, np.float64), copy=False)
+        return replace(block, data=data, center=center)
 
     def gram(self, weights: Array | None) -> Array:
-        """Return ``conj(Z).T @ diag(weights) @ Z``, where Z is the rows less their center."""
-        rows = self.to_scipy()
-        rest = self.center
-        if rest is not None:
+        rows = self.to_array()
+        center = self.center
+        if center is not None:
             # Only a column that is mostly filled can have a mean that dwarfs its spread.
             # Centring those in place at most doubles their entries, and keeps their digits.
-            filled = 2 * np.bincount(self.indices, minlength=self.width) > len(self)
+            is_filled = 2 * np.bincount(self.indices, minlength=self.width) > len(self)
             sparse = scipy_sparse().csr_array
-            rows = rows - sparse(np.ones((len(self), 1))) @ sparse((rest * filled)[None])
-            rest = rest * ~filled
-        each = np.ones(len(self)) if weights is None else weights.astype(float)
-        weighted = rows if weights is None else scipy_sparse().diags_array(each) @ rows
+            ones = sparse(np.ones((len(self), 1)))
+            rows = rows - ones @ sparse(np.where(is_filled, center, 0)[None])
+            center = np.where(is_filled, 0, center)
+        if weights is None:
+            weights = np.ones(len(self))
+            weighted = rows
+        else:
+            weights = weights.astype(float)
+            weighted = scipy_sparse().diags_array(weights) @ rows
         square: Array = (rows.conj().T @ weighted).toarray()
-        if rest is not None:
-            sums = each @ rows
-            square -= np.outer(sums.conj(), rest)
-            square -= np.outer(rest.conj(), sums - each.sum() * rest)
+        if center is not None:
+            sums = weights @ rows
+            square -= np.outer(sums.conj(), center)
+            square -= np.outer(center.conj(), sums - weights.sum() * center)
         return square
 
+    def column_sums(self, weights: Array) -> Array:
+        sums: Array = weights @ self.to_array()
+        return sums if self.center is None else sums - weights.sum() * self.center
 
-# Some of a matrix's rows, as a worker holds them.
-Rows = Array | Csr
+    def moments(self, axis: int) -> Moments:
+        assert self.center is None, "A view corrects the moments of its stored rows."
+        height, width = self.shape
+        if axis == 0:
+            return Moments.of_entries(self.data, self.indices, width, height)
+        row_of_each_entry = np.repeat(np.arange(height), np.diff(self.indptr))
+        return Moments.of_entries(self.data, row_of_each_entry, height, width)
+
+    @property
+    def row_type(self) -> RowType | None:
+        if self.dtype.kind == "c":
+            return None
+        return RowType(loop_dtype(self.dtype), f"u{self.indices.dtype.name}")
+
+    def loop_arrays(self) -> tuple[Array, Array, Array]:
+        unsigned = f"u{self.indices.itemsize}"
+        ends = self.indptr.astype(self.indices.dtype, copy=False)
+        values = self.data.view(np.uint8) if self.dtype.kind == "b" else self.data
+        return values, self.indices.view(unsigned), ends.view(unsigned)

@@ -15,11 +15,11 @@ from typing import Any
 from distributed import Client
 from numpy.typing import DTypeLike
 
-from dask_cec._client.forms import ViewSpec
 from dask_cec._client.handles import CodedMatrix
 from dask_cec._client.lookup import find_client
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._client.pinned import name_the_pinned, release_once_unused
+from dask_cec._client.view_spec import ViewSpec
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import StoreUnreachableError, warn, whole_number
 from dask_cec._inputs import arguments, measuring

@@ -24,7 +24,7 @@ from dask_cec._inputs import arguments, arrays, sparse
 from dask_cec._inputs.grid import BUFFERED, Grid, Part
 from dask_cec._inputs.sources import Source
 from dask_cec._inputs.stripe_buffer import StripeBuffer
-from dask_cec._kernels.csr import Rows
+from dask_cec._kernels.csr import Csr
 from dask_cec._opening.reservation import ClientReservation
 from dask_cec._protocol import rpc
 from dask_cec._protocol.background import Background
@@ -35,6 +35,7 @@ from dask_cec._protocol.routes import Route, RoutedTask
 from dask_cec._store.coded.layout import CodedLayout
 from dask_cec._store.replicated.layout import ReplicatedLayout
 from dask_cec._store.visibility import UnseenSourceError
+from dask_cec._types import Array
 from dask_cec._worker.tasks import cut_rows
 
 # How long the client tries to reach a worker, before it sends by another way.
@@ -248,11 +249,11 @@ class StripeWriter:
             graph = {key: self._task(key, stripe, sent)}
             self._watch(stripe, self._client.get(graph, key, sync=False))
 
-    def _read(self, stripe: int) -> Rows:
+    def _read(self, stripe: int) -> Array | Csr:
         """Read a stripe's rows on the client."""
         source = self._source
         span = self._layout.matrix_rows(stripe)
-        rows: Rows
+        rows: Array | Csr
         if isinstance(source.rows, Grid):
             grid = source.rows
             if self._buffer is None:
@@ -270,7 +271,7 @@ class StripeWriter:
             rows = np.ascontiguousarray(source.rounded(rows, span.start))
         return rows
 
-    async def _scatter(self, rows: Rows, address: str) -> Any:
+    async def _scatter(self, rows: Array | Csr, address: str) -> Any:
         """Put rows on a worker, and return their future. Each megabyte gets a second more."""
         async with asyncio.timeout(HUNG_SECONDS + rows.nbytes / 1e6):
             return await self._client.scatter(

@@ -4,8 +4,8 @@ Nothing here waits or talks to a worker. The engine and the task graph both driv
 """
 
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
 from functools import lru_cache, partial
 from operator import itemgetter
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -15,8 +15,10 @@ import numpy as np
 from dask_cec._coding.blocks import as_real
 from dask_cec._coding.operand import Operand
 from dask_cec._errors import SMALL_COLUMNS_LOSE_DIGITS
+from dask_cec._planning.jobs import Job, Pieces, ProductJob
+from dask_cec._planning.row_vectors import Lacking
 from dask_cec._planning.sharing import Geometry, Shares, share
-from dask_cec._planning.spans import Span, span_rows
+from dask_cec._planning.spans import Span
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array
 
@@ -37,83 +39,6 @@ class Traffic(NamedTuple):
         return self.operand + self.sums
 
 
-@dataclass(frozen=True)
-class Job:
-    """Spans for one worker to multiply.
-
-    For a transpose, ``operand`` has a row of weights for each row of the spans.
-    """
-
-    spans: Array
-    operand: Array
-    transposed: bool = False
-    # Whether shards that the worker does not hold are to be read from the store.
-    from_store: bool = False
-    # The row of a shard that the spans count from.
-    first: int = 0
-    # If the rows themselves are wanted: which of a shard's. The spans count only these.
-    picks: Array | None = None
-    # Whether the bits must not depend on the worker. A transpose then returns each span's sum.
-    repeatable: bool = False
-    # If the job counts only whole, with certain others: what they share. It comes back as it is.
-    attempt: Any = None
-
-    @property
-    def nbytes(self) -> int:
-        return self.operand.nbytes
-
-    @property
-    def columns(self) -> int:
-        return int(self.operand.shape[1]) if self.operand.ndim == 2 else 1
-
-    @property
-    def rows(self) -> int:
-        return span_rows(self.spans)
-
-    def in_shards(self) -> list[Span]:
-        """Return the rows of the shards that each span lies in."""
-        if (picks := self.picks) is None:
-            return [(n, self.first + a, self.first + b) for n, a, b in self.spans.tolist()]
-        return [(n, int(picks[a]), int(picks[b - 1]) + 1) for n, a, b in self.spans.tolist()]
-
-    @property
-    def via_parity(self) -> bool:
-        """Whether it gets some of the matrix's own rows the long way, for want of a holder."""
-        return False
-
-    @property
-    def adds_up(self) -> bool:
-        """Whether any worker may add this job's values to those of others of its round."""
-        return self.transposed and not self.repeatable
-
-    def total(self, values: Sequence[Any]) -> Any:
-        """Add up the values of several `Pieces`, of jobs like this."""
-        first, *rest = values
-        total = first.astype(np.result_type(first.dtype, np.float64))
-        with np.errstate(all="ignore"):
-            for each in rest:
-                total += each
-            return total.astype(first.dtype, copy=False)
-
-
-@dataclass(frozen=True)
-class Pieces:
-    """A worker's answer: the spans that it could do, and their values.
-
-    Those of ``X @ w`` are stacked. Those of a transpose are a sum for each span, or one for all,
-    which may be of several workers' spans.
-    """
-
-    spans: Array
-    values: Any
-    attempt: Any = None
-
-    def __sizeof__(self) -> int:
-        # Dask sends the decode to where most bytes are, which is the fastest worker.
-        values = self.values if isinstance(self.values, list) else [self.values]
-        return self.spans.nbytes + sum(int(each.nbytes) for each in values)
-
-
 class PlanningMatrix(ABC):
     """What planning and decoding know of a matrix, or of a range of its rows."""
 
@@ -122,6 +47,8 @@ class PlanningMatrix(ABC):
     # Whether rows that are in nobody's memory are read from the store, even if parity has them.
     avoids_parity = False
     has_unequal_columns = False
+    # Whether workers hold the rows scaled to unit size.
+    scales_rows = False
 
     def __init__(
         self, geometry: Geometry, shape: tuple[int, int], dtype: np.dtype[Any], repeatable: bool
@@ -155,15 +82,38 @@ class PlanningMatrix(ABC):
         return shares
 
     def traffic(self, *, operand: int = 0, sums: int = 0, rows: int = 0) -> Traffic:
-        """Each argument is the bytes of one row, in an operand, a sum, and a tall array."""
-        height, width = self.shape
+        """Take the bytes of a shared operand, of one sum, and of one row of a tall array."""
+        own = rows * self.shape[0]
         if self.repeatable:  # only the caller may add, since the order must be fixed
-            return Traffic(operand * width, 0, rows * height + sums * width * self.data_shards)
-        return Traffic(operand * width, sums * width, rows * height)
+            return Traffic(operand, 0, own + sums * self.data_shards)
+        return Traffic(operand, sums, own)
 
     @abstractmethod
     def rows_of(self, span: Span) -> range:
         """Return which of the matrix's rows a span of a data shard is. Padding is left out."""
+
+    def clipped(self, spans: Iterable[Span], bounds: range) -> list[Span]:
+        """Return the parts of these spans that lie between the start and the stop of ``bounds``."""
+        parts = []
+        for shard, start, stop in spans:
+            rows = self.rows_of((shard, start, stop))
+            first = bisect_left(rows, bounds.start) if bounds.start > rows.start else 0
+            last = bisect_left(rows, bounds.stop) if bounds.stop < rows.stop else len(rows)
+            if first < last:
+                parts.append((shard, start + first, start + last))
+        return parts
+
+    @abstractmethod
+    def spans_covering(self, bounds: range) -> list[Span]:
+        """Return spans of the data shards that have every row within ``bounds``, and few others."""
+
+    def exponents_of(self, span: Span) -> Array | None:
+        """Return the powers of two that a data shard's rows are held without, if any."""
+        return None
+
+    @abstractmethod
+    def arithmetic(self, operand: np.dtype[Any]) -> np.dtype[Any]:
+        """Return the type that workers multiply in. It is real if the matrix is."""
 
     @abstractmethod
     def work(self, spans: Array, columns: int) -> float:
@@ -182,7 +132,7 @@ class PlanningMatrix(ABC):
         """Return each address's part in a product, or nothing if ``workers`` cannot answer."""
 
     @abstractmethod
-    def job(self, spans: Array, operand: Array, **options: Any) -> Job: ...
+    def job(self, spans: Array, operand: Array, **options: Any) -> ProductJob: ...
 
     @abstractmethod
     def operand(self, given: Array, *, transposed: bool) -> Operand: ...
@@ -206,7 +156,7 @@ class Product(ABC, Generic[T]):
     @abstractmethod
     def traffic(self) -> Traffic: ...
 
-    def supplied(self, job: Job, lacking: Sequence[tuple[int, int, int]]) -> Job:
+    def supplied(self, job: Job, lacking: Lacking) -> Job:
         """Return ``job`` with what its worker says that it lacks."""
         return job
 
@@ -248,15 +198,19 @@ class Multiplication(Product[Array]):
 
     @property
     def traffic(self) -> Traffic:
-        size = self.columns * self.operand.values.itemsize
+        values = self.operand.values
+        row_bytes = self.columns * values.itemsize
         if self.operand.transposed:
-            return self.matrix.traffic(sums=size, rows=size)
-        return self.matrix.traffic(operand=size * bool(self.operand.values.size), rows=size)
+            return self.matrix.traffic(sums=row_bytes * self.matrix.shape[1], rows=row_bytes)
+        return self.matrix.traffic(operand=values.nbytes, rows=row_bytes)
 
     def _added_up(self, pieces: Iterable[Pieces]) -> Array:
         """Finish a transpose. In the spans' order, its rounding does not follow who came first."""
-        sums = [each for p in pieces for each in zip(p.spans.tolist(), p.values, strict=False)]
-        total = np.zeros((max(1, self.matrix.shape[1]), as_real(self.operand.values).shape[-1]))
+        sums = [
+            pair for part in pieces for pair in zip(part.spans.tolist(), part.values, strict=False)
+        ]
+        real_columns = as_real(self.operand.values).shape[-1]
+        total = np.zeros((max(1, self.matrix.shape[1]), real_columns))
         with np.errstate(all="ignore"):
             for _, values in sorted(sums, key=itemgetter(0)):
                 total[: len(values)] += as_real(values)

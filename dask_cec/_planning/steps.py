@@ -1,180 +1,151 @@
-"""A solver's step: a function of each row of ``X @ w``, summed, and its weights multiplied back.
+"""One step in progress: whose rows are still to be done, and the sum of those that are.
 
-Only short sums come back. Each row must count exactly once, so a piece that overlaps an earlier one
-is ignored. Whoever has a row of the matrix itself can do it, in one round.
+Only short values come back. Each row must count exactly once, so a piece that overlaps an earlier
+one is ignored. Whoever has a row of the matrix itself can do it, in one round.
 """
 
 import itertools
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from dask_cec._coding.folds import Fold
-from dask_cec._planning.products import Job, Pieces, PlanningMatrix, Product, Traffic
+from dask_cec._ops.op import Cost
+from dask_cec._ops.step import Step
+from dask_cec._planning.jobs import Job, Pieces, spans_of
+from dask_cec._planning.products import PlanningMatrix, Product, Traffic
+from dask_cec._planning.row_vectors import Lacking, RowVector, Supplies, rows_in
 from dask_cec._planning.spans import Span, listed, without
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array
 
+Part = TypeVar("Part", bound=Job | Pieces)
+
 _TICKETS = itertools.count()
 
 
-@dataclass(frozen=True)
-class Sum:
-    """What some rows add up to. A part that is None is absent."""
+class StepValue(NamedTuple):
+    """An op's value for some rows, or None if none of them is chosen."""
 
-    summary: Any = None
-    # conj(X).T @ weights, and the sum of the weights. Both are in double precision.
-    gradient: Array | None = None
-    weight: Array | None = None
-    # How many of the rows came from parity.
-    decoded: int = 0
-
-    def __add__(self, other: "Sum") -> "Sum":
-        return Sum.of([self, other])
-
-    @classmethod
-    def of(cls, sums: Iterable["Sum"]) -> "Sum":
-        with np.errstate(all="ignore"):
-            return cls(*map(_added, zip(*(vars(each).values() for each in sums), strict=True)))
-
-
-def _added(parts: Iterable[Any]) -> Any:
-    first, *rest = [part for part in parts if part is not None] or [None]
-    total = first + rest[0] if rest else first
-    for part in rest[1:]:
-        # A wide gradient is costly to allocate.
-        is_alike = isinstance(total, np.ndarray) and total.dtype == getattr(part, "dtype", None)
-        total = np.add(total, part, out=total) if is_alike else total + part
-    return total
+    # The first of their spans, by which values are put in order.
+    span: Span
+    value: Any
+    used_parity: bool = False
 
 
 @dataclass(frozen=True)
-class Supplies:
-    """A pickled fold, and the row data of some spans."""
-
-    fold: bytes
-    rows: Mapping[Span, tuple[Array, ...]] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class PackedFold:
-    """What steps need besides an operand. The client keeps it, so it outlives any worker."""
-
-    # Workers keep what they are sent under this name.
-    id: str
-    fold: bytes
-    # For each array of row data, what each block's spans index.
-    row_data: tuple[Sequence[Array], ...] = ()
-    # Whether the first of those is not for the fold, but marks the rows that it is to see.
-    is_masked: bool = False
-
-    def supplies(self, spans: Iterable[Span]) -> Supplies:
-        rows = {s: tuple(blocks[s[0]][s[1] : s[2]] for blocks in self.row_data) for s in spans}
-        return Supplies(self.fold, rows)
-
-
-@dataclass(frozen=True, kw_only=True)
 class StepJob(Job):
-    fold_id: str
-    # The fold gets the rows of the matrix themselves. The operand then only gives their width.
-    of_rows: bool
+    """Spans to do a step on. The fields after ``step`` and its ``cost`` are about delivery."""
+
+    step: Step
+    cost: Cost
     timeout: float
-    shift: Array | None
-    # If some rows are in nobody's memory, the workers to drive products on. The others are late.
-    usable: tuple[str, ...] = ()
+    # Tells one step from the next, so that it can be cancelled.
+    ticket: int
     supplies: Supplies | None = None
-    is_masked: bool = False
-    # One of ours, to use this once in place of the fold that is kept, on the same row data.
-    fold: Fold | None = None
-    # For a fold of the rows themselves, about how many columns of the matrix's width a sum takes.
-    sum_columns: int = 2
-    # Tells one step of a fold from the next, so that it can be cancelled.
-    ticket: int = 0
-    # Whether the fold is a user's, whether that gets a process of its own, and whether some worker
-    # has been lost in this step already.
-    is_guest: bool = False
+    # If some rows are in nobody's memory, the workers to get them from. The others are late.
+    parity_workers: tuple[str, ...] = ()
+    # Whether a user's loss gets a process of its own.
     is_isolated: bool = False
-    is_retry: bool = False
+
+    @property
+    def columns(self) -> int:
+        return self.cost.columns
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.cost.is_compiled
+
+    def sum_bytes(self, width: int) -> int:
+        return self.cost.value_bytes
+
+    @property
+    def shared_bytes(self) -> int:
+        return self.cost.param_bytes
 
     @property
     def nbytes(self) -> int:
-        parts = self.supplies.rows.values() if self.supplies else ()
-        return self.operand.nbytes + sum(array.nbytes for part in parts for array in part)
+        return self.shared_bytes + (self.supplies.nbytes if self.supplies else 0)
+
+    @property
+    def working_bytes(self) -> int:
+        parts = self.supplies.parts if self.supplies else []
+        return self.nbytes + self.shared_bytes + sum(part.unpacked_bytes for part in parts)
 
     @property
     def via_parity(self) -> bool:
-        return bool(self.usable)
+        return bool(self.parity_workers)
 
     @property
     def adds_up(self) -> bool:
         return not self.repeatable
 
-    def total(self, values: Sequence[tuple[Span, Sum]]) -> tuple[Span, Sum]:
-        return values[0][0], Sum.of(total for _, total in values)
+    def added(self, parts: Sequence[Pieces]) -> Pieces:
+        values = [value for pieces in parts for value in pieces.values]
+        total = self.step.op.total(value.value for value in values)
+        used_parity = any(value.used_parity for value in values)
+        return Pieces(spans_of(parts), [StepValue(values[0].span, total, used_parity)])
+
+    def in_shards(self) -> list[Span]:
+        return listed(self.spans)
 
 
-class Step(Product[Sum]):
-    """The fold sees ``X @ w - shift``."""
+class StepProduct(Product[Any]):
+    """A step for the engine to drive. ``sources`` has all that the step names, by id."""
 
     def __init__(
         self,
         matrix: PlanningMatrix,
-        packed: PackedFold,
-        w: Array | None,
-        shift: Array | None,
+        step: Step,
+        sources: Mapping[str, RowVector | bytes],
         timeout: float,
-        **options: Any,
     ) -> None:
-        operand = np.empty((0, matrix.shape[1])) if w is None else w
-        self._job = StepJob(
-            np.empty(0),
-            operand,
-            fold_id=packed.id,
-            of_rows=w is None,
-            timeout=timeout,
-            shift=shift,
-            ticket=next(_TICKETS),
-            repeatable=matrix.repeatable,
-            is_masked=packed.is_masked,
-            **options,
-        )
-        super().__init__(matrix, self._job.columns)
-        self._packed = packed
-        self._is_roundabout = False
+        self.cost = step.op.cost(step.params, matrix.shape[1], matrix.dtype)
+        super().__init__(matrix, self.cost.columns)
+        self._step = step
+        self._sources = sources
+        self._timeout = timeout
+        self._ticket = next(_TICKETS)
+        self._spans = matrix.spans_covering(step.rows.rows)
+        self._began_without_holders = False
 
     @property
     def kind(self) -> Hashable:
-        fold = (
-            hash(self._packed.fold),
-            type(self._job.fold).__name__,
-            self._job.is_masked and self._packed.id,
-        )
-        return fold, self.columns, self._job.of_rows, self._is_roundabout
+        step = self._step
+        return step.op, self.columns, tuple(step.inputs), step.rows, self._began_without_holders
 
     @property
     def traffic(self) -> Traffic:
-        job = self._job
-        size = np.result_type(self.matrix.dtype, self._job.operand, float).itemsize
-        if job.of_rows:
-            return self.matrix.traffic(sums=job.sum_columns * size)
-        return self.matrix.traffic(
-            operand=job.columns * job.operand.itemsize, sums=job.columns * size
-        )
+        return self.matrix.traffic(operand=self.cost.param_bytes, sums=self.cost.value_bytes)
 
     def needs(
         self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
     ) -> dict[str, Job] | None:
         gaps = self._gaps([*self.pieces, *expected])
-        jobs, absent = self.matrix.share(gaps, workers)
+        shares = self.matrix.share(gaps, workers)
         if not (self.pieces or expected):
-            self._is_roundabout = bool(absent)
-        if absent:
+            self._began_without_holders = bool(shares.absent)
+        if shares.absent:
             return self._without_holders(gaps, workers, readers)
-        return {address: replace(self._job, spans=spans) for address, spans in jobs.items()}
+        return {address: self._job(spans) for address, spans in shares.jobs.items()}
+
+    def _job(
+        self, spans: Array, *, from_store: bool = False, parity_workers: tuple[str, ...] = ()
+    ) -> StepJob:
+        return StepJob(
+            spans,
+            self._step,
+            self.cost,
+            self._timeout,
+            self._ticket,
+            parity_workers=parity_workers,
+            from_store=from_store,
+            repeatable=self.matrix.repeatable,
+        )
 
     @abstractmethod
     def _without_holders(
@@ -183,43 +154,61 @@ class Step(Product[Sum]):
         """As `needs`, for ``gaps`` of which some rows are in nobody's memory."""
 
     def _gaps(self, parts: Sequence[Job | Pieces]) -> list[Span]:
+        """Return the step's rows that none of these jobs or pieces counts for."""
+        if not parts:
+            return self._spans
         taken = (span for part in disjoint(parts) for span in listed(part.spans))
-        return without(self.matrix.geometry.spans(), taken)
+        return without(self._spans, taken)
 
     def is_complete(self) -> bool:
         return not self._gaps(self.pieces)
 
     def first_rows(self, spans: Array, count: int) -> Span | None:
-        """Return a span that has the first few rows, among these, that the fold would see."""
-        for shard, start, stop in listed(spans):
-            rows: Any = range(len(self.matrix.rows_of((shard, start, stop))))
-            if self._packed.is_masked:
-                rows = np.flatnonzero(self._packed.row_data[0][shard][start:stop])
-            if len(rows := rows[:count]):
-                return shard, start + int(rows[0]), start + int(rows[-1]) + 1
+        """Return a span that has the first few chosen rows among these, if any is chosen."""
+        choice = self._step.rows
+        for span in self.matrix.clipped(listed(spans), choice.rows):
+            mask = None
+            if choice.mask is not None:
+                vector = self._sources[choice.mask]
+                assert not isinstance(vector, bytes)
+                mask = rows_in(vector, span)
+            rows = self.matrix.rows_of(span)
+            is_chosen = choice.among(rows, mask)
+            chosen = range(len(rows)) if is_chosen is None else np.flatnonzero(is_chosen)
+            if len(chosen):
+                shard, start, _ = span
+                return shard, start + int(chosen[0]), start + int(chosen[:count][-1]) + 1
         return None
 
-    def supplied(self, job: Job, lacking: Sequence[Span]) -> Job:
+    def supplied(self, job: Job, lacking: Lacking) -> Job:
         assert isinstance(job, StepJob)
-        return replace(job, supplies=self._packed.supplies(lacking))
+        return replace(job, supplies=Supplies.of(lacking, self._sources))
+
+    def _values(self) -> list[StepValue]:
+        return [value for pieces in disjoint(self.pieces) for value in pieces.values]
 
     def used_parity(self) -> bool:
-        return any(total.decoded for pieces in disjoint(self.pieces) for _, total in pieces.values)
+        return any(value.used_parity for value in self._values())
 
-    def result(self) -> Sum:
+    def result(self) -> Any:
         # In a fixed order, so that the rounding does not depend on who answered first.
-        parts = [part for p in disjoint(self.pieces) for part in p.values]
-        return Sum.of(total for _, total in sorted(parts, key=lambda part: part[0]))
+        values = sorted(self._values(), key=attrgetter("span"))
+        return self._step.op.total(value.value for value in values)
 
 
-def disjoint(parts: Sequence[Any]) -> list[Any]:
+def disjoint(parts: Sequence[Part]) -> list[Part]:
     """Keep each `Pieces` or `Job` that has no row in common with those kept before it."""
     taken: dict[int, list[tuple[int, int]]] = defaultdict(list)
-    kept: list[Pieces | Job] = []
+    kept = []
     for part in parts:
         spans = part.spans.tolist()
-        if not any(a < stop and start < b for n, start, stop in spans for a, b in taken[n]):
+        overlaps = any(
+            taken_start < stop and start < taken_stop
+            for shard, start, stop in spans
+            for taken_start, taken_stop in taken[shard]
+        )
+        if not overlaps:
             kept.append(part)
-            for n, start, stop in spans:
-                taken[n].append((start, stop))
+            for shard, start, stop in spans:
+                taken[shard].append((start, stop))
     return kept

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
+from dask_cec._planning.jobs import Job
 from dask_cec._planning.memory import Room
-from dask_cec._planning.products import Job, Traffic
+from dask_cec._planning.products import Traffic
 
 # How many others a process talks to in a round, whoever called it included. With fewer, a deeper
 # tree would lose what the links gain.

@@ -6,8 +6,9 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from dask_cec._placement.sizing import CandidateWorker, Sigma
+from dask_cec._planning.jobs import Job, Pieces
 from dask_cec._planning.memory import Room
-from dask_cec._planning.products import Job, Pieces
+from dask_cec._planning.row_vectors import Lacking
 from dask_cec._planning.spans import Span
 from dask_cec._planning.workers import LiveWorker, live_shards
 from dask_cec._protocol.settings import Settings
@@ -104,8 +105,8 @@ class Answer:
     seconds: float = 0.0
     # About how many times as long as a plain product on the same rows that was.
     effort: float = 1.0
-    # For a step: spans whose row data the worker must be sent first, or what the fold raised.
-    lacking: Sequence[Span] = ()
+    # For a step: what the worker must be sent first, or what a user's loss raised, pickled.
+    lacking: Lacking | None = None
     error: bytes | None = None
     warnings: Sequence[str] = ()
 

@@ -93,10 +93,6 @@ class CodedScheme(Scheme):
         tops = range(start - start % height, stop, height)
         return [(shard, max(top, start), min(top + height, stop)) for top in tops]
 
-    def deal(self, array: Array) -> tuple[Sequence[Array], int]:
-        dealt = [array[n :: self.data_shards].copy() for n in range(self.data_shards)]
-        return dealt, dealt[0].nbytes
-
     def sketch(self, workers: Sequence[LiveWorker]) -> Sketch | None:
         height = self._layout.shard_shape[0]
         if (shares := self._own_rows(workers)) is not None:

@@ -13,7 +13,6 @@ from dask_cec._protocol.settings import Settings
 from dask_cec._schemes.scheme import OWN_ROWS, Scheme, Sketch
 from dask_cec._store.reading import Reader
 from dask_cec._store.replicated.layout import ReplicatedManifest
-from dask_cec._types import Array
 
 
 class ReplicatedScheme(Scheme):
@@ -53,10 +52,6 @@ class ReplicatedScheme(Scheme):
         layout = self._manifest.layout
         stripes = map(layout.matrix_rows, layout.stripes_in(start, stop))
         return [(shard, max(rows.start, start), min(rows.stop, stop)) for rows in stripes]
-
-    def deal(self, array: Array) -> tuple[Sequence[Array], int]:
-        spans = map(self.geometry.span, range(count := self.data_shards))
-        return [array.copy()] * count, max(array[start:stop].nbytes for _, start, stop in spans)
 
     def sketch(self, workers: Sequence[LiveWorker]) -> Sketch | None:
         if (plan := self._matrix.complete([], workers, ())) is None:

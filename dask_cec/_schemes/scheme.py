@@ -13,7 +13,7 @@ from dask_cec._placement.sizing import Sizing
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.sharing import Geometry
 from dask_cec._planning.spans import Span
-from dask_cec._planning.steps import Step
+from dask_cec._planning.steps import StepProduct
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._protocol.settings import Settings
 from dask_cec._store.manifests import Manifest
@@ -24,7 +24,7 @@ OWN_ROWS = "Its worker computes the coloured rows, and leaves the grey ones to a
 
 
 class Scheme(ABC):
-    step: ClassVar[type[Step]]
+    step: ClassVar[type[StepProduct]]
     geometry: Geometry
     sizer: ClassVar["staticmethod[..., Sizing]"]
 
@@ -72,10 +72,6 @@ class Scheme(ABC):
     @abstractmethod
     def batches(self, span: Span) -> list[Span]:
         """Cut a span of a data shard into what is best read in one go."""
-
-    @abstractmethod
-    def deal(self, array: Array) -> tuple[Sequence[Array], int]:
-        """Copy row data. Return what each shard's spans index, and the most bytes for a shard."""
 
     @abstractmethod
     def sketch(self, workers: Sequence[LiveWorker]) -> "Sketch | None":

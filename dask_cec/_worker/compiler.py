@@ -24,7 +24,8 @@ from pathlib import Path
 import locket  # type: ignore[import-untyped]
 
 from dask_cec._kernels import compiled
-from dask_cec._kernels.compiled import Loops, RowType
+from dask_cec._kernels.compiled import Loops
+from dask_cec._kernels.rows import RowType
 from dask_cec._worker.isolation import import_path
 from dask_cec._worker.memory import WorkerMemory
 
@@ -36,7 +37,8 @@ _CHILD_SECONDS = 600
 _CHILD = """
 import json, sys
 sys.path[:], row_type, folder = json.loads(sys.argv[1])
-from dask_cec._kernels.compiled import RowType, build
+from dask_cec._kernels.compiled import build
+from dask_cec._kernels.rows import RowType
 build(RowType(*row_type), folder)
 """
 

@@ -12,8 +12,12 @@ import cloudpickle
 import psutil
 
 from dask_cec._errors import CannotIsolateError, JobCancelledError, in_bytes
+from dask_cec._planning.user_losses import name_of
 
+# How many processes one call may use up.
 _LIVES = 3
+# What a process may take even on a full worker, since Python and NumPy need some of it.
+_LEAST_MEMORY = 256 << 20
 _WATCH_SECONDS = 0.01
 # It imports nothing of ours, which would take longer than most steps.
 _SERVE = """
@@ -45,15 +49,11 @@ class Isolated:
     """Stands in for ``function``, in one thread. The process may take ``memory`` bytes."""
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        name: str,
-        memory: int,
-        raise_if_cancelled: Callable[[], None],
+        self, function: Callable[..., Any], memory: int, raise_if_cancelled: Callable[[], None]
     ) -> None:
         self._pickled = cloudpickle.dumps(function)
-        self._name = name
-        self._memory = memory
+        self._name = name_of(function)
+        self._memory = max(memory, _LEAST_MEMORY)
         self._raise_if_cancelled = raise_if_cancelled
         self._process: subprocess.Popen[bytes] | None = None
         self._was_too_large = False

@@ -9,19 +9,16 @@ import math
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
-import numpy as np
-
 from dask_cec._engine.link import MatrixLink
+from dask_cec._planning.jobs import Job
 from dask_cec._planning.lateness import before_peers
-from dask_cec._planning.products import Job, Pieces
 from dask_cec._planning.tree import JobTree
 from dask_cec._protocol import rpc
 from dask_cec._protocol.messages import Answer, DeliveryStatus, Outcomes, is_whole
+from dask_cec._worker import jobs
 
 # Workers that lack row data say so at once. This is long enough to report them together.
 _LACKING_SECONDS = 0.02
-# Fewer bytes are added up sooner than a thread could be woken.
-_WORTH_A_THREAD = 1 << 20
 
 
 class Leader:
@@ -127,13 +124,8 @@ class Leader:
         parts = list({id(pieces): pieces for pieces in found if pieces}.values())
         if len(parts) < 2 or not (job := self._tree.job).adds_up:
             return dict(answers)
-        if self._link.matrix.shape[1] * job.columns * 8 * len(parts) < _WORTH_A_THREAD:
-            total = _added(job, parts)
+        if job.sum_bytes(self._link.matrix.shape[1]) * len(parts) < jobs.LARGE_BYTES:
+            total = job.added(parts)
         else:
-            total = await asyncio.to_thread(_added, job, parts)
+            total = await asyncio.to_thread(job.added, parts)
         return {address: replace(answer, pieces=total) for address, answer in answers.items()}
-
-
-def _added(job: Job, parts: list[Pieces]) -> Pieces:
-    total = job.total([value for pieces in parts for value in pieces.values])
-    return Pieces(np.concatenate([pieces.spans for pieces in parts]), [total], job.attempt)

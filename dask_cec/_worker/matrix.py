@@ -6,42 +6,38 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import compress
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
-from dask_cec._coding.folds import Fold, Loss
 from dask_cec._engine.engine import CancelCheck
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
-from dask_cec._errors import JobCancelledError
-from dask_cec._kernels.compiled import RowType
-from dask_cec._kernels.csr import Csr, Rows
-from dask_cec._planning.products import Job, Pieces
-from dask_cec._planning.spans import Span, SpanMap, listed
-from dask_cec._planning.steps import StepJob, Sum
+from dask_cec._errors import JobCancelledError, UserLossError
+from dask_cec._kernels.rows import RowBlock, RowType
+from dask_cec._planning.jobs import Job, Pieces, ProductJob
+from dask_cec._planning.products import PlanningMatrix
+from dask_cec._planning.spans import Span, SpanMap, listed, merged
+from dask_cec._planning.steps import StepJob, StepValue
+from dask_cec._protocol.internals import comms
 from dask_cec._protocol.messages import Answer, LoadResult, MatrixSpec
 from dask_cec._schemes import reader_of, scheme_of
 from dask_cec._store.manifests import require_visible
 from dask_cec._store.reading import Reader
 from dask_cec._types import Array, Clock
-from dask_cec._worker import jobs, products
+from dask_cec._worker import jobs, products, row_data, steps
 from dask_cec._worker.compiler import Compiler
 from dask_cec._worker.isolation import Isolated
 from dask_cec._worker.jobs import Fetch, JobContext
-from dask_cec._worker.row_data import WorkerRowData
-from dask_cec._worker.steps import WorkerStep, fused_kind
-from dask_cec._worker.tally import FoldError
+from dask_cec._worker.row_data import StepData, WorkerRowData
 from dask_cec._worker.threads import JobThreads, calls_at_once
 
 # A thread's own sum, a slab's part of it, and the result of adding the two.
 _SUMS_PER_THREAD = 3
-_NOT_WORTH_MEASURING = 8 << 20
-_LEAST_FOR_A_PROCESS = 256 << 20
 # With fewer entries than this, compiled loops would save about a millisecond a product.
 _WORTH_COMPILING = 4_000_000
 
@@ -54,7 +50,7 @@ class Host:
     threads: int
     helpers: Executor
     # A user's loss must not take up threads that other jobs wait for.
-    helpers_of_guests: Executor
+    user_loss_helpers: Executor
     # The bytes that are left before Dask would pause the worker.
     free_memory: Callable[[], int]
     compiler: Compiler | None = None
@@ -62,14 +58,16 @@ class Host:
 
 
 class WorkerMatrix(ABC):
+    """What a worker holds of one matrix: shards, loans and row data."""
+
     def __init__(self, spec: MatrixSpec, host: Host) -> None:
         self.spec = spec
         self._host = host
         self._scheme = scheme_of(spec.manifest, spec.settings)
         # Replaced, never changed, so that readers need no lock.
-        self.shards: dict[Span, Rows] = {}
-        self.loans: dict[Span, Rows] = {}
-        self._in_memory: SpanMap[Rows] = SpanMap()
+        self.shards: dict[Span, RowBlock] = {}
+        self.loans: dict[Span, RowBlock] = {}
+        self._in_memory: SpanMap[RowBlock] = SpanMap()
         self._row_type: RowType | None = None
         self._lock = threading.Lock()
         self.row_data = WorkerRowData()
@@ -103,44 +101,52 @@ class WorkerMatrix(ABC):
 
     def keep_only(self, shards: Collection[int]) -> None:
         with self._lock:
-            self._hold({s: rows for s, rows in self.shards.items() if s[0] in shards}, self.loans)
+            kept = {span: block for span, block in self.shards.items() if span[0] in shards}
+            self._hold(kept, self.loans)
 
-    def keep_loans(self, lots: Collection[Span]) -> None:
+    def keep_loans(self, spans: Collection[Span]) -> None:
         with self._lock:
-            self._hold(self.shards, {lot: self.loans[lot] for lot in lots if lot in self.loans})
+            kept = {span: self.loans[span] for span in spans if span in self.loans}
+            self._hold(self.shards, kept)
 
     def load(self, shards: tuple[int, ...], parity: Array | None) -> LoadResult:
         self._scheme.learn(parity)
-        loaded, held = self._load(self.open(), shards)
+        loaded, result = self._load(self.open(), shards)
         with self._lock:
             self._hold(self.shards | loaded, self.loans)
-        return held
+        return result
 
-    def borrow(self, lot: Span) -> list[str]:
-        """Return what there is to say of the store."""
-        rows = self._read_lot(reader := self.open(), lot)
+    def borrow(self, span: Span) -> list[str]:
+        """Load a span as a loan. Return any notices about the store."""
+        reader = self.open()
+        block = self._read_loan(reader, span)
         with self._lock:
-            self._hold(self.shards, self.loans | {lot: rows})
+            self._hold(self.shards, self.loans | {span: block})
         return reader.notices()
 
-    def _hold(self, shards: dict[Span, Rows], loans: dict[Span, Rows]) -> None:
+    def _hold(self, shards: dict[Span, RowBlock], loans: dict[Span, RowBlock]) -> None:
+        """Replace what is in memory. A loan from a shard that is held whole is dropped."""
         if self.cancelled.is_set():
             shards = {}
             loans = {}
         held = {span[0] for span in shards}
         before = self._in_memory.values.keys()
         self.shards = shards
-        self.loans = {lot: rows for lot, rows in loans.items() if lot[0] not in held}
+        self.loans = {span: block for span, block in loans.items() if span[0] not in held}
         self._in_memory = SpanMap(shards | self.loans)
         if not before <= self._in_memory.values.keys():
             self.row_data.keep_only(self._in_memory.values)
+        self._prepare_loops()
+
+    def _prepare_loops(self) -> None:
+        blocks = list(self._in_memory.values.values())
         # Bits that must repeat cannot depend on whether the loops are ready.
-        if (lots := list(self._in_memory.values.values())) and not self._scheme.repeatable:
-            self._row_type = RowType.of(lots[0])
-            compiler = self._host.compiler
-            entries = sum(len(rows.data) if isinstance(rows, Csr) else rows.size for rows in lots)
-            if self._row_type and compiler and entries >= _WORTH_COMPILING:
-                compiler.prepare(self._row_type)
+        if not blocks or self._scheme.repeatable:
+            return
+        self._row_type = blocks[0].row_type
+        entries = sum(block.data.size for block in blocks)
+        if self._row_type and self._host.compiler and entries >= _WORTH_COMPILING:
+            self._host.compiler.prepare(self._row_type)
 
     def close(self) -> None:
         self.cancelled.set()
@@ -158,6 +164,7 @@ class WorkerMatrix(ABC):
         return (self.link.matrix.entries(job.spans) + self.link.matrix.shape[1]) * job.columns
 
     def compute(self, job: Job, is_cancelled: Callable[[], bool] = lambda: False) -> Answer:
+        """Do as much of a job as the rows at hand allow."""
         has_ended = False
 
         def raise_if_cancelled() -> None:
@@ -172,8 +179,8 @@ class WorkerMatrix(ABC):
             return replace(answer, work=0.0) if job.from_store else answer
         except JobCancelledError:
             return Answer(None)
-        except FoldError as error:
-            return Answer(None, error=error.pickled)
+        except UserLossError as error:
+            return Answer(None, error=comms.pickle_error(error.args[0]))
         except Exception:
             if not self.cancelled.is_set():
                 raise
@@ -186,122 +193,135 @@ class WorkerMatrix(ABC):
         reader = None
         if job.from_store and not all(here):
             reader = self.open()
-            stored = job.spans[:, 0] < self._scheme.data_shards
-            here = (stored | here).tolist()
+            is_stored = job.spans[:, 0] < self._scheme.data_shards
+            here = (is_stored | here).tolist()
         if self.link is None:
             return Answer(None)
         fetch = partial(self._fetch, reader, raise_if_cancelled)
+        context = self._context(job, fetch, raise_if_cancelled)
         if isinstance(job, StepJob):
-            return self._step(job, here, fetch, raise_if_cancelled)
+            return self._step(context, job, here)
+        assert isinstance(job, ProductJob)
         if job.picks is not None:
             return products.pick(fetch, job, here)
-        return products.multiply(self._bench(job, fetch, raise_if_cancelled), job, here)
+        return products.multiply(context, job, here)
 
     def _fetch(
         self, reader: Reader | None, raise_if_cancelled: CancelCheck, span: Span
-    ) -> Iterator[tuple[int, Rows]]:
-        if not (shards := self._in_memory).gaps(span):
-            yield from ((first, rows[own]) for first, own, rows in shards.parts(span))
+    ) -> Iterator[tuple[int, RowBlock]]:
+        in_memory = self._in_memory
+        if not in_memory.gaps(span):
+            for first, rows, block in in_memory.parts(span):
+                yield first, block[rows]
         elif reader is None or span[0] >= self._scheme.data_shards:
             raise JobCancelledError  # the rows have been given up since the job began
         else:
-            for some in self._read(reader, span):
-                yield some
+            for first, block in self._read(reader, span):
+                yield first, block
                 raise_if_cancelled()
 
-    def _step(
-        self, job: StepJob, here: list[bool], fetch: Fetch, raise_if_cancelled: CancelCheck
-    ) -> Answer:
-        if not self._can_drive(job):
-            job = replace(job, spans=job.spans[here])
-            here = [True] * sum(here)
-        elif not job.of_rows:
-            # The products on a range give its rows of every data shard.
-            driven_rows = {span[1:] for span in listed(job.spans[np.logical_not(here)])}
-            here = [span[1:] not in driven_rows for span in listed(job.spans)]
-        if not here or self.link is None:
-            return Answer(None)
-        own = [span for span in self._in_memory.values if span[0] < self._scheme.data_shards]
-        if isinstance(kept := self.row_data.take(job, own), list):
-            return Answer(None, lacking=kept)
-        context = self._bench(job, fetch, raise_if_cancelled, job.fold or kept[0])
-        with self._hosted(job, job.fold or kept[0], raise_if_cancelled) as fold:
-            step = WorkerStep(context, job, fold, kept[1])
-            began = perf_counter()
-            absent = [span for span, held in zip(listed(job.spans), here, strict=True) if not held]
-            driven, warnings = self._drive(step, absent) if absent else ([], [])
-            answer = step.run(job.spans[here])
-        if not driven or answer.pieces is None:
-            return answer
-        # Waiting for others says nothing of this worker's speed.
-        pieces = Pieces(job.spans, driven + answer.pieces.values)
-        return Answer(pieces, 0.0, perf_counter() - began, warnings=warnings)
-
-    def _bench(
-        self, job: Job, fetch: Fetch, raise_if_cancelled: CancelCheck, fold: Fold | None = None
-    ) -> JobContext:
+    @cached_property
+    def _precise(self) -> PlanningMatrix:
         assert self.link is not None
+        return self.link.matrix.precise(avoids_parity=False)
+
+    def _context(self, job: Job, fetch: Fetch, raise_if_cancelled: CancelCheck) -> JobContext:
+        host = self._host
+        loops = host.compiler.loops(self._row_type) if host.compiler else None
+        has_user_loss = isinstance(job, StepJob) and job.step.user_loss is not None
+        helpers = host.user_loss_helpers if has_user_loss else host.helpers
+        threads = JobThreads(helpers, self._thread_count(job, has_loops=loops is not None))
+        is_sparse = self.spec.manifest.layout.is_sparse
+        return JobContext(self._precise, fetch, is_sparse, threads, raise_if_cancelled, loops)
+
+    def _thread_count(self, job: Job, *, has_loops: bool) -> int:
+        """Return how many threads a job is worth, and has the memory for."""
         host = self._host
         layout = self.spec.manifest.layout
-        step = job if isinstance(job, StepJob) else None
-        loops = host.compiler.loops(self._row_type) if host.compiler else None
-        is_blas = not layout.is_sparse and not (
-            loops and (job.columns == 1 or fused_kind(job, fold))
-        )
-        threads = calls_at_once(host.threads) if is_blas else host.threads
-        threads = max(1, min(threads, self.elements(job) // jobs.ELEMENTS_PER_THREAD))
-        if job.from_store or (step and step.is_isolated):
-            threads = 1  # or each would read the same stripe, or need a process
-        if threads > 1 and (step or job.transposed):
-            columns = step.sum_columns if step and step.of_rows else job.columns
-            size = (
-                _SUMS_PER_THREAD * layout.shape[1] * columns * 8 * (1 + (layout.dtype.kind == "c"))
-            )
-            if size * threads > _NOT_WORTH_MEASURING:
-                threads = max(1, min(threads, host.free_memory() // size))
-        pool = JobThreads(
-            host.helpers_of_guests if step and step.is_guest else host.helpers, threads
-        )
-        form = self._arithmetic(job), layout.is_sparse, self._exponents
-        return JobContext(self.link.matrix, fetch, *form, pool, raise_if_cancelled, loops)
+        is_isolated = isinstance(job, StepJob) and job.is_isolated
+        if host.threads == 1 or job.from_store or is_isolated:
+            return 1  # or each would read the same stripe, or need a process
+        uses_blas = not (layout.is_sparse or (has_loops and job.is_compiled))
+        count = calls_at_once(host.threads) if uses_blas else host.threads
+        count = min(count, self.elements(job) // jobs.ELEMENTS_PER_THREAD)
+        per_thread = _SUMS_PER_THREAD * job.sum_bytes(layout.shape[1])
+        if count > 1 and per_thread > jobs.LARGE_BYTES:
+            count = min(count, host.free_memory() // per_thread)
+        return max(1, count)
 
-    @contextmanager
-    def _hosted(self, job: StepJob, fold: Fold, raise_if_cancelled: CancelCheck) -> Iterator[Fold]:
-        if not (job.is_isolated and isinstance(fold, Loss)):
-            yield fold
-            return
-        memory = max(self._host.free_memory(), _LEAST_FOR_A_PROCESS)
-        with Isolated(fold.function, fold.name, memory, raise_if_cancelled) as function:
-            yield Loss(function)
+    def _step(self, context: JobContext, job: StepJob, here: list[bool]) -> Answer:
+        """Do a step on the spans that are ``here``, and on the others if it is to use parity."""
+        if job.via_parity:
+            local, absent = _split_for_parity(job, here)
+        elif any(here):
+            job = job if all(here) else replace(job, spans=job.spans[here])
+            local = job.spans
+            absent = []
+        else:
+            return Answer(None)
+        data = self._data_for(job)
+        if isinstance(data, Answer):
+            return data
+        with ExitStack() as stack:
+            if job.is_isolated and data.user_loss is not None:
+                memory = self._host.free_memory()
+                isolated = Isolated(data.user_loss, memory, context.raise_if_cancelled)
+                data = data._replace(user_loss=stack.enter_context(isolated))
+            if not absent:
+                return steps.run_step(context, job, data, local)
+            began = perf_counter()
+            values, warnings = self._step_via_parity(context, job, data, absent)
+            answer = steps.run_step(context, job, data, local)
+        if answer.pieces is None:
+            return answer
+        # Waiting for others says nothing of this worker's speed.
+        pieces = Pieces(job.spans, values + answer.pieces.values)
+        return Answer(pieces, 0.0, perf_counter() - began, warnings=warnings)
+
+    def _data_for(self, job: StepJob) -> StepData | Answer:
+        """Return the job's row data, or else the answer that asks for what is lacking.
+
+        That covers all the rows in memory, so that neither a new speed nor a loss calls for more.
+        """
+        step = job.step
+        spans = listed(job.spans)
+        own_rows = [span for span in self._in_memory.values if span[0] < self._scheme.data_shards]
+        data = self.row_data.take(step, job.supplies, own_rows + spans)
+        if row_data.is_enough(data, step, self._precise.clipped(spans, step.rows.rows)):
+            return data
+        wanted = self._precise.clipped(merged(own_rows + spans), step.rows.rows)
+        # If even supplies were not enough, another job has pushed some rows out: ask for all.
+        known = data if job.supplies is None else None
+        return Answer(None, lacking=row_data.lacking(known, step, wanted))
 
     # What differs between the schemes.
 
     @abstractmethod
-    def _arithmetic(self, job: Job) -> np.dtype[Any]: ...
-
-    @property
-    def _exponents(self) -> Array | None:
-        return None
-
-    @abstractmethod
     def _load(
         self, reader: Reader, shards: tuple[int, ...]
-    ) -> tuple[dict[Span, Rows], LoadResult]: ...
+    ) -> tuple[dict[Span, RowBlock], LoadResult]: ...
 
     @abstractmethod
-    def _read(self, reader: Reader, span: Span) -> Iterator[tuple[int, Rows]]:
+    def _read(self, reader: Reader, span: Span) -> Iterator[tuple[int, RowBlock]]:
         """Yield a span of a data shard from the store, a stripe at a time, as memory would."""
 
     @abstractmethod
-    def _read_lot(self, reader: Reader, lot: Span) -> Rows:
+    def _read_loan(self, reader: Reader, span: Span) -> RowBlock:
         """Return such a span whole, holding on to no other rows of its stripes."""
 
-    def _can_drive(self, job: StepJob) -> bool:
-        """Whether rows that are not here can be had from the other workers."""
-        return False
+    def _step_via_parity(
+        self, context: JobContext, job: StepJob, data: StepData, spans: list[Span]
+    ) -> tuple[list[StepValue], list[str]]:
+        """Return a step's values on rows that come from the other workers, and any warnings."""
+        raise NotImplementedError("Only a coded matrix has parity.")
 
-    def _drive(
-        self, step: WorkerStep, spans: list[Span]
-    ) -> tuple[list[tuple[Span, Sum]], list[str]]:
-        """Return the sums of such rows, and any warnings."""
-        raise NotImplementedError
+
+def _split_for_parity(job: StepJob, here: list[bool]) -> tuple[Array, list[Span]]:
+    """Return the spans to do from memory, and those to get from the other workers."""
+    spans = listed(job.spans)
+    is_absent = np.logical_not(here)
+    if not job.cost.needs_rows:
+        # The products on a range give its rows of every data shard.
+        ranges = {span[1:] for span in compress(spans, is_absent)}
+        is_absent = np.array([span[1:] in ranges for span in spans])
+    return job.spans[~is_absent], list(compress(spans, is_absent))

@@ -14,7 +14,7 @@ from distributed.core import Status
 
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
-from dask_cec._planning.products import Job
+from dask_cec._planning.jobs import Job
 from dask_cec._planning.spans import Span
 from dask_cec._planning.steps import StepJob
 from dask_cec._planning.tree import JobTree
@@ -32,7 +32,7 @@ from dask_cec._worker.leading import Leader
 from dask_cec._worker.matrix import Host, WorkerMatrix
 from dask_cec._worker.memory import WorkerMemory
 from dask_cec._worker.replicated import ReplicatedWorkerMatrix
-from dask_cec._worker.steps import FOLDED_AT_ONCE
+from dask_cec._worker.step_rows import WEIGHED_AT_ONCE
 from dask_cec._worker.system import trim_heap, unmap_large_buffers
 from dask_cec._worker.threads import JobQueues
 
@@ -44,8 +44,8 @@ _BY_SCHEME: dict[str, type[WorkerMatrix]] = {
 
 # The working space of a load, at most.
 _STRIPES_TO_LOAD = 3
-# A job that is smaller than this is not worth a look at the memory.
-_LARGE_JOB = 1 << 20
+# Jobs that wait, for the store or for other workers, leave threads idle. So this many more run.
+_WAITING_JOBS = 3
 
 
 class CECWorkerPlugin(WorkerPlugin):
@@ -60,10 +60,10 @@ class CECWorkerPlugin(WorkerPlugin):
         unmap_large_buffers()
         self.worker = worker
         self.matrices: dict[str, WorkerMatrix] = {}
-        self._lanes = JobQueues()
+        self._queues = JobQueues()
         self._memory = WorkerMemory(worker, self._recall)
         threads: int = worker.state.nthreads
-        helpers = ThreadPoolExecutor(threads, "cec-kernel"), self._lanes.threads
+        helpers = ThreadPoolExecutor(threads, "cec-kernel"), self._queues.threads
         scheduler = SchedulerLink(worker)
         self.compiler = Compiler(self._memory, lambda: scheduler.tell("measure", worker.address))
         self._host = Host(scheduler, threads, *helpers, self._memory.free, self.compiler)
@@ -95,7 +95,7 @@ class CECWorkerPlugin(WorkerPlugin):
         self._torn_down = True
         for matrix_id in list(self.matrices):
             self.forget(matrix_id)
-        for pool in self._lanes.threads, self._host.helpers, self._loader:
+        for pool in self._queues.threads, self._host.helpers, self._loader:
             pool.shutdown(wait=False)
 
     def ping(self) -> Pong:
@@ -183,7 +183,7 @@ class CECWorkerPlugin(WorkerPlugin):
             return matrix.borrow(lot)
 
         with self._unless_closing():
-            return await self._lanes.run("loans", 1, borrow)
+            return await self._queues.run("loans", 1, borrow)
 
     def _recall(self) -> bool:
         borrowers = [matrix for matrix in list(self.matrices.values()) if matrix.loans]
@@ -208,9 +208,9 @@ class CECWorkerPlugin(WorkerPlugin):
         if (matrix := self.matrices.pop(matrix_id, None)) is not None:
             matrix.close()
 
-    def drop_row_data(self, matrix_id: str, fold_id: str) -> None:
+    def drop_row_data(self, matrix_id: str, name: str) -> None:
         if (matrix := self.matrices.get(matrix_id)) is not None:
-            matrix.row_data.drop(fold_id)
+            matrix.row_data.drop(name)
 
     async def multiply(self, matrix_id: str, job: Job) -> Answer:
         with self._unless_closing():
@@ -219,22 +219,21 @@ class CECWorkerPlugin(WorkerPlugin):
     async def _multiply(self, matrix_id: str, job: Job) -> Answer:
         if (matrix := self.matrices.get(matrix_id)) is None:
             return Answer(None)
-        if (lane := _lane(job)) == "arithmetic" and _is_tiny(matrix, job):
+        queue = _queue_for(job)
+        if queue == "arithmetic" and _is_tiny(matrix, job):
             return matrix.compute(job)
-        is_step = isinstance(job, StepJob)
         has_hung_up = rpc.hang_up_test()
-        ticket = (job.fold_id, job.ticket) if isinstance(job, StepJob) else None
+        ticket = (job.step.user_loss, job.ticket) if isinstance(job, StepJob) else None
 
         def is_cancelled() -> bool:
             return has_hung_up() or ticket in self._cancelled
 
-        # The operand and its copy, row data and its copy, and a forward product's result.
-        size = 2 * job.nbytes + (0 if is_step else job.rows * job.columns * job.operand.itemsize)
-        if size > _LARGE_JOB:
-            self._memory.make_room(size)
-        # Jobs that wait, for the store or for each other, leave their threads idle.
-        width = self.worker.state.nthreads + 3 * (lane != "arithmetic")
-        return await self._lanes.run(lane, width, partial(matrix.compute, job, is_cancelled))
+        if job.working_bytes > jobs.LARGE_BYTES:
+            self._memory.make_room(job.working_bytes)
+        width = self.worker.state.nthreads
+        if queue != "arithmetic":
+            width += _WAITING_JOBS
+        return await self._queues.run(queue, width, partial(matrix.compute, job, is_cancelled))
 
     async def lead(self, matrix_id: str, tree: JobTree, seconds: float, lead: float) -> Outcomes:
         if (matrix := self.matrices.get(matrix_id)) is None or matrix.link is None:
@@ -243,8 +242,9 @@ class CECWorkerPlugin(WorkerPlugin):
         with self._unless_closing():
             return await leader.run(partial(self.multiply, matrix_id), matrix.cancelled.is_set)
 
-    def cancel(self, matrix_id: str, fold_id: str, ticket: int) -> None:
-        self._cancelled.append((fold_id, ticket))
+    def cancel(self, matrix_id: str, user_loss: str, ticket: int) -> None:
+        """End early the jobs of one step of a user's loss."""
+        self._cancelled.append((user_loss, ticket))
 
     @contextmanager
     def writing(self, generation: str) -> Iterator[None]:
@@ -266,17 +266,19 @@ class CECWorkerPlugin(WorkerPlugin):
         await asyncio.to_thread(wait)
 
 
-def _lane(job: Job) -> str:
-    """A loss may wait for ranges' products, those for the store, and arithmetic for nothing."""
-    if isinstance(job, StepJob) and job.is_guest:
-        return f"loss {job.fold_id}"
-    if job.from_store:
-        return "store"
-    return "ranges" if job.via_parity else "arithmetic"
+def _queue_for(job: Job) -> str:
+    """Pick the job's queue. A job waits only on later queues, so none can deadlock."""
+    if isinstance(job, StepJob) and job.step.user_loss is not None:
+        return f"loss {job.step.user_loss}"
+    if job.via_parity:
+        return "parity"
+    return "store" if job.from_store else "arithmetic"
 
 
 def _is_tiny(matrix: WorkerMatrix, job: Job) -> bool:
     """Whether the job ends sooner than a thread would wake."""
-    if isinstance(job, StepJob) and (job.of_rows or job.rows * job.columns > FOLDED_AT_ONCE):
+    if isinstance(job, StepJob) and (
+        job.cost.needs_rows or job.rows * job.columns > WEIGHED_AT_ONCE
+    ):
         return False
     return matrix.elements(job) < jobs.ELEMENTS_PER_THREAD

@@ -3,91 +3,129 @@
 from collections.abc import Iterator, Sequence
 from itertools import compress
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
 from dask_cec._kernels import slabs
-from dask_cec._kernels.csr import Rows
-from dask_cec._kernels.slabs import Slabs
-from dask_cec._planning.products import Job, Pieces
-from dask_cec._planning.spans import span_rows
+from dask_cec._kernels.rows import RowBlock
+from dask_cec._planning.jobs import Pieces, ProductJob
+from dask_cec._planning.spans import Span, span_rows
 from dask_cec._protocol.messages import Answer
 from dask_cec._types import Array
-from dask_cec._worker.jobs import Fetch, JobContext, Part
+from dask_cec._worker.jobs import Fetch, JobContext, Run
 
 
-def multiply(context: JobContext, job: Job, here: Sequence[bool]) -> Answer:
+def multiply(context: JobContext, job: ProductJob, here: Sequence[bool]) -> Answer:
     """Do those spans of ``job`` that are ``here``."""
-    if not (any(here) if job.attempt is None else all(here)):
+    is_possible = any(here) if job.attempt is None else all(here)
+    if not is_possible:
         return Answer(None)
     began = perf_counter()
-    matrix = context.matrix
-    columns = job.columns
-    done = job.spans[here]
-    spans = list(compress(job.in_shards(), here))
-    # BLAS is skipped for a misaligned array, and a network buffer can be one.
-    loops = context.loops if columns == 1 else None
-    dtype = np.dtype(float) if loops else context.dtype
-    double = np.result_type(dtype, np.float64)
-    operand = np.require(job.operand, dtype, ["C", "A"])
-    # The weights of a transpose are there for every span, also those that cannot be done.
-    heights = (job.spans[:, 2] - job.spans[:, 1]) * (np.array(here) | job.transposed)
-    offsets = (heights.cumsum() - heights - job.spans[:, 1] - job.first)[here].tolist()
-
-    def each_slab(run: list[Part]) -> Iterator[tuple[Rows, slice]]:
-        cutter = Slabs(context.dtype, columns)
-        for number, span in run:
-            for first, rows in context.fetch(span):
-                for top, slab in [(0, rows)] if loops else cutter.once(rows):
-                    at = offsets[number] + first + top
-                    yield slab, slice(at, at + len(slab))
-
-    def forward(run: list[Part]) -> None:
-        with np.errstate(all="ignore"):
-            for slab, own in each_slab(run):
-                if loops:
-                    loops.forward(slab, operand[:, 0], None, out[own, 0])
-                else:
-                    slabs.product(slab, operand, out[own])
-
-    def transposed(run: list[Part]) -> Array:
-        total = None
-        with np.errstate(all="ignore"):
-            for slab, own in each_slab(run):
-                total = np.zeros((slab.shape[1], columns), double) if total is None else total
-                if loops:
-                    loops.add_transposed(slab, operand[own, 0], total[:, 0])
-                else:
-                    slabs.add_transposed(slab, operand[own], total)
-            assert total is not None
-            return total.astype(dtype, copy=False)
-
-    runs = context.runs(spans, repeatable=job.repeatable)
-    if job.transposed:
-        sums: dict[int, Array] = {}
-        for run, total in zip(runs, context.threads.map(transposed, runs), strict=True):
-            if (kept := sums.setdefault(run[0].number * job.repeatable, total)) is not total:
-                with np.errstate(all="ignore"):
-                    kept += total
-            del total
-        values: Any = list(sums.values())
-    else:
-        values = out = np.empty((span_rows(done), columns), job.operand.dtype)
-        list(context.threads.map(forward, runs))
-    work = matrix.work(done, columns)
+    done = job.spans if all(here) else job.spans[here]
+    product = _Product(context, job, here)
+    values = product.transposed() if job.transposed else product.forward(span_rows(done))
+    work = context.matrix.work(done, job.columns)
     return Answer(Pieces(done, values, job.attempt), work, perf_counter() - began)
 
 
-def pick(fetch: Fetch, job: Job, here: Sequence[bool]) -> Answer:
+class _Product:
+    """One job's arithmetic, by the compiled loops for one column, and otherwise by BLAS."""
+
+    def __init__(self, context: JobContext, job: ProductJob, here: Sequence[bool]) -> None:
+        self._context = context
+        self._job = job
+        self._loops = context.loops if job.columns == 1 else None
+        self._dtype = (
+            np.dtype(float) if self._loops else context.matrix.arithmetic(job.operand.dtype)
+        )
+        # BLAS is skipped for a misaligned array, and a network buffer can be one.
+        operand = np.ascontiguousarray(job.operand, self._dtype)
+        self._operand = operand if operand.flags.aligned else operand.copy()
+        spans = job.in_shards()
+        self._offsets = _offsets(spans, here, counts_all=job.transposed)
+        self._runs = context.runs(list(compress(spans, here)), repeatable=job.repeatable)
+
+    def _slabs(self, run: Run) -> Iterator[tuple[RowBlock, slice]]:
+        """Yield a run's rows, each with their place in the result or among the weights."""
+        converter = slabs.Converter(self._dtype)
+        for number, span in run.spans:
+            for first, block in self._context.fetch(span):
+                top = self._offsets[number] + first
+                # Rows are used once, so they are cut only if they must be converted.
+                if self._loops or block.dtype == self._dtype:
+                    yield block, slice(top, top + len(block))
+                    continue
+                entries = slabs.slab_entries(block.shape[1], self._job.columns)
+                for rows in slabs.cut(block, entries, len(block)):
+                    yield converter.block(block[rows]), slice(top + rows.start, top + rows.stop)
+
+    def forward(self, height: int) -> Array:
+        """Return the products of all the rows, stacked."""
+        out = np.empty((height, self._job.columns), self._job.operand.dtype)
+
+        def fill(run: Run) -> None:
+            with np.errstate(all="ignore"):
+                for slab, place in self._slabs(run):
+                    if self._loops:
+                        self._loops.forward(slab, self._operand[:, 0], None, out[place, 0])
+                    else:
+                        slab.product(self._operand, out[place])
+
+        list(self._context.threads.map(fill, self._runs))
+        return out
+
+    def transposed(self) -> list[Array]:
+        """Return one sum, or for bits to repeat one for each span."""
+        sums: dict[int, Array] = {}
+        totals = self._context.threads.map(self._sum_of, self._runs)
+        for run, total in zip(self._runs, totals, strict=True):
+            if run.sum_number in sums:
+                with np.errstate(all="ignore"):
+                    sums[run.sum_number] += total
+            else:
+                sums[run.sum_number] = total
+            del total  # before the next is made
+        return list(sums.values())
+
+    def _sum_of(self, run: Run) -> Array:
+        double = np.result_type(self._dtype, np.float64)
+        total = None
+        with np.errstate(all="ignore"):
+            for slab, place in self._slabs(run):
+                if total is None:
+                    total = np.zeros((slab.shape[1], self._job.columns), double)
+                if self._loops:
+                    self._loops.add_transposed(slab, self._operand[place, 0], total[:, 0])
+                else:
+                    slab.add_transposed(self._operand[place], total)
+            assert total is not None
+            return total.astype(self._dtype, copy=False)
+
+
+def _offsets(spans: list[Span], here: Sequence[bool], *, counts_all: bool) -> list[int]:
+    """For each span that is here, return what turns its rows into places in a stacked array.
+
+    The weights of a transpose are there for every span, also those that cannot be done.
+    """
+    offsets = []
+    top = 0
+    for (_, start, stop), is_here in zip(spans, here, strict=True):
+        if is_here:
+            offsets.append(top - start)
+        if is_here or counts_all:
+            top += stop - start
+    return offsets
+
+
+def pick(fetch: Fetch, job: ProductJob, here: Sequence[bool]) -> Answer:
     """Return the job's rows as they are held. Copying says nothing of the worker's speed."""
     assert job.picks is not None
-    found: list[Any] = []
+    parts = []
     for span in compress(job.in_shards(), here):
-        for first, rows in fetch(span):
-            assert isinstance(rows, np.ndarray)
-            low, high = job.picks.searchsorted([first, first + len(rows)])
-            found.append(rows[job.picks[low:high] - first])
-    if not found:
+        for first, block in fetch(span):
+            low, high = job.picks.searchsorted([first, first + len(block)])
+            parts.append(block.take(job.picks[low:high] - first).to_array())
+    if not parts:
         return Answer(None)
-    return Answer(Pieces(job.spans[here], np.concatenate(found) if found[1:] else found[0]))
+    rows = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return Answer(Pieces(job.spans[here], rows))

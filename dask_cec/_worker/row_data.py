@@ -1,86 +1,115 @@
-"""The folds and row data that a worker has been sent, for one matrix."""
+"""A worker's cache of the row vectors and users' losses that it has been sent, for one matrix."""
 
 import pickle
 import threading
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
-from dask_cec._coding.folds import Fold
-from dask_cec._planning.spans import Span, SpanMap, listed, merged, without
-from dask_cec._planning.steps import StepJob
-from dask_cec._types import Array
-from dask_cec._worker.steps import RowData
-from dask_cec._worker.tally import FoldError
+from dask_cec._errors import UserLossError
+from dask_cec._ops.step import Step
+from dask_cec._planning.row_vectors import Lacking, PackedRows, RowVector, Supplies
+from dask_cec._planning.spans import Span, SpanMap, merged, without
+
+
+class StepData(NamedTuple):
+    """What a job has of all that its step names. It cannot be taken away meanwhile."""
+
+    # By id.
+    vectors: Mapping[str, RowVector]
+    user_loss: Callable[..., Any] | None
 
 
 class WorkerRowData:
     """It keeps only what is for rows in memory, or was last asked for, so it does not grow."""
 
     def __init__(self) -> None:
-        self._kept: dict[str, tuple[Fold, RowData]] = {}
-        # A request may be overtaken by the order to drop what it brings.
+        self._vectors: dict[str, RowVector] = {}
+        self._user_losses: dict[str, Callable[..., Any]] = {}
+        # A job may be overtaken by the order to drop what it brings.
         self._dropped: deque[str] = deque(maxlen=256)
         self._lock = threading.Lock()
 
     @property
     def nbytes(self) -> int:
-        parts = (part for _, data in list(self._kept.values()) for part in data.values.values())
-        return sum(array.nbytes for part in parts for array in part)
+        vectors = list(self._vectors.values())
+        return sum(part.nbytes for vector in vectors for part in vector.values.values())
 
-    def drop(self, fold_id: str) -> None:
+    def drop(self, name: str) -> None:
         with self._lock:
-            self._dropped.append(fold_id)
-            self._kept.pop(fold_id, None)
+            self._dropped.append(name)
+            self._vectors.pop(name, None)
+            self._user_losses.pop(name, None)
 
     def keep_only(self, spans: Iterable[Span]) -> None:
-        wanted = list(spans)
+        wanted = merged(spans)
         with self._lock:
-            self._kept = {id: (f, _touching(data, wanted)) for id, (f, data) in self._kept.items()}
+            for name, vector in self._vectors.items():
+                self._vectors[name] = _touching(vector, wanted)
 
-    def take(self, job: StepJob, resident: Iterable[Span]) -> tuple[Fold, RowData] | list[Span]:
-        """Return the job's fold and row data, or else the spans whose row data it must be sent.
+    def take(self, step: Step, supplies: Supplies | None, in_use: list[Span]) -> StepData:
+        """Add ``supplies`` to the cache, and return what there then is for ``step``.
 
-        Those cover all that is ``resident``, so that neither a new speed nor a loss calls for more.
+        A vector that gets new parts loses those that are outside the spans ``in_use``.
         """
-        kept = self._kept.get(job.fold_id)
-        spans = listed(job.spans)
-        if job.supplies is not None:
-            fold = kept[0] if kept else _unpickled(job.supplies.fold)
+        vectors = {name: self._vectors.get(name, RowVector()) for name in step.vectors}
+        if supplies is not None:
+            for name, parts in supplies.vectors.items():
+                vectors[name] = self._extend(name, parts, in_use)
+        if step.user_loss is None:
+            return StepData(vectors, None)
+        user_loss = self._user_losses.get(step.user_loss)
+        if user_loss is None and supplies is not None and supplies.user_loss is not None:
+            user_loss = _unpickled(supplies.user_loss)
             with self._lock:
-                _, data = self._kept.get(job.fold_id, (fold, RowData()))
-                values = _touching(data, [*resident, *spans]).values
+                if step.user_loss not in self._dropped:
+                    self._user_losses[step.user_loss] = user_loss
+        return StepData(vectors, user_loss)
+
+    def _extend(self, name: str, parts: Mapping[Span, PackedRows], in_use: list[Span]) -> RowVector:
+        with self._lock:
+            kept = _touching(self._vectors.get(name, RowVector()), in_use).values
+            for span, packed in parts.items():
+                rows = packed.unpacked()
                 # Another job may have brought some of the same rows.
-                sent = SpanMap(job.supplies.rows)
-                old = list(values)
-                for gap in without(job.supplies.rows, old):
-                    ((_, own, part),) = sent.parts(gap)
-                    values[gap] = tuple(_own(array[own]) for array in part)
-                kept = fold, SpanMap(values)
-                if job.fold_id not in self._dropped:
-                    self._kept[job.fold_id] = kept
-        if kept is not None and not any(map(kept[1].gaps, spans)):
-            return kept
-        wanted = merged([*resident, *spans])
-        # If even supplies were not enough, another job has pushed some rows out: ask for all.
-        return without(wanted, kept[1].values if kept and job.supplies is None else ())
+                for shard, start, stop in without([span], kept):
+                    kept[shard, start, stop] = rows[start - span[1] : stop - span[1]]
+            vector = RowVector(kept)
+            if name not in self._dropped:
+                self._vectors[name] = vector
+            return vector
 
 
-def _touching(data: RowData, spans: Iterable[Span]) -> RowData:
+def is_enough(data: StepData, step: Step, spans: list[Span]) -> bool:
+    """Whether ``data`` has all that the step needs on these spans."""
+    if step.user_loss is not None and data.user_loss is None:
+        return False
+    return not any(vector.gaps(span) for vector in data.vectors.values() for span in spans)
+
+
+def lacking(data: StepData | None, step: Step, spans: list[Span]) -> Lacking:
+    """Return what the step needs on these spans beyond ``data``. With none, that is all of it."""
+    needs: dict[str, list[Span]] = {}
+    for name in step.vectors:
+        gaps = spans if data is None else without(spans, data.vectors[name].values)
+        if gaps:
+            needs[name] = gaps
+    if step.user_loss is not None and (data is None or data.user_loss is None):
+        needs[step.user_loss] = []
+    return needs
+
+
+def _touching(vector: RowVector, spans: Iterable[Span]) -> RowVector:
+    """Return the parts of a vector that have a row in these spans."""
     wanted = SpanMap(dict.fromkeys(merged(spans)))
-    return SpanMap({s: part for s, part in data.values.items() if wanted.gaps(s) != [s]})
+    parts = vector.values.items()
+    return RowVector({span: part for span, part in parts if wanted.gaps(span) != [span]})
 
 
-def _own(array: Array) -> Array:
-    """Copy out of the message, which may be misaligned. A loss must not change what is kept."""
-    array = array.copy()
-    array.flags.writeable = False
-    return array
-
-
-def _unpickled(data: bytes) -> Fold:
+def _unpickled(data: bytes) -> Callable[..., Any]:
     try:
-        fold: Fold = pickle.loads(data)
+        user_loss: Callable[..., Any] = pickle.loads(data)
     except Exception as error:
         error.add_note("A worker could not load the loss. Install what it needs on every worker.")
-        raise FoldError(error) from None
-    return fold
+        raise UserLossError(error) from None
+    return user_loss

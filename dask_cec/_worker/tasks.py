@@ -16,8 +16,8 @@ from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import CECWarning, NewSchedulerError, NotEnoughShardsError
 from dask_cec._inputs import arrays, sparse
-from dask_cec._kernels.csr import Rows
-from dask_cec._planning.products import Job, Pieces
+from dask_cec._kernels.csr import Csr
+from dask_cec._planning.jobs import Pieces, ProductJob
 from dask_cec._protocol.internals import on_worker
 from dask_cec._protocol.messages import PLUGIN_NAME, Report, SpeedSample
 from dask_cec._protocol.routes import Route
@@ -73,7 +73,7 @@ def prepare(route: Route, blocks: Any) -> Operand:
     return matrix.operand(given, transposed=False)
 
 
-def row_block(route: Route, job: Job, operand: Operand | None) -> Pieces | None:
+def row_block(route: Route, job: ProductJob, operand: Operand | None) -> Pieces | None:
     """Multiply this worker's rows. Away from its shards the task returns nothing."""
     plugin = _plugin()
     if plugin is None or (matrix := plugin.matrices.get(route.target)) is None:
@@ -157,7 +157,7 @@ def copy_stripe(
     if (plugin := _plugin()) is None:
         raise Reschedule
     with plugin.writing(place.generation):
-        rows: Rows
+        rows: Array | Csr
         if place.index_dtype is None:
             rows = arrays.assemble(blocks, "A", place.rows.start)
         else:

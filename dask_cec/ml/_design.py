@@ -19,19 +19,14 @@ _PROBES = 16
 _HARMLESS_MEAN = 10
 # The squares of smaller entries lose digits, or come to zero.
 _SMALLEST_ENTRY = 1e-154
-# A product's operand and result are cut to about this many entries.
-_ENTRIES_AT_ONCE = 1 << 23
 # A fit on float32 has float32 attributes only if its results keep this share of their spread.
 _SINGLE_ERROR = 1e-5
 
 
-def sample_of(height: int, count: float) -> Array | None:
-    """Return about ``count`` rows from all over, or None if that would save too little."""
-    if 2 * count > height:
-        return None
-    # One from each run. Even steps could fall in with a period of the data.
-    edges = np.linspace(0, height, int(count) + 1).astype(np.intp)
-    return np.asarray(np.random.default_rng(0).integers(edges[:-1], edges[1:]))
+def sampling_step(height: int, count: float) -> int | None:
+    """Return one in how many rows a sample of ``count`` takes. None if it would save too little."""
+    every = int(height // count)
+    return every if every >= 2 else None
 
 
 def require_finite(values: Array) -> Array:
@@ -44,7 +39,7 @@ def require_finite(values: Array) -> Array:
 
 def column_blocks(count: int, length: int) -> list[slice]:
     """Cut ``count`` columns of this length into as many as one product should take."""
-    step = max(1, _ENTRIES_AT_ONCE // length)
+    step = max(1, fitting.ENTRIES_AT_ONCE // length)
     return [slice(first, min(first + step, count)) for first in range(0, count, step)]
 
 
@@ -77,16 +72,21 @@ class Design:
         self.center = np.zeros(self.width)
         self._underflows = np.zeros(self.width, bool)
 
-        rows = sample_of(self.height, _ROWS_FOR_STATISTICS) if self.is_narrow else None
-        found = self._statistics(self.matrix if rows is None else self.matrix[rows])
+        # While this lives, workers keep the mask of a view's rows, for all the fit's steps.
+        self._keeps_the_mask = fitting.steps(self.matrix)
+
+        every = sampling_step(self.height, _ROWS_FOR_STATISTICS) if self.is_narrow else None
+        found = self._statistics(
+            self.matrix if every is None else fitting.sample(self.matrix, every)
+        )
         # Whether a sample can stand for the whole: it cannot if it misses a rare column.
         self.can_sample = True
-        if found is not None and rows is not None and (flat := found[1] == 0).any():
-            rows = None
+        if found is not None and every is not None and (flat := found[1] == 0).any():
+            every = None
             found = self._statistics(self.matrix)
             self.can_sample = found is not None and not found[1][flat].any()
         # Whether ``center`` and ``spread`` are the mean and standard deviation of all the rows.
-        self.is_exact = centered and not sparingly and found is not None and rows is None
+        self.is_exact = centered and not sparingly and found is not None and every is None
         if found is None:
             self.spread = self._probed_spread()
         elif centered:

@@ -8,6 +8,7 @@ from scipy.special import entr, expit, log_expit, log_softmax, softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score
 
+from dask_cec._ops.losses import LOSSES, Poisson
 from dask_cec.ml._applying import affine, on_rows
 from dask_cec.ml._base import LinearModel, aligned
 from dask_cec.ml._design import Design, require_finite
@@ -149,7 +150,9 @@ class LogisticRegression(ClassifierMixin, _GLM):  # type: ignore[misc]
             what = f"A fit of {design.width:,} columns and {len(classes):,} classes"
             # A product with the Hessian takes a point and a direction.
             design.require_room(2 * len(curvature), what, "Fit fewer columns or classes")
-            loss = MeanLoss(design, name, codes, weights, curvature, intercept=self.fit_intercept)
+            loss = MeanLoss(
+                design, LOSSES[name], codes, weights, curvature, intercept=self.fit_intercept
+            )
             penalty = Penalty.on(loss.penalized, l1, l2)
             problem = Problem(loss, penalty, entr(shares).sum(), 0.0, self.tol)
             W, iterations, warning = self._minimize(problem, null_intercept, warm_start)
@@ -288,7 +291,7 @@ class PoissonRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
             handle, y, weights = weighted_rows(handle, y, weights)
             design = Design(handle, progress, centered=self.fit_intercept, sparingly=True)
             curvature = np.array([loss_scale])
-            loss = MeanLoss(design, "poisson", y, weights, curvature, intercept=self.fit_intercept)
+            loss = MeanLoss(design, Poisson(), y, weights, curvature, intercept=self.fit_intercept)
             saturated_loss = float(np.average(y + entr(y), weights=weights))
             penalty = Penalty.on(loss.penalized, 0, self.alpha)
             problem = Problem(loss, penalty, loss_scale, saturated_loss, self.tol)

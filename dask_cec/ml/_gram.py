@@ -15,7 +15,7 @@ class Gram:
     def __init__(self, design: Design, *, centered: bool) -> None:
         self.design = design
         self.centered = centered
-        self._operator = fitting.gram(design.view, None, intercept=True)
+        self._steps = fitting.steps(design.view, intercept=True)
 
     def clear_cache(self) -> None:
         """Have the next use read the rows again."""
@@ -24,7 +24,7 @@ class Gram:
     @cached_property
     def _bordered(self) -> Array:
         """The Gram matrix of the design's view with a column of ones. It takes a pass."""
-        bordered = self._operator.toarray() / self.design.height
+        bordered = self._steps.gram() / self.design.height
         self.design.progress.count_pass()
         return require_finite(bordered)
 
@@ -51,7 +51,7 @@ class Gram:
 
     def _bordered_times(self, vectors: Array) -> Array:
         """Multiply by `_bordered` without forming it. This takes a pass."""
-        products = self._operator @ vectors / self.design.height
+        products = self._steps.gram_product(vectors) / self.design.height
         self.design.progress.count_pass()
         return require_finite(products)
 

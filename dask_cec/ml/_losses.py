@@ -1,25 +1,28 @@
 """A named loss on a design, as a weighted mean over the rows, of flat coefficients."""
 
-from functools import cached_property
-from typing import Any
+import copy
 
 import numpy as np
 
 from dask_cec._client import fitting
+from dask_cec._ops.gradients import LossGradient
+from dask_cec._ops.losses import NamedLoss, Squared
 from dask_cec.ml._design import Design, column_blocks, require_finite
+from dask_cec.ml._progress import Progress
 from dask_cec.ml._types import Array, MatVec
 
 
 class MeanLoss:
-    """The coefficients are ``shape`` flattened: a *line* for each column, and then the intercept.
+    """A loss of the coefficients, which are ``shape`` flattened.
 
+    That shape has a row for each of the design's columns, and then one for the intercept.
     ``curvature`` is a typical row's second derivative, for each output.
     """
 
     def __init__(
         self,
         design: Design,
-        name: str,
+        pointwise: NamedLoss,
         y: Array,
         weights: Array | None,
         curvature: Array,
@@ -27,8 +30,7 @@ class MeanLoss:
         intercept: bool,
     ) -> None:
         self.design = design
-        self.name = name
-        self.y = y
+        self.pointwise = pointwise
         self.weights = weights
         self.intercept = intercept
         self.shape = design.width + intercept, len(curvature)
@@ -40,11 +42,21 @@ class MeanLoss:
         # A constant column's gradient is only rounding, so its coefficients stay at zero.
         self.live = self.diagonal > 0
         self.penalized = np.arange(len(self.live)) < design.width * len(curvature)
-        self.whole = Part(self)
+        steps = fitting.steps(design.view, intercept=intercept, y=y, weights=weights)
+        self.whole = Part(steps, pointwise, len(curvature), weights, design.progress)
+
+    def with_pointwise(self, pointwise: NamedLoss) -> "MeanLoss":
+        """Return another loss of the same labels, which are not sent again."""
+        other = copy.copy(self)
+        other.pointwise = pointwise
+        other.sizes = self.sizes.copy()
+        other.whole = copy.copy(self.whole)
+        other.whole.pointwise = pointwise
+        return other
 
     @property
     def is_quadratic(self) -> bool:
-        return self.name == "squared"
+        return isinstance(self.pointwise, Squared)
 
     def __call__(self, w: Array) -> tuple[float, Array]:
         value, gradient = self.whole(w)
@@ -72,69 +84,79 @@ class MeanLoss:
 
 
 class Part:
-    """The mean loss of some rows or columns, or of all. Each method takes a pass."""
+    """The mean loss of some rows or columns, or of all. Each evaluation takes a pass."""
 
     def __init__(
-        self, loss: MeanLoss, rows: Array | None = None, columns: Array | None = None
+        self,
+        steps: fitting.ViewSteps,
+        pointwise: NamedLoss,
+        outputs: int,
+        weights: Array | None,
+        progress: Progress,
     ) -> None:
-        self._name = loss.name
-        self._intercept = loss.intercept
-        self._outputs = loss.shape[1]
-        self._design = loss.design
-        self._view = loss.design.view
-        self._y = loss.y
-        self._weights = loss.weights
-        if rows is not None:
-            self._view = self._view[rows]
-            self._y = self._y[rows]
-            self._weights = None if loss.weights is None else loss.weights[rows]
-        if columns is not None:
-            self._view = self._view[:, columns]
-        self.rows = len(self._y)
-        self._total = self.rows if self._weights is None else self._weights.sum()
+        self.pointwise = pointwise
+        self.rows = steps.view.shape[0]
+        self._steps = steps
+        self._outputs = outputs
+        self._weights = weights
+        self._progress = progress
+        self._total = self.rows if weights is None else weights.sum()
 
-    @cached_property
-    def _objective(self) -> Any:
-        return self._view.objective(self._name, self._y, self._weights, intercept=self._intercept)
+    def on_columns(self, columns: Array) -> "Part":
+        steps = self._steps.on_columns(columns)
+        return Part(steps, self.pointwise, self._outputs, self._weights, self._progress)
 
-    @cached_property
-    def _gram(self) -> Any:
-        return fitting.gram(self._view, self._weights, intercept=self._intercept)
+    def on_sample(self, every: int) -> "Part":
+        """Return the mean loss of about one row in ``every``."""
+        steps, rows = self._steps.on_sample(every)
+        weights = None if self._weights is None else self._weights[rows]
+        return Part(steps, self.pointwise, self._outputs, weights, self._progress)
 
     def __call__(self, w: Array) -> tuple[float, Array]:
-        value, gradient = self._objective(self._shaped(w))
-        return value / self._total, self._mean(gradient).ravel()
+        value, gradient = self.evaluate(self.pointwise, self._with_two_axes(w))
+        return value, gradient.ravel()
+
+    def evaluate(self, pointwise: NamedLoss, W: Array) -> tuple[float, Array]:
+        """Return the mean of any loss of our labels, and its gradient."""
+        value, gradient = self._steps.gradient(LossGradient(pointwise), W)
+        return value / self._total, self._mean(gradient)
 
     def hessian(self, w: Array) -> Array:
-        return require_finite(self._mean(self._operator(w).toarray()))
+        if isinstance(self.pointwise, Squared):
+            sums = self._steps.gram()
+        else:
+            sums = self._steps.hessian(self.pointwise, self._with_two_axes(w))
+        return require_finite(self._mean(sums))
 
     def hessian_times(self, w: Array) -> MatVec:
-        operator = self._operator(w)
-        length = self._design.width * self._outputs
+        """Return the function that multiplies by the Hessian at ``w``."""
+        point = self._with_two_axes(w).copy()
+
+        def times_block(directions: Array) -> Array:
+            if isinstance(self.pointwise, Squared):
+                return self._mean(self._steps.gram_product(directions))
+            return self._mean(self._steps.hessian_product(self.pointwise, point, directions))
 
         def times(vectors: Array) -> Array:
             columns = vectors.reshape(len(vectors), -1)
+            # Workers get every stored column of the operand, also for a part that has few.
+            length = max(len(vectors), self._steps.view.matrix.shape[1] * self._outputs)
             blocks = column_blocks(columns.shape[1], length)
-            found = np.hstack([self._mean(operator @ columns[:, block]) for block in blocks])
-            return require_finite(found.reshape(vectors.shape))
+            products = np.hstack([times_block(columns[:, block]) for block in blocks])
+            return require_finite(products.reshape(vectors.shape))
 
         return times
 
     def largest_move(self, w: Array, step: Array) -> float:
         """Return how far ``step`` moves z in any row whose loss still curves."""
-        shape = -1, self._outputs
-        found = fitting.largest_move(self._objective, w.reshape(shape), step.reshape(shape))
-        self._design.progress.count_pass()
-        return found
+        point = self._with_two_axes(w)
+        move = self._steps.largest_move(self.pointwise, point, self._with_two_axes(step))
+        self._progress.count_pass()
+        return move
 
-    def _operator(self, w: Array) -> Any:
-        if self._name == "squared":
-            return self._gram
-        return self._objective.hessian(self._shaped(w))
-
-    def _shaped(self, w: Array) -> Array:
-        return w if self._outputs == 1 else w.reshape(-1, self._outputs)
+    def _with_two_axes(self, w: Array) -> Array:
+        return w.reshape(-1, self._outputs)
 
     def _mean(self, sums: Array) -> Array:
-        self._design.progress.count_pass()
+        self._progress.count_pass()
         return sums / self._total

@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from dask_cec._coding.folds import weighted
-from dask_cec._coding.losses import LOSSES
+from dask_cec._ops.op import weighted
 from dask_cec.ml._design import column_blocks
 from dask_cec.ml._hessian import Hessian, hessian_of
 from dask_cec.ml._losses import MeanLoss, Part
@@ -57,7 +56,7 @@ class Columns(Space):
     def __init__(self, loss: MeanLoss, columns: Array | None = None) -> None:
         super().__init__(loss)
         width = loss.design.width
-        self._part = loss.whole if columns is None else Part(loss, columns=columns)
+        self._part = loss.whole if columns is None else loss.whole.on_columns(columns)
         columns = np.arange(width) if columns is None else columns
         intercept = np.arange(width, loss.shape[0])
         # Where their coefficients are: all of them, and those of columns that are not constant.
@@ -160,7 +159,7 @@ class RowSpace(Space):
 
     def hessian(self, w: Array, penalty: Penalty, part: Part | None = None) -> Hessian:
         loss = self.loss
-        pointwise_loss = LOSSES[loss.name]
+        pointwise_loss = loss.pointwise
         _, rows, sizes = self._factors
         if loss.intercept:
             rows = np.column_stack([rows, np.ones(len(rows))])

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from dask_cec._ops.losses import Squared
 from dask_cec.ml._design import Design, require_finite
 from dask_cec.ml._hessian import Hessian
 from dask_cec.ml._iterative import conjugate_gradients
@@ -60,28 +60,25 @@ class LeastSquares:
         what = f"A fit of {design.width:,} columns and {targets:,} target(s)"
         design.require_room(targets, what, "Fit fewer targets at a time, or fewer columns")
         self.design = design
-        self._weights = weights
-        self._intercept = intercept
         self._level = np.zeros(targets)
         if intercept:
             # From the first row, so that a constant target comes to exactly zero.
             self._level = Y[0] + np.average(Y - Y[0], axis=0, weights=weights)
-        self._Y = Y - self._level
         with np.errstate(over="ignore"):
-            self.variances = require_finite(np.average(self._Y**2, axis=0, weights=weights))
-        # All that the targets share: the Hessian, and what is known of the columns.
-        self._shared = self._loss_of(0)
+            squares = (Y - self._level) ** 2
+            self.variances = require_finite(np.average(squares, axis=0, weights=weights))
+        # All that the targets share: the labels, the Hessian, and what is known of the columns.
+        self._shared = MeanLoss(
+            design, self._pointwise(0), Y, weights, np.ones(1), intercept=intercept
+        )
         self._hessian: Hessian | None = None
         self._system: tuple[Penalty, NewtonSystem] | None = None
         # Of the last `solve`: each target's problem, and the points that were checked last.
         self._problems: list[Problem] = []
         self._checked: list[Point] = []
 
-    def _loss_of(self, target: int) -> MeanLoss:
-        y = self._Y[:, target]
-        return MeanLoss(
-            self.design, "squared", y, self._weights, np.ones(1), intercept=self._intercept
-        )
+    def _pointwise(self, target: int) -> Squared:
+        return Squared(column=target, level=self._level[target])
 
     def penalty(self, l1: float, l2: float, positive: bool) -> Penalty:
         return Penalty.on(self._shared.penalized, l1, l2, positive)
@@ -109,7 +106,7 @@ class LeastSquares:
         # Each target's L1 term leaves other columns in use.
         found = []
         for target, alike in enumerate(self._problems):
-            problem = replace(alike, loss=self._loss_of(target))
+            problem = replace(alike, loss=shared.with_pointwise(self._pointwise(target)))
             point = problem.evaluate(W[:, target])
             found.append(minimize(problem, WideStepper(problem), point, max_iter))
         return found
@@ -131,22 +128,16 @@ class LeastSquares:
 
     # Passes.
 
-    @cached_property
-    def _objective(self) -> Any:
-        view = self.design.view
-        return view.objective("squared", self._Y, self._weights, intercept=self._intercept)
-
     def _evaluate(self, W: Array) -> tuple[float, Array]:
         """Return the sum of the targets' losses, and each one's gradient."""
-        total = len(self._Y) if self._weights is None else self._weights.sum()
-        value, gradients = self._objective(W)
-        self.design.progress.count_pass()
-        return value / total, require_finite(gradients / total * self._shared.live[:, None])
+        value, gradients = self._shared.whole.evaluate(Squared(level=self._level), W)
+        return value, require_finite(gradients * self._shared.live[:, None])
 
     @cached_property
     def _right(self) -> Array:
         """The mean of each column times each target."""
-        return -self._evaluate(np.zeros((self._shared.shape[0], self._Y.shape[1])))[1]
+        _, gradients = self._evaluate(np.zeros((self._shared.shape[0], len(self._level))))
+        return -gradients
 
     def _points(self, W: Array) -> list[Point]:
         """Evaluate every target on the rows themselves, in one pass."""

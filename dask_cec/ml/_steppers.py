@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_cec.ml._design import sample_of
+from dask_cec.ml._design import sampling_step
 from dask_cec.ml._losses import Part
 from dask_cec.ml._newton import LastStep
 from dask_cec.ml._problem import Point, Problem, Proposal
@@ -64,8 +64,8 @@ class SquareStepper:
             self._take(max(share * design.height, _ROWS_PER_COEFFICIENT * size, _FEWEST_ROWS))
 
     def _take(self, count: float) -> None:
-        rows = sample_of(self._loss.design.height, count)
-        self._sample = None if rows is None else Part(self._loss, rows)
+        every = sampling_step(self._loss.design.height, count)
+        self._sample = None if every is None else self._loss.whole.on_sample(every)
 
     @property
     def _share(self) -> float:

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 from scipy.special import logsumexp, softmax
 
 import dask_cec as cec
+from dask_cec._planning.row_vectors import Supplies
 from rig import until
 from support import assert_steps, events, holdings, logistic, row_data_bytes, states
 
@@ -170,13 +171,11 @@ def test_wrong_arguments_are_named(sim, A, w):
 
 
 def test_row_data_is_sent_once_in_parts_and_freed(sim, simulated, way, tall, w, monkeypatch):
-    from dask_cec._planning.steps import PackedFold
-
     def held():
         return sim.run(row_data_bytes).values()
 
-    sent, supplies = [], PackedFold.supplies
-    monkeypatch.setattr(PackedFold, "supplies", lambda *a: sent.append(1) or supplies(*a))
+    sent, supplies = [], Supplies.of
+    monkeypatch.setattr(Supplies, "of", lambda *a: sent.append(1) or supplies(*a))
     X, y = simulated(tall), tall[:, 0].copy()
     f = X.objective(logistic, y)
     first, count = f(w), len(sent)

@@ -10,7 +10,7 @@ import scipy.sparse
 import sparse
 
 import dask_cec as cec
-from dask_cec._planning.steps import PackedFold
+from dask_cec._planning.row_vectors import Supplies
 from replica_support import skewed
 from support import (
     assert_steps,
@@ -172,8 +172,8 @@ def test_sigma_is_a_limit_and_data_shards_the_blocks(sim, S, store):
 
 
 def test_row_data_goes_once_to_every_holder(sim, S, rng, monkeypatch):
-    X, y, sent, supplies = cec.encode(S), rng.random(300), [], PackedFold.supplies
-    monkeypatch.setattr(PackedFold, "supplies", lambda *a: sent.append(1) or supplies(*a))
+    X, y, sent, supplies = cec.encode(S), rng.random(300), [], Supplies.of
+    monkeypatch.setattr(Supplies, "of", lambda *a: sent.append(1) or supplies(*a))
     f = X.objective(logistic, y)
     first, link = f(np.ones(23)), X._matrix.link()
     assert sum(sim.run(row_data_bytes).values()) == 2 * y.nbytes

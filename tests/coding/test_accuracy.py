@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 
 from dask_cec._coding import blocks, generator
 from dask_cec._coding.code import Code
+from dask_cec._kernels.dense import Dense
 from dask_cec._planning.coded.cover import Cover, complete
 from dask_cec._planning.coded.products import CodedPlanningMatrix
-from dask_cec._planning.products import Job
+from dask_cec._planning.jobs import ProductJob
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._worker import products
 from dask_cec._worker.jobs import JobContext
@@ -36,11 +37,9 @@ class InMemory:
 
     def compute(self, job, helpers=None, threads=1, here=None):
         def fetch(span):
-            yield span[1], self.shards[span[0]][span[1] : span[2]]
+            yield span[1], Dense(self.shards[span[0]][span[1] : span[2]])
 
-        context = JobContext(
-            self.matrix, fetch, self.matrix.dtype, False, None, JobThreads(helpers, threads), int
-        )
+        context = JobContext(self.matrix, fetch, False, JobThreads(helpers, threads), int)
         return products.multiply(context, job, here or [True] * len(job.spans)).pieces
 
     def serve(self, product, jobs):
@@ -250,7 +249,7 @@ def test_the_kernel_uses_every_thread_and_copies_no_shard(rng, transposed):
 
 def test_the_kernel_returns_only_what_it_holds(A, w):
     X = InMemory(A, 2, 3)
-    job = Job(np.array([[0, 0, 5], [2, 5, 9]]), w[:, None])
+    job = ProductJob(np.array([[0, 0, 5], [2, 5, 9]]), w[:, None])
     pieces = X.compute(job, here=[False, True])
     assert pieces.spans.tolist() == [[2, 5, 9]]
     np.testing.assert_allclose(pieces.values[:, 0], X.shards[2][5:9] @ w)

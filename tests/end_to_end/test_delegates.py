@@ -10,7 +10,7 @@ from distributed import Client
 
 import dask_cec as cec
 from dask_cec._engine.sender import JobSender
-from dask_cec._planning.products import Job, Pieces
+from dask_cec._planning.jobs import Job, Pieces
 from dask_cec._planning.tree import TreeBuilder
 from dask_cec._protocol import rpc
 from rig import until

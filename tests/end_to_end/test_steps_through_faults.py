@@ -9,8 +9,8 @@ import pytest
 import dask_cec as cec
 from dask_cec._engine import engine
 from dask_cec._engine.requests import Round
+from dask_cec._ops.step import RowChoice
 from dask_cec._worker import products
-from dask_cec._worker.steps import WorkerStep
 from rig import until
 from support import (
     CONT,
@@ -36,14 +36,14 @@ def A(rng):
 
 
 def trap_step(number):
-    run = WorkerStep.pieces_of
+    run = RowChoice.among
 
     def once(*arguments):
-        WorkerStep.pieces_of = run
+        RowChoice.among = run
         signal_self(number)
         return run(*arguments)
 
-    WorkerStep.pieces_of = once
+    RowChoice.among = once
 
 
 def checked(X, A, rng):

@@ -13,9 +13,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
-from dask_cec._kernels.compiled import RowType, build
+from dask_cec._kernels.compiled import build
 from dask_cec._kernels.csr import Csr
+from dask_cec._kernels.dense import Dense
 from dask_cec._kernels.kinds import GRAM, LOGISTIC, POISSON, SQUARED
+from dask_cec._kernels.rows import RowType
 
 DOUBLES, SPARSE = RowType("float64", None), RowType("float64", "uint32")
 USUAL = [DOUBLES, RowType("float32", None), RowType("int8", None, 7), SPARSE]
@@ -83,7 +85,7 @@ def built(row_type, is_checked):
 
 def loops_for(rows, is_checked=True, width=0):
     """Loops for any width, unless one is given."""
-    return built(RowType.of(rows)._replace(width=width), is_checked)
+    return built(rows.row_type._replace(width=width), is_checked)
 
 
 def checked(row_type):
@@ -93,7 +95,7 @@ def checked(row_type):
 def as_rows(values, row_type):
     values = values.astype(row_type.values)
     if row_type.indices is None:
-        return values
+        return Dense(values)
     rows = Csr.of(scipy.sparse.csr_array(values))
     return replace(rows, indices=rows.indices.astype(row_type.indices[1:]))
 
@@ -286,7 +288,7 @@ def test_nan_stays_nan_and_in_its_own_row(kind):
 def test_products_treat_nan_and_infinity_as_numpy_does(row_type, odd, rng):
     values = rng.integers(-2, 3, (11, 7))
     rows = as_rows(values, row_type)
-    A, loops = rows.to_scipy() if isinstance(rows, Csr) else values, checked(row_type)
+    A, loops = rows.to_array(), checked(row_type)
     with np.errstate(invalid="ignore"):
         for w in np.where(np.eye(7), odd, 1.0):
             np.testing.assert_array_equal(loops.forward(rows, w, None, np.empty(11)), A @ w)
@@ -316,7 +318,7 @@ def test_vectors_may_be_strided_misaligned_read_only_or_of_another_type(rng):
     w = np.arange(4.0)
     misaligned = np.frombuffer(b"\0" + w.tobytes(), offset=1)
     for same in w.repeat(2)[::2], misaligned, w.astype(np.float32), w.astype(">f8"), np.arange(4):
-        np.testing.assert_allclose(loops.forward(A, same, None, np.empty(9)), A @ w)
+        np.testing.assert_allclose(loops.forward(Dense(A), same, None, np.empty(9)), A @ w)
 
 
 @for_each([DOUBLES, SPARSE])
@@ -343,14 +345,14 @@ def test_a_vector_of_the_wrong_size_is_refused(row_type, name, change):
 def test_loops_for_one_width_refuse_another():
     with pytest.raises(ValueError, match="for 7 columns, not 6"):
         checked(RowType("int8", None, 7)).forward(
-            np.ones((2, 6), "i1"), np.ones(6), None, np.ones(2)
+            Dense(np.ones((2, 6), "i1")), np.ones(6), None, np.ones(2)
         )
 
 
 def test_a_loss_without_labels_is_refused():
     with pytest.raises(ValueError, match="do not fit"):
         checked(DOUBLES).step(
-            np.ones((5, 3)), None, LOGISTIC, [np.ones(3)], [0.0], None, None, np.zeros(3)
+            Dense(np.ones((5, 3))), None, LOGISTIC, [np.ones(3)], [0.0], None, None, np.zeros(3)
         )
 
 
@@ -360,5 +362,5 @@ def test_a_loss_without_labels_is_refused():
 def test_widen_refuses_what_lies_outside_the_rows(chosen, exponents, width):
     with pytest.raises(ValueError, match="do not fit"):
         checked(DOUBLES).widen(
-            np.ones((5, 3)), np.array(chosen), np.zeros(exponents, np.int16), np.zeros(width)
+            Dense(np.ones((5, 3))), np.array(chosen), np.zeros(exponents, np.int16), np.zeros(width)
         )

@@ -9,7 +9,8 @@ from sklearn.metrics import log_loss
 from sklearn.preprocessing import scale
 
 import dask_cec as cec
-from dask_cec.ml import LogisticRegression, PoissonRegressor, _design, _losses
+from dask_cec._ops.step import sample_mask
+from dask_cec.ml import LogisticRegression, PoissonRegressor, _losses
 from ml_support import assert_close, assert_same_fit, expected
 
 CANCER = datasets.load_breast_cancer(return_X_y=True)
@@ -170,7 +171,7 @@ def test_a_tall_fit_takes_few_passes_and_samples_its_hessians(sim, rng, passes, 
 @pytest.mark.parametrize("elsewhere", [0, 1e-3], ids=["absent", "small"])
 def test_a_sample_that_misses_what_matters_is_given_up(sim, rng, hessians, elsewhere):
     A, y = tall(rng)
-    rare = np.setdiff1d(np.arange(20), _design.sample_of(60_000, 10_000))
+    rare = np.flatnonzero(~sample_mask(range(20), 6))
     A[:, 0] *= elsewhere
     A[rare, 0] = 30
     assert excess(LogisticRegression().fit(A, y), A, y) < 1e-8

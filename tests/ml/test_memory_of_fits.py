@@ -5,11 +5,11 @@ import gc
 import numpy as np
 import pytest
 import scipy.sparse
+from dask_cec._client.folding import FormFold
 
 import dask_cec as cec
 from dask_cec import ml
 from dask_cec._client import fitting
-from dask_cec._client.folding import FormFold
 from dask_cec._planning.memory import Room
 from ml_support import assert_same_fit
 from support import row_data_bytes, within_memory

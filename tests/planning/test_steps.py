@@ -3,18 +3,28 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dask_cec._coding.code import Code
+from dask_cec._ops.curvature import GramMatrix
+from dask_cec._ops.gradients import GramProduct
+from dask_cec._ops.step import RowChoice, Step
 from dask_cec._planning.coded.products import CodedPlanningMatrix
 from dask_cec._planning.coded.steps import CodedStep
-from dask_cec._planning.products import Pieces
-from dask_cec._planning.steps import PackedFold, Sum
+from dask_cec._planning.jobs import Pieces
+from dask_cec._planning.steps import StepValue
 from dask_cec._planning.workers import LiveWorker
 
 
-def step(rows, columns, data_shards):
+def step(rows, columns, data_shards, op=None, chosen=None):
     exponents = np.broadcast_to(np.int16(0), (data_shards, -(-rows // data_shards)))
     code = Code.empty(data_shards, np.dtype(float))
     matrix = CodedPlanningMatrix(code, exponents, (rows, columns), np.dtype(float))
-    return CodedStep(matrix, PackedFold("id", b""), np.ones(columns), None, 1)
+    params = {"w": np.ones(columns), "shift": None}
+    value = Step(op or GramProduct(), params, {}, RowChoice(chosen or range(rows)))
+    return CodedStep(matrix, value, {}, 1)
+
+
+class Counting(GramProduct):
+    def add(self, values):
+        return sum(values)
 
 
 def workers(speeds):
@@ -31,7 +41,13 @@ def test_a_step_is_one_round_on_shards_and_loans_by_speed():
     live[2] = live[2]._replace(loans=((1, 1000, 6000),))
     jobs = product.needs(live, [])
     assert rows_by_worker(jobs) == {"w0": 6000, "w1": 2000, "w2": 4000}
-    assert not any(job.usable for job in jobs.values())
+    assert not any(job.via_parity for job in jobs.values())
+
+
+def test_a_step_on_a_run_of_rows_is_planned_on_those_alone():
+    jobs = step(12_000, 10, 2, chosen=range(1001, 3001)).needs(workers([1, 1, 1]), [])
+    assert jobs["w0"].spans.tolist() == [[0, 500, 1501]]
+    assert jobs["w1"].spans.tolist() == [[1, 500, 1501]]
 
 
 def test_only_rows_that_nobody_has_go_by_ranges():
@@ -64,7 +80,9 @@ def test_the_sums_of_other_data_shards_outlast_a_loss():
 @given(st.integers(0, 2**32), st.integers(1, 5), st.integers(1, 3))
 def test_each_row_counts_once_whatever_is_lost_or_late(seed, data_shards, spare):
     rng = np.random.default_rng(seed)
-    product = step(int(rng.integers(1, 30_000)), 3, data_shards)
+    product = step(
+        int(rng.integers(1, 30_000)), 3, data_shards, [Counting(), GramMatrix()][seed % 2]
+    )
     everyone, late = workers(rng.uniform(1, 5, data_shards + spare)), []
     for number, worker in enumerate(everyone):
         start, stop = sorted(rng.integers(product.matrix.rows + 1, size=2).tolist())
@@ -75,7 +93,7 @@ def test_each_row_counts_once_whatever_is_lost_or_late(seed, data_shards, spare)
         counts = np.zeros((data_shards, product.matrix.rows), int)
         for block, start, stop in job.spans:
             counts[block, start:stop] += 1
-        product.pieces.append(Pieces(job.spans, [(tuple(job.spans[0, :2]), Sum(counts))]))
+        product.pieces.append(Pieces(job.spans, [StepValue(tuple(job.spans[0]), counts)]))
 
     while not product.is_complete():
         live = [
@@ -85,4 +103,4 @@ def test_each_row_counts_once_whatever_is_lost_or_late(seed, data_shards, spare)
         rng.shuffle(late)
         while late and rng.random() < 0.7:
             answer(late.pop())
-    assert (product.result().summary == 1).all()
+    assert (product.result() == 1).all()

@@ -22,7 +22,7 @@ from dask_cec._planning.coded import steps as coded_steps
 from dask_cec._protocol.settings import own_domain
 from dask_cec._scheduler import throttle
 from dask_cec._store import io
-from dask_cec._worker import jobs, leading, plugin, system
+from dask_cec._worker import jobs, system
 from dask_cec._worker.isolation import Isolated
 from dask_cec._worker.matrix import WorkerMatrix
 from dask_cec._worker.threads import calls_at_once
@@ -95,7 +95,7 @@ def installed(cluster):
         patch.setattr(MatrixLink, "doubt", lambda link, addresses: doubt(link, sorted(addresses)))
         # Tiny matrices must take the paths of large ones: lanes, threads and several drivers.
         patch.setattr(jobs, "ELEMENTS_PER_THREAD", 1)
-        patch.setattr(plugin, "_LARGE_JOB", 0)
+        patch.setattr(jobs, "LARGE_BYTES", 100)
         if cluster.scenario.is_tall:
             patch.setattr(coded_steps, "_SMALLEST_MESSAGE", 64)
             # And of large clusters, on which plans take a while, and bursts many turns.
@@ -106,7 +106,6 @@ def installed(cluster):
             patch.setattr(tree, "_FEWEST_LINKS", links)
             patch.setattr(tree, "_MOST_LINKS", links)
             patch.setattr(sender, "_LARGE", 32)
-            patch.setattr(leading, "_WORTH_A_THREAD", 100)
 
         # A finalizer makes calls, so it must not run at a time of the collector's choosing.
         if gc.isenabled():

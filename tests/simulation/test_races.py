@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dask_cec import NotEnoughShardsError
-from dask_cec._planning.products import Job
+from dask_cec._planning.jobs import ProductJob
 from simulation.run import Run
 from simulation.scenario import Scenario
 
@@ -77,7 +77,7 @@ def test_parity_that_is_dropped_during_a_job_is_not_read_from_the_store():
         worker = holder_of(run, 2)
         (matrix,) = worker.matrices
         spans, w = np.array([(0, 0, 5), (2, 0, 5)]), np.ones((run.A.shape[1], 1))
-        job = run.start(worker, matrix.compute, Job(spans, w, from_store=True))
+        job = run.start(worker, matrix.compute, ProductJob(spans, w, from_store=True))
         run.loop.sleep(run.scenario.store_seconds / 2)
         matrix.keep_only(())
         assert run.loop.wait(job).pieces is None

@@ -186,7 +186,7 @@ class Watch:
             not engine._passed.isdisjoint(r.route[:-1]) for r in engine._requests
         )
         seen["rows answered twice"] += len(disjoint(product.pieces)) < len(product.pieces)
-        seen["loss isolated"] += getattr(getattr(product, "_guest", None), "is_suspect", False)
+        seen["loss isolated"] += getattr(getattr(product, "_record", None), "is_suspect", False)
 
 
 def _bytes_of_rows(matrix):

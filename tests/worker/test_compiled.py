@@ -17,7 +17,8 @@ from scipy.special import expit
 
 import dask_cec as cec
 from dask_cec._kernels import kinds
-from dask_cec._kernels.compiled import Loops, RowType
+from dask_cec._kernels.compiled import Loops
+from dask_cec._kernels.rows import RowType
 from dask_cec._worker import compiler
 from dask_cec._worker.isolation import Isolated
 from rig import until

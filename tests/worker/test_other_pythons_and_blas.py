@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from zarr.storage import LocalStore, WrapperStore
 
 import dask_cec as cec
-from dask_cec._kernels import slabs
+from dask_cec._kernels import dense
 from dask_cec._store.location import Location
 from dask_cec._worker import jobs
 from support import assert_product
@@ -67,7 +67,7 @@ def watch_the_kernel():
         return submit(pool, *arguments, **options)
 
     jobs.ELEMENTS_PER_THREAD = 1
-    slabs.np = type("Watched", (), {**vars(np), "matmul": multiplying})
+    dense.np = type("Watched", (), {**vars(np), "matmul": multiplying})
     ThreadPoolExecutor.submit = submitting
 
 

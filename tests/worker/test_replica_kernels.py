@@ -10,9 +10,12 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from dask_cec._coding import folds, moments
 from dask_cec._kernels import csr, slabs
-from dask_cec._planning.steps import PackedFold
+from dask_cec._ops.curvature import GramMatrix
+from dask_cec._ops.gradients import GramProduct, UserLossGradient
+from dask_cec._ops.statistics import ColumnMoments, RowMoments, in_row_order
+from dask_cec._ops.step import RowChoice, Step
+from dask_cec._planning.row_vectors import RowVector
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._worker import jobs
 from replica_support import dense, open_replicas, skewed, write_replicas
@@ -24,7 +27,7 @@ HELPERS = ThreadPoolExecutor(2)
 
 @pytest.fixture(autouse=True)
 def _several_slabs(monkeypatch):
-    for name in "_DENSE_ENTRIES", "_CONVERTED_ENTRIES", "_SPARSE_ENTRIES", "_MOST_ENTRIES":
+    for name in "_USUAL_ENTRIES", "_MOST_ENTRIES":
         monkeypatch.setattr(slabs, name, 300)
     monkeypatch.setattr(jobs, "ELEMENTS_PER_THREAD", 1)
 
@@ -61,10 +64,18 @@ class Cluster:
         operand = self.matrix.operand(given, transposed=transposed)
         return self.finish(self.matrix.product(operand))
 
-    def step(self, fold, w=None, shift=None, *row_data):
-        dealt = tuple(self.scheme.deal(array)[0] for array in row_data)
-        source = PackedFold(uuid.uuid4().hex, pickle.dumps(fold), dealt)
-        return self.finish(self.scheme.step(self.matrix, source, w, shift, 1))
+    def step(self, op, params, user_loss=None, **row_data):
+        ids = {name: uuid.uuid4().hex for name in row_data}
+        spans = self.scheme.geometry.spans()
+        sources = {
+            ids[name]: RowVector({span: values[span[1] : span[2]] for span in spans})
+            for name, values in row_data.items()
+        }
+        step = Step(op, params, ids, RowChoice(range(self.matrix.shape[0])))
+        if user_loss is not None:
+            step = step._replace(user_loss=uuid.uuid4().hex)
+            sources[step.user_loss] = pickle.dumps(user_loss)
+        return self.finish(self.scheme.step(self.matrix, step, sources, 1))
 
 
 @pytest.mark.parametrize("form", [dense, scipy.sparse.csr_array])
@@ -81,7 +92,7 @@ def test_whole_numbers_are_exact_whatever_is_lost_or_late(rng, store, form, dtyp
         for found, expected in (cluster.multiply(w), B @ w), (cluster.multiply(v, True), B.T @ v):
             np.testing.assert_array_equal(found, expected, strict=True)
         if w.size:
-            found = cluster.step(folds.gram, w).gradient.reshape(w.shape)
+            found = cluster.step(GramProduct(), {"w": w, "shift": None}).gradient.reshape(w.shape)
             np.testing.assert_array_equal(found, B.conj().T @ (B @ w))
 
 
@@ -91,14 +102,14 @@ def test_moments_and_the_gram_matrix_beside_a_large_mean(rng, store, form, dtype
     B, weights = skewed(rng, (200, 8), dtype).toarray(), rng.standard_normal(200)
     B[:, 1], B[:, 2], B[:, 3] = 1e9 + rng.standard_normal(200), 0.1, 0
     cluster = Cluster(form(B), store)
-    columns = cluster.step(moments.of_columns).summary.total()
-    rows = moments.joined(cluster.step(moments.of_rows).summary, 200)
+    columns = cluster.step(ColumnMoments(), {}).moments()
+    rows = in_row_order(cluster.step(RowMoments(), {}), 200)
     for axis, found in enumerate([columns, rows]):
         np.testing.assert_allclose(found.mean, B.mean(axis), rtol=1e-13)
         np.testing.assert_allclose(found.squares / found.count, B.var(axis), rtol=1e-6, atol=1e-25)
     assert columns.squares[2] == columns.squares[3] == 0
     Z = B - columns.mean
-    found = cluster.step(folds.gram, None, columns.mean, weights).summary
+    found = cluster.step(GramMatrix(), {"center": columns.mean}, weights=weights)
     np.testing.assert_allclose(found, (Z.conj().T * weights) @ Z, atol=1e-9)
     np.testing.assert_array_equal(cluster.multiply(np.eye(8)), B)
 
@@ -109,9 +120,9 @@ def test_bits_can_repeat_whoever_computes(rng, store, form):
     cluster, w, y = Cluster(form(A), store, "data"), rng.standard_normal(23), rng.random(300)
 
     def everything():
-        step = cluster.step(folds.Loss(logistic), w, None, y)
+        step = cluster.step(UserLossGradient(0), {"w": w, "shift": None}, logistic, y=y)
         return np.hstack(
-            [cluster.multiply(w), cluster.multiply(y, True), step.summary, *step.gradient]
+            [cluster.multiply(w), cluster.multiply(y, True), step.loss, *step.gradient]
         )
 
     losses, derivative = logistic(A @ w, y)
@@ -124,14 +135,13 @@ def test_bits_can_repeat_whoever_computes(rng, store, form):
 def test_a_block_is_neither_copied_nor_widened(rng, store, monkeypatch, form):
     monkeypatch.undo()
     # Each of two threads may hold two buffers while one grows; all four must be well under a block.
-    monkeypatch.setattr(slabs, "_SPARSE_ENTRIES", 50_000)
-    monkeypatch.setattr(slabs, "_HEAP_BLOCKS", 1)  # tracemalloc counts them, though untouched
+    monkeypatch.setattr(slabs, "_USUAL_ENTRIES", 50_000)
     A = rng.integers(1, 3, (2000, 2000), np.int8)
     cluster = Cluster(A if form == "dense" else scipy.sparse.csr_array(A, dtype=form), store)
     w = np.ones(2000)
     # One block's values would take 8 MB as doubles.
     within_memory(4e6, lambda: cluster.multiply(cluster.multiply(w), True))
-    within_memory(4e6, cluster.step, folds.gram, w)
+    within_memory(4e6, cluster.step, GramProduct(), {"w": w, "shift": None})
 
 
 @pytest.mark.parametrize("loops", [None, SimpleNamespace(csr_matvec=print, csc_matvecs=divmod)])

@@ -5,17 +5,19 @@ from abc import abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from dask_cec._coding.blocks import as_real, row_sizes
+from dask_cec._coding.blocks import as_real
 from dask_cec._coding.code import Code, lost_digits
 from dask_cec._coding.operand import Operand, result_dtype
+from dask_cec._kernels.rows import row_sizes
 from dask_cec._planning.coded import cover
 from dask_cec._planning.coded.cover import Cover, Plan
 from dask_cec._planning.coded.geometry import EvenShards
-from dask_cec._planning.products import Job, Multiplication, Pieces, PlanningMatrix
+from dask_cec._planning.jobs import Job, Pieces, ProductJob
+from dask_cec._planning.products import Multiplication, PlanningMatrix
 from dask_cec._planning.sharing import Shares, with_readers
 from dask_cec._planning.spans import Span, listed, span_rows, without
 from dask_cec._planning.speed import work
@@ -29,6 +31,8 @@ _SLAB_ROWS = 1024
 
 class CodedPlanningMatrix(PlanningMatrix):
     """A coded matrix. A range is the same rows of every shard."""
+
+    scales_rows = True
 
     def __init__(
         self,
@@ -95,6 +99,17 @@ class CodedPlanningMatrix(PlanningMatrix):
         count = self.data_shards
         return range(start * count + shard, min(stop * count, self.shape[0]), count)
 
+    def spans_covering(self, bounds: range) -> list[Span]:
+        # The same rows of every shard, since products on a range give them all at once.
+        count = self.data_shards
+        start = bounds.start // count
+        stop = self.rows if bounds.stop >= self.shape[0] else -(-bounds.stop // count)
+        return [(shard, start, stop) for shard in range(count)]
+
+    def exponents_of(self, span: Span) -> Array:
+        shard, start, stop = span
+        return self.exponents[shard, start:stop]
+
     def work(self, spans: Array, columns: int) -> float:
         return work(span_rows(spans) / self.rows, columns)
 
@@ -157,9 +172,9 @@ class CodedPlanningMatrix(PlanningMatrix):
         found: Cover = self._cover(key, self.rows, self.code.shard_count)
         return found
 
-    def job(self, spans: Array, operand: Array, **options: Any) -> Job:
+    def job(self, spans: Array, operand: Array, **options: Any) -> ProductJob:
         repeatable = self.repeatable and not options.get("from_store")
-        return Job(
+        return ProductJob(
             spans, operand, first=self.first, picks=self._picks, repeatable=repeatable, **options
         )
 
@@ -168,7 +183,6 @@ class CodedPlanningMatrix(PlanningMatrix):
         return Operand.prepare(given, self.shape, dtype, self.exponents, transposed=transposed)
 
     def arithmetic(self, operand: np.dtype[Any]) -> np.dtype[Any]:
-        """Return the type that workers multiply in. It is real if the matrix is."""
         if not self.is_precise:
             return self.dtype
         return np.result_type(self.dtype, np.finfo(result_dtype(self.dtype, operand)).dtype)
@@ -275,7 +289,7 @@ class CodedTransposed(_CodedMultiplication):
     def needs(
         self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
     ) -> dict[str, Job] | None:
-        begun: list[Job | Pieces] = [*self.pieces, *expected]
+        begun: list[ProductJob | Pieces] = [*self.pieces, *cast(Sequence[ProductJob], expected)]
         if _whole_attempt(begun) is not None:
             return {}
         plan = self.matrix.plan(workers, readers)
@@ -284,7 +298,7 @@ class CodedTransposed(_CodedMultiplication):
         # Pieces that a graph brought in were numbered by another object.
         self._attempts = 1 + max([self._attempts, *(part.attempt[0] for part in begun)])
         weights = self._weights(plan.cover.row_sets)
-        jobs = {}
+        jobs: dict[str, Job] = {}
         attempt = (self._attempts, sum(map(len, plan.jobs.values())))
         for address, spans in plan.jobs.items():
             parts = [weights[shard, start:stop] for shard, start, stop in spans.tolist()]
@@ -319,7 +333,7 @@ class CodedTransposed(_CodedMultiplication):
         return self._added_up(self._whole())
 
 
-def _whole_attempt(parts: Sequence[Job | Pieces]) -> tuple[int, int] | None:
+def _whole_attempt(parts: Sequence[ProductJob | Pieces]) -> tuple[int, int] | None:
     spans: Counter[tuple[int, int]] = Counter()
     for part in parts:
         spans[part.attempt] += len(part.spans)

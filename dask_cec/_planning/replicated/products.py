@@ -7,7 +7,6 @@ been done outlasts any loss, and only the rows that are left are planned again.
 import copy
 from bisect import bisect_right
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import replace
 from itertools import cycle
 from typing import Any
 
@@ -15,11 +14,12 @@ import numpy as np
 
 from dask_cec._coding.blocks import as_real
 from dask_cec._coding.operand import Operand
-from dask_cec._planning.products import Job, Multiplication, PlanningMatrix
+from dask_cec._planning.jobs import Job, ProductJob
+from dask_cec._planning.products import Multiplication, PlanningMatrix
 from dask_cec._planning.replicated.blocks import RowBlocks
 from dask_cec._planning.spans import Span, span_rows
 from dask_cec._planning.speed import work
-from dask_cec._planning.steps import Step, disjoint
+from dask_cec._planning.steps import StepProduct, disjoint
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array
 
@@ -56,6 +56,12 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
     def rows_of(self, span: Span) -> range:
         return range(*span[1:])
 
+    def spans_covering(self, bounds: range) -> list[Span]:
+        return self._spans(bounds.start, bounds.stop)
+
+    def arithmetic(self, operand: np.dtype[Any]) -> np.dtype[Any]:
+        return np.result_type(self.dtype, np.float64)
+
     def work(self, spans: Array, columns: int) -> float:
         columns = 1 + (columns - 1) * (_SPARSE_COLUMN if self.is_sparse else 1)
         return work(float(self.blocks.work_in(spans).sum()), max(1, columns))
@@ -71,8 +77,8 @@ class ReplicatedPlanningMatrix(PlanningMatrix):
     def spans_for(self, workers: Sequence[LiveWorker]) -> dict[str, Array]:
         return self.complete([], workers, ()) or {}
 
-    def job(self, spans: Array, operand: Array, **options: Any) -> Job:
-        return Job(spans, operand, repeatable=self.repeatable, **options)
+    def job(self, spans: Array, operand: Array, **options: Any) -> ProductJob:
+        return ProductJob(spans, operand, repeatable=self.repeatable, **options)
 
     def operand(self, given: Array, *, transposed: bool) -> Operand:
         return Operand.plain(given, self.shape, self.dtype, transposed=transposed)
@@ -163,7 +169,7 @@ class ReplicatedTransposed(_Multiplication):
         plan = self.matrix.complete(disjoint([*self.pieces, *expected]), workers, readers)
         if plan is None:
             return None
-        jobs = {}
+        jobs: dict[str, Job] = {}
         (weights,) = self.operand.values
         for address, spans in plan.items():
             own = [weights[a:b] for a, b in (spans[:, 1:] - self.matrix.first).tolist()]
@@ -179,12 +185,15 @@ class ReplicatedTransposed(_Multiplication):
         return self._added_up(disjoint(self.pieces))
 
 
-class ReplicatedStep(Step):
+class ReplicatedStep(StepProduct):
     def _without_holders(
         self, gaps: list[Span], workers: Sequence[LiveWorker], readers: Sequence[str]
     ) -> dict[str, Job] | None:
-        if (plan := with_the_store(*self.matrix.share(gaps, workers), readers)) is None:
+        shares = self.matrix.share(gaps, workers)
+        plan = with_the_store(shares.jobs, shares.absent, readers)
+        if plan is None:
             return None
         return {
-            a: replace(self._job, spans=own, from_store=a in readers) for a, own in plan.items()
+            address: self._job(spans, from_store=address in readers)
+            for address, spans in plan.items()
         }

@@ -8,6 +8,7 @@ import numpy as np
 from dask_cec._coding import blocks, generator
 from dask_cec._coding.code import Code, lost_digits
 from dask_cec._errors import StoreUnreachableError
+from dask_cec._kernels.rows import row_sizes
 from dask_cec._store import io
 from dask_cec._store.coded.layout import EXPONENT_DTYPE, CodedManifest, ShardRecord
 from dask_cec._store.drivers import REQUESTS_AT_ONCE
@@ -179,7 +180,7 @@ class CodedReader(Reader):
         if missing:
             missing.reverse()
             rebuilt = self._decode(stripe, scaled_data, missing)
-            sizes = blocks.row_sizes(exponents[missing])[..., None]
+            sizes = row_sizes(exponents[missing])[..., None]
             # A row of zeros must come out exact, and its size is zero.
             factors = np.sign(sizes).astype(rebuilt.dtype) if scaled else sizes
             blocks.as_real(data)[missing] = rebuilt * factors

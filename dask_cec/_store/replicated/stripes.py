@@ -1,5 +1,6 @@
 """Writing and reading the stripes of a replicated store. Damage is named, but cannot be mended."""
 
+import copy
 import json
 import math
 from collections.abc import Sequence
@@ -9,7 +10,9 @@ import numpy as np
 
 from dask_cec._coding.conversion import narrowed
 from dask_cec._errors import CorruptShardError
-from dask_cec._kernels.csr import Csr, Rows
+from dask_cec._kernels.csr import Csr
+from dask_cec._kernels.dense import Dense
+from dask_cec._kernels.rows import RowBlock
 from dask_cec._store import io
 from dask_cec._store.checks import check_rows, non_finite, refuse_non_finite
 from dask_cec._store.draft import Draft
@@ -32,7 +35,7 @@ def _chunk_key(path: str, shape: tuple[int, ...]) -> str:
 
 
 def write_copy(
-    location: Location, place: StripePlace, rows: Rows, *, is_converted: bool = False
+    location: Location, place: StripePlace, rows: Array | Csr, *, is_converted: bool = False
 ) -> list[int]:
     """Store one stripe. Return how many entries it has, and then its arrays' checksums."""
     first = place.rows.start
@@ -70,7 +73,7 @@ def _canonical(rows: Csr, first_row: int, dtype: np.dtype[Any]) -> Csr:
             f"A has an entry at row {first_row + row}, column {column}, but only {rows.width} "
             "columns. Correct its indices or its shape."
         )
-    matrix = rows.to_scipy()
+    matrix = rows.to_array()
     matrix.sum_duplicates()
     rows = Csr.of(matrix)
     is_finite = np.isfinite(rows.data)
@@ -109,7 +112,7 @@ class ReplicatedReader(Reader):
         self.manifest = manifest
         self.layout = manifest.layout
 
-    def stripe(self, stripe: int) -> Rows:
+    def stripe(self, stripe: int) -> RowBlock:
         """Return a stripe's rows, in the very buffers that they were read into."""
         parts = self._arrays(stripe)
         if parts is None:
@@ -118,13 +121,13 @@ class ReplicatedReader(Reader):
             if isinstance(error, CorruptShardError):
                 error._shards = (self.layout.shard_of(stripe),)
             raise error
-        return Csr(parts[0], parts[1], parts[2], self.layout.shape[1]) if parts[1:] else parts[0]
+        if self.layout.is_sparse:
+            return Csr(parts[0], parts[1], parts[2], self.layout.shape[1])
+        return Dense(parts[0])
 
     def rows(self, stripe: int) -> Any:
-        rows = self.stripe(stripe)
-        if isinstance(rows, Csr):
-            return Csr.stack([rows]).to_scipy()  # a copy, since the buffers are read-only
-        return rows.copy()
+        # A copy, since the buffers are read-only.
+        return copy.copy(self.stripe(stripe)).to_array()
 
     def _arrays(self, stripe: int) -> list[Array] | None:
         """Return a stripe's checked arrays, or note what is wrong and return None."""

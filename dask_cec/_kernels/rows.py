@@ -1,0 +1,137 @@
+"""The interface of a block of rows, whatever their format."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+
+from dask_cec._kernels.moments import Moments
+from dask_cec._types import Array
+
+if TYPE_CHECKING:
+    from dask_cec._kernels.compiled import Loops
+
+
+class RowType(NamedTuple):
+    """What a set of compiled loops is built for."""
+
+    values: str
+    # None for dense rows.
+    indices: str | None
+    # Of dense rows so short that they get loops of their own. Otherwise 0.
+    width: int = 0
+
+
+class RowBlock(ABC):
+    """Some rows of a matrix, in memory. A block never changes.
+
+    Workers hold blocks in the matrix's own type. `gram`, `column_sums` and `moments` are for blocks
+    that `widened` has returned.
+    """
+
+    # The stored numbers.
+    data: Array
+    # For rows that were decoded from parity: a bound on the squared error of each one's entries.
+    noise: Array | None = None
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.data.dtype
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int: ...
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @abstractmethod
+    def __getitem__(self, rows: slice) -> Self:
+        """Return consecutive rows, which share our memory."""
+
+    @abstractmethod
+    def __copy__(self) -> Self:
+        """Return the rows in memory of their own, so that what they were cut from can be freed."""
+
+    @abstractmethod
+    def take(self, rows: Array) -> Self:
+        """Return a copy of the rows at these positions."""
+
+    @abstractmethod
+    def take_columns(self, columns: Array) -> Self: ...
+
+    @abstractmethod
+    def end_of_run(self, top: int, entries: int) -> int:
+        """Return where the rows from ``top`` on have about so many entries. It may be past ours."""
+
+    @abstractmethod
+    def with_data(self, data: Array) -> Self:
+        """Return the same rows with ``data`` in place of ours, such as a converted copy of it."""
+
+    @abstractmethod
+    def to_array(self) -> Any:
+        """Return a NumPy or SciPy array that shares our memory."""
+
+    @abstractmethod
+    def product(self, operand: Array, out: Array | None = None) -> Array:
+        """Return ``self @ operand``. The operand has two axes and our dtype, and is contiguous."""
+
+    @abstractmethod
+    def add_transposed(self, weights: Array, total: Array) -> None:
+        """Add ``self.T @ weights`` to ``total``, which is in double precision."""
+
+    @abstractmethod
+    def widened(
+        self,
+        chosen: Array | None,
+        exponents: Array | None,
+        center: Array | None,
+        loops: "Loops | None",
+    ) -> Self:
+        """Return the ``chosen`` rows, or all, in double precision.
+
+        Each is multiplied by two to the power of its exponent, and then has ``center`` subtracted.
+        """
+
+    @abstractmethod
+    def gram(self, weights: Array | None) -> Array:
+        """Return ``conj(self).T @ diag(weights) @ self``."""
+
+    @abstractmethod
+    def column_sums(self, weights: Array) -> Array:
+        """Return ``weights @ self``."""
+
+    @abstractmethod
+    def moments(self, axis: int) -> Moments:
+        """Return each column's moments for axis 0, and each row's for axis 1."""
+
+    @property
+    @abstractmethod
+    def row_type(self) -> RowType | None:
+        """Which compiled loops take these rows. None if there are none."""
+
+    @abstractmethod
+    def loop_arrays(self) -> tuple[Array, Array | None, Array | None]:
+        """Return the values, indices and row ends that the compiled loops take."""
+
+
+def loop_dtype(dtype: np.dtype[Any]) -> str:
+    """Return the name of the type that compiled loops read values of ``dtype`` as."""
+    return "uint8" if dtype.kind == "b" else dtype.name
+
+
+def row_sizes(exponents: Array) -> Array:
+    """Return 2**e in double precision, and zero for zero rows."""
+    # Written as the bits of a double, which is several times quicker than ldexp.
+    bits = np.maximum(exponents, -1023).astype(np.int64)
+    bits += 1023
+    bits <<= 52
+    sizes: Array = bits.view(np.float64)
+    return sizes
