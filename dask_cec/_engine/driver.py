@@ -6,13 +6,14 @@ A run of shard rows is a run of matrix rows, so a product on a range is a whole 
 import math
 from collections.abc import Collection, Iterator
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from dask_cec._coding.operand import Operand, result_dtype
-from dask_cec._engine.engine import CancelCheck, Engine, Warn
+from dask_cec._engine.engine import CancelCheck, Engine
 from dask_cec._engine.link import MatrixLink
+from dask_cec._engine.shortage import Warn
 from dask_cec._ops.op import Cost
 from dask_cec._planning.memory import Room
 from dask_cec._planning.products import Multiplication, PlanningMatrix, Product
@@ -23,6 +24,14 @@ T = TypeVar("T")
 
 # Of a gradient's size on a worker, besides the sums: an operand, its copy, and a slab's part.
 GRADIENT_COPIES = 3
+
+
+class _Range(NamedTuple):
+    """The matrix on one range, and where the wanted rows that it has are."""
+
+    matrix: PlanningMatrix
+    among_wanted: slice
+    in_range: slice
 
 
 class Driver:
@@ -54,17 +63,18 @@ class Driver:
     def room(self) -> Room:
         return self._link.current().room
 
-    def sums_held(self, dtype: np.dtype[Any]) -> int:
+    def _sums_held(self, dtype: np.dtype[Any]) -> int:
         return self.matrix.sums_held(self._link.current().workers, dtype)
 
     def require_room_for_a_gradient(self, cost: Cost) -> None:
         """Refuse a step whose operand and sums would not fit on some worker."""
         width = self.matrix.shape[1]
         itemsize = cost.value_bytes // max(1, width * cost.columns)
-        copies = GRADIENT_COPIES + self.sums_held(np.dtype(float))
+        copies = GRADIENT_COPIES + self._sums_held(np.dtype(float))
         self.room.require_short_side(width, cost.columns, itemsize, copies)
 
     def finish(self, product: Product[T], *, resumed: bool = False) -> T:
+        """Run the engine on a product, and return its result."""
         engine = Engine(
             product, self._link, self._timeout, self._warn, self._usable, self._raise_if_cancelled
         )
@@ -78,60 +88,55 @@ class Driver:
         self.report.warnings = self.report.warnings or report.warnings
         return product.result()
 
-    def took(self) -> ProductTiming:
+    def timing(self) -> ProductTiming:
+        """Return how long all our products have taken."""
         return ProductTiming(self._link.now() - self._began, self._computing, self._is_step)
 
     def forward(self, operand: Operand, rows: range) -> Array:
         """Return ``X[rows] @ w``."""
-        out = None
         columns = math.prod(operand.shape[1:])
         self.room.require_short_side(len(operand.values), columns, operand.dtype.itemsize)
-        for matrix, part, inside in self._ranges(rows, operand.shape[1:], operand.dtype):
-            found = self.finish(matrix.product(operand.for_rows(matrix.shape[0])))[inside]
-            if len(found) == len(rows):
-                return found
-            out = np.empty((len(rows), *found.shape[1:]), found.dtype) if out is None else out
-            out[part] = found
+        out = None
+        for matrix, among_wanted, in_range in self._ranges(rows, columns, operand.dtype):
+            product = matrix.product(operand.for_rows(matrix.shape[0]))
+            values = self.finish(product)[in_range]
+            if len(values) == len(rows):
+                return values
+            if out is None:
+                out = np.empty((len(rows), *values.shape[1:]), values.dtype)
+            out[among_wanted] = values
         assert out is not None
         return out
 
     def transposed(self, given: Array, first_row: int = 0) -> Array:
         """Return ``X[first_row : first_row + len(given)].T @ given``."""
-        total = None
         rows = range(first_row, first_row + len(given))
         dtype = result_dtype(self.matrix.dtype, given.dtype)
-        width = self.matrix.shape[1]
         columns = math.prod(given.shape[1:])
-        self.room.require_short_side(width, columns, dtype.itemsize, 1 + self.sums_held(dtype))
-        for matrix, part, inside in self._ranges(rows, given.shape[1:], dtype):
-            weights = given[part]
+        copies = 1 + self._sums_held(dtype)
+        self.room.require_short_side(self.matrix.shape[1], columns, dtype.itemsize, copies)
+        total = None
+        for matrix, among_wanted, in_range in self._ranges(rows, columns, dtype):
+            weights = given[among_wanted]
             if len(weights) < matrix.shape[0]:
                 weights = np.zeros((matrix.shape[0], *given.shape[1:]), given.dtype)
-                weights[inside] = given[part]
-            found = self.finish(matrix.product(matrix.operand(weights, transposed=True)))
+                weights[in_range] = given[among_wanted]
+            part = self.finish(matrix.product(matrix.operand(weights, transposed=True)))
             with np.errstate(all="ignore"):
-                total = found if total is None else total + found
+                total = part if total is None else total + part
         assert total is not None
         return total
 
-    def _ranges(
-        self, rows: range, across: tuple[int, ...], dtype: np.dtype[Any]
-    ) -> Iterator[tuple[PlanningMatrix, slice, slice]]:
-        """Yield the matrix on each range, where its rows are in ``rows``, and those in it."""
-        whole = self.matrix
-        room = self.room
-        count = whole.stride
-        columns = math.prod(across)
-        itemsize = np.result_type(dtype, np.float64).itemsize
-        first = min(rows.start // count, whole.rows - 1)
-        height = max(1, -(-rows.stop // count) - first)
-        ranges = min(height, -(-height * count * max(1, columns) * itemsize // room.range))
-        for start, stop in pairwise(first + height * n // ranges for n in range(ranges + 1)):
-            low = max(rows.start, start * count)
-            high = min(rows.stop, stop * count)
-            part = slice(low - rows.start, high - rows.start)
-            yield (
-                whole.on_range(start, stop),
-                part,
-                slice(low - start * count, high - start * count),
-            )
+    def _ranges(self, wanted: range, columns: int, dtype: np.dtype[Any]) -> Iterator[_Range]:
+        """Cut the wanted rows into equal ranges, as few as the workers have room for."""
+        stride = self.matrix.stride
+        first = min(wanted.start // stride, self.matrix.rows - 1)
+        height = max(1, -(-wanted.stop // stride) - first)
+        row_bytes = stride * max(1, columns) * np.result_type(dtype, np.float64).itemsize
+        count = min(height, -(-height * row_bytes // self.room.range))
+        for start, stop in pairwise(first + height * n // count for n in range(count + 1)):
+            top = start * stride
+            low = max(wanted.start, top)
+            high = min(wanted.stop, stop * stride)
+            among_wanted = slice(low - wanted.start, high - wanted.start)
+            yield _Range(self.matrix.on_range(start, stop), among_wanted, slice(low - top, high - top))
