@@ -29,7 +29,7 @@ def flat(call):
         with ExitStack() as stack:
             stack.enter_context(mock.patch.object(tree, "_FEW_BYTES", 1 << 60))
             stack.enter_context(mock.patch.object(tree, "_MOST_LINKS", 1 << 60))
-            stack.enter_context(mock.patch.object(sender, "_LARGE", math.inf))
+            stack.enter_context(mock.patch.object(sender, "LARGE_BYTES", math.inf))
             return call()
 
     return flattened

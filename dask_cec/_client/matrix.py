@@ -103,7 +103,7 @@ class ClientMatrix:
         driver = Driver(link, self.spec.settings.timeout, warn, matrix=matrix)
         yield driver
         driver.report.products = 1
-        driver.report.timings = [driver.took()]
+        driver.report.timings = [driver.timing()]
         link.report(driver.report)
         if precision is not None:
             precision.decodes += driver.used_parity

@@ -87,8 +87,10 @@ class ViewSteps:
         steps = copy.copy(self)
         steps.view, positions = self.view.sampled(every)
         steps._local_data = {name: values[positions] for name, values in self._local_data.items()}
-        if self._rows is not None:
+        if self._rows is not None and len(positions):
             steps._rows = ChosenRows.of(self.view.matrix, steps.view.subset)
+        else:
+            steps._rows = None
         return steps, positions
 
     # Gradients.

@@ -139,4 +139,6 @@ class Driver:
             low = max(wanted.start, top)
             high = min(wanted.stop, stop * stride)
             among_wanted = slice(low - wanted.start, high - wanted.start)
-            yield _Range(self.matrix.on_range(start, stop), among_wanted, slice(low - top, high - top))
+            yield _Range(
+                self.matrix.on_range(start, stop), among_wanted, slice(low - top, high - top)
+            )

@@ -178,7 +178,7 @@ class Engine:
     def _plan(
         self, lineup: Lineup, overdue: set[str], now: float
     ) -> tuple[dict[str, Job] | None, list[Request]]:
-        """Return the new jobs, or None if there is no plan, and the open requests that it counts on.
+        """Return the new jobs, or None if there is no plan, and the open requests that count.
 
         It goes without the late workers if it can, and otherwise keeps waiting for them.
         """
@@ -232,7 +232,9 @@ class Engine:
             return []
         link = self._link
         product = self._product
-        fan_out = FanOut.of(product.traffic, len(jobs), lineup.room, is_relayed=link.calls.is_relayed)
+        fan_out = FanOut.of(
+            product.traffic, len(jobs), lineup.room, is_relayed=link.calls.is_relayed
+        )
         reads_store = bool(lineup.readers) or any(job.from_store for job in jobs.values())
         if lineup.readers:
             self._shortage.warn_of_reading(lineup)

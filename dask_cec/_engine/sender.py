@@ -53,7 +53,9 @@ class JobSender:
                     tree.address, "lead", tree, seconds, lead, sent=end_turn, meanwhile=meanwhile
                 )
             else:
-                of_the_root = await self._calls.call(tree.address, "multiply", tree.job, sent=end_turn)
+                of_the_root = await self._calls.call(
+                    tree.address, "multiply", tree.job, sent=end_turn
+                )
         except asyncio.CancelledError:
             pass  # as when the route is found to be cut, which shows nobody to be lost
         except Exception as error:

@@ -1,4 +1,4 @@
-"""What a product does when no plan can be made, or only the store has its rows: wait, warn, fail."""
+"""What a product does with no plan, or with only the store for its rows: wait, warn, or fail."""
 
 from collections.abc import Callable
 
@@ -50,7 +50,9 @@ class Shortage:
         live = lineup.live_shards
         has_workers = lineup.has_workers
         if self._warn is not None:
-            self._warn(waiting_for_shards(live, self._needed, self._timeout, has_workers=has_workers))
+            self._warn(
+                waiting_for_shards(live, self._needed, self._timeout, has_workers=has_workers)
+            )
             self._warn = None
         if self._seconds_short >= self._timeout:
             raise not_enough_shards(live, self._needed, self._timeout, has_workers=has_workers)

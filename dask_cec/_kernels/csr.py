@@ -170,7 +170,7 @@ class Csr(RowBlock):
         data = block.data.astype(np.result_type(self.dtype, np.float64), copy=False)
         return replace(block, data=data, center=center)
 
-    def gram(self, weights: Array | None) -> Array:
+    def gram(self, weights: Array | None, *, by_roots: bool = False) -> Array:
         rows = self.to_array()
         center = self.center
         if center is not None:

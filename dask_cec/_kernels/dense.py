@@ -106,11 +106,11 @@ class Dense(RowBlock):
             rows -= center
         return block.with_data(rows)
 
-    def gram(self, weights: Array | None) -> Array:
+    def gram(self, weights: Array | None, *, by_roots: bool = False) -> Array:
         rows = self.data
         if weights is None:
             return _squared(rows)
-        if (weights >= 0).all():
+        if by_roots and (weights >= 0).all():
             return _squared(rows * np.sqrt(weights, dtype=float)[:, None])
         return np.asarray((rows.conj().T * weights) @ rows)
 

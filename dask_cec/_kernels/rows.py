@@ -101,8 +101,11 @@ class RowBlock(ABC):
         """
 
     @abstractmethod
-    def gram(self, weights: Array | None) -> Array:
-        """Return ``conj(self).T @ diag(weights) @ self``."""
+    def gram(self, weights: Array | None, *, by_roots: bool = False) -> Array:
+        """Return ``conj(self).T @ diag(weights) @ self``.
+
+        Going by the weights' square roots may halve the time, but whole numbers do not stay exact.
+        """
 
     @abstractmethod
     def column_sums(self, weights: Array) -> Array:

@@ -28,7 +28,10 @@ class GramMatrix(BlockOp):
         return Cost(width, bytes_of(params), side**2 * itemsize, measures_speed=False)
 
     def apply(self, block: RowBlock, params: Params, inputs: Inputs) -> Array:
-        return _gram(block, inputs.get("weights"), self.has_intercept)
+        weights = inputs.get("weights")
+        if self.has_intercept:
+            return _gram(block, weights, has_intercept=True)
+        return block.gram(weights)
 
 
 @dataclass(frozen=True)
@@ -84,8 +87,8 @@ def _affine(block: RowBlock, w: Array) -> Array:
 
 
 def _gram(block: RowBlock, weights: Array | None, has_intercept: bool) -> Array:
-    """Return a block's weighted Gram matrix. With an intercept, the rows must be real."""
-    square = block.gram(weights)
+    """Return the weighted Gram matrix of real rows, for a fit."""
+    square = block.gram(weights, by_roots=True)
     if not has_intercept:
         return square
     weights = np.ones(len(block)) if weights is None else weights.astype(float, copy=False)

@@ -10,6 +10,9 @@ import numpy as np
 from dask_cec._planning.spans import Span, span_rows
 from dask_cec._types import Array
 
+# Fewer bytes than this are not worth a look at the memory, a thread, or a turn on the network.
+LARGE_BYTES = 1 << 20
+
 
 @dataclass(frozen=True)
 class Job(ABC):

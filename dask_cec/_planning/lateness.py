@@ -7,7 +7,7 @@ from dask_cec._planning.speed import SAMPLES_KEPT, SAMPLES_NEEDED
 
 SLOW_NETWORK = 50e6  # bytes a second
 
-_KINDS_KEPT = 64
+KINDS_KEPT = 64
 # A worker is late once it has taken this many times a typical round, and its slowest peer.
 _OVER_TYPICAL = 1.5
 _OVER_PEERS = 1.3
@@ -57,7 +57,7 @@ class Timings:
         rounds = self._rounds.pop(kind, None)
         # The first of a kind pays for connections and cold caches, and is left out.
         self._rounds[kind] = deque(maxlen=SAMPLES_KEPT) if rounds is None else rounds
-        if len(self._rounds) > _KINDS_KEPT:
+        if len(self._rounds) > KINDS_KEPT:
             oldest = next(iter(self._rounds))
             del self._rounds[oldest]
             self._known.pop(oldest, None)

@@ -36,7 +36,9 @@ class JobTree(NamedTuple):
 
     @property
     def height(self) -> int:
-        return 1 + max((delegate.height for delegate in self.delegates), default=0)
+        if not self.delegates:
+            return 1
+        return 1 + max(delegate.height for delegate in self.delegates)
 
 
 class FanOut(NamedTuple):
@@ -60,41 +62,46 @@ class FanOut(NamedTuple):
 
 @dataclass(frozen=True)
 class TreeBuilder:
-    """What a caller's trees are grown by, besides their jobs."""
+    """Arranges a round's jobs in trees that follow failure domains and hosts."""
 
     domains: Mapping[str, str]
     # Workers that nobody should have to depend on.
-    shaky: Collection[str]
-    # Any number, which differs between callers so that they do not all choose the same workers.
-    turn: int
+    unreliable: Collection[str]
+    # Any number, which differs between callers so that they do not all choose the same leaders.
+    seed: int
 
     def trees(self, jobs: Mapping[str, Job], fan_out: FanOut) -> list[JobTree]:
+        """Return a tree for each worker that the caller is to call."""
         if len(jobs) <= fan_out.first:
-            return [JobTree(*each) for each in jobs.items()]
-        addresses = sorted(jobs, key=lambda address: (*self._place(address), address))
-        return list(self._grown(jobs, addresses, *fan_out))
+            return [JobTree(address, job) for address, job in jobs.items()]
+        addresses = sorted(jobs, key=lambda address: (self._host(address), address))
+        return list(self._subtrees(jobs, addresses, fan_out.first, fan_out.further))
 
     # No recursive closure: its cycle would keep the operand until the next collection.
-    def _grown(
+    def _subtrees(
         self, jobs: Mapping[str, Job], addresses: list[str], count: int, further: int
     ) -> Iterator[JobTree]:
         for part in self._parts(addresses, count):
-            able = [address for address in part if address not in self.shaky] or part
-            part.remove(head := able[self.turn % len(able)])
-            yield JobTree(head, jobs[head], tuple(self._grown(jobs, part, further, further)))
+            candidates = [address for address in part if address not in self.unreliable] or part
+            leader = candidates[self.seed % len(candidates)]
+            part.remove(leader)
+            delegates = tuple(self._subtrees(jobs, part, further, further))
+            yield JobTree(leader, jobs[leader], delegates)
 
-    def _place(self, address: str) -> tuple[str, str]:
-        return self.domains.get(address, ""), address.rpartition(":")[0]
+    def _domain(self, address: str) -> str:
+        return self.domains.get(address, "")
+
+    def _host(self, address: str) -> tuple[str, str]:
+        return self._domain(address), address.rpartition(":")[0]
 
     def _parts(self, addresses: list[str], count: int) -> list[list[str]]:
         """Cut into at most ``count`` runs: between domains if there are several, or else hosts."""
-        groups = [[address] for address in addresses]
-        for depth in (1, 2) if len(addresses) > count else ():
-            found = [[*g] for _, g in groupby(addresses, lambda a, n=depth: self._place(a)[:n])]  # type: ignore[misc]
-            if len(found) > 1:
-                groups = found
-                break
-        return _packed(groups, count)
+        if len(addresses) > count:
+            for place in self._domain, self._host:
+                groups = [list(group) for _, group in groupby(addresses, place)]
+                if len(groups) > 1:
+                    return _packed(groups, count)
+        return _packed([[address] for address in addresses], count)
 
 
 def _packed(groups: Sequence[list[str]], count: int) -> list[list[str]]:
@@ -104,7 +111,8 @@ def _packed(groups: Sequence[list[str]], count: int) -> list[list[str]]:
     parts: list[list[str]] = [[]]
     left = sum(map(len, groups))
     for group in groups:
-        if parts[-1] and (len(parts[-1]) + len(group) / 2) * (count - len(parts) + 1) > left:
+        fair_size = left / (count - len(parts) + 1)
+        if parts[-1] and len(parts[-1]) + len(group) / 2 > fair_size:
             left -= len(parts[-1])
             parts.append([])
         parts[-1] += group

@@ -17,9 +17,6 @@ ELEMENTS_PER_THREAD = 1 << 18
 # For bits to repeat, the work is cut by this size alone, and not by the number of threads.
 _REPEATABLE_ELEMENTS = 8 * ELEMENTS_PER_THREAD
 
-# Fewer bytes than this are not worth a look at the memory, or a thread to add them up.
-LARGE_BYTES = 1 << 20
-
 # Yields a span's rows, from memory or from the store, some at a time, each with its first row.
 Fetch = Callable[[Span], Iterator[tuple[int, RowBlock]]]
 

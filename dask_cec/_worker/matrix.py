@@ -19,7 +19,7 @@ from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import JobCancelledError, UserLossError
 from dask_cec._kernels.rows import RowBlock, RowType
-from dask_cec._planning.jobs import Job, Pieces, ProductJob
+from dask_cec._planning.jobs import LARGE_BYTES, Job, Pieces, ProductJob
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.spans import Span, SpanMap, listed, merged
 from dask_cec._planning.steps import StepJob, StepValue
@@ -245,7 +245,7 @@ class WorkerMatrix(ABC):
         count = calls_at_once(host.threads) if uses_blas else host.threads
         count = min(count, self.elements(job) // jobs.ELEMENTS_PER_THREAD)
         per_thread = _SUMS_PER_THREAD * job.sum_bytes(layout.shape[1])
-        if count > 1 and per_thread > jobs.LARGE_BYTES:
+        if count > 1 and per_thread > LARGE_BYTES:
             count = min(count, host.free_memory() // per_thread)
         return max(1, count)
 

@@ -14,7 +14,7 @@ from distributed.core import Status
 
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
-from dask_cec._planning.jobs import Job
+from dask_cec._planning.jobs import LARGE_BYTES, Job
 from dask_cec._planning.spans import Span
 from dask_cec._planning.steps import StepJob
 from dask_cec._planning.tree import JobTree
@@ -228,7 +228,7 @@ class CECWorkerPlugin(WorkerPlugin):
         def is_cancelled() -> bool:
             return has_hung_up() or ticket in self._cancelled
 
-        if job.working_bytes > jobs.LARGE_BYTES:
+        if job.working_bytes > LARGE_BYTES:
             self._memory.make_room(job.working_bytes)
         width = self.worker.state.nthreads
         if queue != "arithmetic":

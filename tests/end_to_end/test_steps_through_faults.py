@@ -81,7 +81,9 @@ def test_a_stopped_worker_is_gone_around(new_rig, A, store, rng, monkeypatch):
         X = cec.encode(A, store, tolerate=2, sigma=1)
     hide(store)
     step, link, stopped, rounds = checked(X, A, rng), X._matrix.link(), set(), []
-    monkeypatch.setattr(engine, "Round", lambda *given: rounds.append(Round(*given)) or rounds[-1])
+    monkeypatch.setattr(
+        engine, "Round", lambda **given: rounds.append(Round(**given)) or rounds[-1]
+    )
 
     def until_others_are_prompt():
         until(lambda: link.late(link.fresh()) == stopped)

@@ -99,7 +99,7 @@ def test_a_product_after_an_idle_second_asks_the_scheduler_once(rig, A, w, monke
     X, asked = cec.encode(A), []
     link = X._matrix.link()
     X.matvec(w)
-    until(lambda: not link._following)
+    until(lambda: not link._is_following)
     start = link._start_following
     monkeypatch.setattr(link, "_start_following", lambda: asked.append(1) or start())
     assert_product(X.matvec(w), A, w)

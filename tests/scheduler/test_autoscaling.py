@@ -81,7 +81,7 @@ def test_gaps_between_bursts_shed_no_worker(new_rig, A, w):
     for product in lambda: X.matvec(w), (X @ w).compute:
         assert target(rig) == 3
         product()
-        until(lambda: not rig.scheduler.tasks and not X._matrix.link()._following)
+        until(lambda: not rig.scheduler.tasks and not X._matrix.link()._is_following)
         assert target(rig) == 5
         matrix.last_active -= 3600
 

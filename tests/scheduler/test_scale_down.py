@@ -95,7 +95,7 @@ def test_lingering_never_asks_for_a_size_that_would_cost_a_holder(new_rig, A, w)
     with dask.config.set({"cec.linger": "1h"}):
         X = cec.encode(A, data_shards=1, sigma=dict(zip(names, [0, 1, 0, 1, 1], strict=True)))
     X.matvec(w)
-    until(lambda: not rig.scheduler.tasks and not X._matrix.link()._following)
+    until(lambda: not rig.scheduler.tasks and not X._matrix.link()._is_following)
     assert to_close(rig, target=target(rig)) == {names[0]}
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logsumexp, softmax
 
-from dask_cec._client.fitting import gram
+from dask_cec._client import fitting
+from dask_cec._client.operators import GramOperator
 from simulation import views
 from simulation.scenario import whole_numbers
 
@@ -21,6 +22,7 @@ VIEW_KINDS = (
     "view's whole gram",
     "column moments",
     "row moments",
+    "a sample's gram",
 )
 FEATURES = (
     *views.FEATURES,
@@ -98,7 +100,7 @@ class Fit:
     def compare(self, kind):
         """Make one kind of call, and return a `Comparison` for each of its results."""
         self.features = self._view.features
-        method = kind.replace("view's ", "").replace(" ", "_")
+        method = kind.replace("view's ", "").replace("'s", "").replace(" ", "_")
         return getattr(self, f"_{method}")()
 
     def _operand(self, length):
@@ -132,7 +134,9 @@ class Fit:
         design = self._design if has_intercept else self._view
         A, sizes = design.A, design.sizes
         weights = self._weights if self._has_weights else None
-        operator = gram(self._view.X, weights, intercept=has_intercept)
+        operator = GramOperator(
+            fitting.steps(self._view.X, weights=weights, intercept=has_intercept)
+        )
         return operator, (A.conj().T * self._weights) @ A, (sizes.T * self._weights) @ sizes
 
     def _gram(self):
@@ -143,6 +147,19 @@ class Fit:
     def _whole_gram(self):
         operator, expected, size = self._gram_matrices()
         return [Comparison(operator.toarray(), expected, size)]
+
+    def _a_sample_gram(self):
+        """A sample shares its view's weights and mask."""
+        view = self._view
+        steps = fitting.steps(view.X, weights=self._weights)
+        sample, rows = steps.on_sample(2)
+        A, sizes, weights = view.A[rows], view.sizes[rows], self._weights[rows]
+        expected, size = (A.conj().T * weights) @ A, (sizes.T * weights) @ sizes
+        w = self._operand(len(expected))
+        return [
+            Comparison(sample.gram(), expected, size),
+            Comparison(sample.gram_product(w), expected @ w, size @ abs(w)),
+        ]
 
     def _moments(self, axis):
         view = self._view

@@ -14,7 +14,6 @@ import pytest
 
 from dask_cec._coding.generator import draw_row
 from dask_cec._engine import sender
-from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._opening import opening
 from dask_cec._planning import tree
@@ -22,7 +21,8 @@ from dask_cec._planning.coded import steps as coded_steps
 from dask_cec._protocol.settings import own_domain
 from dask_cec._scheduler import throttle
 from dask_cec._store import io
-from dask_cec._worker import jobs, system
+from dask_cec._worker import jobs, leading, plugin, system
+from dask_cec._worker import matrix as worker_matrix
 from dask_cec._worker.isolation import Isolated
 from dask_cec._worker.matrix import WorkerMatrix
 from dask_cec._worker.threads import calls_at_once
@@ -90,12 +90,10 @@ def installed(cluster):
         patch.setattr(opening, "install_plugin", lambda client: None)
         patch.setattr(SchedulerLink, "run", _run)
         patch.setattr(WorkerMatrix, "compute", _timed(cluster, WorkerMatrix.compute))
-        # It is given a set of strings, whose order follows PYTHONHASHSEED.
-        doubt = MatrixLink.doubt
-        patch.setattr(MatrixLink, "doubt", lambda link, addresses: doubt(link, sorted(addresses)))
         # Tiny matrices must take the paths of large ones: lanes, threads and several drivers.
         patch.setattr(jobs, "ELEMENTS_PER_THREAD", 1)
-        patch.setattr(jobs, "LARGE_BYTES", 100)
+        for module in plugin, leading, worker_matrix:
+            patch.setattr(module, "LARGE_BYTES", 100)
         if cluster.scenario.is_tall:
             patch.setattr(coded_steps, "_SMALLEST_MESSAGE", 64)
             # And of large clusters, on which plans take a while, and bursts many turns.
@@ -105,7 +103,7 @@ def installed(cluster):
         if links := cluster.scenario.links:
             patch.setattr(tree, "_FEWEST_LINKS", links)
             patch.setattr(tree, "_MOST_LINKS", links)
-            patch.setattr(sender, "_LARGE", 32)
+            patch.setattr(sender, "LARGE_BYTES", 32)
 
         # A finalizer makes calls, so it must not run at a time of the collector's choosing.
         if gc.isenabled():

@@ -51,15 +51,23 @@ def strike(fault, role, kind, links, monkeypatch):
         for _ in range(role if links else 0):
             tree = tree.delegates[0]
         assert bool(tree.delegates) == bool(links and role < 2)
-        victim, doubt, finish = cluster.network.nodes[tree.address], MatrixLink.doubt, Engine.run
+        victim, suspect, finish = (
+            cluster.network.nodes[tree.address],
+            MatrixLink.suspect,
+            Engine.run,
+        )
 
         def finished(engine, **options):
             report = finish(engine, **options)
-            blamed.update(engine._passed, engine._resting, engine._link.late(engine._link.lineup))
+            blamed.update(
+                engine._bypassed, engine._backoff_until, engine._link.late(engine._link.lineup)
+            )
             return report
 
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(MatrixLink, "doubt", lambda link, a: blamed.update(a) or doubt(link, a))
+            patch.setattr(
+                MatrixLink, "suspect", lambda link, a: blamed.update(a) or suspect(link, a)
+            )
             patch.setattr(Engine, "run", finished)
             if fault == "slow":
                 victim.slowness = 20

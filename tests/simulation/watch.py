@@ -174,16 +174,16 @@ class Watch:
         lent = [worker for worker in engine._link.lineup.workers if worker.loans]
         seen["on loans"] += bool(lent)
         seen["parity traded for loans"] += any(not worker.shards for worker in lent)
-        seen["ranges cancelled"] += engine._has_turned_back
+        seen["ranges cancelled"] += engine._has_cancelled_parity
         if product.matrix.avoids_parity and not engine._link.lineup.readers:
             has_read = any(not answer.work for _, answer in engine._answers)
             seen["the store before parity"] += has_read and not product.used_parity()
         seen["several rounds"] += engine._rounds > 1
-        seen["late by a learnt deadline"] += bool(engine._passed) and is_learnt
+        seen["late by a learnt deadline"] += bool(engine._bypassed) and is_learnt
         seen["sums added on the way"] += len(product.pieces) < len(engine._answers)
-        seen["a late delegate named"] += any(r.is_named for r in engine._requests)
+        seen["a late delegate named"] += any(r.is_reported_late for r in engine._requests)
         seen["gone around a leader"] += any(
-            not engine._passed.isdisjoint(r.route[:-1]) for r in engine._requests
+            not engine._bypassed.isdisjoint(r.route[:-1]) for r in engine._requests
         )
         seen["rows answered twice"] += len(disjoint(product.pieces)) < len(product.pieces)
         seen["loss isolated"] += getattr(getattr(product, "_record", None), "is_suspect", False)
