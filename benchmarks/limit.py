@@ -32,6 +32,21 @@ def _serve(key, dask_worker):
     dask_worker.handlers["read"] = read
 
 
+def _serve_nothing(dask_worker):
+    dask_worker.handlers["nothing"] = lambda: 0
+
+
+def bare_round(rig):
+    """Return one round of Dask's RPC to every worker, with nothing to do or to carry."""
+    client, addresses = rig.client, sorted(rig.scheduler.workers)
+    client.run(_serve_nothing)
+
+    async def ask():
+        return sum(await asyncio.gather(*(client.rpc(a).nothing() for a in addresses)))
+
+    return partial(client.sync, ask)
+
+
 def readers(rig, D):
     """Return two ways to sum ``D``, which has a chunk on each worker. The quicker is the limit."""
     client, addresses = rig.client, sorted(rig.scheduler.workers)

@@ -9,6 +9,7 @@ from importlib.util import find_spec
 from statistics import median
 
 import numpy as np
+import psutil
 import scipy.linalg
 import scipy.sparse
 from sklearn import decomposition, linear_model
@@ -16,9 +17,9 @@ from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
 import dask_cec as cec
-from benchmarks.common import MEMORY, WORKERS, scattered, settle
+from benchmarks.common import MEMORY, WORKERS, scattered, settle, until_compiled
 from dask_cec import ml
-from tests.rig import Rig
+from tests.rig import HostRig, Rig
 
 # How far above the least loss a fit may end, as a share of it.
 WITHIN = 1e-8
@@ -180,6 +181,29 @@ def sparse_models(scale):
         contenders = ours(X, A, partial(ml.PCA, COMPONENTS), None, TOLERANCES)
         contenders["scikit-learn, arpack"] = theirs, [0.1, *TOLERANCES]
         return found | {"PCA": race(scale, contenders, loss, loss(theirs(0)))}
+
+
+def many_rows(scale):
+    """A logistic fit on 30,000,000 × 4 float32, on three small workers, with its traffic."""
+    rng, height = np.random.default_rng(0), scale.rows * (1 if scale.is_toy else 300)
+    A = rng.standard_normal((height, 4), np.float32)
+    y = labels(A, rng).astype(bool)
+    with HostRig(3, memory_limit="1.2 GB") as rig, cec.encode(A) as X:
+        until_compiled(rig)
+        before = rig.network.traffic()["client"]
+        seconds, model = timed_fit(ml.LogisticRegression().fit, X, y)
+        moved = rig.network.traffic()["client"] - before
+        largest = max(psutil.Process(p.pid).memory_info().rss for p in rig.processes.values())
+    theirs = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-10)
+    A = A.astype(float)
+    excess = logistic_loss(A, y, model) / logistic_loss(A, y, theirs.fit(A, y)) - 1
+    if not abs(excess) <= WITHIN:
+        raise AssertionError(f"The fit ended {excess:.1e} from the least loss.")
+    return {
+        "seconds": seconds,
+        "bytes a row on the client's link": moved / height,
+        "the largest worker's memory": largest,
+    }
 
 
 def fit_through_a_kill(scale):

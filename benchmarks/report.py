@@ -16,6 +16,8 @@ def _ratios(case, found):
     if case in ("steady", "small"):
         peers = [name for name in found if name not in WAYS]
         return {f"{p} / {way}": found[p] / found[way] for p in peers for way in WAYS}
+    if case == "one_round":
+        return {f"{name} / a bare round": t / found["a bare round"] for name, t in found.items()}
     if case == "noisy_neighbour":
         ratios = {}
         for way in WAYS:

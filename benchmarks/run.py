@@ -13,6 +13,7 @@ from tests.rig import why_not
 CASES = {
     "steady": "steady",
     "small": "steady",
+    "one_round": "steady",
     "noisy_neighbour": "steady",
     "after_a_kill": "faults",
     "tall": "tall",
@@ -35,6 +36,7 @@ CASES = {
     "pagerank": "wide",
     "models": "models",
     "sparse_models": "models",
+    "many_rows": "models",
     "fit_through_a_kill": "models",
     "encoding": "storing",
     "peak_memory": "storing",
@@ -45,6 +47,7 @@ CASES = {
 }
 ON_HOSTS = {"traffic", "lost_host", "solver", "encoding"}
 ON_HOSTS |= {"growth", "six_equal", "slow_worker", "lost_holder", "wide_step", "pagerank"}
+ON_HOSTS |= {"many_rows"}
 FULL = {
     "rows": 100_000,
     "columns": 2500,

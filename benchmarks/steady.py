@@ -11,6 +11,7 @@ from benchmarks.common import (
     both_ways,
     default_rows,
     in_turn,
+    logistic,
     matrix,
     pin,
     scattered,
@@ -18,6 +19,7 @@ from benchmarks.common import (
     until_compiled,
     vector,
 )
+from benchmarks.limit import bare_round
 from dask_cec._planning.speed import work
 from tests.rig import Rig
 
@@ -42,6 +44,31 @@ def steady(scale):
 
 def small(scale):
     return _against_dask_array(matrix(600, 100), scale.folder, 5 * scale.repeats)
+
+
+def one_round(scale):
+    """Products and steps with next to no arithmetic. All six workers have a part in each."""
+    A = matrix(600, 100)
+    w, v = vector(100), vector(600)
+    y = v > 0
+    with Rig(WORKERS, memory_limit=MEMORY) as rig, cec.encode(A, tolerate=0) as X:
+        f, G = X.objective("logistic", y), X.gram()
+        contenders = {
+            "a bare round": bare_round(rig),
+            "X @ w": lambda: X.matvec(w),
+            "X.T @ v": lambda: X.rmatvec(v),
+            "gram": lambda: G @ w,
+            "objective": lambda: f(w)[1],
+        }
+        expected = {
+            "X @ w": A @ w,
+            "X.T @ v": v @ A,
+            "gram": (A @ w) @ A,
+            "objective": logistic(A @ w, y)[1] @ A,
+        }
+        if not all(worker.load for worker in X.status().workers.values()):
+            raise AssertionError("Some worker has no part, so a product is less than a round.")
+        return in_turn(contenders, expected.get, 50 * scale.repeats, scale.warm_up)
 
 
 def noisy_neighbour(scale):

@@ -73,7 +73,7 @@ def _step_times(rig, scale, columns):
         }
         grams = {"dask-cec": lambda: G @ w, "dask.array": partial(peer_gram, D, w)}
         found = {"gradient": race(gradients, logistic(z, y)[1] @ A), "gram": race(grams, z @ A)}
-        if columns >= 1000 or scale.is_toy:
+        if columns >= 100 or scale.is_toy:
             found["X @ w"] = race({"dask-cec": partial(X.matvec, w)}, z)
             found["X.T @ v"] = race({"dask-cec": partial(X.rmatvec, z)}, z @ A)
         return found
