@@ -169,7 +169,7 @@ def test_an_idle_cluster_sheds_only_default_workers(kubernetes, A):
 
 
 def test_a_target_time_buys_a_pod_and_gives_it_back(kubernetes, rng):
-    cluster, A = kubernetes(default=1, spot=0, keep=True), rng.standard_normal((15_000, 3))
+    cluster, A = kubernetes(default=1, spot=0, keep=True), rng.standard_normal((5_000, 3))
     with dask.config.set({"cec.target-time": "20ms", "cec.linger": "1s"}):
         step = stepper(cec.encode(A, tolerate=0), A)
 

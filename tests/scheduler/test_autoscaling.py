@@ -130,7 +130,7 @@ def test_an_adaptive_cluster_from_zero_to_zero(forking, A, w):
 
 
 def test_a_target_time_buys_workers_while_a_loop_runs(forking, rng):
-    A, settings = rng.standard_normal((15_000, 3)), {"cec.target-time": "20ms", "cec.linger": "1s"}
+    A, settings = rng.standard_normal((5_000, 3)), {"cec.target-time": "20ms", "cec.linger": "1s"}
     options = {"n_workers": 0, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with dask.config.set(settings), LocalCluster(**options) as cluster, Client(cluster):
         cluster.adapt(minimum=0, maximum=2, interval="100ms", wait_count=1)
@@ -149,7 +149,7 @@ def test_a_target_time_buys_workers_while_a_loop_runs(forking, rng):
 
 
 def test_without_a_target_time_a_loop_asks_for_nobody(new_rig, rng):
-    rig, A = new_rig(1, config=API), rng.standard_normal((15_000, 3))
+    rig, A = new_rig(1, config=API), rng.standard_normal((5_000, 3))
     plain = stepper(cec.encode(A, tolerate=0), A)
     assert {plain() or target(rig) for _ in range(7)} == {1}
     with dask.config.set({"cec.target-time": "20ms"}):
