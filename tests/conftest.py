@@ -26,9 +26,14 @@ Rig.base_config = {
 Rig.preload = "pytest", "support"
 
 
+def pytest_collection():
+    gc.disable()  # imports make next to no garbage, and looking for it would take seconds
+
+
 def pytest_collection_finish():
     threadpool_limits(1)  # BLAS's idle threads would spin on the cores that clusters need
     gc.freeze()  # or each collection walks every library that any test imports
+    gc.enable()
 
 
 def pytest_generate_tests(metafunc):

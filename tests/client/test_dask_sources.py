@@ -10,7 +10,7 @@ import dask_cec as cec
 from source_support import HERE, assert_holds, lazily, zarr_at
 from support import assert_product
 
-pytestmark = pytest.mark.usefixtures("several_stripes")
+pytestmark = pytest.mark.usefixtures("several_stripes", "patient")
 
 
 def test_a_graph_read_on_the_client_may_use_futures_and_products(files, A):

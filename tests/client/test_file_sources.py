@@ -15,7 +15,7 @@ import dask_cec as cec
 from source_support import assert_holds, hdf5, lazily, netcdf, xarray_on_zarr, zarr_at
 from support import WAYS, assert_product, within_memory
 
-pytestmark = pytest.mark.usefixtures("several_stripes")
+pytestmark = pytest.mark.usefixtures("several_stripes", "patient")
 
 
 def xarray_on_netcdf(A, files):

@@ -27,12 +27,8 @@ from dask_cec._store.draft import Draft
 from replica_support import dense, skewed
 from support import assert_product, has_prefix, logistic, within_memory
 
-
-@pytest.fixture(autouse=True)
-def _several_stripes(tmp_path, monkeypatch, rig):
-    monkeypatch.chdir(tmp_path)
-    with dask.config.set({"cec.stripe-size": "100 kB"}):
-        yield
+# A worker that is importing a large library may look frozen, and its task would then run twice.
+pytestmark = pytest.mark.usefixtures("files", "several_stripes", "patient")
 
 
 @pytest.fixture
@@ -113,7 +109,7 @@ ANNDATA = {
     ("form", "layout"),
     [*((form, "csc") for form in ANNDATA), ("backed h5ad", "csr"), ("lazy zarr", "csr")],
 )
-def test_anndata_is_read_at_most_twice(rig, patient, S, form, layout):
+def test_anndata_is_read_at_most_twice(rig, S, form, layout):
     make, reader = ANNDATA[form]
     given = make(S.asformat(layout))
     with counted_reads(rig) as reads:

@@ -85,6 +85,19 @@ def test_a_result_larger_than_any_worker(new_rig, rng):
     assert {event["status"] for event in changes} == {"running"}
 
 
+def test_an_eager_result_larger_than_any_worker_computes_each_row_once(new_sim, rng):
+    sim = new_sim(3, memory=30_000_000)
+    A, W = rng.standard_normal((20_000, 4)), rng.standard_normal((4, 200))
+    X = cec.encode(A)
+    Y = X.matmat(W)
+    assert Y.nbytes > 30e6
+    assert_product(Y[::97], A[::97], W)
+    spans = [span for spans in sim.computed_by().values() for span in spans]
+    assert sum(stop - start for _, start, stop in spans) == len(A)
+    assert max(stop - start for _, start, stop in spans) < len(A) / 6
+    assert X.status()._snapshot.recoveries == 0
+
+
 def test_no_task_carries_a_whole_large_operand(rig, rng):
     A, W = rng.standard_normal((70_000, 40)), rng.standard_normal((40, 300))
     X, V = cec.encode(A), rng.standard_normal((70_000, 8))

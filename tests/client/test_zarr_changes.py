@@ -32,8 +32,7 @@ STORES = {
 
 
 @pytest.fixture
-def X(rig, A, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def X(files, patient, A):
     with dask.config.set({"cec.stripe-size": "70 kB"}):
         yield cec.encode(A.T)
 

@@ -22,7 +22,7 @@ from s3_support import s3_server
 from source_support import HERE, assert_holds, lazily, xarray_on_zarr, zarr_at
 from support import WAYS, assert_product, has_prefix, in_thread
 
-pytestmark = pytest.mark.usefixtures("several_stripes")
+pytestmark = pytest.mark.usefixtures("several_stripes", "patient")
 
 
 def read_on_workers(stream):
