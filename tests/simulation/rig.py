@@ -5,6 +5,7 @@ it waits for the cluster. Stores are real folders. There is no task graph, so `e
 what the client reads, and lazy products do not run.
 """
 
+import logging
 import sys
 import threading
 from collections import defaultdict
@@ -13,6 +14,7 @@ from functools import cache
 from unittest import mock
 
 import distributed
+import pytest
 
 from dask_cec._client.lookup import find_client
 from dask_cec._engine.scheduler import SchedulerLink
@@ -32,6 +34,8 @@ _PRODUCT_SECONDS = 1e-5
 # How long the scheduler takes to hear of a worker's death.
 _NOTICE_SECONDS = 0.01
 _POLL_SECONDS = 0.02
+# In virtual seconds, for a whole test. It is several times the shipped ``cec.timeout``.
+_PATIENCE = 1000
 # With those that have died.
 _MOST_WORKERS = 16
 
@@ -47,6 +51,7 @@ class SimulatedRig:
         self._first_workers = workers
         self.cluster = Cluster(scenario)
         self.cluster.store = io  # so that nothing stands in for it
+        self.cluster.watch = mock.Mock()  # a real one follows the one matrix of a scenario
         self.client = Client(self.cluster)
         self._loop = self.cluster.loop
         self._places = iter(range(_MOST_WORKERS))
@@ -59,6 +64,7 @@ class SimulatedRig:
             self._stand_in_for_dask(patch)
             self._stand_in_for_threads(patch)
             self._record_products(patch)
+            self._fail_on_trouble(patch)
             stack.callback(PROCESS.reset, PROCESS.set(self.client))
             self.add(self._first_workers)
             yield self
@@ -166,6 +172,19 @@ class SimulatedRig:
         stripes = range(writer._layout.stripes)
         with mock.patch.object(tasks, "get_worker", return_value=worker):
             return [writer._task(("stripe", n), n, writer._read(n))() for n in stripes]
+
+    def _fail_on_trouble(self, patch):
+        """End the test if the package logs an error, or if a call never returns."""
+        logger = logging.getLogger("dask_cec")
+        handle = logger.handle
+
+        def logged(record):
+            handle(record)
+            if record.levelno >= logging.ERROR:
+                self.later(0, pytest.fail, f"An error was logged: {record.getMessage()}")
+
+        patch.setattr(logger, "handle", logged)
+        self.later(_PATIENCE, pytest.fail, f"The test has not ended after {_PATIENCE} virtual s.")
 
     def _record_products(self, patch):
         compute = WorkerMatrix.compute
