@@ -41,7 +41,10 @@ class Precision:
 
 
 class ClientMatrix:
-    """Pickles as its spec alone; a copy connects through the worker or client where it lands."""
+    """What all handles and views of one matrix share.
+
+    It pickles as its spec alone. A copy connects through the worker or client where it lands.
+    """
 
     def __init__(
         self, spec: MatrixSpec, handle: str, on_release: Callable[[], object] | None = None
@@ -105,8 +108,8 @@ class ClientMatrix:
         driver.report.products = 1
         driver.report.timings = [driver.timing()]
         link.report(driver.report)
-        if precision is not None:
-            precision.decodes += driver.used_parity
+        if precision is not None and driver.used_parity:
+            precision.decodes += 1
         # This one holds for every product until the rows are back, so it is given once.
         is_known = self._loses_digits
         self._loses_digits = SMALL_COLUMNS_LOSE_DIGITS in driver.report.warnings

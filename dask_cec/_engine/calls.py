@@ -2,38 +2,42 @@
 
 import asyncio
 from collections.abc import Callable, Collection
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+from dask_cec._blocking import HUNG_SECONDS
 from dask_cec._engine.scheduler import SchedulerLink
+from dask_cec._engine.timeouts import BACKOFF_SECONDS, GENEROUS_SECONDS
 from dask_cec._protocol import rpc
 from dask_cec._protocol.background import Background
 from dask_cec._protocol.internals import comms
 from dask_cec._types import Clock
 
-_DIAL_PATIENCE = 0.25
-_DIAL_TIMEOUT = 5.0
-_REDIAL_AFTER = 30.0
+
+class _Attempt(NamedTuple):
+    """An attempt to connect to a worker directly."""
+
+    began: float
+    task: asyncio.Task[None]
 
 
 class WorkerCalls:
-    """Lives on the event loop."""
+    """Makes the calls, and keeps track of which workers can be reached. On the event loop."""
 
     def __init__(self, scheduler: SchedulerLink, matrix_id: str, now: Clock) -> None:
         self.reached: set[str] = set()
+        self._scheduler = scheduler
         self._pool = scheduler.pool
-        self._scheduler = scheduler.address
-        self._direct = scheduler.is_direct
         self._matrix_id = matrix_id
         self._now = now
         self._background = Background()
-        self._dialled: dict[str, tuple[float, asyncio.Task[None]]] = {}
-        self._open: dict[asyncio.Task[Any] | None, str] = {}
-        self._walled_off = False
+        self._attempts: dict[str, _Attempt] = {}
+        # The address that each task has a direct call open to.
+        self._open_calls: dict[asyncio.Task[Any] | None, str] = {}
+        self._reaches_nobody = False
 
     @property
     def is_relayed(self) -> bool:
-        return not self._direct or self._walled_off
+        return not self._scheduler.is_direct or self._reaches_nobody
 
     async def call(
         self,
@@ -43,67 +47,76 @@ class WorkerCalls:
         sent: Callable[[], object] | None = None,
         meanwhile: Callable[[Any], object] | None = None,
     ) -> Any:
-        """``sent`` is called once the call has left, and ``meanwhile`` with each interim reply."""
+        """Call a worker's method with the matrix's id and ``arguments``.
+
+        ``sent`` is called once the call has left, and ``meanwhile`` with each interim reply.
+        """
 
         async def interim(reply: Any) -> None:
             assert meanwhile is not None
             meanwhile(rpc.unpack(reply))
 
+        pool = self._pool
         body = rpc.pack((name, (self._matrix_id, *arguments)))
-        send = partial(rpc.send, self._pool, sent=sent, meanwhile=interim, body=body)
-        if address in self.reached or await self._dial(address):
-            self._open[caller := asyncio.current_task()] = address
-            try:
-                reply = await send(address, rpc.CALL)
-            except OSError:
-                self.reached.discard(address)
-                raise
-            finally:
-                del self._open[caller]
-        else:
-            reply = await send(self._scheduler, rpc.RELAY, to=address)
+        if address not in self.reached and not await self._can_reach(address):
+            relay = self._scheduler.address
+            reply = await rpc.send(
+                pool, relay, rpc.RELAY, sent=sent, meanwhile=interim, body=body, to=address
+            )
+            return rpc.unpack(reply)
+        caller = asyncio.current_task()
+        self._open_calls[caller] = address
+        try:
+            reply = await rpc.send(pool, address, rpc.CALL, sent=sent, meanwhile=interim, body=body)
+        except OSError:
+            self.reached.discard(address)
+            raise
+        finally:
+            del self._open_calls[caller]
         return rpc.unpack(reply)
 
-    async def test_route(self, address: str, patience: float) -> None:
-        """The worker answers the scheduler. If it does not answer us, the way to it is cut."""
-        if address in self.reached:
-            dial = self._redial(address)
-            await asyncio.wait([dial], timeout=patience)
-            if not dial.done():
-                self.reached.discard(address)
-                comms.forget_connections(self._pool, address)
-                for caller, to in self._open.items():
-                    if to == address and caller is not None:
-                        caller.cancel()
+    async def test_route(self, address: str, timeout: float) -> None:
+        """Give up the direct route to a worker that answers the scheduler, if it does not us."""
+        if address not in self.reached:
+            return
+        connecting = self._connect(address).task
+        await asyncio.wait([connecting], timeout=timeout)
+        if connecting.done():
+            return
+        self.reached.discard(address)
+        comms.forget_connections(self._pool, address)
+        for caller, callee in self._open_calls.items():
+            if callee == address and caller is not None:
+                caller.cancel()
 
     def keep_only(self, addresses: Collection[str]) -> None:
-        for address in self._dialled.keys() - addresses:
+        """Forget every other worker, and close the idle connections to it."""
+        for address in self._attempts.keys() - addresses:
             self.reached.discard(address)
-            self._dialled.pop(address)[1].cancel()
+            self._attempts.pop(address).task.cancel()
             comms.forget_connections(self._pool, address)
 
-    async def _dial(self, address: str) -> bool:
+    async def _can_reach(self, address: str) -> bool:
         """Try for a direct connection, without holding a product up where there is none."""
-        if not self._direct:
+        if not self._scheduler.is_direct:
             return False
-        began, dial = self._dialled.get(address, (0.0, None))
-        if dial is None or self._now() - began > _REDIAL_AFTER:
-            # One that is tried again has failed before, and is not worth waiting for.
-            began = began or self._now()
-            dial = self._redial(address)
-        if not dial.done() and not self._walled_off:
-            await asyncio.wait([dial], timeout=max(0, began + _DIAL_PATIENCE - self._now()))
-            self._walled_off = not self.reached
+        attempt = self._attempts.get(address) or self._connect(address)
+        # An attempt that is made again has failed before, and is not worth waiting for.
+        wait_until = attempt.began + BACKOFF_SECONDS
+        if self._now() - attempt.began > GENEROUS_SECONDS:
+            attempt = self._connect(address)
+        if not attempt.task.done() and not self._reaches_nobody:
+            await asyncio.wait([attempt.task], timeout=max(0, wait_until - self._now()))
+            self._reaches_nobody = not self.reached
         return address in self.reached
 
-    def _redial(self, address: str) -> asyncio.Task[None]:
-        dial = self._background.spawn(self._connect(address))
-        self._dialled[address] = self._now(), dial
-        return dial
+    def _connect(self, address: str) -> _Attempt:
+        async def greet() -> None:
+            async with asyncio.timeout(HUNG_SECONDS):
+                # Through a tunnel, the address may lead to some other cluster's worker.
+                if await rpc.call(self._pool, address, "has", self._matrix_id):
+                    self.reached.add(address)
+                    self._reaches_nobody = False
 
-    async def _connect(self, address: str) -> None:
-        async with asyncio.timeout(_DIAL_TIMEOUT):
-            # Through a tunnel, the address may lead to some other cluster's worker.
-            if await rpc.call(self._pool, address, "has", self._matrix_id):
-                self.reached.add(address)
-                self._walled_off = False
+        attempt = self._attempts[address] = _Attempt(self._now(), self._background.spawn(greet()))
+        return attempt

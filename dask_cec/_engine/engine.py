@@ -11,7 +11,7 @@ from typing import Any
 from dask_cec._engine import timeouts
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.requests import Dispatch, Request, Round
-from dask_cec._engine.shortage import BACKOFF_SECONDS, Shortage, Warn
+from dask_cec._engine.shortage import Shortage, Warn
 from dask_cec._errors import CorruptShardError, StoreUnreachableError
 from dask_cec._planning.jobs import Job
 from dask_cec._planning.products import Product
@@ -279,7 +279,7 @@ class Engine:
             if request.job.from_store:
                 self._shortage.note_read(has_failed=answer.pieces is None)
             if not is_whole(request.job, answer):
-                self._backoff_until[request.address] = self._link.now() + BACKOFF_SECONDS
+                self._backoff_until[request.address] = self._link.now() + timeouts.BACKOFF_SECONDS
 
     def _answer(self, request: Request, outcome: Outcome) -> Answer | None:
         """Return an outcome as an answer, or None if the worker may be asked again at once.

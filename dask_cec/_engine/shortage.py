@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from dask_cec._engine.link import MatrixLink
-from dask_cec._engine.timeouts import GENEROUS_SECONDS
+from dask_cec._engine.timeouts import BACKOFF_SECONDS, GENEROUS_SECONDS
 from dask_cec._errors import (
     CorruptShardError,
     calls_keep_failing,
@@ -14,9 +14,6 @@ from dask_cec._errors import (
 from dask_cec._protocol.messages import Lineup
 
 Warn = Callable[[str], None]
-
-# A worker that failed is asked again after this long, if the scheduler still lists it.
-BACKOFF_SECONDS = 0.25
 
 
 class Shortage:

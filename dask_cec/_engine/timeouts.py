@@ -14,6 +14,9 @@ from dask_cec._protocol.messages import Lineup
 if TYPE_CHECKING:
     from dask_cec._engine.link import MatrixLink
 
+# A worker that failed is asked again after this long, if the scheduler still lists it. A new
+# connection is waited for as long, before the call goes through the scheduler.
+BACKOFF_SECONDS = 0.25
 # A user's short timeout is for a lack of shards. Slow reads and failing calls get at least this,
 # and what has failed is tried again after it.
 GENEROUS_SECONDS = 30.0

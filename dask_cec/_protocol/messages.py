@@ -55,7 +55,7 @@ class Lineup:
 
     @property
     def addresses(self) -> set[str]:
-        """Of all who may be asked: the holders, the borrowers and the readers."""
+        """The addresses of all who may be asked: the holders, the borrowers and the readers."""
         return {worker.address for worker in self.workers}.union(self.readers or ())
 
 
@@ -68,6 +68,8 @@ class Update:
 
 
 class SpeedSample(NamedTuple):
+    """How long a worker took for some work, in the unit of `PlanningMatrix.work`."""
+
     address: str
     work: float
     seconds: float
@@ -133,6 +135,8 @@ def is_whole(job: Job, outcome: Outcome) -> bool:
 
 @dataclass(frozen=True)
 class Pong:
+    """A worker's reply to a ping."""
+
     executing: frozenset[Hashable]
     memory: int
     # The part of that at which Dask pauses the worker. None if it never does.
@@ -180,6 +184,8 @@ class Progress:
 
 @dataclass(frozen=True)
 class SnapshotWorker:
+    """One worker's row in a `Snapshot`."""
+
     name: Hashable
     address: str
     state: str

@@ -53,12 +53,14 @@ def is_lost_connection(error: Exception) -> bool:
 
 
 def pack(value: object) -> Any:
+    """Return a message's body: a pickle, or a list of that and the large buffers in it."""
     beside: list[memoryview] = []
 
     def keep_inside(buffer: pickle.PickleBuffer) -> bool:
         raw = buffer.raw()
         # At DEBUG, distributed logs a message's own bytes, but not what rides beside them.
-        if goes_beside := raw.nbytes >= _BESIDE_FROM or isinstance(raw.obj, Secret):
+        goes_beside = raw.nbytes >= _BESIDE_FROM or isinstance(raw.obj, Secret)
+        if goes_beside:
             beside.append(raw)
         return not goes_beside
 
@@ -71,6 +73,7 @@ def pack_error(error: Exception) -> Any:
 
 
 def unpack(body: Any) -> Any:
+    """Return the value that was packed, or raise the error that was."""
     data, *beside = [body] if isinstance(body, bytes) else body
     value = pickle.loads(data, buffers=map(comms.opened, beside))
     if not isinstance(value, _Raised):
@@ -117,14 +120,19 @@ async def send(
     meanwhile: Callable[[Any], Awaitable[object]] | None = None,
     **fields: Any,
 ) -> Any:
-    """``sent`` is called once the message has left. ``meanwhile`` gets interim replies, packed."""
+    """Send one message, and return the last reply as it came.
+
+    ``sent`` is called once the message has left. ``meanwhile`` gets interim replies, packed.
+    """
     comm = await pool.connect(to)
     try:
         await comm.write({"op": op, **fields}, on_error="raise")
         if sent is not None:
             comms.when_sent(comm, sent)
-        while isinstance(reply := await comm.read(), dict) and meanwhile and _INTERIM in reply:
+        reply = await comm.read()
+        while meanwhile and isinstance(reply, dict) and _INTERIM in reply:
             await meanwhile(reply[_INTERIM])
+            reply = await comm.read()
     except BaseException:
         # A connection is never reused with a reply outstanding, so none can come late.
         comm.abort()

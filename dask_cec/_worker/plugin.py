@@ -49,6 +49,8 @@ _WAITING_JOBS = 3
 
 
 class CECWorkerPlugin(WorkerPlugin):
+    """Serves the scheduler's orders and callers' jobs, on the worker's event loop."""
+
     name = PLUGIN_NAME
 
     @classmethod
@@ -62,11 +64,17 @@ class CECWorkerPlugin(WorkerPlugin):
         self.matrices: dict[str, WorkerMatrix] = {}
         self._queues = JobQueues()
         self._memory = WorkerMemory(worker, self._recall)
-        threads: int = worker.state.nthreads
-        helpers = ThreadPoolExecutor(threads, "cec-kernel"), self._queues.threads
         scheduler = SchedulerLink(worker)
         self.compiler = Compiler(self._memory, lambda: scheduler.tell("measure", worker.address))
-        self._host = Host(scheduler, threads, *helpers, self._memory.free, self.compiler)
+        self._host = Host(
+            scheduler,
+            threads=worker.state.nthreads,
+            helpers=ThreadPoolExecutor(worker.state.nthreads, "cec-kernel"),
+            user_loss_helpers=self._queues.threads,
+            free_memory=self._memory.free,
+            compiler=self.compiler,
+        )
+        # The latest steps that `cancel` was called for.
         self._cancelled: deque[tuple[str, int]] = deque(maxlen=256)
         self._domain = own_domain()
         self._loader = ThreadPoolExecutor(1, "cec-load")
@@ -99,6 +107,7 @@ class CECWorkerPlugin(WorkerPlugin):
             pool.shutdown(wait=False)
 
     def ping(self) -> Pong:
+        """Show that the event loop runs, and say how much memory there is."""
         worker = self.worker
         ours = sum(matrix.nbytes for matrix in self.matrices.values())
         other = self._memory.used - ours - on_worker.managed_bytes(worker)
@@ -122,11 +131,13 @@ class CECWorkerPlugin(WorkerPlugin):
             raise
 
     async def probe(self, location: Location, generation: str) -> None:
+        """Raise unless this worker sees the store."""
         with self._unless_closing():
             await asyncio.to_thread(require_visible, location, generation)
 
     def link(self, matrix_id: str) -> MatrixLink | None:
-        return matrix.link if (matrix := self.matrices.get(matrix_id)) else None
+        matrix = self.matrices.get(matrix_id)
+        return matrix.link if matrix else None
 
     def has(self, matrix_id: str) -> bool:
         return matrix_id in self.matrices
@@ -140,18 +151,23 @@ class CECWorkerPlugin(WorkerPlugin):
         parity: Array | None,
     ) -> LoadResult:
         """End up with exactly ``keep`` and ``load``, whatever became of earlier orders."""
-        (matrix := self._matrix(spec)).require_latest("hold", number)
+        matrix = self._matrix(spec)
+        matrix.require_latest("hold", number)
         # An order whose connection broke may still be loading, and would add to this one's shards.
         async with matrix.one_order:
             matrix.keep_only(keep)
-            return await self._load(matrix, load, parity) if load else LoadResult([], None, [])
+            if not load:
+                return LoadResult([], None, [])
+            return await self._load(matrix, load, parity)
 
     async def _load(
         self, matrix: WorkerMatrix, shards: tuple[int, ...], parity: Array | None
     ) -> LoadResult:
         layout = matrix.spec.manifest.layout
         stripe = layout.shard_bytes * layout.data_shards // layout.stripes
-        self._memory.make_room(size := 1 + layout.bytes_of(shards) + _STRIPES_TO_LOAD * stripe)
+        # Never 0, since `ping` tells by it that a load is under way.
+        size = max(1, layout.bytes_of(shards) + _STRIPES_TO_LOAD * stripe)
+        self._memory.make_room(size)
         self._loading += size
 
         def load() -> LoadResult:
@@ -168,24 +184,26 @@ class CECWorkerPlugin(WorkerPlugin):
             self._loading -= size
 
     async def lend(
-        self, spec: MatrixSpec, number: int, keep: list[Span], lot: Span | None, size: int
+        self, spec: MatrixSpec, number: int, keep: list[Span], batch: Span | None, size: int
     ) -> list[str]:
-        """End up with no loans but ``keep``, and ``lot``, of about ``size`` bytes."""
-        (matrix := self._matrix(spec)).require_latest("lend", number)
+        """End up with no loans but ``keep``, and a new ``batch`` of about ``size`` bytes."""
+        matrix = self._matrix(spec)
+        matrix.require_latest("lend", number)
 
         def borrow() -> list[str]:
             matrix.keep_loans(keep)
-            if lot is None:
+            if batch is None:
                 return []
             # It is read, and then copied.
             if not self._memory.can_lend(2 * size + self._loading):
                 raise MemoryError
-            return matrix.borrow(lot)
+            return matrix.borrow(batch)
 
         with self._unless_closing():
             return await self._queues.run("loans", 1, borrow)
 
     def _recall(self) -> bool:
+        """Drop every loan, and tell the scheduler. Return whether there was any."""
         borrowers = [matrix for matrix in list(self.matrices.values()) if matrix.loans]
         for matrix in borrowers:
             matrix.keep_loans(())
@@ -213,6 +231,7 @@ class CECWorkerPlugin(WorkerPlugin):
             matrix.row_data.drop(name)
 
     async def multiply(self, matrix_id: str, job: Job) -> Answer:
+        """Do a job, of a product or a step."""
         with self._unless_closing():
             return await self._multiply(matrix_id, job)
 
@@ -236,6 +255,7 @@ class CECWorkerPlugin(WorkerPlugin):
         return await self._queues.run(queue, width, partial(matrix.compute, job, is_cancelled))
 
     async def lead(self, matrix_id: str, tree: JobTree, seconds: float, lead: float) -> Outcomes:
+        """Do the first job of a tree, and pass the others on: see `Leader`."""
         if (matrix := self.matrices.get(matrix_id)) is None or matrix.link is None:
             return {}
         leader = Leader(matrix.link, tree, seconds, lead)
@@ -259,6 +279,8 @@ class CECWorkerPlugin(WorkerPlugin):
                 self._writers_changed.notify_all()
 
     async def drain(self, generation: str, timeout: float) -> None:
+        """Return once no task here writes ``generation``, or after ``timeout``."""
+
         def wait() -> None:
             with self._writers_changed:
                 self._writers_changed.wait_for(lambda: generation not in self._writers, timeout)
