@@ -111,8 +111,6 @@ class Engine:
 
     def _review_requests(self, lineup: Lineup, now: float) -> set[str]:
         """Deal with requests that are lost, hung or needless. Return the overdue workers."""
-        if not self._requests and not lineup.readers:
-            return set()
         present = lineup.addresses
         for request in list(self._requests):
             if request.address not in present and not request.job.from_store:

@@ -77,6 +77,8 @@ class Shortage:
 
         A store may show itself and yet give no chunk, however often it is asked.
         """
+        if lineup.live_shards >= self._needed:
+            self._failed_reads.clear()  # a later shortage gets its whole timeout
         if not lineup.readers:
             return
         failures = self._failed_reads

@@ -120,6 +120,6 @@ def test_a_store_that_gives_no_chunks_times_out_and_one_that_hangs_is_left(new_r
 
     rig.client.run(spoil_chunk_reads, tmp_path, True)
     product = in_thread(X.matvec, w)
-    until(lambda: X._matrix.link().calls._open)
+    until(lambda: X._matrix.link().calls._open_calls)
     rig.add()
     assert_product(product.result(), A, w)

@@ -88,7 +88,7 @@ def test_a_store_with_bad_indices_and_good_checksums_is_refused(store, name, pla
         array[place] = value
         return replace(rows, **{name: array})
 
-    with mock.patch.object(stripes, "_tidied", miswritten):
+    with mock.patch.object(stripes, "_canonical", miswritten):
         write_replicas(scipy.sparse.csr_array(np.ones(SHAPE)), store)
     with pytest.raises(cec.CorruptShardError, match=problem):
         open_replicas(store)

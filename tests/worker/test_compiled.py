@@ -220,7 +220,7 @@ def test_children_start_though_sys_path_holds_more_than_strings(tmp_path, monkey
     monkeypatch.setattr(sys, "path", [Entry(tmp_path), *sys.path, tmp_path, b"bytes", None])
     monkeypatch.setattr(compiler, "_cache", lambda: tmp_path)
     assert list(Path(compiler._compiled_elsewhere(DENSE)).glob("float64-*"))
-    with Isolated(abs, "abs", 1 << 30, lambda: None) as isolated:
+    with Isolated(abs, 1 << 30, lambda: None) as isolated:
         assert isolated(-1) == 1
 
 
