@@ -1,6 +1,5 @@
 """An operand in the form that the shards multiply, and the way back to the user's form."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from dask_cec._coding.blocks import as_real, deal
 from dask_cec._kernels.rows import row_sizes
+from dask_cec._kernels.slabs import slab_entries
 from dask_cec._types import Array
 
 # Columns whose largest entry is within 2**±40 are safe in float32, even amplified by a decode.
@@ -54,6 +54,8 @@ class Operand:
 
     def for_rows(self, rows: int) -> "Operand":
         """Return the same operand of ``X @ w``, for a matrix with this many rows."""
+        if rows == self.shape[0]:
+            return self
         return replace(self, shape=(rows, *self.shape[1:]))
 
     @classmethod
@@ -81,9 +83,7 @@ class Operand:
             columns = np.zeros([max(1, n) for n in columns.shape])
         with np.errstate(all="ignore"):
             if transposed:
-                values = deal(columns, np.zeros((*exponents.shape, columns.shape[1]), double))
-                real = as_real(values)
-                real *= row_sizes(exponents)[..., None]
+                values = _dealt_and_scaled(columns, exponents, double)
             else:
                 values = np.array(columns, double, order="C")
             shifts = _bring_into_range(values)
@@ -147,16 +147,33 @@ class Operand:
         return values[:, 0] if len(self.shape) == 1 else values[:, : self.shape[1]]
 
 
-def is_extreme(given: Array) -> bool:
-    """Whether `Operand.prepare` would have to bring a real operand into range."""
-    columns = given.T if given.ndim == 2 else [given]
-    peaks = (max(float(c.max(initial=0)), -float(c.min(initial=0))) for c in columns)
-    return any(abs(math.frexp(peak)[1]) > _SAFE_EXPONENT for peak in peaks)
+def _dealt_and_scaled(weights: Array, exponents: Array, dtype: np.dtype[Any]) -> Array:
+    """Deal the weights of the matrix's rows into blocks, each times its row's size."""
+    count, height = exponents.shape
+    columns = weights.shape[1]
+    blocks = np.zeros((count, height, columns), dtype)
+    # A slab at a time, so that the weights are read from memory only once.
+    step = max(1, slab_entries(columns, 1) // (count * columns))
+    for top in range(0, height, step):
+        rows = slice(top, top + step)
+        slab = as_real(deal(weights[top * count : (top + step) * count], blocks[:, rows]))
+        slab *= row_sizes(exponents[:, rows])[..., None]
+    return blocks
+
+
+def is_in_range(vector: Array) -> bool:
+    """Whether a real vector surely needs no shift. It is quick, and errs towards no."""
+    squares = float(np.vdot(vector, vector))
+    limit = 4.0 ** (_SAFE_EXPONENT - 1)
+    return vector.size / limit <= squares <= limit or not vector.any()
 
 
 def _bring_into_range(values: Array) -> Array | None:
     """Scale extreme columns in place. Return the powers of two taken out, by real column."""
-    real = as_real(values).reshape(-1, as_real(values).shape[-1])
+    real = as_real(values)
+    real = real.reshape(-1, real.shape[-1])
+    if real.shape[1] == 1 and is_in_range(real):
+        return None
     peaks = np.maximum(real.max(axis=0), -real.min(axis=0))
     if values.dtype.kind == "c":
         peaks = peaks.reshape(-1, 2).max(axis=1).repeat(2)

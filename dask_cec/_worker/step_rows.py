@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_cec._coding.blocks import as_real
-from dask_cec._coding.operand import Operand, is_extreme
+from dask_cec._coding.operand import Operand, is_in_range
 from dask_cec._kernels import slabs
 from dask_cec._kernels.compiled import Loops
 from dask_cec._kernels.rows import RowBlock, row_sizes
@@ -147,10 +147,13 @@ class LocalRows(StepRows):
     def sweep(
         self, kind: int, w: Array, shifts: Sequence[float], labels: Callable[[Inputs], Array | None]
     ) -> Sweep | None:
-        loops = self._loops_for(w)
+        loops = self._context.loops
         if loops is None:
             return None
         vectors = [np.array(column, np.float64) for column in w.T]
+        # An operand of extreme size needs the shifts that only the way through BLAS has.
+        if self._context.matrix.scales_rows and not all(map(is_in_range, vectors)):
+            return None
         label_doubles = slabs.Converter(np.dtype(float))
         weight_doubles = slabs.Converter(np.dtype(float))
         loss = weight = 0.0
@@ -170,17 +173,11 @@ class LocalRows(StepRows):
             self.rows_done += len(block)
         return Sweep(loss, weight, total)
 
-    def _loops_for(self, w: Array) -> Loops | None:
-        """Return the compiled loops, unless ``w`` needs what only the way through BLAS can do."""
-        if self._context.loops is None or w.dtype.kind == "c":
-            return None
-        return None if self._context.matrix.scales_rows and is_extreme(w) else self._context.loops
-
     def products(self, w: Array, weigh: Weigh) -> Array:
         """Use each slab for both products while it is in cache."""
         matrix = self._context.matrix
         operand = matrix.operand(w, transposed=False)
-        loops = self._loops_for(w) if operand.columns == 1 else None
+        loops = self._context.loops if operand.columns == 1 and operand.shifts is None else None
         dtype = matrix.arithmetic(w.dtype)
         kernel = _ByLoops(loops, operand) if loops else _ByBlas(operand, dtype)
         columns = math.prod(w.shape[1:])

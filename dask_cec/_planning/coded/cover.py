@@ -50,6 +50,11 @@ class Cover:
         shards, edges = (padded[:, 1:] != padded[:, :-1]).nonzero()
         return np.column_stack([shards[::2], self.bounds[edges].reshape(-1, 2)])
 
+    @cached_property
+    def fewest_shards(self) -> int:
+        """How many shards the least covered rows have."""
+        return int(self.members.sum(axis=1).min())
+
     def needs_decoding(self, data_shards: int) -> bool:
         return not self.members[:, :data_shards].all()
 

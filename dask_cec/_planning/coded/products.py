@@ -16,17 +16,14 @@ from dask_cec._kernels.rows import row_sizes
 from dask_cec._planning.coded import cover
 from dask_cec._planning.coded.cover import Cover, Plan
 from dask_cec._planning.coded.geometry import EvenShards
+from dask_cec._planning.coded.slabs import Stack, row_sets_in, slabs_of
 from dask_cec._planning.jobs import Job, Pieces, ProductJob
 from dask_cec._planning.products import Multiplication, PlanningMatrix
 from dask_cec._planning.sharing import Shares, with_readers
 from dask_cec._planning.spans import Span, listed, span_rows, without
 from dask_cec._planning.speed import work
 from dask_cec._planning.workers import LiveWorker
-from dask_cec._types import Array, Mask
-
-# A decode goes through this much of the shards' results at a time, or this many rows if more.
-_SLAB_BYTES = 1 << 20
-_SLAB_ROWS = 1024
+from dask_cec._types import Array
 
 
 class CodedPlanningMatrix(PlanningMatrix):
@@ -193,10 +190,18 @@ class CodedPlanningMatrix(PlanningMatrix):
 
 class _CodedMultiplication(Multiplication):
     matrix: CodedPlanningMatrix
+    # The last cover, and how many pieces there were then. Pieces are only ever added.
+    _known: tuple[int, Cover] | None = None
 
     @abstractmethod
+    def _used(self) -> list[Pieces]:
+        """Return the pieces that `result` is made from."""
+
     def _cover(self) -> Cover:
-        """Return the shards that `result` is made from."""
+        if self._known is None or self._known[0] != len(self.pieces):
+            cover = self.matrix.cover([pieces.spans for pieces in self._used()])
+            self._known = len(self.pieces), cover
+        return self._known[1]
 
     def amplification(self) -> float:
         """How much `result` magnifies rounding errors."""
@@ -218,59 +223,45 @@ class CodedForward(_CodedMultiplication):
     def needs(
         self, workers: Sequence[LiveWorker], expected: Sequence[Job], readers: Sequence[str] = ()
     ) -> dict[str, Job] | None:
-        spans = [pieces.spans for pieces in self.pieces] + [job.spans for job in expected]
-        if spans:
-            plan = self.matrix.complete(spans, workers, readers)
+        begun = [pieces.spans for pieces in self.pieces] + [job.spans for job in expected]
+        if begun:
+            plan = self.matrix.complete(begun, workers, readers)
         else:
             plan = self.matrix.plan(workers, readers)
         if plan is None:
             return None
         return {
-            address: self.matrix.job(job, self.operand.values, from_store=address in plan.readers)
-            for address, job in plan.jobs.items()
+            address: self.matrix.job(spans, self.operand.values, from_store=address in plan.readers)
+            for address, spans in plan.jobs.items()
         }
 
-    def _cover(self) -> Cover:
-        return self.matrix.cover([pieces.spans for pieces in self.pieces])
+    def _used(self) -> list[Pieces]:
+        return self.pieces
 
     def is_complete(self) -> bool:
         code = self.matrix.code
-        have = self._cover()
-        enough = have.members.sum(axis=1).min() >= code.data_shards
-        return bool(enough) and have.amplification(code) <= code.amplification_limit
+        cover = self._cover()
+        is_enough = cover.fewest_shards >= code.data_shards
+        return is_enough and cover.amplification(code) <= code.amplification_limit
 
     def result(self) -> Array:
         """Decode a slab at a time, so that nothing but the result is as large as it."""
         code = self.matrix.code
-        have = self._cover()
-        rows = self.matrix.rows
-        count = have.members.shape[1]
+        cover = self._cover()
         width = as_real(self.operand.values).shape[1]
-        parts = []
-        for pieces in self.pieces:
-            real = as_real(pieces.values)
-            offset = 0
-            for shard, start, stop in pieces.spans.tolist():
-                parts.append((shard, start, stop, real[offset : offset + stop - start]))
-                offset += stop - start
-        out = np.empty((rows, code.data_shards, width), self.operand.real_dtype)
-        height = max(_SLAB_BYTES // (8 * count * width), _SLAB_ROWS // width, 1)
-        for first in range(0, rows, height):
-            last = min(first + height, rows)
-            values = np.zeros((count, last - first, width))
-            for shard, start, stop, real in parts:
-                if (low := max(start, first)) < (high := min(stop, last)):
-                    values[shard, low - first : high - first] = real[low - start : high - start]
-            sets = slice(
-                have.bounds.searchsorted(first, "right") - 1, have.bounds.searchsorted(last)
-            )
-            exponents = self.matrix.exponents[:, first:last]
-            with np.errstate(all="ignore"):
-                for own, shards in have.row_sets[sets]:
-                    code.decode(shards, values[:, max(0, own.start - first) : own.stop - first])
-                blocks = values[: code.data_shards]
+        stacks = [Stack(pieces.spans, as_real(pieces.values)) for pieces in self.pieces]
+        out = np.empty((self.matrix.rows, code.data_shards, width), self.operand.real_dtype)
+        with np.errstate(all="ignore"):
+            for rows, values in slabs_of(cover, width):
+                for stack in stacks:
+                    for shard, in_slab, stacked in stack.overlaps(rows):
+                        values[shard, in_slab] = stacked
+                for in_slab, shards in row_sets_in(cover, rows):
+                    code.decode(shards, values[:, in_slab])
+                exponents = self.matrix.exponents[:, rows]
                 sizes = row_sizes(exponents)[..., None]
-                self.operand.unscale(blocks, exponents, sizes, out[first:last].transpose(1, 0, 2))
+                by_shard = out[rows].transpose(1, 0, 2)
+                self.operand.unscale(values[: code.data_shards], exponents, sizes, by_shard)
         return self.operand.trim(out.reshape(-1, width))
 
 
@@ -297,40 +288,47 @@ class CodedTransposed(_CodedMultiplication):
             return None
         # Pieces that a graph brought in were numbered by another object.
         self._attempts = 1 + max([self._attempts, *(part.attempt[0] for part in begun)])
-        weights = self._weights(plan.cover.row_sets)
-        jobs: dict[str, Job] = {}
-        attempt = (self._attempts, sum(map(len, plan.jobs.values())))
-        for address, spans in plan.jobs.items():
-            parts = [weights[shard, start:stop] for shard, start, stop in spans.tolist()]
-            with np.errstate(all="ignore"):
-                operand = np.concatenate(parts, dtype=self.matrix.arithmetic(self.operand.dtype))
-            is_reader = address in plan.readers
-            jobs[address] = self.matrix.job(
-                spans, operand, transposed=True, from_store=is_reader, attempt=attempt
+        attempt = self._attempts, sum(map(len, plan.jobs.values()))
+        return {
+            address: self.matrix.job(
+                plan.jobs[address],
+                weights,
+                transposed=True,
+                from_store=address in plan.readers,
+                attempt=attempt,
             )
-        return jobs
+            for address, weights in self._weights(plan).items()
+        }
 
-    def _weights(self, row_sets: Sequence[tuple[slice, Mask]]) -> Array:
-        blocks = self.operand.values
-        weights = np.zeros((len(row_sets[0][1]), *blocks.shape[1:]), blocks.dtype)
-        weights[: len(blocks)] = blocks
+    def _weights(self, plan: Plan) -> dict[str, Array]:
+        """Return each job's weights, worked out a slab at a time."""
+        code = self.matrix.code
+        blocks = as_real(self.operand.values)
+        dtype = self.matrix.arithmetic(self.operand.dtype)
+        weights = {
+            address: np.empty((span_rows(spans), self.columns), dtype)
+            for address, spans in plan.jobs.items()
+        }
+        stacks = [Stack(plan.jobs[address], as_real(weights[address])) for address in weights]
         with np.errstate(all="ignore"):
-            for rows, shards in row_sets:
-                self.matrix.code.spread(shards, as_real(weights)[:, rows])
+            for rows, values in slabs_of(plan.cover, blocks.shape[2]):
+                values[: code.data_shards] = blocks[:, rows]
+                for in_slab, shards in row_sets_in(plan.cover, rows):
+                    code.spread(shards, values[:, in_slab])
+                for stack in stacks:
+                    for shard, in_slab, stacked in stack.overlaps(rows):
+                        stacked[...] = values[shard, in_slab]
         return weights
 
-    def _whole(self) -> list[Pieces]:
+    def _used(self) -> list[Pieces]:
         attempt = _whole_attempt(self.pieces)
         return [pieces for pieces in self.pieces if pieces.attempt == attempt]
 
     def is_complete(self) -> bool:
-        return bool(self._whole())
-
-    def _cover(self) -> Cover:
-        return self.matrix.cover([pieces.spans for pieces in self._whole()])
+        return _whole_attempt(self.pieces) is not None
 
     def result(self) -> Array:
-        return self._added_up(self._whole())
+        return self._added_up(self._used())
 
 
 def _whole_attempt(parts: Sequence[ProductJob | Pieces]) -> tuple[int, int] | None:
