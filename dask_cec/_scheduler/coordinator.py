@@ -324,14 +324,14 @@ class SchedulerCoordinator:
             matrix.scheme.parity_beyond(shards),
         )
 
-    def keep_row_data(self, matrix_id: str, handle: str, fold_id: str, size: int) -> None:
+    def keep_row_data(self, matrix_id: str, handle: str, data_id: str, size: int) -> None:
         self.update()
-        if fold_id not in self._given_back:
-            self._matrix(matrix_id).keep_row_data(handle, fold_id, size)
+        if data_id not in self._given_back:
+            self._matrix(matrix_id).keep_row_data(handle, data_id, size)
 
-    def drop_row_data(self, matrix_id: str, fold_id: str) -> None:
-        self._given_back.append(fold_id)
-        self._matrix(matrix_id).drop_row_data(fold_id)
+    def drop_row_data(self, matrix_id: str, data_id: str) -> None:
+        self._given_back.append(data_id)
+        self._matrix(matrix_id).drop_row_data(data_id)
 
     async def measure(self, address: str) -> None:
         """Measure again the memory of a worker whose process has grown for good."""

@@ -95,7 +95,7 @@ class SchedulerMatrix:
         self._log = partial(roster.log, matrix=spec.id)
         self._workers: dict[str, SchedulerWorker] = {}
         self._told_of: WeakSet[SchedulerWorker] = WeakSet()
-        # For each fold, its handle and its row data's bytes for one shard.
+        # For each row vector or user's loss, by id: its handle, and its bytes for one shard.
         self._row_data: dict[str, tuple[str, int]] = {}
         self._count_bytes()
         self._free: dict[str, int] = {}
@@ -132,28 +132,29 @@ class SchedulerMatrix:
         # Whoever drives a range also needs its row data, which is about one shard's.
         self._per_holder = self.layout.exponent_bytes + row_data
 
-    def keep_row_data(self, handle: str, fold_id: str, size: int) -> None:
+    def keep_row_data(self, handle: str, data_id: str, size: int) -> None:
         """Count ``size`` more bytes for each shard, or raise if some holder has no room."""
         for address, shards in self.publisher.holdings.shards.items():
-            if size and (needed := size * (len(shards) + 1)) > self._free[address]:
+            needed = size * (len(shards) + 1)
+            if size and needed > self._free[address]:
                 raise DoesNotFitError(
                     f"The row data needs {in_bytes(needed)} on worker "
                     f"{self._workers[address].state.name!r}, which has "
                     f"{in_bytes(self._free[address])} available beside its shards. Use a smaller "
                     "dtype, drop objectives that are no longer needed, or add workers or memory."
                 )
-        self._row_data[fold_id] = handle, size
+        self._row_data[data_id] = handle, size
         self._count_bytes()
         self._changed()
 
     def drop_row_data(self, name: str) -> None:
-        """Free one fold's row data, or all that belongs to the handle of this name."""
-        for fold_id in [s for s, (handle, _) in self._row_data.items() if name in (s, handle)]:
-            del self._row_data[fold_id]
+        """Free the row data that has this id, or all that belongs to the handle that has it."""
+        for data_id in [s for s, (handle, _) in self._row_data.items() if name in (s, handle)]:
+            del self._row_data[data_id]
             self._count_bytes()
             self._changed()
             for worker in self._workers.values():
-                self._background.spawn(self._order(worker, "drop_row_data", fold_id))
+                self._background.spawn(self._order(worker, "drop_row_data", data_id))
 
     def place(self, others: Iterable["SchedulerMatrix"], now: float) -> None:
         """Bring the placement up to date with the roster, and start the moves that are due."""
