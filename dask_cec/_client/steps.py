@@ -34,10 +34,10 @@ class ChosenRows(NamedTuple):
         if index is None:
             return cls(range(matrix.shape[0]), None, every)
         rows = bounds(index)
-        if isinstance(index, range):
-            return cls(rows[:: abs(index.step)], None, every)
         if len(index) == len(rows):
             return cls(rows, None, every)
+        if isinstance(index, range):
+            return cls(rows[:: abs(index.step)], None, every)
         # Views that have the same rows share a mask, for as long as any step holds on to it.
         mask = matrix.masks.get(subset.rows_token)
         if mask is None:

@@ -157,6 +157,8 @@ class ViewSteps:
 
         The first axis of ``directions`` is that of ``w.ravel()``.
         """
+        if not directions.size:
+            return np.zeros(directions.shape)
         outputs = w.shape[1]
         operand = np.hstack([w, directions.reshape(len(w), -1)])
         _, products = self.gradient(HessianProduct(loss, outputs), operand)

@@ -59,9 +59,9 @@ class GradientOp(Op):
         w = params["w"]
         columns = math.prod(w.shape[1:])
         kind = self.loop_kind(columns)
-        if kind is None or w.dtype.kind == "c":
-            return None
         shift = params["shift"]
+        if kind is None or np.iscomplexobj(w) or np.iscomplexobj(shift):
+            return None
         shifts = [0.0] * columns if shift is None else np.ravel(shift).astype(float).tolist()
         sweep = rows.sweep(kind, w.reshape(len(w), columns), shifts, self.labels)
         if sweep is None:

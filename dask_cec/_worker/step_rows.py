@@ -148,7 +148,8 @@ class LocalRows(StepRows):
         self, kind: int, w: Array, shifts: Sequence[float], labels: Callable[[Inputs], Array | None]
     ) -> Sweep | None:
         loops = self._context.loops
-        if loops is None:
+        # The loops take an empty vector for one that was not given.
+        if loops is None or not len(w):
             return None
         vectors = [np.array(column, np.float64) for column in w.T]
         # An operand of extreme size needs the shifts that only the way through BLAS has.

@@ -179,3 +179,11 @@ def test_wrong_arguments_are_named(sim, A, w):
     ]:
         with pytest.raises(error, match=message):
             use()
+
+
+@pytest.mark.filterwarnings("error::numpy.exceptions.ComplexWarning")
+def test_a_real_operand_on_a_complex_center_casts_nothing_away(sim, rng):
+    A = draw(rng, "c16", 31, 3)
+    w = rng.standard_normal(3)
+    B = standard(A)
+    close(cec.encode(A).standardized().gram() @ w, B.conj().T @ (B @ w))

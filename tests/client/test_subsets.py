@@ -247,3 +247,7 @@ def test_what_is_no_subset_is_refused(X):
         X[:10][[10]]
     with pytest.raises(TypeError, match="not iterable"):
         iter(X)
+
+
+def test_a_stride_beyond_any_integer_type_takes_one_row(X, A):
+    np.testing.assert_allclose(X[5 :: 10**30].gram().toarray(), np.outer(A[5], A[5]), atol=1e-12)

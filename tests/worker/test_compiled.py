@@ -17,7 +17,7 @@ from scipy.special import expit
 
 import dask_cec as cec
 from dask_cec._kernels import kinds
-from dask_cec._kernels.compiled import Loops
+from dask_cec._kernels.compiled import Loops, build
 from dask_cec._kernels.rows import RowType
 from dask_cec._worker import compiler
 from dask_cec._worker.isolation import Isolated
@@ -273,3 +273,18 @@ def test_the_client_and_the_scheduler_never_import_numba(cache):
     command = [sys.executable, "-c", _CLIENT]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=80)
     assert done.stdout == "[]\n", done.stderr
+
+
+@pytest.mark.replicas("dense")
+def test_empty_axes_on_workers_that_have_loops(sim, encode, cache, monkeypatch, rng):
+    """A worker keeps the loops that it got for a large matrix, and uses them on any like it."""
+    loops = build(DENSE, str(compiled_into(cache, DENSE)))
+    monkeypatch.setattr(compiler.Compiler, "loops", lambda *_: loops)
+    y = rng.random(20)
+    no_columns = encode(np.empty((20, 0)))
+    f = no_columns.objective("squared", y, intercept=True)
+    np.testing.assert_allclose(f([2.0])[1], [(2 - y).sum()])
+    np.testing.assert_allclose(f.hessian([2.0]).toarray(), [[20]])
+    assert (no_columns.objective("squared", y).hessian(np.empty(0)) @ np.empty(0)).shape == (0,)
+    two_targets = encode(rng.random((20, 3))).objective("squared", np.column_stack([y, y]))
+    assert (two_targets.hessian(np.ones((3, 2))) @ np.empty((6, 0))).shape == (6, 0)
