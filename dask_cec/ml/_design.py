@@ -76,9 +76,11 @@ class Design:
         self._keeps_the_mask = fitting.steps(self.matrix)
 
         every = sampling_step(self.height, _ROWS_FOR_STATISTICS) if self.is_narrow else None
-        found = self._statistics(
-            self.matrix if every is None else fitting.sample(self.matrix, every)
-        )
+        sample = self.matrix if every is None else fitting.sample(self.matrix, every)
+        if not sample.shape[0]:  # a subset may have none of the rows that the rule picks
+            every = None
+            sample = self.matrix
+        found = self._statistics(sample)
         # Whether a sample can stand for the whole: it cannot if it misses a rare column.
         self.can_sample = True
         if found is not None and every is not None and (flat := found[1] == 0).any():

@@ -65,7 +65,9 @@ class SquareStepper:
 
     def _take(self, count: float) -> None:
         every = sampling_step(self._loss.design.height, count)
-        self._sample = None if every is None else self._loss.whole.on_sample(every)
+        sample = None if every is None else self._loss.whole.on_sample(every)
+        # A subset may have none of the rows that the rule picks.
+        self._sample = sample if sample is not None and sample.rows else None
 
     @property
     def _share(self) -> float:
