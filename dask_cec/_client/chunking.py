@@ -7,12 +7,13 @@ import dask.config
 from dask.utils import parse_bytes
 
 from dask_cec._errors import whole_number
+from dask_cec._planning.jobs import LARGE_BYTES
 from dask_cec._planning.memory import Room
 
 Chunks = int | Literal["auto"] | None
 
 # A product on fewer bytes than this costs more in messages than it saves.
-SMALLEST_RANGE = 1 << 20
+SMALLEST_RANGE = LARGE_BYTES
 
 
 def cut(rows: int, row_bytes: int, chunks: Chunks, room: Room, workers: int) -> tuple[int, ...]:

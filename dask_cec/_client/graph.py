@@ -38,6 +38,8 @@ def product(
 
 
 class _LazyProduct:
+    """Builds the task graph of one product, as a Dask array."""
+
     def __init__(self, matrix: ClientMatrix, given: Array | da.Array, transposed: bool) -> None:
         link = matrix.link()
         spec = matrix.spec
@@ -69,12 +71,19 @@ class _LazyProduct:
         itemsize = self._dtype.itemsize
         row_bytes = self._columns * itemsize
         workers = max(1, len(self._workers))
-        side = {"sums" if self._transposed else "operand": row_bytes * width}
-        links = FanOut.of(self._matrix.traffic(rows=row_bytes, **side), workers, room).first
+        if self._transposed:
+            traffic = self._matrix.traffic(rows=row_bytes, sums=row_bytes * width)
+        else:
+            traffic = self._matrix.traffic(rows=row_bytes, operand=row_bytes * width)
+        links = FanOut.of(traffic, workers, room).first
         # A task for each worker would send them all the operand, or fetch all their sums.
         is_tree = links < workers
-        sums = self._matrix.sums_held(self._workers, self._dtype) if self._transposed else 1
-        copies = 1 + sums * (1 + (workers if self._matrix.repeatable else links) * self._transposed)
+        if self._transposed:
+            sums = self._matrix.sums_held(self._workers, self._dtype)
+            senders = workers if self._matrix.repeatable else links
+            copies = 1 + sums * (1 + senders)
+        else:
+            copies = 2
         room.require_short_side(width, self._columns, itemsize, copies)
         if not self._transposed:
             heights = cut(rows, row_bytes, chunks, room, workers)
@@ -82,10 +91,14 @@ class _LazyProduct:
                 return self._forward_by_ranges(heights)
             return self._by_row_blocks()
         is_short = isinstance(self._given, np.ndarray) and rows * row_bytes < 2 * SMALLEST_RANGE
-        whole = (
-            self._by_row_blocks() if is_short and not is_tree else self._transposed_by_ranges(links)
-        )
-        if chunks is None or len(heights := cut(width, row_bytes, chunks, room, workers)) == 1:
+        if is_short and not is_tree:
+            whole = self._by_row_blocks()
+        else:
+            whole = self._transposed_by_ranges(links)
+        if chunks is None:
+            return whole
+        heights = cut(width, row_bytes, chunks, room, workers)
+        if len(heights) == 1:
             return whole
         in_chunks: da.Array = graphs.rechunked(whole, (heights[0], -1)[: whole.ndim])
         return in_chunks

@@ -186,25 +186,29 @@ class MatrixView(Products):
         columns = self.shape[1]
         if view.standard is not None and view.standard.axis != view.transposed:
             raise TypeError("A view can be standardised along one axis, and this one's rows are.")
-        flags = bool, np.bool_, type(None)
-        offset = divisor = None
+        flag_types = (bool, np.bool_, type(None))
+        offset = None
+        divisor = None
         for name, given in (("center", center), ("scale", scale)):
             self._check_order(given, name, axis=1, is_operand=True)
-        if not isinstance(center, flags):
+        if not isinstance(center, flag_types):
             offset = arguments.as_column_values(center, "center", columns, "biuf" + self.dtype.kind)
-        if not isinstance(scale, flags):
+        if not isinstance(scale, flag_types):
             divisor = arguments.as_column_values(scale, "scale", columns, "biuf")
-        if offset is None and center:
-            offset = self._moments(0).mean if self.shape[0] else None
+        if offset is None and center and self.shape[0] > 0:
+            offset = self._moments(0).mean
         if divisor is None and scale:
-            found = self._moments(0)
-            divisor = np.sqrt(found.squares / max(found.count, 1))
+            moments = self._moments(0)
+            divisor = np.sqrt(moments.squares / max(moments.count, 1))
             # A spread within the mean's own rounding is none.
-            divisor[~(divisor > 10 * np.finfo(float).eps * np.abs(found.mean))] = 1
+            rounding = 10 * np.finfo(float).eps * np.abs(moments.mean)
+            varies = divisor > rounding
+            divisor[~varies] = 1
         if offset is not None and view.conjugated:
             offset = offset.conj()
         standard = Standardization(int(view.transposed), offset, divisor, uuid.uuid4().hex)
-        standard = view.standard.then(standard) if view.standard else standard
+        if view.standard:
+            standard = view.standard.then(standard)
         return MatrixView(replace(view, standard=standard))
 
     def __dask_tokenize__(self) -> tuple[object, ...]:
@@ -223,14 +227,24 @@ class MatrixView(Products):
         view = self._view
         spec = self._matrix.spec
         layout = spec.manifest.layout
-        released = " released" * self._matrix.is_released
-        standard = f"{'.T' * view.standard.axis}.standardized()" if view.standard else ""
-        if view.subset.token:
-            rows, columns = (":" if i is None else f"{len(i):,}" for i in view.subset.indices)
-            standard = f"[{rows} rows, {columns} columns]".replace(": ", "all ") + standard
-        flipped = view.transposed != bool(view.standard and view.standard.axis)
-        return (
+        released = " released" if self._matrix.is_released else ""
+        text = (
             f"<CodedMatrix shape={layout.shape} dtype={layout.kept_as} "
-            f"data_shards={layout.data_shards} store={spec.location}{released}>{standard}"
-            + ((".H" if flipped else ".H.T") if view.conjugated else ".T" * flipped)
+            f"data_shards={layout.data_shards} store={spec.location}{released}>"
         )
+        # What follows is an expression that would make this view from the matrix.
+        if view.subset.token:
+            rows, columns = ("all" if i is None else f"{len(i):,}" for i in view.subset.indices)
+            text += f"[{rows} rows, {columns} columns]"
+        needs_transpose = view.transposed
+        if view.standard:
+            if view.standard.axis == 1:
+                text += ".T"
+                needs_transpose = not needs_transpose
+            text += ".standardized()"
+        if view.conjugated:
+            text += ".H"
+            needs_transpose = not needs_transpose
+        if needs_transpose:
+            text += ".T"
+        return text

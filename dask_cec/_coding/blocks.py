@@ -11,6 +11,7 @@ from dask_cec._types import Array
 
 # The exponent of an all-zero row: low enough that 2**e is exactly zero.
 ZERO_ROW = np.iinfo(np.int16).min
+# Blocks are mixed this many columns at a time, to stay in cache.
 _MIX_COLUMNS = 1 << 15
 # Beyond this power of two, a scaled coefficient could lose digits or overflow.
 _SAFE_POWER = 900

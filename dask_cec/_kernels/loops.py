@@ -30,10 +30,14 @@ _U: Callable[[Any], Any] = np.uint64  # an index that cannot be negative needs n
 # In bytes. Shorter or unrolled rows wait for arithmetic, and the processor foresees longer ones.
 _LEAST_FETCHED = 128
 _MOST_FETCHED = 896
+# How many bytes ahead to prefetch.
 _AHEAD = 4096
+# Adding this and taking it away rounds a double to a whole number.
 _ROUNDER = 1.5 * 2.0**52
+# log(2) in two parts, the first of which has exact products with small whole numbers.
 _LOG2_HIGH = 0.6931471803691238
 _LOG2_LOW = 1.9082149292705877e-10
+# The coefficients of the Taylor series of exp and of atanh.
 _EXP_TERMS = tuple(1 / math.factorial(n) for n in range(16))
 _ATANH_TERMS = tuple(1 / (2 * n + 1) for n in range(16))
 
@@ -247,8 +251,8 @@ def sweep(
     """Go once through ``rows`` rows, which were scaled by ``exponents`` if there are any.
 
     FORWARD writes their products with ``w`` to ``out``, and ADJOINT adds them to it, times
-    ``weights``. The other kinds do both, with a fold between. They return the sum of the losses,
-    and of the weights that the fold gave. ``v``, if there is one, is a direction for the Hessian.
+    ``weights``. The other kinds do both, with a loss between. They return the sum of the losses,
+    and of the weights that the loss gave. ``v``, if there is one, is a direction for the Hessian.
     ``spare`` is zeros of shape (3, 4, n), for a tile of n rows from each quarter.
     ``known`` is empty, or as long as a row. Its length is part of its type, so loops are unrolled.
     """

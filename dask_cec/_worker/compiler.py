@@ -33,6 +33,7 @@ logger = logging.getLogger("dask_cec")
 
 # Numba takes about 170 MB in the worker, and its child peaks at 266 MB.
 _MEMORY_NEEDED = 512 << 20
+# How long the child process may take to compile.
 _CHILD_SECONDS = 600
 _CHILD = """
 import json, sys

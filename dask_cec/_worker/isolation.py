@@ -18,6 +18,7 @@ from dask_cec._planning.user_losses import name_of
 _LIVES = 3
 # What a process may take even on a full worker, since Python and NumPy need some of it.
 _LEAST_MEMORY = 256 << 20
+# How often a running process is checked.
 _WATCH_SECONDS = 0.01
 # It imports nothing of ours, which would take longer than most steps.
 _SERVE = """

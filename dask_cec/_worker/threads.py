@@ -14,19 +14,19 @@ from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped]
 S = TypeVar("S")
 T = TypeVar("T")
 
-# Threads are made as they are needed, and the lanes bound how many that is.
+# Threads are made as they are needed, and the queues bound how many that is.
 _NO_LIMIT = 1 << 14
 
 
 class JobQueues:
-    """Jobs queue only behind others of their lane. None may wait for a job of its own lane."""
+    """Runs jobs on threads, in separate queues. No job may wait for another of its own queue."""
 
     def __init__(self) -> None:
         self.threads = ThreadPoolExecutor(_NO_LIMIT, "cec-job")
         self._turns: WeakValueDictionary[Hashable, asyncio.Semaphore] = WeakValueDictionary()
 
-    async def run(self, lane: Hashable, width: int, job: Callable[[], T]) -> T:
-        async with self._turns.setdefault(lane, asyncio.Semaphore(width)):
+    async def run(self, queue: Hashable, width: int, job: Callable[[], T]) -> T:
+        async with self._turns.setdefault(queue, asyncio.Semaphore(width)):
             return await asyncio.get_running_loop().run_in_executor(self.threads, job)
 
 
@@ -40,9 +40,9 @@ class JobThreads:
     def map(self, function: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
         """Yield results in order, with at most ``size`` begun and not yet taken."""
         for first in range(0, len(items), self.size):
-            own, *rest = items[first : first + self.size]
+            first_item, *rest = items[first : first + self.size]
             others = deque(self.helpers.submit(function, item) for item in rest)
-            yield function(own)
+            yield function(first_item)
             while others:
                 yield others.popleft().result()
 
@@ -57,5 +57,7 @@ def calls_at_once(threads: int) -> int:
 
     BLAS's setting is only read: it is the whole process's, and the user's tasks share it.
     """
-    each: int = max((library.num_threads or 1 for library in _blas().lib_controllers), default=1)
-    return max(1, threads // each)
+    threads_per_call: int = max(
+        (library.num_threads or 1 for library in _blas().lib_controllers), default=1
+    )
+    return max(1, threads // threads_per_call)

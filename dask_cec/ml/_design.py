@@ -13,7 +13,9 @@ from dask_cec.ml._types import EPS, Array, Handle
 # Up to these widths, a square array takes fewer passes' time than iterating without one. Replicas
 # are mostly sparse, and squaring sparse rows is slow beside multiplying by them.
 _FEW_COLUMNS = {"coded": 1000, "replicated": 500}
+# A narrow matrix's means and spreads come from a sample of about this many rows.
 _ROWS_FOR_STATISTICS = 10_000
+# Where a view has no statistics, this many random vectors estimate its spreads.
 _PROBES = 16
 # In standard deviations. With many columns, any mean would cost iterations.
 _HARMLESS_MEAN = 10
@@ -80,31 +82,34 @@ class Design:
         if not sample.shape[0]:  # a subset may have none of the rows that the rule picks
             every = None
             sample = self.matrix
-        found = self._statistics(sample)
+        statistics = self._statistics(sample)
         # Whether a sample can stand for the whole: it cannot if it misses a rare column.
         self.can_sample = True
-        if found is not None and every is not None and (flat := found[1] == 0).any():
-            every = None
-            found = self._statistics(self.matrix)
-            self.can_sample = found is not None and not found[1][flat].any()
+        if statistics is not None and every is not None:
+            seems_constant = statistics[1] == 0
+            if seems_constant.any():
+                every = None
+                statistics = self._statistics(self.matrix)
+                self.can_sample = statistics is not None and not statistics[1][seems_constant].any()
         # Whether ``center`` and ``spread`` are the mean and standard deviation of all the rows.
-        self.is_exact = centered and not sparingly and found is not None and every is None
-        if found is None:
+        self.is_exact = centered and not sparingly and statistics is not None and every is None
+        if statistics is None:
             self.spread = self._probed_spread()
         elif centered:
-            mean, std = found
+            mean, std = statistics
             harmless = _HARMLESS_MEAN if sparingly and self.is_narrow else 0
             self.center = np.where(np.abs(mean) < harmless * std, 0, mean)
             self.spread = np.hypot(std, mean - self.center)
             self.view = self.matrix.standardized(center=self.center, scale=False)
         else:
-            self.spread = np.hypot(*found)
+            self.spread = np.hypot(*statistics)
         # Products are taken before centring, so their rounding follows this.
         self.size = np.hypot(self.center, self.spread)
         with np.errstate(over="ignore"):
             require_finite(self.size**2)
 
     def _statistics(self, X: Handle) -> tuple[Array, Array] | None:
+        """Return the columns' means and standard deviations, or None if ``X`` cannot tell."""
         try:
             mean = X.mean(axis=0)
             std = X.std(axis=0)
@@ -118,13 +123,13 @@ class Design:
 
     def _probed_spread(self) -> Array:
         noise = np.random.default_rng(0).standard_normal((self.height, _PROBES))
-        found: Array = np.sqrt((self.transposed_times(noise) ** 2).mean(axis=1) / self.height)
-        return found
+        spread: Array = np.sqrt((self.transposed_times(noise) ** 2).mean(axis=1) / self.height)
+        return spread
 
     def transposed_times(self, values: Array) -> Array:
-        found: Array = self.view.rmatmat(values)
+        product: Array = self.view.rmatmat(values)
         self.progress.count_pass()
-        return require_finite(found)
+        return require_finite(product)
 
     def avoid_parity(self) -> None:
         """Have later passes read lost rows from the store, since their last digits matter."""

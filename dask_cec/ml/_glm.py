@@ -52,7 +52,7 @@ class _GLM(LinearModel):
             if warm_point.value < point.value:
                 point = warm_point
         solution = Solution(point.w, 1)
-        if loss.live.any():
+        if loss.is_free.any():
             solution = minimize(problem, stepper_for(problem), point, self.max_iter)
         W = loss.coefficients(solution.w)
         if loss.shape[1] > 1:

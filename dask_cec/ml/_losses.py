@@ -33,15 +33,15 @@ class MeanLoss:
         self.pointwise = pointwise
         self.weights = weights
         self.intercept = intercept
-        self.shape = design.width + intercept, len(curvature)
+        self.shape = design.width + int(intercept), len(curvature)
         ones = np.ones(int(intercept))
         # A guess at the Hessian's diagonal.
         self.diagonal = np.outer(np.append(design.spread**2, ones), curvature).ravel()
         # The square root of the same before centring, which rounding follows. A Hessian updates it.
         self.sizes = np.outer(np.append(design.size, ones), np.sqrt(curvature)).ravel()
         # A constant column's gradient is only rounding, so its coefficients stay at zero.
-        self.live = self.diagonal > 0
-        self.penalized = np.arange(len(self.live)) < design.width * len(curvature)
+        self.is_free = self.diagonal > 0
+        self.penalized = np.arange(len(self.is_free)) < design.width * len(curvature)
         steps = fitting.steps(design.view, intercept=intercept, y=y, weights=weights)
         self.whole = Part(steps, pointwise, len(curvature), weights, design.progress)
 
@@ -60,27 +60,27 @@ class MeanLoss:
 
     def __call__(self, w: Array) -> tuple[float, Array]:
         value, gradient = self.whole(w)
-        return value, np.where(self.live, gradient, 0)
+        return value, np.where(self.is_free, gradient, 0)
 
-    def places(self, lines: Array) -> Array:
-        """Return where these lines' coefficients are."""
+    def indices_of(self, features: Array) -> Array:
+        """Return the indices of these features' coefficients in the flat vector."""
         outputs = self.shape[1]
-        found: Array = (lines[:, None] * outputs + np.arange(outputs)).ravel()
-        return found
+        indices: Array = (features[:, None] * outputs + np.arange(outputs)).ravel()
+        return indices
 
     def flattened(self, coefficients: Array) -> Array:
         """Turn the matrix's coefficients, with the intercept last, into the design's."""
-        w = coefficients[: self.shape[0]] * self.live.reshape(self.shape)
+        w = coefficients[: self.shape[0]] * self.is_free.reshape(self.shape)
         if self.intercept:
             w[-1] += self.design.center @ coefficients[:-1]
         return w.ravel()
 
     def coefficients(self, w: Array) -> Array:
         """The inverse of `flattened`. With no intercept, the last row is zeros."""
-        found = np.zeros((self.design.width + 1, self.shape[1]))
-        found[: self.shape[0]] = w.reshape(self.shape)
-        found[-1] -= self.design.center @ found[:-1]
-        return found
+        W = np.zeros((self.design.width + 1, self.shape[1]))
+        W[: self.shape[0]] = w.reshape(self.shape)
+        W[-1] -= self.design.center @ W[:-1]
+        return W
 
 
 class Part:

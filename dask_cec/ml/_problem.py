@@ -126,7 +126,7 @@ class Problem:
         subgradient = penalty.subgradient(point.w, point.gradient)
         slope = (np.abs(subgradient) - slack).clip(0)
         min_share = np.where(loss.penalized, _MIN_CURVATURE, _MIN_INTERCEPT_CURVATURE)
-        curvature = np.where(loss.live, np.maximum(penalty.l2, min_share * loss.diagonal), 1)
+        curvature = np.where(loss.is_free, np.maximum(penalty.l2, min_share * loss.diagonal), 1)
         smooth_bounds = slope**2 / curvature
 
         # The kink at zero stops some of a slope towards it. That part gains at most the way there.
@@ -145,7 +145,7 @@ class Problem:
             return True  # the rest is lost in the rounding of this start
         if self.is_at_rounding(point):
             # A faint direction may still hide in it, and only a thorough solve would show that.
-            scale = np.sqrt(np.where(self.loss.live, self.loss.diagonal, 1))
+            scale = np.sqrt(np.where(self.loss.is_free, self.loss.diagonal, 1))
             initial_norm = np.linalg.norm(point.gradient / scale)
             return bool(np.linalg.norm(residual / scale) <= _THOROUGH_RESIDUAL * initial_norm)
         return self.is_at_rounding(Point(point.w + step, value, -residual))

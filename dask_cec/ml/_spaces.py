@@ -60,15 +60,15 @@ class Columns(Space):
         columns = np.arange(width) if columns is None else columns
         intercept = np.arange(width, loss.shape[0])
         # Where their coefficients are: all of them, and those of columns that are not constant.
-        self._all_indices = loss.places(np.append(columns, intercept))
-        self._live = loss.live[self._all_indices]
-        self._indices = self._all_indices[self._live]
+        self._all_indices = loss.indices_of(np.append(columns, intercept))
+        self._is_free = loss.is_free[self._all_indices]
+        self._indices = self._all_indices[self._is_free]
 
     def reduce(self, vector: Array) -> Array:
         return np.asarray(vector[self._indices])
 
     def expand(self, coordinates: Array) -> Array:
-        vector = np.zeros(len(self.loss.live))
+        vector = np.zeros(len(self.loss.is_free))
         vector[self._indices] = coordinates
         return vector
 
@@ -78,7 +78,7 @@ class Columns(Space):
     def hessian(self, w: Array, penalty: Penalty, part: Part | None = None) -> Hessian:
         loss = self.loss
         part = part or self._part
-        matrix = part.hessian(w[self._all_indices])[np.ix_(self._live, self._live)]
+        matrix = part.hessian(w[self._all_indices])[np.ix_(self._is_free, self._is_free)]
         offsets = np.zeros(loss.shape)
         if loss.intercept:
             intercept_curvatures = matrix.diagonal()[-loss.shape[1] :]
@@ -100,8 +100,8 @@ class Columns(Space):
         def times(vectors: Array) -> Array:
             self.loss.design.avoid_parity()
             padded = np.zeros((len(self._all_indices), vectors.shape[1]))
-            padded[self._live] = vectors
-            products: Array = part.hessian_times(w[self._all_indices])(padded)[self._live]
+            padded[self._is_free] = vectors
+            products: Array = part.hessian_times(w[self._all_indices])(padded)[self._is_free]
             return products
 
         return times
@@ -155,7 +155,7 @@ class RowSpace(Space):
         loss = self.loss
         features = np.zeros(self._factors[0].shape[1], int)  # every column has the same
         intercept = np.arange(loss.design.width, loss.shape[0])
-        return whole[loss.places(np.append(features, intercept))]
+        return whole[loss.indices_of(np.append(features, intercept))]
 
     def hessian(self, w: Array, penalty: Penalty, part: Part | None = None) -> Hessian:
         loss = self.loss

@@ -40,7 +40,8 @@ class _Target:
             self.best = point, proposal
         else:
             least = self.best[1].error
-            self.stalls += proposal.error >= least / 2
+            if proposal.error >= least / 2:
+                self.stalls += 1
             if proposal.error <= least:
                 self.best = point, proposal
         count = max(1, self.iterations)
@@ -91,7 +92,7 @@ class LeastSquares:
         W = np.zeros((shared.shape[0], len(penalties)))
         if start is not None:
             W[: self.design.width] = start
-            W = np.where(penalties[0].positive[:, None], W.clip(0), W) * shared.live[:, None]
+            W = np.where(penalties[0].positive[:, None], W.clip(0), W) * shared.is_free[:, None]
             W[:, self.variances == 0] = 0
         # A constant target is solved by zeros, whatever its unit.
         units = np.where(self.variances > 0, self.variances, 1)
@@ -99,17 +100,17 @@ class LeastSquares:
             Problem(shared, penalty, float(unit), 0.0, tol)
             for penalty, unit in zip(penalties, units, strict=True)
         ]
-        if not shared.live.any():
+        if not shared.is_free.any():
             return [Solution(w, 1) for w in W.T]
         if self.design.is_narrow or not any(penalty.nonsmooth.any() for penalty in penalties):
             return self._refine(W, max_iter)
         # Each target's L1 term leaves other columns in use.
-        found = []
-        for target, alike in enumerate(self._problems):
-            problem = replace(alike, loss=shared.with_pointwise(self._pointwise(target)))
+        solutions = []
+        for target, shared_problem in enumerate(self._problems):
+            problem = replace(shared_problem, loss=shared.with_pointwise(self._pointwise(target)))
             point = problem.evaluate(W[:, target])
-            found.append(minimize(problem, WideStepper(problem), point, max_iter))
-        return found
+            solutions.append(minimize(problem, WideStepper(problem), point, max_iter))
+        return solutions
 
     def coefficients(self, solutions: Sequence[Solution]) -> Array:
         """Return the matrix's coefficients: a column for each target, with the intercept last."""
@@ -131,7 +132,7 @@ class LeastSquares:
     def _evaluate(self, W: Array) -> tuple[float, Array]:
         """Return the sum of the targets' losses, and each one's gradient."""
         value, gradients = self._shared.whole.evaluate(Squared(level=self._level), W)
-        return value, require_finite(gradients * self._shared.live[:, None])
+        return value, require_finite(gradients * self._shared.is_free[:, None])
 
     @cached_property
     def _right(self) -> Array:
@@ -162,31 +163,31 @@ class LeastSquares:
         targets = list(map(_Target, self._problems, self._points(W)))
         space: Space | None = Columns(self._shared) if self.design.is_narrow else None
         direct = None if space else direct_solver(self._shared, is_nonsmooth=False)
-        busy = targets
+        unsolved = targets
         while True:
-            spent = max(target.iterations for target in busy)
-            is_stalling = any(target.stalls for target in busy)
+            spent = max(target.iterations for target in unsolved)
+            is_stalling = any(target.stalls for target in unsolved)
             if direct and (spent >= direct.after_products or is_stalling):
                 space = direct.space
                 direct = None
-                for target in busy:
+                for target in unsolved:
                     target.best = None
                     target.stalls = 0
             steps = []
-            for target in busy:
+            for target in unsolved:
                 proposal = self._check(target.problem, target.point, space)
                 target.judge(proposal, max_iter)
                 if target.solution is None:
                     steps.append(proposal.step)
-            busy = [target for target in busy if target.solution is None]
-            if not busy:
+            unsolved = [target for target in unsolved if target.solution is None]
+            if not unsolved:
                 self._checked = [target.point for target in targets]
                 return [target.solution for target in targets if target.solution is not None]
-            counts = [1] * len(busy)
+            counts = [1] * len(unsolved)
             if space is None:
                 limit = min(max_iter, direct.after_products) if direct else max_iter
-                steps, counts = self._by_products(busy, max(1, limit - spent))
-            for target, step, count in zip(busy, steps, counts, strict=True):
+                steps, counts = self._by_products(unsolved, max(1, limit - spent))
+            for target, step, count in zip(unsolved, steps, counts, strict=True):
                 target.point = target.point._replace(w=target.point.w + step)
                 target.iterations += max(count, 1)
             points = self._points(np.column_stack([target.point.w for target in targets]))
@@ -210,17 +211,17 @@ class LeastSquares:
         problems = [target.problem for target in targets]
         points = [target.point for target in targets]
         l2 = np.column_stack([problem.penalty.l2 for problem in problems])
-        diagonal = np.column_stack([preconditioner(loss, own) for own in l2.T])
+        diagonal = np.column_stack([preconditioner(loss, column) for column in l2.T])
         added = l2 + np.column_stack(list(map(damping, problems, points)))
         hessian_times = loss.whole.hessian_times(points[0].w)
 
         def times(vectors: Array) -> Array:
-            found: Array = hessian_times(vectors) * loss.live[:, None] + added * vectors
-            return found
+            products: Array = hessian_times(vectors) * loss.is_free[:, None] + added * vectors
+            return products
 
         def is_done(steps: Array, residuals: Array) -> Array:
-            each = map(Problem.is_solved_by, problems, points, steps.T, residuals.T)
-            return np.array(list(each))
+            solved = map(Problem.is_solved_by, problems, points, steps.T, residuals.T)
+            return np.array(list(solved))
 
         right = -np.column_stack([point.gradient for point in points])
         steps, counts = conjugate_gradients(times, right, diagonal, is_done, limit)

@@ -11,7 +11,7 @@ from dask_cec.ml._newton import LastStep, Stepper
 from dask_cec.ml._problem import Point, Problem, Proposal
 from dask_cec.ml._quadratic import NewtonSystem
 from dask_cec.ml._spaces import Columns, RowSpace, Space
-from dask_cec.ml._steppers import COLUMNS_PER_PASS, STEADY_MOVE, SquareStepper, newton_step
+from dask_cec.ml._steppers import COLUMNS_PER_PASS, STEADY_MOVE, DenseStepper, newton_step
 from dask_cec.ml._types import EPS, ROUNDING, Array, MatVec
 
 # The most coefficients whose Hessian the client factorises from the start.
@@ -36,8 +36,8 @@ def stepper_for(problem: Problem) -> Stepper:
     """Return the way to find Newton's steps that suits the problem's width."""
     loss = problem.loss
     design = loss.design
-    if design.is_narrow and len(loss.live) <= min(_LARGEST_SQUARE, design.largest_square):
-        return SquareStepper(problem, Columns(loss))
+    if design.is_narrow and len(loss.is_free) <= min(_LARGEST_SQUARE, design.largest_square):
+        return DenseStepper(problem, Columns(loss))
     return WideStepper(problem)
 
 
@@ -60,7 +60,7 @@ def direct_solver(loss: MeanLoss, *, is_nonsmooth: bool) -> DirectSolver | None:
         cost = 4 * width * height**2 + size**3
     else:
         space = Columns(loss)
-        size = len(loss.live)
+        size = len(loss.is_free)
         cost = max(height, size) * size**2
         if size > loss.design.largest_square:
             return None
@@ -91,7 +91,7 @@ def preconditioner(loss: MeanLoss, l2: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             level = typical * np.fmin(typical / l2.max(), 1e3)
         diagonal = np.where(loss.penalized, np.maximum(diagonal, level), diagonal)
-    return np.where(loss.live, diagonal + l2, 1)
+    return np.where(loss.is_free, diagonal + l2, 1)
 
 
 class WideStepper:
@@ -108,7 +108,7 @@ class WideStepper:
             problem.loss, is_nonsmooth=bool(problem.penalty.nonsmooth.any())
         )
         # Made from ``_solver`` at the hand-over.
-        self._direct: SquareStepper | None = None
+        self._direct: DenseStepper | None = None
         self._products = 0
         # Whether the last error was the duality gap, which needs no further proof.
         self._has_duality_gap = False
@@ -142,7 +142,7 @@ class WideStepper:
             return self._direct.escalate()
         if self._solver is None:
             return False
-        self._direct = SquareStepper(self._problem, self._solver.space)
+        self._direct = DenseStepper(self._problem, self._solver.space)
         self._solver = None
         return True
 
@@ -162,7 +162,7 @@ class WideStepper:
         def times(vector: Array) -> Array:
             self._products += 1
             flat = vector.ravel()
-            product = np.where(loss.live, loss_times(flat), 0) + added * flat
+            product = np.where(loss.is_free, loss_times(flat), 0) + added * flat
             return np.reshape(product, vector.shape)
 
         return times

@@ -15,7 +15,7 @@ ROUTES = {
     "sampled": {
         "_design._ROWS_FOR_STATISTICS": 30,
         "_steppers._SMALL_HESSIAN": 0,
-        "_steppers._FEWEST_ROWS": 40,
+        "_steppers._MIN_SAMPLE_ROWS": 40,
         "_steppers._ROWS_PER_COEFFICIENT": 4,
     },
     "wide, solved directly": _WIDE | {"_spectrum._DIRECT_SHARE": 0},
