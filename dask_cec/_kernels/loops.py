@@ -10,10 +10,8 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 
-from dask_cec._kernels.kinds import ADJOINT, CACHE_LINE, FORWARD, GRAM, LOGISTIC, POISSON, SQUARED
+from dask_cec._kernels.kinds import ADJOINT, FORWARD, GRAM, LOGISTIC, POISSON, SQUARED
 from dask_cec._types import Array
 
 F = TypeVar("F")
@@ -27,11 +25,6 @@ OPTIONS: dict[str, Any] = {
     "_nrt": False,
 }
 _U: Callable[[Any], Any] = np.uint64  # an index that cannot be negative needs no test
-# In bytes. Shorter or unrolled rows wait for arithmetic, and the processor foresees longer ones.
-_LEAST_FETCHED = 128
-_MOST_FETCHED = 896
-# How many bytes ahead to prefetch.
-_AHEAD = 4096
 # Adding this and taking it away rounds a double to a whole number.
 _ROUNDER = 1.5 * 2.0**52
 # log(2) in two parts, the first of which has exact products with small whole numbers.
@@ -50,32 +43,6 @@ def _summing(function: F, **options: Any) -> F:
 def _in_order(function: F) -> F:
     """Reordering would undo the rounding that `_exp` relies on."""
     return _summing(function, fastmath={"contract"})
-
-
-def _write_prefetch(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-    pointer = ir.IntType(8).as_pointer()
-    flag = ir.IntType(32)
-    form = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
-    to_read = flag(0)
-    to_nearest_cache = flag(3)
-    as_data = flag(1)
-    builder.call(
-        builder.module.declare_intrinsic("llvm.prefetch", [pointer], form),
-        [builder.inttoptr(arguments[0], pointer), to_read, to_nearest_cache, as_data],
-    )
-
-
-# Only a hint: no value is read, and no address can fault.
-_prefetch: Any = intrinsic(lambda _, address: (numba.void(address), _write_prefetch))
-
-
-@_summing
-def _fetch(values: Array, start: int, count: int, apart: int) -> None:
-    """Have memory start on ``count`` bytes of each quarter, so that it works during the sums."""
-    first = np.int64(values.ctypes.data) + start
-    for at in range(first, first + count, CACHE_LINE):
-        for quarter in range(4):
-            _prefetch(at + quarter * apart)
 
 
 @_summing
@@ -265,19 +232,11 @@ def sweep(
     losses = spare[2, 0]
     # Dense rows in four quarters, and then those that are left, one at a time.
     fourth = rows // 4 if indices is None else 0
-    size = width * values.itemsize
-    is_fetched = indices is None and not len(known) and _LEAST_FETCHED <= size <= _MOST_FETCHED
-    fetched = size if is_fetched else 0
-    # Where a tile is gone through twice, each pass fetches half of the next one.
-    is_once = kind in (FORWARD, ADJOINT)
-    apart = fourth * size
-    stride = fetched if is_once else fetched // 2
     for first, gap, last in (0, fourth, fourth), (4 * fourth, 0, rows):
         if kind == GRAM and first < last:
             # With no loss to vectorise, rows are used again at once, from the nearest cache.
             dots = _dots(values, indices, ends, width, first, gap, w)
             for row in range(first, last):
-                _fetch(values, row * size + _AHEAD, fetched, apart)
                 a = _plain(dots[0], row, exponents, shifts[0], weights)
                 b = c = d = (0.0, 0.0)
                 if gap:
@@ -291,10 +250,7 @@ def sweep(
             continue
         for top in range(first, last, tile):
             count = min(tile, last - top)
-            coming = top * size + (_AHEAD if is_once else count * size)
             for n in range(count if kind != ADJOINT else 0):
-                _fetch(values, coming, stride, apart)
-                coming += stride
                 found = _dots(values, indices, ends, width, top + n, gap, w)
                 z[0, n], z[1, n], z[2, n], z[3, n] = found
                 if len(v):
@@ -321,8 +277,6 @@ def sweep(
                     weight = weight + sums[1]
                 _scale(own, powers, 0.0, count)
             for n in range(count if kind != FORWARD else 0):
-                _fetch(values, coming, stride, apart)
-                coming += stride
                 by = (z[0, n], z[1, n], z[2, n], z[3, n]) if gap else (z[0, n], 0.0, 0.0, 0.0)
                 _add_rows(values, indices, ends, width, top + n, gap, by, out)
     return loss, weight
