@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from distributed.core import Status
 
+from dask_cec import assign
 from dask_cec._errors import CECWarning
 from dask_cec._planning.coded.products import CodedForward, CodedTransposed
 from dask_cec._planning.replicated.products import ReplicatedForward, ReplicatedTransposed
@@ -68,6 +69,13 @@ def assert_all_products(X, A):
             assert_product(way(M, w), B, w)
 
 
+def assert_eager_products(X, A):
+    rng = np.random.default_rng(7)
+    for M, B in (X, A), (X.T, A.T):
+        w = rng.standard_normal(B.shape[1])
+        assert_product(M.matvec(w), B, w)
+
+
 def logistic(z, y):
     return np.logaddexp(0, z) - y * z, (1 + np.tanh(z / 2)) / 2 - y
 
@@ -81,6 +89,21 @@ def assert_steps(X, A):
     close(gradient, derivative @ A)
     close(X.gram() @ w, A.T @ (A @ w))
     close(X.gram(y).toarray(), (A.T * y) @ A)
+
+
+def checked_step(X, A, rng):
+    """Return a function that takes a step of a user's loss, at a new point, and checks it."""
+    y = rng.random(len(A))
+    objective = X.objective(logistic, y)
+
+    def step():
+        w = rng.standard_normal(A.shape[1])
+        value, gradient = objective(w)
+        losses, derivative = logistic(A @ w, y)
+        np.testing.assert_allclose(value, losses.sum(), rtol=1e-11)
+        np.testing.assert_allclose(gradient, derivative @ A, atol=1e-7)
+
+    return step
 
 
 def ours(caught):
@@ -103,6 +126,22 @@ def in_thread(function, *arguments):
 
 def holdings(X):
     return {name: worker.shards for name, worker in X.status().workers.items()}
+
+
+def assert_rows_follow_the_plan(computed, X, speeds, sigma):
+    """In one product's spans, by worker, each shard did just the rows that `assign` gives it."""
+    held = holdings(X)
+    numbers = [shard for shards in held.values() for shard in shards]
+    expected = {shard: [] for shard in numbers}
+    for row_set in assign(speeds, sigma, X.data_shards, X.shape[0] // X.data_shards).row_sets:
+        for index in row_set.shards:
+            expected[numbers[index]] += row_set.rows
+    rows = {shard: [] for shard in numbers}
+    for name, spans in computed.items():
+        for shard, start, stop in spans:
+            assert shard in held[name]
+            rows[shard] += range(start, stop)
+    assert rows == {shard: sorted(planned) for shard, planned in expected.items()}
 
 
 def counts(X):
@@ -196,12 +235,6 @@ def computed_by(rig):
     """Return the (shard, start, stop) spans that each worker multiplied since the last call."""
     found = rig.client.run(take_recording)
     return {name: found[rig.address(name)] for name in rig.processes}
-
-
-def until_it_computes(rig, name, multiply):
-    """A worker that is late by a hiccup is left out of a product, but not out of them all."""
-    rig.client.run(start_recording)
-    until(lambda: (multiply(), computed_by(rig)[name])[1])
 
 
 def signal_self(number):

@@ -122,6 +122,7 @@ class SchedulerCoordinator:
             self._reviews += 1
             self._reviewed.set()
             self._reviewed = asyncio.Event()
+            self._update_grace()
             for reservation in self.reservations.values():
                 reservation.review(self.roster, self.background, self.changed)
             for matrix in matrices:
@@ -130,6 +131,12 @@ class SchedulerCoordinator:
             if matrix.speeds.has_news:
                 matrix.publisher.refresh()
 
+    def _update_grace(self) -> None:
+        """Give workers the shortest grace that any matrix or reservation asks for."""
+        graces = [matrix.spec.settings.grace for matrix in self.matrices.values()]
+        graces += [reservation.settings.grace for reservation in self.reservations.values()]
+        self.roster.grace = min(graces, default=self.roster.grace)
+
     async def _watch(self) -> None:
         """Look again and again at what only time can change."""
         while True:
@@ -137,9 +144,6 @@ class SchedulerCoordinator:
             if not (self.matrices or self.reservations):
                 continue
             try:
-                settings = [matrix.spec.settings for matrix in self.matrices.values()]
-                settings += [reservation.settings for reservation in self.reservations.values()]
-                self.roster.grace = min(setting.grace for setting in settings)
                 self.roster.check_silent()
                 self.steering.watch(self._now())
                 for matrix in self.matrices.values():

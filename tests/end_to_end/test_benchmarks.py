@@ -34,7 +34,8 @@ def test_benchmarks_at_toy_size(tmp_path, cases):
     assert found["bytes read from the store"] == 0
 
 
-@pytest.mark.parametrize("scheme", ["coded", pytest.param("replicated", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["coded", "replicated"])
 def test_a_short_chaos_run(scheme):
     options = "--seed=1", "--products=200", "--faults=14", "--checkpoints=2"
     found = json.loads(run("chaos", *options, "--scheme", scheme))

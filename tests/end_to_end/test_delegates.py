@@ -20,9 +20,8 @@ WIDTH = 1 << 17
 
 
 @pytest.fixture
-def wide(rng, kept_as):
-    A = rng.standard_normal((13, WIDTH))
-    return A * (rng.random(A.shape) < 0.05) if kept_as == "sparse" else A
+def wide(rng):
+    return rng.standard_normal((13, WIDTH))
 
 
 @pytest.fixture
@@ -39,12 +38,9 @@ def is_struck(process):
     return True
 
 
-@pytest.mark.replicas
-def test_every_kind_of_product_goes_through_a_tree_and_outlives_its_leaders(
-    rig, encode, wide, trees, rng
-):
+def test_every_kind_of_product_goes_through_a_tree_and_outlives_its_leaders(rig, wide, trees, rng):
     rig.add(3)
-    X, (v, w) = encode(wide, data_shards=6), map(rng.standard_normal, wide.shape)
+    X, (v, w) = cec.encode(wide, data_shards=6), map(rng.standard_normal, wide.shape)
     V, W = np.c_[v, -v, 2 * v], np.c_[w, -w, 2 * w]
     G, part = X.gram(), X[:, :600].gram()
     for product in (
@@ -83,7 +79,9 @@ def test_every_kind_of_product_goes_through_a_tree_and_outlives_its_leaders(
     until(lambda: victim not in rig.scheduler.aliases)
 
 
-def test_the_scheduler_relays_one_operand_and_one_result(rig, wide, store, rng, monkeypatch):
+def test_the_scheduler_relays_one_operand_and_one_result(
+    rig, patient, wide, store, rng, monkeypatch
+):
     w, relayed, pass_on = rng.standard_normal((WIDTH, 2)), [], rpc.pass_on
     monkeypatch.setattr(rpc, "pass_on", lambda *a: relayed.append(a[-1]) or pass_on(*a))
     cec.encode(wide, store)

@@ -17,13 +17,6 @@ from support import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def as_typed(script):
-    command = [sys.executable, script]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=150, check=False)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
 @pytest.fixture
 def as_main(forking, tmp_path, monkeypatch):
     """Run a program in this process, which saves importing Dask for it and for each worker."""
@@ -49,16 +42,28 @@ def as_main(forking, tmp_path, monkeypatch):
         ("pca", 1e-10),
         ("logistic_regression", 1e-5),
         # It has no margin, and the worker that it kills may hold the shard.
-        pytest.param("adaptive", 1e-12, marks=pytest.mark.filterwarnings("ignore:0 shards are")),
+        pytest.param(
+            "adaptive",
+            1e-12,
+            marks=[pytest.mark.filterwarnings("ignore:0 shards are"), pytest.mark.slow],
+        ),
     ],
 )
 def test_examples(name, tolerance, as_main):
     script = ROOT / "examples" / f"{name}.py"
-    output = as_typed(script) if name == "quickstart" else as_main(script.read_text(), script)
+    output = as_main(script.read_text(), script)
     assert ("Killed worker" in output) == (name in ("quickstart", "adaptive"))
     assert float(re.search(r"Error against (?:NumPy|scikit-learn): (\S+)", output)[1]) < tolerance
     if name == "quickstart":
         assert re.search(r"Before:.*4 shards live.*After:.*3 needed", output, re.DOTALL)
+
+
+@pytest.mark.slow
+def test_the_quickstart_runs_as_typed():
+    command = [sys.executable, ROOT / "examples" / "quickstart.py"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=150, check=False)
+    assert done.returncode == 0, done.stderr
+    assert float(re.search(r"Error against NumPy: (\S+)", done.stdout)[1]) < 1e-12
 
 
 def blocks(page):

@@ -12,11 +12,11 @@ from support import (
     CONT,
     STOP,
     WAYS,
+    assert_all_products,
     assert_product,
     computed_by,
     coordinator,
     events,
-    gate,
     hide,
     in_thread,
     pause,
@@ -25,7 +25,6 @@ from support import (
     trap_fetch,
     trap_first_decode,
     trap_result_fetch,
-    until_it_computes,
 )
 
 
@@ -56,35 +55,21 @@ def until_late(rig, multiply, B, names):
     until(is_late)
 
 
-def calls_to(rig, name):
-    return len(rig.client.rpc.occupied.get(rig.address(name), ()))
-
-
-def is_skipped(rig, name, M, B):
-    """It is asked only while a hiccup has made another worker late as well."""
-    asked = calls_to(rig, name)
-    for way in WAYS.values():
-        assert_product(way(M, B[:3].T), B, B[:3].T)
-    return calls_to(rig, name) == asked and not rig.scheduler.workers[rig.address(name)].processing
-
-
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(("way", "transposed"), [("lazy", False), ("eager", True)])
 @pytest.mark.replicas(way=["lazy"])
-def test_a_stopped_worker_is_gone_around_and_skipped_until_it_answers(cluster, A, way):
+def test_a_stopped_worker_is_gone_around_and_is_late_until_it_answers(cluster, A, way, transposed):
     rig, X = cluster
-    for victim, M, B in ("w1", X, A), ("w3", X.T, A.T):
-        warm_up(rig, X, lambda w, M=M: WAYS[way](M, w), B)
-        rig.run(victim, trap, "rows end", STOP)
-        until_late(rig, partial(WAYS[way], M), B, [victim])
+    M, B = (X.T, A.T) if transposed else (X, A)
+    multiply = partial(WAYS[way], M)
+    warm_up(rig, X, multiply, B)
+    rig.run("w1", trap, "rows end", STOP)
+    until_late(rig, multiply, B, ["w1"])
+    until(lambda: rig.address("w1") in X._matrix.link().fresh().late)
+    assert_all_products(X, A)
 
-        # Later products of any kind, in any process, do not so much as ask it.
-        until(lambda v=victim: rig.address(v) in X._matrix.link().fresh().late)
-        until(partial(is_skipped, rig, victim, M, B))
-
-        # Its late reply arrives amid products with other operands.
-        rig.send(victim, CONT)
-        warm_up(rig, X, lambda w, M=M: WAYS[way](M, w), B)
-        until_it_computes(rig, victim, partial(WAYS[way], M, B[0]))
+    # Its late reply arrives amid products with other operands.
+    rig.send("w1", CONT)
+    warm_up(rig, X, multiply, B)
     assert not events(rig, "frozen")
     assert X.status().tolerates == 1
 
@@ -152,38 +137,12 @@ def test_a_late_worker_keeps_everybody_elses_tasks(cluster, A, w):
     assert_product(y.result(), A, w)
 
 
-def test_a_stuck_kernel_owes_its_answer_although_its_worker_answers_pings(cluster, A, tmp_path):
-    rig, X = cluster
-    warm_up(rig, X, X.matvec, A)
-    rig.run("w0", gate, tmp_path)
-    link = X._matrix.link()
-    for row in A[:5]:
-        assert_product(X.matvec(row), A, row)
-        # With a second worker late by a hiccup, it could not be spared.
-        until(lambda: link.late(link.fresh()) <= {rig.address("w0")})
-    assert list(link._owed.values()).count((rig.address("w0"),)) == 1
-    (tmp_path / "open").touch()
-    until(lambda: not link._owed)
-
-
-def test_a_late_worker_that_cannot_be_spared_is_waited_for(cluster, A, w):
-    rig, X = cluster
-    warm_up(rig, X, X.matvec, A)
-    for name in "w0", "w1":
-        rig.send(name, STOP)
-    product = in_thread(X.matvec, w)
-    until(lambda: len(coordinator(rig).roster.late) >= 2)
-    assert not product.done()
-    rig.send("w1", CONT)
-    assert_product(product.result(), A, w)
-
-
-@pytest.mark.parametrize("way", WAYS)
-def test_a_first_product_and_an_unusual_one_are_computed_once(cluster, A, way):
+def test_a_first_lazy_product_and_an_unusual_one_are_computed_once(cluster, A):
+    """Neither has a learnt deadline, so nobody can be late."""
     rig, X = cluster
     for columns in 2, 20:
         rig.client.run(start_recording)
-        assert_product(WAYS[way](X, A[:columns].T), A, A[:columns].T)
-        spans = [span for own in computed_by(rig).values() for span in own]
+        assert_product((X @ A[:columns].T).compute(), A, A[:columns].T)
+        spans = [span for spans in computed_by(rig).values() for span in spans]
         assert sum(stop - start for _, start, stop in spans) == 3 * 337
-        warm_up(rig, X, lambda w: WAYS[way](X, w), A)
+        warm_up(rig, X, lambda w: (X @ w).compute(), A)

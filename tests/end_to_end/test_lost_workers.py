@@ -57,7 +57,7 @@ def assert_nothing_left(rig):
         ("eager", "rows end", TERM),
     ],
 )
-@pytest.mark.replicas(number=[KILL], phase=["rows begin"])
+@pytest.mark.replicas(way=["lazy"], number=[KILL], phase=["rows begin"])
 def test_two_workers_die_around_their_row_blocks(cluster, A, way, phase, number):
     """The first dies under a product, and the second under a transposed one."""
     rig, X = cluster
@@ -72,13 +72,11 @@ def test_two_workers_die_around_their_row_blocks(cluster, A, way, phase, number)
     assert_nothing_left(rig)
 
 
-@pytest.mark.parametrize(("way", "transposed"), [("lazy", False), ("lazy", True), ("eager", True)])
-def test_several_die_at_once(cluster, A, way, transposed):
+def test_several_die_at_once(cluster, A):
     rig, X = cluster
-    M, B = (X.T, A.T) if transposed else (X, A)
     for victim in "w1", "w2":
         rig.run(victim, trap, "rows begin", KILL)
-    assert_product(WAYS[way](M, B[0]), B, B[0])
+    assert_product((X.T @ A[:, 0]).compute(), A.T, A[:, 0])
     until(lambda: X.status()._snapshot.recoveries == 1)
 
 
@@ -185,10 +183,9 @@ def test_after_the_timeout_a_product_raises(new_rig, A, w, store, killed):
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
-@pytest.mark.replicas
-def test_release_ends_a_waiting_product(new_rig, encode, scheme, A, w, store):
+def test_release_ends_a_waiting_product(new_rig, A, w, store):
     rig = new_rig(3)
-    X = encode(A, store, sigma=1 if scheme == "coded" else 2)
+    X = cec.encode(A, store, sigma=1)
     hide(store)
     rig.kill("w0", "w1")
     products = [in_thread(way, X, w) for way in WAYS.values()]

@@ -31,8 +31,7 @@ def _several_stripes():
         yield
 
 
-@pytest.mark.parametrize("first", WAYS)
-@pytest.mark.replicas(first=["lazy"])
+@pytest.mark.parametrize(("kept_as", "first"), [("coded", "eager"), ("sparse", "lazy")])
 def test_products_go_on_slowly_with_one_warning_and_then_recover(
     new_rig, encode, A, store, recwarn, first, scheme
 ):

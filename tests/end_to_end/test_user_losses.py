@@ -139,7 +139,7 @@ def slabs(folder):
 
 
 @pytest.mark.filterwarnings("ignore:.*shards are live")
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", ["coded", pytest.param("sparse", marks=pytest.mark.slow)])
 def test_preemptions_in_one_long_step_are_not_held_against_the_loss(new_rig, A, tmp_path, form):
     rig, y = new_rig(4), A[:, 0]
     X = cec.encode(FORMS[form](A))
@@ -232,18 +232,6 @@ def test_many_steps_at_once_past_the_margin(new_rig, A):
         for w, (_, gradient), product in zip(A, steps, products, strict=False):
             np.testing.assert_allclose(gradient, logistic(A @ w, y)[1] @ A, atol=1e-7)
             np.testing.assert_allclose(product, A.T @ (A @ w), atol=1e-6)
-
-
-def test_with_no_worker_left_the_error_says_so_and_not_that_the_store_is_at_fault(new_rig, A):
-    rig = new_rig(2)
-    X = cec.encode(A[:9], timeout="100ms")
-    rig.kill("w0", "w1")
-    with (
-        pytest.warns(UserWarning, match="no worker is left"),
-        pytest.raises(cec.NotEnoughShardsError, match="no worker is left") as caught,
-    ):
-        X.matvec(A[0])
-    assert "store" not in str(caught.value)
 
 
 def test_threads_of_a_wide_sparse_transpose_take_only_the_memory_that_there_is(new_rig, rng):

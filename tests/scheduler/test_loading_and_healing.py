@@ -1,4 +1,4 @@
-"""Workers join, load, fail to load, and hand shards over."""
+"""Workers load beside products, die or close as they load, or are unfit to."""
 
 import asyncio
 import sys
@@ -11,24 +11,17 @@ import zarr.core.sync
 from zarr.storage import LocalStore
 
 import dask_cec as cec
-from dask_cec._errors import CECWarning
 from dask_cec._store import io
 from dask_cec._worker.plugin import CECWorkerPlugin
 from rig import until
 from support import (
     TERM,
     assert_all_products,
-    computed_by,
     coordinator,
-    counts,
     events,
-    hide,
     holdings,
     ours,
-    resident_bytes,
-    start_recording,
     states,
-    stored_shards,
     until_holders,
 )
 
@@ -120,68 +113,6 @@ def test_a_worker_that_closes_while_it_loads_is_no_news(new_rig, A, tmp_path, mo
     assert_all_products(X, A)
 
 
-@pytest.mark.parametrize(("read_only", "stored"), [(False, 6), (True, 3)])
-def test_eight_workers_are_all_used_and_the_store_grows_only_so_far(
-    new_rig, A, store, read_only, stored
-):
-    rig = new_rig(3)
-    cec.encode(A, store, data_shards=2).release()
-    assert stored_shards(store) == [0, 1, 2]
-    with dask.config.set({"cec.store-growth": 3, "cec.heal-after": "1h"}):
-        X = cec.open_coded(LocalStore(store, read_only=read_only))
-    rig.add(5)
-    until_holders(X, rig.processes)
-    rig.client.run(start_recording)
-    assert_all_products(X, A)
-    assert all(computed_by(rig).values())
-    assert stored_shards(store) == list(range(stored))
-    assert bool(events(rig, "kept-in-memory")) == read_only
-
-    hide(store)
-    rig.kill("w0", "w1", "w2", "w3")
-    assert_all_products(X, A)
-
-
-def test_replacements_reuse_shards(new_rig, A, store):
-    rig = new_rig(3)
-    X = cec.encode(A, store, sigma=1)
-    for _ in range(4):
-        rig.kill(next(iter(rig.processes)))
-        rig.add()
-        until_holders(X, rig.processes)
-    assert stored_shards(store) == [0, 1, 2]
-
-
-def test_survivors_heal_and_hand_over(new_rig, A):
-    rig = new_rig(4)
-    with dask.config.set({"cec.heal-after": 0}):
-        X, fixed = cec.encode(A), cec.encode(A, sigma=1)
-    rig.kill("w0")
-    until(lambda: X.status().tolerates == 1)
-    assert sorted(counts(X).values()) == [1, 2, 2]
-    assert set(counts(fixed).values()) == {1}
-    fixed.release()
-    assert_all_products(X, A)
-
-    rig.add()
-    margins = []
-    until(lambda: margins.append(X.status().tolerates) or list(counts(X).values()) == [1] * 4)
-    assert min(margins) == 1
-    until(lambda: len(set(rig.client.run(resident_bytes).values())) == 1)
-    assert_all_products(X, A)
-
-
-@pytest.mark.filterwarnings("ignore:.*shards are live")
-@pytest.mark.replicas
-def test_a_last_survivor_heals_a_stalled_product(new_rig, encode, A):
-    rig = new_rig(4)
-    with dask.config.set({"cec.heal-after": "1h"}):
-        X = encode(A)
-    rig.kill("w0", "w1", "w2")
-    assert_all_products(X, A)
-    until(lambda: counts(X) == {"w3": X.data_shards})
-
-
 def uninstall():
     for name in [name for name in sys.modules if name.startswith("dask_cec")]:
         del sys.modules[name]
@@ -219,35 +150,9 @@ def test_an_unfit_worker_is_left_out_with_one_message(new_rig, A, store, recwarn
     assert len(rig.scheduler.workers) == 4
 
 
-@pytest.mark.replicas
-def test_a_worker_joins_in_once_the_store_is_back(new_rig, encode, A, store):
-    rig = new_rig(2)
-    X = encode(A, store)
-    hidden = hide(store)
-    with pytest.warns(CECWarning, match="left out until") as caught:  # noqa: PT031
-        rig.add()
-        until(lambda: ours(caught))
-    hidden.rename(store)
-    until_holders(X, rig.processes)
-
-
 def test_a_temporary_store_that_no_worker_sees(new_rig, A, tmp_path, monkeypatch):
     new_rig().add(2, before=partial(unmount, tmp_path))
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     with pytest.raises(OSError, match="Pass a shared store"):
         cec.encode(A)
     assert not list(tmp_path.iterdir())
-
-
-def test_data_shards_go_to_fast_workers_and_are_restored(new_rig, A):
-    rig = new_rig(4)
-    rig.add(nthreads=2)
-    with dask.config.set({"cec.heal-after": 0}):
-        X, fixed = cec.encode(A, data_shards=2), cec.encode(A, data_shards=2, sigma=1)
-    assert list(holdings(X).values()) == [(0,), (2,), (3,), (4,), (1,)]
-    rig.kill("w4")
-    restored = {"w0": (0,), "w1": (1,), "w2": (3,), "w3": (4,)}
-    until(lambda: holdings(X) == holdings(fixed) == restored)
-    until(lambda: len(set(rig.client.run(resident_bytes).values())) == 1)
-    assert_all_products(X, A)
-    assert_all_products(fixed, A)

@@ -18,6 +18,7 @@ class BorrowerWatch:
         # By worker and kind of order: the highest number that has come, with what it allows.
         self._latest = {}
         self._under_way = Counter()
+        cluster.scheduler.on_unavailable = self._became_unavailable
         for name in "multiply", "hold", "lend":
             method = getattr(CECWorkerPlugin, name)
             patch.setattr(CECWorkerPlugin, name, _around(method, getattr(self, f"_{name}")))
@@ -86,7 +87,7 @@ class BorrowerWatch:
 
     # Nobody is sent to a worker that cannot answer.
 
-    def became_unavailable(self, worker, state):
+    def _became_unavailable(self, worker, state):
         """The scheduler has just learnt that the worker is frozen, paused or closing."""
         for matrix in self._cluster.matrices:
             if any(live.loans for live in _entries(matrix, worker)):

@@ -64,6 +64,7 @@ class Scheduler(Node):
         self.workers, self.clients, self.tasks, self.running = {}, {}, {}, set()
         # The addresses of the workers that the plugin has said are frozen.
         self._frozen = set()
+        self.on_unavailable = lambda worker, state: None
         self.handlers["gather"] = lambda keys: None
         self.later(0, self._start)
 
@@ -90,7 +91,7 @@ class Scheduler(Node):
             (self.running.add if status == Status.running else self.running.discard)(worker.record)
             self.plugin.log_event(worker.address, {"action": "worker-status-change"})
             if status != Status.running:
-                self._cluster.watch.borrowers.became_unavailable(worker, status.name)
+                self.on_unavailable(worker, status.name)
 
     def takes_for_available(self, worker):
         return worker.record in self.running and worker.address not in self._frozen
@@ -100,7 +101,7 @@ class Scheduler(Node):
         if event["action"] == "frozen":
             self._frozen.add(event["worker"])
             worker = self._cluster.network.nodes[event["worker"]]
-            self._cluster.watch.borrowers.became_unavailable(worker, "frozen")
+            self.on_unavailable(worker, "frozen")
         elif event["action"] == "thawed":
             self._frozen.remove(event["worker"])
 

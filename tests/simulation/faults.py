@@ -102,6 +102,11 @@ class Faults:
         chance, workers = self._chance, list(self._cluster.workers.values())
         self._loop.sleep(0.01)
         first, *others = chance.sample(workers, len(workers))
+        if self._cluster.scenario.has_unequal_columns and chance.random() < 0.2:
+            # Parity is the only way to this worker's rows.
+            self._strike("lose_whole_store", first)
+            self._strike("pause", first, 3)
+            return
         if chance.random() < 0.8:
             self._strike("answer_amid_recovery", first)
             return
@@ -213,10 +218,16 @@ class Faults:
         return can
 
     def freeze_borrower(self, _):
-        """For long enough that the scheduler takes it for frozen."""
-        worker = self._borrower()
-        seconds = self._cluster.scenario.settings["grace"] + 0.5
-        return worker is not None and self.freeze(worker, seconds) and worker
+        """Soon after it is lent rows, and for so long that the scheduler takes it for frozen."""
+        scenario = self._cluster.scenario
+        seconds = 2 * scenario.settings["grace"] + 0.5
+
+        def freeze_soon(comm):
+            delay = self._lasting(self._chance.uniform(3, 10) * scenario.store_seconds)
+            self._after(delay, comm.callee, self.freeze, comm.callee, seconds)
+            return True
+
+        return self._lie_in_wait("freeze_borrower", "a loan", freeze_soon)
 
     def pause(self, worker, seconds=None):
         if can := worker.status == Status.running and worker.stopped_at is None:

@@ -31,6 +31,8 @@ from simulation.scenario import Machine, Scenario
 
 # How long a worker takes for a whole matrix. It is too little to time, as on a test's real workers.
 _PRODUCT_SECONDS = 1e-5
+# With this `slowness` it takes 0.1 s, so that speeds are measured and loans pay.
+MEASURABLE = 0.1 / _PRODUCT_SECONDS
 # How long the scheduler takes to hear of a worker's death.
 _NOTICE_SECONDS = 0.01
 _POLL_SECONDS = 0.02
@@ -115,6 +117,11 @@ class SimulatedRig:
         spans = {name: self._computed[name] for name in self.workers}
         self._computed.clear()
         return spans
+
+    def rows_by(self):
+        """Return how many rows are in each worker's `computed_by`."""
+        spans = self.computed_by()
+        return {name: sum(stop - start for _, start, stop in spans[name]) for name in spans}
 
     def sleep(self, seconds):
         """Let virtual time pass."""

@@ -14,7 +14,7 @@ from support import hide, holdings
 
 
 @pytest.fixture
-def losing(rig, patient, store, monkeypatch):
+def losing(sim, store, monkeypatch):
     """Encode a matrix whose shard 0 is lost, for good, just before some product."""
     lost = []
 
@@ -26,7 +26,7 @@ def losing(rig, patient, store, monkeypatch):
             if next(calls) == before:
                 if hides_the_store:
                     hide(store)
-                rig.kill(victim, wait=False)
+                sim.kill(victim, wait=False)
                 lost.append(victim)
             return driver(*arguments)
 

@@ -5,25 +5,25 @@ import pytest
 from scipy.sparse import linalg
 
 import dask_cec as cec
-from support import holdings, until_holders
+from support import holdings
 
 
 @pytest.fixture
-def elastic(rig, patient, monkeypatch):
+def elastic(sim, monkeypatch):
     """Encode a matrix, and replace a worker in the course of its first products."""
     calls = []
 
     def encode(A):
-        X, before = cec.encode(A, sigma=1), set(rig.processes)
+        X, before = cec.encode(A, sigma=1), set(sim.workers)
         multiply = X._matrix.multiply
 
         def eventful(*arguments, **options):
             calls.append(1)
             if len(calls) == 3:
-                rig.kill(next(iter(rig.processes)), wait=False)
+                sim.kill(next(iter(sim.workers)), wait=False)
             elif len(calls) == 6:
-                rig.add()
-                until_holders(X, rig.processes)
+                sim.add()
+                sim.until(lambda: holdings(X).keys() == sim.workers.keys())
                 assert len(set(holdings(X)) - before) == 1
             return multiply(*arguments, **options)
 
