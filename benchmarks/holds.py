@@ -61,7 +61,7 @@ class Holds(ExitStack):
     def __enter__(self):
         for name in ("start", *_HOOKS):
             self._clock(CECPlugin, name)
-        self._clock(SchedulerScaling, "_to_close")
+        self._clock(SchedulerScaling, "to_close")
         self._clock(SchedulerScaling, "_target")
         self._clock(SchedulerSteering, "_gather")
         self._clock(page._Handler, "get")

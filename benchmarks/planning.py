@@ -206,7 +206,7 @@ def _life_of_a_matrix(scale, scheme):
 
         holds.phase = "autoscaler"
         ask(rig.client.scheduler.adaptive_target)
-        ask(rig.client.scheduler.workers_to_close, n=1)
+        ask(rig.client.scheduler.workers_to_close, target=scale.crowd - 1)
 
         for what, process, workers in ("one worker", one, 1), ("a tenth", some, tenth):
             holds.phase = f"loss of {what}"

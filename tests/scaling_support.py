@@ -31,8 +31,17 @@ def target(rig):
     return by_method
 
 
+def order(rig, **options):
+    """Return the workers that can go at once. The method cannot wait, as the RPC with `n` does."""
+
+    async def ask():
+        return rig.scheduler.workers_to_close(attribute="name", **options)
+
+    return rig.client.sync(ask)
+
+
 def to_close(rig, **options):
-    return set(rig.client.sync(rig.client.scheduler.workers_to_close, attribute="name", **options))
+    return set(order(rig, **options))
 
 
 class Job(ProcessInterface):

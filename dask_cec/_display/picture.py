@@ -71,6 +71,8 @@ def render(snapshot: Snapshot, scheme: Scheme) -> str:
     caption = plan.caption if plan else ""
     if loans:
         caption += " Dashed rows are on loan."
+    if snapshot.refusal:
+        caption += f" {escape(snapshot.refusal)}"
     return (
         f'<div class="cec"><style>{_STYLE}</style><h3>{escape(status.title(snapshot))}</h3>'
         f'<p><span class="margin" style="background:{colour}">'

@@ -76,6 +76,8 @@ class Status:
             "  ".join(f"{row[column]:{_COLUMNS[column]}{widths[column]}}" for column in columns)
             for row in rows
         ]
+        if snapshot.refusal:
+            lines.append(printable(snapshot.refusal))
         return "\n".join([title(snapshot), summary(snapshot), *lines])
 
 

@@ -30,10 +30,11 @@ def raise_to_margins(
     data_shards: int,
     tolerate: int,
     tolerate_domains: int,
+    at_any_cost: int = 0,
 ) -> Target:
     """Cover the loss of workers, and that of as many domains as is in reach and not too costly.
 
-    Ties go by the order of ``counts``.
+    So many domains are covered ``at_any_cost``. Ties go by the order of ``counts``.
     """
     for_workers = raise_to_margin(counts, ceilings, data_shards, tolerate)
     if not tolerate or not tolerate_domains:
@@ -53,6 +54,7 @@ def raise_to_margins(
         return raise_to_margin(filled, ceilings, data_shards, tolerate)
 
     goal = bisect_left(range(1, reach + 1), True, key=lambda n: sum(covering(n).values()) > budget)
+    goal = max(goal, min(at_any_cost, reach))
     spanned = len(by_domain(dict.fromkeys(counts, 1), domains))
     shortfall = None
     # Where even the workers' margin is short, domains are not what people need to hear of.

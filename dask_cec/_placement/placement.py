@@ -52,6 +52,10 @@ class Placement(ABC):
         self._usual = 0
         # The shards that a newcomer is expected to hold.
         self._typical = 1
+        # See `make_way`.
+        self._departures: dict[str, float] = {}
+        self._is_insisted_on = False
+        self._domains_before = 0
 
     @abstractmethod
     def step(self, capacity: Mapping[str, int], speed: Speed, now: float) -> list[Move]:
@@ -73,15 +77,54 @@ class Placement(ABC):
     def margins(self, *, after_moves: bool = False) -> list[Margin]:
         """Return the margins that hold now, and that a scale-down must therefore keep.
 
-        ``after_moves`` leaves out those that `make_way` can see to.
+        ``after_moves`` leaves out those that `make_way` can see to, for an autoscaler that polls.
         """
+
+    @abstractmethod
+    def full_margins(self) -> list[Margin]:
+        """Return the whole margin on the shards in memory, whether or not it holds."""
+
+    @abstractmethod
+    def room_margins(self) -> list[Margin]:
+        """Return the whole margin on the most shards that each worker may hold."""
 
     def tradable(self, addresses: Iterable[str]) -> dict[str, int]:
         """Return how many shards these workers could drop for loans, favouring the first."""
         return {}
 
-    def make_way(self, departures: Mapping[str, float]) -> None:  # noqa: B027 (it is optional)
-        """Get ready to do without these workers, each until the time given."""
+    def make_way(self, departures: Mapping[str, float], *, insist: bool = False) -> None:
+        """Get ready to do without these workers, each until the time given.
+
+        With ``insist`` the others start at once, and take as many shards as they have room for.
+        """
+        self._domains_before = self._domains_to_keep()
+        self._departures = dict(departures)
+        self._is_insisted_on = insist
+
+    def _domains_to_keep(self) -> int:
+        """Return the domains' margin that holds or is being restored, as of before departures."""
+        if self._is_insisted_on:
+            return self._domains_before
+        return min(self.tolerate_domains, max(self.tolerates_domains(), self._target.domains))
+
+    def _expire_departures(self, now: float) -> None:
+        self._departures = {
+            address: until
+            for address, until in self._departures.items()
+            if now < until and address in self.workers
+        }
+        if not self._departures:
+            self._is_insisted_on = False
+
+    def _staying(self, margins: Iterable[Margin]) -> dict[str, PlacedWorker]:
+        """Return the available workers, less those that depart if ``margins`` hold without them.
+
+        Whoever departs keeps its shards and computes, but the others come to hold enough.
+        """
+        workers = self._available()
+        if not all(margin.holds_without(self._departures) for margin in margins):
+            return workers
+        return {w: worker for w, worker in workers.items() if w not in self._departures}
 
     @abstractmethod
     def _usual_counts(self) -> dict[str, int]:
@@ -138,7 +181,13 @@ class Placement(ABC):
     def is_waiting(self) -> bool:
         """Whether time alone can make a move due."""
         timed = self._short_since is not None or self._domains_short_since is not None
-        return timed or self.is_behind or any(worker.failures for worker in self.workers.values())
+        has_failed = any(worker.failures for worker in self.workers.values())
+        return timed or has_failed or self.is_behind or bool(self._departures)
+
+    def is_moving(self) -> bool:
+        """Whether shards are on their way. A worker that fails again and again does not count."""
+        workers = self._available().values()
+        return self.is_behind or any(worker.move and worker.failures < 2 for worker in workers)
 
     def workers_wanted(self, besides: Collection[str] = ()) -> int:
         """Return how many workers, ``besides`` some, give the margin without healing.
@@ -157,6 +206,9 @@ class Placement(ABC):
 
     def _available(self) -> dict[str, PlacedWorker]:
         return {address: worker for address, worker in self.workers.items() if worker.available}
+
+    def _ceilings(self) -> dict[str, int]:
+        return {address: worker.ceiling for address, worker in self._available().items()}
 
     def _domains(self) -> dict[str, str]:
         return {w: s.domain for w, s in self.workers.items() if s.domain is not None}
@@ -184,7 +236,9 @@ class Placement(ABC):
             self._short_since = None
         elif self._short_since is None:
             self._short_since = now
-        return self._short_since is not None and now - self._short_since >= self._heal_after
+        if self._short_since is None:
+            return False
+        return self._is_insisted_on or now - self._short_since >= self._heal_after
 
     def _note_fallback(self, now: float, *, is_first: bool) -> None:
         """Set `fell_back` once a shortfall of domains has lasted, as workers come one by one."""

@@ -215,3 +215,5 @@ class Snapshot:
     products: int
     recoveries: int
     bytes_loaded: int
+    # Why the last scale-down left more workers than it wanted.
+    refusal: str | None = None

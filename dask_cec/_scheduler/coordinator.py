@@ -21,6 +21,7 @@ from dask_cec._scheduler.health import Health
 from dask_cec._scheduler.matrix import SchedulerMatrix
 from dask_cec._scheduler.reservation import SchedulerReservation
 from dask_cec._scheduler.roster import POLL_SECONDS, TICK_SECONDS, SchedulerRoster, logger
+from dask_cec._scheduler.scale_down import SchedulerScaleDown
 from dask_cec._scheduler.scaling import SchedulerScaling
 from dask_cec._scheduler.snapshots import snapshot
 from dask_cec._scheduler.steering import SchedulerSteering
@@ -60,6 +61,9 @@ class SchedulerCoordinator:
         self._reviewed = asyncio.Event()
         self.scaling = SchedulerScaling(
             scheduler, self.roster, self.matrices, self.reservations, self.update
+        )
+        self.scale_down = SchedulerScaleDown(
+            self.scaling, self.roster, self.matrices, self.changed, self.update
         )
 
         scheduler.handlers[rpc.CALL] = rpc.serve(

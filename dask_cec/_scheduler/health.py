@@ -55,6 +55,8 @@ class SchedulerWorker:
     is_late: bool = False
     is_frozen: bool = False
     gone: bool = False
+    # Whether a scale-down has chosen it, so that nobody will replace it.
+    is_dismissed: bool = False
     # What its last ping said.
     memory: int = 0
     pause_fraction: float | None = None

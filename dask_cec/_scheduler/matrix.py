@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakSet
 
 from distributed import Scheduler
@@ -39,6 +39,13 @@ from dask_cec._types import Array
 # Slow on purpose: until a worker is measured, its deadlines should err on the long side.
 _PRIOR_BYTES_PER_SECOND = 1e9
 _NOTICES_KEPT = 100
+
+
+class Refusal(NamedTuple):
+    """Why a scale-down got too few workers. It stands while the cluster is larger than wanted."""
+
+    text: str
+    workers_wanted: int
 
 
 class SchedulerMatrix:
@@ -83,6 +90,7 @@ class SchedulerMatrix:
         self.handles: dict[str, str] = {}
         self.opening: set[str] = set()
         self.notices: deque[str] = deque(maxlen=_NOTICES_KEPT)
+        self.refusal: Refusal | None = None
         self.products = 0
         self.recoveries = 0
         self.bytes_loaded = 0

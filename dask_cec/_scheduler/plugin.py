@@ -6,6 +6,7 @@ from typing import Any
 from dask.typing import Key
 from distributed import Scheduler, SchedulerPlugin
 
+from dask_cec._protocol.internals import scale_downs
 from dask_cec._protocol.messages import PLUGIN_NAME
 from dask_cec._scheduler import metrics, page
 from dask_cec._scheduler.coordinator import SchedulerCoordinator
@@ -35,6 +36,7 @@ class CECPlugin(SchedulerPlugin):
         coordinator = scheduler.extensions.get(PLUGIN_NAME)
         if coordinator is None:
             coordinator = scheduler.extensions[PLUGIN_NAME] = SchedulerCoordinator(scheduler)
+            scale_downs.hold(scheduler, coordinator.scale_down.choose)
             page.install(coordinator)
             metrics.install(coordinator)
         for other in scheduler.plugins.values():

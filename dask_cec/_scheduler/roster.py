@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import islice
@@ -35,6 +35,7 @@ _LEAST_PING_TIMEOUT = 0.02
 _NEIGHBOURS = 2
 # Importing this package blocks a worker's event loop, for long on a crowded machine.
 _IMPORT_SECONDS = 15.0
+_VACANCIES_REMEMBERED = 1024
 _INSTALL_ALIKE = "Install the same dask-cec on every worker."
 
 
@@ -52,6 +53,8 @@ class SchedulerRoster:
         # The workers that are silent. Dask goes on treating them as it would without the plugin.
         self.frozen: set[WorkerState] = set()
         self.late: set[WorkerState] = set()
+        # When each worker was lost that no newcomer has made up for, oldest first.
+        self.vacancies: deque[float] = deque(maxlen=_VACANCIES_REMEMBERED)
         self.grace = 1.0
         self.now = now
         self.throttle = Throttle(background)
@@ -65,11 +68,15 @@ class SchedulerRoster:
         if address not in self.workers:
             worker = self.workers[address] = SchedulerWorker(self._scheduler.workers[address])
             self._hosts[worker.host] += 1
+            if self.vacancies:
+                self.vacancies.pop()
             worker.installing = self._background.spawn(self._install_until_done(worker))
 
     def remove(self, address: str) -> None:
         if (worker := self.workers.pop(address, None)) is not None:
             worker.gone = True
+            if not worker.is_dismissed:
+                self.vacancies.append(self.now())
             self.late.discard(worker.state)
             self._hosts[worker.host] -= 1
             if not self._hosts[worker.host]:

@@ -18,6 +18,8 @@ from dask_cec._scheduler.roster import SchedulerRoster
 
 # How long an autoscaler is taken to be there, and to want a worker gone, unless it asks again.
 _REQUEST_SECONDS = 30.0
+# The same for whoever asks once. The operator, if it gives up waiting, is back after a minute.
+_INSISTED_SECONDS = 90.0
 
 
 class SchedulerScaling:
@@ -42,10 +44,12 @@ class SchedulerScaling:
         # The most that holding on to workers may ask for. An autoscaler that runs only some of
         # the workers reads "keep them all" as "add some", so newcomers must not raise it.
         self._hold_limit: int | None = None
-        self._departures: dict[str, float] = {}
+        # The workers that the others are getting ready to do without, each until some time.
+        self.departures: dict[str, float] = {}
+        self._is_insisted_on = False
         # Whether the question in hand is only to show the target, as in a scrape of the metrics.
         self._is_read_only = False
-        self._dask = on_scheduler.wrap_workers_to_close(scheduler, self._to_close)
+        self._dask = on_scheduler.wrap_workers_to_close(scheduler, self.to_close)
         on_scheduler.wrap_adaptive_target(scheduler, self._answer)
 
     @property
@@ -53,7 +57,7 @@ class SchedulerScaling:
         return self._roster.now() - self.last_asked < _REQUEST_SECONDS
 
     @property
-    def _in_use(self) -> bool:
+    def in_use(self) -> bool:
         return bool(self._matrices or self._reservations)
 
     def _kept(self) -> set[str]:
@@ -61,27 +65,51 @@ class SchedulerScaling:
 
     # Which workers may go.
 
-    def _to_close(self, request: ScaleDown) -> list[Group]:
-        """Answer ``workers_to_close``."""
+    def to_close(self, request: ScaleDown) -> list[Group]:
+        """Answer ``workers_to_close`` at once, for a caller that will ask again."""
         kept = self._kept()
-        if not (self._in_use or kept):
+        if not (self.in_use or kept):
             return self._dask(request)
         self._update()
-        if request.target is not None:
-            request = request._replace(target=request.target + len(kept))
-        if request.key is None and request.n is None and self._in_use:
-            request = request._replace(key=self._job)
+        request = self._corrected(request)
         chosen = self._dask(request)
         if request.n is None and request.target is None:
             self._make_way(chosen)
-            return self._expendable(chosen)
+            return self.expendable(chosen)
         # A number was asked for, so the next in Dask's order stands in for one that must stay.
         order = self._in_order(request)
-        places = _count(chosen)
-        going = _first(self._expendable(order), places)
-        if _count(going) < places:
+        places = count(chosen)
+        going = first(self.expendable(order), places)
+        if count(going) < places:
             self._make_way(going + [group for group in order if group not in going], places)
         return going
+
+    def _corrected(self, request: ScaleDown) -> ScaleDown:
+        """Return the request with kept workers outside its target, and with jobs as groups."""
+        if request.target is not None:
+            request = request._replace(target=request.target + len(self._kept()))
+        if request.key is None and request.n is None and self.in_use:
+            request = request._replace(key=self._job)
+        return request
+
+    def places(self, request: ScaleDown) -> int:
+        """Return how many workers Dask would close."""
+        return count(self._dask(self._corrected(request)))
+
+    def offered(self, request: ScaleDown) -> list[Group]:
+        """Return the groups with no kept worker, in the order in which Dask would close them."""
+        order = self._in_order(self._corrected(request))
+        return [group for group in order if not any(map(_is_kept, group))]
+
+    def insist_on(self, groups: Iterable[Group]) -> None:
+        """Have the others take over from these workers and no others, as far as there is room."""
+        until = self._roster.now() + _INSISTED_SECONDS
+        self.departures = dict.fromkeys(addresses_of(groups), until)
+        self._is_insisted_on = True
+        for worker in self._roster.workers.values():
+            worker.is_dismissed = worker.address in self.departures
+        for matrix in self._matrices:
+            matrix.placement.make_way(self.departures, insist=True)
 
     def _make_way(self, groups: Iterable[Group], most: float = math.inf) -> None:
         """Have the copies that keep these workers from going made on others, if there is room."""
@@ -89,14 +117,17 @@ class SchedulerScaling:
             return
         now = self._roster.now()
         workers = self._scheduler.workers
-        due = {w: until for w, until in self._departures.items() if now < until and w in workers}
+        due = {w: until for w, until in self.departures.items() if now < until and w in workers}
+        if due and self._is_insisted_on:
+            return
+        self._is_insisted_on = False
         # Those that are on their way come first, so that the choice does not wander.
         groups = sorted(groups, key=lambda group: group[0].address not in due)
-        others = due.keys() - {worker.address for group in groups for worker in group}
-        able = self._expendable([[workers[w]] for w in others] + groups, after_moves=True)
-        for group in _first((group for group in able if group[0].address not in others), most):
+        others = due.keys() - addresses_of(groups)
+        able = self.expendable([[workers[w]] for w in others] + groups, after_moves=True)
+        for group in first((group for group in able if group[0].address not in others), most):
             due |= {worker.address: now + _REQUEST_SECONDS for worker in group}
-        self._departures = due
+        self.departures = due
         for matrix in self._matrices:
             matrix.placement.make_way(due)
 
@@ -111,7 +142,7 @@ class SchedulerScaling:
         endings = [suffix for suffix in self.job_suffixes if name.endswith(suffix)]
         return name.removesuffix(max(endings, key=len)) if endings else worker.address
 
-    def _expendable(
+    def expendable(
         self, groups: Iterable[Group], *, hold: bool = True, after_moves: bool = False
     ) -> list[Group]:
         """Return those that can all go at once, favouring the first.
@@ -135,14 +166,20 @@ class SchedulerScaling:
                 going.append(group)
         return going
 
+    def reserved(self) -> set[str]:
+        """Return the workers on which an encode is settling L and the number of shards."""
+        return {
+            worker.address
+            for reservation in self._reservations
+            if reservation.wanted
+            for worker in self._roster.workers.values()
+            if reservation.may_use(worker)
+        }
+
     def _held(self) -> set[str]:
         """Return the workers that are of use to an encode, or to a margin that is short."""
-        held = set()
+        held = self.reserved()
         workers = self._roster.workers.values()
-        for reservation in self._reservations:
-            # L and the number of shards are being settled on the workers that are here.
-            if reservation.wanted:
-                held |= {worker.address for worker in workers if reservation.may_use(worker)}
         for matrix in self._matrices:
             if not matrix.placement.has_margin():
                 held |= matrix.placement.holding()
@@ -164,21 +201,21 @@ class SchedulerScaling:
         """Answer ``adaptive_target``, to which Dask's own answer is ``by_dask``."""
         kept = self._kept()
         present = len(self._scheduler.workers)
-        if not self._in_use:
+        if not self.in_use:
             self._hold_limit = None
             return max(by_dask - len(kept), 0)
         self._update()
         by_job = ScaleDown(key=self._job)
         scaled = present - len(kept)
         idle = self._dask(by_job)
-        going = self._expendable(idle)
+        going = self.expendable(idle)
 
         # A product spreads over every holder, so being busy with one shows no need.
         is_busy = any(worker.processing for worker in self._scheduler.workers.values())
         busy = list(filter(_only_runs_ours, self._in_order(by_job))) if is_busy else []
-        spare = self._expendable(idle + busy, hold=False) if busy or self._held() else going
-        needs = [scaled - _count(spare)]
-        if by_dask > present - _count(going):  # the load asks for more
+        spare = self.expendable(idle + busy, hold=False) if busy or self._held() else going
+        needs = [scaled - count(spare)]
+        if by_dask > present - count(going):  # the load asks for more
             needs.append(by_dask - len(kept))
         needs += [r.wanted - len(r.addresses & kept) for r in self._reservations]
         needs += [matrix.placement.workers_wanted(kept) for matrix in self._matrices]
@@ -189,7 +226,7 @@ class SchedulerScaling:
         for matrix in self._matrices:
             if (for_speed := matrix.workers_for_speed(now)) is not None:
                 needs.append(for_speed - len(kept))
-                # They look idle, since an eager step is no task. If some must go, `_to_close` says.
+                # They look idle, since an eager step is no task. If some must go, `to_close` says.
                 working |= matrix.holding()
             elif now - matrix.last_active < matrix.spec.settings.linger:
                 lingering |= matrix.holding()
@@ -199,7 +236,7 @@ class SchedulerScaling:
         limit = scaled if self._hold_limit is None else min(self._hold_limit, scaled)
         if not self._is_read_only:
             self._hold_limit = max(limit, *needs)
-        target = max(*needs, min(limit, scaled - _count(ahead)))
+        target = max(*needs, min(limit, scaled - count(ahead)))
         # Part of a job too many would have the autoscaler cancel all of it, and ask again.
         job_size = max(len(self.job_suffixes), 1)
         return math.ceil(target / job_size) * job_size
@@ -215,16 +252,20 @@ def _only_runs_ours(group: Group) -> bool:
     return busy and all(route_of(task.run_spec) for task in tasks)
 
 
-def _first(groups: Iterable[Group], places: float) -> list[Group]:
+def first(groups: Iterable[Group], places: float) -> list[Group]:
     """Return as many groups, from the start, as have at most ``places`` workers."""
-    first = []
+    taken = []
     for group in groups:
         places -= len(group)
         if places < 0:
             break
-        first.append(group)
-    return first
+        taken.append(group)
+    return taken
 
 
-def _count(groups: Iterable[Group]) -> int:
+def addresses_of(groups: Iterable[Group]) -> set[str]:
+    return {worker.address for group in groups for worker in group}
+
+
+def count(groups: Iterable[Group]) -> int:
     return sum(map(len, groups))

@@ -10,6 +10,7 @@ from dask_cec._scheduler.roster import SchedulerRoster
 def snapshot(matrix: SchedulerMatrix, roster: SchedulerRoster) -> Snapshot:
     """Describe the matrix now, with the loads of its publisher's last refresh."""
     placement = matrix.placement
+    refusal = matrix.refusal
     return Snapshot(
         id=matrix.spec.id,
         store=str(matrix.spec.location),
@@ -22,6 +23,7 @@ def snapshot(matrix: SchedulerMatrix, roster: SchedulerRoster) -> Snapshot:
         products=matrix.products,
         recoveries=matrix.recoveries,
         bytes_loaded=matrix.bytes_loaded + matrix.loans.bytes_loaded,
+        refusal=refusal.text if refusal and len(roster.workers) > refusal.workers_wanted else None,
     )
 
 

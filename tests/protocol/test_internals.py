@@ -263,8 +263,11 @@ def test_new_arguments_of_the_handlers_that_we_wrap_are_passed_on(new_rig, A):
     future.result()
     assert rig.client.sync(remote.gather, keys=[future.key], novelty=1)["status"] == "OK"
     assert rig.client.sync(remote.adaptive_target, novelty=2) == 3
-    assert not rig.client.sync(remote.workers_to_close, n=1, novelty=3)
+    assert not rig.client.sync(remote.workers_to_close, target=2, novelty=3)
     assert {("gather", 1), ("adaptive_target", 2), ("workers_to_close", 3)} <= set(seen)
+    assert rig.client.sync(remote.workers_to_close, n=1, novelty=4)
+    assert rig.client.retire_workers(n=1, novelty=5)
+    assert {("workers_to_close", 4), ("workers_to_close", 5)} <= set(seen)
 
 
 def test_so_are_those_of_a_workers_fetch():

@@ -50,13 +50,13 @@ def test_a_grown_cluster_shares_the_copies_and_shrinks_with_its_margin(new_rig, 
     assert b"\ndask_scheduler_desired_workers 6.0\n" in urlopen(f"{site}/metrics").read()
     assert json.load(urlopen(f"{site}/json/counts.json"))["desired_workers"] == 6
     assert not scaling.autoscaled
-    assert not scaling._departures
+    assert not scaling.departures
 
     # Nobody can go at first. Being asked makes the others stand in.
     assert not to_close(rig, n=6)
     watching(lambda: rig.client.sync(rig.client.scheduler.adaptive_target) == 3)
     hide(store)
-    assert len(rig.client.retire_workers(n=6)) == 3
+    assert len(rig.client.retire_workers(n=3)) == 3
     assert not to_close(rig, n=6)
     watching(lambda: list(counts(X).values()) == [4] * 3)
     assert min(margins) == 1

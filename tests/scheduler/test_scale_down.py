@@ -8,12 +8,8 @@ from distributed import Event
 import dask_cec as cec
 from dask_cec._protocol.internals import on_client
 from rig import until
-from scaling_support import API, job_cluster, target, to_close
+from scaling_support import API, job_cluster, order, target, to_close
 from support import assert_all_products, coordinator, counts
-
-
-def order(rig, **options):
-    return list(rig.client.sync(rig.client.scheduler.workers_to_close, attribute="name", **options))
 
 
 def test_an_idle_worker_goes_before_a_busy_one_with_fewer_shards(new_rig, A):

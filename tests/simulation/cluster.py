@@ -111,8 +111,9 @@ class Scheduler(Node):
     def adaptive_target(self):
         raise NotImplementedError
 
-    def workers_to_close(self):
-        raise NotImplementedError
+    def workers_to_close(self, n, **options):
+        """All are idle, so the oldest go first."""
+        return list(self.workers)[:n]
 
 
 class WorkerRecord:

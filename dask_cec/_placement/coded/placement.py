@@ -36,6 +36,8 @@ class CodedPlacement(Placement):
         # When each data shard that has no holder may take the place of parity.
         self._swap_at: dict[int, float] = {}
         self._is_swap_pending = False
+        # The workers that the last `step` got ready to do without.
+        self._leaving: set[str] = set()
 
     def shard_counts(self) -> ShardCounts:
         return ShardCounts(len(worker.held) for worker in self.workers.values() if worker.available)
@@ -75,8 +77,12 @@ class CodedPlacement(Placement):
         return super().is_waiting() or self._is_swap_pending
 
     def step(self, capacity: Mapping[str, int], speed: Speed, now: float) -> list[Move]:
-        workers = self._available()
-        targets = self._targets(workers, capacity, now)
+        self._set_ceilings(capacity, now)
+        self._expire_departures(now)
+        # An autoscaler that polls is offered only workers whose shards are spare already.
+        workers = self._staying(self.room_margins()) if self._is_insisted_on else self._available()
+        self._leaving = self._available().keys() - workers.keys()
+        targets = self._targets(workers, now)
         claimed = {shard for worker in self.workers.values() for shard in worker.claimed}
         numbers = count() if self.can_grow else range(self.shard_count)
         # Lowest first: that reuses stored shards before it makes new ones, and data before parity.
@@ -114,11 +120,8 @@ class CodedPlacement(Placement):
         self._is_swap_pending = any(now < at for at in times.values())
         return [n for n, at in times.items() if now >= at]
 
-    def _targets(
-        self, workers: Mapping[str, PlacedWorker], capacity: Mapping[str, int], now: float
-    ) -> dict[str, int]:
+    def _targets(self, workers: Mapping[str, PlacedWorker], now: float) -> dict[str, int]:
         """Return how many shards each worker should hold now. Healing waits a little."""
-        self._set_ceilings(capacity, now)
         bases = {w: min(self._base(worker), worker.ceiling) for w, worker in workers.items()}
         self._update_target(bases, {w: worker.ceiling for w, worker in workers.items()})
         targets = self._target.counts
@@ -159,9 +162,10 @@ class CodedPlacement(Placement):
     def _update_target(self, bases: Mapping[str, int], ceilings: Mapping[str, int]) -> None:
         """Settle the counts anew only when the workers change, so that no move undoes another."""
         domains = self._domains()
-        if self._target_inputs == (bases, ceilings, domains):
+        to_keep = self._domains_to_keep() if self._leaving else 0
+        if self._target_inputs == (bases, ceilings, domains, to_keep):
             return
-        self._target_inputs = bases, ceilings, domains
+        self._target_inputs = bases, ceilings, domains, to_keep
         # Whoever already has extra shards keeps them, and among those whoever has more data.
         have = {w: len(self.workers[w].held) + len(self.workers[w].loading) for w in bases}
         totals = by_domain(have, domains)
@@ -174,12 +178,12 @@ class CodedPlacement(Placement):
         ordered = {address: bases[address] for address in sorted(bases, key=priority)}
         asked = self._domains_asked(domains)
         self._target = raise_to_margins(
-            ordered, ceilings, domains, self.data_shards, self.tolerate, asked
+            ordered, ceilings, domains, self.data_shards, self.tolerate, asked, to_keep
         )
 
     def _margins_to_keep(self, targets: Mapping[str, int]) -> list[ShardMargin]:
         """Return the margins that must hold after a shard is dropped."""
-        held = self._held_counts()
+        held = {w: n for w, n in self._held_counts().items() if w not in self._leaving}
         best = max(ShardCounts(c.values()).tolerates(self.data_shards) for c in (held, targets))
         losses = max(0, min(self.tolerate, best))
         return [
@@ -203,6 +207,21 @@ class CodedPlacement(Placement):
             margins += [ShardMargin(counts, {}, self.data_shards, self.tolerate)]
             margins += self._domain_margin(counts)
         return [margin for margin in margins if margin.holds_without(())]
+
+    def full_margins(self) -> list[Margin]:
+        return self._whole_margin(self._held_counts())
+
+    def room_margins(self) -> list[Margin]:
+        return self._whole_margin(self._ceilings())
+
+    def _whole_margin(self, counts: Mapping[str, int]) -> list[Margin]:
+        domains = self._domains()
+        in_reach = self._domains_tolerated(self._ceilings(), domains)
+        losses = min(self._domains_to_keep(), self._domains_asked(domains), in_reach)
+        return [
+            ShardMargin(counts, {}, self.data_shards, self.tolerate),
+            ShardMargin(counts, domains, self.data_shards, losses),
+        ]
 
     def _workers_lacking(self, counts: Mapping[str, int]) -> int:
         return workers_lacking(counts.values(), self._typical, self.data_shards, self.tolerate)

@@ -36,7 +36,6 @@ class ReplicatedPlacement(Placement):
         self._wanted_copies: list[tuple[int, int]] = []
         self._is_arranging = False
         self._target_is_unused = False
-        self._departures: dict[str, float] = {}
 
     def _holders(self, workers: Mapping[str, PlacedWorker]) -> list[list[str]]:
         holders: list[list[str]] = [[] for _ in range(self.data_shards)]
@@ -60,12 +59,6 @@ class ReplicatedPlacement(Placement):
     def is_lost(self) -> bool:
         return bool(self.unloadable.difference(*(w.held for w in self.workers.values())))
 
-    def is_waiting(self) -> bool:
-        return super().is_waiting() or bool(self._departures)
-
-    def make_way(self, departures: Mapping[str, float]) -> None:
-        self._departures = dict(departures)
-
     def step(self, capacity: Mapping[str, int], speed: Speed, now: float) -> list[Move]:
         workers = self._available()
         self._set_ceilings(capacity, now)
@@ -73,12 +66,9 @@ class ReplicatedPlacement(Placement):
             worker.ceiling = min(worker.ceiling, self.data_shards)
         first = not self._is_placed
         self._note_usual()
-        # Whoever may soon go keeps its copies and computes, but the others hold enough without it.
-        self._departures = {w: until for w, until in self._departures.items() if now < until}
-        if self._departures and all(
-            margin.holds_without(self._departures) for margin in self._places()
-        ):
-            workers = {w: worker for w, worker in workers.items() if w not in self._departures}
+        self._expire_departures(now)
+        if self._departures:
+            workers = self._staying(self.room_margins() if self._is_insisted_on else self._places())
         self._update_target(workers)
         self._note_fallback(now, is_first=first)
 
@@ -218,15 +208,28 @@ class ReplicatedPlacement(Placement):
     def _places(self) -> list[Margin]:
         """Return the places for copies that there is now, and that a scale-down must leave."""
         blocks = self.data_shards
-        domains = self._domains()
-        ceilings = {address: worker.ceiling for address, worker in self._available().items()}
         usual = self._usual_counts()
         # A cluster that is short already has none to spare, whatever it has healed to.
         needed = min(self._copies, sum(usual.values()))
-        spread = self._reachable_target(self._available()).domains + 1
+        return [PlaceMargin(usual, {}, blocks, needed), self._places_in_domains()]
+
+    def _places_in_domains(self) -> Margin:
+        blocks = self.data_shards
+        return PlaceMargin(self._ceilings(), self._domains(), blocks, self._spread() * blocks)
+
+    def _spread(self) -> int:
+        """Return how many domains each block's copies can span."""
+        return self._reachable_target(self._available()).domains + 1
+
+    def room_margins(self) -> list[Margin]:
+        places = PlaceMargin(self._ceilings(), {}, self.data_shards, self._copies)
+        return [places, self._places_in_domains()]
+
+    def full_margins(self) -> list[Margin]:
+        live = self.live()
         return [
-            PlaceMargin(usual, {}, blocks, needed),
-            PlaceMargin(ceilings, domains, blocks, spread * blocks),
+            CopyMargin(live, {}, self.tolerate + 1),
+            CopyMargin(live, self._domains(), self._spread()),
         ]
 
     def margins(self, *, after_moves: bool = False) -> list[Margin]:

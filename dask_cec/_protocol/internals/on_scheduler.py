@@ -165,6 +165,20 @@ class ScaleDown(NamedTuple):
     # Those of a later Dask.
     others: Mapping[str, Any] = {}
 
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "ScaleDown":
+        """Read a call's keywords, all but ``attribute``."""
+        others = {name: value for name, value in options.items() if name != "attribute"}
+        if isinstance(others.get("key"), bytes):
+            others["key"] = pickle.loads(others["key"])
+        known = {name: others.pop(name) for name in cls._fields if name in others}
+        return cls(**known, others=others)
+
+
+def named(groups: Iterable[Group], attribute: str = "address") -> list[str]:
+    """Return the workers as ``workers_to_close`` does."""
+    return [getattr(worker, attribute) for group in groups for worker in group]
+
 
 def wrap_workers_to_close(
     scheduler: Scheduler, choose: Callable[[ScaleDown], list[Group]]
@@ -187,12 +201,7 @@ def wrap_workers_to_close(
     @wraps(original)
     def workers_to_close(*arguments: Any, **options: Any) -> list[str]:
         options |= inspect.signature(original).bind_partial(*arguments).arguments
-        attribute = options.pop("attribute", "address")
-        if isinstance(options.get("key"), bytes):
-            options["key"] = pickle.loads(options["key"])
-        known = {name: options.pop(name) for name in ScaleDown._fields if name in options}
-        groups = choose(ScaleDown(**known, others=options))
-        return [getattr(worker, attribute) for group in groups for worker in group]
+        return named(choose(ScaleDown.of(options)), options.get("attribute", "address"))
 
     scheduler.workers_to_close = workers_to_close  # type: ignore[method-assign]
     scheduler.handlers["workers_to_close"] = workers_to_close
