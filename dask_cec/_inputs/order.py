@@ -40,22 +40,28 @@ def _persisted_futures(given: Any) -> dict[Any, Any]:
     return {}
 
 
-def persisted_shuffles(given: Any) -> frozenset[str]:
-    """Return the shuffles that ran before ``given``, or what it is made from, was persisted."""
-    return row_order.shuffles_behind(_persisted_futures(given).values())
+def persisted_shuffles(given: Any) -> frozenset[str] | None:
+    """Return the shuffles that ran before ``given``, or what it is made from, was persisted.
+
+    None if nothing shows that it comes from a Dask frame.
+    """
+    shuffles = row_order.shuffles_behind(_persisted_futures(given).values())
+    return shuffles if shuffles or order_of(given).is_of_frame else None
 
 
-def _were_shuffled_apart(matrix_shuffles: frozenset[str], other: Any) -> bool:
-    """Whether each was persisted after shuffles of its own."""
-    if not matrix_shuffles:
+def _were_shuffled_apart(matrix_shuffles: frozenset[str] | None, other: Any) -> bool:
+    """Whether both come from frames, and not through the same shuffles.
+
+    One may have had none, since a merge of few enough columns needs none.
+    """
+    if matrix_shuffles is None:
         return False
-    shuffles = persisted_shuffles(other)
-    return not (shuffles <= matrix_shuffles or matrix_shuffles <= shuffles)
+    return persisted_shuffles(other) not in (None, matrix_shuffles)
 
 
 def require_persisted_together(matrix: Any, other: Any, name: str) -> None:
-    """Refuse row data that was shuffled and persisted apart from the matrix."""
-    if _persisted_futures(other).keys() <= _persisted_futures(matrix).keys():
+    """Refuse row data that was shuffled apart from the matrix, if either was then persisted."""
+    if _persisted_futures(other).keys() == _persisted_futures(matrix).keys():
         return
     if _were_shuffled_apart(persisted_shuffles(matrix), other):
         raise conflict_error(name)
@@ -101,7 +107,7 @@ class EncodedOrder:
     """The order that a matrix's rows had when it was encoded."""
 
     order: RowOrder = field(default_factory=RowOrder)
-    persisted_shuffles: frozenset[str] = frozenset()
+    persisted_shuffles: frozenset[str] | None = None
     has_warned: bool = False
 
     @classmethod

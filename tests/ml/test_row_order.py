@@ -15,6 +15,7 @@ from distributed import wait
 import dask_cec as cec
 from dask_cec import ml
 from dask_cec._errors import CECWarning
+from dask_cec._inputs import order
 from dask_cec._opening.stripes import StripeWriter
 from ml_support import assert_close, expected
 from support import coordinator, ours
@@ -157,6 +158,28 @@ def test_stripes_hold_each_row_once_though_the_order_changes(rig, plain, monkeyp
     assert np.array_equal(np.sort(X.to_dask_array()[:, 0].compute()), range(800))
     with pytest.raises(ValueError, match=OTHER_ORDER):
         X.rmatvec(frame.y)
+
+
+def test_only_one_side_was_shuffled_before_it_was_persisted(rig, whole, tmp_path):
+    dd.from_pandas(whole.drop(columns="c"), npartitions=6).to_parquet(tmp_path / "left")
+    right = whole[["id", "c", "w"]].rename(columns={"w": "v"}).sort_values("id")
+    dd.from_pandas(right, npartitions=2, sort=False).to_parquet(tmp_path / "right")
+    frame = dd.read_parquet(tmp_path / "left").merge(dd.read_parquet(tmp_path / "right"), on="id")
+    wide = frame[[*COLUMNS, "v"]].persist()
+    narrow = frame[["y"]]
+    assert order.persisted_shuffles(wide)
+    assert not order.persisted_shuffles(narrow.persist())
+    for X, y in (wide, narrow), (wide, narrow.persist()), (narrow.persist(), wide):
+        for matrix in X, cec.encode(X):
+            with pytest.raises(ValueError, match=OTHER_ORDER):
+                ml.Ridge().fit(matrix, y)
+
+
+def test_a_shuffle_that_only_leads_to_a_small_table_moves_no_rows(rig, plain, whole):
+    means = plain.groupby("group").b.mean(split_out=2).to_frame("level").repartition(npartitions=1)
+    X = plain.merge(means, left_on="group", right_index=True, how="left")[["a", "c", "level"]]
+    model = ml.Ridge().fit(X.persist(), plain.y.persist())
+    assert_close(model.coef_[:2], [3, -1], 0.1)
 
 
 def test_columns_that_were_persisted_apart(rig, merged):

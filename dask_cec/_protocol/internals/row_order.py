@@ -16,6 +16,7 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 from distributed import Future, Scheduler, wait
+from distributed.scheduler import TaskState
 
 from dask_cec._protocol.internals.graphs import (
     extended,
@@ -112,14 +113,22 @@ def shuffles_behind(futures: "Iterable[Future[Any]]") -> frozenset[str]:
 
 def _shuffles_behind(keys: list[Key], dask_scheduler: Scheduler) -> list[str]:
     """The part of `shuffles_behind` that runs on the scheduler."""
-    frontier = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
+    persisted = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
+    # Beside a frame of several partitions, a lone one is a table to look things up in.
+    frontier = [task for task in persisted if len(task.group) > 1] or persisted
     seen = set(frontier)
     while frontier:
-        new = frontier.pop().dependencies - seen
+        new = {task for task in frontier.pop().dependencies - seen if not _is_broadcast(task)}
         seen |= new
         frontier.extend(new)
     layers = {str(task.key[0]) for task in seen if isinstance(task.key, tuple)}
     return [layer for layer in layers if layer.rpartition("-")[0] in _REORDERING]
+
+
+def _is_broadcast(task: TaskState) -> bool:
+    """Whether it is a lone partition that many others use, as a mean or a small table is."""
+    is_lone = isinstance(task.key, tuple) and len(task.group) == 1
+    return is_lone and len(task.dependents) > len({user.group for user in task.dependents})
 
 
 def frame_order(frame: Any) -> RowOrder:
