@@ -231,10 +231,10 @@ def test_an_encode_that_loses_its_margin_warns_only_if_no_replacement_comes(
 
 
 def queue_two_jobs_and_close(folder, dask_worker):
-    """Close once a job holds the worker's lane and another waits, and then let the first end."""
+    """Close once a job holds the worker's queue and another waits, and then let the first end."""
     plugin = dask_worker.plugins["dask-cec"]
-    lanes = plugin._lanes
-    run, teardown, jobs = lanes.run, plugin.teardown, []
+    queues = plugin._queues
+    run, teardown, jobs = queues.run, plugin.teardown, []
 
     async def counted(*arguments):
         jobs.append(asyncio.current_task())
@@ -248,7 +248,7 @@ def queue_two_jobs_and_close(folder, dask_worker):
         await asyncio.wait(jobs[:2])  # as another plugin's teardown, or a preload's, may take time
 
     gate(folder)
-    lanes.run = counted
+    queues.run = counted
     plugin.teardown = teardown_and_linger
 
 

@@ -25,10 +25,10 @@ class BorrowerWatch:
 
     # Loans make way.
 
-    async def _multiply(self, worker, call, *_):
+    async def _multiply(self, worker, call, matrix_id, job):
         in_the_way = _loans_in_the_way(worker)
         answer = await call()
-        if in_the_way and answer.pieces is not None:
+        if in_the_way and job.working_bytes and answer.pieces is not None:
             self._guarded(self._require_gone, worker, in_the_way, "a job")
         return answer
 
@@ -103,8 +103,8 @@ class BorrowerWatch:
 
 def _around(method, watch):
     @wraps(method)
-    async def watched(plugin, *arguments):
-        return await watch(plugin.worker, lambda: method(plugin, *arguments), *arguments)
+    async def watched(own, *arguments):
+        return await watch(own.worker, lambda: method(own, *arguments), *arguments)
 
     return watched
 

@@ -90,9 +90,10 @@ def installed(cluster):
         patch.setattr(opening, "install_plugin", lambda client: None)
         patch.setattr(SchedulerLink, "run", _run)
         patch.setattr(WorkerMatrix, "compute", _timed(cluster, WorkerMatrix.compute))
-        # Tiny matrices must take the paths of large ones: lanes, threads and several drivers.
+        # Tiny matrices must take the paths of large ones: queues, threads and several drivers.
         patch.setattr(jobs, "ELEMENTS_PER_THREAD", 1)
-        for module in plugin, leading, worker_matrix:
+        patch.setattr(plugin, "LARGE_BYTES", 0)
+        for module in leading, worker_matrix:
             patch.setattr(module, "LARGE_BYTES", 100)
         if cluster.scenario.is_tall:
             patch.setattr(coded_steps, "_SMALLEST_MESSAGE", 64)

@@ -122,7 +122,7 @@ def test_a_sample_of_lost_rows_is_decoded_without_the_rest(sim, rng, store, monk
     compute = WorkerMatrix.compute
 
     def counted(matrix, job, *arguments):
-        if job.picks is not None:
+        if getattr(job, "picks", None) is not None:
             picked.append(job.rows)
         return compute(matrix, job, *arguments)
 
