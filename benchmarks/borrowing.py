@@ -9,14 +9,26 @@ import dask.array as da
 import numpy as np
 
 import dask_cec as cec
-from benchmarks.common import MEMORY, logistic, pin, scattered, settle, spin, timed, until_compiled
+from benchmarks.common import (
+    MEMORY,
+    compile_ahead,
+    logistic,
+    pin,
+    scattered,
+    settle,
+    spin,
+    timed,
+    until_compiled,
+)
 from benchmarks.tall import problem
-from dask_cec._kernels import compiled, kinds
+from dask_cec._kernels import native
+from dask_cec._kernels.compiled import LoopLoss, Loops, RowData
 from dask_cec._kernels.dense import Dense
+from dask_cec._kernels.loops import kinds
+from dask_cec._kernels.loops.signatures import library
 from dask_cec._kernels.rows import RowType
 from dask_cec._planning.spans import span_rows
-from dask_cec._worker import steps
-from dask_cec._worker.compiler import _compiled_elsewhere
+from dask_cec._worker import loop_cache, steps
 from tests.rig import HostRig, Rig
 
 _rows = []
@@ -37,11 +49,13 @@ def _take_rows():
 @cache
 def _loops():
     doubles = RowType("float64", None)
-    return compiled.build(doubles, _compiled_elsewhere(doubles))
+    code = loop_cache.compile_loops(doubles, native.usable_processors()[0])
+    return Loops(doubles, native.load(code, library(doubles)))
 
 
 def _with_our_kernel(block, y, w):
-    _loops().step(Dense(block), None, kinds.LOGISTIC, [w], [0.0], y[:, 0], None, total := 0 * w)
+    total = np.zeros(len(w))
+    _loops().step(Dense(block), None, LoopLoss(kinds.LOGISTIC), [w], [0.0], RowData(y[:, 0]), total)
     return total[None]
 
 
@@ -108,7 +122,7 @@ def _grow(scale, data, first, **options):
             loop.step()
             if reached is None and len(rig.scheduler.running) == 8 and loop.busiest()[0] <= 1.25:
                 reached = time.monotonic() - began
-        # Newcomers also make parity and import Numba, which takes both cores for a while.
+        # Newcomers also make parity, which takes both cores for a while.
         (pinned,) = rig.scheduler.extensions["dask-cec"].matrices.values()
         while any(worker.move for worker in list(pinned.placement.workers.values())):
             loop.step()
@@ -137,6 +151,27 @@ def growth(scale):
         "3 to 8, replicas": _grow(scale, data, 3, scheme="replicated"),
         "3 to 8, replicas, sigma=1": _grow(scale, data, 3, scheme="replicated", sigma=1),
     }
+
+
+def newcomer(scale):
+    """The seconds from a fourth worker's start until it does its share of a running loop."""
+    data, results = problem(scale, 100), {}
+    compile_ahead()
+    for scheme in "coded", "replicated":
+        seconds = []
+        for _ in range(min(scale.kills, 3)):
+            with Rig(3, memory_limit=MEMORY) as rig:
+                loop = Loop(rig, scale, data, "joined.zarr", scheme=scheme)
+                loop.run(2 * scale.fault_every)
+                began = time.monotonic()
+                name = rig.start()
+                while time.monotonic() - began < 20 * scale.fault_every:
+                    loop.step()
+                    if len(rig.scheduler.running) == 4 and loop.shares(1)[name] >= 0.8 / 4:
+                        break
+                seconds.append(time.monotonic() - began)
+        results[scheme] = {"median": median(seconds), "worst": max(seconds)}
+    return results
 
 
 def six_equal(scale):

@@ -6,16 +6,23 @@ import os
 import struct
 import threading
 import time
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
+from unittest import mock
 
 import dask.array as da
 import numpy as np
+import psutil
 from distributed import wait
 from zarr.storage import LocalStore, WrapperStore
 
 import dask_cec as cec
+from dask_cec._kernels import native
+from dask_cec._kernels.rows import RowType
+from dask_cec._worker import loop_cache
+from dask_cec.ml._progress import Progress
 from tests.rig import until
 
 WORKERS = 6
@@ -99,6 +106,26 @@ def _is_compiling():
 
 def until_compiled(rig):
     until(lambda: not any(rig.client.run(_is_compiling).values()), timeout=120)
+
+
+def compile_ahead():
+    """Put the loops where new workers will find them, as an image does."""
+    for part in RowType("float64", None), None:
+        loop_cache.compile_loops(part, native.usable_processors()[0])
+
+
+@contextmanager
+def counting_passes():
+    """Give a list that gains an entry with each pass of any fit, also over a sample."""
+    passes, count_pass = [], Progress.count_pass
+    with mock.patch.object(Progress, "count_pass", lambda p: passes.append(1) or count_pass(p)):
+        yield passes
+
+
+def processor_seconds(rig):
+    """Return the processor time so far, of this process and the workers."""
+    pids = os.getpid(), *(process.pid for process in rig.processes.values())
+    return sum(sum(psutil.Process(pid).cpu_times()[:2]) for pid in pids)
 
 
 def settle(rig, step, seconds):

@@ -6,6 +6,7 @@ import threading
 import time
 import warnings
 from contextlib import contextmanager
+from functools import partial
 from statistics import median
 
 import dask
@@ -15,6 +16,7 @@ import dask_cec as cec
 from benchmarks.common import (
     MEMORY,
     WORKERS,
+    compile_ahead,
     logistic,
     matrix,
     spin,
@@ -102,6 +104,42 @@ def _trials(rig, X, product, count, rng):
             _until_prompt(X)
             until_compiled(rig)
     return {event: _summary(found) for event, found in ratios.items()}
+
+
+def pause_at_the_start(scale):
+    """A pause of 0.8 s in the tenth eager product after an encode, on workers that are new.
+
+    The workers either compile their loops meanwhile, or have them from an image.
+    """
+    A = matrix(scale.rows // 10, scale.columns)
+    compile_ahead()
+
+    def trial(name, number):
+        cold = partial(_keep_loops_in, scale.folder / f"empty-{number}")
+        with Rig(memory_limit=MEMORY) as rig:
+            rig.add(WORKERS, before=cold if name == "compiling" else None)
+            X = cec.encode(A, sigma=1)
+            victim = next(n for n, w in X.status().workers.items() if 0 in w.shards)
+            product = _products(X, A)["eager"]
+            if "newcomer" in name:
+                rig.start()
+            for _ in range(9):
+                product()
+            thaw = threading.Timer(0.8, rig.send, (victim, signal.SIGCONT))
+            rig.send(victim, signal.SIGSTOP)
+            thaw.start()
+            hit = product()
+            thaw.join()
+            link = X._matrix.link()
+            until(lambda: not link.late(link.fresh()))
+            return hit / median(product() for _ in range(15))
+
+    names = "from an image", "compiling", "while a newcomer starts"
+    return {name: _summary([trial(name, n) for n in range(scale.kills)]) for name in names}
+
+
+def _keep_loops_in(folder):
+    os.environ["NUMBA_CACHE_DIR"] = str(folder)
 
 
 def _count_rows(multiply=worker_products.multiply):

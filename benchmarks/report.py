@@ -58,6 +58,15 @@ def _ratios(case, found):
         }
     if case == "fit_through_a_kill":
         return {f"{name}, killed / calm": t["killed"] / t["calm"] for name, t in found.items()}
+    if case == "logistic_search":
+        ours = found["dask-cec"]["seconds"]
+        return {f"dask-cec / {name}": ours / run["seconds"] for name, run in found.items()}
+    if case == "squares_search":
+        return {
+            f"{model}, dask-cec / {name}": runs["dask-cec"]["seconds"] / run["seconds"]
+            for model, runs in found.items()
+            for name, run in runs.items()
+        }
     if case == "tall":
         ratios = {}
         for columns, steps in found.items():

@@ -7,12 +7,15 @@ from sklearn import decomposition, linear_model
 
 
 def twin(model):
-    """Return scikit-learn's estimator for the same model."""
+    """Return scikit-learn's estimator for the same model, less what that has no parameter for."""
     name, given = type(model).__name__, model.get_params()
     if name in ("PCA", "TruncatedSVD"):
         solver = {"svd_solver": "full"} if name == "PCA" else {"algorithm": "arpack"}
         return getattr(decomposition, name)(**given | solver)
     given |= {"tol": 1e-12, "max_iter": 100_000}
+    del given["penalty_factor"]
+    if name in ("PoissonRegressor", "TweedieRegressor"):
+        del given["l1_ratio"]
     if name == "LogisticRegression":
         alpha = given.pop("alpha") / given.pop("C")
         has_alpha = "alpha" in linear_model.LogisticRegression().get_params()  # from 1.10
@@ -21,7 +24,7 @@ def twin(model):
         given |= {"solver": "saga", "tol": 1e-9, "random_state": 0}
         if linear_model.LogisticRegression().get_params().get("penalty") == "l2":  # before 1.8
             given["penalty"] = "elasticnet"
-    elif name in ("LogisticRegression", "PoissonRegressor"):
+    elif name in ("LogisticRegression", "PoissonRegressor", "TweedieRegressor"):
         given |= {"solver": "newton-cholesky", "max_iter": 200}
     return getattr(linear_model, name)(**given)
 

@@ -7,7 +7,7 @@ import signal
 import threading
 import tracemalloc
 from concurrent.futures import Future
-from functools import partial, partialmethod
+from functools import cache, partial, partialmethod
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +15,12 @@ from distributed.core import Status
 
 from dask_cec import assign
 from dask_cec._errors import CECWarning
+from dask_cec._kernels import native
+from dask_cec._kernels.compiled import Loops
+from dask_cec._kernels.loops.signatures import library
 from dask_cec._planning.coded.products import CodedForward, CodedTransposed
 from dask_cec._planning.replicated.products import ReplicatedForward, ReplicatedTransposed
-from dask_cec._worker import jobs, products, tasks
+from dask_cec._worker import jobs, loop_cache, products, tasks
 from rig import until
 
 ROOT = Path(__file__).parent.parent
@@ -168,6 +171,16 @@ def has_prefix(task, prefix):
     """Whether a task in a task stream is named so. A token may spell anything, even "cec-"."""
     key = task["key"]
     return (key if isinstance(key, str) else key[0]).startswith(prefix)
+
+
+@cache
+def shipped_loops(row_type):
+    """Compile them into this run's cache, unless another process has."""
+    functions = {}
+    for part in row_type, None:
+        code = loop_cache.compile_loops(part, native.usable_processors()[0])
+        functions |= native.load(code, library(part))
+    return Loops(row_type, functions)
 
 
 def hide(store):

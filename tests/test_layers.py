@@ -44,7 +44,7 @@ def test_imports_run_one_way_and_the_lower_layers_know_nothing_of_dask(height):
 
 def test_the_estimators_use_only_the_public_interface_and_a_few_doors():
     public = {f"dask_cec.{name}" for name in dask_cec.__all__}
-    trees = {path: ast.parse(path.read_text()) for path in ROOT.glob("dask_cec/ml/*.py")}
+    trees = {path: ast.parse(path.read_text()) for path in ROOT.glob("dask_cec/ml/**/*.py")}
     assert len(trees) > 6
     for path, tree in trees.items():
         for name in imports(path):
@@ -54,7 +54,7 @@ def test_the_estimators_use_only_the_public_interface_and_a_few_doors():
                 assert "._" not in name, path
         # A private attribute is reached only through self, so it is never a handle's.
         for node in ast.walk(tree):
-            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace$)", node.attr):
+            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace$|asdict$)", node.attr):
                 assert ast.unparse(node.value) in ("self", "super()"), (path, node.attr)
 
 

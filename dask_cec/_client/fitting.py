@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from dask_cec._client import statistics
 from dask_cec._client.matrix import Precision as Precision
 from dask_cec._client.subsets import runs
 from dask_cec._client.view_steps import ENTRIES_AT_ONCE as ENTRIES_AT_ONCE
 from dask_cec._client.view_steps import ViewSteps as ViewSteps
 from dask_cec._client.views import MatrixView
 from dask_cec._engine.driver import GRADIENT_COPIES
+from dask_cec._kernels.dense import Dense as Dense
+from dask_cec._kernels.moments import Moments as Moments
+from dask_cec._ops.statistics import ColumnSums
 from dask_cec._types import Array
 
 _NARROW_TYPES = np.bool_, np.uint8, np.int16, np.float32, np.int32
@@ -74,3 +78,22 @@ def check_order(X: MatrixView, row_data: Any, name: str) -> None:
 
 def is_transposed(X: MatrixView) -> bool:
     return X._view.transposed
+
+
+def has_stored_rows(X: MatrixView) -> bool:
+    """Whether workers can apply an op to its rows."""
+    return X._view.has_stored_rows
+
+
+def column_names(X: MatrixView) -> tuple[str, ...] | None:
+    return None if X._view.transposed else X._view.names
+
+
+def named(X: MatrixView, names: tuple[str, ...] | None) -> MatrixView:
+    """Return a view whose columns have these names, or none."""
+    return X if X._view.transposed else MatrixView(replace(X._view, names=names))
+
+
+def moments_of(steps: ViewSteps, sums: ColumnSums) -> Moments:
+    """Return the moments of a view's columns, given what `ViewSteps.column_sums` has added up."""
+    return statistics.corrected(steps.view, sums.moments())

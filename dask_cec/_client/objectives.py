@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from dask_cec._client.view_steps import ViewSteps
 from dask_cec._errors import warn
 from dask_cec._inputs import arguments
 from dask_cec._ops.gradients import LossGradient
-from dask_cec._ops.losses import LOSSES
+from dask_cec._ops.losses import LOSSES, Curved, NamedLoss, log_link
+from dask_cec._ops.user_losses import UserCurvature, UserLossGradient
 from dask_cec._types import Array
 
 if TYPE_CHECKING:
@@ -23,6 +25,9 @@ _NAMES = ", ".join(map(repr, LOSSES))
 
 class Objective:
     """Call it with ``w`` for the summed loss and its gradient."""
+
+    # Whether the loss has been seen to return a second derivative.
+    _has_hessian = False
 
     def __init__(self, view: ViewSpec, loss: Any, row_data: Sequence[Any], intercept: bool) -> None:
         if not callable(loss):
@@ -36,26 +41,43 @@ class Objective:
         self._steps = ViewSteps(view, arrays, intercept=intercept, user_loss=loss)
 
     def __call__(self, w: Any) -> tuple[float, Array]:
-        return self._steps.user_gradient(self._operand(w))
+        return self._steps.gradient(UserLossGradient(self._steps.fingerprint), self._operand(w))
 
     def _operand(self, w: Any) -> Array:
         return arguments.as_operand(w, (self._steps.view.shape[0], self._steps.width))
 
     def hessian(self, w: Any) -> "HessianOperator":
-        raise TypeError(
-            f"Only the named losses have a Hessian: {_NAMES}. For your own, pass its second "
-            "derivatives to X.gram(weights)."
-        )
+        """Return the Hessian at ``w``, as an operator on ``w.ravel()`` that has ``toarray()``."""
+        from dask_cec._client.operators import HessianOperator
+
+        point = self._operand(w)
+        if point.dtype.kind == "c" or self._steps.view.dtype.kind == "c":
+            raise TypeError("A Hessian needs a real matrix and a real w.")
+        columns = point.astype(np.float64).reshape(len(point), math.prod(point.shape[1:]))
+        return HessianOperator(self._steps, self._curved(point, columns), columns)
+
+    def _curved(self, w: Array, columns: Array) -> Curved:
+        """Return what gives the rows their curvature. The first time, see that it does."""
+        curved = UserCurvature(self._steps.fingerprint, is_vector=w.ndim == 1)
+        if not self._has_hessian:
+            self._steps.hessian_product(curved, columns, np.zeros(columns.size))
+            self._has_hessian = True
+        return curved
 
 
 class NamedObjective(Objective):
     """Call it with ``w`` for the summed loss and its gradient."""
 
-    def __init__(self, view: ViewSpec, name: str, row_data: Sequence[Any], intercept: bool) -> None:
-        if name not in LOSSES:
-            raise ValueError(
-                f"No loss is named {name!r}. Choose from {_NAMES}, or pass a function."
-            )
+    def __init__(
+        self,
+        view: ViewSpec,
+        name: str,
+        row_data: Sequence[Any],
+        intercept: bool,
+        offset: Any,
+        power: Any,
+    ) -> None:
+        self._loss = _named_loss(name, power)
         if view.dtype.kind == "c":
             raise TypeError(f"The {name} loss needs a real matrix. Pass a function instead.")
         if len(row_data) not in (1, 2):
@@ -63,7 +85,6 @@ class NamedObjective(Objective):
                 f"The {name} loss takes y, and perhaps weights; got {len(row_data)} arrays."
             )
         self._name = name
-        self._loss = LOSSES[name]
         self._has_classes = name == "multinomial"
         height = view.shape[0]
         y = self._labels(row_data[0], height)
@@ -72,7 +93,23 @@ class NamedObjective(Objective):
         arrays = {"y": y}
         if len(row_data) == 2 and row_data[1] is not None:
             arrays["weights"] = self._weights(row_data[1], height)
+        # How many columns w must have for the offsets, if they have any.
+        self._offset_columns = None
+        if offset is not None:
+            arrays["offset"] = self._offsets(offset, height)
+            if math.prod(arrays["offset"].shape[1:]) != 1:
+                self._offset_columns = arrays["offset"].shape[1]
         self._steps = ViewSteps(view, arrays, intercept=intercept)
+
+    def _offsets(self, given: Any, height: int) -> Array:
+        offset = as_row_data(given, "offset", height)
+        if offset.dtype.kind == "c" or offset.ndim > 2:
+            raise ValueError(
+                "offset must be one real number for each row, or for each row and column of w; "
+                f"got shape {offset.shape} and dtype {offset.dtype}."
+            )
+        arguments.require_finite_offsets(offset)
+        return offset
 
     def _labels(self, given: Any, height: int) -> Array:
         y = as_row_data(given, "y", height)
@@ -98,9 +135,8 @@ class NamedObjective(Objective):
         if weights.min(initial=0) < 0:
             warn(
                 f"The {self._name} loss's second array is a weight for each row, and it has "
-                f"{weights.min():g}. If it is an offset, such as log(exposure), add it to z in "
-                "a loss of your own. For the Poisson loss, passing y / exposure and exposure does "
-                "the same."
+                f"{weights.min():g}. If it is an offset, such as log(exposure), pass it as "
+                "offset=."
             )
         return weights
 
@@ -122,13 +158,24 @@ class NamedObjective(Objective):
                 f"y has {self._columns} column(s), and w must have as many; got shape "
                 f"{operand.shape}."
             )
+        if self._offset_columns not in (None, columns):
+            raise ValueError(
+                f"offset has {self._offset_columns} columns, and w must have as many; got shape "
+                f"{operand.shape}."
+            )
         return operand
 
-    def hessian(self, w: Any) -> "HessianOperator":
-        """Return the Hessian at ``w``, as an operator on ``w.ravel()`` that has ``toarray()``."""
-        from dask_cec._client.operators import HessianOperator
+    def _curved(self, w: Array, columns: Array) -> Curved:
+        return self._loss
 
-        point = self._operand(w).astype(np.float64)
-        return HessianOperator(
-            self._steps, self._loss, point if point.ndim == 2 else point[:, None]
-        )
+
+def _named_loss(name: str, power: Any) -> NamedLoss:
+    if name not in LOSSES:
+        raise ValueError(f"No loss is named {name!r}. Choose from {_NAMES}, or pass a function.")
+    if power is None:
+        return LOSSES[name]
+    if name != "tweedie":
+        raise TypeError(f"The {name} loss takes no power. Leave it out, or choose 'tweedie'.")
+    if isinstance(power, bool) or not isinstance(power, Real) or not 1 <= float(power) < math.inf:
+        raise ValueError(f"power must be a finite number, 1 or more; got {power!r}.")
+    return log_link(float(power))

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 from dask_cec._client.view_spec import ViewSpec
 from dask_cec._client.view_steps import ViewSteps
 from dask_cec._inputs import arguments
-from dask_cec._ops.losses import NamedLoss
+from dask_cec._ops.losses import Curved
 from dask_cec._types import Array
 
 
@@ -80,9 +80,9 @@ class GramOperator(_Operator):
 
 
 class HessianOperator(_Operator):
-    """A named loss's Hessian at one point. A product with it is one step on the workers."""
+    """A loss's Hessian at one point. A product with it is one step on the workers."""
 
-    def __init__(self, steps: ViewSteps, loss: NamedLoss, w: Array) -> None:
+    def __init__(self, steps: ViewSteps, loss: Curved, w: Array) -> None:
         super().__init__(np.dtype(float), (w.size, w.size))
         self._steps = steps
         self._loss = loss
@@ -101,4 +101,4 @@ class HessianOperator(_Operator):
 
     def toarray(self) -> Array:
         """Return the operator as a square NumPy array, in one pass over the matrix."""
-        return self._steps.hessian(self._loss, self._point)
+        return np.asarray(self._steps.hessians(self._loss, self._point)[0])

@@ -21,7 +21,13 @@ def moments(view: ViewSpec, axis: int) -> Moments:
             f"A view that is standardised along axis {view.stored_axis(standard.axis)} has "
             "statistics only along that axis. Take them before standardising."
         )
-    result = _remembered(view, stored_axis)
+    return corrected(view, _remembered(view, stored_axis))
+
+
+def corrected(view: ViewSpec, stored: Moments) -> Moments:
+    """Return a view's moments, given those of its subset of the stored matrix."""
+    standard = view.standard
+    result = stored
     if standard is not None:
         mean = result.mean if standard.center is None else result.mean - standard.center
         squares = standard.divide(standard.divide(result.squares))
@@ -53,8 +59,8 @@ def _computed(view: ViewSpec, axis: int, precision: Precision) -> Moments:
     chosen = ChosenRows.of(matrix, view.subset)
     params = {"columns": None if columns is None else np.asarray(columns)}
     if axis == 0:
-        sums: ColumnSums = run_step(matrix, ColumnMoments(), params, {}, chosen, precision)
-        return sums.moments()
+        sums: list[ColumnSums] = run_step(matrix, ColumnMoments(), params, {}, chosen, precision)
+        return sums[0].moments()
     parts = run_step(matrix, RowMoments(), params, {}, chosen, precision)
     of_all = in_row_order(parts, matrix.shape[0])
     return Moments(of_all.count, of_all.mean[as_key(rows)], of_all.squares[as_key(rows)])

@@ -13,7 +13,6 @@ from dask_cec._client.row_data import Cached
 from dask_cec._client.subsets import Subset, bounds
 from dask_cec._engine.driver import Driver
 from dask_cec._errors import CannotIsolateError, NotEnoughShardsError, loss_under_deaths, warn
-from dask_cec._ops.gradients import UserLossGradient
 from dask_cec._ops.op import Op, Params
 from dask_cec._ops.step import RowChoice, Step
 from dask_cec._planning.steps import StepProduct
@@ -58,7 +57,7 @@ class UserLoss:
                 "its arrays as row data."
             ) from None
         self.cached = Cached(matrix, pickled)
-        self.op = UserLossGradient(zlib.crc32(pickled))
+        self.fingerprint = zlib.crc32(pickled)
         self.record = LossRecord(name_of(function))
 
 

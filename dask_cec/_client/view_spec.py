@@ -88,6 +88,8 @@ class ViewSpec:
     standard: Standardization | None = None
     subset: Subset = field(default_factory=Subset)
     precision: Precision | None = None
+    # The names of the subset's stored columns, if they have any.
+    names: tuple[str, ...] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -116,7 +118,11 @@ class ViewSpec:
         standard = self.standard
         if standard is not None and standard.axis != axis:
             standard = standard.narrowed(index)
-        return replace(self, standard=standard, subset=self.subset.narrowed(axis, index))
+        names = self.names
+        if names is not None and axis == 1:
+            names = tuple(names[column] for column in index)
+        subset = self.subset.narrowed(axis, index)
+        return replace(self, standard=standard, subset=subset, names=names)
 
     def sampled(self, every: int) -> tuple["ViewSpec", Array]:
         """Return a view of about one row in ``every``, and where those are among our rows.

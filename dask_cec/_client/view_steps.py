@@ -4,6 +4,7 @@ If a view's rows are not stored rows, a step is two products, and its row data s
 """
 
 import copy
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -15,16 +16,13 @@ from dask_cec._client.steps import ChosenRows, UserLoss, run_step
 from dask_cec._client.subsets import as_key, scattered
 from dask_cec._client.view_spec import ViewSpec
 from dask_cec._coding.operand import result_dtype
-from dask_cec._ops.curvature import GramMatrix, HessianMatrix, LargestMove
-from dask_cec._ops.gradients import (
-    GradientOp,
-    GradientSum,
-    GramProduct,
-    HessianProduct,
-    UserLossGradient,
-)
-from dask_cec._ops.losses import NamedLoss
+from dask_cec._kernels.dense import Dense
+from dask_cec._ops.gradients import GradientOp, GradientSum, GramProduct, HessianProduct
+from dask_cec._ops.hessians import GramMatrix, HessianMatrix, LargestMove, NormalEquations
+from dask_cec._ops.losses import Curved, NamedLoss
 from dask_cec._ops.op import BlockOp, Params, Weigh
+from dask_cec._ops.scores import ScoreSums
+from dask_cec._ops.statistics import ColumnMoments, ColumnSums
 from dask_cec._planning.user_losses import TRIAL_ROWS
 from dask_cec._types import Array
 
@@ -35,7 +33,9 @@ ENTRIES_AT_ONCE = 1 << 23
 class ViewSteps:
     """A view with some named row data, which all its steps share.
 
-    With an ``intercept``, the matrix has a column of ones after its own.
+    With an ``intercept``, the matrix has a column of ones after its own. A method that takes
+    ``shares`` serves several models at once, as `_ops/models.py` describes, if the view has stored
+    rows. Their columns of ``w`` lie side by side.
     """
 
     def __init__(
@@ -95,28 +95,39 @@ class ViewSteps:
 
     # Gradients.
 
+    @property
+    def fingerprint(self) -> int:
+        """What tells the user's loss from another."""
+        return self._user_loss.fingerprint if self._user_loss else 0
+
     def gradient(self, op: GradientOp, w: Array) -> tuple[float, Array]:
         """Return the op's loss at ``w``, and its gradient, in the shape of ``w``."""
+        losses, gradient = self.gradients(op, w)
+        return float(losses[0]), gradient.reshape(w.shape)
+
+    def gradients(
+        self, op: GradientOp, w: Array, shares: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return each model's loss, and the gradients side by side."""
         height, width = self.view.shape
         dtype = result_dtype(self.view.dtype, w.dtype)
+        params: dict[str, Any] = {"w": w[:width], **_of_models(shares)}
         if height == 0 or 0 in w.shape[1:]:
-            return 0.0, np.zeros(w.shape, dtype)
-        shift = np.negative(w[width], dtype=dtype) if self.intercept else None
+            return np.zeros(1), np.zeros((len(w), op.result_columns(params)), dtype)
+        params["shift"] = np.negative(w[width], dtype=dtype) if self.intercept else None
         if self._rows is None:
-            loss, gradient, weight = self._on_the_client(op, w[:width], shift)
+            losses, gradient, weight = self._on_the_client(op, params)
         else:
-            loss, gradient, weight = self._on_workers(op, w[:width], shift, self._rows)
+            losses, gradient, weight = self._on_workers(op, params, self._rows)
         if self.intercept:
             gradient = np.vstack([gradient, weight])
         with np.errstate(all="ignore"):
-            return loss, gradient.reshape(w.shape).astype(dtype)
+            return losses, gradient.astype(dtype)
 
-    def user_gradient(self, w: Array) -> tuple[float, Array]:
-        """As `gradient`, for the user's loss."""
-        return self.gradient(self._user_loss.op if self._user_loss else UserLossGradient(0), w)
-
-    def _on_workers(self, op: GradientOp, w: Array, shift: Any, rows: ChosenRows) -> GradientSum:
+    def _on_workers(self, op: GradientOp, params: Params, rows: ChosenRows) -> GradientSum:
         view = self.view
+        w = params["w"]
+        shift = params["shift"]
         standard = view.standard
         center = standard.center if standard else None
         columns = view.subset.indices[1]
@@ -126,7 +137,7 @@ class ViewSteps:
             if center is not None:
                 shift = center @ w if shift is None else center @ w + shift
         width = view.matrix.shape[1]
-        params = {"w": scattered(w, columns, width), "shift": shift}
+        params = {**params, "w": scattered(w, columns, width), "shift": shift}
         value: GradientSum = run_step(
             view.matrix, op, params, self._inputs, rows, view.precision, self._user_loss
         )
@@ -136,36 +147,38 @@ class ViewSteps:
                 gradient = gradient - np.outer(center.conj(), value.weight)
             if standard is not None:
                 gradient = standard.divide(gradient)
-        return GradientSum(value.loss, gradient, value.weight)
+        return GradientSum(value.losses, gradient, value.weight)
 
-    def _on_the_client(self, op: GradientOp, w: Array, shift: Any) -> GradientSum:
-        params = {"w": w, "shift": shift, "loss": self._local_loss}
+    def _on_the_client(self, op: GradientOp, params: Params) -> GradientSum:
+        params = {**params, "loss": self._local_loss}
+        shift = params["shift"]
 
-        def products(w: Array, weigh: Weigh) -> Array:
+        def products(w: Array, weigh: Weigh, columns: int) -> Array:
             z = self.view.eager(w)
             if self._local_loss is not None and len(z) > TRIAL_ROWS:
                 # A slip in broadcasting shows on a few rows, and would take m * m numbers on all.
                 few = {name: values[:TRIAL_ROWS] for name, values in self._local_data.items()}
                 op.terms(z[:TRIAL_ROWS] - (0 if shift is None else shift), params, few)
-            weights = weigh(z, self._local_data)
-            return self.view.H.eager(weights.reshape(len(z), -1))
+            return self.view.H.eager(weigh(z, self._local_data))
 
         return op.by_products(products, params)
 
-    def hessian_product(self, loss: NamedLoss, w: Array, directions: Array) -> Array:
+    def hessian_product(
+        self, loss: Curved, w: Array, directions: Array, shares: Array | None = None
+    ) -> Array:
         """Multiply by the Hessian at ``w``, which has two axes.
 
         The first axis of ``directions`` is that of ``w.ravel()``.
         """
         if not directions.size:
             return np.zeros(directions.shape)
-        outputs = w.shape[1]
+        outputs = w.shape[1] // _count(shares)
         operand = np.hstack([w, directions.reshape(len(w), -1)])
-        _, products = self.gradient(HessianProduct(loss, outputs), operand)
-        return products[:, outputs:].reshape(directions.shape)
+        _, products = self.gradients(HessianProduct(loss, outputs), operand, shares)
+        return products.reshape(directions.shape)
 
-    def gram_product(self, operand: Array) -> Array:
-        return self.gradient(GramProduct(), operand)[1]
+    def gram_product(self, operand: Array, shares: Array | None = None) -> Array:
+        return self.gradients(GramProduct(), operand, shares)[1].reshape(operand.shape)
 
     # Steps on the rows themselves.
 
@@ -174,28 +187,51 @@ class ViewSteps:
         dtype = self.view.dtype
         if not self._can_square:
             return self._square_by_products(self.gram_product, self.width, dtype)
-        square = self._square(GramMatrix(self.intercept), {}, 1, "The Gram matrix")
+        (square,) = self._squares(GramMatrix(self.intercept), {}, self._scale, "The Gram matrix")
         return np.ascontiguousarray(square, dtype)
 
-    def hessian(self, loss: NamedLoss, w: Array) -> Array:
-        """Return the square array that `hessian_product` multiplies by."""
+    def hessians(self, loss: Curved, w: Array, shares: Array | None = None) -> Array:
+        """Return, for each model, the square array that `hessian_product` multiplies by."""
         if not self._can_square:
             times = partial(self.hessian_product, loss, w)
-            return self._square_by_products(times, w.size, np.dtype(float))
-        params = {"w": w / self._scale[:, None]}
-        return self._square(HessianMatrix(loss), params, w.shape[1], "The Hessian")
+            return self._square_by_products(times, w.size, np.dtype(float))[None]
+        params = {"w": w / self._scale[:, None], **_of_models(shares)}
+        scale = self._scale.repeat(w.shape[1] // _count(shares))
+        return self._squares(HessianMatrix(loss), params, scale, "The Hessian")
 
-    def largest_move(self, loss: NamedLoss, w: Array, step: Array) -> float:
-        """Return `NamedLoss.largest_move` of all the rows. ``w`` and ``step`` have two axes."""
+    def normal_equations(self, op: NormalEquations, shares: Array) -> Array:
+        """Return the op's value. The view has stored rows, and a column at least."""
+        scale = np.append(self._scale[: self.view.shape[1]], np.ones(1 + op.targets))
+        return self._squares(op, {"shares": shares}, scale, "The Gram matrices")
+
+    def column_sums(self, shares: Array | None = None) -> list[ColumnSums]:
+        """Return each model's moments of the view's stored rows, before they are standardised."""
+        params = {"columns": self._columns, **_of_models(shares)}
+        sums: list[ColumnSums] = self._run(ColumnMoments(), params)
+        return sums
+
+    def largest_moves(
+        self, loss: NamedLoss, w: Array, step: Array, shares: Array | None = None
+    ) -> Array:
+        """Return each model's `NamedLoss.largest_move`. ``w`` and ``step`` have two axes."""
+        return self._of_scores(LargestMove(loss), shares, w=w, step=step)
+
+    def score_sums(self, op: ScoreSums, w: Array, shares: Array | None = None) -> Array:
+        return self._of_scores(op, shares, w=w)
+
+    def _of_scores(self, op: BlockOp, shares: Array | None, **operands: Array) -> Array:
+        """Run an op that uses the rows only for their products with some of its parameters."""
         if self._rows is not None:
-            scale = self._scale[:, None]
-            params = {"w": w / scale, "step": step / scale}
-            return float(self._on_centred_rows(LargestMove(loss), params))
+            params = {name: w / self._scale[:, None] for name, w in operands.items()}
+            return np.asarray(self._on_centred_rows(op, params | _of_models(shares)))
+        # The products stand in for the rows, and each operand picks its own.
         width = self.view.shape[1]
-        z = self.view.eager(w[:width]) + w[width:].sum(axis=0)
-        moves = self.view.eager(step[:width]) + step[width:].sum(axis=0)
+        joined = np.hstack(list(operands.values()))
+        z = self.view.eager(joined[:width]) + joined[width:].sum(axis=0)
+        picks = np.hsplit(np.eye(z.shape[1]), len(operands))
         with np.errstate(all="ignore"):
-            return loss.largest_move(z, moves)
+            params = dict(zip(operands, picks, strict=True))
+            return np.asarray(op.apply(Dense(z), params, self._local_data))
 
     @property
     def _can_square(self) -> bool:
@@ -222,27 +258,44 @@ class ViewSteps:
             square[:, first : first + count] = times(identity)
         return square
 
-    def _square(self, op: BlockOp, params: Params, outputs: int, what: str) -> Array:
-        """Run an op whose value is a square, with so many ``outputs`` for each column."""
-        size = self.width * outputs
+    def _squares(self, op: BlockOp, params: Params, scale: Array, what: str) -> Array:
+        """Run an op whose value is a square for each model, and divide both sides by ``scale``."""
+        shape = _count(params.get("shares")), len(scale), len(scale)
         link = self.view.matrix.link()
         lineup = link.current()
         double = np.result_type(self.view.dtype, np.float64)
         copies = 2 + link.matrix.sums_held(lineup.workers, double)
-        needed = copies * double.itemsize * size**2
+        needed = copies * double.itemsize * math.prod(shape)
         lineup.room.require(needed, what, "Multiply by the operator instead")
-        scale = self._scale.repeat(outputs)
-        unscaled = self._on_centred_rows(op, params).reshape(size, size)
-        square: Array = unscaled / scale / scale[:, None]
-        return square
+        squares: Array = self._on_centred_rows(op, params).reshape(shape) / scale
+        squares /= scale[:, None]
+        return squares
+
+    @property
+    def _columns(self) -> Array | None:
+        """The stored columns that the view has. None is all of them."""
+        columns = self.view.subset.indices[1]
+        return None if columns is None else np.asarray(columns)
 
     def _on_centred_rows(self, op: BlockOp, params: Params) -> Any:
-        """Return an op's value on the view's rows, centred but not scaled, and their weights."""
+        """Return an op's value on the view's rows, centred but not scaled."""
+        view = self.view
+        params = {**params, "columns": self._columns}
+        if view.standard is not None and view.standard.center is not None:
+            params["center"] = scattered(view.standard.center, self._columns, view.matrix.shape[1])
+        return self._run(op, params)
+
+    def _run(self, op: BlockOp, params: Params) -> Any:
         assert self._rows is not None
         view = self.view
-        columns = view.subset.indices[1]
-        params = {**params, "columns": None if columns is None else np.asarray(columns)}
-        if view.standard is not None and view.standard.center is not None:
-            params["center"] = scattered(view.standard.center, columns, view.matrix.shape[1])
-        inputs = {name: vector for name, vector in self._inputs.items() if name == "weights"}
-        return run_step(view.matrix, op, params, inputs, self._rows, view.precision)
+        return run_step(
+            view.matrix, op, params, self._inputs, self._rows, view.precision, self._user_loss
+        )
+
+
+def _of_models(shares: Array | None) -> dict[str, Array]:
+    return {} if shares is None else {"shares": shares}
+
+
+def _count(shares: Array | None) -> int:
+    return 1 if shares is None else shares.shape[1]

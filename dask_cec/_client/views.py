@@ -69,7 +69,14 @@ class MatrixView(Products):
         row_data = {} if weights is None else {"weights": as_weights(weights, self.shape[0])}
         return GramOperator(ViewSteps(self._view, row_data))
 
-    def objective(self, loss: Any, *row_data: Any, intercept: bool = False) -> Objective:
+    def objective(
+        self,
+        loss: Any,
+        *row_data: Any,
+        intercept: bool = False,
+        offset: Any = None,
+        power: float | None = None,
+    ) -> Objective:
         """Return a function of ``w`` that gives a loss, summed over the rows, and its gradient.
 
         A call moves only short vectors, however tall the matrix is.
@@ -77,23 +84,28 @@ class MatrixView(Products):
         Parameters
         ----------
         loss : str or callable
-            "squared", "logistic", "poisson" or "multinomial". The row data is then the labels, and
-            perhaps a weight for each row. Or a function of your own:
+            "squared", "logistic", "poisson", "tweedie" or "multinomial". The row data is then the
+            labels, and perhaps a weight for each row. Or a function of your own:
             ``loss(z, *rows)`` gets some rows of ``X @ w``, and the same rows of each array in
-            ``row_data``. It returns each row's loss, and its derivative by z. It runs on workers,
-            on any subsets of the rows, in any order, and perhaps twice. If ``w`` has several
-            columns then so has z, and the loss is still one number for each row.
+            ``row_data``. It returns each row's loss, its derivative by z, and for a Hessian its
+            second derivative. It runs on workers, on any subsets of the rows, in any order, and
+            perhaps twice. If ``w`` has several columns then so has z, and the loss is still one
+            number for each row.
         *row_data : array_like or dask.array.Array
             Arrays with an entry for each row, such as labels. Each worker is sent its own rows,
             once, and keeps them for as long as the function exists.
         intercept : bool
             Whether ``w`` has one more row, the last, which is added to every row of z.
+        offset : array_like or dask.array.Array, optional
+            For a named loss: row data that is added to z, such as the logarithm of an exposure.
+        power : float, optional
+            For "tweedie", whose link is the logarithm: 1 or more, and by default 1.5.
 
         Returns
         -------
         callable
-            ``value, gradient = f(w)``, as ``scipy.optimize.minimize(f, w, jac=True)`` wants. For
-            a named loss, ``f.hessian(w)`` is an operator like `gram`'s, on ``w.ravel()``.
+            ``value, gradient = f(w)``, as ``scipy.optimize.minimize(f, w, jac=True)`` wants.
+            ``f.hessian(w)`` is an operator like `gram`'s, on ``w.ravel()``.
 
         Examples
         --------
@@ -106,8 +118,15 @@ class MatrixView(Products):
             raise TypeError(f"intercept must be True or False; got {intercept!r}.")
         for number, array in enumerate(row_data):
             self._check_order(array, f"row_data[{number}]")
-        kind = NamedObjective if isinstance(loss, str) else Objective
-        return kind(self._view, loss, row_data, bool(intercept))
+        self._check_order(offset, "offset")
+        if isinstance(loss, str):
+            return NamedObjective(self._view, loss, row_data, bool(intercept), offset, power)
+        if offset is not None or power is not None:
+            raise TypeError(
+                "offset and power are for the named losses. Pass an offset to your own loss as "
+                "row data, and add it to z there."
+            )
+        return Objective(self._view, loss, row_data, bool(intercept))
 
     def mean(self, axis: int | None = None) -> Any:
         """Return the mean, as NumPy does. It takes one pass, which `std` shares, and is remembered.

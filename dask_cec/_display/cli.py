@@ -5,6 +5,7 @@ import json
 
 import click
 import dask
+import numpy as np
 from dask.utils import parse_timedelta
 from distributed import Security
 from distributed.core import ConnectionPool
@@ -12,11 +13,17 @@ from distributed.core import ConnectionPool
 from dask_cec._blocking import HUNG_SECONDS
 from dask_cec._display.status import Status
 from dask_cec._errors import CorruptShardError
+from dask_cec._kernels import native
+from dask_cec._kernels.dense import Dense
+from dask_cec._kernels.rows import RowType, loop_dtype
 from dask_cec._protocol import rpc
 from dask_cec._protocol.messages import Snapshot
 from dask_cec._schemes import reader_of
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import read_manifest
+from dask_cec._worker import loop_cache
+
+_USUAL_TYPES = "float64", "float32", "int8", "sparse-float64", "sparse-float32"
 
 
 class _CannotCheck(click.ClickException):
@@ -39,7 +46,7 @@ async def _snapshots(address: str) -> list[Snapshot]:
 
 @click.group()
 def cec() -> None:
-    """Inspect coded matrices and their stores."""
+    """Inspect coded matrices and their stores, and compile the workers' loops."""
 
 
 @cec.command()
@@ -97,3 +104,45 @@ def verify(store: str, storage_options: str | None) -> None:
     if reader.problems:
         raise click.ClickException(f"{location} is damaged: {summary}; encode it again.")
     click.echo(f"{location} is intact: {summary}.")
+
+
+@cec.command(name="compile")
+@click.argument("types", nargs=-1)
+@click.option("--columns", type=click.IntRange(1), multiple=True, help="A dense matrix's width.")
+@click.option("--native", "is_native", is_flag=True, help="For this processor alone.")
+def compile_loops(types: tuple[str, ...], columns: tuple[int, ...], is_native: bool) -> None:
+    """Compile the workers' loops ahead of time, as in an image.
+
+    TYPES are those of the matrices, such as float32 or sparse-float64. By default they are the
+    five usual ones. The loops go to $NUMBA_CACHE_DIR, or else to the user's cache.
+    """
+    row_types = dict.fromkeys(
+        t for name in types or _USUAL_TYPES for t in _row_types(name, columns)
+    )
+    processors = native.usable_processors()[:1] if is_native else native.portable_processors()
+    folder = loop_cache.shared_folder()
+    if loop_cache.writable_folder() != folder:
+        raise click.ClickException(f"Cannot write to {folder}. Set NUMBA_CACHE_DIR to a full path.")
+    try:
+        for processor in processors:
+            for row_type in None, *row_types:
+                loop_cache.compile_loops(row_type, processor)
+            click.echo(f"Compiled for {processor.name}, in {folder}.")
+    except RuntimeError as error:
+        raise click.ClickException(f"Numba failed: {error}") from None
+
+
+def _row_types(name: str, widths: tuple[int, ...]) -> list[RowType]:
+    """Return what to compile for matrices of one type: of any width, and of these."""
+    try:
+        dtype = np.dtype(name.removeprefix("sparse-"))
+    except TypeError:
+        dtype = np.dtype(object)
+    if dtype.kind not in "biu" and dtype not in (np.float32, np.float64):
+        raise click.BadParameter(
+            f"{name!r} has no loops. Give types like {', '.join(_USUAL_TYPES)}."
+        )
+    if name.startswith("sparse-"):
+        return [RowType(loop_dtype(dtype), "uint32")]
+    unrolled = (Dense(np.empty((0, width), dtype)).row_type for width in widths)
+    return [RowType(loop_dtype(dtype), None), *filter(None, unrolled)]

@@ -161,3 +161,13 @@ def check_sigma(sigma: object) -> int | dict[str, int] | None:
             f"sigma must be one count, or a mapping from worker name to count; got {sigma!r}."
         )
     return whole_number("sigma", sigma, minimum=1)
+
+
+def require_finite_offsets(offset: Array) -> None:
+    """Refuse an offset that is NaN or infinite, and name its row."""
+    is_finite = np.isfinite(offset)
+    if not is_finite.all():
+        raise ValueError(
+            f"offset has {offset[~is_finite][0]:g} at row {np.argwhere(~is_finite)[0, 0]}, and "
+            "must be finite. If it is log(exposure), drop the rows that have no exposure."
+        )

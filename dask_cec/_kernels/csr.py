@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dask_cec._kernels.moments import Moments
+from dask_cec._kernels.moments import Moments, Weights
 from dask_cec._kernels.rows import RowBlock, RowType, loop_dtype
 from dask_cec._types import Array
 
@@ -198,11 +198,14 @@ class Csr(RowBlock):
         sums: Array = weights @ self.to_array()
         return sums if self.center is None else sums - weights.sum() * self.center
 
-    def moments(self, axis: int) -> Moments:
+    def moments(self, axis: int, weights: Array | None = None) -> Moments:
         assert self.center is None, "A view corrects the moments of its stored rows."
         height, width = self.shape
         if axis == 0:
-            return Moments.of_entries(self.data, self.indices, width, height)
+            of_rows = None
+            if weights is not None:
+                of_rows = Weights(weights.repeat(np.diff(self.indptr)), float(weights.sum()))
+            return Moments.of_entries(self.data, self.indices, width, height, of_rows)
         row_of_each_entry = np.repeat(np.arange(height), np.diff(self.indptr))
         return Moments.of_entries(self.data, row_of_each_entry, height, width)
 

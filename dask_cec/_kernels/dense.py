@@ -117,8 +117,8 @@ class Dense(RowBlock):
     def column_sums(self, weights: Array) -> Array:
         return np.asarray(weights @ self.data)
 
-    def moments(self, axis: int) -> Moments:
-        return Moments.of(self.data.T if axis else self.data)
+    def moments(self, axis: int, weights: Array | None = None) -> Moments:
+        return Moments.of(self.data.T if axis else self.data, weights)
 
     @property
     def row_type(self) -> RowType | None:

@@ -1,25 +1,16 @@
 """The interface of a block of rows, whatever their format."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from dask_cec._kernels.loops.signatures import RowType as RowType
 from dask_cec._kernels.moments import Moments
 from dask_cec._types import Array
 
 if TYPE_CHECKING:
     from dask_cec._kernels.compiled import Loops
-
-
-class RowType(NamedTuple):
-    """What a set of compiled loops is built for."""
-
-    values: str
-    # None for dense rows.
-    indices: str | None
-    # Of dense rows so short that they get loops of their own. Otherwise 0.
-    width: int = 0
 
 
 class RowBlock(ABC):
@@ -112,8 +103,11 @@ class RowBlock(ABC):
         """Return ``weights @ self``."""
 
     @abstractmethod
-    def moments(self, axis: int) -> Moments:
-        """Return each column's moments for axis 0, and each row's for axis 1."""
+    def moments(self, axis: int, weights: Array | None = None) -> Moments:
+        """Return each column's moments for axis 0, and each row's for axis 1.
+
+        For axis 0 the rows may have weights, which are doubles above 0.
+        """
 
     @property
     @abstractmethod

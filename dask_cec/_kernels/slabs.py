@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dask_cec._kernels.kinds import CACHE_LINE
 from dask_cec._kernels.rows import RowBlock
 from dask_cec._types import Array
 
+_CACHE_LINE = 64
 # The entries of a slab: as a rule, and at most.
 _USUAL_ENTRIES = 1 << 17
 _MOST_ENTRIES = 1 << 20
@@ -64,6 +64,6 @@ class Converter:
 
     def _aligned(self, size: int) -> Array:
         """Allocate from the start of a cache line, where BLAS is a quarter quicker."""
-        spare = np.empty(size + CACHE_LINE, self._dtype)
-        skipped_bytes = -spare.ctypes.data % CACHE_LINE
+        spare = np.empty(size + _CACHE_LINE, self._dtype)
+        skipped_bytes = -spare.ctypes.data % _CACHE_LINE
         return spare[skipped_bytes // spare.itemsize :]

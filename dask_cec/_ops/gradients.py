@@ -1,26 +1,31 @@
 """Ops of the form ``conj(X).T @ g(X @ w - shift)``, where g works on each row by itself.
 
-Their parameters are "w" and "shift", which may be None.
+Their parameters are "w" and "shift", which may be None. Those of a named loss may be for several
+models at once: see `models`.
 """
 
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_cec._kernels import kinds
-from dask_cec._ops.losses import NamedLoss, as_columns
-from dask_cec._ops.op import Cost, Inputs, Op, Params, StepRows, Weigh, weighted
+from dask_cec._kernels.compiled import ColumnTerms, LoopLoss, Loops, RowData, suits_dense_loops
+from dask_cec._kernels.loops import kinds
+from dask_cec._ops.losses import Curved, NamedLoss, as_columns
+from dask_cec._ops.models import model_count, stacked
+from dask_cec._ops.op import Cost, Inputs, Op, Params, StepRows, Weigh, bytes_of, weighted
 from dask_cec._types import Array
 
 
 class GradientSum(NamedTuple):
     """What some rows add up to, in double precision."""
 
-    loss: float
+    # For each model.
+    losses: Array
     # ``conj(X).T @ weights``, with two axes.
     gradient: Array
     # The sum of each column of the weights, if there is a shift.
@@ -29,16 +34,20 @@ class GradientSum(NamedTuple):
 
 class GradientOp(Op):
     @abstractmethod
-    def terms(self, z: Array, params: Params, inputs: Inputs) -> tuple[float, Array]:
-        """Return some rows' summed loss, and their weights."""
+    def terms(self, z: Array, params: Params, inputs: Inputs) -> tuple[Array | float, Array]:
+        """Return each model's loss summed over some rows, and the rows' weights."""
 
-    def loop_kind(self, columns: int) -> int | None:
-        """Return the kind of compiled loop that does it all for a real w, if there is one."""
+    def result_columns(self, params: Params) -> int:
+        """Return how many columns the weights and the gradient have."""
+        return math.prod(params["w"].shape[1:])
+
+    def loop(self, params: Params) -> LoopLoss | None:
+        """Return what the compiled loops do in place of `terms` for a real w, if they can."""
         return None
 
-    def labels(self, inputs: Inputs) -> Array | None:
-        """Return the labels that such a loop takes."""
-        return None
+    def row_data(self, inputs: Inputs) -> RowData:
+        """Return the inputs as the compiled loops take them."""
+        return RowData(weights=inputs.get("weights"))
 
     def cost(self, params: Params, width: int, dtype: np.dtype[Any]) -> Cost:
         w = params["w"]
@@ -46,52 +55,80 @@ class GradientOp(Op):
         double = np.result_type(dtype, w.dtype, np.float64)
         return Cost(
             columns,
-            param_bytes=w.nbytes,
-            value_bytes=w.size * double.itemsize,
+            param_bytes=bytes_of(params),
+            value_bytes=len(w) * self.result_columns(params) * double.itemsize,
             needs_rows=False,
-            is_compiled=columns == 1 or self.loop_kind(columns) is not None,
+            is_compiled=suits_dense_loops(columns),
         )
 
     def run(self, rows: StepRows, params: Params) -> GradientSum:
-        return self._by_one_loop(rows, params) or self.by_products(rows.products, params)
+        return self._by_one_loop(rows, params) or self.by_products(
+            rows.products, params, rows.loops
+        )
+
+    def _real_loop(self, params: Params) -> LoopLoss | None:
+        is_complex = np.iscomplexobj(params["w"]) or np.iscomplexobj(params["shift"])
+        return None if is_complex else self.loop(params)
 
     def _by_one_loop(self, rows: StepRows, params: Params) -> GradientSum | None:
-        w = params["w"]
-        columns = math.prod(w.shape[1:])
-        kind = self.loop_kind(columns)
-        shift = params["shift"]
-        if kind is None or np.iscomplexobj(w) or np.iscomplexobj(shift):
+        loop = self._real_loop(params)
+        is_one_column = self.result_columns(params) == 1 and "shares" not in params
+        if loop is None or loop.kind == kinds.MULTINOMIAL or not is_one_column:
             return None
-        shifts = [0.0] * columns if shift is None else np.ravel(shift).astype(float).tolist()
-        sweep = rows.sweep(kind, w.reshape(len(w), columns), shifts, self.labels)
+        w = as_columns(params["w"])
+        sweep = rows.sweep(loop, w, _shifts(params).tolist(), self.row_data)
         if sweep is None:
             return None
-        if columns == 1:
-            return GradientSum(sweep.loss, sweep.total[:, None], np.array([sweep.weight]))
-        # The first column is the point of a Hessian's product, and gets no weights.
-        gradient = np.column_stack([np.zeros(len(w)), sweep.total])
-        return GradientSum(sweep.loss, gradient, np.array([0, sweep.weight]))
+        return GradientSum(np.array([sweep.loss]), sweep.total[:, None], np.array([sweep.weight]))
 
-    def by_products(self, products: Callable[[Array, Weigh], Array], params: Params) -> GradientSum:
+    def by_products(
+        self,
+        products: Callable[[Array, Weigh, int], Array],
+        params: Params,
+        loops: Loops | None = None,
+    ) -> GradientSum:
         """Return the value, given a function like `StepRows.products`."""
-        w = params["w"]
-        shift = params["shift"]
-        loss = 0.0
-        weight: Array = np.zeros(math.prod(w.shape[1:]))
+        columns = self.result_columns(params)
+        losses: Array = np.zeros(model_count(params))
+        weight: Array = np.zeros(columns)
+        loop = self._real_loop(params)
+        terms_of = self._terms_by_numpy
+        if loops is not None and loop is not None and loop.kind != kinds.GRAM:
+            terms_of = partial(self._terms_by_loop, loops, loop)
 
         def weigh(z: Array, inputs: Inputs) -> Array:
-            nonlocal loss, weight
-            if shift is not None:
-                z -= shift
-            loss_of_rows, weights = self.terms(z, params, inputs)
-            loss += loss_of_rows
-            if shift is not None:
-                double = np.result_type(z.dtype, np.float64)
-                weight = weight + weights.reshape(len(z), -1).sum(axis=0, dtype=double)
-            return weights
+            nonlocal losses, weight
+            terms = terms_of(z, params, inputs)
+            losses = losses + terms.losses
+            weight = weight + terms.weight_sums
+            return terms.weights
 
-        gradient = products(w, weigh)
-        return GradientSum(loss, gradient, weight)
+        gradient = products(params["w"], weigh, columns)
+        return GradientSum(losses, gradient, weight)
+
+    def _terms_by_numpy(self, z: Array, params: Params, inputs: Inputs) -> ColumnTerms:
+        shift = params["shift"]
+        if shift is not None:
+            z -= shift
+        losses, weights = self.terms(z, params, inputs)
+        weights = weights.reshape(len(z), -1)
+        if shift is None:
+            return ColumnTerms(np.asarray(losses), weights, np.zeros(1))
+        double = np.result_type(z.dtype, np.float64)
+        return ColumnTerms(np.asarray(losses), weights, weights.sum(axis=0, dtype=double))
+
+    def _terms_by_loop(
+        self, loops: Loops, loop: LoopLoss, z: Array, params: Params, inputs: Inputs
+    ) -> ColumnTerms:
+        z = as_columns(z)
+        columns = self.result_columns(params)
+        outputs = columns // model_count(params)
+        shares = (inputs["groups"], params["shares"]) if "shares" in params else None
+        data = self.row_data(inputs)
+        has_directions = z.shape[1] > columns
+        return loops.column_terms(
+            loop, z, _shifts(params), outputs, data, shares, has_directions=has_directions
+        )
 
     def add(self, values: Iterable[GradientSum]) -> GradientSum:
         first, *rest = values
@@ -101,108 +138,87 @@ class GradientOp(Op):
         gradient = first.gradient + rest[0].gradient
         for value in rest[1:]:
             gradient += value.gradient
-        loss = sum((value.loss for value in rest), first.loss)
+        losses = sum((value.losses for value in rest), first.losses)
         weight = sum((value.weight for value in rest), first.weight)
-        return GradientSum(loss, gradient, weight)
+        return GradientSum(losses, gradient, weight)
+
+
+def _shifts(params: Params) -> Array:
+    """Return a real shift for each column of w."""
+    shift = params["shift"]
+    if shift is None:
+        return np.zeros(math.prod(params["w"].shape[1:]))
+    return np.ravel(shift).astype(float, copy=False)
 
 
 @dataclass(frozen=True)
 class GramProduct(GradientOp):
-    """``conj(X).T @ diag(weights) @ X @ w``."""
+    """``conj(X).T @ diag(weights) @ X @ w``. Each model has as many columns."""
 
     def terms(self, z: Array, params: Params, inputs: Inputs) -> tuple[float, Array]:
-        return 0.0, weighted(z, inputs.get("weights"))
+        by_model = z.reshape(len(z) * model_count(params), -1)
+        return 0.0, weighted(by_model, stacked(params, inputs).get("weights"))
 
-    def loop_kind(self, columns: int) -> int | None:
-        return kinds.GRAM if columns == 1 else None
+    def loop(self, params: Params) -> LoopLoss:
+        return LoopLoss(kinds.GRAM)
 
 
 @dataclass(frozen=True)
 class LossGradient(GradientOp):
-    """A named loss of the input "y", and its gradient."""
+    """A named loss, and its gradient."""
 
     loss: NamedLoss
 
-    def terms(self, z: Array, params: Params, inputs: Inputs) -> tuple[float, Array]:
+    def terms(self, z: Array, params: Params, inputs: Inputs) -> tuple[Array, Array]:
+        height = len(z)
+        models = model_count(params)
+        inputs = stacked(params, inputs)
         weights = inputs.get("weights")
         with np.errstate(all="ignore"):
-            losses, derivative = self.loss.terms(as_columns(z), as_columns(self.labels(inputs)))
-            total = float(weighted(losses, weights).sum())
-            return total, weighted(derivative, weights).reshape(z.shape)
+            arguments = self.loss.arguments(z.reshape(height * models, -1), inputs)
+            losses, derivative = self.loss.terms(*arguments)
+            totals = weighted(losses, weights).reshape(height, models, -1).sum(axis=(0, 2))
+            return totals, weighted(derivative, weights)
 
-    def loop_kind(self, columns: int) -> int | None:
-        return self.loss.kind if columns == 1 else None
+    def loop(self, params: Params) -> LoopLoss:
+        return self.loss.loop
 
-    def labels(self, inputs: Inputs) -> Array:
-        return self.loss.labels(inputs["y"])
+    def row_data(self, inputs: Inputs) -> RowData:
+        return _loss_data(self.loss, inputs)
 
 
 @dataclass(frozen=True)
 class HessianProduct(GradientOp):
-    """A named loss's Hessian times some directions.
+    """A Hessian times some directions.
 
-    The first ``outputs`` columns of w are the point, and the rest are the directions.
+    The first columns of w are the models' points, of so many ``outputs`` each. The rest are the
+    directions, in the shape (models, outputs, directions), and only those get a result.
     """
 
-    loss: NamedLoss
+    loss: Curved
     outputs: int
+
+    def result_columns(self, params: Params) -> int:
+        return int(params["w"].shape[1]) - model_count(params) * self.outputs
 
     def terms(self, z: Array, params: Params, inputs: Inputs) -> tuple[float, Array]:
         z = as_columns(z)
-        point = z[:, : self.outputs]
-        directions = z[:, self.outputs :].reshape(len(z), self.outputs, -1)
-        weights = np.zeros(z.shape)
-        with np.errstate(all="ignore"):
-            products = self.loss.times(point, directions).reshape(len(z), -1)
-            weights[:, self.outputs :] = weighted(products, inputs.get("weights"))
-        return 0.0, weights
+        height = len(z) * model_count(params)
+        point_columns = model_count(params) * self.outputs
+        points = z[:, :point_columns].reshape(height, self.outputs)
+        directions = z[:, point_columns:].reshape(height, self.outputs, -1)
+        inputs = stacked(params, inputs)
+        curvature = self.loss.curvature_at(points, params, inputs)
+        products = curvature.times(directions).reshape(height, -1)
+        return 0.0, weighted(products, inputs.get("weights"))
 
-    def loop_kind(self, columns: int) -> int | None:
-        return self.loss.kind if columns == 2 else None
+    def loop(self, params: Params) -> LoopLoss | None:
+        has_one_direction = params["w"].shape[1] == 2 * self.result_columns(params)
+        return self.loss.loop if has_one_direction else None
 
-    def labels(self, inputs: Inputs) -> Array:
-        return self.loss.labels(inputs["y"])
-
-
-@dataclass(frozen=True)
-class UserLossGradient(GradientOp):
-    """A loss of the user's, which is the parameter "loss", and its gradient.
-
-    The function gets z and then every input, in their order.
-    """
-
-    # Tells one function from another, so that each has deadlines of its own.
-    fingerprint: int
-
-    def terms(self, z: Array, params: Params, inputs: Inputs) -> tuple[float, Array]:
-        losses, derivative = _checked(params["loss"](z, *inputs.values()), z)
-        return float(losses.sum(dtype=np.float64)), derivative
+    def row_data(self, inputs: Inputs) -> RowData:
+        return _loss_data(self.loss, inputs)
 
 
-def _checked(returned: Any, z: Array) -> tuple[Array, Array]:
-    """Return the losses and the derivative that a user's function has given, or raise."""
-    if not isinstance(returned, tuple | list) or len(returned) != 2:
-        raise TypeError(
-            "loss must return two arrays, each row's loss and its derivative by z; got "
-            f"{type(returned).__name__}."
-        )
-    losses = np.asarray(returned[0])
-    derivative = np.asarray(returned[1])
-    is_one_column_like_z = z.shape[1:] == (1,) and losses.shape == z.shape
-    if losses.shape != z.shape[:1] and not is_one_column_like_z:
-        raise ValueError(
-            f"For z of shape {z.shape}, loss returned losses of shape {losses.shape}; they "
-            f"must have shape {z.shape[:1]}. Return one number for each row, not their sum."
-        )
-    if derivative.shape != z.shape:
-        raise ValueError(
-            f"For z of shape {z.shape}, loss returned a derivative of shape "
-            f"{derivative.shape}; it must have the shape of z. Check how row data broadcasts."
-        )
-    if losses.dtype.kind not in "biuf" or derivative.dtype.kind not in "biuf" + z.dtype.kind:
-        raise TypeError(
-            f"For z of dtype {z.dtype}, loss returned {losses.dtype} losses and a "
-            f"{derivative.dtype} derivative. Losses must be real numbers, and so must the "
-            "derivative unless z is complex."
-        )
-    return losses, derivative
+def _loss_data(loss: Curved, inputs: Inputs) -> RowData:
+    return RowData(loss.labels(inputs["y"]), inputs.get("offset"), inputs.get("weights"))

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_cec._kernels.compiled import LoopLoss, Loops, RowData
 from dask_cec._kernels.rows import RowBlock
 from dask_cec._types import Array
 
@@ -20,7 +21,7 @@ from dask_cec._types import Array
 Params = Mapping[str, Any]
 # Some rows of each of a step's row vectors, by name.
 Inputs = Mapping[str, Array]
-# Given some rows of ``X @ w`` and of the inputs, it returns their weights, in the shape of z.
+# Given some rows of ``X @ w`` and of the inputs, it returns their weights, with two axes.
 Weigh = Callable[[Array, Inputs], Array]
 
 
@@ -60,21 +61,21 @@ class Sweep(NamedTuple):
 class StepRows(ABC):
     """The rows that one thread applies an op to. Each method is one way through all of them."""
 
+    # The worker's compiled loops for such rows, if it has them.
+    loops: Loops | None = None
+
     @abstractmethod
     def slabs(self, center: Array | None) -> Iterator[Slab]:
         """Yield the rows themselves, less ``center``."""
 
     @abstractmethod
-    def products(self, w: Array, weigh: Weigh) -> Array:
-        """Return ``conj(X).T @ weigh(X @ w)``, in double precision and with two axes."""
+    def products(self, w: Array, weigh: Weigh, columns: int) -> Array:
+        """Return ``conj(X).T @ weigh(X @ w)``, in double precision and with so many columns."""
 
     def sweep(
-        self, kind: int, w: Array, shifts: Sequence[float], labels: Callable[[Inputs], Array | None]
+        self, loss: LoopLoss, w: Array, shifts: Sequence[float], data: Callable[[Inputs], RowData]
     ) -> Sweep | None:
-        """Do both products and a loss in one compiled loop. None if there is none at hand.
-
-        The input named "weights", if there is one, weighs the rows.
-        """
+        """Do both products and a loss in one compiled loop. None if there is none at hand."""
         return None
 
 

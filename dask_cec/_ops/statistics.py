@@ -3,14 +3,18 @@
 The rounding of decoded rows would make a constant vary, so a spread within it counts as none.
 """
 
+import operator
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from dask_cec._kernels.moments import Moments
 from dask_cec._kernels.rows import RowBlock
-from dask_cec._ops.op import BlockOp, Cost, Inputs, Params, StepRows, bytes_of
+from dask_cec._ops.models import model_count, rows_of_models
+from dask_cec._ops.op import BlockOp, Cost, Inputs, Params, StepRows, bytes_of, weighted
 from dask_cec._types import Array
 
 # Some rows' numbers, and their moments.
@@ -30,6 +34,10 @@ class ColumnSums:
         exact = _added(self.exact, other.exact)
         decoded = _added(self.decoded, other.decoded)
         return ColumnSums(exact, decoded, self.noise + other.noise)
+
+    @property
+    def is_empty(self) -> bool:
+        return self.exact is None and self.decoded is None
 
     def moments(self) -> Moments:
         total = _added(self.decoded, self.exact)
@@ -53,17 +61,29 @@ def _added(first: Moments | None, second: Moments | None) -> Moments | None:
 class _MomentsOp(BlockOp):
     def cost(self, params: Params, width: int, dtype: np.dtype[Any]) -> Cost:
         itemsize = np.result_type(dtype, np.float64).itemsize
-        return Cost(width, bytes_of(params), 2 * width * itemsize, measures_speed=False)
+        value_bytes = 2 * width * itemsize * model_count(params)
+        return Cost(width, bytes_of(params), value_bytes, measures_speed=False)
 
 
 @dataclass(frozen=True)
 class ColumnMoments(_MomentsOp):
-    """Its value is `ColumnSums`."""
+    """Its value has `ColumnSums` for each model. The input "weights" is above 0, if it is there."""
 
-    def apply(self, block: RowBlock, params: Params, inputs: Inputs) -> ColumnSums:
-        if block.noise is None:
-            return ColumnSums(block.moments(0), None, 0.0)
-        return ColumnSums(None, block.moments(0), float(block.noise.sum()))
+    def apply(self, block: RowBlock, params: Params, inputs: Inputs) -> list[ColumnSums]:
+        sums = [ColumnSums(None, None, 0.0)] * model_count(params)
+        for models, rows, own in rows_of_models(block, params, inputs):
+            weights = own["weights"].astype(float) if "weights" in own else None
+            moments = rows.moments(0, weights)
+            if rows.noise is None:
+                of_rows = ColumnSums(moments, None, 0.0)
+            else:
+                of_rows = ColumnSums(None, moments, float(weighted(rows.noise, weights).sum()))
+            for model in models:
+                sums[model] = of_rows
+        return sums
+
+    def add(self, values: Iterable[list[ColumnSums]]) -> list[ColumnSums]:
+        return reduce(lambda left, right: list(map(operator.add, left, right)), values)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dask_cec._kernels.compiled import suits_dense_loops
 from dask_cec._planning.spans import Span, span_rows
 from dask_cec._types import Array
 
@@ -95,7 +96,7 @@ class ProductJob(Job):
 
     @property
     def is_compiled(self) -> bool:
-        return self.columns == 1
+        return suits_dense_loops(self.columns)
 
     def sum_bytes(self, width: int) -> int:
         if not self.transposed:

@@ -38,7 +38,7 @@ class JobContext:
     is_sparse: bool
     threads: JobThreads
     raise_if_cancelled: CancelCheck
-    # For one real column at a time, once they are ready.
+    # For real operands, once they are ready.
     loops: Loops | None = None
 
     def runs(self, spans: Sequence[Span], *, repeatable: bool) -> list[Run]:

@@ -114,6 +114,7 @@ class WorkerMatrix(ABC):
         loaded, result = self._load(self.open(), shards)
         with self._lock:
             self._hold(self.shards | loaded, self.loans)
+        self._prepare_loops()
         return result
 
     def borrow(self, span: Span) -> list[str]:
@@ -122,6 +123,7 @@ class WorkerMatrix(ABC):
         block = self._read_loan(reader, span)
         with self._lock:
             self._hold(self.shards, self.loans | {span: block})
+        self._prepare_loops()
         return reader.notices()
 
     def _hold(self, shards: dict[Span, RowBlock], loans: dict[Span, RowBlock]) -> None:
@@ -136,9 +138,9 @@ class WorkerMatrix(ABC):
         self._in_memory = SpanMap(shards | self.loans)
         if not before <= self._in_memory.values.keys():
             self.row_data.keep_only(self._in_memory.values)
-        self._prepare_loops()
 
     def _prepare_loops(self) -> None:
+        """Load the compiled loops for the rows in memory, or have them compiled."""
         blocks = list(self._in_memory.values.values())
         # Bits that must repeat cannot depend on whether the loops are ready.
         if not blocks or self._scheme.repeatable:

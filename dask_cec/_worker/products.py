@@ -29,12 +29,13 @@ def multiply(context: JobContext, job: ProductJob, here: Sequence[bool]) -> Answ
 
 
 class _Product:
-    """One job's arithmetic, by the compiled loops for one column, and otherwise by BLAS."""
+    """One job's arithmetic, by the compiled loops where they suit, and otherwise by BLAS."""
 
     def __init__(self, context: JobContext, job: ProductJob, here: Sequence[bool]) -> None:
         self._context = context
         self._job = job
-        self._loops = context.loops if job.columns == 1 else None
+        loops = context.loops
+        self._loops = loops if loops and loops.suits(job.columns) else None
         self._dtype = (
             np.dtype(float) if self._loops else context.matrix.arithmetic(job.operand.dtype)
         )
@@ -62,14 +63,15 @@ class _Product:
     def forward(self, height: int) -> Array:
         """Return the products of all the rows, stacked."""
         out = np.empty((height, self._job.columns), self._job.operand.dtype)
+        operand = self._loops.laid_out(self._operand) if self._loops else self._operand
 
         def fill(run: Run) -> None:
             with np.errstate(all="ignore"):
                 for slab, place in self._slabs(run):
                     if self._loops:
-                        self._loops.forward(slab, self._operand[:, 0], None, out[place, 0])
+                        self._loops.forward(slab, operand, None, out[place])
                     else:
-                        slab.product(self._operand, out[place])
+                        slab.product(operand, out[place])
 
         list(self._context.threads.map(fill, self._runs))
         return out
@@ -88,17 +90,22 @@ class _Product:
         return list(sums.values())
 
     def _sum_of(self, run: Run) -> Array:
+        loops = self._loops
+        columns = self._job.columns
         double = np.result_type(self._dtype, np.float64)
         total = None
         with np.errstate(all="ignore"):
             for slab, place in self._slabs(run):
                 if total is None:
-                    total = np.zeros((slab.shape[1], self._job.columns), double)
-                if self._loops:
-                    self._loops.add_transposed(slab, self._operand[place, 0], total[:, 0])
+                    shape = slab.shape[1], columns
+                    total = loops.zeros(*shape) if loops else np.zeros(shape, double)
+                if loops:
+                    loops.add_transposed(slab, self._operand[place], total)
                 else:
                     slab.add_transposed(self._operand[place], total)
             assert total is not None
+            if loops:
+                return loops.restored(total, columns)
             return total.astype(self._dtype, copy=False)
 
 

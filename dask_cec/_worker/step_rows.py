@@ -10,7 +10,7 @@ import numpy as np
 from dask_cec._coding.blocks import as_real
 from dask_cec._coding.operand import Operand, is_in_range
 from dask_cec._kernels import slabs
-from dask_cec._kernels.compiled import Loops
+from dask_cec._kernels.compiled import LoopLoss, Loops, RowData
 from dask_cec._kernels.rows import RowBlock, row_sizes
 from dask_cec._ops.op import Inputs, Slab, StepRows, Sweep, Weigh
 from dask_cec._ops.step import Step
@@ -80,7 +80,7 @@ class Selection(NamedTuple):
         if not len(chosen):
             return None
         of_chosen = weigh(z[chosen], self.inputs_at(chosen))
-        weights = np.zeros(z.shape, of_chosen.dtype)
+        weights = np.zeros((len(z), of_chosen.shape[1]), of_chosen.dtype)
         weights[chosen] = of_chosen
         return weights
 
@@ -107,6 +107,7 @@ class LocalRows(StepRows):
         self._step = step
         self._vectors = vectors
         self._spans = spans
+        self.loops = context.loops
         # For the worker's speed: the rows gone through, how many passes over memory that was
         # like, and the seconds that went on a loss besides.
         self.rows_done = 0
@@ -141,13 +142,13 @@ class LocalRows(StepRows):
             for block, exponents, selection in self._cut(part, entries * spread, height):
                 chosen = selection.chosen()
                 if chosen is None or len(chosen):
-                    widened = block.widened(chosen, exponents, center, self._context.loops)
+                    widened = block.widened(chosen, exponents, center, self.loops)
                     yield selection.slab(widened, chosen)
 
     def sweep(
-        self, kind: int, w: Array, shifts: Sequence[float], labels: Callable[[Inputs], Array | None]
+        self, loss: LoopLoss, w: Array, shifts: Sequence[float], data: Callable[[Inputs], RowData]
     ) -> Sweep | None:
-        loops = self._context.loops
+        loops = self.loops
         # The loops take an empty vector for one that was not given.
         if loops is None or not len(w):
             return None
@@ -155,32 +156,33 @@ class LocalRows(StepRows):
         # An operand of extreme size needs the shifts that only the way through BLAS has.
         if self._context.matrix.scales_rows and not all(map(is_in_range, vectors)):
             return None
-        label_doubles = slabs.Converter(np.dtype(float))
-        weight_doubles = slabs.Converter(np.dtype(float))
-        loss = weight = 0.0
+        converters = [slabs.Converter(np.dtype(float)) for _ in RowData._fields]
+        losses = weight = 0.0
         total = np.zeros(len(w))
         for block, exponents, selection in self._parts():
-            y = labels(selection.inputs)
-            if y is not None:
-                y = label_doubles.array(y.reshape(-1))
-            weights = selection.inputs.get("weights")
+            y, offsets, weights = data(selection.inputs)
             if selection.is_chosen is not None:
                 weights = selection.is_chosen if weights is None else weights * selection.is_chosen
-            if weights is not None:
-                weights = weight_doubles.array(weights)
-            sums = loops.step(block, exponents, kind, vectors, shifts, y, weights, total)
-            loss += sums[0]
+            doubles = [
+                None if values is None else converter.array(values.reshape(-1))
+                for converter, values in zip(converters, (y, offsets, weights), strict=True)
+            ]
+            sums = loops.step(block, exponents, loss, vectors, shifts, RowData(*doubles), total)
+            losses += sums[0]
             weight += sums[1]
             self.rows_done += len(block)
-        return Sweep(loss, weight, total)
+        return Sweep(losses, weight, total)
 
-    def products(self, w: Array, weigh: Weigh) -> Array:
+    def products(self, w: Array, weigh: Weigh, columns: int) -> Array:
         """Use each slab for both products while it is in cache."""
         matrix = self._context.matrix
         operand = matrix.operand(w, transposed=False)
-        loops = self._context.loops if operand.columns == 1 and operand.shifts is None else None
-        dtype = matrix.arithmetic(w.dtype)
-        kernel = _ByLoops(loops, operand) if loops else _ByBlas(operand, dtype)
+        is_plain = operand.shifts is None and operand.dtype.kind != "c"
+        kernel: _ByLoops | _ByBlas
+        if self.loops and self.loops.suits(operand.columns) and is_plain:
+            kernel = _ByLoops(self.loops, operand, columns)
+        else:
+            kernel = _ByBlas(operand, matrix.arithmetic(w.dtype), columns)
         columns = math.prod(w.shape[1:])
         entries = slabs.slab_entries(matrix.shape[1], columns)
         tallest = rows_weighed_at_once(columns)
@@ -190,7 +192,7 @@ class LocalRows(StepRows):
             began = perf_counter()
             weights = selection.weights(z.reshape(-1, *w.shape[1:]), weigh)
             self.loss_seconds += perf_counter() - began
-            return None if weights is None else weights.reshape(-1, columns)
+            return weights
 
         for part in self._parts():
             for slab in self._cut(part, entries, tallest):
@@ -203,36 +205,39 @@ _WeightsOf = Callable[[Array, Selection], Array | None]
 
 
 class _ByLoops:
-    """Both products with one real column, by the compiled loops."""
+    """Both products with a real operand, by the compiled loops. The gradient has ``columns``."""
 
-    def __init__(self, loops: Loops, operand: Operand) -> None:
+    def __init__(self, loops: Loops, operand: Operand, columns: int) -> None:
         self._loops = loops
-        self._w = operand.values[:, 0].astype(np.float64, copy=False)
-        self._dtype = operand.dtype
-        self._total = np.zeros(len(self._w))
+        self._operand_of_loops = loops.laid_out(operand.values)
+        self._operand = operand
+        self._columns = columns
+        self._total = loops.zeros(len(operand.values), columns)
 
     def add(self, slab: _Part, weights_of: _WeightsOf) -> None:
         """Add a slab's rows, times their weights, to the gradient."""
         block, exponents, selection = slab
-        z = self._loops.forward(block, self._w, exponents, np.empty(len(block), self._dtype))
+        z = np.empty((len(block), self._operand.columns), self._operand.dtype)
+        self._loops.forward(block, self._operand_of_loops, exponents, z)
         weights = weights_of(z, selection)
         if weights is not None:
-            self._loops.add_transposed(block, weights[:, 0], self._total, exponents)
+            self._loops.add_transposed(block, weights, self._total, exponents)
 
     def gradient(self) -> Array:
-        return self._total[:, None]
+        return self._loops.restored(self._total, self._columns)
 
 
 class _ByBlas:
     """As `_ByLoops`, for any operand, by BLAS or SciPy in the type ``dtype``."""
 
-    def __init__(self, operand: Operand, dtype: np.dtype[Any]) -> None:
+    def __init__(self, operand: Operand, dtype: np.dtype[Any], columns: int) -> None:
         self._operand = operand
         self._values = operand.values.astype(dtype, copy=False)
         self._converter = slabs.Converter(dtype)
-        self._total = np.zeros(self._values.shape, np.result_type(dtype, np.float64))
         self._double = np.result_type(operand.dtype, np.float64)
         self._is_complex = dtype.kind == "c"
+        total = np.zeros((len(self._values), columns), self._double)
+        self._total = total if self._is_complex else as_real(total)
         self._is_plain = operand.shifts is None and operand.dtype == dtype == np.float64
 
     def add(self, slab: _Part, weights_of: _WeightsOf) -> None:

@@ -13,10 +13,22 @@ except ImportError as error:
     ) from error
 
 from dask_cec.ml._decomposition import PCA, TruncatedSVD
-from dask_cec.ml._glm import LogisticRegression, PoissonRegressor
+from dask_cec.ml._glm import LogisticRegression, PoissonRegressor, TweedieRegressor
 from dask_cec.ml._regression import ElasticNet, Ridge
+from dask_cec.ml._scaler import StandardScaler
+from dask_cec.ml._search.grid import GridSearchCV
 
-__all__ = ["PCA", "ElasticNet", "LogisticRegression", "PoissonRegressor", "Ridge", "TruncatedSVD"]
+__all__ = [
+    "PCA",
+    "ElasticNet",
+    "GridSearchCV",
+    "LogisticRegression",
+    "PoissonRegressor",
+    "Ridge",
+    "StandardScaler",
+    "TruncatedSVD",
+    "TweedieRegressor",
+]
 
 # So that a pickled model names no private module.
 for _name in __all__:

@@ -1,16 +1,19 @@
 """Applying a fitted model to the rows of a handle, a Dask collection, a file or an array."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import scipy.sparse
+from dask.array.utils import meta_from_array
 from sklearn.utils import check_array
 
 from dask_cec._client import fitting
 from dask_cec._inputs import arguments, frames, lazy, order, sparse
 from dask_cec._inputs.tables import Table
-from dask_cec.ml._inputs import is_handle
+from dask_cec.ml._inputs import as_offsets, check_order, is_handle
 from dask_cec.ml._types import Array, Handle
 
 # Rows are taken in batches, whose input and scores each have about this many entries.
@@ -129,6 +132,51 @@ def on_rows_now(X: Any, function: OnRows, outputs: int = 1) -> Array:
     result = _assembled(X.shape[0], ((rows, function(_checked_rows(X[rows]))) for rows in ranges))
     arguments.require_present(source)  # what went meanwhile has given zeros
     return result
+
+
+def with_offset(X: Any, matrix: Array, intercept: Any, then: OnRows, offset: Any) -> Any:
+    """Return ``then(X @ matrix + intercept + offset)``, lazily for a Dask collection."""
+    outputs = math.prod(matrix.shape[1:])
+    joined = _with_columns(X, offset, outputs) if lazy.is_lazy(X) else None
+    if joined is not None:
+        ones = np.eye(outputs).reshape(outputs, *matrix.shape[1:])
+        return on_rows(joined, affine(np.concatenate([matrix, ones]), intercept, then), outputs)
+    rows = X
+    if lazy.is_lazy(X):
+        rows = Table(in_whole_rows(X), {"offset": offset})
+    elif not isinstance(X, Table):
+        check_order(X, offset=offset)
+        offset = as_offsets(offset, X.shape[0], outputs)
+    z = on_rows_now(rows, affine(matrix, intercept), outputs)
+    if isinstance(rows, Table):
+        offset = as_offsets(rows.row_data["offset"], len(z), outputs)
+    result = then(z + offset)
+    return da.from_array(result, name=False) if lazy.is_lazy(X) else result
+
+
+def _with_columns(X: Any, offset: Any, outputs: int) -> Any:
+    """Return a Dask matrix with its offsets as more columns. None if only a pass can pair them."""
+    if frames.is_dask_frame(X):
+        is_paired = lazy.is_lazy(offset) and not isinstance(offset, da.Array)
+        if not is_paired or offset.ndim > 1 or outputs > 1 or offset.npartitions != X.npartitions:
+            return None
+
+        def joined(partition: Any, offsets: Any) -> Any:
+            if not partition.index.equals(offsets.index):
+                raise ValueError("offset has other rows than X. Take both from one frame.")
+            return partition.assign(**{" offset": offsets.to_numpy(float)})
+
+        return X.map_partitions(joined, offset)
+    if np.isnan(X.shape[0]) or not isinstance(meta_from_array(X), np.ndarray):
+        return None
+    if isinstance(offset, da.Array) and offset.shape == (X.shape[0], outputs)[: 1 + (outputs > 1)]:
+        columns = offset.reshape(X.shape[0], outputs)
+    elif lazy.is_lazy(offset):
+        return None
+    else:
+        checked = np.asarray(as_offsets(offset, X.shape[0], outputs))
+        columns = da.from_array(checked.reshape(-1, outputs))
+    return da.concatenate([X, columns.rechunk((X.chunks[0], -1))], axis=1)
 
 
 def _on_handle(X: Handle, function: OnRows, height: int) -> Array:

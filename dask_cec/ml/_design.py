@@ -1,5 +1,6 @@
 """The matrix as the solvers see it: in double precision, centred, with its columns' sizes known."""
 
+import copy
 import math
 from typing import Any
 
@@ -60,6 +61,7 @@ class Design:
         A few huge entries make a mean that would round away the rest of their column.
         """
         self.progress = progress
+        self.fold_of: Design | None = None
         self.dtype: np.dtype[Any] = X.dtype
         self.height, self.width = X.shape
         self._is_transposed = fitting.is_transposed(X)
@@ -77,7 +79,7 @@ class Design:
         # While this lives, workers keep the mask of a view's rows, for all the fit's steps.
         self._keeps_the_mask = fitting.steps(self.matrix)
 
-        every = sampling_step(self.height, _ROWS_FOR_STATISTICS) if self.is_narrow else None
+        every = self.sampling_step
         sample = self.matrix if every is None else fitting.sample(self.matrix, every)
         if not sample.shape[0]:  # a subset may have none of the rows that the rule picks
             every = None
@@ -107,6 +109,27 @@ class Design:
         self.size = np.hypot(self.center, self.spread)
         with np.errstate(over="ignore"):
             require_finite(self.size**2)
+
+    @property
+    def sampling_step(self) -> int | None:
+        """One in how many rows will do for the columns' statistics. None if it takes them all."""
+        return sampling_step(self.height, _ROWS_FOR_STATISTICS) if self.is_narrow else None
+
+    def for_fold(self, spread: Array, *, can_sample: bool) -> "Design":
+        """Return the design as a model sees it that trains on some rows, of this ``spread``."""
+        fold = copy.copy(self)
+        fold.fold_of = self
+        fold.progress = Progress(None)
+        fold.is_exact = False
+        fold.spread = np.where(self.spread > 0, spread, 0)
+        fold.size = np.hypot(self.center, fold.spread)
+        fold.can_sample = self.can_sample and can_sample
+        return fold
+
+    @property
+    def whole(self) -> "Design":
+        """The design of all the rows."""
+        return self.fold_of or self
 
     def _statistics(self, X: Handle) -> tuple[Array, Array] | None:
         """Return the columns' means and standard deviations, or None if ``X`` cannot tell."""
@@ -170,6 +193,10 @@ class Design:
         terms = np.linalg.norm(np.append(self.size, 1)[:, None] * W, axis=0)
         relative = np.divide(terms, spreads, out=np.zeros(len(terms)), where=spreads > 0)
         return W.astype(self.dtype_for(relative.max(), 1.0))
+
+    def models_at_once(self, entries: int) -> int:
+        """Return how many models one step should serve, if each has a sum of so many entries."""
+        return max(1, min(self._room // 8, fitting.ENTRIES_AT_ONCE) // max(1, entries))
 
     def require_room(self, columns: int, what: str, remedy: str) -> None:
         """Refuse a fit whose steps, on so many columns, the workers would have no room for."""

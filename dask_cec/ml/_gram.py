@@ -1,10 +1,9 @@
 """A design's Gram or covariance matrix, as products and as an array."""
 
-from functools import cached_property
-
 import numpy as np
 
 from dask_cec._client import fitting
+from dask_cec.ml._caching import cached_property
 from dask_cec.ml._design import Design, column_blocks, require_finite
 from dask_cec.ml._types import Array
 

@@ -5,15 +5,15 @@ Hessian multiplies by the rows twice, and so sees down to 1e-32.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from dask_cec.ml._caching import cached_property
 from dask_cec.ml._types import EPS, ROUNDING, Array, MatVec
 
 # With the diagonal scaled to 1, the array gives an eigenvalue this large to about six digits.
-_RESOLVED_EIGENVALUE = 1e-10
+RESOLVED_EIGENVALUE = 1e-10
 # A curvature that is measured again is sure down to this share of the largest beside it.
 _REMEASURED_RANGE = 1e-4
 # The floor of a diagonal entry, as a share of a typical one. Rows of 1e38 that have stopped
@@ -29,7 +29,7 @@ def rounding_curvature(sizes: Array) -> Array:
 
     It matters only for a column whose mean is far larger than its spread.
     """
-    return (EPS * sizes) ** 2 / _RESOLVED_EIGENVALUE
+    return (EPS * sizes) ** 2 / RESOLVED_EIGENVALUE
 
 
 class Factorization(NamedTuple):
@@ -56,7 +56,7 @@ class Hessian:
     def resolution(self) -> Array:
         """For each coefficient, the least curvature that the array can be trusted with."""
         return np.maximum(
-            _RESOLVED_EIGENVALUE * self.matrix.diagonal(), rounding_curvature(self.sizes)
+            RESOLVED_EIGENVALUE * self.matrix.diagonal(), rounding_curvature(self.sizes)
         )
 
     @cached_property

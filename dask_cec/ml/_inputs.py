@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -15,7 +15,42 @@ from sklearn.utils import check_array, column_or_1d
 from dask_cec import encode
 from dask_cec._client import fitting
 from dask_cec._inputs import arguments, arrays, frames, lazy, order
+from dask_cec._inputs.tables import Table
 from dask_cec.ml._types import Array, Handle
+
+
+class RowData(NamedTuple):
+    """What a linear model has for each row, besides its columns."""
+
+    y: Array
+    weights: Array | None = None
+    offset: Array | None = None
+
+    def take(self, rows: Any) -> "RowData":
+        y, weights, offset = (None if values is None else values[rows] for values in self)
+        assert y is not None
+        return RowData(y, weights, offset)
+
+    @property
+    def has_weight(self) -> Array | None:
+        """Which rows have a weight above zero. None if all do."""
+        return None if self.weights is None or self.weights.all() else self.weights > 0
+
+    def with_weight(self) -> "RowData":
+        """Return the rows that have a weight above zero."""
+        kept = self.has_weight
+        return self if kept is None else self.take(kept)
+
+    def mean(self) -> Array:
+        """Return that of y. It goes by the first row, so that a constant comes out exactly."""
+        y, weights, _ = self.with_weight()
+        return np.asarray(y[0] + np.average(y - y[0], axis=0, weights=weights))
+
+    def variances(self, mean: Array | None = None) -> Array:
+        """Return the mean squared distance of y from ``mean``, by default its own."""
+        with np.errstate(over="ignore"):
+            squares = (self.y - (self.mean() if mean is None else mean)) ** 2
+            return np.asarray(np.average(squares, axis=0, weights=self.weights))
 
 
 def is_handle(X: Any) -> bool:
@@ -61,7 +96,7 @@ def encoded(X: Any) -> Iterator[Handle]:
         yield X
         return
     with encode(X, client=running_client()) as handle:
-        yield as_matrix(handle)
+        yield fitting.named(as_matrix(handle), column_names(X))
 
 
 def running_client() -> Client:
@@ -165,10 +200,37 @@ def as_weights(given: Any, rows: int) -> Array | None:
     return weights
 
 
-def weighted_rows(X: Handle, y: Array, weights: Array | None) -> tuple[Handle, Array, Array | None]:
+def as_offsets(given: Any, rows: int, outputs: int) -> Array | None:
+    """Return ``offset`` as checked floats, with an axis for the outputs if there are several."""
+    if given is None:
+        return None
+    offset = np.asarray(in_memory(given, "offset"))
+    if offset.dtype.kind not in "biuf":
+        raise ValueError(f"offset must be real numbers; got dtype {offset.dtype}.")
+    shape = (rows,) if outputs == 1 else (rows, outputs)
+    if outputs == 1 and offset.shape in ((), (rows, 1)):
+        offset = np.broadcast_to(offset.reshape(-1), shape)
+    if offset.shape != shape:
+        each = "row" if outputs == 1 else "row and class"
+        raise ValueError(
+            f"offset must have one number for each {each}, in the shape {shape}; got shape "
+            f"{offset.shape}."
+        )
+    arguments.require_finite_offsets(offset)
+    return offset.astype(float, copy=False)
+
+
+def weighted_rows(X: Handle, rows: RowData) -> tuple[Handle, RowData]:
     """Leave out the rows of no weight, so that they do not count in the columns' statistics."""
-    require_rows(X, y=y)
-    if weights is None or weights.all():
-        return X, y, weights
-    kept = weights > 0
-    return X[kept], y[kept], weights[kept]
+    require_rows(X, y=rows.y)
+    kept = rows.has_weight
+    return (X, rows) if kept is None else (X[kept], rows.take(kept))
+
+
+def column_names(X: Any) -> tuple[str, ...] | None:
+    """Return the names that scikit-learn would record for a matrix's columns, if it has any."""
+    X = X.matrix if isinstance(X, Table) else X
+    if is_handle(X):
+        return fitting.column_names(X)
+    names = tuple(getattr(X, "columns", ()))
+    return names if names and all(isinstance(name, str) for name in names) else None

@@ -1,15 +1,20 @@
 """A named loss on a design, as a weighted mean over the rows, of flat coefficients."""
 
 import copy
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dask_cec._client import fitting
 from dask_cec._ops.gradients import LossGradient
-from dask_cec._ops.losses import NamedLoss, Squared
+from dask_cec._ops.losses import Curved, NamedLoss, Squared
 from dask_cec.ml._design import Design, column_blocks, require_finite
+from dask_cec.ml._inputs import RowData
 from dask_cec.ml._progress import Progress
 from dask_cec.ml._types import Array, MatVec
+
+T = TypeVar("T")
 
 
 class MeanLoss:
@@ -19,20 +24,10 @@ class MeanLoss:
     ``curvature`` is a typical row's second derivative, for each output.
     """
 
-    def __init__(
-        self,
-        design: Design,
-        pointwise: NamedLoss,
-        y: Array,
-        weights: Array | None,
-        curvature: Array,
-        *,
-        intercept: bool,
-    ) -> None:
+    def __init__(self, design: Design, whole: "Part", curvature: Array) -> None:
         self.design = design
-        self.pointwise = pointwise
-        self.weights = weights
-        self.intercept = intercept
+        self.whole = whole
+        self.intercept = intercept = whole.steps.intercept
         self.shape = design.width + int(intercept), len(curvature)
         ones = np.ones(int(intercept))
         # A guess at the Hessian's diagonal.
@@ -42,13 +37,24 @@ class MeanLoss:
         # A constant column's gradient is only rounding, so its coefficients stay at zero.
         self.is_free = self.diagonal > 0
         self.penalized = np.arange(len(self.is_free)) < design.width * len(curvature)
-        steps = fitting.steps(design.view, intercept=intercept, y=y, weights=weights)
-        self.whole = Part(steps, pointwise, len(curvature), weights, design.progress)
+
+    @classmethod
+    def on(
+        cls,
+        design: Design,
+        pointwise: NamedLoss,
+        rows: RowData,
+        curvature: Array,
+        *,
+        intercept: bool,
+    ) -> "MeanLoss":
+        """Return the loss of all the design's rows. Their data is sent once."""
+        steps = fitting.steps(design.view, intercept=intercept, **rows._asdict())
+        return cls(design, Part(steps, pointwise, len(curvature), rows, design.progress), curvature)
 
     def with_pointwise(self, pointwise: NamedLoss) -> "MeanLoss":
         """Return another loss of the same labels, which are not sent again."""
         other = copy.copy(self)
-        other.pointwise = pointwise
         other.sizes = self.sizes.copy()
         other.whole = copy.copy(self.whole)
         other.whole.pointwise = pointwise
@@ -56,7 +62,7 @@ class MeanLoss:
 
     @property
     def is_quadratic(self) -> bool:
-        return isinstance(self.pointwise, Squared)
+        return isinstance(self.whole.pointwise, Squared)
 
     def __call__(self, w: Array) -> tuple[float, Array]:
         value, gradient = self.whole(w)
@@ -83,6 +89,38 @@ class MeanLoss:
         return W
 
 
+# One kind of pass, for any number of models. It takes the steps, the loss, the models' shares and
+# their operands side by side, and gives each model's sums.
+Pass = Callable[..., Sequence[Any]]
+
+
+def gradients(
+    steps: fitting.ViewSteps, loss: NamedLoss, shares: Array | None, W: Array
+) -> list[tuple[float, Array]]:
+    losses, sums = steps.gradients(LossGradient(loss), W, shares)
+    return list(zip(losses.tolist(), np.hsplit(sums, len(losses)), strict=True))
+
+
+def hessians(steps: fitting.ViewSteps, loss: Curved, shares: Array | None, W: Array) -> list[Array]:
+    return list(steps.hessians(loss, W, shares))
+
+
+def hessian_products(
+    steps: fitting.ViewSteps, loss: Curved, shares: Array | None, W: Array, directions: Array
+) -> list[Array]:
+    if isinstance(loss, Squared):
+        sums = steps.gram_product(directions, shares)
+    else:
+        sums = steps.hessian_product(loss, W, directions, shares)
+    return np.hsplit(sums, 1 if shares is None else shares.shape[1])
+
+
+def largest_moves(
+    steps: fitting.ViewSteps, loss: NamedLoss, shares: Array | None, W: Array, step: Array
+) -> list[float]:
+    return list(steps.largest_moves(loss, W, step, shares).tolist())
+
+
 class Part:
     """The mean loss of some rows or columns, or of all. Each evaluation takes a pass."""
 
@@ -91,26 +129,44 @@ class Part:
         steps: fitting.ViewSteps,
         pointwise: NamedLoss,
         outputs: int,
-        weights: Array | None,
+        data: RowData,
         progress: Progress,
     ) -> None:
+        self.steps = steps
         self.pointwise = pointwise
-        self.rows = steps.view.shape[0]
-        self._steps = steps
+        self.data = data
         self._outputs = outputs
-        self._weights = weights
         self._progress = progress
-        self._total = self.rows if weights is None else weights.sum()
+        self.total_weight = float(self.rows if data.weights is None else data.weights.sum())
+
+    @property
+    def rows(self) -> int:
+        return self.steps.view.shape[0]
+
+    def row_shares(self) -> Array:
+        """Return each row's share in the mean."""
+        weights = self.data.weights
+        return np.asarray((np.ones(self.rows) if weights is None else weights) / self.total_weight)
 
     def on_columns(self, columns: Array) -> "Part":
-        steps = self._steps.on_columns(columns)
-        return Part(steps, self.pointwise, self._outputs, self._weights, self._progress)
+        part = copy.copy(self)
+        part.steps = self.steps.on_columns(columns)
+        return part
 
     def on_sample(self, every: int) -> "Part":
         """Return the mean loss of about one row in ``every``."""
-        steps, rows = self._steps.on_sample(every)
-        weights = None if self._weights is None else self._weights[rows]
-        return Part(steps, self.pointwise, self._outputs, weights, self._progress)
+        steps, rows = self.steps.on_sample(every)
+        return Part(steps, self.pointwise, self._outputs, self.data.take(rows), self._progress)
+
+    def _sums(self, kind: Pass, loss: Curved, *operands: Array) -> Any:
+        """Return our sums from one pass."""
+        (sums,) = kind(self.steps, loss, None, *operands)
+        self._progress.count_pass()
+        return sums
+
+    def call(self, function: Callable[[], T]) -> T:
+        """Call a function that makes passes of its own."""
+        return function()
 
     def __call__(self, w: Array) -> tuple[float, Array]:
         value, gradient = self.evaluate(self.pointwise, self._with_two_axes(w))
@@ -118,29 +174,27 @@ class Part:
 
     def evaluate(self, pointwise: NamedLoss, W: Array) -> tuple[float, Array]:
         """Return the mean of any loss of our labels, and its gradient."""
-        value, gradient = self._steps.gradient(LossGradient(pointwise), W)
-        return value / self._total, self._mean(gradient)
+        value, gradient = self._sums(gradients, pointwise, W)
+        return value / self.total_weight, gradient / self.total_weight
 
-    def hessian(self, w: Array) -> Array:
-        if isinstance(self.pointwise, Squared):
-            sums = self._steps.gram()
-        else:
-            sums = self._steps.hessian(self.pointwise, self._with_two_axes(w))
-        return require_finite(self._mean(sums))
+    def hessian(self, w: Array, loss: Curved | None = None) -> Array:
+        """Return the Hessian at ``w``, of our own loss or of another."""
+        sums = self._sums(hessians, loss or self.pointwise, self._with_two_axes(w))
+        return require_finite(sums / self.total_weight)
 
-    def hessian_times(self, w: Array) -> MatVec:
-        """Return the function that multiplies by the Hessian at ``w``."""
+    def hessian_times(self, w: Array, loss: Curved | None = None) -> MatVec:
+        """Return the function that multiplies by `hessian`."""
         point = self._with_two_axes(w).copy()
 
         def times_block(directions: Array) -> Array:
-            if isinstance(self.pointwise, Squared):
-                return self._mean(self._steps.gram_product(directions))
-            return self._mean(self._steps.hessian_product(self.pointwise, point, directions))
+            by_feature = directions.reshape(len(point), -1)
+            sums: Array = self._sums(hessian_products, loss or self.pointwise, point, by_feature)
+            return sums.reshape(directions.shape) / self.total_weight
 
         def times(vectors: Array) -> Array:
             columns = vectors.reshape(len(vectors), -1)
             # Workers get every stored column of the operand, also for a part that has few.
-            length = max(len(vectors), self._steps.view.matrix.shape[1] * self._outputs)
+            length = max(len(vectors), self.steps.view.matrix.shape[1] * self._outputs)
             blocks = column_blocks(columns.shape[1], length)
             products = np.hstack([times_block(columns[:, block]) for block in blocks])
             return require_finite(products.reshape(vectors.shape))
@@ -149,14 +203,8 @@ class Part:
 
     def largest_move(self, w: Array, step: Array) -> float:
         """Return how far ``step`` moves z in any row whose loss still curves."""
-        point = self._with_two_axes(w)
-        move = self._steps.largest_move(self.pointwise, point, self._with_two_axes(step))
-        self._progress.count_pass()
-        return move
+        operands = self._with_two_axes(w), self._with_two_axes(step)
+        return float(self._sums(largest_moves, self.pointwise, *operands))
 
     def _with_two_axes(self, w: Array) -> Array:
         return w.reshape(-1, self._outputs)
-
-    def _mean(self, sums: Array) -> Array:
-        self._progress.count_pass()
-        return sums / self._total

@@ -1,7 +1,7 @@
 """What the estimators' parameters may be."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -48,9 +48,26 @@ RULES = {
     ),
     "fit_intercept": FLAG,
     "l1_ratio": FRACTION,
+    "link": Rule('"log" or "auto"', lambda v: isinstance(v, str) and v in ("log", "auto")),
     "max_iter": whole_from(1),
     "positive": FLAG,
+    "power": Rule(
+        "a finite number, 1 or more (for 0, use Ridge or ElasticNet)",
+        lambda v: is_number(v) and 1 <= v < math.inf,
+    ),
     "tol": NOT_NEGATIVE,
     "warm_start": FLAG,
     "whiten": FLAG,
+    "with_mean": FLAG,
+    "with_std": FLAG,
 }
+
+
+def check_parameters(estimator: Any, own_rules: Mapping[str, Rule]) -> None:
+    """Refuse any parameter that breaks its rule."""
+    for name, value in estimator.get_params(deep=False).items():
+        rule = own_rules.get(name) or RULES.get(name)  # a subclass may have more
+        if rule and not rule.allows(value):
+            raise ValueError(
+                f"{type(estimator).__name__}'s {name} must be {rule.wanted}; got {value!r}."
+            )

@@ -1,10 +1,76 @@
 """The penalty on a flat vector of coefficients."""
 
+import difflib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_cec.ml._parameters import is_whole
 from dask_cec.ml._types import Array
+
+
+class Strength(NamedTuple):
+    """A penalty on the matrix's columns. ``l1`` and ``l2`` have an entry for each."""
+
+    l1: Array
+    l2: Array
+    positive: bool
+
+    def on_scaled(self, scale: Array) -> "Strength":
+        """Return the penalty that this one is if it applies to the columns divided by ``scale``."""
+        return self._replace(l1=self.l1 * scale, l2=self.l2 * scale**2)
+
+
+def column_factors(given: Any, width: int, names: Any) -> Array:
+    """Return ``penalty_factor`` as a checked number for each column."""
+    if given is None:
+        return np.ones(width)
+    # A pandas Series of names is a mapping too.
+    is_named_series = hasattr(given, "items") and all(isinstance(k, str) for k, _ in given.items())
+    if isinstance(given, Mapping) or is_named_series:
+        values: Any = [1.0] * width
+        places = {} if names is None else {name: place for place, name in enumerate(names)}
+        for key, factor in given.items():
+            values[_column_of(key, width, places)] = factor
+    else:
+        values = given
+    factors = np.asarray(values)
+    if factors.shape != (width,) or factors.dtype.kind not in "biuf":
+        raise ValueError(
+            f"penalty_factor must have a number for each of the {width} columns, or map names to "
+            f"numbers; got shape {factors.shape} and dtype {factors.dtype}."
+        )
+    is_valid = np.isfinite(factors) & (factors >= 0)
+    if not is_valid.all():
+        column = int(is_valid.argmin())
+        raise ValueError(
+            f"penalty_factor has {factors[column]:g} for column {column_label(column, names)}. "
+            "Give finite factors of 0 or more, where 0 is no penalty."
+        )
+    return factors.astype(float)
+
+
+def column_label(column: int, names: Any) -> str:
+    """Return what a message calls a column."""
+    return str(column) if names is None else repr(str(names[column]))
+
+
+def _column_of(key: Any, width: int, places: Mapping[str, int]) -> int:
+    if key in places:
+        return places[key]
+    if is_whole(key) and 0 <= key < width:
+        return int(key)
+    if not places:
+        remedy = (
+            f"X has no names. Give column numbers below {width}, or fit on a frame. In a pipeline, "
+            'set_output(transform="pandas") passes the names on.'
+        )
+    else:
+        nearest = difflib.get_close_matches(str(key), list(places), cutoff=0)
+        remedy = f"The nearest names are {nearest}."
+    raise ValueError(f"penalty_factor names {key!r}, which is not a column. {remedy}")
 
 
 @dataclass(frozen=True)
@@ -21,14 +87,28 @@ class Penalty:
     penalized: Array
 
     @classmethod
-    def on(cls, penalized: Array, l1: float, l2: float, positive: bool = False) -> "Penalty":
-        """Return a penalty of one strength on the coefficients of the mask ``penalized``."""
+    def on(cls, shape: tuple[int, int], strength: Strength) -> "Penalty":
+        """Return the penalty on coefficients of this shape. A row to spare is the intercept."""
+        rows, outputs = shape
+
+        def spread(values: Array) -> Array:
+            return np.pad(values, (0, rows - len(values))).repeat(outputs)
+
+        penalized = spread(np.ones(len(strength.l1), bool))
         return cls(
-            l1=np.where(penalized, float(l1), 0.0),
-            l2=np.where(penalized, float(l2), 0.0),
-            positive=penalized & positive,
-            penalized=penalized,
+            spread(strength.l1), spread(strength.l2), penalized & strength.positive, penalized
         )
+
+    @property
+    def spares_a_column(self) -> bool:
+        """Whether any column has no penalty at all."""
+        return bool((self.penalized & (self.l1 == 0) & (self.l2 == 0)).any())
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether it is the same L2 term on every column, and nothing else."""
+        l2 = self.l2[self.penalized]
+        return not self.nonsmooth.any() and bool((l2 == l2[0]).all())
 
     def __getitem__(self, chosen: Array) -> "Penalty":
         """Return the penalty on some of the coefficients."""

@@ -26,6 +26,11 @@ _MIN_ERROR_SCALE = 1e-6
 _SMALLEST_WARNED_TOL = 1e-6
 
 
+def least_checked_error(tol: float, remaining: float, loss_scale: float) -> float:
+    """Return the error that a fit must be shown to be within, given twice the loss that is left."""
+    return max(tol, _SMALLEST_WARNED_TOL) ** 2 * max(remaining, _MIN_ERROR_SCALE * loss_scale)
+
+
 class Point(NamedTuple):
     """Coefficients, with the penalised loss there and its gradient."""
 
@@ -70,7 +75,7 @@ class Problem:
     @property
     def may_separate(self) -> bool:
         """Whether the loss may fall for ever along some direction, and so have no minimum."""
-        return not (self.loss.is_quadratic or self.penalty.l1.any() or self.penalty.l2.any())
+        return not self.loss.is_quadratic and self.penalty.spares_a_column
 
     @property
     def has_reliable_bound(self) -> bool:

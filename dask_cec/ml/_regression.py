@@ -7,50 +7,63 @@ import scipy.sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 
-from dask_cec.ml._applying import affine, on_rows
-from dask_cec.ml._base import LinearModel, aligned
+from dask_cec.ml._base import aligned
 from dask_cec.ml._design import Design
-from dask_cec.ml._inputs import as_matrix, as_targets, as_weights, weighted_rows
-from dask_cec.ml._parameters import NOT_NEGATIVE, Rule, whole_from
+from dask_cec.ml._families import ElasticNetFamily, RidgeFamily
+from dask_cec.ml._inputs import as_matrix, column_names, weighted_rows
+from dask_cec.ml._linear import LinearModel
 from dask_cec.ml._problem import Solution
-from dask_cec.ml._progress import Progress
 from dask_cec.ml._squares import LeastSquares
-from dask_cec.ml._types import Array, Handle
 
 
 class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):  # type: ignore[misc]
     """What `Ridge` and `ElasticNet` share."""
 
-    alpha: Any
-    fit_intercept: bool
+    _family: type[ElasticNetFamily]
+    warm_start = False
 
-    def _least_squares(
-        self, X: Handle, y: Array, weights: Array | None, progress: Progress
-    ) -> LeastSquares:
-        X, y, weights = weighted_rows(X, y, weights)
-        design = Design(X, progress, centered=self.fit_intercept)
-        return LeastSquares(design, y.reshape(len(y), -1), weights, intercept=self.fit_intercept)
+    @aligned
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to a handle, a view, or anything that `encode` takes, with targets for each row."""
+        X = as_matrix(X)
+        family = self._family(self)
+        rows = family.row_data(y, sample_weight, None)
+        targets = rows.y.shape[1]
+        width = X.shape[1]
+        total = len(rows.y) if rows.weights is None else rows.weights.sum()
+        names = column_names(X)
+        family.strength(total, width, names)  # which checks the factors
+        previous = self._warm_start_coefficients(width, targets)
+        start = None if previous is None else previous[:-1]
 
-    def _set_coefficients(
-        self, squares: LeastSquares, solutions: list[Solution], y: Array
-    ) -> str | None:
-        """Set ``coef_`` and ``intercept_``. Return the reason to warn of them, if any."""
-        design = squares.design
-        W = design.rounded(squares.coefficients(solutions), np.sqrt(squares.variances))
-        self.coef_ = np.ascontiguousarray(W[:-1, 0] if W.shape[1] == 1 else W[:-1].T)
-        self.intercept_ = W[-1, 0] if y.ndim == 1 else W[-1]
-        if not self.fit_intercept:
-            self.intercept_ = 0.0
+        with self._fitting(X, rows.y) as (handle, progress):
+            handle, rows = weighted_rows(handle, rows)
+            design = Design(handle, progress, centered=self.fit_intercept)
+            squares = LeastSquares(design, family, rows)
+            strengths = (family.target_strength(n, total, width, names) for n in range(targets))
+            penalties = squares.penalties(strengths)
+            solutions = squares.solve(penalties, self.tol, family.max_iter(width), start)
+            self._set_convergence(squares, solutions)
+        family.store(
+            self, design.rounded(squares.coefficients(solutions), np.sqrt(squares.variances))
+        )
+        has_unpenalized = any(penalty.spares_a_column for penalty in penalties)
         warnings = (solution.warning for solution in solutions if solution.warning)
-        return design.warning(needs_every_column=not np.all(self.alpha)) or next(warnings, None)
+        warning = design.warning(needs_every_column=has_unpenalized) or next(warnings, None)
+        self._warn_unless_converged(warning)
+        return self
+
+    def _set_convergence(self, squares: LeastSquares, solutions: list[Solution]) -> None:
+        """Set the attributes that say how the fit ended."""
+        self.n_iter_: Any = np.array([solution.iterations for solution in solutions])
 
     def predict(self, X: Any) -> Any:
         """Return each row's predicted target or targets."""
-        return on_rows(self._check_input(X), affine(self.coef_.T, self.intercept_))
+        return self._apply(X, np.asarray)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R², the share of the variance that the model explains."""
-        return self._score_with(r2_score, self.predict, X, y, sample_weight)
+        return self._score_with(r2_score, np.asarray, X, y, sample_weight)
 
 
 class Ridge(_Regressor):
@@ -70,6 +83,8 @@ class Ridge(_Regressor):
         The fit stops about ``tol² / 2`` from the least loss, as a share of that loss.
     positive : bool
         Whether the coefficients must be 0 or more.
+    penalty_factor : array_like or dict, optional
+        Multiplies the penalty on each column, in order or by name. 0 is none, and the default 1.
 
     Attributes
     ----------
@@ -82,15 +97,8 @@ class Ridge(_Regressor):
     array([0.5, 0.5])
     """
 
-    _rules: ClassVar = {
-        "alpha": Rule(
-            f"{NOT_NEGATIVE.wanted}, or one for each target",
-            lambda v: all(map(NOT_NEGATIVE.allows, np.ravel(np.asarray(v, object)))),
-        ),
-        "max_iter": Rule(
-            f"None, or {whole_from(1).wanted}", lambda v: v is None or whole_from(1).allows(v)
-        ),
-    }
+    _family = RidgeFamily
+    _rules: ClassVar = RidgeFamily.rules
 
     def __init__(
         self,
@@ -100,40 +108,14 @@ class Ridge(_Regressor):
         max_iter: int | None = None,
         tol: float = 1e-4,
         positive: bool = False,
+        penalty_factor: Any = None,
     ) -> None:
         self.alpha = alpha
         self.fit_intercept = fit_intercept
         self.max_iter = max_iter
         self.tol = tol
         self.positive = positive
-
-    @aligned
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to a handle, a view, or anything that `encode` takes, with targets for each row."""
-        X = as_matrix(X)
-        y = as_targets(y, several=True)
-        weights = as_weights(sample_weight, len(y))
-        targets = y[0].size
-        width = X.shape[1]
-        if np.size(self.alpha) not in (1, targets):
-            raise ValueError(
-                f"alpha has {np.size(self.alpha)} numbers, and y has {targets} target(s). Give "
-                "one number, or one for each target."
-            )
-        total = len(y) if weights is None else weights.sum()
-        l2 = np.broadcast_to(np.ravel(self.alpha).astype(float) / total, targets)
-        max_iter = self.max_iter or 10 * width
-
-        with self._fitting(X, y) as (handle, progress):
-            squares = self._least_squares(handle, y, weights, progress)
-            penalties = {
-                strength: squares.penalty(0, strength, self.positive) for strength in set(l2)
-            }
-            solutions = squares.solve([penalties[strength] for strength in l2], self.tol, max_iter)
-        warning = self._set_coefficients(squares, solutions, y)
-        self.n_iter_ = np.array([solution.iterations for solution in solutions])
-        self._warn_unless_converged(warning)
-        return self
+        self.penalty_factor = penalty_factor
 
 
 class ElasticNet(_Regressor):
@@ -158,6 +140,8 @@ class ElasticNet(_Regressor):
         Whether to start from the last fit.
     positive : bool
         Whether the coefficients must be 0 or more.
+    penalty_factor : array_like or dict, optional
+        Multiplies the penalty on each column, in order or by name. 0 is none, and the default 1.
 
     Attributes
     ----------
@@ -170,6 +154,8 @@ class ElasticNet(_Regressor):
     array([0.684, 0.684])
     """
 
+    _family = ElasticNetFamily
+
     def __init__(
         self,
         alpha: float = 1.0,
@@ -180,6 +166,7 @@ class ElasticNet(_Regressor):
         tol: float = 1e-4,
         warm_start: bool = False,
         positive: bool = False,
+        penalty_factor: Any = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -188,31 +175,13 @@ class ElasticNet(_Regressor):
         self.tol = tol
         self.warm_start = warm_start
         self.positive = positive
+        self.penalty_factor = penalty_factor
 
-    @aligned
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to a handle, a view, or anything that `encode` takes, with targets for each row."""
-        X = as_matrix(X)
-        y = as_targets(y, several=True)
-        weights = as_weights(sample_weight, len(y))
-        targets = y[0].size
-        width = X.shape[1]
-        previous = self._warm_start_coefficients(width, targets)
-        start = None if previous is None else previous[:-1]
-        l1 = self.alpha * self.l1_ratio
-        l2 = self.alpha * (1 - self.l1_ratio)
-
-        with self._fitting(X, y) as (handle, progress):
-            squares = self._least_squares(handle, y, weights, progress)
-            penalty = squares.penalty(l1, l2, self.positive)
-            solutions = squares.solve([penalty] * targets, self.tol, self.max_iter, start)
-            gaps = squares.duality_gaps(solutions)
-        warning = self._set_coefficients(squares, solutions, y)
+    def _set_convergence(self, squares: LeastSquares, solutions: list[Solution]) -> None:
+        gaps = squares.duality_gaps(solutions)
         iterations = [solution.iterations for solution in solutions]
-        self.n_iter_ = iterations[0] if targets == 1 else iterations
-        self.dual_gap_ = gaps[0] if targets == 1 else gaps
-        self._warn_unless_converged(warning)
-        return self
+        self.n_iter_ = iterations[0] if len(solutions) == 1 else iterations
+        self.dual_gap_ = gaps[0] if len(solutions) == 1 else gaps
 
     @property
     def sparse_coef_(self) -> Any:

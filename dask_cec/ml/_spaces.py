@@ -1,13 +1,17 @@
 """Sets of directions that are few enough for the Hessian to be an array on the client."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.linalg
 
+from dask_cec._client import fitting
+from dask_cec._ops.losses import Curved
 from dask_cec._ops.op import weighted
-from dask_cec.ml._design import column_blocks
+from dask_cec.ml._caching import cached_property
+from dask_cec.ml._design import Design, column_blocks
 from dask_cec.ml._hessian import Hessian, hessian_of
 from dask_cec.ml._losses import MeanLoss, Part
 from dask_cec.ml._penalty import Penalty
@@ -77,15 +81,14 @@ class Columns(Space):
 
     def hessian(self, w: Array, penalty: Penalty, part: Part | None = None) -> Hessian:
         loss = self.loss
-        part = part or self._part
-        matrix = part.hessian(w[self._all_indices])[np.ix_(self._is_free, self._is_free)]
+        matrix = self.square(w, part=part)
         offsets = np.zeros(loss.shape)
         if loss.intercept:
             intercept_curvatures = matrix.diagonal()[-loss.shape[1] :]
             offsets[:-1] = np.outer(loss.design.center**2, intercept_curvatures)
         hessian = hessian_of(
             matrix,
-            self._times(part, w),
+            self.times(w, part=part),
             self.reduce(offsets.ravel()),
             self.reduce(loss.diagonal),
             self._is_shift_invariant(penalty),
@@ -94,14 +97,20 @@ class Columns(Space):
         loss.sizes[self._indices] = hessian.sizes
         return hessian
 
-    def _times(self, part: Part, w: Array) -> MatVec:
-        """Return the product with the Hessian at ``w``, on this space's coordinates."""
+    def square(self, w: Array, curved: Curved | None = None, part: Part | None = None) -> Array:
+        """Return the Hessian at ``w``, of our loss or another, on this space's coordinates."""
+        matrix = (part or self._part).hessian(w[self._all_indices], curved)
+        return matrix[np.ix_(self._is_free, self._is_free)]
+
+    def times(self, w: Array, curved: Curved | None = None, part: Part | None = None) -> MatVec:
+        """Return the product with `square`."""
+        all_times = (part or self._part).hessian_times(w[self._all_indices], curved)
 
         def times(vectors: Array) -> Array:
             self.loss.design.avoid_parity()
             padded = np.zeros((len(self._all_indices), vectors.shape[1]))
             padded[self._is_free] = vectors
-            products: Array = part.hessian_times(w[self._all_indices])(padded)[self._is_free]
+            products: Array = all_times(padded)[self._is_free]
             return products
 
         return times
@@ -110,32 +119,14 @@ class Columns(Space):
 class RowSpace(Space):
     """The directions that the rows span, where they are fewer than the columns.
 
-    With no L1 term the minimum lies there, since any other direction only adds to the penalty.
+    With one L2 term for all the columns the minimum lies there, since any other direction only
+    adds to the penalty.
     """
 
     @cached_property
     def _factors(self) -> tuple[Array, Array, Array]:
         """An orthonormal basis in columns, the design's rows in it, and the size of their terms."""
-        design = self.loss.design
-        design.avoid_parity()
-        height = design.height
-        width = design.width
-        # With the largest columns first, each column's rounding follows its own size.
-        order = np.argsort(-design.spread, kind="stable")[: np.count_nonzero(design.spread)]
-        transposed = np.empty((len(order), height), order="F")
-        for block in column_blocks(height, width):
-            unit_vectors = np.eye(height, block.stop - block.start, -block.start)
-            transposed[:, block] = design.transposed_times(unit_vectors)[order]
-        vectors, triangle, pivots = scipy.linalg.qr(
-            transposed, overwrite_a=True, mode="economic", pivoting=True, check_finite=False
-        )
-        rows = np.empty(triangle.shape[::-1])
-        rows[pivots] = triangle.T
-        sizes = np.array([design.size[order] @ np.abs(vector) for vector in vectors.T])
-        is_above_rounding = np.sqrt((rows**2).mean(axis=0)) > ROUNDING * np.sqrt(width) * sizes
-        basis = np.zeros((width, is_above_rounding.sum()))
-        basis[order] = vectors[:, is_above_rounding]
-        return basis, rows[:, is_above_rounding], sizes[is_above_rounding]
+        return self.loss.whole.call(partial(_row_basis, self.loss.design.whole))
 
     def reduce(self, vector: Array) -> Array:
         basis = self._factors[0]
@@ -159,29 +150,61 @@ class RowSpace(Space):
 
     def hessian(self, w: Array, penalty: Penalty, part: Part | None = None) -> Hessian:
         loss = self.loss
-        pointwise_loss = loss.pointwise
+        data = loss.whole.data
         _, rows, sizes = self._factors
         if loss.intercept:
             rows = np.column_stack([rows, np.ones(len(rows))])
             sizes = np.append(sizes, 0)
         features = rows.shape[1]
         classes = loss.shape[1]
-        shares = np.ones(len(rows)) if loss.weights is None else loss.weights
-        shares = shares / shares.sum()
+        shares = loss.whole.row_shares()
         z = rows @ self.reduce(w).reshape(features, classes)
-        matrix = np.zeros((features, classes, features, classes))
-        for a, b, curvature in pointwise_loss.pairs(z):
-            block = rows.T @ weighted(rows, curvature * shares)
-            matrix[:, a, :, b] = block
-            matrix[:, b, :, a] = block
+        inputs = {name: values for name, values in data._asdict().items() if values is not None}
+        with np.errstate(all="ignore"):
+            curvature = loss.whole.pointwise.curvature_at(z, {}, inputs)
+            matrix = curvature.hessian(fitting.Dense(rows), shares, has_intercept=False)
+            mean_curvatures = weighted(curvature.diagonal, shares).sum(axis=0)
 
         def times(vectors: Array) -> Array:
             moves = (rows @ vectors.reshape(features, -1)).reshape(len(rows), classes, -1)
-            changes = weighted(pointwise_loss.times(z, moves).reshape(len(rows), -1), shares)
+            with np.errstate(all="ignore"):
+                changes = weighted(curvature.times(moves).reshape(len(rows), -1), shares)
             products: Array = (rows.T @ changes).reshape(vectors.shape)
             return products
 
-        offsets = np.outer(sizes**2, shares @ pointwise_loss.curvature(z)).ravel()
+        offsets = np.outer(sizes**2, mean_curvatures).ravel()
         typical_diagonal = (rows**2).mean(axis=0).repeat(classes)
         flat = matrix.reshape(features * classes, -1)
         return hessian_of(flat, times, offsets, typical_diagonal, self._is_shift_invariant(penalty))
+
+
+# A cross-validation's models share theirs.
+_ROW_BASES: WeakKeyDictionary[Design, tuple[Array, Array, Array]] = WeakKeyDictionary()
+
+
+def _row_basis(design: Design) -> tuple[Array, Array, Array]:
+    if design not in _ROW_BASES:
+        _ROW_BASES[design] = _factorized_rows(design)
+    return _ROW_BASES[design]
+
+
+def _factorized_rows(design: Design) -> tuple[Array, Array, Array]:
+    design.avoid_parity()
+    height = design.height
+    width = design.width
+    # With the largest columns first, each column's rounding follows its own size.
+    order = np.argsort(-design.spread, kind="stable")[: np.count_nonzero(design.spread)]
+    transposed = np.empty((len(order), height), order="F")
+    for block in column_blocks(height, width):
+        unit_vectors = np.eye(height, block.stop - block.start, -block.start)
+        transposed[:, block] = design.transposed_times(unit_vectors)[order]
+    vectors, triangle, pivots = scipy.linalg.qr(
+        transposed, overwrite_a=True, mode="economic", pivoting=True, check_finite=False
+    )
+    rows = np.empty(triangle.shape[::-1])
+    rows[pivots] = triangle.T
+    sizes = np.array([design.size[order] @ np.abs(vector) for vector in vectors.T])
+    is_above_rounding = np.sqrt((rows**2).mean(axis=0)) > ROUNDING * np.sqrt(width) * sizes
+    basis = np.zeros((width, is_above_rounding.sum()))
+    basis[order] = vectors[:, is_above_rounding]
+    return basis, rows[:, is_above_rounding], sizes[is_above_rounding]

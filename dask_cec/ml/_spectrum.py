@@ -22,6 +22,10 @@ _DIRECT_SHARE = 1 / 5
 _LEVEL_RANGE = 1e-7
 # A `tol` below this is pursued as far as rounding allows, and falling short gives no warning.
 _SMALLEST_WARNED_TOL = 1e-5
+# A value's error goes with the square of its residual, so this one leaves only rounding in it.
+_DEFAULT_RESIDUAL = 1e-9
+# How many vectors Lanczos multiplies in one pass.
+_BLOCK = 2
 
 
 class Spectrum(NamedTuple):
@@ -211,9 +215,9 @@ def _by_lanczos(
         if values[min(count, len(values)) - 1] < _LEVEL_RANGE * top:
             # The next level needs these exactly, and will find the others itself.
             return np.where(values < _LEVEL_RANGE * top, np.inf, rounding)
-        return np.maximum(tol * values, rounding)
+        return np.maximum((tol or _DEFAULT_RESIDUAL) * values, rounding)
 
-    return eigenpairs(gram, known, count, tolerance, rng)
+    return eigenpairs(gram, known, count, _BLOCK, tolerance, rng)
 
 
 def _relative_residual(gram: Gram, levels: list[_Level], rng: np.random.Generator) -> float:

@@ -1,18 +1,20 @@
 """Penalised least squares, with each pass shared by all the targets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from dask_cec._ops.losses import Squared
+from dask_cec.ml._caching import cached_property
 from dask_cec.ml._design import Design, require_finite
+from dask_cec.ml._families import ElasticNetFamily
 from dask_cec.ml._hessian import Hessian
+from dask_cec.ml._inputs import RowData
 from dask_cec.ml._iterative import conjugate_gradients
 from dask_cec.ml._losses import MeanLoss
 from dask_cec.ml._newton import MAX_STALLS, minimize
-from dask_cec.ml._penalty import Penalty
+from dask_cec.ml._penalty import Penalty, Strength
 from dask_cec.ml._problem import Point, Problem, Proposal, Solution
 from dask_cec.ml._quadratic import NewtonSystem
 from dask_cec.ml._spaces import Columns, Space
@@ -54,23 +56,18 @@ class _Target:
 
 
 class LeastSquares:
-    """The loss is half the weighted mean of the squared errors, for each column of ``Y``."""
+    """The loss is half the weighted mean of the squared errors, for each column of y."""
 
-    def __init__(self, design: Design, Y: Array, weights: Array | None, *, intercept: bool) -> None:
-        targets = Y.shape[1]
+    def __init__(self, design: Design, family: ElasticNetFamily, rows: RowData) -> None:
+        targets = rows.y.shape[1]
         what = f"A fit of {design.width:,} columns and {targets:,} target(s)"
         design.require_room(targets, what, "Fit fewer targets at a time, or fewer columns")
         self.design = design
-        self._level = np.zeros(targets)
-        if intercept:
-            # From the first row, so that a constant target comes to exactly zero.
-            self._level = Y[0] + np.average(Y - Y[0], axis=0, weights=weights)
-        with np.errstate(over="ignore"):
-            squares = (Y - self._level) ** 2
-            self.variances = require_finite(np.average(squares, axis=0, weights=weights))
+        self._level = family.level
+        self.variances = require_finite(rows.variances(family.level))
         # All that the targets share: the labels, the Hessian, and what is known of the columns.
-        self._shared = MeanLoss(
-            design, self._pointwise(0), Y, weights, np.ones(1), intercept=intercept
+        self._shared = MeanLoss.on(
+            design, self._pointwise(0), rows, np.ones(1), intercept=family.model.fit_intercept
         )
         self._hessian: Hessian | None = None
         self._system: tuple[Penalty, NewtonSystem] | None = None
@@ -81,8 +78,14 @@ class LeastSquares:
     def _pointwise(self, target: int) -> Squared:
         return Squared(column=target, level=self._level[target])
 
-    def penalty(self, l1: float, l2: float, positive: bool) -> Penalty:
-        return Penalty.on(self._shared.penalized, l1, l2, positive)
+    def penalties(self, strengths: Iterable[Strength]) -> list[Penalty]:
+        """Return each target's penalty. Equal neighbours are one object, and share its factors."""
+        penalties: list[Penalty] = []
+        for strength in strengths:
+            penalty = Penalty.on(self._shared.shape, strength)
+            is_new = not penalties or (penalty.l2 != penalties[-1].l2).any()
+            penalties.append(penalty if is_new else penalties[-1])
+        return penalties
 
     def solve(
         self, penalties: Sequence[Penalty], tol: float, max_iter: int, start: Array | None = None
@@ -162,7 +165,8 @@ class LeastSquares:
         """Solve, check against the rows, and solve for what is left, for as long as that helps."""
         targets = list(map(_Target, self._problems, self._points(W)))
         space: Space | None = Columns(self._shared) if self.design.is_narrow else None
-        direct = None if space else direct_solver(self._shared, is_nonsmooth=False)
+        has_one_l2 = all(problem.penalty.is_uniform for problem in self._problems)
+        direct = None if space else direct_solver(self._shared, has_one_l2=has_one_l2)
         unsolved = targets
         while True:
             spent = max(target.iterations for target in unsolved)
@@ -230,17 +234,21 @@ class LeastSquares:
 
 def _duality_gap(point: Point, overlap: float, penalty: Penalty) -> float:
     """Bound the distance from the least loss. ``overlap`` is the mean of y times the residual."""
-    l1 = penalty.l1[0]
-    l2 = penalty.l2[0]
-    w = point.w[penalty.penalized]
-    gradient = point.gradient[penalty.penalized] - l2 * w
-    loss = point.value - l1 * np.abs(w).sum() - l2 * (w @ w) / 2
-    pull = (-gradient).clip(0) if penalty.positive[0] else np.abs(gradient)
-    if l2:
-        dual = overlap - loss - ((pull - l1).clip(0) ** 2).sum() / (2 * l2)
-    elif l1:
-        shrink = l1 / max(pull.max(), l1)
-        dual = shrink * overlap - shrink**2 * loss
-    else:  # no residual but the best is feasible, so the slope stands in
-        return float(pull @ pull)
-    return max(float(point.value - dual), 0.0)
+    is_column = penalty.penalized
+    penalty = penalty[is_column]
+    l1 = penalty.l1
+    l2 = penalty.l2
+    w = point.w[is_column]
+    gradient = point.gradient[is_column] - l2 * w
+    loss = point.value - l1 @ np.abs(w) - l2 @ w**2 / 2
+    pull = np.where(penalty.positive, (-gradient).clip(0), np.abs(gradient))
+    has_l2 = l2 > 0
+    has_only_l1 = (l1 > 0) & ~has_l2
+    # With no penalty, no residual but the best is feasible, so the slope stands in.
+    of_unpenalized = float(np.sum(pull[~has_l2 & ~has_only_l1] ** 2))
+    if not (has_l2.any() or has_only_l1.any()):
+        return of_unpenalized
+    shrink = 1 / (pull[has_only_l1] / l1[has_only_l1]).max(initial=1)
+    excess = (shrink * pull - l1).clip(0)[has_l2]
+    dual = shrink * overlap - shrink**2 * loss - np.sum(excess**2 / l2[has_l2]) / 2
+    return max(float(point.value - dual), 0.0) + of_unpenalized

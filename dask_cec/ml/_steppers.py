@@ -72,7 +72,7 @@ class DenseStepper:
         every = sampling_step(self._loss.design.height, count)
         sample = None if every is None else self._loss.whole.on_sample(every)
         # A subset may have none of the rows that the rule picks.
-        self._sample = sample if sample is not None and sample.rows else None
+        self._sample = sample if sample is not None and sample.total_weight else None
 
     @property
     def _sample_share(self) -> float:

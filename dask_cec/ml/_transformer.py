@@ -10,6 +10,12 @@ from dask_cec.ml._applying import OnRows, on_frame, on_rows
 from dask_cec.ml._base import Estimator
 
 
+def wants_frames(transformer: Any) -> bool:
+    """Whether `set_output`, or scikit-learn's configuration, asks for pandas frames."""
+    own = getattr(transformer, "_sklearn_output_config", {})
+    return bool(own.get("transform", get_config()["transform_output"]) == "pandas")
+
+
 class _SklearnTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
     """scikit-learn wraps this `transform`, and puts what it returns in a frame, computing it."""
 
@@ -29,9 +35,7 @@ class _DaskFrameMixin:
 
     def transform(self: Any, X: Any) -> Any:
         """Return each row's score on each component."""
-        output_config = getattr(self, "_sklearn_output_config", {})
-        container = output_config.get("transform", get_config()["transform_output"])
-        if container != "pandas" or not frames.is_dask_frame(X):
+        if not wants_frames(self) or not frames.is_dask_frame(X):
             return _SklearnTransformer.transform(self, X)
         X = self._check_input(X)
         return on_frame(X, self._transformation(), self.get_feature_names_out())

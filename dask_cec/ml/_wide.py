@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_cec.ml._design import Design
 from dask_cec.ml._hessian import rounding_curvature
 from dask_cec.ml._iterative import bounded_step, conjugate_gradients
 from dask_cec.ml._losses import MeanLoss
@@ -30,6 +31,9 @@ _MIN_WORKING_SET = 100
 _PRODUCTS_BEFORE_LARGE_SET = 500
 # The most products that one step may take, before the gradient is evaluated again.
 _MAX_PRODUCTS_PER_STEP = 500
+# How many Hessians or their factors, and how many vectors of coefficients, a solver has at once.
+_SQUARES_KEPT = 6
+_VECTORS_KEPT = 30
 
 
 def stepper_for(problem: Problem) -> Stepper:
@@ -41,6 +45,14 @@ def stepper_for(problem: Problem) -> Stepper:
     return WideStepper(problem)
 
 
+def solver_bytes(design: Design, outputs: int) -> int:
+    """Return about the most memory that a solver keeps on the client while it waits for a pass."""
+    size = (design.width + 1) * outputs
+    side = min(size, design.height * outputs)
+    squares = _SQUARES_KEPT * side**2 if side <= _LARGEST_DIRECT else 0
+    return int(8 * (squares + _VECTORS_KEPT * size))
+
+
 class DirectSolver(NamedTuple):
     """A way to solve a wide problem directly, once ``after_products`` products have not."""
 
@@ -48,13 +60,13 @@ class DirectSolver(NamedTuple):
     after_products: int
 
 
-def direct_solver(loss: MeanLoss, *, is_nonsmooth: bool) -> DirectSolver | None:
+def direct_solver(loss: MeanLoss, *, has_one_l2: bool) -> DirectSolver | None:
     """Return the cheapest direct solver, or None if the problem is too large for any."""
     height = loss.design.height
     width = loss.design.width
     outputs = loss.shape[1]
     space: Space
-    if height < width and height * width <= _LARGEST_ROW_SPACE and not is_nonsmooth:
+    if height < width and height * width <= _LARGEST_ROW_SPACE and has_one_l2:
         space = RowSpace(loss)
         size = height * outputs
         cost = 4 * width * height**2 + size**3
@@ -104,9 +116,7 @@ class WideStepper:
         self._problem = problem
         self._loss = problem.loss
         self._preconditioner = preconditioner(problem.loss, problem.penalty.l2)
-        self._solver = direct_solver(
-            problem.loss, is_nonsmooth=bool(problem.penalty.nonsmooth.any())
-        )
+        self._solver = direct_solver(problem.loss, has_one_l2=problem.penalty.is_uniform)
         # Made from ``_solver`` at the hand-over.
         self._direct: DenseStepper | None = None
         self._products = 0

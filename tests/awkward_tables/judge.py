@@ -13,11 +13,18 @@ from awkward_tables.tables import ROUTES, draw
 from ml_support import twin
 from simulation.run import fit_on
 
+_LOSSES = {
+    "LogisticRegression": "logistic",
+    "PoissonRegressor": "poisson",
+    "TweedieRegressor": "tweedie",
+}
+
 
 def judge(seed):
     """Raise unless the fit is right or warns. Return what there is to count about it."""
     case = draw(seed)
-    options = {} if case.weights is None else {"sample_weight": case.weights}
+    given = {"sample_weight": case.weights, "offset": case.offset}
+    options = {name: values for name, values in given.items() if values is not None}
     try:
         with pytest.MonkeyPatch.context() as patch:
             for name, value in ROUTES[case.route].items():
@@ -26,7 +33,7 @@ def judge(seed):
         distance = _distance_of(case)
         if (found := distance(case.model)) > 1:
             assert said, f"It is {found:.3g} times as far off as it may be, and says nothing."
-            theirs = distance(_scikit_learns(case, options))
+            theirs = distance(_scikit_learns(case, options)) if case.offset is None else np.inf
             assert theirs > 1, f"It is off by {found:.3g}, where scikit-learn is right. {said}"
     except BaseException as error:
         error.add_note(f"{case}\nReplay it with: PYTHONPATH=tests python -m awkward_tables {seed}")
@@ -87,15 +94,20 @@ def _objective(case, y):
     ratio = getattr(model, "l1_ratio", 0)
     A = np.column_stack([case.A.astype(WIDE), np.ones((len(y), int(model.fit_intercept)))])
     applies = np.arange(A.shape[1]) < case.A.shape[1]
+    factors = np.zeros(A.shape[1])
+    factors[applies] = 1 if model.penalty_factor is None else model.penalty_factor
+    offset = np.zeros(len(y)) if case.offset is None else case.offset
     kept = weights > 0
     return Objective(
-        {"LogisticRegression": "logistic", "PoissonRegressor": "poisson"}.get(name, "squared"),
+        _LOSSES.get(name, "squared"),
         A[kept],
         y[kept].astype(WIDE),
         weights[kept] / weights.sum(),
-        strength * ratio * applies,
-        strength * (1 - ratio) * applies,
+        strength * ratio * factors,
+        strength * (1 - ratio) * factors,
         applies & getattr(model, "positive", False),
+        offset[kept].reshape(kept.sum(), -1).astype(WIDE),
+        getattr(model, "power", 1),
     )
 
 
@@ -105,6 +117,8 @@ def _excess(objective, W, has_intercept):
     mean = objective.shares @ objective.y
     if has_intercept and objective.family != "logistic":
         null[-1] = mean if objective.family == "squared" else np.log(mean)
+    if has_intercept:
+        null[-1] -= objective.shares @ objective.offset
     value = objective(W)
     least = min(objective.improved(W), objective.improved(null))
     return float((value - least) / (1e-6 * least + 1e-9 * objective(null)))

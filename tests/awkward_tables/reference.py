@@ -23,16 +23,27 @@ class Objective:
     l1: np.ndarray
     l2: np.ndarray
     positive: np.ndarray
+    offset: np.ndarray
+    power: float
 
     def _terms(self, W):
         """Return each row's loss and its derivative, and a root of its second derivative."""
-        z, y = self.A @ W, self.y[:, None]
+        z, y = self.A @ W + self.offset, self.y[:, None]
         if self.family == "squared":
             return (z - y)[:, 0] ** 2 / 2, z - y, np.ones((len(z), 1, 1), WIDE)
         if self.family == "poisson":
             rate = np.exp(np.minimum(z, 5000))
             losses = rate - y - y * (z - np.log(np.where(y > 0, y, 1)))
             return losses[:, 0], rate - y, np.sqrt(rate)[:, :, None]
+        if self.family == "tweedie":
+            p, z = self.power, z.clip(-2000, 2000)
+            rising, falling = np.exp((2 - p) * z), y * np.exp((1 - p) * z)
+            if p == 2:
+                losses = z - np.log(y) + falling - 1
+            else:
+                losses = rising / (2 - p) + falling / (p - 1) - y ** (2 - p) / (2 - p) / (p - 1)
+            curvature = rising if p > 2 else (2 - p) * rising + (p - 1) * falling
+            return losses[:, 0], rising - falling, np.sqrt(curvature)[:, :, None]
         is_binary = z.shape[1] == 1
         z = np.hstack([0 * z, z]) if is_binary else z
         z = z - z.max(axis=1, keepdims=True)

@@ -7,7 +7,15 @@ from scipy.special import expit
 
 from dask_cec import ml
 
-MODELS = "Ridge", "LogisticRegression", "PCA", "ElasticNet", "PoissonRegressor", "TruncatedSVD"
+MODELS = (
+    "Ridge",
+    "LogisticRegression",
+    "PCA",
+    "ElasticNet",
+    "PoissonRegressor",
+    "TruncatedSVD",
+    "TweedieRegressor",
+)
 # The thresholds that put a small table on the other side of each switch of solver.
 _WIDE = {"_design._FEW_COLUMNS": {"coded": 0, "replicated": 0}}
 ROUTES = {
@@ -37,6 +45,7 @@ class Case:
     A: np.ndarray = field(repr=False)
     y: np.ndarray | None = field(repr=False)
     weights: np.ndarray | None = field(repr=False)
+    offset: np.ndarray | None = field(repr=False)
 
 
 def draw(seed):
@@ -56,14 +65,20 @@ def draw(seed):
     if name not in ("PCA", "TruncatedSVD") and has("weights", 0.3):
         weights = 10 ** rng.uniform(-2, 2, len(A)) * (rng.random(len(A)) > 0.1)
     model, y = _model(name, A, rng, has)
-    if (
-        route == "wide, by products alone"
-        and name == "ElasticNet"
-        and (model.alpha or model.positive)
-    ):
+    offset = None
+    if y is not None and has("penalty factors", 0.25):
+        model.penalty_factor = rng.choice([0, 0.1, 1, 1, 10], A.shape[1])
+    is_glm = name in ("LogisticRegression", "PoissonRegressor", "TweedieRegressor")
+    if is_glm and has("offset", 0.35):
+        shape = (len(y), 3) if name == "LogisticRegression" and y.max() == 2 else len(y)
+        offset = rng.standard_normal(shape) + rng.choice([0, 20]) * model.fit_intercept
+    is_nonsmooth = getattr(model, "positive", False) or (
+        getattr(model, "l1_ratio", 0) and model.alpha
+    )
+    if route == "wide, by products alone" and is_nonsmooth and name != "Ridge":
         model.max_iter = 30  # each may take hundreds of passes
     scheme = str(rng.choice(["coded", "coded", "dense", "sparse"]))
-    return Case(seed, model, route, scheme, rng.random() < 0.25, traits, A, y, weights)
+    return Case(seed, model, route, scheme, rng.random() < 0.25, traits, A, y, weights, offset)
 
 
 def _table(rng, has):
@@ -134,7 +149,13 @@ def _model(name, A, rng, has):
         return ml.LogisticRegression(alpha=alpha, l1_ratio=ratio, **options), y
     if name == "PoissonRegressor":
         y = rng.poisson(10 ** rng.uniform(0, 4) * expit(_signal(A, rng, 1)[:, 0])).astype(float)
-        return ml.PoissonRegressor(alpha=alpha, **options), y
+        ratio = float(rng.choice([0, 0, 0.5, 1]))
+        return ml.PoissonRegressor(alpha=alpha, l1_ratio=ratio, **options), y
+    if name == "TweedieRegressor":
+        power, ratio = float(rng.choice([1.1, 1.5, 1.9, 2, 3])), float(rng.choice([0, 0, 0.5, 1]))
+        counts = rng.poisson(3 * expit(_signal(A, rng, 1)[:, 0])) + (power >= 2)
+        y = 10 ** rng.uniform(-2, 4) * rng.gamma(3 * counts) * (counts > 0)
+        return ml.TweedieRegressor(power=power, alpha=alpha, l1_ratio=ratio, **options), y
     y = _signal(A, rng, 2 if has("two targets", 0.2) else 1)
     y += rng.choice([0, 1e-3, 1]) * rng.standard_normal(y.shape) + rng.choice([0, 1e4])
     y = y[:, 0] if y.shape[1] == 1 else y

@@ -1,11 +1,12 @@
-"""Each compiled loop against NumPy, with Numba's bounds checks on."""
+"""Each compiled loop against NumPy: as it ships, and as Python, where every index is checked."""
 
 import sys
 from dataclasses import dataclass, replace
 from functools import cache
-from importlib.util import find_spec, module_from_spec
+from importlib import import_module
+from types import SimpleNamespace
+from unittest import mock
 
-import locket
 import numpy as np
 import pytest
 import scipy.sparse
@@ -13,15 +14,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
-from dask_cec._kernels.compiled import build
+from dask_cec._kernels.compiled import LoopLoss, Loops, RowData
 from dask_cec._kernels.csr import Csr
 from dask_cec._kernels.dense import Dense
-from dask_cec._kernels.kinds import GRAM, LOGISTIC, POISSON, SQUARED
+from dask_cec._kernels.loops.kinds import GRAM, LOGISTIC, POISSON, SQUARED, TWEEDIE
+from dask_cec._kernels.loops.signatures import library
 from dask_cec._kernels.rows import RowType
+from dask_cec._ops import losses as named
+from dask_cec._ops.gradients import HessianProduct, LossGradient
+from support import shipped_loops
 
 DOUBLES, SPARSE = RowType("float64", None), RowType("float64", "uint32")
-USUAL = [DOUBLES, RowType("float32", None), RowType("int8", None, 7), SPARSE]
+USUAL = [DOUBLES, RowType("int8", None, 7), SPARSE]
 OTHERS = [
+    RowType("float32", None),
     *(RowType(name, None) for name in ("bool", "uint8", "int16", "uint16", "int32", "uint32")),
     *(RowType(name, None) for name in ("int64", "uint64")),
     *(RowType(name, "uint32") for name in ("float32", "int8", "bool")),
@@ -29,7 +35,14 @@ OTHERS = [
     RowType("int8", None),
     *(RowType("float64", None, width) for width in (1, 20, 32)),
 ]
-LOSSES = {"squared": SQUARED, "logistic": LOGISTIC, "poisson": POISSON}
+LOSSES = {
+    "squared": LoopLoss(SQUARED),
+    "logistic": LoopLoss(LOGISTIC),
+    "poisson": LoopLoss(POISSON),
+    "tweedie": LoopLoss(TWEEDIE, 1.3),
+    "gamma": LoopLoss(TWEEDIE, 2.0),
+    "expected": LoopLoss(TWEEDIE, 3.0, is_expected=True),
+}
 LOOPS = "dask_cec._kernels.loops"
 EPS = np.finfo(float).eps
 
@@ -45,51 +58,55 @@ def for_each(types):
 
 
 def each_build(types):
-    """Bounds checks keep loops from being vectorised, so `slow` also runs them as they ship."""
-    builds = [(t, True) for t in types] + [(t, False) for t in types if t in USUAL]
-    return pytest.mark.parametrize(
-        ("row_type", "is_checked"),
-        [
-            pytest.param(
-                t,
-                is_checked,
-                marks=[pytest.mark.slow] * (t not in USUAL or not is_checked),
-                id=name_of(t) + "-shipped" * (not is_checked),
-            )
-            for t, is_checked in builds
-        ],
-    )
+    """Every type as it ships, and the usual ones as Python too. Compiling takes seconds."""
+    shipped = [
+        pytest.param(t, False, marks=[pytest.mark.slow] * (t not in USUAL), id=name_of(t))
+        for t in types
+    ]
+    python = [pytest.param(t, True, id=f"{name_of(t)}-python") for t in types if t in USUAL]
+    return pytest.mark.parametrize(("row_type", "is_checked"), shipped + python)
+
+
+def _not_negative(index):
+    assert index >= 0
+    return int(index)
 
 
 @cache
-def copy_of_the_loops(is_checked):
-    """Numba keeps the helpers that it has compiled, with their checks or without."""
-    spec = find_spec(LOOPS)
-    spec.loader.exec_module(module := module_from_spec(spec))
-    return module
+def python_loops():
+    """Return the loops' modules, imported with no compiler."""
+    no_numba = SimpleNamespace(njit=lambda **_: lambda function: function)
+    package = import_module(LOOPS)
+    names = "arithmetic", "losses", "columns", "vector"
+    with mock.patch.dict(sys.modules, numba=no_numba), mock.patch.dict(vars(package)):
+        for name in names:
+            sys.modules.pop(f"{LOOPS}.{name}", None)
+            vars(package).pop(name, None)
+        import_module(f"{LOOPS}.arithmetic").unsigned = _not_negative
+        modules = {name: import_module(f"{LOOPS}.{name}") for name in names}
+    modules["columns"]._RUN = 5
+    return modules
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _compiled_once(run_folder):
-    built.folder = run_folder
+def built(row_type, is_checked=False):
+    if not is_checked:
+        return shipped_loops(row_type)
+    places = library(row_type) | library(None)
+    quietly = np.errstate(all="ignore")
+    functions = {name: quietly(getattr(python_loops()[module], name)) for module, name in places}
+    return Loops(row_type, functions)
 
 
-@cache
-def built(row_type, is_checked):
-    folder = built.folder / f"loops-{name_of(row_type)}-{is_checked}"
-    with locket.lock_file(f"{folder}.lock"), pytest.MonkeyPatch.context() as patch:
-        patch.setenv("NUMBA_BOUNDSCHECK", str(int(is_checked)))
-        patch.setitem(sys.modules, LOOPS, copy_of_the_loops(is_checked))
-        return build(row_type, str(folder))
-
-
-def loops_for(rows, is_checked=True, width=0):
+def loops_for(rows, is_checked=False, width=0):
     """Loops for any width, unless one is given."""
     return built(rows.row_type._replace(width=width), is_checked)
 
 
-def checked(row_type):
-    return built(row_type, True)
+def forward(loops, rows, w, exponents=None, dtype=float):
+    columns = np.reshape(w, (len(w), -1))
+    out = np.full((len(rows), columns.shape[1]), np.nan, dtype)
+    assert loops.forward(rows, loops.laid_out(columns), exponents, out) is out
+    return out.reshape(len(rows), *np.shape(w)[1:])
 
 
 def as_rows(values, row_type):
@@ -100,8 +117,18 @@ def as_rows(values, row_type):
     return replace(rows, indices=rows.indices.astype(row_type.indices[1:]))
 
 
-def terms(kind, z, y):
+def terms(loss, z, y):
     """Return the loss and its first two derivatives."""
+    kind, power, is_expected = loss
+    if kind == TWEEDIE:
+        mean = np.exp(z)
+        first = z if power == 2 else mean ** (2 - power) / (2 - power)
+        observed = mean ** (1 - power) * ((2 - power) * mean + (power - 1) * y)
+        return (
+            first + y * mean ** (1 - power) / (power - 1),
+            mean ** (1 - power) * (mean - y),
+            mean ** (2 - power) if is_expected else observed,
+        )
     if kind == SQUARED:
         return (z - y) ** 2 / 2, z - y, np.ones_like(z)
     if kind == POISSON:
@@ -135,10 +162,10 @@ class Case:
 
 
 @st.composite
-def cases(draw, row_type):
-    height = draw(st.sampled_from([0, 1, 2, 3, 4, 5, 7, 33, 129, 263]))
+def cases(draw, row_type, is_small):
+    height = draw(st.sampled_from([0, 1, 2, 3, 4, 5, 7, 13, *[33, 129, 263] * (not is_small)]))
     # Between them, these give the tallest tile, and some that are shorter.
-    width = row_type.width or draw(st.sampled_from([1, 2, 7, 33, 301, 1601]))
+    width = row_type.width or draw(st.sampled_from([1, 2, 7, *[33, 301, 1601] * (not is_small)]))
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     if (dtype := np.dtype(row_type.values)).kind in "iu":
         limits = np.iinfo(dtype)
@@ -162,63 +189,105 @@ def near(expected):
     return pytest.approx(expected.sum(), abs=1e-12 * (np.abs(expected) + 1).sum())
 
 
-@pytest.mark.parametrize("loop", ["forward", "transposed"])
-def test_the_bounds_checks_are_on(loop):
+@pytest.mark.parametrize("columns", [1, 2])
+def test_as_python_every_index_is_checked(columns):
     rows = Csr(np.ones(1), np.array([3], np.int32), np.array([0, 1], np.int32), 3)
-    loops, room = loops_for(rows), np.ones(8)
-    calls = {
-        "forward": lambda: loops.forward(rows, room[:3], None, np.empty(1)),
-        "transposed": lambda: loops.add_transposed(rows, np.ones(1), room[:3]),
-    }
+    loops = loops_for(rows, is_checked=True)
     with pytest.raises(IndexError):
-        calls[loop]()
+        forward(loops, rows, np.ones((3, columns)))
+    with pytest.raises(IndexError):
+        loops.add_transposed(rows, np.ones((1, columns)), loops.zeros(3, columns))
 
 
 @each_build(USUAL + OTHERS)
 @examples
 @given(st.data())
 def test_products(row_type, is_checked, data):
-    case = data.draw(cases(row_type))
+    case = data.draw(cases(row_type, is_checked))
+    columns = data.draw(st.sampled_from([1, 1, 2, 3, 4, 5, 8]))
     loops = loops_for(case.rows, is_checked, row_type.width)
-    w, v = case.vector(), case.rng.standard_normal(len(case.A))
+    W = np.column_stack([case.vector() for _ in range(columns)])
+    V = case.rng.standard_normal((len(case.A), columns))
     for dtype, tolerance in (np.float64, 1e-13), (np.float32, 1e-6):
-        out = np.full(len(case.A), np.nan, dtype)
-        assert loops.forward(case.rows, w, case.exponents, out) is out
-        assert (np.abs(out - case.A @ w) <= tolerance * (np.abs(case.A) @ np.abs(w))).all()
-    total = w.copy()
-    loops.add_transposed(case.rows, v, total, case.exponents)
-    case.assert_sum(total, w, v)
+        out = forward(loops, case.rows, W, case.exponents, dtype)
+        assert (np.abs(out - case.A @ W) <= tolerance * (np.abs(case.A) @ np.abs(W))).all()
+    total = loops.laid_out(W.copy())
+    loops.add_transposed(case.rows, V, total, case.exponents)
+    for found, w, v in zip(loops.restored(total, columns).T, W.T, V.T, strict=True):
+        case.assert_sum(found, w, v)
 
 
 @each_build(USUAL + OTHERS)
 @examples
 @given(st.data())
 def test_gram_losses_and_hessian_products(row_type, is_checked, data):
-    case = data.draw(cases(row_type))
+    case = data.draw(cases(row_type, is_checked))
     w, v, y = case.vector(), case.vector(), case.rng.random(len(case.A))
     z, along = case.A @ w - case.shifts[0], case.A @ v - case.shifts[1]
+    offsets = data.draw(st.sampled_from([None, case.rng.standard_normal(len(z))]))
 
-    def check(kind, vectors, y, losses, each):
+    def check(kind, vectors, y, offsets, losses, each):
         total, shifts = w.copy(), case.shifts[: len(vectors)]
         loss, weight = loops_for(case.rows, is_checked, row_type.width).step(
-            case.rows, case.exponents, kind, vectors, shifts, y, case.weights, total
+            case.rows,
+            case.exponents,
+            kind,
+            vectors,
+            shifts,
+            RowData(y, offsets, case.weights),
+            total,
         )
         assert loss == near(case.weighted(losses))
         assert weight == near(case.weighted(each))
         case.assert_sum(total, w, case.weighted(each))
 
-    check(GRAM, [w], None, 0 * z, z)
+    check(LoopLoss(GRAM), [w], None, None, 0 * z, z)
     for kind in LOSSES.values():
-        losses, slopes, curvatures = terms(kind, z, y)
-        check(kind, [w], y, losses, slopes)
-        check(kind, [w, v], y, 0 * z, curvatures * along)
+        losses, slopes, curvatures = terms(kind, z if offsets is None else z + offsets, y)
+        check(kind, [w], y, offsets, losses, slopes)
+        check(kind, [w, v], y, offsets, 0 * z, curvatures * along)
+
+
+@pytest.mark.parametrize("is_checked", [False, True], ids=["shipped", "python"])
+@pytest.mark.parametrize("name", named.LOSSES)
+@settings(examples, max_examples=15)
+@given(st.data())
+def test_losses_of_several_columns_and_models_are_numpys(name, is_checked, data):
+    rng = np.random.default_rng(data.draw(st.integers(0, 2**32)))
+    height = data.draw(st.sampled_from([1, 5, 65]))
+    outputs, models = data.draw(st.tuples(st.integers(1, 3), st.integers(1, 3)))
+    has_directions = data.draw(st.booleans())
+    y = (
+        rng.integers(outputs, size=height)
+        if name == "multinomial"
+        else rng.random((height, outputs))
+    )
+    inputs, params = {"y": y}, {}
+    if data.draw(st.booleans()):
+        inputs["weights"] = rng.random(height) * (rng.random(height) < 0.8)
+    if data.draw(st.booleans()):
+        inputs["offset"] = rng.standard_normal((height, data.draw(st.sampled_from([1, outputs]))))
+    if models > 1:
+        inputs["groups"] = rng.integers(4, size=height, dtype=np.uint8)
+        params["shares"] = rng.integers(3, size=(4, models)).astype(float)
+    columns = outputs * models * (1 + has_directions)
+    params |= {"w": np.empty((1, columns)), "shift": rng.standard_normal(columns)}
+    z = rng.standard_normal((height, columns))
+    loss = named.LOSSES[name]
+    op = HessianProduct(loss, outputs) if has_directions else LossGradient(loss)
+
+    def value(loops):
+        return op.by_products(lambda w, weigh, _: weigh(z.copy(), inputs), params, loops)
+
+    for found, expected in zip(value(built(DOUBLES, is_checked)), value(None), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-12, strict=True)
 
 
 @each_build([t for t in USUAL + OTHERS if t.indices is None])
 @examples
 @given(st.data())
 def test_widen(row_type, is_checked, data):
-    case = data.draw(cases(row_type))
+    case = data.draw(cases(row_type, is_checked))
     chosen = case.rng.permutation(len(case.A))[: data.draw(st.integers(0, len(case.A)))]
     center = case.vector()
     found = loops_for(case.rows, is_checked, row_type.width).widen(
@@ -227,20 +296,18 @@ def test_widen(row_type, is_checked, data):
     np.testing.assert_array_equal(found, case.A[chosen] - center, strict=True)
 
 
-def terms_by_loop(kind, z, y, is_checked=True):
+def terms_by_loop(kind, z, y):
     """Row n of the identity picks z[n]. Being sparse, it never multiplies the others by zero."""
-    rows, loops = as_rows(np.eye(len(z)), SPARSE), built(SPARSE, is_checked)
+    rows, loops = as_rows(np.eye(len(z)), SPARSE), built(SPARSE)
     losses, slopes, curvatures = np.zeros((3, len(z)))
-    loops.step(rows, None, kind, [z], [0.0], y, None, slopes)
-    loops.step(rows, None, kind, [z, np.ones(len(z))], [0.0, 0.0], y, None, curvatures)
+    loops.step(rows, None, kind, [z], [0.0], RowData(y), slopes)
+    loops.step(rows, None, kind, [z, np.ones(len(z))], [0.0, 0.0], RowData(y), curvatures)
     for n, only in enumerate(np.eye(len(z))):
-        losses[n] = loops.step(rows, None, kind, [z], [0.0], y, only, np.zeros(len(z)))[0]
+        data = RowData(y, weights=only)
+        losses[n] = loops.step(rows, None, kind, [z], [0.0], data, np.zeros(len(z)))[0]
     return losses, slopes, curvatures
 
 
-checked_or_not = pytest.mark.parametrize(
-    "is_checked", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["checked", "shipped"]
-)
 any_z = st.one_of(
     st.floats(allow_nan=False, allow_infinity=False),
     st.floats(-800, 800),
@@ -249,27 +316,25 @@ any_z = st.one_of(
 )
 
 
-@checked_or_not
 @settings(examples, max_examples=60)
 @given(st.lists(any_z, min_size=1, max_size=40), st.sampled_from([0.0, 1.0]))
-def test_the_logistic_loss_keeps_its_digits_for_any_finite_z(is_checked, z, label):
+def test_the_logistic_loss_keeps_its_digits_for_any_finite_z(z, label):
     z, y = np.array(z), np.full(len(z), label)
-    found = terms_by_loop(LOGISTIC, z, y, is_checked)
-    np.testing.assert_allclose(found, terms(LOGISTIC, z, y), rtol=16 * EPS, atol=1e-307)
+    found = terms_by_loop(LOSSES["logistic"], z, y)
+    np.testing.assert_allclose(found, terms(LOSSES["logistic"], z, y), rtol=16 * EPS, atol=1e-307)
 
 
-@checked_or_not
 @settings(examples, max_examples=60)
 @given(st.lists(any_z, min_size=1, max_size=40))
-def test_the_exponential_is_numpys_for_any_finite_z(is_checked, z):
+def test_the_exponential_is_numpys_for_any_finite_z(z):
     with np.errstate(over="ignore"):
         expected = np.exp(z)
-    for found in terms_by_loop(POISSON, np.array(z), np.zeros(len(z)), is_checked):
+    for found in terms_by_loop(LOSSES["poisson"], np.array(z), np.zeros(len(z))):
         np.testing.assert_allclose(found, expected, rtol=8 * EPS, atol=1e-322)
 
 
 def test_a_poisson_loss_that_overflows_is_infinite_and_not_nan():
-    losses, slopes, _ = terms_by_loop(POISSON, np.array([710, 1e308]), np.full(2, 5.0))
+    losses, slopes, _ = terms_by_loop(LOSSES["poisson"], np.array([710, 1e308]), np.full(2, 5.0))
     assert (losses == np.inf).all()
     assert (slopes == np.inf).all()
 
@@ -288,17 +353,17 @@ def test_nan_stays_nan_and_in_its_own_row(kind):
 def test_products_treat_nan_and_infinity_as_numpy_does(row_type, odd, rng):
     values = rng.integers(-2, 3, (11, 7))
     rows = as_rows(values, row_type)
-    A, loops = rows.to_array(), checked(row_type)
+    A, loops = rows.to_array(), built(row_type)
     with np.errstate(invalid="ignore"):
         for w in np.where(np.eye(7), odd, 1.0):
-            np.testing.assert_array_equal(loops.forward(rows, w, None, np.empty(11)), A @ w)
+            np.testing.assert_array_equal(forward(loops, rows, w), A @ w)
         for v in np.where(np.eye(11), odd, 1.0):
-            loops.add_transposed(rows, v, total := np.zeros(7))
+            loops.add_transposed(rows, v[:, None], total := np.zeros(7))
             np.testing.assert_array_equal(total, A.T @ v)
 
 
 @for_each([DOUBLES, SPARSE])
-@pytest.mark.parametrize("kind", [GRAM, *LOSSES.values()], ids=["gram", *LOSSES])
+@pytest.mark.parametrize("kind", [LoopLoss(GRAM), *LOSSES.values()], ids=["gram", *LOSSES])
 def test_a_row_of_no_weight_is_left_out_even_if_it_overflows(row_type, kind, rng):
     A, y, w = rng.standard_normal((11, 2)), rng.random(11), np.array([2.0, -2.0])
     A[[1, 10]], weights = [[1e308, 1e308], [1e308, 0]], np.ones(11)
@@ -306,53 +371,80 @@ def test_a_row_of_no_weight_is_left_out_even_if_it_overflows(row_type, kind, rng
 
     def step(chosen, weights):
         rows, total = as_rows(A[chosen], row_type), np.zeros(2)
-        return *checked(row_type).step(
-            rows, None, kind, [w], [0.0], y[chosen], weights, total
+        return *built(row_type).step(
+            rows, None, kind, [w], [0.0], RowData(y[chosen], weights=weights), total
         ), *total
 
     np.testing.assert_allclose(step(slice(None), weights), step(weights > 0, None), rtol=1e-12)
 
 
 def test_vectors_may_be_strided_misaligned_read_only_or_of_another_type(rng):
-    A, loops = rng.standard_normal((9, 4)), checked(DOUBLES)
+    A, loops = rng.standard_normal((9, 4)), built(DOUBLES)
     w = np.arange(4.0)
     misaligned = np.frombuffer(b"\0" + w.tobytes(), offset=1)
     for same in w.repeat(2)[::2], misaligned, w.astype(np.float32), w.astype(">f8"), np.arange(4):
-        np.testing.assert_allclose(loops.forward(Dense(A), same, None, np.empty(9)), A @ w)
+        np.testing.assert_allclose(forward(loops, Dense(A), same), A @ w)
 
 
 @for_each([DOUBLES, SPARSE])
 @pytest.mark.parametrize("change", [-1, 1])
-@pytest.mark.parametrize("name", ["exponents", "w", "v", "y", "weights", "total", "out"])
+@pytest.mark.parametrize("name", ["exponents", "w", "v", "y", "offsets", "weights", "total", "out"])
 def test_a_vector_of_the_wrong_size_is_refused(row_type, name, change):
-    rows, loops = as_rows(np.ones((5, 3)), row_type), checked(row_type)
-    sizes = {"exponents": 5, "w": 3, "v": 3, "y": 5, "weights": 5, "total": 3, "out": 5}
+    rows, loops = as_rows(np.ones((5, 3)), row_type), built(row_type)
+    sizes = dict(exponents=5, w=3, v=3, y=5, offsets=5, weights=5, total=3, out=5)  # noqa: C408
     sizes[name] += change
-    exponents, w, v, y, weights, total, out = map(np.zeros, sizes.values())
+    exponents, w, v, y, offsets, weights, total, out = map(np.zeros, sizes.values())
     exponents = exponents.astype(np.int16)
-    calls = {
-        "exponents w out": lambda: loops.forward(rows, w, exponents, out),
-        "exponents weights total": lambda: loops.add_transposed(rows, weights, total, exponents),
-        "exponents w v y weights total": lambda: loops.step(
-            rows, exponents, SQUARED, [w, v], [0.0, 0.0], y, weights, total
+    data = RowData(y, offsets, weights)
+    two = np.ones(2)
+    calls = [
+        ("exponents w out", lambda: loops.forward(rows, w, exponents, out[:, None])),
+        (
+            "exponents w out",
+            lambda: loops.forward(
+                rows, loops.laid_out(np.outer(w, two)), exponents, np.outer(out, two)
+            ),
         ),
-    }
-    for call in (call for uses, call in calls.items() if name in uses.split()):
+        (
+            "exponents weights total",
+            lambda: loops.add_transposed(rows, weights[:, None], total, exponents),
+        ),
+        (
+            "exponents weights total",
+            lambda: loops.add_transposed(
+                rows, np.outer(weights, two), loops.zeros(len(total), 2), exponents
+            ),
+        ),
+        (
+            "exponents w v y offsets weights total",
+            lambda: loops.step(rows, exponents, LOSSES["squared"], [w, v], [0.0, 0.0], data, total),
+        ),
+    ]
+    for call in (call for uses, call in calls if name in uses.split()):
         with pytest.raises(ValueError, match=r"do not fit rows of shape \(5, 3\)"):
             call()
 
 
-def test_loops_for_one_width_refuse_another():
-    with pytest.raises(ValueError, match="for 7 columns, not 6"):
-        checked(RowType("int8", None, 7)).forward(
-            Dense(np.ones((2, 6), "i1")), np.ones(6), None, np.ones(2)
+@pytest.mark.parametrize(("label", "group"), [(3, 0), (-1, 0), (0, 2), (0, -1)])
+def test_a_class_or_a_group_that_is_out_of_range_is_refused(label, group):
+    loss, z = named.Multinomial().loop, np.zeros((1, 3))
+    shares = np.array([group]), np.ones((2, 1))
+    with pytest.raises(ValueError, match="do not fit"):
+        built(DOUBLES).column_terms(
+            loss, z, z[0], 3, RowData(np.array([label])), shares, has_directions=False
         )
 
 
+def test_loops_for_one_width_refuse_another():
+    with pytest.raises(ValueError, match="for 7 columns, not 6"):
+        forward(built(RowType("int8", None, 7)), Dense(np.ones((2, 6), "i1")), np.ones(6))
+
+
 def test_a_loss_without_labels_is_refused():
+    rows = Dense(np.ones((5, 3)))
     with pytest.raises(ValueError, match="do not fit"):
-        checked(DOUBLES).step(
-            Dense(np.ones((5, 3))), None, LOGISTIC, [np.ones(3)], [0.0], None, None, np.zeros(3)
+        built(DOUBLES).step(
+            rows, None, LOSSES["logistic"], [np.ones(3)], [0.0], RowData(), np.zeros(3)
         )
 
 
@@ -361,6 +453,6 @@ def test_a_loss_without_labels_is_refused():
 )
 def test_widen_refuses_what_lies_outside_the_rows(chosen, exponents, width):
     with pytest.raises(ValueError, match="do not fit"):
-        checked(DOUBLES).widen(
+        built(DOUBLES).widen(
             Dense(np.ones((5, 3))), np.array(chosen), np.zeros(exponents, np.int16), np.zeros(width)
         )

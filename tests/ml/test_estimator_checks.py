@@ -28,6 +28,9 @@ FOR_SOME = {
     "PoissonRegressor": {"check_sample_weight_equivalence_on_dense_data"},
     "ElasticNet": {"check_sample_weight_equivalence_on_sparse_data"},
     "Ridge": {"check_estimators_nan_inf", "check_regressor_multioutput"},
+    "TweedieRegressor": {"check_estimators_dtypes"},
+    "StandardScaler": {"check_transformer_general"},
+    "GridSearchCV": {"check_estimators_fit_returns_self"},
     "PCA": {"check_transformer_preserve_dtypes"},
     "TruncatedSVD": {"check_estimators_pickle"},
 }
@@ -35,7 +38,8 @@ FOR_SOME = {
 
 def cases():
     for name in ml.__all__:
-        for estimator, check in estimator_checks_generator(getattr(ml, name)()):
+        arguments = (ml.Ridge(), {"alpha": [0.1, 1]}) if name == "GridSearchCV" else ()
+        for estimator, check in estimator_checks_generator(getattr(ml, name)(*arguments)):
             title = check.func.__name__
             marks = [] if title in FOR_ALL | FOR_SOME[name] else [pytest.mark.slow]
             yield name, estimator, check, title, marks

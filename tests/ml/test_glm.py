@@ -73,7 +73,9 @@ def test_wide_sparse_columns_need_no_square(sim, rng, monkeypatch):
     A = scipy.sparse.hstack([A, rng.random((400, 2))], format="csr")
     y = (2 * A[:, [-1]].toarray()[:, 0] + rng.random(400)).astype(int)
     X, hessian, sizes = cec.encode(A), _losses.Part.hessian, []
-    monkeypatch.setattr(_losses.Part, "hessian", lambda p, w: sizes.append(len(w)) or hessian(p, w))
+    monkeypatch.setattr(
+        _losses.Part, "hessian", lambda p, w, loss: sizes.append(len(w)) or hessian(p, w)
+    )
 
     for labels in y > 0, y:
         model = LogisticRegression().fit(X, labels)
@@ -143,7 +145,7 @@ def hessians(monkeypatch):
     """How many rows each square Hessian was made from."""
     rows, hessian = [], _losses.Part.hessian
     monkeypatch.setattr(
-        _losses.Part, "hessian", lambda p, w: rows.append(p._total) or hessian(p, w)
+        _losses.Part, "hessian", lambda p, w, loss: rows.append(p.total_weight) or hessian(p, w)
     )
     return rows
 

@@ -26,12 +26,13 @@ from support import coordinator
 A, y = datasets.load_iris(return_X_y=True)
 NAMES = np.array(["setosa", "versicolor", "virginica"], object)[y]
 FRAME = pd.DataFrame(A, columns=list("abcd"))
+MODELS = [name for name in ml.__all__ if name not in ("GridSearchCV", "StandardScaler")]
 
 
 @pytest.mark.replicas
 def test_each_estimator_on_real_workers(rig, encode):
     X = encode(A)
-    for name in ml.__all__:
+    for name in MODELS:
         assert_same_fit(getattr(ml, name)(), X, A, y, 1e-4)
 
 
@@ -112,7 +113,9 @@ def test_predictions_take_every_kind_of_array(rig, monkeypatch):
 
 def test_a_model_predicts_with_no_cluster_but_needs_one_to_fit(rig):
     with cec.encode(A) as X:
-        models = [getattr(ml, name)().fit(X, y) for name in ml.__all__]
+        models = [getattr(ml, name)().fit(X, y) for name in MODELS]
+        pipeline = make_pipeline(ml.StandardScaler(), ml.Ridge())
+        models.append(ml.GridSearchCV(pipeline, {"ridge__alpha": [1]}).fit(X, y))
         wanted = [(m.transform if hasattr(m, "transform") else m.predict)(X) for m in models]
     rig.client.close()
     try:
@@ -176,17 +179,21 @@ def test_the_docstrings_name_the_parameters_and_their_examples_are_true(sim):
     names = {"X": cec.encode([[1, 2], [3, 4], [5, 6]]), **vars(ml)}
     for name in ml.__all__:
         kind = getattr(ml, name)
-        assert all(f"\n{p} : " in inspect.getdoc(kind) for p in kind().get_params())
+        parameters = () if name == "GridSearchCV" else kind().get_params()
+        assert all(f"\n{p} : " in inspect.getdoc(kind) for p in parameters)
         test = doctest.DocTestParser().get_doctest(kind.__doc__, names, name, None, None)
         failed, attempted = doctest.DocTestRunner().run(test)
         assert attempted > failed == 0
 
 
 def test_parameters_have_scikit_learns_names_and_defaults():
-    for name in ml.__all__:
+    for name in MODELS:
         ours = getattr(ml, name)()
         theirs = type(twin(ours))().get_params()
         theirs["l1_ratio"] = theirs.get("l1_ratio") or 0.0  # None before 1.8
         if name == "LogisticRegression":  # 1.10 has alpha in place of C
             theirs["C" if "alpha" in theirs else "alpha"] = 1.0
+        theirs["penalty_factor"] = None
+        if name == "TweedieRegressor":
+            theirs |= {"power": 1.5, "link": "log"}
         assert ours.get_params().items() <= theirs.items()

@@ -53,6 +53,6 @@ def test_a_fit_that_is_refused_midway_frees_its_row_data_at_once(sim, A, monkeyp
 def test_a_fit_whose_square_has_no_room_goes_without_one(sim, A, monkeypatch):
     X, y = cec.encode(A), A[:, 0] + A[::-1, 1] > 0
     monkeypatch.setattr(fitting, "room_for_a_sum", lambda X: 8 * 20**2)
-    monkeypatch.delattr(fitting.ViewSteps, "_square")
+    monkeypatch.delattr(fitting.ViewSteps, "_squares")
     for model in ml.LogisticRegression(), ml.Ridge(), ml.PCA(2):
         assert_same_fit(model, X, A, y, 1e-4)

@@ -89,7 +89,9 @@ def test_an_unfinished_fit_warns_and_its_gap_bounds_the_error(sim, few_columns, 
 
 def test_wide_sparse_columns_need_no_square(sim, rng, monkeypatch):
     hessian, sizes = _losses.Part.hessian, []
-    monkeypatch.setattr(_losses.Part, "hessian", lambda p, w: sizes.append(len(w)) or hessian(p, w))
+    monkeypatch.setattr(
+        _losses.Part, "hessian", lambda p, w, loss: sizes.append(len(w)) or hessian(p, w)
+    )
     B = scipy.sparse.random_array((300, 50_000), density=1e-3, random_state=rng, format="csr")
     B.indices, B.indptr = B.indices.astype("i4"), B.indptr.astype("i4")  # for scikit-learn
     X, targets = cec.encode(B), rng.standard_normal(300)
@@ -107,7 +109,9 @@ def test_steps_with_an_l1_term_reach_the_minimum(seed, rows, size, positive):
     rng = np.random.default_rng(seed)
     B = rng.standard_normal((rows, size)).cumsum(axis=1)
     B /= np.linalg.norm(B, axis=0)
-    penalty = Penalty.on(np.arange(size) > 0, 10 ** rng.uniform(-3, 0), 0, positive)
+    is_column = np.arange(size) > 0
+    l1 = 10 ** rng.uniform(-3, 0) * is_column
+    penalty = Penalty(l1, np.zeros(size), is_column & positive, is_column)
     w = np.abs(rng.standard_normal(size)) * (rng.random(size) < 0.5)
     H, gradient = B.T @ B, B.T @ (B @ w - rng.standard_normal(rows))
 

@@ -3,8 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dask_cec._coding.code import Code
-from dask_cec._ops.curvature import GramMatrix
 from dask_cec._ops.gradients import GramProduct
+from dask_cec._ops.hessians import GramMatrix
 from dask_cec._ops.step import RowChoice, Step
 from dask_cec._planning.coded.products import CodedPlanningMatrix
 from dask_cec._planning.coded.steps import CodedStep

@@ -1,28 +1,34 @@
 """Real workers that take up the compiled loops, or go on without them."""
 
 import os
+import re
+import shutil
 import subprocess
 import sys
 import tempfile
 import threading
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import dask
 import locket
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from scipy.special import expit
 
 import dask_cec as cec
-from dask_cec._kernels import kinds
-from dask_cec._kernels.compiled import Loops, build
+from dask_cec._display.cli import cec as command_line
+from dask_cec._kernels import native
+from dask_cec._kernels.compiled import LoopLoss, Loops, RowData
+from dask_cec._kernels.dense import Dense
+from dask_cec._kernels.loops import kinds
+from dask_cec._kernels.loops.signatures import library
 from dask_cec._kernels.rows import RowType
-from dask_cec._worker import compiler
+from dask_cec._worker import compiler, loop_cache
 from dask_cec._worker.isolation import Isolated
 from rig import until
-from support import ROOT, logistic, plant
+from support import ROOT, logistic, plant, shipped_loops
 
 DENSE, SPARSE = RowType("float64", None), RowType("float64", "uint32")
 # A worker that holds half of it has enough to compile for.
@@ -49,18 +55,18 @@ def with_broken_numba(folder):
 
 
 def record_loops():
-    run, widen = Loops._run, Loops.widen
+    sweep, widen, padded_columns = Loops._sweep, Loops.widen, Loops._padded_columns
 
-    def recorded_run(self, rows, exponents, kind, *arguments, **options):
-        _ran.add(kind)
-        return run(self, rows, exponents, kind, *arguments, **options)
+    def recorded_sweep(self, rows, exponents, loss, *arguments, **options):
+        _ran.add(loss.kind)
+        return sweep(self, rows, exponents, loss, *arguments, **options)
 
-    def recorded_widen(*arguments):
-        _ran.add("widen")
-        return widen(*arguments)
+    def recorded(name, method):
+        return lambda *arguments: _ran.add(name) or method(*arguments)
 
-    plant(Loops, "_run", recorded_run)
-    plant(Loops, "widen", recorded_widen)
+    plant(Loops, "_sweep", recorded_sweep)
+    plant(Loops, "widen", recorded("widen", widen))
+    plant(Loops, "_padded_columns", recorded("columns", padded_columns))
 
 
 def take_record():
@@ -102,16 +108,18 @@ def start(new_rig):
     return start
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def cache(run_folder):
-    (folder := run_folder / "cache").mkdir(exist_ok=True)
-    return folder
+    """The folder that every process of this run shares."""
+    return run_folder / "cache"
 
 
-def compiled_into(cache, row_type):
-    (cache / "dask-cec").mkdir(exist_ok=True)
-    with mock.patch.object(compiler, "_cache", return_value=cache / "dask-cec"):
-        return Path(compiler._compiled_elsewhere(row_type))
+def copy_loops(row_type, cache, folder):
+    """Put the files for one type into another cache, and return their paths there."""
+    shipped_loops(row_type)
+    (folder / "dask-cec").mkdir(exist_ok=True)
+    names = [loop_cache._name(part, native.usable_processors()[0]) for part in (row_type, None)]
+    return [Path(shutil.copy(cache / "dask-cec" / name, folder / "dask-cec")) for name in names]
 
 
 @pytest.fixture(scope="module")
@@ -139,7 +147,18 @@ def calls(X, A):
         "lazy": (lambda: (X @ w).compute(), z, forward),
         "eager transposed": (lambda: X.rmatvec(y), y @ A, adjoint),
         "lazy transposed": (lambda: (X.T @ y).compute(), y @ A, adjoint),
-        "two columns": (lambda: X.matmat(np.c_[w, u]), np.c_[z, A @ u], set()),
+        "two columns": (lambda: X.matmat(np.c_[w, u]), np.c_[z, A @ u], {"columns"}),
+        "three transposed": (lambda: X.rmatmat(np.c_[y, z, y]), A.T @ np.c_[y, z, y], {"columns"}),
+        "offset": (
+            lambda: X.objective("tweedie", y, offset=weights, power=2)(w)[1],
+            (1 - y * np.exp(-z - weights)) @ A,
+            {kinds.TWEEDIE},
+        ),
+        "classes": (
+            lambda: X.objective("multinomial", y > 0.5)(np.c_[0 * w, w])[1][:, 1],
+            (expit(z) - (y > 0.5)) @ A,
+            {"columns"},
+        ),
         "gram": (lambda: X.gram(weights) @ w, (weights * z) @ A, {kinds.GRAM}),
         "named loss": (
             lambda: np.r_[named(w)],
@@ -176,18 +195,20 @@ def assert_right(found, expected, name=""):
 
 @pytest.mark.replicas("dense", pytest.param("sparse", marks=pytest.mark.slow))
 def test_answers_are_right_before_and_after_the_loops_are_ready(
-    patient, start, encode, kept_as, big, cache
+    patient, start, encode, kept_as, big, cache, tmp_path
 ):
     row_type = SPARSE if kept_as == "sparse" else DENSE
-    rig = start(3, partial(cache_in, cache), nthreads=2)
+    rig = start(3, partial(cache_in, tmp_path), nthreads=2)
     rig.client.run(record_loops)
-    with locket.lock_file(str(compiled_into(cache, row_type) / "lock")):
+    (tmp_path / "dask-cec").mkdir()
+    with locket.lock_file(str(tmp_path / "dask-cec" / "lock")):
         # As long as this lock is held, anything that waits for the compiler hangs.
         each = calls(encode(big), big)
         for name, (call, expected, _) in each.items():
             assert_right(call(), expected, name)
         assert states(rig, row_type) == {"compiling"}
         assert not loops_run(rig)
+        copy_loops(row_type, cache, tmp_path)
     assert outcome(rig, row_type) == {"ready"}
     for name, (call, expected, loops) in each.items():
         assert_right(call(), expected, name)
@@ -216,12 +237,87 @@ def test_children_start_though_sys_path_holds_more_than_strings(tmp_path, monkey
         pass
 
     # The child finds this in place of Numba, which shows its path and spares the compiling.
-    (tmp_path / "numba.py").write_text("import os; os._exit(0)")
+    (tmp_path / "numba.py").write_text("raise SystemExit('found')")
     monkeypatch.setattr(sys, "path", [Entry(tmp_path), *sys.path, tmp_path, b"bytes", None])
-    monkeypatch.setattr(compiler, "_cache", lambda: tmp_path)
-    assert list(Path(compiler._compiled_elsewhere(DENSE)).glob("float64-*"))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    with pytest.raises(RuntimeError, match="found"):
+        loop_cache.compile_loops(DENSE, native.usable_processors()[0])
     with Isolated(abs, 1 << 30, lambda: None) as isolated:
         assert isolated(-1) == 1
+
+
+def test_a_worker_has_an_images_loops_as_soon_as_it_holds_its_shard(start, big, cache, tmp_path):
+    """They were made for any width, under another host's name, and this worker cannot compile."""
+    copy_loops(DENSE, cache, tmp_path)
+    (tmp_path / "numba.py").write_text("raise ImportError('no compiler')")
+    rig, A = (
+        start(1, partial(with_broken_numba, tmp_path)),
+        big.reshape(-1)[:4_200_000].reshape(-1, 6),
+    )
+    rig.client.run(record_loops)
+    X = cec.encode(A, tolerate=0)
+    assert_right(X.gram() @ np.ones(6), A.sum(axis=1) @ A)
+    assert loops_run(rig) == {kinds.GRAM}
+
+
+def test_a_damaged_file_or_another_source_is_not_used(cache, tmp_path, monkeypatch):
+    path, _ = copy_loops(DENSE, cache, tmp_path)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    content = path.read_bytes()
+    assert content.endswith(loop_cache.find(DENSE))
+    for damaged in b"", content[:20], content[:-1], content[:99] + b"?" + content[100:]:
+        path.write_bytes(damaged)
+        assert loop_cache.find(DENSE) is None
+    monkeypatch.setattr(loop_cache, "_run_child", lambda *order: order[-1].write_bytes(b"anew"))
+    assert loop_cache.compile_loops(DENSE, native.usable_processors()[0]) == b"anew"
+    assert loop_cache.find(DENSE) == b"anew"
+
+    sources = shutil.copytree(Path(loop_cache.loops.__file__).parent, tmp_path / "loops")
+    monkeypatch.setattr(loop_cache.loops, "__file__", str(sources / "__init__.py"))
+    digests = {loop_cache._source_digest.__wrapped__()}
+    assert digests == {loop_cache._source_digest()}
+    files = list(sources.glob("*.py"))
+    for file in files:
+        assert all(name.startswith("dask_cec._kernels.loops") for name in own_imports(file))
+        file.write_text(file.read_text() + "\n")
+        digests.add(loop_cache._source_digest.__wrapped__())
+    assert len(digests) == 1 + len(files)
+
+
+def own_imports(file):
+    return re.findall(r"^(?:from|import) (dask_cec\S*)", file.read_text(), re.MULTILINE)
+
+
+def test_the_command_compiles_for_every_level_of_processor(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(
+        loop_cache, "_run_child", lambda _, processor, out: out.write_text(processor.name)
+    )
+    done = CliRunner().invoke(command_line, ["compile", "bool", "sparse-float32", "--columns", "9"])
+    assert done.exit_code == 0, done.output
+    best_portable = next(p for p in native.usable_processors() if not p.features)
+    for wanted in (
+        None,
+        RowType("uint8", None),
+        RowType("uint8", None, 9),
+        RowType("float32", "uint32"),
+    ):
+        assert loop_cache.find(wanted) == best_portable.name.encode()
+    assert loop_cache.find(DENSE) is None
+    refused = CliRunner().invoke(command_line, ["compile", "complex128"])
+    assert "'complex128' has no loops" in refused.output
+
+
+@pytest.mark.slow  # it compiles for each level
+def test_the_loops_of_an_image_are_right_at_every_level(tmp_path, monkeypatch, rng):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert CliRunner().invoke(command_line, ["compile", "float64"]).exit_code == 0
+    A, y = rng.standard_normal((300, 50)), rng.random(300)
+    for processor in filter(lambda p: not p.features, native.usable_processors()):
+        code = loop_cache.compile_loops(DENSE, processor)
+        loops, total = Loops(DENSE, native.load(code, library(DENSE))), np.zeros(50)
+        loops.step(Dense(A), None, LoopLoss(kinds.LOGISTIC), [A[0]], [0.0], RowData(y), total)
+        assert_right(total, (expit(A @ A[0]) - y) @ A)
 
 
 def test_a_worker_whose_numba_fails_goes_on_without(start, big, tmp_path):
@@ -244,7 +340,7 @@ def test_a_worker_that_cannot_write_its_cache_compiles_elsewhere(start, big, tmp
     w = np.linspace(-1, 1, A.shape[1])
     assert_right(X.gram() @ w, (A @ w) @ A)
     assert loops_run(rig) == {kinds.GRAM}
-    assert list(tmp_path.glob("dask-cec-loops-*/*/int8-None-0"))
+    assert list(tmp_path.glob("dask-cec-loops-*/int8.*"))
 
 
 _CLIENT = """
@@ -276,9 +372,9 @@ def test_the_client_and_the_scheduler_never_import_numba(cache):
 
 
 @pytest.mark.replicas("dense")
-def test_empty_axes_on_workers_that_have_loops(sim, encode, cache, monkeypatch, rng):
+def test_empty_axes_on_workers_that_have_loops(sim, encode, monkeypatch, rng):
     """A worker keeps the loops that it got for a large matrix, and uses them on any like it."""
-    loops = build(DENSE, str(compiled_into(cache, DENSE)))
+    loops = shipped_loops(DENSE)
     monkeypatch.setattr(compiler.Compiler, "loops", lambda *_: loops)
     y = rng.random(20)
     no_columns = encode(np.empty((20, 0)))

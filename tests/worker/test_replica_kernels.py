@@ -11,10 +11,11 @@ import pytest
 import scipy.sparse
 
 from dask_cec._kernels import csr, slabs
-from dask_cec._ops.curvature import GramMatrix
-from dask_cec._ops.gradients import GramProduct, UserLossGradient
+from dask_cec._ops.gradients import GramProduct
+from dask_cec._ops.hessians import GramMatrix
 from dask_cec._ops.statistics import ColumnMoments, RowMoments, in_row_order
 from dask_cec._ops.step import RowChoice, Step
+from dask_cec._ops.user_losses import UserLossGradient
 from dask_cec._planning.row_vectors import RowVector
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._worker import jobs
@@ -102,7 +103,7 @@ def test_moments_and_the_gram_matrix_beside_a_large_mean(rng, store, form, dtype
     B, weights = skewed(rng, (200, 8), dtype).toarray(), rng.standard_normal(200)
     B[:, 1], B[:, 2], B[:, 3] = 1e9 + rng.standard_normal(200), 0.1, 0
     cluster = Cluster(form(B), store)
-    columns = cluster.step(ColumnMoments(), {}).moments()
+    columns = cluster.step(ColumnMoments(), {})[0].moments()
     rows = in_row_order(cluster.step(RowMoments(), {}), 200)
     for axis, found in enumerate([columns, rows]):
         np.testing.assert_allclose(found.mean, B.mean(axis), rtol=1e-13)
@@ -122,7 +123,7 @@ def test_bits_can_repeat_whoever_computes(rng, store, form):
     def everything():
         step = cluster.step(UserLossGradient(0), {"w": w, "shift": None}, logistic, y=y)
         return np.hstack(
-            [cluster.multiply(w), cluster.multiply(y, True), step.loss, *step.gradient]
+            [cluster.multiply(w), cluster.multiply(y, True), step.losses, *step.gradient]
         )
 
     losses, derivative = logistic(A @ w, y)

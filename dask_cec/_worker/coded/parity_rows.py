@@ -59,28 +59,28 @@ class ParityRows(StepRows):
                 span = shard, top, min(top + height, last)
                 yield shard, top, Selection.of(self._step, self._vectors, self._matrix, span)
 
-    def products(self, w: Array, weigh: Weigh) -> Array:
+    def products(self, w: Array, weigh: Weigh, columns: int) -> Array:
         """Get our rows of ``X @ w`` from the workers, and send their weights back."""
         operand = self._context.matrix.operand(w, transposed=False)
-        columns = math.prod(w.shape[1:])
+        widest = math.prod(w.shape[1:])
         count = self._matrix.data_shards
         height = self._matrix.shape[0]
         double = np.result_type(operand.dtype, np.float64)
         gradient = np.zeros((len(operand.values), columns), double)
-        tops = self._rows[:: self._rows_per_round(columns)]
+        tops = self._rows[:: self._rows_per_round(widest)]
         for start, stop in pairwise([*tops, self._rows.stop]):
             rows = range(start * count, min(stop * count, height))
             if not rows:
                 break  # only padding is left
             z = self._driver.forward(operand, rows)
-            weights = np.zeros(z.shape, double)
-            for _, _, selection in self._selections(start, stop, columns):
+            weights = np.zeros((len(z), columns), double)
+            for _, _, selection in self._selections(start, stop, widest):
                 chosen = selection.rows
                 place = slice(chosen.start - rows.start, chosen.stop - rows.start, count)
                 of_place = selection.weights(z[place].copy(), weigh)
                 if of_place is not None:
                     weights[place] = of_place.conj()
-            part = self._driver.transposed(weights.reshape(len(z), columns), rows.start)
+            part = self._driver.transposed(weights, rows.start)
             gradient[: len(part)] += part.conj()
         return gradient
 

@@ -1,0 +1,97 @@
+"""One model's loss on its fold, by passes that it shares with the other models."""
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dask_cec._client import fitting
+from dask_cec._ops.losses import Curved, NamedLoss
+from dask_cec.ml._design import Design
+from dask_cec.ml._inputs import RowData
+from dask_cec.ml._losses import Part, Pass, gradients, hessian_products, hessians, largest_moves
+from dask_cec.ml._search.batching import Ask, Request
+from dask_cec.ml._types import Array
+
+T = TypeVar("T")
+
+# The order in which passes are made. Every iteration ends with a gradient, where the models meet.
+_ORDER: list[Pass] = [hessian_products, hessians, largest_moves, gradients]
+
+
+class GroupedRows:
+    """All the rows, or a sample, with each one's group. Their data is on the workers once."""
+
+    def __init__(
+        self, design: Design, steps: fitting.ViewSteps, data: RowData, groups: Array
+    ) -> None:
+        self.design = design
+        self.steps = steps
+        self.data = data
+        self.groups = groups
+        self._totals = np.bincount(groups, data.weights)
+        self._samples: dict[int, GroupedRows] = {}
+
+    def total_weight(self, shares: Array) -> float:
+        return float(self._totals @ shares[: len(self._totals)])
+
+    def sample(self, every: int) -> "GroupedRows":
+        if every not in self._samples:
+            steps, rows = self.steps.on_sample(every)
+            sample = GroupedRows(self.design, steps, self.data.take(rows), self.groups[rows])
+            self._samples[every] = sample
+        return self._samples[every]
+
+
+class FoldPart(Part):
+    """As `Part`, with each row's weight multiplied by its group's entry in ``shares``."""
+
+    def __init__(
+        self, rows: GroupedRows, pointwise: NamedLoss, outputs: int, shares: Array, ask: Ask
+    ) -> None:
+        self.pointwise = pointwise
+        self._outputs = outputs
+        self._shares = shares
+        self._ask = ask
+        self.take_rows(rows)
+
+    def take_rows(self, rows: GroupedRows) -> None:
+        self._grouped = rows
+        self.steps = rows.steps
+        self.data = rows.data
+        self.total_weight = rows.total_weight(self._shares)
+
+    def row_shares(self) -> Array:
+        return np.asarray(super().row_shares() * self._shares[self._grouped.groups])
+
+    def on_sample(self, every: int) -> Part:
+        part = copy.copy(self)
+        part.take_rows(self._grouped.sample(every))
+        return part
+
+    def call(self, function: Callable[[], T]) -> T:
+        result: T = self._ask(Request(0, function, 1, lambda _: [function()], None))
+        return result
+
+    def _sums(self, kind: Pass, loss: Curved, *operands: Array) -> Any:
+        design = self._grouped.design
+        stored_width = self.steps.view.matrix.shape[1]
+        entries = sum(stored_width * operand.shape[1] for operand in operands)
+        if kind is hessians:
+            entries = max(entries, operands[0].size ** 2)
+        most = design.models_at_once(entries)
+        key = kind, self.steps, tuple(operand.shape for operand in operands)
+        serve = partial(_one_pass, kind, self.steps, loss, design)
+        return self._ask(Request(_ORDER.index(kind), key, most, serve, (self._shares, *operands)))
+
+
+def _one_pass(
+    kind: Pass, steps: fitting.ViewSteps, loss: Curved, design: Design, items: list[Any]
+) -> Sequence[Any]:
+    """Return the sums of several models, given each one's shares and operands."""
+    shares, *operands = (np.column_stack(parts) for parts in zip(*items, strict=True))
+    sums = kind(steps, loss, shares, *operands)
+    design.progress.count_pass()
+    return sums
