@@ -263,7 +263,6 @@ def _softmax(z: Array) -> tuple[Array, Array, Array]:
     # NumPy reduces along short rows slowly.
     powers = z.T.copy()
     peaks = powers.max(axis=0)
-    # In place, since a nanny has freed memory given back, and each new page costs a fault.
     powers -= peaks
     np.exp(powers, out=powers)
     sums = powers.sum(axis=0)

@@ -69,7 +69,6 @@ def _run_child(row_type: RowType | None, processor: Processor, out: Path) -> Non
     environment = os.environ | {
         "NUMBA_CPU_NAME": processor.name,
         "NUMBA_CPU_FEATURES": processor.features,
-        "NUMBA_SLP_VECTORIZE": "1",
         # Coverage and debugging set these, and the code would then need Numba.
         "NUMBA_DISABLE_JIT": "0",
         "NUMBA_BOUNDSCHECK": "0",

@@ -33,7 +33,7 @@ from dask_cec._worker.matrix import Host, WorkerMatrix
 from dask_cec._worker.memory import WorkerMemory
 from dask_cec._worker.replicated import ReplicatedWorkerMatrix
 from dask_cec._worker.step_rows import WEIGHED_AT_ONCE
-from dask_cec._worker.system import trim_heap, unmap_large_buffers
+from dask_cec._worker.system import kept_buffers, trim_heap, unmap_large_buffers
 from dask_cec._worker.threads import JobQueues
 
 _BY_SCHEME: dict[str, type[WorkerMatrix]] = {
@@ -252,7 +252,12 @@ class CECWorkerPlugin(WorkerPlugin):
         width = self.worker.state.nthreads
         if queue != "arithmetic":
             width += _WAITING_JOBS
-        return await self._queues.run(queue, width, partial(matrix.compute, job, is_cancelled))
+
+        def compute() -> Answer:
+            with kept_buffers:
+                return matrix.compute(job, is_cancelled)
+
+        return await self._queues.run(queue, width, compute)
 
     async def lead(self, matrix_id: str, tree: JobTree, seconds: float, lead: float) -> Outcomes:
         """Do the first job of a tree, and pass the others on: see `Leader`."""

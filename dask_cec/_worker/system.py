@@ -3,8 +3,10 @@
 import ctypes
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -15,6 +17,9 @@ _GLIBC = _LIBC if hasattr(_LIBC, "gnu_get_libc_version") else None
 # From glibc's malloc.h.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
+_DEFAULT_MMAP_THRESHOLD = 128 << 10
+# Dask's default.
+_NANNY_TRIM_THRESHOLD = 65536
 # From this size NumPy asks for huge pages, which make fresh memory cheap.
 _LARGE_BUFFER = 4 << 20
 
@@ -74,11 +79,53 @@ def unmap_large_buffers() -> None:
 
     By default it keeps up to 64 MiB for each thread, which not even `trim_heap` returns.
     """
-    variables = {"MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"} & os.environ.keys()
-    is_tuned = bool(variables) or "glibc.malloc" in os.environ.get("GLIBC_TUNABLES", "")
-    if _GLIBC is not None and not is_tuned:
-        _GLIBC.mallopt(_M_MMAP_THRESHOLD, _LARGE_BUFFER)
-        _GLIBC.mallopt(_M_TRIM_THRESHOLD, 2 * _LARGE_BUFFER)  # glibc's own ratio
+    if not _tuning():
+        _set_thresholds(_LARGE_BUFFER, 2 * _LARGE_BUFFER)  # glibc's own ratio
+
+
+def _tuning() -> dict[str, str]:
+    """Return what the environment has told glibc's allocator."""
+    names = "MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"
+    tuning = {name: os.environ[name] for name in names if name in os.environ}
+    tunables = os.environ.get("GLIBC_TUNABLES", "")
+    return tuning | ({"GLIBC_TUNABLES": tunables} if "glibc.malloc" in tunables else {})
+
+
+def _set_thresholds(mapped: int, trimmed: int) -> None:
+    if _GLIBC is not None:
+        _GLIBC.mallopt(_M_MMAP_THRESHOLD, mapped)
+        _GLIBC.mallopt(_M_TRIM_THRESHOLD, trimmed)
+
+
+class _KeptBuffers:
+    """While any thread is inside, glibc keeps some megabytes of freed buffers even under a nanny.
+
+    A nanny has it return them at once. Each slab's temporaries would then be faulted in anew, which
+    can take longer than the arithmetic on them.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+
+    @cached_property
+    def _is_under_a_nanny(self) -> bool:
+        return _tuning() == {"MALLOC_TRIM_THRESHOLD_": str(_NANNY_TRIM_THRESHOLD)}
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if self._users == 1 and self._is_under_a_nanny:
+                _set_thresholds(_LARGE_BUFFER, 2 * _LARGE_BUFFER)
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0 and self._is_under_a_nanny:
+                _set_thresholds(_DEFAULT_MMAP_THRESHOLD, _NANNY_TRIM_THRESHOLD)
+
+
+kept_buffers = _KeptBuffers()
 
 
 def trim_heap() -> None:

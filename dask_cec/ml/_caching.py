@@ -19,5 +19,5 @@ class cached_property(Generic[T]):
         if instance is None:
             raise AttributeError(self._function.__name__)
         value = self._function(instance)
-        setattr(instance, self._function.__name__, value)
+        instance.__dict__[self._function.__name__] = value
         return value

@@ -13,7 +13,7 @@ from dask_cec.ml._types import Array, MatVec
 def conjugate_gradients(
     times: MatVec,
     right_sides: Array,
-    preconditioner: Array,
+    precondition: MatVec,
     is_done: Callable[[Array, Array], Array],
     limit: int,
 ) -> tuple[Array, Array]:
@@ -24,7 +24,7 @@ def conjugate_gradients(
     solutions = np.zeros(right_sides.shape)
     counts = np.zeros(right_sides.shape[1], int)
     residual = right_sides.copy()
-    direction = residual / preconditioner
+    direction = precondition(residual)
     squared_norm = (residual * direction).sum(axis=0)
     is_active = squared_norm > 0
     for _ in range(limit):
@@ -38,7 +38,7 @@ def conjugate_gradients(
         )
         solutions += length * direction
         residual -= length * product
-        preconditioned = residual / preconditioner
+        preconditioned = precondition(residual)
         previous_norm = squared_norm
         squared_norm = (residual * preconditioned).sum(axis=0)
         direction *= np.divide(

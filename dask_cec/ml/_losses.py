@@ -29,6 +29,7 @@ class MeanLoss:
         self.whole = whole
         self.intercept = intercept = whole.steps.intercept
         self.shape = design.width + int(intercept), len(curvature)
+        self.curvature = curvature
         ones = np.ones(int(intercept))
         # A guess at the Hessian's diagonal.
         self.diagonal = np.outer(np.append(design.spread**2, ones), curvature).ravel()
@@ -180,6 +181,11 @@ class Part:
     def hessian(self, w: Array, loss: Curved | None = None) -> Array:
         """Return the Hessian at ``w``, of our own loss or of another."""
         sums = self._sums(hessians, loss or self.pointwise, self._with_two_axes(w))
+        return require_finite(sums / self.total_weight)
+
+    def gram(self) -> Array:
+        """Return the weighted mean of each row times itself, with the intercept's one in it."""
+        sums = self._sums(hessians, Squared(), np.zeros((self.steps.width, 1)))
         return require_finite(sums / self.total_weight)
 
     def hessian_times(self, w: Array, loss: Curved | None = None) -> MatVec:

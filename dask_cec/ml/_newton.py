@@ -43,6 +43,9 @@ class LastStep(NamedTuple):
 class Stepper(Protocol):
     """A way to find Newton's steps."""
 
+    def warm_up(self, point: Point) -> Point:
+        """Return a better start, if there is a cheaper way to one than Newton's."""
+
     def propose(self, point: Point, last: LastStep | None) -> Proposal:
         """Return a step from ``point``, and the point's error."""
 
@@ -55,6 +58,7 @@ class Stepper(Protocol):
 
 def minimize(problem: Problem, stepper: Stepper, point: Point, max_iter: int) -> Solution:
     """Take steps from ``point`` until the fit converges, diverges, stalls or runs out."""
+    point = stepper.warm_up(point)
     last = None
     # The lowest decrement and the lowest error so far. An iteration that halves either is no stall.
     lowest = np.full(2, np.inf)
@@ -87,7 +91,7 @@ def minimize(problem: Problem, stepper: Stepper, point: Point, max_iter: int) ->
         decrement = problem.decrement(point, proposal.step)
         accepted = None
         if stalls < MAX_STALLS:
-            accepted = _line_search(problem, point, proposal.step, decrement)
+            accepted = line_search(problem, point, proposal.step, decrement)
         if accepted is not None:
             new_point, length = accepted
             latest = np.array([decrement, proposal.error])
@@ -164,7 +168,7 @@ def _separation_warning(loss: MeanLoss, step: Array) -> str:
     )
 
 
-def _line_search(
+def line_search(
     problem: Problem, point: Point, step: Array, decrement: float
 ) -> tuple[Point, float] | None:
     """Backtrack to a lower point along ``step``. Return it, and the share of the step taken."""

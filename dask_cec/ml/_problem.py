@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_cec.ml._caching import cached_property
 from dask_cec.ml._losses import MeanLoss
 from dask_cec.ml._penalty import Penalty
 from dask_cec.ml._types import EPS, ROUNDING, Array
@@ -16,8 +17,9 @@ from dask_cec.ml._types import EPS, ROUNDING, Array
 # With no Hessian to tell, the least curvature that is allowed for, as a share of a typical one.
 # Columns that differ in float32's last digit have about this much.
 _MIN_CURVATURE = 1e-14
-# The same for the intercept, which centring keeps apart from the columns.
-_MIN_INTERCEPT_CURVATURE = 1e-6
+# The same for the intercept, which centring keeps apart from the columns. An L2 term keeps z near
+# enough to leave it as large a share as that term has of any column's, within these bounds.
+_INTERCEPT_CURVATURE = 1e-6, 1e-2
 # The share of the residual that a thorough solve leaves.
 _THOROUGH_RESIDUAL = 1e-3
 # Errors are measured against at least this share of the loss's scale, however well a model fits.
@@ -124,14 +126,22 @@ class Problem:
         """Whether an error is small enough to be worth checking."""
         return error <= max(self.target_error(point), self.value_rounding(point))
 
+    @cached_property
+    def _least_curvature(self) -> Array:
+        loss = self.loss
+        l2 = self.penalty.l2
+        columns = loss.penalized & loss.is_free
+        l2_share = (l2[columns] / loss.diagonal[columns]).min(initial=np.inf)
+        of_intercept = np.clip(l2_share, *_INTERCEPT_CURVATURE)
+        min_share = np.where(loss.penalized, _MIN_CURVATURE, of_intercept)
+        return np.where(loss.is_free, np.maximum(l2, min_share * loss.diagonal), 1)
+
     def error_bound(self, point: Point, slack: Array | float = 0.0) -> float:
         """Bound the error by the gradient, less ``slack``. With L2, this is the duality gap."""
-        loss = self.loss
         penalty = self.penalty
         subgradient = penalty.subgradient(point.w, point.gradient)
         slope = (np.abs(subgradient) - slack).clip(0)
-        min_share = np.where(loss.penalized, _MIN_CURVATURE, _MIN_INTERCEPT_CURVATURE)
-        curvature = np.where(loss.is_free, np.maximum(penalty.l2, min_share * loss.diagonal), 1)
+        curvature = self._least_curvature
         smooth_bounds = slope**2 / curvature
 
         # The kink at zero stops some of a slope towards it. That part gains at most the way there.

@@ -228,7 +228,7 @@ class LeastSquares:
             return np.array(list(solved))
 
         right = -np.column_stack([point.gradient for point in points])
-        steps, counts = conjugate_gradients(times, right, diagonal, is_done, limit)
+        steps, counts = conjugate_gradients(times, right, lambda r: r / diagonal, is_done, limit)
         return list(steps.T), counts.tolist()
 
 

@@ -79,6 +79,9 @@ class DenseStepper:
         """The share of the rows that are in the sample."""
         return 1.0 if self._sample is None else self._sample.rows / self._loss.design.height
 
+    def warm_up(self, point: Point) -> Point:
+        return point
+
     def propose(self, point: Point, last: LastStep | None) -> Proposal:
         self._age += 1
         if not self._is_undamped:

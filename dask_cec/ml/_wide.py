@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_cec.ml._classes import class_preconditioner, is_smooth_multinomial, quasi_newton
 from dask_cec.ml._design import Design
 from dask_cec.ml._hessian import rounding_curvature
 from dask_cec.ml._iterative import bounded_step, conjugate_gradients
@@ -17,6 +18,8 @@ from dask_cec.ml._types import EPS, ROUNDING, Array, MatVec
 
 # The most coefficients whose Hessian the client factorises from the start.
 _LARGEST_SQUARE = 2000
+# With more coefficients times classes than this, L-BFGS is quicker than a multinomial Hessian.
+_MANY_CLASSES = 8000
 # The most whose Hessian it factorises once iterating has proved slow.
 _LARGEST_DIRECT = 4096
 # The most entries of a matrix with few rows that the client fetches, to find the rows' span.
@@ -40,9 +43,16 @@ def stepper_for(problem: Problem) -> Stepper:
     """Return the way to find Newton's steps that suits the problem's width."""
     loss = problem.loss
     design = loss.design
-    if design.is_narrow and len(loss.is_free) <= min(_LARGEST_SQUARE, design.largest_square):
+    size = len(loss.is_free)
+    is_small = design.is_narrow and size <= min(_LARGEST_SQUARE, design.largest_square)
+    if is_small and not (_has_many_classes(loss) and is_smooth_multinomial(problem)):
         return DenseStepper(problem, Columns(loss))
     return WideStepper(problem)
+
+
+def _has_many_classes(loss: MeanLoss) -> bool:
+    classes = loss.shape[1]
+    return classes > 1 and classes * len(loss.is_free) > _MANY_CLASSES
 
 
 def solver_bytes(design: Design, outputs: int) -> int:
@@ -80,7 +90,8 @@ def direct_solver(loss: MeanLoss, *, has_one_l2: bool) -> DirectSolver | None:
         return None
     # Iterating for about as long as the direct way would take loses at most half the time.
     products = max(_MIN_PRODUCTS_BEFORE_DIRECT, 2 * size // COLUMNS_PER_PASS)
-    return DirectSolver(space, after_products=0 if cost <= _CHEAP_MULTIPLICATIONS else products)
+    is_cheap = cost <= _CHEAP_MULTIPLICATIONS and not _has_many_classes(loss)
+    return DirectSolver(space, after_products=0 if is_cheap else products)
 
 
 def damping(problem: Problem, point: Point) -> Array:
@@ -116,12 +127,24 @@ class WideStepper:
         self._problem = problem
         self._loss = problem.loss
         self._preconditioner = preconditioner(problem.loss, problem.penalty.l2)
+        # What conjugate gradients take for the Hessian's inverse.
+        self._precondition: MatVec = self._by_diagonal
         self._solver = direct_solver(problem.loss, has_one_l2=problem.penalty.is_uniform)
         # Made from ``_solver`` at the hand-over.
         self._direct: DenseStepper | None = None
         self._products = 0
         # Whether the last error was the duality gap, which needs no further proof.
         self._has_duality_gap = False
+
+    def _by_diagonal(self, residuals: Array) -> Array:
+        return np.asarray(residuals / self._preconditioner[:, None])
+
+    def warm_up(self, point: Point) -> Point:
+        is_direct = self._solver is not None and not self._solver.after_products
+        if is_direct or not is_smooth_multinomial(self._problem):
+            return point
+        self._precondition = class_preconditioner(self._problem, self._preconditioner, point)
+        return quasi_newton(self._problem, self._precondition, point)
 
     def propose(self, point: Point, last: LastStep | None) -> Proposal:
         """Find a step on a working set, or by a direct solver, or else by products."""
@@ -200,7 +223,7 @@ class WideStepper:
         steps, _ = conjugate_gradients(
             self._hessian_times(point),
             -point.gradient[:, None],
-            self._preconditioner[:, None],
+            self._precondition,
             is_done,
             self._product_limit(),
         )

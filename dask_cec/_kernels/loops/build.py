@@ -16,6 +16,7 @@ from dask_cec._kernels.loops.arithmetic import OPTIONS
 from dask_cec._kernels.loops.signatures import Argument, ArrayOf, Library, TupleOf
 
 types: Any = numba.types
+config: Any = numba.config
 
 
 def numba_type(argument: Argument) -> Any:
@@ -82,6 +83,9 @@ def object_code(library: Library, processor: str, features: str) -> bytes:
     """Return an object file with a function ``cec_<name>(int64 *words)`` for each loop."""
     linked = None
     for (module_name, name), arguments in library.items():
+        # This joins a sparse row's group of columns into one vector. Elsewhere it would pair up
+        # terms of a loss, whose loop could then not be vectorised.
+        config.SLP_VECTORIZE = module_name == "columns"
         entry = _entry(loop(module_name, name), arguments)
         module = llvm.parse_assembly(entry.inspect_llvm())
         for symbol in *module.functions, *module.global_variables:

@@ -1,5 +1,6 @@
 """The named losses, on a tile of rows. `_ops/losses.py` has the same in NumPy."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,25 @@ Terms = tuple[float, float, float]
 
 
 @in_order
+def _squared(shape: Shape, z: float, y: float) -> Terms:
+    return (z - y) * (z - y) / 2, z - y, 1.0
+
+
+@in_order
+def _logistic(shape: Shape, z: float, y: float) -> Terms:
+    small = exp(-abs(z))
+    tail = small / (1 + small)
+    slope = 1 - y if z > 0 else -y
+    return slope * z + log1p(small), slope - tail if z > 0 else slope + tail, tail * (1 - tail)
+
+
+@in_order
+def _poisson(shape: Shape, z: float, y: float) -> Terms:
+    rate = exp(z)
+    return rate if rate == np.inf else rate - y * z, rate - y, rate
+
+
+@in_order
 def _tweedie(shape: Shape, z: float, y: float) -> Terms:
     power, is_expected = shape
     of_mean = exp((2 - power) * z)
@@ -24,48 +44,43 @@ def _tweedie(shape: Shape, z: float, y: float) -> Terms:
     return of_label if of_label == np.inf else loss, of_mean - of_label, curvature
 
 
-@in_order
-def _terms(kind: int, shape: Shape, z: float, y: float) -> Terms:
-    if kind == SQUARED:
-        return (z - y) * (z - y) / 2, z - y, 1.0
-    if kind == POISSON:
-        rate = exp(z)
-        return rate if rate == np.inf else rate - y * z, rate - y, rate
-    if kind == TWEEDIE:
-        return _tweedie(shape, z, y)
-    small = exp(-abs(z))
-    tail = small / (1 + small)
-    slope = 1 - y if z > 0 else -y
-    return slope * z + log1p(small), slope - tail if z > 0 else slope + tail, tail * (1 - tail)
+def _on_a_tile(terms: Callable[[Shape, float, float], Terms]) -> Callable[..., None]:
+    """Return `apply` for one loss, whose loops then have no choice in them."""
+
+    @in_order
+    def apply_one(
+        shape: Shape, z: Array, along: Array, y: Array, losses: Array, count: int
+    ) -> None:
+        if len(along):
+            for n in range(unsigned(count)):
+                z[n] = terms(shape, z[n], y[n])[2] * along[n]
+                losses[n] = 0.0
+        else:
+            for n in range(unsigned(count)):
+                losses[n], z[n], _ = terms(shape, z[n], y[n])
+
+    return apply_one
 
 
-@in_order
-def _apply(
-    kind: int, shape: Shape, z: Array, along: Array, y: Array, losses: Array, count: int
-) -> None:
-    """Replace ``z`` by its weights: the derivative, or the second derivative times ``along``."""
-    if len(along):
-        for n in range(unsigned(count)):
-            z[n] = _terms(kind, shape, z[n], y[n])[2] * along[n]
-            losses[n] = 0.0
-    else:
-        for n in range(unsigned(count)):
-            losses[n], z[n], _ = _terms(kind, shape, z[n], y[n])
+_apply_squared = _on_a_tile(_squared)
+_apply_logistic = _on_a_tile(_logistic)
+_apply_poisson = _on_a_tile(_poisson)
+_apply_tweedie = _on_a_tile(_tweedie)
 
 
 @summing
 def apply(
     kind: int, shape: Shape, z: Array, along: Array, y: Array, losses: Array, count: int
 ) -> None:
-    """Do `_apply` with a constant kind, so that its loops have no branch in them."""
+    """Replace ``z`` by its weights: the derivative, or the second derivative times ``along``."""
     if kind == SQUARED:
-        _apply(SQUARED, shape, z, along, y, losses, count)
+        _apply_squared(shape, z, along, y, losses, count)
     elif kind == LOGISTIC:
-        _apply(LOGISTIC, shape, z, along, y, losses, count)
+        _apply_logistic(shape, z, along, y, losses, count)
     elif kind == POISSON:
-        _apply(POISSON, shape, z, along, y, losses, count)
+        _apply_poisson(shape, z, along, y, losses, count)
     elif kind == TWEEDIE:
-        _apply(TWEEDIE, shape, z, along, y, losses, count)
+        _apply_tweedie(shape, z, along, y, losses, count)
 
 
 @summing
@@ -83,7 +98,7 @@ def weigh(values: Array, weights: Array, count: int) -> float:
 
 @in_order
 def _softmax(z: Array, along: Array, y: Array, losses: Array, spare: Array, count: int) -> None:
-    """As `_apply`, for the multinomial loss. ``z`` and ``along`` have a row for each class."""
+    """As `apply`, for the multinomial loss. ``z`` and ``along`` have a row for each class."""
     peaks = spare[0]
     sums = spare[1]
     rows = unsigned(count)

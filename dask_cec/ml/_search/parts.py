@@ -82,7 +82,7 @@ class FoldPart(Part):
         if kind is hessians:
             entries = max(entries, operands[0].size ** 2)
         most = design.models_at_once(entries)
-        key = kind, self.steps, tuple(operand.shape for operand in operands)
+        key = kind, loss, self.steps, tuple(operand.shape for operand in operands)
         serve = partial(_one_pass, kind, self.steps, loss, design)
         return self._ask(Request(_ORDER.index(kind), key, most, serve, (self._shares, *operands)))
 
