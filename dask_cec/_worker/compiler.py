@@ -19,9 +19,9 @@ from dask_cec._worker.memory import WorkerMemory
 
 logger = logging.getLogger("dask_cec")
 
-# The child peaks at about 300 MB, which a container counts with the worker's own.
+# The child peaks at about 270 MB, which a container counts with the worker's own.
 _MEMORY_TO_COMPILE = 512 << 20
-# LLVM's linker takes about half of this in the worker.
+# LLVM's linker takes about 50 MB in the worker.
 _MEMORY_TO_LINK = 128 << 20
 
 
