@@ -8,8 +8,10 @@ import numpy as np
 
 from dask_cec._kernels.dense import LONGEST_SUM
 from dask_cec._kernels.loops import kinds
+from dask_cec._kernels.moments import EntryMoments
 from dask_cec._kernels.native import Functions
 from dask_cec._kernels.rows import RowBlock, RowType
+from dask_cec._kernels.slabs import aligned
 from dask_cec._types import Array
 
 _NOTHING = np.empty(0)
@@ -93,7 +95,9 @@ class Loops:
         if columns == 1:
             return np.zeros(width)
         padded = columns + -columns % self._group
-        return np.zeros((padded, width) if self._is_dense else (width, padded))
+        total = aligned(padded * width, np.dtype(float))
+        total[:] = 0
+        return total.reshape((padded, width) if self._is_dense else (width, padded))
 
     def laid_out(self, operand: Array) -> Array:
         """Return a real operand of two axes, in the form that the products take."""
@@ -283,6 +287,14 @@ class Loops:
             np.empty((2 * outputs + 5, _TALLEST_TILE)),
         )
         return terms
+
+    def entry_moments(self, rows: RowBlock) -> EntryMoments:
+        """Return the moments of each column's entries, for sparse rows in double precision."""
+        values, indices, _ = rows.loop_arrays()
+        columns = np.zeros((rows.shape[1], 4))
+        self._functions["sparse_moments"](values, indices, columns)
+        counts, origins, offsets, squares = columns.T
+        return EntryMoments(counts, origins + offsets, squares)
 
     def widen(
         self, rows: RowBlock, chosen: Array | None, exponents: Array | None, center: Array | None

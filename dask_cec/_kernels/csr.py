@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dask_cec._kernels.moments import Moments, Weights
+from dask_cec._kernels.moments import EntryMoments, Moments
 from dask_cec._kernels.rows import RowBlock, RowType, loop_dtype
 from dask_cec._types import Array
 
@@ -198,16 +198,26 @@ class Csr(RowBlock):
         sums: Array = weights @ self.to_array()
         return sums if self.center is None else sums - weights.sum() * self.center
 
-    def moments(self, axis: int, weights: Array | None = None) -> Moments:
+    def moments(
+        self, axis: int, weights: Array | None = None, loops: "Loops | None" = None
+    ) -> Moments:
         assert self.center is None, "A view corrects the moments of its stored rows."
         height, width = self.shape
-        if axis == 0:
-            of_rows = None
-            if weights is not None:
-                of_rows = Weights(weights.repeat(np.diff(self.indptr)), float(weights.sum()))
-            return Moments.of_entries(self.data, self.indices, width, height, of_rows)
-        row_of_each_entry = np.repeat(np.arange(height), np.diff(self.indptr))
-        return Moments.of_entries(self.data, row_of_each_entry, height, width)
+        lengths = np.diff(self.indptr)
+        if axis == 1:
+            row_of_each_entry = np.arange(height).repeat(lengths)
+            return Moments.with_zeros(EntryMoments.of(self.data, row_of_each_entry, height), width)
+        if weights is not None:
+            given = EntryMoments.of(self.data, self.indices, width, weights.repeat(lengths))
+            # A full column's weights must add up to the very total, or its mean would add spread.
+            total = float(weights.sum())
+            is_full = np.bincount(self.indices, minlength=width) == height
+            counts = np.where(is_full, total, given.counts.clip(max=total))
+            return Moments.with_zeros(given._replace(counts=counts), total)
+        # Taking rows or columns may have changed the indices' type.
+        if loops is not None and loops.type.indices == f"u{self.indices.dtype.name}":
+            return Moments.with_zeros(loops.entry_moments(self), height)
+        return Moments.with_zeros(EntryMoments.of(self.data, self.indices, width), height)
 
     @property
     def row_type(self) -> RowType | None:

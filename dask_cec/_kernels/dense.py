@@ -117,7 +117,9 @@ class Dense(RowBlock):
     def column_sums(self, weights: Array) -> Array:
         return np.asarray(weights @ self.data)
 
-    def moments(self, axis: int, weights: Array | None = None) -> Moments:
+    def moments(
+        self, axis: int, weights: Array | None = None, loops: "Loops | None" = None
+    ) -> Moments:
         return Moments.of(self.data.T if axis else self.data, weights)
 
     @property

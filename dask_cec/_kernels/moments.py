@@ -1,18 +1,40 @@
 """Means and spreads that add up, accurate however large the mean is beside the spread."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from dask_cec._types import Array
 
 
-class Weights(NamedTuple):
-    """The weights of sparse rows: each entry's, and the sum over the rows."""
+class EntryMoments(NamedTuple):
+    """For each row or column of a sparse matrix, the moments of the entries that it stores."""
 
-    of_entries: Array
-    total: float
+    counts: Array
+    means: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, values: Array, groups: Array, size: int, weights: Array | None = None) -> Self:
+        """``groups`` says which of ``size`` rows or columns each of the values is in."""
+
+        def sums(terms: Array) -> Array:
+            terms = terms if weights is None else terms * weights
+            real: Array = np.bincount(groups, terms.real, size)
+            if terms.dtype.kind == "c":
+                return real + 1j * np.bincount(groups, terms.imag, size)
+            return real
+
+        counts = np.bincount(groups, weights, size)
+        # Any one value of each group, so that a constant has no deviation at all.
+        origins = np.zeros(size, values.dtype)
+        origins[groups] = values
+        with np.errstate(all="ignore"):
+            deviations = values - origins[groups]
+            offsets = sums(deviations) / np.where(counts > 0, counts, 1)
+            deviations -= offsets[groups]
+            return cls(counts, origins + offsets, sums(np.abs(deviations) ** 2))
 
 
 @dataclass(frozen=True)
@@ -43,34 +65,12 @@ class Moments:
             return cls(count, values[0] + offset, squares)
 
     @classmethod
-    def of_entries(
-        cls, values: Array, groups: Array, size: int, length: int, weights: Weights | None = None
-    ) -> "Moments":
-        """Return the moments of ``size`` groups of ``length`` values. Those not given are zero."""
-
-        def sums(terms: Array) -> Array:
-            terms = terms if weights is None else terms * weights.of_entries
-            real: Array = np.bincount(groups, terms.real, size)
-            return real + 1j * np.bincount(groups, terms.imag, size) if is_complex else real
-
-        is_complex = values.dtype.kind == "c"
-        count: float = length
-        given: Array = np.bincount(groups, minlength=size)
-        if weights is not None:
-            count = weights.total
-            of_given = np.bincount(groups, weights.of_entries, size)
-            given = np.where(given == length, count, of_given.clip(max=count))
-        # Any one value of each group, so that a constant has no deviation at all.
-        origins = np.zeros(size, values.dtype)
-        origins[groups] = values
+    def with_zeros(cls, given: EntryMoments, count: float) -> "Moments":
+        """Return the moments of groups of ``count`` values, of which those not given are zero."""
+        share = given.counts / count
         with np.errstate(all="ignore"):
-            deviations = values - origins[groups]
-            offset = sums(deviations) / np.where(given > 0, given, 1)
-            deviations -= offset[groups]
-            mean_of_given = origins + offset
-            share = given / count
-            between = (np.abs(mean_of_given) * np.sqrt(share * (count - given))) ** 2
-            return cls(count, mean_of_given * share, sums(np.abs(deviations) ** 2).real + between)
+            between = (np.abs(given.means) * np.sqrt(share * (count - given.counts))) ** 2
+            return cls(count, given.means * share, given.squares + between)
 
     def __add__(self, other: "Moments") -> "Moments":
         count = self.count + other.count

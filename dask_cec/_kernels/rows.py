@@ -103,7 +103,9 @@ class RowBlock(ABC):
         """Return ``weights @ self``."""
 
     @abstractmethod
-    def moments(self, axis: int, weights: Array | None = None) -> Moments:
+    def moments(
+        self, axis: int, weights: Array | None = None, loops: "Loops | None" = None
+    ) -> Moments:
         """Return each column's moments for axis 0, and each row's for axis 1.
 
         For axis 0 the rows may have weights, which are doubles above 0.

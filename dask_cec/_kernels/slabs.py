@@ -52,7 +52,7 @@ class Converter:
         if values.dtype == self._dtype:
             return values
         if len(self._buffer) < values.size:
-            self._buffer = self._aligned(values.size + values.size // 8)
+            self._buffer = aligned(values.size + values.size // 8, self._dtype)
         converted = self._buffer[: values.size].reshape(values.shape)
         converted[...] = values
         return converted
@@ -62,8 +62,9 @@ class Converter:
             return block
         return block.with_data(self.array(block.data))
 
-    def _aligned(self, size: int) -> Array:
-        """Allocate from the start of a cache line, where BLAS is a quarter quicker."""
-        spare = np.empty(size + _CACHE_LINE, self._dtype)
-        skipped_bytes = -spare.ctypes.data % _CACHE_LINE
-        return spare[skipped_bytes // spare.itemsize :]
+
+def aligned(size: int, dtype: np.dtype[Any]) -> Array:
+    """Allocate from the start of a cache line, where BLAS is a quarter quicker."""
+    spare = np.empty(size + _CACHE_LINE, dtype)
+    first = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
+    return spare[first : first + size]

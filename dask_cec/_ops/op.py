@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class StepRows(ABC):
     loops: Loops | None = None
 
     @abstractmethod
-    def slabs(self, center: Array | None) -> Iterator[Slab]:
+    def slabs(self, center: Array | None, *, is_tall: bool) -> Iterator[Slab]:
         """Yield the rows themselves, less ``center``."""
 
     @abstractmethod
@@ -111,6 +111,9 @@ class BlockOp(Op):
     those are kept.
     """
 
+    # BLAS wants tall slabs for that. Other work is quicker on slabs that stay in cache.
+    squares_rows: ClassVar[bool] = True
+
     @abstractmethod
     def apply(self, block: RowBlock, params: Params, inputs: Inputs) -> Any:
         """Return the value of one slab, which has a row at least."""
@@ -121,7 +124,7 @@ class BlockOp(Op):
 
     def slabs(self, rows: StepRows, params: Params) -> Iterator[Slab]:
         columns = params.get("columns")
-        for slab in rows.slabs(params.get("center")):
+        for slab in rows.slabs(params.get("center"), is_tall=self.squares_rows):
             if columns is None:
                 yield slab
             else:

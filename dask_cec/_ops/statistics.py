@@ -59,6 +59,8 @@ def _added(first: Moments | None, second: Moments | None) -> Moments | None:
 
 
 class _MomentsOp(BlockOp):
+    squares_rows = False
+
     def cost(self, params: Params, width: int, dtype: np.dtype[Any]) -> Cost:
         itemsize = np.result_type(dtype, np.float64).itemsize
         value_bytes = 2 * width * itemsize * model_count(params)
@@ -69,11 +71,14 @@ class _MomentsOp(BlockOp):
 class ColumnMoments(_MomentsOp):
     """Its value has `ColumnSums` for each model. The input "weights" is above 0, if it is there."""
 
+    def run(self, rows: StepRows, params: Params) -> Any:
+        return super().run(rows, {**params, "loops": rows.loops})
+
     def apply(self, block: RowBlock, params: Params, inputs: Inputs) -> list[ColumnSums]:
         sums = [ColumnSums(None, None, 0.0)] * model_count(params)
         for models, rows, own in rows_of_models(block, params, inputs):
             weights = own["weights"].astype(float) if "weights" in own else None
-            moments = rows.moments(0, weights)
+            moments = rows.moments(0, weights, params["loops"])
             if rows.noise is None:
                 of_rows = ColumnSums(moments, None, 0.0)
             else:

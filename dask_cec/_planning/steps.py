@@ -116,7 +116,8 @@ class StepProduct(Product[Any]):
     @property
     def kind(self) -> Hashable:
         step = self._step
-        return step.op, self.columns, tuple(step.inputs), step.rows, self._began_without_holders
+        size = self.columns, self.cost.value_bytes
+        return step.op, size, tuple(step.inputs), step.rows, self._began_without_holders
 
     @property
     def traffic(self) -> Traffic:

@@ -130,9 +130,9 @@ class LocalRows(StepRows):
             yield part.part(run)
             self.rows_done += run.stop - run.start
 
-    def slabs(self, center: Array | None) -> Iterator[Slab]:
+    def slabs(self, center: Array | None, *, is_tall: bool) -> Iterator[Slab]:
         width = self._context.matrix.shape[1]
-        entries = slabs.slab_entries(width, max(1, width))
+        entries = slabs.slab_entries(width, max(1, width) if is_tall else 1)
         for part in self._parts():
             height = len(part.block)
             is_chosen = part.selection.is_chosen

@@ -296,6 +296,19 @@ def test_widen(row_type, is_checked, data):
     np.testing.assert_array_equal(found, case.A[chosen] - center, strict=True)
 
 
+@each_build([t for t in USUAL + OTHERS if t.indices])
+@examples
+@given(st.data())
+def test_moments_of_sparse_columns(row_type, is_checked, data):
+    case = data.draw(cases(row_type, is_checked).filter(lambda case: len(case.A)))
+    rows = case.rows.widened(None, None, None, None)
+    rows = rows.with_data(rows.data + data.draw(st.sampled_from([0, 1e9])))
+    found = rows.moments(0, loops=built(row_type, is_checked))
+    A = rows.to_array().toarray().astype(np.longdouble)
+    np.testing.assert_allclose(found.mean, A.mean(axis=0), rtol=1e-13, atol=1e-14)
+    np.testing.assert_allclose(found.squares, A.var(axis=0) * len(A), rtol=1e-9)
+
+
 def terms_by_loop(kind, z, y):
     """Row n of the identity picks z[n]. Being sparse, it never multiplies the others by zero."""
     rows, loops = as_rows(np.eye(len(z)), SPARSE), built(SPARSE)

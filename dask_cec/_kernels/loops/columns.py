@@ -7,7 +7,7 @@ columns come in whole groups.
 
 from typing import Any
 
-from dask_cec._kernels.loops.arithmetic import power_of_two, summing, unsigned
+from dask_cec._kernels.loops.arithmetic import in_order, power_of_two, summing, unsigned
 from dask_cec._kernels.loops.kinds import DENSE_GROUP, SPARSE_GROUP
 
 Array = Any
@@ -61,6 +61,28 @@ def _dense_forward(values: Array, width: int, rows: int, operand: Array, out: Ar
                         out[unsigned(row + n), unsigned(column + 1)] += with_v[n]
 
 
+@in_order
+def _sparse_forward(
+    values: Array, indices: Any, ends: Any, rows: int, operand: Array, out: Array
+) -> None:
+    """In order, so that a group's four sums make one vector, and not four of a row's entries."""
+    for row in range(unsigned(rows)):
+        for first in range(0, operand.shape[1], SPARSE_GROUP):
+            at = unsigned(first)
+            a = b = c = d = 0.0
+            for entry in range(unsigned(ends[row]), unsigned(ends[row + unsigned(1)])):
+                value = values[entry]
+                column = indices[entry]
+                a += value * operand[column, at]
+                b += value * operand[column, at + unsigned(1)]
+                c += value * operand[column, at + unsigned(2)]
+                d += value * operand[column, at + unsigned(3)]
+            out[row, at] = a
+            out[row, at + unsigned(1)] = b
+            out[row, at + unsigned(2)] = c
+            out[row, at + unsigned(3)] = d
+
+
 @summing
 def forward(
     values: Array,
@@ -77,20 +99,7 @@ def forward(
     if indices is None:
         _dense_forward(values, len(known) or width, rows, operand, out)
     if indices is not None:
-        for row in range(unsigned(rows)):
-            for first in range(0, operand.shape[1], SPARSE_GROUP):
-                at = unsigned(first)
-                a = b = c = d = 0.0
-                for entry in range(unsigned(ends[row]), unsigned(ends[row + unsigned(1)])):
-                    group = operand[indices[entry]]
-                    a += values[entry] * group[at]
-                    b += values[entry] * group[at + unsigned(1)]
-                    c += values[entry] * group[at + unsigned(2)]
-                    d += values[entry] * group[at + unsigned(3)]
-                out[row, at] = a
-                out[row, at + unsigned(1)] = b
-                out[row, at + unsigned(2)] = c
-                out[row, at + unsigned(3)] = d
+        _sparse_forward(values, indices, ends, rows, operand, out)
     for row in range(len(exponents)):
         size = _size(exponents, row)
         for column in range(unsigned(out.shape[1])):
@@ -139,6 +148,38 @@ def _dense_transposed(
                     v[j] += to_v
 
 
+@in_order
+def _sparse_transposed(
+    values: Array,
+    indices: Any,
+    ends: Any,
+    rows: int,
+    exponents: Array,
+    weights: Array,
+    total: Array,
+) -> None:
+    for row in range(rows):
+        size = _size(exponents, row)
+        for first in range(0, total.shape[1], SPARSE_GROUP):
+            at = unsigned(first)
+            a = weights[unsigned(row), at] * size
+            b = weights[unsigned(row), at + unsigned(1)] * size
+            c = weights[unsigned(row), at + unsigned(2)] * size
+            d = weights[unsigned(row), at + unsigned(3)] * size
+            for entry in range(unsigned(ends[row]), unsigned(ends[row + 1])):
+                value = values[entry]
+                column = indices[entry]
+                # All are read before any is written, so that one instruction can do each.
+                new_a = total[column, at] + a * value
+                new_b = total[column, at + unsigned(1)] + b * value
+                new_c = total[column, at + unsigned(2)] + c * value
+                new_d = total[column, at + unsigned(3)] + d * value
+                total[column, at] = new_a
+                total[column, at + unsigned(1)] = new_b
+                total[column, at + unsigned(2)] = new_c
+                total[column, at + unsigned(3)] = new_d
+
+
 @summing
 def add_transposed(
     values: Array,
@@ -155,22 +196,4 @@ def add_transposed(
     if indices is None:
         _dense_transposed(values, len(known) or width, rows, exponents, weights, total)
     if indices is not None:
-        for row in range(rows):
-            for first in range(0, total.shape[1], SPARSE_GROUP):
-                at = unsigned(first)
-                a = _weight(weights, exponents, row, first)
-                b = _weight(weights, exponents, row, first + 1)
-                c = _weight(weights, exponents, row, first + 2)
-                d = _weight(weights, exponents, row, first + 3)
-                for entry in range(unsigned(ends[row]), unsigned(ends[row + 1])):
-                    value = values[entry]
-                    group = total[indices[entry]]
-                    # All are read before any is written, so that one instruction can do each.
-                    new_a = group[at] + a * value
-                    new_b = group[at + unsigned(1)] + b * value
-                    new_c = group[at + unsigned(2)] + c * value
-                    new_d = group[at + unsigned(3)] + d * value
-                    group[at] = new_a
-                    group[at + unsigned(1)] = new_b
-                    group[at + unsigned(2)] = new_c
-                    group[at + unsigned(3)] = new_d
+        _sparse_transposed(values, indices, ends, rows, exponents, weights, total)

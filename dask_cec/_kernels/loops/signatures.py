@@ -59,4 +59,6 @@ def library(row_type: RowType | None) -> Library:
     }
     if indices is None:
         loops["vector", "widen"] = values, ArrayOf("int64"), _EXPONENTS, _VECTOR, _OUT_VECTOR
+    else:
+        loops["vector", "sparse_moments"] = _VECTOR, indices, _OUT_MATRIX
     return loops

@@ -186,3 +186,24 @@ def widen(values: Array, chosen: Array, exponents: Array, center: Array, out: Ar
             size = power_of_two(exponents[chosen[n]])
         for j in range(width):
             out[n * width + j] = values[at + j] * size - center[j]
+
+
+@in_order
+def sparse_moments(values: Array, indices: Array, columns: Array) -> None:
+    """Fill in ``columns``, which is zeros, with four numbers for each column.
+
+    They are how many entries it has, the first of them, their mean distance from that one, and
+    the sum of their squared deviations.
+    """
+    for entry in range(unsigned(len(values))):
+        column = indices[entry]
+        origin = columns[column, 1] if columns[column, 0] else values[entry]
+        columns[column, 0] += 1
+        columns[column, 1] = origin
+        columns[column, 2] += values[entry] - origin
+    for column in range(unsigned(len(columns))):
+        columns[column, 2] /= max(columns[column, 0], 1.0)
+    for entry in range(unsigned(len(values))):
+        column = indices[entry]
+        deviation = (values[entry] - columns[column, 1]) - columns[column, 2]
+        columns[column, 3] += deviation * deviation

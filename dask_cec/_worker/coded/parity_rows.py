@@ -84,7 +84,7 @@ class ParityRows(StepRows):
             gradient[: len(part)] += part.conj()
         return gradient
 
-    def slabs(self, center: Array | None) -> Iterator[Slab]:
+    def slabs(self, center: Array | None, *, is_tall: bool) -> Iterator[Slab]:
         """Decode the rows themselves. Each takes L of its size to move, so only those chosen."""
         width = max(1, self._matrix.shape[1])
         wanted = self._wanted(width)
