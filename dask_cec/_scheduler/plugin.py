@@ -36,7 +36,8 @@ class CECPlugin(SchedulerPlugin):
         coordinator = scheduler.extensions.get(PLUGIN_NAME)
         if coordinator is None:
             coordinator = scheduler.extensions[PLUGIN_NAME] = SchedulerCoordinator(scheduler)
-            scale_downs.hold(scheduler, coordinator.scale_down.choose)
+            scale_down = coordinator.scale_down
+            scale_downs.hold(scheduler, scale_down.choose, scale_down.choose_pods)
             page.install(coordinator)
             metrics.install(coordinator)
         for other in scheduler.plugins.values():

@@ -14,7 +14,7 @@ from dask_cec._scheduler.matrix import Refusal, SchedulerMatrix
 from dask_cec._scheduler.roster import TICK_SECONDS, SchedulerRoster, logger
 from dask_cec._scheduler.scaling import SchedulerScaling, addresses_of, count, first
 
-# How long a request waits for workers that would make room, or for an encode to end.
+# How long a request waits for workers that are on their way, or for an encode to end.
 _EXPECTED_SECONDS = 25.0
 # With no shard on the move for this long, the others have loaded all that they can.
 _STALLED_SECONDS = 5.0
@@ -42,16 +42,31 @@ class SchedulerScaleDown:
         """Return the workers to retire, once every margin holds without them."""
         if not self._scaling.in_use:
             return self._scaling.to_close(request)
+        return await self._choose(request, self._roster.now())
+
+    async def choose_pods(self, request: ScaleDown) -> list[Group]:
+        """Do the same for the operator, whose number also counts pods that have yet to join."""
+        began = self._roster.now()
+        pods = request.n or 0
+        while self._scaling.scalable < pods:
+            if self._roster.now() - began >= _EXPECTED_SECONDS:
+                break
+            await asyncio.sleep(TICK_SECONDS)
+        going = await self._choose(request, began, pods)
+        self._scaling.has_surplus_pods = count(going) < pods
+        return going
+
+    async def _choose(self, request: ScaleDown, began: float, pods: int = 0) -> list[Group]:
         async with self._one_at_a_time:
-            places = self._scaling.places(request)
-            going = await self._make_way(request, places)
+            places = min(self._scaling.places(request), self._scaling.scalable)
+            going = await self._make_way(request, places, began)
             self._scaling.insist_on(going)
-            self._report(request, places, going)
+            self._report(request, max(places, pods), going)
             return going
 
-    async def _make_way(self, request: ScaleDown, places: int) -> list[Group]:
+    async def _make_way(self, request: ScaleDown, places: int, began: float) -> list[Group]:
         """Have shards moved until ``places`` workers can go, or as many as ever will."""
-        began = moved_at = self._roster.now()
+        moved_at = self._roster.now()
         chosen_for = None
         leaving: list[Group] = []
         while True:
@@ -152,16 +167,19 @@ class SchedulerScaleDown:
         with_room = {w for w, placed in matrix.placement.workers.items() if placed.ceiling}
         return matrix.placement.holding() | with_room | joining
 
-    def _report(self, request: ScaleDown, places: int, going: list[Group]) -> None:
+    def _report(self, request: ScaleDown, asked: int, going: list[Group]) -> None:
         """Say why fewer workers go than were asked for, or take back what was last said."""
         refusal = None
-        if count(going) < places and (reasons := self._reasons(request, going)):
+        reasons = self._reasons(request, going) if count(going) < asked else []
+        if (joined := self._scaling.scalable) < asked:
+            reasons.append(f"only {joined} worker(s) without CEC_KEEP have joined")
+        if reasons:
             reason = "; and ".join(reasons)
-            text = f"A scale-down asked for {places} worker(s) and got {count(going)}: {reason}."
-            refusal = Refusal(text, workers_wanted=len(self._roster.workers) - places)
+            text = f"A scale-down asked for {asked} worker(s) and got {count(going)}: {reason}."
+            refusal = Refusal(text, workers_wanted=len(self._roster.workers) - min(asked, joined))
             logger.warning(text)
             self._roster.log(
-                "scale-down-refused", None, asked=places, offered=count(going), reason=reason
+                "scale-down-refused", None, asked=asked, offered=count(going), reason=reason
             )
         for matrix in self._matrices:
             matrix.refusal = refusal

@@ -47,6 +47,8 @@ class SchedulerScaling:
         # The workers that the others are getting ready to do without, each until some time.
         self.departures: dict[str, float] = {}
         self._is_insisted_on = False
+        # Whether the operator's last scale-down got too few workers. It takes them for gone.
+        self.has_surplus_pods = False
         # Whether the question in hand is only to show the target, as in a scrape of the metrics.
         self._is_read_only = False
         self._dask = on_scheduler.wrap_workers_to_close(scheduler, self.to_close)
@@ -59,6 +61,11 @@ class SchedulerScaling:
     @property
     def in_use(self) -> bool:
         return bool(self._matrices or self._reservations)
+
+    @property
+    def scalable(self) -> int:
+        """How many workers are not kept."""
+        return len(self._scheduler.workers) - len(self._kept())
 
     def _kept(self) -> set[str]:
         return {address for address, w in self._scheduler.workers.items() if _is_kept(w)}
@@ -189,13 +196,21 @@ class SchedulerScaling:
     # How many there should be.
 
     def _answer(self, by_dask: Callable[[], int], is_read_only: bool) -> int:
-        self._is_read_only = is_read_only
         if not is_read_only:
             self.last_asked = self._roster.now()
         try:
-            return self._target(by_dask(), self._roster.now())
+            # Dask asks `to_close` who is idle, which must not move shards off a loop's workers.
+            self._is_read_only = True
+            dasks_target = by_dask()
+            self._is_read_only = is_read_only
+            target = self._target(dasks_target, self._roster.now())
         finally:
             self._is_read_only = False
+        if self.has_surplus_pods and target < self.scalable and not is_read_only:
+            # The operator asks again only when its number changes. This one starts no pod.
+            self.has_surplus_pods = False
+            return target + 1
+        return target
 
     def _target(self, by_dask: int, now: float) -> int:
         """Answer ``adaptive_target``, to which Dask's own answer is ``by_dask``."""
@@ -214,7 +229,7 @@ class SchedulerScaling:
         is_busy = any(worker.processing for worker in self._scheduler.workers.values())
         busy = list(filter(_only_runs_ours, self._in_order(by_job))) if is_busy else []
         spare = self.expendable(idle + busy, hold=False) if busy or self._held() else going
-        needs = [scaled - count(spare)]
+        needs = [0]
         if by_dask > present - count(going):  # the load asks for more
             needs.append(by_dask - len(kept))
         needs += [r.wanted - len(r.addresses & kept) for r in self._reservations]
@@ -226,13 +241,17 @@ class SchedulerScaling:
         for matrix in self._matrices:
             if (for_speed := matrix.workers_for_speed(now)) is not None:
                 needs.append(for_speed - len(kept))
-                # They look idle, since an eager step is no task. If some must go, `to_close` says.
+                # They look idle, since an eager step is no task.
                 working |= matrix.holding()
             elif now - matrix.last_active < matrix.spec.settings.linger:
                 lingering |= matrix.holding()
         ahead = takewhile(lambda group: lingering.isdisjoint(w.address for w in group), going)
-        working |= lingering
-        self._make_way(group for group in idle if working.isdisjoint(w.address for w in group))
+        self._make_way(_without(idle, working | lingering))
+        if working and (surplus := scaled - max(needs)) > 0:
+            # The loop is quick enough with fewer, but none may be spare until shards have moved.
+            in_order = spare + _without(idle + busy, addresses_of(spare))
+            self._make_way(_without(in_order, lingering), surplus)
+        needs.append(scaled - count(spare))
         limit = scaled if self._hold_limit is None else min(self._hold_limit, scaled)
         if not self._is_read_only:
             self._hold_limit = max(limit, *needs)
@@ -250,6 +269,10 @@ def _only_runs_ours(group: Group) -> bool:
     tasks = (task for worker in group for task in worker.processing)
     busy = any(worker.processing for worker in group)
     return busy and all(route_of(task.run_spec) for task in tasks)
+
+
+def _without(groups: Iterable[Group], addresses: set[str]) -> list[Group]:
+    return [group for group in groups if addresses.isdisjoint(addresses_of([group]))]
 
 
 def first(groups: Iterable[Group], places: float) -> list[Group]:

@@ -5,6 +5,7 @@ from itertools import product
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dask_cec._placement.margin import remove_if_safe
 from dask_cec._placement.moves import Move
 from placement_support import Model
 
@@ -94,3 +95,21 @@ def test_healing_and_hand_over_end_with_every_data_shard():
     assert (model.settle(), model.unheld()) == ([2, 2, 1], set())
     model.join()
     assert (model.settle(), model.unheld()) == ([1] * 4, set())
+
+
+def test_parity_that_was_traded_for_loans_comes_back_so_that_a_worker_can_go():
+    model = Model(4)
+    small = [model.join(fixed=True) for _ in range(3)]
+    large = [model.join(base=2, fixed=True) for _ in range(2)]
+    model.settle()
+    placement = model.placement
+    for name in placement.tradable(large):
+        placement.workers[name].beside_loans = 1
+    assert model.settle() == [1] * 5
+    assert not model.scale_down()
+
+    assert remove_if_safe(placement.margins(after_moves=True), small[:1])
+    placement.make_way({small[0]: 1000})
+    assert model.settle() == [1, 1, 1, 2, 2]
+    assert not placement.tradable(large)
+    assert model.scale_down() == small[:1]

@@ -53,6 +53,23 @@ def test_the_operator_gets_its_workers_or_the_reason(new_rig, A, monkeypatch, ca
     assert_all_products(Y, -A)
 
 
+def test_the_autoscaler_is_made_to_ask_again_for_a_pod_that_joined_too_late(new_rig, monkeypatch):
+    monkeypatch.setattr("dask_cec._scheduler.scale_down._EXPECTED_SECONDS", 0)
+    rig = new_rig(config=API)
+    rig.client.register_plugin(cec.CECPlugin())
+
+    def poll():
+        return http(rig, "adaptive_target")["workers"]
+
+    assert operator_retires(rig, 1, monkeypatch) == []
+    assert poll() == 0
+    rig.add()
+    assert [poll(), poll()] == [1, 0]
+    assert operator_retires(rig, 1, monkeypatch) == ["w0"]
+    rig.add()
+    assert poll() == 0
+
+
 def test_a_client_retires_by_number_or_target(new_rig, A):
     rig = new_rig(4)
     X = cec.encode(A, scheme="replicated")

@@ -19,7 +19,7 @@ from support import (
 
 RETIRE = {
     "rpc": lambda rig: rig.client.retire_workers(n=6),
-    "http": lambda rig: http(rig, "retire_workers", {"n": 6}),
+    "http": lambda rig: http(rig, "retire_workers", {"n": len(rig.scheduler.workers)}),
 }
 
 
@@ -35,6 +35,8 @@ def test_scale_down_keeps_l_and_the_margin(new_rig, A, way):
     assert (X.status().live_shards, X.status().tolerates) == (4, 1)
     assert_all_products(X, A)
     X.release()
+    # The operator was refused, so one answer differs, which makes it ask again.
+    assert http(rig, "adaptive_target")["workers"] == (1 if way == "http" else 0)
     assert target(rig) == 0
     assert len(RETIRE[way](rig)) == 4
 
@@ -155,3 +157,31 @@ def test_without_a_target_time_a_loop_asks_for_nobody(new_rig, rng):
     with dask.config.set({"cec.target-time": "20ms"}):
         hurried = stepper(cec.encode(A, tolerate=0), A)
     until(lambda: hurried() or rig.client.sync(rig.client.scheduler.adaptive_target) == 2)
+
+
+def poll(rig):
+    return http(rig, "adaptive_target")["workers"]
+
+
+def test_polling_moves_no_copies_off_the_workers_of_a_loop(new_rig, A, w):
+    rig = new_rig(2, config=API)
+    with dask.config.set({"cec.linger": "1h"}):
+        X = cec.encode(A, scheme="replicated")
+    rig.add()
+    until_holders(X, rig.processes)
+    X.matvec(w)
+    (matrix,) = coordinator(rig).matrices.values()
+    until(lambda: matrix.products)
+    assert poll(rig) == 3
+    assert not coordinator(rig).scaling.departures
+
+
+def test_a_loop_that_is_too_quick_gives_back_holders_of_copies(new_rig, rng):
+    rig, A = new_rig(2, config=API), rng.standard_normal((5_000, 3))
+    with dask.config.set({"cec.target-time": "1h", "cec.linger": "1h", "cec.heal-after": 0}):
+        X = cec.encode(A, scheme="replicated")
+    step = stepper(X, A)
+    rig.add(2)
+    until(lambda: list(counts(X).values()) == [2] * 4)
+    until(lambda: step() or poll(rig) == 2)
+    assert len(to_close(rig, n=2)) == 2

@@ -1,5 +1,7 @@
 """A scale-down that is asked for once: the others take over, or it is said why they cannot."""
 
+import logging
+
 import dask
 import numpy as np
 import pytest
@@ -11,10 +13,11 @@ from support import assert_eager_products, counts, hide
 pytestmark = pytest.mark.filterwarnings("ignore:Workers keep their shards")
 
 
-def ask(sim, number):
+def ask(sim, number, *, as_operator=False):
     """Start a request, and return its task."""
     tasks = []
-    request = sim.coordinator.scale_down.choose(ScaleDown(n=number))
+    holder = sim.coordinator.scale_down
+    request = (holder.choose_pods if as_operator else holder.choose)(ScaleDown(n=number))
     loop = sim.cluster.loop
     sim.cluster.scheduler.later(0, lambda: tasks.append(loop.create_task(request)))
     return sim.until(lambda: tasks)[0]
@@ -115,8 +118,29 @@ def test_it_does_not_wait_long_for_replacements_that_never_come(new_sim, A):
     assert sim.now - began < 30
 
 
+def test_the_operator_also_gets_a_pod_that_was_still_starting(new_sim):
+    sim = new_sim(2)
+    asking = ask(sim, 3, as_operator=True)
+    sim.sleep(15)
+    sim.add()
+    assert len(finish(sim, asking)) == 3
+    assert not sim.cluster.seen["scale-down-refused"]
+
+
+def test_it_says_so_if_the_operators_pods_never_join(new_sim, A):
+    sim = new_sim(4)
+    X = cec.encode(A, data_shards=1)
+    sim.kill("w0")
+    began = sim.now
+    assert len(finish(sim, ask(sim, 5, as_operator=True), X)) == 1
+    assert sim.now - began < 30
+    assert "asked for 5 worker(s) and got 1: the rest have no room" in repr(X.status())
+    assert "and only 3 worker(s) without CEC_KEEP have joined" in repr(X.status())
+
+
 @pytest.mark.replicas
 def test_with_no_room_it_says_why_until_the_workers_go(new_sim, encode, scheme, A, store, caplog):
+    caplog.set_level(logging.WARNING, "dask_cec")  # an idle `rig` silences pytest's handler too
     sim = new_sim(6)
     Y = cec.encode(A, data_shards=2)
     room = 1 if scheme == "coded" else 2

@@ -38,6 +38,8 @@ class CodedPlacement(Placement):
         self._is_swap_pending = False
         # The workers that the last `step` got ready to do without.
         self._leaving: set[str] = set()
+        # Whether holders of shards are to depart. Spare parity is then not traded for loans.
+        self._is_shrinking = False
 
     def shard_counts(self) -> ShardCounts:
         return ShardCounts(len(worker.held) for worker in self.workers.values() if worker.available)
@@ -79,7 +81,8 @@ class CodedPlacement(Placement):
     def step(self, capacity: Mapping[str, int], speed: Speed, now: float) -> list[Move]:
         self._set_ceilings(capacity, now)
         self._expire_departures(now)
-        # An autoscaler that polls is offered only workers whose shards are spare already.
+        self._is_shrinking = any(self.workers[address].held for address in self._departures)
+        # For an autoscaler that polls, nobody takes more than its base.
         workers = self._staying(self.room_margins()) if self._is_insisted_on else self._available()
         self._leaving = self._available().keys() - workers.keys()
         targets = self._targets(workers, now)
@@ -141,13 +144,15 @@ class CodedPlacement(Placement):
 
     def _base(self, worker: PlacedWorker) -> int:
         """Return the worker's base, less the parity that it trades for loans."""
-        if worker.beside_loans >= worker.base:
+        if worker.beside_loans >= worker.base or self._is_shrinking:
             return worker.base
         data = sum(shard < self.data_shards for shard in worker.claimed)
         return min(worker.base, max(int(worker.beside_loans + 1e-9), data))
 
     def tradable(self, addresses: Iterable[str]) -> dict[str, int]:
         """Return each worker's parity shards, as far as the target's margins hold without them."""
+        if self._is_shrinking:
+            return {}
         margins = self._margins_to_keep(self._target.counts)
         counts = Counter[str]()
         for address in addresses:
@@ -200,10 +205,15 @@ class CodedPlacement(Placement):
     def margins(self, *, after_moves: bool = False) -> list[Margin]:
         """Return the margins that hold, both of the shards in memory and of those without healing.
 
-        `workers_wanted` would at once ask for a worker that cost the second kind.
+        `workers_wanted` would at once ask for a worker that cost the second kind. Moves can
+        restore the first, by taking back parity that was traded for loans.
         """
         margins = []
-        for counts in self._held_counts(), self._usual_counts():
+        held = self._held_counts()
+        usual = self._usual_counts()
+        if after_moves:
+            held = {address: max(count, usual[address]) for address, count in held.items()}
+        for counts in held, usual:
             margins += [ShardMargin(counts, {}, self.data_shards, self.tolerate)]
             margins += self._domain_margin(counts)
         return [margin for margin in margins if margin.holds_without(())]

@@ -17,11 +17,11 @@ from dask_cec._protocol.internals.on_scheduler import Group, ScaleDown, named
 Choose = Callable[[ScaleDown], Awaitable[list[Group]]]
 
 
-def hold(scheduler: Scheduler, choose: Choose) -> None:
-    """Have such requests wait for ``choose`` to say who goes."""
-    _hold_workers_to_close(scheduler, choose)
+def hold(scheduler: Scheduler, choose: Choose, choose_pods: Choose) -> None:
+    """Have such requests wait to be told who goes. ``choose_pods`` gets the operator's two ways."""
     _hold_retire_workers(scheduler, choose)
-    _hold_http_route(scheduler, choose)
+    _hold_workers_to_close(scheduler, choose_pods)
+    _hold_http_route(scheduler, choose_pods)
 
 
 def _hold_workers_to_close(scheduler: Scheduler, choose: Choose) -> None:
