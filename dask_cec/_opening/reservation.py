@@ -16,7 +16,7 @@ from dask_cec._errors import (
     not_enough_shards,
     warn,
 )
-from dask_cec._placement.sizing import Sigma, Sizer, Sizing, helpful
+from dask_cec._placement.sizing import Sigma, Sizer, Sizing, helpful, newcomers_needed
 from dask_cec._protocol import rpc
 from dask_cec._protocol.internals import comms, on_client
 from dask_cec._protocol.messages import MatrixSpec, Progress, Survey
@@ -26,6 +26,8 @@ from dask_cec._store.location import Location
 
 # When the workers so far would do, though with too small a margin, this is the wait for one more.
 _NEXT_WORKER_SECONDS = 10.0
+# The same for the Kubernetes operator, which pauses between changes and then has to start a pod.
+_NEXT_POD_SECONDS = 60.0
 # The longest wait for workers that are starting, stalled, paused or on their way.
 _ABSENCE_SECONDS = 30.0
 # Workers that are started together join over about this long.
@@ -141,7 +143,10 @@ class ClientReservation:
             is_early = waited < min(timeout, _ABSENCE_SECONDS)
             is_expecting = is_early and bool(expected)
             are_arriving = is_early and now < arrivals_end
-            is_growing = may_grow and waited < timeout and now - last_growth < _NEXT_WORKER_SECONDS
+            are_pods_due = self._is_scaled_from_outside(survey)
+            are_pods_due &= len(workers) < self._workers_wanted
+            patience = _NEXT_POD_SECONDS if are_pods_due else _NEXT_WORKER_SECONDS
+            is_growing = may_grow and waited < timeout and now - last_growth < patience
             more_may_come = is_growing or is_expecting
 
             if survey.undecided and waited < max(timeout, _ABSENCE_SECONDS):
@@ -153,7 +158,8 @@ class ClientReservation:
                 try:
                     sizing = sizer(workers, sigma, data_shards, tolerate, footprint, domains)
                 except ValueError:
-                    if not more_may_come:
+                    # A pod may be waiting for a new node, which takes minutes.
+                    if not (more_may_come or (are_pods_due and waited < timeout)):
                         uncounted = [f"Not counted: {reason}." for reason in expected]
                         self.warn_once(survey.left_out + uncounted)
                         raise
@@ -166,11 +172,12 @@ class ClientReservation:
                         if data_shards is None:
                             _warn_if_undersized(sizing, len(workers), expected, waited)
                         return survey, sigma, sizing
-                # Ask for one more worker, for as long as the last one helped.
+                # Ask for more workers, for as long as the last one helped.
                 helpful_count = helpful(workers, sigma, data_shards, footprint)
                 if helpful_count > most_helpful:
                     most_helpful = helpful_count
-                    self._workers_wanted = max(self._workers_wanted, len(workers) + 1)
+                    more = newcomers_needed(workers, sigma, data_shards, tolerate, footprint, sizer)
+                    self._workers_wanted = max(self._workers_wanted, len(workers) + more)
             elif survey.left_out and not is_expecting:
                 raise StoreUnreachableError(
                     f"No worker can use {self._location}. {survey.left_out[0]}"
@@ -181,6 +188,10 @@ class ClientReservation:
                 lacking = "No worker is ready" if expected else "The cluster has no workers"
                 self.warn_once([f"{lacking}; waiting up to {timeout:g} s."])
             survey = self.survey(wait=True)
+
+    def _is_scaled_from_outside(self, survey: Survey) -> bool:
+        """Whether there is an autoscaler, other than that of the client's own cluster object."""
+        return survey.autoscaled and not on_client.is_adaptive(self.client)
 
     def _expected_workers(self, survey: Survey) -> list[str]:
         """Describe the workers that cannot be counted now, but may be soon."""

@@ -1,5 +1,6 @@
 """What sizing knows of workers, the rule for σ, and what comes of sizing in either scheme."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,8 @@ from dask_cec._errors import DoesNotFitError, in_bytes
 # Shards follow memory up to this ratio. Beyond it, covering the loss of the largest worker
 # would take more parity than its share is worth.
 _LARGEST_SHARE = 4
+# The most workers that an autoscaler is asked to add at once.
+_MOST_NEWCOMERS = 256
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,32 @@ def helpful(
     shard_bytes, holder_bytes = footprint(data_shards)
     full = [w for w in willing if w.free < (sigma.fixed(w) or 1) * shard_bytes + holder_bytes]
     return 0 if any(map(sigma.fixed, full)) else len(willing) - len(full)
+
+
+def newcomers_needed(
+    workers: Sequence[CandidateWorker],
+    sigma: Sigma,
+    data_shards: int | None,
+    tolerate: int,
+    footprint: Footprint,
+    sizer: Sizer,
+) -> int:
+    """Return how many more workers like the smallest would give the margin, or else 1."""
+    willing = [worker for worker in workers if sigma.base(worker)]
+    if data_shards is None or not willing:
+        return 1
+    smallest = min(willing, key=sigma.base)
+
+    def is_enough(newcomers: int) -> bool:
+        larger = [*workers, *[smallest] * newcomers]
+        try:
+            return sizer(larger, sigma, data_shards, tolerate, footprint, 0).tolerates >= tolerate
+        except ValueError:
+            return False
+
+    if not is_enough(_MOST_NEWCOMERS):
+        return 1
+    return bisect_left(range(_MOST_NEWCOMERS), True, lo=1, key=is_enough)
 
 
 def too_large(

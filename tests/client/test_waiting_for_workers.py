@@ -144,3 +144,38 @@ def test_useless_newcomers_do_not_raise_what_an_encode_asks_for(new_sim, surveys
     assert cec.encode(A, data_shards=1).status().tolerates == 1
     assert all(passed_over(surveys, usable) for usable in (1, 2, 3))
     assert wanted == [2, 2, 2]
+
+
+def poll_as_the_operator(sim):
+    sim.coordinator.scaling.last_asked = sim.now
+    sim.later(20, poll_as_the_operator, sim)
+
+
+@pytest.mark.parametrize(("scheme", "needed"), [("coded", 4), ("replicated", 6)])
+def test_an_encode_asks_for_all_the_pods_that_it_lacks_and_waits_for_them(
+    new_sim, A, scheme, needed
+):
+    sim = new_sim(0)
+    sim.until(lambda: hasattr(sim.cluster.scheduler, "coordinator"))
+    poll_as_the_operator(sim)
+    wanted = []
+
+    def start_pods():
+        (reservation,) = sim.coordinator.reservations.values()
+        wanted.append(reservation.wanted)
+        for _ in range(reservation.wanted - len(sim.workers)):
+            sim.start({"CEC_SHARDS": 1})
+
+    sim.later(30, start_pods)
+    sim.later(200, start_pods)
+    assert cec.encode(A, scheme=scheme, data_shards=3).status().tolerates == 1
+    assert wanted == [2, needed]
+
+
+def test_an_encode_settles_for_a_short_margin_if_no_more_pods_come(new_sim, A):
+    sim = new_sim(3)
+    poll_as_the_operator(sim)
+    began = sim.now
+    with pytest.warns(CECWarning, match="too small for tolerate=1"):
+        cec.encode(A, data_shards=3, sigma=1)
+    assert 60 <= sim.now - began < 65
