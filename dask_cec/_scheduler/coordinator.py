@@ -84,6 +84,7 @@ class SchedulerCoordinator:
             self.drop_row_data,
             self.first_warning,
             self.snapshots,
+            self.has_margins,
         )
         scheduler.handlers[rpc.RELAY] = self._relay
         scheduler.handlers[rpc.RELEASE] = rpc.own_release
@@ -165,6 +166,20 @@ class SchedulerCoordinator:
         for matrix in list(self.matrices.values()):
             for handle in [h for h, owner in matrix.handles.items() if owner == client]:
                 self._close_handle(matrix, handle)
+
+    async def has_vanished(self, address: str) -> bool:
+        """Whether a worker is silent, and so should make way for a newcomer with its name.
+
+        A pod's replacement has its name, and a node that vanishes closes no connection.
+        """
+        worker = self.roster.workers.get(address)
+        if worker is None or not self.scaling.in_use:
+            return False
+        await self.roster.check(worker)
+        if worker.health is not Health.FROZEN:
+            return False
+        self.roster.log("replaced", worker)
+        return True
 
     async def _next_review(self, seen: int | None) -> None:
         """Wait a little for news, unless there has been some since the review ``seen``."""
@@ -356,6 +371,11 @@ class SchedulerCoordinator:
             return False
         self.roster.suspect(worker)
         return await self.roster.check(worker) is not None
+
+    def has_margins(self) -> bool:
+        """Whether every matrix has its margin, which is what workers' readiness probes ask."""
+        self.update()
+        return all(matrix.placement.has_margin() for matrix in self.matrices.values())
 
     def first_warning(self, matrix_id: str, client: str) -> bool:
         return self._matrix(matrix_id).readers.is_news_to(client)

@@ -5,7 +5,7 @@ import asyncio
 from tornado.web import RequestHandler
 
 from dask_cec._display import picture
-from dask_cec._protocol.internals import on_scheduler
+from dask_cec._protocol.internals import pages
 from dask_cec._protocol.messages import Snapshot
 from dask_cec._scheduler.coordinator import SchedulerCoordinator
 from dask_cec._schemes.scheme import Scheme
@@ -49,4 +49,4 @@ def _draw(shown: list[tuple[Snapshot, Scheme]]) -> str:
 
 
 def install(coordinator: SchedulerCoordinator) -> None:
-    on_scheduler.add_page(coordinator.scheduler, "/cec/?", _Handler, {"coordinator": coordinator})
+    pages.add(coordinator.scheduler, "/cec/?", _Handler, {"coordinator": coordinator})

@@ -6,7 +6,7 @@ from typing import Any
 from dask.typing import Key
 from distributed import Scheduler, SchedulerPlugin
 
-from dask_cec._protocol.internals import scale_downs
+from dask_cec._protocol.internals import on_scheduler, scale_downs
 from dask_cec._protocol.messages import PLUGIN_NAME
 from dask_cec._scheduler import metrics, page
 from dask_cec._scheduler.coordinator import SchedulerCoordinator
@@ -38,6 +38,7 @@ class CECPlugin(SchedulerPlugin):
             coordinator = scheduler.extensions[PLUGIN_NAME] = SchedulerCoordinator(scheduler)
             scale_down = coordinator.scale_down
             scale_downs.hold(scheduler, scale_down.choose, scale_down.choose_pods)
+            on_scheduler.wrap_register_worker(scheduler, coordinator.has_vanished)
             page.install(coordinator)
             metrics.install(coordinator)
         for other in scheduler.plugins.values():

@@ -25,7 +25,7 @@ from dask_cec._protocol.settings import own_domain
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import require_visible
 from dask_cec._types import Array
-from dask_cec._worker import jobs
+from dask_cec._worker import jobs, readiness
 from dask_cec._worker.coded.matrix import CodedWorkerMatrix
 from dask_cec._worker.compiler import Compiler
 from dask_cec._worker.leading import Leader
@@ -98,6 +98,7 @@ class CECWorkerPlugin(WorkerPlugin):
         )
         worker.handlers[rpc.RELEASE] = rpc.own_release
         worker.stream_handlers[rpc.CANCEL_FETCH] = on_worker.WorkerFetches(worker).cancel
+        readiness.serve(worker, scheduler)
 
     def teardown(self, worker: Worker) -> None:
         self._torn_down = True

@@ -41,6 +41,13 @@ spec:
   worker:
     replicas: 4
     spec:
+      # Each worker is a Deployment of its own, so nothing else spreads them over the nodes.
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {dask.org/workergroup-name: cec-default}
       containers:
         - name: worker
           image: dask-cec:local
@@ -56,6 +63,8 @@ spec:
             - "2"
             - --memory-limit
             - 8GiB
+            - --dashboard-address
+            - ":8788"
             # How many shards this worker holds.
             - --resources
             - CEC_SHARDS=1
@@ -64,6 +73,14 @@ spec:
             - name: DASK_CEC__DOMAIN
               valueFrom:
                 fieldRef: {fieldPath: spec.nodeName}
+          ports:
+            - {name: http-dashboard, containerPort: 8788, protocol: TCP}
+          # Ready while every matrix has its margin. The disruption budget goes by this.
+          readinessProbe:
+            httpGet: {port: http-dashboard, path: /cec/ready}
+            periodSeconds: 5
+            timeoutSeconds: 5
+            failureThreshold: 1
           envFrom:
             - secretRef:
                 name: cec-store

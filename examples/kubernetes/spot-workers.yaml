@@ -12,6 +12,13 @@ spec:
         cloud.google.com/gke-spot: "true"
       tolerations:
         - {key: cloud.google.com/gke-spot, operator: Exists, effect: NoSchedule}
+      # Each worker is a Deployment of its own, so nothing else spreads them over the nodes.
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {dask.org/workergroup-name: cec-spot}
       containers:
         - name: worker
           image: dask-cec:local
@@ -27,6 +34,8 @@ spec:
             - "4"
             - --memory-limit
             - 16GiB
+            - --dashboard-address
+            - ":8788"
             # How many shards this worker holds, and that the autoscaler must leave it alone.
             - --resources
             - CEC_SHARDS=2,CEC_KEEP=1
@@ -35,6 +44,14 @@ spec:
             - name: DASK_CEC__DOMAIN
               valueFrom:
                 fieldRef: {fieldPath: spec.nodeName}
+          ports:
+            - {name: http-dashboard, containerPort: 8788, protocol: TCP}
+          # Ready while every matrix has its margin. The disruption budget goes by this.
+          readinessProbe:
+            httpGet: {port: http-dashboard, path: /cec/ready}
+            periodSeconds: 5
+            timeoutSeconds: 5
+            failureThreshold: 1
           envFrom:
             - secretRef:
                 name: cec-store

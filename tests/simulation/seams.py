@@ -21,7 +21,7 @@ from dask_cec._planning.coded import steps as coded_steps
 from dask_cec._protocol.settings import own_domain
 from dask_cec._scheduler import throttle
 from dask_cec._store import io
-from dask_cec._worker import jobs, leading, plugin, system
+from dask_cec._worker import jobs, leading, plugin, readiness, system
 from dask_cec._worker import matrix as worker_matrix
 from dask_cec._worker.isolation import Isolated
 from dask_cec._worker.matrix import WorkerMatrix
@@ -88,6 +88,7 @@ def installed(cluster):
             patch.setattr(io, name, getattr(cluster.store, name))
         patch.setattr(opening, "find_client", lambda client: client)
         patch.setattr(opening, "install_plugin", lambda client: None)
+        patch.setattr(readiness, "serve", lambda worker, scheduler: None)
         patch.setattr(SchedulerLink, "run", _run)
         patch.setattr(WorkerMatrix, "compute", _timed(cluster, WorkerMatrix.compute))
         # Tiny matrices must take the paths of large ones: queues, threads and several drivers.

@@ -22,7 +22,6 @@ from dask.typing import Key
 from distributed import Scheduler, WorkerPlugin
 from distributed.core import Status
 from distributed.scheduler import TaskState, WorkerState, heartbeat_interval
-from tornado.routing import PathMatches
 
 from dask_cec._protocol.internals.graphs import new_name
 
@@ -112,6 +111,22 @@ def wrap_gather(
         return await around(options.get("keys", ()), partial(original, *arguments, **options))
 
     scheduler.handlers["gather"] = gather
+
+
+def wrap_register_worker(
+    scheduler: Scheduler, has_vanished: Callable[[str], Awaitable[bool]]
+) -> None:
+    """Let a worker take the name of one whose address ``has_vanished``. Dask would refuse it."""
+    original = scheduler.handlers["register-worker"]
+
+    @wraps(original)
+    async def register_worker(*arguments: Any, **options: Any) -> Any:
+        holder = scheduler.aliases.get(options.get("name"))
+        if holder is not None and await has_vanished(holder):
+            await scheduler.remove_worker(holder, stimulus_id=new_name("cec"))
+        return await original(*arguments, **options)
+
+    scheduler.handlers["register-worker"] = register_worker
 
 
 def missed_heartbeats(scheduler: Scheduler, worker: WorkerState, grace: float) -> bool:
@@ -212,12 +227,3 @@ def warn_client(scheduler: Scheduler, client: str, message: str, category: type[
     """Like ``distributed.warn``, but to one client."""
     event = {"message": pickle.dumps(message), "category": pickle.dumps(category)}
     scheduler.client_send(client, {"op": "event", "topic": "warn", "event": (time.time(), event)})
-
-
-def add_page(scheduler: Scheduler, path: str, handler: type, arguments: Mapping[str, Any]) -> None:
-    """Serve a page beside ``/health``, under the dashboard's prefix if it has one."""
-    application = scheduler.http_application
-    matchers = [rule.matcher for rule in application.wildcard_router.rules]
-    patterns = [matcher.regex.pattern for matcher in matchers if isinstance(matcher, PathMatches)]
-    prefixes = (p.removesuffix("/health$") for p in patterns if p.endswith("/health$"))
-    application.add_handlers(".*$", [(next(prefixes, "") + path, handler, dict(arguments))])
