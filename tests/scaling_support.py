@@ -2,13 +2,10 @@
 
 import asyncio
 import json
-import os
 import time
 from contextlib import contextmanager
-from importlib import import_module
 from urllib.request import urlopen
 
-import dask
 import numpy as np
 from distributed import Client, Scheduler, SpecCluster, Worker
 from distributed.deploy import ProcessInterface
@@ -74,13 +71,6 @@ def job_cluster(queued=()):
     worker = {"cls": Job, "options": {"queued": queued}, "group": ["-0", "-1"]}
     with SpecCluster(scheduler=scheduler, worker=worker) as cluster, Client(cluster) as client:
         yield cluster, client
-
-
-def dask_command(env, command, *arguments):
-    """Become ``dask scheduler`` or ``dask worker``, in a forked process."""
-    os.environ.update(env)
-    dask.config.refresh()
-    import_module(f"distributed.cli.dask_{command}").main(arguments)
 
 
 def waiting_loss(z):

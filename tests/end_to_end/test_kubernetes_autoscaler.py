@@ -1,4 +1,7 @@
-"""The operator's own autoscaling passes, with stand-ins for the objects of Kubernetes."""
+"""The operator's autoscaling settles while the cluster is held in one state.
+
+Kubernetes' objects are stand-ins, so that ten passes take no time. tests/kubernetes has real ones.
+"""
 
 import asyncio
 import logging
@@ -12,7 +15,7 @@ from test_kubernetes import MANIFESTS
 
 import dask_cec as cec
 from rig import until
-from scaling_support import API, stepper
+from scaling_support import API
 from support import assert_product, coordinator, gate, hold_stripes, holdings, in_thread
 
 LOGGER = logging.getLogger("operator")
@@ -36,7 +39,9 @@ class Kubernetes:
     """Plays the default worker group, whose pods are a rig's workers."""
 
     def __init__(self, rig, monkeypatch, default, spot, keep):
-        self.rig, self.replicas, self.pods, self.retired = rig, default, [], []
+        self.rig = rig
+        self.replicas = default
+        self.pods = []
         self.on_start = lambda name: None
         self._numbers = count()
         offered = {k: v for k, v in resources("DaskWorkerGroup").items() if keep or k != "CEC_KEEP"}
@@ -72,15 +77,15 @@ class Kubernetes:
         if surplus := len(self.pods) - replicas:
             group = "cec-scheduler", "cec-default", "default"
             names = await controller.retire_workers(surplus, *group, LOGGER)
-            self.retired += names
             self.pods = [pod for pod in self.pods if pod not in names]
             self.rig.kill(*names)
 
-    def adapt(self, before=lambda: None, passes=10, **limits):
+    def adapt(self, before=lambda: None):
         """Return the default group's size after each pass."""
-        spec, sizes = MANIFESTS["DaskAutoscaler"]["spec"] | limits, []
+        spec = MANIFESTS["DaskAutoscaler"]["spec"]
+        sizes = []
         workers = coordinator(self.rig).roster.workers
-        for _ in range(passes):
+        for _ in range(10):
             until(lambda: all(worker.ready for worker in list(workers.values())))
             before()
             asyncio.run(controller.daskautoscaler_adapt(spec, "cec", "default", LOGGER))
@@ -156,26 +161,3 @@ def test_a_deficit_settles_while_newcomers_load(kubernetes, A, keep):
     assert X.status().tolerates == 0
     cluster.rig.client.loop.add_callback(matrix._growing.release)
     until(lambda: X.status().tolerates >= 1)
-
-
-def test_an_idle_cluster_sheds_only_default_workers(kubernetes, A):
-    cluster = kubernetes(default=4, spot=2, keep=True)
-    X = cec.encode(A, data_shards=3)
-    assert cluster.adapt() == [3, 2] + [1] * 8
-    assert X.status().tolerates == 1
-    X.release()
-    assert cluster.adapt() == [0] * 10
-    assert sorted(cluster.retired) == [f"cec-default-worker-{n}" for n in range(4)]
-
-
-def test_a_target_time_buys_a_pod_and_gives_it_back(kubernetes, rng):
-    cluster, A = kubernetes(default=1, spot=0, keep=True), rng.standard_normal((5_000, 3))
-    with dask.config.set({"cec.target-time": "20ms", "cec.linger": "1s"}):
-        step = stepper(cec.encode(A, tolerate=0), A)
-
-    def poll():
-        return cluster.adapt(passes=1, minimum=1, maximum=2)[0]
-
-    until(lambda: step() or poll() == 2)
-    until(lambda: poll() == 1)
-    step()
