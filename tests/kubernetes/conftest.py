@@ -45,9 +45,13 @@ def cluster(kubernetes, request):
 
 
 @pytest.fixture
-def client(cluster):
+def client(cluster, request):
+    """If the test fails, its report has the scheduler's last events."""
+    failures = request.session.testsfailed
     with Client(SCHEDULER, timeout=60) as client:
         yield client
+        if request.session.testsfailed > failures and client.status == "running":
+            print(*client.get_events("cec")[-100:], sep="\n")
 
 
 @pytest.fixture

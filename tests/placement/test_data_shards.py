@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -113,3 +114,29 @@ def test_parity_that_was_traded_for_loans_comes_back_so_that_a_worker_can_go():
     assert model.settle() == [1, 1, 1, 2, 2]
     assert not placement.tradable(large)
     assert model.scale_down() == small[:1]
+
+
+@pytest.mark.parametrize("way", ["left", "frozen"])
+def test_no_parity_is_given_up_while_the_rest_of_a_domain_may_follow_a_lost_worker(way):
+    """A node's workers are seldom found to be gone at the same moment."""
+    model = Model(6)
+    first, second, *_ = [model.join(fixed=True, domain=domain) for domain in "aabc"]
+    for domain in "de":
+        model.join(base=2, fixed=True, domain=domain)
+    model.settle()
+    placement = model.placement
+    others = [name for name in model.memory if name not in (first, second)]
+    if way == "left":
+        model.leave(first)
+    else:
+        placement.workers[first].available = False
+    for _ in range(5):
+        model.step()
+        assert not model.moves
+        assert not placement.tradable(others)
+        model.now += 5
+
+    if way == "left":
+        model.settle()
+        assert not model.unheld()
+        assert not placement.is_waiting()

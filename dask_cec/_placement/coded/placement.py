@@ -18,6 +18,9 @@ from dask_cec._placement.margin import (
 from dask_cec._placement.moves import Move, PlacedWorker, Speed
 from dask_cec._placement.placement import Placement
 
+# For this long after a domain has lost a worker, its other workers may well follow.
+_DOUBT_SECONDS = 30.0
+
 
 class CodedPlacement(Placement):
     """Gives no shard two holders, and no worker more than its σ or its capacity."""
@@ -40,6 +43,14 @@ class CodedPlacement(Placement):
         self._leaving: set[str] = set()
         # Whether holders of shards are to depart. Spare parity is then not traded for loans.
         self._is_shrinking = False
+        # The domains that have lost a worker: since the last `step`, and each until some time.
+        self._just_hit: set[str] = set()
+        self._doubted: dict[str, float] = {}
+
+    def leave(self, address: str) -> None:
+        if (domain := self.workers[address].domain) is not None:
+            self._just_hit.add(domain)
+        super().leave(address)
 
     def shard_counts(self) -> ShardCounts:
         return ShardCounts(len(worker.held) for worker in self.workers.values() if worker.available)
@@ -76,11 +87,12 @@ class CodedPlacement(Placement):
         return self.shard_count - len(self.unloadable - held) < self.data_shards
 
     def is_waiting(self) -> bool:
-        return super().is_waiting() or self._is_swap_pending
+        return super().is_waiting() or self._is_swap_pending or bool(self._doubted)
 
     def step(self, capacity: Mapping[str, int], speed: Speed, now: float) -> list[Move]:
         self._set_ceilings(capacity, now)
         self._expire_departures(now)
+        self._update_doubts(now)
         self._is_shrinking = any(self.workers[address].held for address in self._departures)
         # For an autoscaler that polls, nobody takes more than its base.
         workers = self._staying(self.room_margins()) if self._is_insisted_on else self._available()
@@ -112,6 +124,11 @@ class CodedPlacement(Placement):
             to_keep = None if has_swap_failed else margins
             moves += self._start(swap(able, missing, capacity, to_keep, self.data_shards, speed))
         return moves
+
+    def _update_doubts(self, now: float) -> None:
+        self._doubted = {domain: until for domain, until in self._doubted.items() if now < until}
+        self._doubted |= dict.fromkeys(self._just_hit, now + _DOUBT_SECONDS)
+        self._just_hit.clear()
 
     def _due_for_swap(self, now: float) -> list[int]:
         """Return the data shards that have waited long enough for a newcomer or a healer."""
@@ -191,10 +208,23 @@ class CodedPlacement(Placement):
         held = {w: n for w, n in self._held_counts().items() if w not in self._leaving}
         best = max(ShardCounts(c.values()).tolerates(self.data_shards) for c in (held, targets))
         losses = max(0, min(self.tolerate, best))
-        return [
-            ShardMargin(held, {}, self.data_shards, losses),
-            *self._domain_margin(held, targets),
-        ]
+        for_domains = self._domain_margin(held, targets) or self._outside_doubted_domains(held)
+        return [ShardMargin(held, {}, self.data_shards, losses), *for_domains]
+
+    def _outside_doubted_domains(self, counts: Mapping[str, int]) -> list[ShardMargin]:
+        """Return what is left of the domains' margin while a domain is lost worker by worker.
+
+        For each domain with a worker that is away or has just gone, L shards stay outside it.
+        """
+        if not self.tolerate_domains:
+            return []
+        domains = self._domains()
+        away = {domain for w, domain in domains.items() if not self.workers[w].available}
+        margins = []
+        for domain in (away | self._doubted.keys()) & {domains.get(w) for w in counts}:
+            outside = {w: count for w, count in counts.items() if domains.get(w) != domain}
+            margins.append(ShardMargin(outside, {}, self.data_shards, 0))
+        return [margin for margin in margins if margin.holds_without(())]
 
     def _usual_counts(self) -> dict[str, int]:
         workers = self._available()
