@@ -23,7 +23,7 @@ class EntryMoments(NamedTuple):
             terms = terms if weights is None else terms * weights
             real: Array = np.bincount(groups, terms.real, size)
             if terms.dtype.kind == "c":
-                return real + 1j * np.bincount(groups, terms.imag, size)
+                return np.asarray(real + 1j * np.bincount(groups, terms.imag, size))
             return real
 
         counts = np.bincount(groups, weights, size)

@@ -75,7 +75,7 @@ def test_values_gradients_and_hessians(sim, encode, A, rng):
     for other in weights > 0.5, (4 * weights).astype(np.uint8):
         assert_loss(X, A, "logistic", rng, weights=other)
     for other in weights - 0.5, -weights:
-        with pytest.warns(UserWarning, match=r"has -0\.\d+\. If it is an offset.*y / exposure"):
+        with pytest.warns(UserWarning, match=r"has -0\.\d+\. If it is an offset.*as offset="):
             assert_loss(X, A, "logistic", rng, weights=other)
 
 
@@ -179,5 +179,5 @@ def test_a_w_that_does_not_fit_is_refused(sim, encode, A):
         for call in f, f.hessian:
             with pytest.raises(error, match=message):
                 call(w)
-    with pytest.raises(TypeError, match="Only the named losses have a Hessian"):
+    with pytest.raises(TypeError, match=r"no Hessian.*return a third"):
         X.objective(lambda z: (z, z)).hessian(np.ones(7))

@@ -27,9 +27,13 @@ class BorrowerWatch:
 
     async def _multiply(self, worker, call, matrix_id, job):
         in_the_way = _loans_in_the_way(worker)
+        # Only those that went at once count, since the scheduler may recall the rest meanwhile.
+        soon = []
+        if in_the_way:
+            self._cluster.outside.later(_MOMENT, lambda: soon.append(_loans(worker)))
         answer = await call()
         if in_the_way and job.working_bytes and answer.pieces is not None:
-            self._guarded(self._require_gone, worker, in_the_way, "a job")
+            self._guarded(self._require_gone, worker, in_the_way, "a job", *soon)
         return answer
 
     async def _hold(self, worker, call, spec, number, keep, load, *_):
@@ -41,8 +45,8 @@ class BorrowerWatch:
             self._guarded(self._require_gone, worker, in_the_way, "a load")
         return result
 
-    def _require_gone(self, worker, loans, what):
-        kept = {id(rows) for rows in _loans(worker).values()}
+    def _require_gone(self, worker, loans, what, held=None):
+        kept = {id(rows) for rows in (held or _loans(worker)).values()}
         assert kept.isdisjoint(map(id, loans)), f"{worker.id}'s loans did not make way for {what}."
         self._cluster.note(f"loans made way for {what}", worker.id)
 
