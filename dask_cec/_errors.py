@@ -6,6 +6,10 @@ import sys
 import warnings
 from types import FrameType
 
+GAPS_IN_THE_MATRIX = (
+    'Drop the rows or columns that have gaps, or impute them, as with encode(..., impute="mean"). '
+    "Whatever fills a gap counts as data, so zeros would bias the result."
+)
 MISSING_VALUES = (
     "Drop the rows or columns that have gaps, or impute values that suit your analysis. Whatever "
     "fills a gap counts as data, so zeros would bias the result."

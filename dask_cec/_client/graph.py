@@ -10,12 +10,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
+from dask.tokenize import tokenize
 from dask.typing import Key
 
 from dask_cec._client.chunking import SMALLEST_RANGE, Chunks, cut, groups
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._coding.operand import result_dtype
 from dask_cec._inputs import arguments, arrays, locality
+from dask_cec._inputs.order import ROW_DATA_TASKS
 from dask_cec._planning.jobs import Job
 from dask_cec._planning.tree import FanOut
 from dask_cec._planning.workers import LiveWorker
@@ -23,6 +25,7 @@ from dask_cec._protocol.internals import graphs
 from dask_cec._protocol.internals.graphs import List, Task, TaskRef
 from dask_cec._protocol.messages import MatrixSpec
 from dask_cec._protocol.routes import Route, RoutedTask
+from dask_cec._store.extras import RowDataLayout
 from dask_cec._types import Array
 from dask_cec._worker import tasks
 
@@ -228,3 +231,23 @@ def stored(spec: MatrixSpec, transposed: bool, conjugated: bool) -> da.Array:
     meta = layout.no_rows()
     chunks = (heights, layout.shape[1:])[::order]
     return graphs.array_of(graph, name, chunks, meta.dtype, meta.T if transposed else meta)
+
+
+def row_data(spec: MatrixSpec, number: int, texts: tuple[str, ...] | None) -> da.Array:
+    """Return one of the store's arrays of row data. Its name is the same each time."""
+    extras = spec.manifest.extras
+    vector = extras.row_data[number]
+    generation = spec.manifest.layout.generation
+    layout = RowDataLayout(generation, spec.manifest.layout.shape[0], extras.chunk_rows)
+    dtype = np.dtype(vector.dtype if texts is None else object)
+    if not layout.stripes:
+        empty: da.Array = da.from_array(np.empty((0, *vector.row_shape), dtype), -1)
+        return empty
+    name = f"{ROW_DATA_TASKS}-{tokenize(str(spec.location), generation, number)}"
+    decoded = None if texts is None else np.array(texts, object)
+    read = partial(tasks.read_row_data, spec.location, spec.manifest, number, texts=decoded)
+    chunks = range(layout.stripes)
+    reads = [Task((name, chunk, 0)[: 2 + len(vector.row_shape)], read, chunk) for chunk in chunks]
+    heights = tuple(rows.stop - rows.start for rows in map(layout.matrix_rows, chunks))
+    sizes = heights, *((length,) for length in vector.row_shape)
+    return graphs.array_of(graphs.extended(None, name, reads), name, sizes, dtype)

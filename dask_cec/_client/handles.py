@@ -63,7 +63,8 @@ class CodedMatrix(MatrixView):
         -------
         dask.array.Array
             With one chunk for each stripe of the store. A replicated matrix comes back as it is
-            kept: with integers at their own width, and in SciPy CSR chunks if it is sparse.
+            kept: with integers at their own width, and in SciPy CSR chunks if it is sparse or has
+            categories. Gaps are filled.
 
         Examples
         --------

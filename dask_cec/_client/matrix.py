@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
@@ -14,12 +15,17 @@ from dask_cec._client.lookup import find_client
 from dask_cec._engine.driver import Driver
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
-from dask_cec._errors import SMALL_COLUMNS_LOSE_DIGITS, released, warn
+from dask_cec._errors import SMALL_COLUMNS_LOSE_DIGITS, CorruptShardError, released, warn
 from dask_cec._inputs.order import EncodedOrder
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._protocol.messages import MatrixSpec, Snapshot
 from dask_cec._schemes import reader_of, scheme_of
 from dask_cec._schemes.scheme import Scheme
+from dask_cec._store.extras import TABLE_VERSION
+from dask_cec._store.extras_io import read_schema
+from dask_cec._store.location import Location
+from dask_cec._store.manifests import Manifest
+from dask_cec._store.schema import Schema
 from dask_cec._types import Array
 from dask_cec._worker.plugin import CECWorkerPlugin
 
@@ -38,6 +44,17 @@ class Precision:
     avoids_parity: bool = False
     # How many products and steps have used parity.
     decodes: int = 0
+
+
+def schema_in(location: Location, manifest: Manifest) -> Schema:
+    """Read a store's schema. One that has nothing but names can be done without."""
+    try:
+        return read_schema(reader_of(location, manifest), manifest.extras)
+    except CorruptShardError as error:
+        if manifest.to_json()["format_version"] == TABLE_VERSION:
+            raise
+        warn(f"The matrix is whole, but its columns' names are lost. {error}")
+        return Schema()
 
 
 class ClientMatrix:
@@ -66,6 +83,11 @@ class ClientMatrix:
     def __reduce__(self) -> tuple[Any, ...]:
         state = {"is_released": self.is_released, "order": self.order}
         return ClientMatrix, (self.spec, self.handle), state
+
+    @cached_property
+    def schema(self) -> Schema:
+        """Whoever opens the matrix sets it. A copy reads it from the store."""
+        return schema_in(self.spec.location, self.spec.manifest)
 
     def own(self, client: Client, scheme: Scheme, planner: PlanningMatrix) -> None:
         """Connect through the client that opened the matrix."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dask_cec._client.row_data import as_row_data, as_weights
+from dask_cec._client.stored_rows import StoredRows, checked_row_data, checked_weights, examples_of
 from dask_cec._client.view_spec import ViewSpec
 from dask_cec._client.view_steps import ViewSteps
 from dask_cec._errors import warn
@@ -37,7 +37,7 @@ class Objective:
         arrays = {}
         for number, given in enumerate(row_data):
             name = f"row_data[{number}]"
-            arrays[name] = as_row_data(given, name, view.shape[0])
+            arrays[name] = checked_row_data(given, name, view)
         self._steps = ViewSteps(view, arrays, intercept=intercept, user_loss=loss)
 
     def __call__(self, w: Any) -> tuple[float, Array]:
@@ -86,33 +86,34 @@ class NamedObjective(Objective):
             )
         self._name = name
         self._has_classes = name == "multinomial"
-        height = view.shape[0]
-        y = self._labels(row_data[0], height)
+        y, largest = self._labels(row_data[0], view)
         # How many columns w must have: exactly, or for classes at least.
-        self._columns = int(y.max(initial=0)) + 1 if self._has_classes else math.prod(y.shape[1:])
+        self._columns = int(largest) + 1 if self._has_classes else math.prod(y.shape[1:])
         arrays = {"y": y}
         if len(row_data) == 2 and row_data[1] is not None:
-            arrays["weights"] = self._weights(row_data[1], height)
+            arrays["weights"] = self._weights(row_data[1], view)
         # How many columns w must have for the offsets, if they have any.
         self._offset_columns = None
         if offset is not None:
-            arrays["offset"] = self._offsets(offset, height)
+            arrays["offset"] = self._offsets(offset, view)
             if math.prod(arrays["offset"].shape[1:]) != 1:
                 self._offset_columns = arrays["offset"].shape[1]
         self._steps = ViewSteps(view, arrays, intercept=intercept)
 
-    def _offsets(self, given: Any, height: int) -> Array:
-        offset = as_row_data(given, "offset", height)
+    def _offsets(self, given: Any, view: ViewSpec) -> Array | StoredRows:
+        offset = checked_row_data(given, "offset", view)
         if offset.dtype.kind == "c" or offset.ndim > 2:
             raise ValueError(
                 "offset must be one real number for each row, or for each row and column of w; "
                 f"got shape {offset.shape} and dtype {offset.dtype}."
             )
-        arguments.require_finite_offsets(offset)
+        if not isinstance(offset, StoredRows):  # those are finite
+            arguments.require_finite_offsets(offset)
         return offset
 
-    def _labels(self, given: Any, height: int) -> Array:
-        y = as_row_data(given, "y", height)
+    def _labels(self, given: Any, view: ViewSpec) -> tuple[Array | StoredRows, float]:
+        """Return the checked labels, and the largest."""
+        y = checked_row_data(given, "y", view)
         most_axes = 1 if self._has_classes else 2
         if y.dtype.kind == "c" or y.ndim > most_axes:
             unit = "row" if self._has_classes else "row and column of w"
@@ -120,22 +121,25 @@ class NamedObjective(Objective):
                 f"y must be one real number for each {unit}; got shape {y.shape} and dtype "
                 f"{y.dtype}."
             )
-        is_invalid = self._loss.invalid(y)
+        examples = examples_of(y)
+        is_invalid = self._loss.invalid(examples.values)
         if is_invalid.any():
+            label, row = examples.first(is_invalid)
             raise ValueError(
                 f"The {self._name} loss needs labels that are {self._loss.valid_labels}; y has "
-                f"{y[is_invalid][0]:g} at row {np.argwhere(is_invalid)[0, 0]}. Recode the labels."
+                f"{label:g} at row {row}. Recode the labels."
             )
-        return y
+        return y, float(examples.values.max(initial=0))
 
-    def _weights(self, given: Any, height: int) -> Array:
-        weights = as_weights(given, height)
-        if not np.isfinite(weights).all():
+    def _weights(self, given: Any, view: ViewSpec) -> Array | StoredRows:
+        weights = checked_weights(given, view)
+        examples = examples_of(weights).values
+        if not np.isfinite(examples).all():
             raise ValueError("weights must be finite. A weight of 0 leaves a row out.")
-        if weights.min(initial=0) < 0:
+        if examples.min(initial=0) < 0:
             warn(
                 f"The {self._name} loss's second array is a weight for each row, and it has "
-                f"{weights.min():g}. If it is an offset, such as log(exposure), pass it as "
+                f"{examples.min():g}. If it is an offset, such as log(exposure), pass it as "
                 "offset=."
             )
         return weights

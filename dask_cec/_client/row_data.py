@@ -1,53 +1,27 @@
-"""Row data from the client's side: checked, copied once, and freed on the workers with its copy."""
+"""Row data from the client's side: copied once, and freed on the workers with its copy."""
 
+import math
 import uuid
 import weakref
 from contextlib import suppress
 from typing import Any
 
-import dask.array as da
-import numpy as np
-
 from dask_cec._client.matrix import ClientMatrix
 from dask_cec._client.subsets import Index, bounds, moved, scattered
-from dask_cec._inputs import arguments
-from dask_cec._planning.row_vectors import RowVector
+from dask_cec._ops.row_rules import RowRule
+from dask_cec._planning.row_vectors import RowVector, Source
+from dask_cec._schemes import reader_of
+from dask_cec._store.extras_io import RowDataReader
 from dask_cec._types import Array
 
 
-def as_row_data(given: Any, name: str, rows: int) -> Array:
-    """Return a NumPy array with an entry for each of so many rows, or raise."""
-    array = arguments.as_array(given, name)
-    if isinstance(array, da.Array) and array.ndim:
-        length = array.shape[0]
-        if length == rows or np.isnan(length):
-            # Once, so that a worker that is sent its rows later gets the same ones.
-            array = arguments.computed(array, name)
-    if array.shape[:1] != (rows,):
-        raise ValueError(
-            f"{name} has shape {array.shape}, and the matrix has {rows} rows. Give one entry for "
-            "each row; a loss can take anything else from a closure or functools.partial."
-        )
-    return np.asarray(array)
-
-
-def as_weights(given: Any, rows: int) -> Array:
-    weights = as_row_data(given, "weights", rows)
-    if weights.ndim != 1 or weights.dtype.kind == "c":
-        raise ValueError(
-            f"weights must be one real number for each row; got shape {weights.shape} and "
-            f"dtype {weights.dtype}."
-        )
-    return weights
-
-
 class Cached:
-    """A row vector or a pickled loss, which workers may cache for as long as this object lives.
+    """A row vector, its rule or a pickled loss, which workers cache while this object lives.
 
     Any number of steps may use it. A pickled copy has a life of its own, from its first use.
     """
 
-    def __init__(self, matrix: ClientMatrix, source: RowVector | bytes) -> None:
+    def __init__(self, matrix: ClientMatrix, source: Source) -> None:
         self.source = source
         self._matrix = matrix
         self._id: str | None = None
@@ -70,6 +44,23 @@ class Cached:
             parts[span] = values[place].copy()
         return cls(matrix, RowVector(parts))
 
+    def evaluated(self, rows: range) -> Array:
+        """Work out our rule here, for some of the matrix's rows."""
+        assert isinstance(self.source, RowRule)
+        spec = self._matrix.spec
+        reader = RowDataReader(reader_of(spec.location, spec.manifest), spec.manifest)
+        return reader.values(self.source, rows)
+
+    def _bytes_per_shard(self) -> int:
+        if isinstance(self.source, bytes):
+            return 0
+        if not isinstance(self.source, RowRule):
+            return max((part.nbytes for part in self.source.values.values()), default=0)
+        none = self.evaluated(range(0))
+        spans = self._matrix.link().matrix.spans_covering(range(self._matrix.shape[0]))
+        height = max((stop - start for _, start, stop in spans), default=0)
+        return height * math.prod(none.shape[1:]) * none.itemsize
+
     @property
     def id(self) -> str:
         """The name that it has on the workers. The scheduler must first find room for it."""
@@ -82,8 +73,7 @@ class Cached:
         matrix = self._matrix
         scheduler = matrix.link().scheduler
         name = uuid.uuid4().hex
-        parts = [] if isinstance(self.source, bytes) else self.source.values.values()
-        bytes_per_shard = max((part.nbytes for part in parts), default=0)
+        bytes_per_shard = self._bytes_per_shard()
         try:
             scheduler.call("keep_row_data", matrix.spec.id, matrix.handle, name, bytes_per_shard)
             finalizer = weakref.finalize(

@@ -55,7 +55,7 @@ def _computed(view: ViewSpec, axis: int, precision: Precision) -> Moments:
     if 0 in shape:
         undefined = np.full(shape[1 - axis], np.nan)
         return Moments(shape[axis], undefined, undefined)
-    rows, columns = view.subset.indices
+    columns = view.subset.columns
     chosen = ChosenRows.of(matrix, view.subset)
     params = {"columns": None if columns is None else np.asarray(columns)}
     if axis == 0:
@@ -63,4 +63,5 @@ def _computed(view: ViewSpec, axis: int, precision: Precision) -> Moments:
         return sums[0].moments()
     parts = run_step(matrix, RowMoments(), params, {}, chosen, precision)
     of_all = in_row_order(parts, matrix.shape[0])
-    return Moments(of_all.count, of_all.mean[as_key(rows)], of_all.squares[as_key(rows)])
+    rows = as_key(view.subset.rows)
+    return Moments(of_all.count, of_all.mean[rows], of_all.squares[rows])

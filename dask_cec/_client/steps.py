@@ -28,15 +28,17 @@ class ChosenRows(NamedTuple):
 
     @classmethod
     def of(cls, matrix: ClientMatrix, subset: Subset) -> "ChosenRows":
-        subset, every = subset.sample_of or (subset, 1)
-        index = subset.indices[0]
+        every = 1 if subset.filter is None else subset.filter.every
+        mask = None if subset.filter is None else subset.filter.mask
+        index = subset.unfiltered
         if index is None:
-            return cls(range(matrix.shape[0]), None, every)
+            return cls(range(matrix.shape[0]), mask, every)
         rows = bounds(index)
         if len(index) == len(rows):
-            return cls(rows, None, every)
+            return cls(rows, mask, every)
         if isinstance(index, range):
-            return cls(rows[:: abs(index.step)], None, every)
+            return cls(rows[:: abs(index.step)], mask, every)
+        assert mask is None, "Rows that are listed already are not filtered by a mask."
         # Views that have the same rows share a mask, for as long as any step holds on to it.
         mask = matrix.masks.get(subset.rows_token)
         if mask is None:

@@ -1,40 +1,84 @@
 """Some of a matrix's rows and columns, as a view has them."""
 
 import uuid
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 
 from dask_cec._inputs import arguments
 from dask_cec._kernels.moments import Moments
+from dask_cec._ops.step import sample_mask
 from dask_cec._types import Array
+
+if TYPE_CHECKING:
+    from dask_cec._client.row_data import Cached
 
 # Positions along one axis, with no repeats.
 Index = range | Array
+
+
+class RowFilter(NamedTuple):
+    """A choice of rows that workers make by a rule, so that the client need not list them."""
+
+    # How many rows the matrix has, and how many the subset has.
+    height: int
+    rows: int
+    # As in `RowChoice`.
+    every: int
+    mask: "Cached | None"
+
+    def passes(self) -> Array:
+        """Return a mask of all the matrix's rows."""
+        is_sampled = sample_mask(range(self.height), self.every)
+        return is_sampled & (self.mask is None or self.mask.evaluated(range(self.height)))
 
 
 @dataclass(frozen=True, eq=False)
 class Subset:
     """The rows and the columns of the matrix as it is stored. None is all of them, in order."""
 
-    indices: tuple[Index | None, Index | None] = None, None
+    # Of these rows, it has those that pass the filter.
+    unfiltered: Index | None = None
+    columns: Index | None = None
     token: str = ""
-    # It changes only with the rows.
+    # It changes only with ``unfiltered``.
     rows_token: str = ""
-    # If the rows are a sample: of which subset's, and one in how many.
-    sample_of: "tuple[Subset, int] | None" = None
+    filter: RowFilter | None = None
     # By axis, once they have been computed.
     moments: dict[int, Moments] = field(default_factory=dict)
 
+    @cached_property
+    def rows(self) -> Index | None:
+        """With a filter this lists the rows, which no step needs."""
+        if self.filter is None:
+            return self.unfiltered
+        return _within(
+            self.unfiltered, np.flatnonzero(self.filter.passes()[as_key(self.unfiltered)])
+        )
+
+    @property
+    def indices(self) -> tuple[Index | None, Index | None]:
+        return self.rows, self.columns
+
+    def shape(self, whole: tuple[int, int]) -> tuple[int, int]:
+        """Return its shape, given the matrix's."""
+        height = whole[0] if self.unfiltered is None else len(self.unfiltered)
+        width = whole[1] if self.columns is None else len(self.columns)
+        return height if self.filter is None else self.filter.rows, width
+
     def narrowed(self, axis: int, index: Index) -> "Subset":
         """Return the subset that has these of our rows or columns."""
-        rows, columns = self.indices
         token = uuid.uuid4().hex
         if axis == 0:
-            return Subset((_within(rows, index), columns), token, token)
-        return Subset((rows, _within(columns, index)), token, self.rows_token, self.sample_of)
+            return Subset(_within(self.rows, index), self.columns, token, token)
+        return replace(self, columns=_within(self.columns, index), token=token, moments={})
+
+    def filtered(self, new_filter: RowFilter) -> "Subset":
+        """Return the subset that has this filter in the place of ours."""
+        return replace(self, filter=new_filter, token=uuid.uuid4().hex, moments={})
 
 
 def _within(outer: Index | None, inner: Index) -> Index:
@@ -99,6 +143,8 @@ def scattered(values: Any, index: Index | None, length: int) -> Any:
 def split_key(key: Any) -> list[Any]:
     """Return the index for each axis in ``X[key]``."""
     parts = list(key) if isinstance(key, tuple) else [key]
+    if parts and names_in(parts[0]):
+        raise IndexError("The first index chooses rows. For columns by name, write X[:, names].")
     for number in [n for n, part in enumerate(parts) if part is Ellipsis][:1]:
         parts[number : number + 1] = [slice(None)] * (3 - len(parts))
     if len(parts) > 2:
@@ -110,6 +156,16 @@ def split_key(key: Any) -> list[Any]:
             "columns, write X[rows][:, columns]."
         )
     return parts
+
+
+def names_in(index: Any) -> list[str] | None:
+    """Return an index as a list of names, if it is one name or some."""
+    if isinstance(index, str):
+        return [index]
+    has_objects = getattr(getattr(index, "dtype", None), "kind", "") in ("O", "U", "T")
+    if isinstance(index, list | tuple) or (has_objects and not isinstance(index, da.Array)):
+        return list(map(str, index)) if all(isinstance(name, str) for name in index) else None
+    return None
 
 
 def parse_key(parts: list[Any], shape: tuple[int, int]) -> list[Index | None]:

@@ -5,7 +5,7 @@ Each of these is a correction to the operand or the result of one of the matrix'
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
@@ -14,10 +14,14 @@ import numpy as np
 from dask_cec._client import graph
 from dask_cec._client.chunking import Chunks
 from dask_cec._client.matrix import ClientMatrix, Precision
-from dask_cec._client.subsets import Index, Subset, as_key, bounds, moved, scattered
+from dask_cec._client.row_data import Cached
+from dask_cec._client.steps import ChosenRows, run_step
+from dask_cec._client.subsets import Index, RowFilter, Subset, as_key, bounds, moved, scattered
 from dask_cec._coding.operand import result_dtype
 from dask_cec._inputs import arguments, arrays
-from dask_cec._ops.step import sample_mask
+from dask_cec._inputs.features import Features
+from dask_cec._ops.labels import GroupTotals
+from dask_cec._ops.step import sample_mask, sample_size
 from dask_cec._protocol.internals import graphs
 from dask_cec._types import Array
 
@@ -88,8 +92,6 @@ class ViewSpec:
     standard: Standardization | None = None
     subset: Subset = field(default_factory=Subset)
     precision: Precision | None = None
-    # The names of the subset's stored columns, if they have any.
-    names: tuple[str, ...] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -99,9 +101,16 @@ class ViewSpec:
     @property
     def stored_shape(self) -> tuple[int, int]:
         """The subset's, before any transposing."""
-        height, width = self.matrix.shape
-        rows, columns = self.subset.indices
-        return height if rows is None else len(rows), width if columns is None else len(columns)
+        return self.subset.shape(self.matrix.shape)
+
+    @cached_property
+    def features(self) -> Features:
+        """What our columns stand for."""
+        if self.transposed:
+            return Features.named(None)
+        columns = self.subset.columns
+        chosen = None if columns is None else np.asarray(columns, np.intp)
+        return Features(self.matrix.schema, chosen, is_scaled=self.standard is not None)
 
     def stored_axis(self, axis: int) -> int:
         """Return the stored matrix's axis for one of ours, or ours for one of its."""
@@ -118,25 +127,48 @@ class ViewSpec:
         standard = self.standard
         if standard is not None and standard.axis != axis:
             standard = standard.narrowed(index)
-        names = self.names
-        if names is not None and axis == 1:
-            names = tuple(names[column] for column in index)
-        subset = self.subset.narrowed(axis, index)
-        return replace(self, standard=standard, subset=subset, names=names)
+        return replace(self, standard=standard, subset=self.subset.narrowed(axis, index))
 
-    def sampled(self, every: int) -> tuple["ViewSpec", Array]:
-        """Return a view of about one row in ``every``, and where those are among our rows.
+    def sampled(self, every: int) -> "ViewSpec":
+        """Return a view of about one row in ``every``. It is no sample already.
 
         Workers find them by a rule on their stored numbers, so they need no mask.
         """
+        if not self.has_stored_rows:
+            return self.narrowed(0, self.sample_positions(every))
+        index = self.subset.unfiltered
+        height = self.matrix.shape[0]
+        if self.subset.filter is not None:
+            assert self.subset.filter.mask is not None
+            return self._filtered(self.subset.filter.mask, every)
+        if isinstance(index, np.ndarray):
+            count = len(self.sample_positions(every))
+        else:
+            rows = range(height) if index is None else index
+            count = sample_size(rows if rows.step > 0 else rows[::-1], every)
+        return replace(self, subset=self.subset.filtered(RowFilter(height, count, every, None)))
+
+    def sample_positions(self, every: int) -> Array:
+        """Return where the rows of `sampled` are among ours."""
         axis = self.stored_axis(0)
-        index = self.subset.indices[axis]
         is_sampled = sample_mask(range(self.matrix.shape[axis]), every)
-        positions = np.flatnonzero(is_sampled[as_key(index)])
-        view = self.narrowed(0, positions)
-        if not self.transposed:
-            view = replace(view, subset=replace(view.subset, sample_of=(self.subset, every)))
-        return view, positions
+        return np.flatnonzero(is_sampled[as_key(self.subset.indices[axis])])
+
+    def where(self, mask: Cached) -> "ViewSpec":
+        """Return a view of the rows that pass a mask, which is given by a rule."""
+        index = self.subset.unfiltered
+        if self.subset.filter is None and not isinstance(index, np.ndarray):
+            return self._filtered(mask, 1)
+        passes = mask.evaluated(range(self.matrix.shape[0]))
+        return self.narrowed(0, np.flatnonzero(passes[as_key(self.subset.rows)]))
+
+    def _filtered(self, mask: Cached, every: int) -> "ViewSpec":
+        """Only the workers can count the rows that pass."""
+        uncounted = RowFilter(self.matrix.shape[0], 0, every, mask)
+        rows = ChosenRows.of(self.matrix, self.subset.filtered(uncounted))
+        totals = run_step(self.matrix, GroupTotals(), {}, {}, rows)
+        count = 0 if totals is None else int(totals.rows[0])
+        return replace(self, subset=self.subset.filtered(uncounted._replace(rows=count)))
 
     @property
     def dtype(self) -> np.dtype[Any]:

@@ -13,12 +13,19 @@ import numpy as np
 
 from dask_cec._client.row_data import Cached, reserve_all
 from dask_cec._client.steps import ChosenRows, UserLoss, run_step
+from dask_cec._client.stored_rows import StoredRows
 from dask_cec._client.subsets import as_key, scattered
 from dask_cec._client.view_spec import ViewSpec
 from dask_cec._coding.operand import result_dtype
 from dask_cec._kernels.dense import Dense
 from dask_cec._ops.gradients import GradientOp, GradientSum, GramProduct, HessianProduct
-from dask_cec._ops.hessians import GramMatrix, HessianMatrix, LargestMove, NormalEquations
+from dask_cec._ops.hessians import (
+    GramMatrix,
+    HessianMatrix,
+    LargestMove,
+    LeadingHessian,
+    NormalEquations,
+)
 from dask_cec._ops.losses import Curved, NamedLoss
 from dask_cec._ops.op import BlockOp, Params, Weigh
 from dask_cec._ops.scores import ScoreSums
@@ -41,7 +48,7 @@ class ViewSteps:
     def __init__(
         self,
         view: ViewSpec,
-        row_data: Mapping[str, Array],
+        row_data: Mapping[str, Array | StoredRows],
         *,
         intercept: bool = False,
         user_loss: Callable[..., Any] | None = None,
@@ -59,17 +66,21 @@ class ViewSteps:
         matrix = view.matrix
         matrix.link()  # raises if it has been released
         if not view.has_stored_rows:
-            self._local_data = {name: values.copy() for name, values in row_data.items()}
+            self._local_data = {name: np.array(values) for name, values in row_data.items()}
             self._local_loss = user_loss
         elif view.shape[0]:
-            index = view.subset.indices[0]
             self._rows = ChosenRows.of(matrix, view.subset)
-            self._inputs = {n: Cached.of_rows(matrix, v, index) for n, v in row_data.items()}
+            self._inputs = {name: self._cached(values) for name, values in row_data.items()}
             cached = list(self._inputs.values())
             if user_loss is not None:
                 self._user_loss = UserLoss(matrix, user_loss)
                 cached.append(self._user_loss.cached)
             reserve_all(cached)
+
+    def _cached(self, values: Array | StoredRows) -> Cached:
+        if isinstance(values, StoredRows):
+            return values.cached
+        return Cached.of_rows(self.view.matrix, values, self.view.subset.rows)
 
     @property
     def width(self) -> int:
@@ -82,16 +93,24 @@ class ViewSteps:
         steps.view = self.view.narrowed(1, columns)
         return steps
 
-    def on_sample(self, every: int) -> tuple["ViewSteps", Array]:
-        """Return the steps on about one row in ``every``, and its rows. They share our row data."""
+    def on_sample(self, every: int) -> "ViewSteps":
+        """Return the steps on about one row in ``every``. They share our row data."""
         steps = copy.copy(self)
-        steps.view, positions = self.view.sampled(every)
-        steps._local_data = {name: values[positions] for name, values in self._local_data.items()}
-        if self._rows is not None and len(positions):
+        steps.view = self.view.sampled(every)
+        steps._local_data = {
+            n: self.of_sample(steps, every, v) for n, v in self._local_data.items()
+        }
+        if self._rows is not None and steps.view.shape[0]:
             steps._rows = ChosenRows.of(self.view.matrix, steps.view.subset)
         else:
             steps._rows = None
-        return steps, positions
+        return steps
+
+    def of_sample(self, sample: "ViewSteps", every: int, values: Any) -> Any:
+        """Return the entries of our row data that go with ``sample``, which is `on_sample`'s."""
+        if isinstance(values, StoredRows):
+            return values.on(sample.view)
+        return values[self.view.sample_positions(every)]
 
     # Gradients.
 
@@ -130,7 +149,7 @@ class ViewSteps:
         shift = params["shift"]
         standard = view.standard
         center = standard.center if standard else None
-        columns = view.subset.indices[1]
+        columns = view.subset.columns
         with np.errstate(all="ignore"):
             if standard is not None:
                 w = standard.divide(w)
@@ -198,6 +217,23 @@ class ViewSteps:
         params = {"w": w / self._scale[:, None], **_of_models(shares)}
         scale = self._scale.repeat(w.shape[1] // _count(shares))
         return self._squares(HessianMatrix(loss), params, scale, "The Hessian")
+
+    def leading_hessians(self, op: LeadingHessian, w: Array, shares: Array | None = None) -> Array:
+        """Return the op's value, with the levels not centred: see `column_terms`."""
+        scale = self._scale
+        params = {"w": w / scale[:, None], **_of_models(shares)}
+        hessians: Array = self._on_centred_rows(op, params)
+        scale = np.append(scale[: self.view.shape[1]], 1)
+        hessians /= scale[:, None]
+        hessians[..., :-1] /= scale[: op.count]
+        return hessians
+
+    def column_terms(self) -> tuple[Array, Array]:
+        """Return c and s, such that each of the view's columns is the stored one over s, less c."""
+        standard = self.view.standard
+        scale = self._scale[: self.view.shape[1]]
+        center = 0.0 if standard is None or standard.center is None else standard.center
+        return center / scale, scale
 
     def normal_equations(self, op: NormalEquations, shares: Array) -> Array:
         """Return the op's value. The view has stored rows, and a column at least."""
@@ -274,7 +310,7 @@ class ViewSteps:
     @property
     def _columns(self) -> Array | None:
         """The stored columns that the view has. None is all of them."""
-        columns = self.view.subset.indices[1]
+        columns = self.view.subset.columns
         return None if columns is None else np.asarray(columns)
 
     def _on_centred_rows(self, op: BlockOp, params: Params) -> Any:

@@ -1,17 +1,19 @@
 """Views of a matrix, and the steps and statistics that every handle and view has."""
 
 import uuid
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
+import dask.array as da
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from dask_cec._client.objectives import NamedObjective, Objective
 from dask_cec._client.products import Products
-from dask_cec._client.row_data import as_weights
 from dask_cec._client.statistics import moments
-from dask_cec._client.subsets import parse_key, split_key
+from dask_cec._client.stored_rows import RowDataArrays, checked_weights
+from dask_cec._client.subsets import names_in, parse_key, split_key
 from dask_cec._client.view_spec import Standardization
 from dask_cec._client.view_steps import ViewSteps
 from dask_cec._inputs import arguments
@@ -28,9 +30,14 @@ class MatrixView(Products):
     __iter__ = None
 
     def __getitem__(self, key: Any) -> Self:
-        """Return a view of some rows or columns: a slice, a mask, or indices with no repeats."""
+        """Return a view of some rows or columns: a slice, a mask, or indices with no repeats.
+
+        Columns may also go by name, and a category's name stands for all its levels.
+        """
         view = self._view
         parts = split_key(key)
+        if names := names_in(parts[1]):
+            parts[1] = view.features.places(names)
         for axis, part in enumerate(parts):
             self._check_order(part, "The index", axis, is_operand=True)
         for axis, index in enumerate(parse_key(parts, self.shape)):
@@ -41,6 +48,20 @@ class MatrixView(Products):
     def scheme(self) -> str:
         """How the matrix outlives workers: "coded" or "replicated"."""
         return self._matrix.spec.manifest.scheme
+
+    @property
+    def columns(self) -> list[str] | None:
+        """The columns' names, or None if they have none. A level's is like ``region[north]``."""
+        names = self._view.features.names
+        return None if names is None else list(names)
+
+    @property
+    def row_data(self) -> Mapping[str, da.Array]:
+        """Our rows of what `encode` stored as ``row_data``, by name.
+
+        Where a fit, `gram` or `objective` gets nothing but these, workers read their own rows.
+        """
+        return RowDataArrays(self._view)
 
     def gram(self, weights: Any = None) -> "GramOperator":
         """Return an operator for ``conj(X).T @ diag(weights) @ X``.
@@ -66,7 +87,7 @@ class MatrixView(Products):
         from dask_cec._client.operators import GramOperator
 
         self._check_order(weights, "weights")
-        row_data = {} if weights is None else {"weights": as_weights(weights, self.shape[0])}
+        row_data = {} if weights is None else {"weights": checked_weights(weights, self._view)}
         return GramOperator(ViewSteps(self._view, row_data))
 
     def objective(

@@ -14,16 +14,26 @@ from dask_cec._blocking import HUNG_SECONDS
 from dask_cec._display.status import Status
 from dask_cec._errors import CorruptShardError
 from dask_cec._kernels import native
-from dask_cec._kernels.dense import Dense
+from dask_cec._kernels.dense import unrolled_width
 from dask_cec._kernels.rows import RowType, loop_dtype
 from dask_cec._protocol import rpc
 from dask_cec._protocol.messages import Snapshot
 from dask_cec._schemes import reader_of
+from dask_cec._store.extras_io import check_extras
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import read_manifest
 from dask_cec._worker import loop_cache
 
-_USUAL_TYPES = "float64", "float32", "int8", "sparse-float64", "sparse-float32"
+_USUAL_TYPES = (
+    "float64",
+    "float32",
+    "int8",
+    "gapped-int8",
+    "sparse-float64",
+    "sparse-float32",
+    "table-float64",
+    "table-float32",
+)
 
 
 class _CannotCheck(click.ClickException):
@@ -85,8 +95,10 @@ def verify(store: str, storage_options: str | None) -> None:
         raise _CannotCheck('--storage-options must be a JSON object, like {"anon": true}.')
     try:
         location = Location(store, options)
-        reader = reader_of(location, read_manifest(location))
+        manifest = read_manifest(location)
+        reader = reader_of(location, manifest)
         summary = reader.check()
+        check_extras(reader, manifest)
     except CorruptShardError as error:
         raise click.ClickException(str(error)) from None
     except (OSError, ValueError) as error:
@@ -114,7 +126,7 @@ def compile_loops(types: tuple[str, ...], columns: tuple[int, ...], is_native: b
     """Compile the workers' loops ahead of time, as in an image.
 
     TYPES are those of the matrices, such as float32 or sparse-float64. By default they are the
-    five usual ones. The loops go to $NUMBA_CACHE_DIR, or else to the user's cache.
+    usual ones. The loops go to $NUMBA_CACHE_DIR, or else to the user's cache.
     """
     row_types = dict.fromkeys(
         t for name in types or _USUAL_TYPES for t in _row_types(name, columns)
@@ -134,15 +146,27 @@ def compile_loops(types: tuple[str, ...], columns: tuple[int, ...], is_native: b
 
 def _row_types(name: str, widths: tuple[int, ...]) -> list[RowType]:
     """Return what to compile for matrices of one type: of any width, and of these."""
+    form, _, dtype_name = name.rpartition("-")
     try:
-        dtype = np.dtype(name.removeprefix("sparse-"))
+        dtype = np.dtype(dtype_name)
     except TypeError:
         dtype = np.dtype(object)
-    if dtype.kind not in "biu" and dtype not in (np.float32, np.float64):
+    is_float = dtype in (np.float32, np.float64)
+    has_loops = {
+        "": is_float or dtype.kind in "biu",
+        "sparse": is_float or dtype.kind in "biu",
+        "table": is_float,
+        "gapped": dtype.kind in "iu" and dtype.itemsize <= 2,
+    }
+    if not has_loops.get(form):
         raise click.BadParameter(
             f"{name!r} has no loops. Give types like {', '.join(_USUAL_TYPES)}."
         )
-    if name.startswith("sparse-"):
+    if form == "sparse":
         return [RowType(loop_dtype(dtype), "uint32")]
-    unrolled = (Dense(np.empty((0, width), dtype)).row_type for width in widths)
-    return [RowType(loop_dtype(dtype), None), *filter(None, unrolled)]
+    if form == "gapped":
+        return [RowType(dtype.name, None, 0, form)]
+    unrolled = [0, *map(unrolled_width, widths)]
+    if form == "table":
+        return [RowType(dtype.name, c, n, form) for c in ("uint16", "uint32") for n in unrolled]
+    return [RowType(loop_dtype(dtype), None, width) for width in unrolled]

@@ -8,8 +8,9 @@ from typing import Any
 
 import dask
 import numpy as np
+from dask.tokenize import tokenize
 
-from dask_cec._errors import MISSING_VALUES
+from dask_cec._errors import GAPS_IN_THE_MATRIX, MISSING_VALUES
 from dask_cec._types import Array
 
 # The Python objects that a column may hold, and still be taken for floats.
@@ -27,14 +28,24 @@ def is_dask_frame(given: object) -> bool:
     return hasattr(type(given), "to_dask_array") and bool(dask.is_dask_collection(given))
 
 
+def is_frame(given: Any) -> bool:
+    """Whether it is a frame of pandas or of Dask, and no series."""
+    return (is_pandas(given) or is_dask_frame(given)) and given.ndim == 2
+
+
+def name_of(frame: Any) -> str:
+    """Return what tells a Dask frame from another, and from itself once it has been changed."""
+    return tokenize(frame)
+
+
 def dtype_of(frame: Any, name: str) -> np.dtype[Any]:
     """Return the type that holds every column. Of mixed or nullable ones, NumPy makes objects."""
-    plain = {dtype: _numpy_dtype(dtype) for dtype in _dtypes(frame)}
-    non_numeric = {dtype for dtype, numpy_dtype in plain.items() if numpy_dtype.kind not in "biufc"}
+    plain = {dtype: numpy_dtype(dtype) for dtype in _dtypes(frame)}
+    non_numeric = {dtype for dtype, in_numpy in plain.items() if in_numpy.kind not in "biufc"}
     if non_numeric:
         columns = frame.items() if frame.ndim == 2 else [(None, frame)]
         for label, column in columns:
-            if column.dtype in non_numeric and not _holds_numbers(column):
+            if column.dtype in non_numeric and not holds_numbers(column):
                 where = f"{name}, in its column {label!r}," if frame.ndim == 2 else name
                 raise TypeError(
                     f"{where} has dtype {column.dtype}; it must be numeric. Drop it, or convert "
@@ -44,7 +55,7 @@ def dtype_of(frame: Any, name: str) -> np.dtype[Any]:
     return np.result_type(*plain.values()) if plain else np.dtype(float)
 
 
-def _holds_numbers(column: Any) -> bool:
+def holds_numbers(column: Any) -> bool:
     """Whether it has Python objects that are all real numbers, apart from any gaps."""
     if not isinstance(column.dtype, np.dtype) or column.dtype.kind != "O":
         return False
@@ -58,7 +69,9 @@ def values_of(frame: Any, name: str) -> Array:
     # A sparse column's gaps are NaN, which is for the caller to judge.
     nullable = any(map(_is_nullable, _dtypes(frame)))
     if nullable and np.asarray(frame.isna()).any():
-        raise TypeError(f"{name} has missing values (pandas.NA). {MISSING_VALUES}")
+        where = f" in column {frame.isna().any().idxmax()!r}" if frame.ndim == 2 else ""
+        remedy = GAPS_IN_THE_MATRIX if name == "A" else MISSING_VALUES
+        raise TypeError(f"{name} has missing values (pandas.NA){where}. {remedy}")
     if frame.ndim == 2 and _is_from_spmatrix(frame):
         values = np.zeros(frame.shape, dtype)
         for number, (_, column) in enumerate(frame.items()):
@@ -74,7 +87,7 @@ def plain_values(frame: Any, name: str) -> Array:
         return np.asarray(frame)
     if np.asarray(frame.isna()).any():
         raise ValueError(f"{name} has missing values (NaN or pandas.NA). Drop those rows.")
-    return np.asarray(frame.to_numpy(dtype=np.result_type(*map(_numpy_dtype, _dtypes(frame)))))
+    return np.asarray(frame.to_numpy(dtype=np.result_type(*map(numpy_dtype, _dtypes(frame)))))
 
 
 def has_sparse_columns(given: Any) -> bool:
@@ -131,7 +144,7 @@ def _omits_zeros(dtype: Any) -> bool:
     return isinstance(fill, Number | np.bool_) and not fill
 
 
-def _numpy_dtype(dtype: Any) -> np.dtype[Any]:
+def numpy_dtype(dtype: Any) -> np.dtype[Any]:
     """Return the NumPy type behind a sparse, categorical or nullable one, or else object."""
     dtype = dtype.subtype if _is_sparse(dtype) else dtype
     dtype = getattr(getattr(dtype, "categories", None), "dtype", dtype)

@@ -25,6 +25,8 @@ from dask_cec._store.visibility import UnseenSourceError
 
 # How many blocks or stripes each stage of an encode holds at once: one in use, and the next.
 BUFFERED = 2
+# How many blocks' values one task joins.
+_FAN_IN = 8
 
 
 class Part(NamedTuple):
@@ -129,6 +131,31 @@ class Grid:
         keys = [task.key for task in tasks]
         return self.compute(tasks, keys, blocks if keep else [], keep_on_client=keep_on_client)
 
+    def reduce(
+        self,
+        groups: Sequence[Sequence[Key]],
+        function: Callable[[Any], Any],
+        join: Callable[..., Any],
+        finish: Callable[[Any], Any] | None = None,
+        *,
+        keep: Sequence[Key] = (),
+    ) -> list[Any]:
+        """For each group of blocks, ``join`` their values of ``function`` in order, by a tree."""
+        name = graphs.new_name("cec-reduce")
+        tasks: list[Task] = []
+
+        def add_task(work: Callable[..., Any], keys: Sequence[Key]) -> Key:
+            tasks.append(Task((name, len(tasks)), work, *map(TaskRef, keys)))
+            return tasks[-1].key
+
+        results = []
+        for blocks in groups:
+            keys = [add_task(function, [key]) for key in blocks]
+            while len(keys) > 1:
+                keys = [add_task(join, keys[n : n + _FAN_IN]) for n in range(0, len(keys), _FAN_IN)]
+            results.append(keys[0] if finish is None else add_task(finish, keys))
+        return self.compute(tasks, results, keep, keep_on_client=False)
+
     def compute(
         self,
         tasks: list[Task],
@@ -200,6 +227,10 @@ class Grid:
         for key in ready.keys() & needed.keys():
             del self._cached[key]
         return list(locality.run_locally(needed, keys, self._threads))
+
+    def detached(self) -> "Grid":
+        """Return the same grid, whose `release` leaves our cached blocks."""
+        return replace(self, _cached={})
 
     def release(self) -> None:
         """Drop the cached blocks, here and on workers."""

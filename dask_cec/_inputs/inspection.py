@@ -12,7 +12,7 @@ from dask.typing import Key
 
 from dask_cec._inputs import arguments, arrays, frames, locality, measuring
 from dask_cec._inputs.grid import Cluster, Grid
-from dask_cec._inputs.tables import Table
+from dask_cec._inputs.joint import JointRows
 from dask_cec._planning.replicated.blocks import Profile
 from dask_cec._protocol.internals import graphs
 from dask_cec._protocol.internals.row_order import RowOrder
@@ -45,7 +45,7 @@ def inspect_matrix(
 
     With ``is_coded``, what is not declared sparse is taken for dense, and made so.
     """
-    if isinstance(given, Table):
+    if isinstance(given, JointRows):
         is_declared_sparse = isinstance(given.matrix, da.Array) and arrays.is_sparse(
             given.matrix._meta
         )
@@ -133,7 +133,7 @@ def _inspect_file(matrix: Any, stripe_bytes: int, cluster: Cluster) -> InputMatr
         # A slice need not have the declared dtype: netCDF4 unpacks integers into floats.
         row = arrays.loaded(matrix[0:1])
         is_sparse = arrays.is_sparse(row)
-        dtype = (row if is_sparse else arrays.as_numpy(row, "A")).dtype
+        dtype = (row if is_sparse else arrays.dense(row, "A")).dtype
     arrays.check_dtype(dtype, "A")
     if 0 in matrix.shape:
         return InputMatrix(matrix, dtype, is_sparse)

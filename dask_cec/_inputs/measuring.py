@@ -30,6 +30,13 @@ class ChangedSourceError(RuntimeError):
     """A block was computed twice, with different results."""
 
 
+def changed_source_error() -> ChangedSourceError:
+    return ChangedSourceError(
+        "The Dask matrix gives other values, or its rows in another order, each time that it "
+        "is computed. Write it to Parquet or Zarr first, and read it back."
+    )
+
+
 class BlockSummary(NamedTuple):
     """Enough of a block to tell if it comes out the same again."""
 
@@ -66,10 +73,7 @@ def as_summaries(results: list[Any]) -> list[BlockSummary]:
 def _verified(expected: BlockSummary, block: Any) -> Any:
     """Return the block, unless it differs from its summary."""
     if summary_of(block) != expected:
-        raise ChangedSourceError(
-            "The Dask matrix gives other values, or its rows in another order, each time that it "
-            "is computed. Write it to Parquet or Zarr first, and read it back."
-        )
+        raise changed_source_error()
     return block
 
 

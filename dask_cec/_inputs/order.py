@@ -16,6 +16,8 @@ from dask_cec._inputs import arrays, frames
 from dask_cec._protocol.internals import graphs, row_order
 from dask_cec._protocol.internals.row_order import RowOrder
 
+# How the names begin of the tasks that read a store's row data.
+ROW_DATA_TASKS = "cec-row-data"
 # The cause and the remedy, which several messages give.
 _CAUSE = "after a merge, sort or shuffle, Dask orders the rows anew for each choice of columns"
 _PERSIST = "run `df = df.persist()`, or write df to Parquet and read it back"
@@ -70,6 +72,12 @@ def require_persisted_together(matrix: Any, other: Any, name: str) -> None:
 def has_rows(row_data: Any) -> bool:
     """Whether it has a value for each row. None, or one weight for all, is in any order."""
     return row_data is not None and not np.isscalar(row_data)
+
+
+def _is_from_a_store(given: Any) -> bool:
+    """Whether it is computed from a store's row data, and so is in its matrix's order."""
+    keys = graphs.graph_of(given)[0] if isinstance(given, da.Array) else ()
+    return any(isinstance(key, tuple) and str(key[0]).startswith(ROW_DATA_TASKS) for key in keys)
 
 
 def conflict(matrix: RowOrder, other: RowOrder) -> bool:
@@ -129,5 +137,7 @@ class EncodedOrder:
             raise conflict_error(name)
         is_unknown = self.order.layers and has_rows(given) and not other.is_of_frame
         if is_unknown and not self.has_warned and (frames.is_pandas(given) or not is_operand):
+            if _is_from_a_store(given):
+                return
             warn_of_unknown_order(name)
             self.has_warned = True

@@ -1,25 +1,44 @@
 """The matrix that `encode` is given, ready to be read a stripe at a time."""
 
-import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from dask.typing import Key
+from dask.core import flatten
 
 from dask_cec._coding import conversion
-from dask_cec._inputs import arrays, frames, sparse
+from dask_cec._inputs import arrays, frames, gaps, sparse
 from dask_cec._inputs.grid import Grid
 from dask_cec._inputs.inspection import InputMatrix
 from dask_cec._kernels.csr import scipy_sparse
+from dask_cec._kernels.table import Table
 from dask_cec._planning.replicated.blocks import Profile
-from dask_cec._protocol.internals.graphs import Task, TaskRef
 from dask_cec._store.checks import SLAB_BYTES, refuse_non_finite
 from dask_cec._types import Array
 
-# How many blocks' counts one task adds up.
-_FAN_IN = 8
+
+class Finish(NamedTuple):
+    """How a stripe's task makes its rows from their blocks."""
+
+    is_sparse: bool
+    is_table: bool
+    filler: gaps.Filler | None
+    # Whether the rows are to be rounded to the type of the store.
+    is_converted: bool
+
+    def joined(self, blocks: Any, first_row: int) -> Any:
+        """Return nested blocks, or one, as NumPy, `Csr` or `Table`."""
+        if self.is_table:
+            return Table.stack(list(flatten([blocks])))
+        if self.is_sparse:
+            return sparse.join(blocks if isinstance(blocks, list) else [[blocks]])
+        return arrays.assemble(blocks, "A", first_row)
+
+    def rows(self, blocks: Any, first_row: int) -> Any:
+        """As `joined`, with the gaps filled or marked."""
+        rows = self.joined(blocks, first_row)
+        return rows if self.filler is None else self.filler(rows)
 
 
 @dataclass(frozen=True)
@@ -28,13 +47,26 @@ class Source:
 
     shape: tuple[int, int]
     dtype: np.dtype[Any]
-    # Blocks, or else a function that gives the client a run of rows, as NumPy or as `Csr`.
+    # Blocks, or else a function that gives the client a run of rows, as `Finish.joined` does.
     rows: Grid | Callable[[slice], Any]
     is_sparse: bool = False
     # Whether ``dtype`` was asked for, so that whoever reads the rows is to round them.
     is_converted: bool = False
     # What it was made from, which must outlast the reading.
     origin: object = None
+    # How its entries are spread over its rows, unless it is dense.
+    profile: Profile | None = None
+    # For a table: how many columns each category has.
+    levels: tuple[int, ...] = ()
+    filler: gaps.Filler | None = None
+
+    @property
+    def fills(self) -> Array | None:
+        return None if self.filler is None else self.filler.fills
+
+    @property
+    def finish(self) -> Finish:
+        return Finish(self.is_sparse, bool(self.levels), self.filler, self.is_converted)
 
     def kept_as(self, dtype: np.dtype[Any] | None) -> "Source":
         """Return the source that converts to ``dtype``, if there is one."""
@@ -42,14 +74,18 @@ class Source:
 
     def rounded(self, rows: Array, first_row: int) -> Array:
         """Return rows in the type that was asked for. An error counts from ``first_row``."""
-        return conversion.narrowed(rows, self.dtype, first_row) if self.is_converted else rows
+        if not self.is_converted or self.filler is not None:  # gaps are to be filled first
+            return rows
+        return conversion.narrowed(rows, self.dtype, first_row)
 
     def release(self) -> None:
         if isinstance(self.rows, Grid):
             self.rows.release()
 
 
-def dense_source(inspected: InputMatrix, dtype: np.dtype[Any] | None, stripe_bytes: int) -> Source:
+def dense_source(
+    inspected: InputMatrix, dtype: np.dtype[Any] | None, stripe_bytes: int, *, may_have_gaps: bool
+) -> Source:
     """Return a dense matrix's source, having checked what can be without reading a file."""
     matrix = inspected.matrix
     grid = inspected.grid
@@ -60,10 +96,13 @@ def dense_source(inspected: InputMatrix, dtype: np.dtype[Any] | None, stripe_byt
     is_frame = frames.is_pandas(matrix)
 
     def read(rows: slice) -> Array:
-        return arrays.as_numpy((matrix.iloc if is_frame else matrix)[rows], "A", rows.start)
+        block = (matrix.iloc if is_frame else matrix)[rows]
+        return gaps.unmasked(block) if may_have_gaps else arrays.as_numpy(block, "A", rows.start)
 
+    if may_have_gaps and grid is not None:
+        grid = grid.mapped("cec-unmasked", gaps.unmasked)
     source = Source((height, width), inspected.dtype, grid or read, origin=matrix).kept_as(dtype)
-    if is_frame or isinstance(matrix, np.ndarray):
+    if not may_have_gaps and (is_frame or isinstance(matrix, np.ndarray)):
         # A frame's slice has a cost for each column, and an array's should stay in cache.
         _scan(source, read, stripe_bytes if is_frame else SLAB_BYTES)
     return source
@@ -78,8 +117,8 @@ def _scan(source: Source, read: Callable[[slice], Array], size: int) -> None:
             refuse_non_finite(rows, start)
 
 
-def sparse_source(inspected: InputMatrix) -> tuple[Source, Profile]:
-    """Return a sparse matrix's source, and how its entries are spread over its rows."""
+def sparse_source(inspected: InputMatrix) -> Source:
+    """Return a sparse matrix's source."""
     matrix = inspected.matrix
     shape = inspected.matrix.shape
     if inspected.grid is not None:
@@ -87,33 +126,21 @@ def sparse_source(inspected: InputMatrix) -> tuple[Source, Profile]:
         shape = grid.shape
         if 0 not in shape:
             grid = grid.mapped("cec-csr", sparse.as_csr)
-            return Source(shape, inspected.dtype, grid, is_sparse=True, origin=matrix), profile
+            return Source(
+                shape, inspected.dtype, grid, is_sparse=True, origin=matrix, profile=profile
+            )
         grid.release()
     if 0 in shape and not arrays.is_sparse(matrix):
         shape = tuple(map(int, np.nan_to_num(shape)))
         matrix = scipy_sparse().csr_array(shape, dtype=sparse.supported(inspected.dtype))
     rows = sparse.as_csr(matrix)
-    source = Source(rows.shape, rows.dtype, rows.__getitem__, is_sparse=True)
-    return source, Profile.sparse(rows.indptr)
+    profile = Profile.sparse(rows.indptr)
+    return Source(rows.shape, rows.dtype, rows.__getitem__, is_sparse=True, profile=profile)
 
 
 def _count_entries(grid: Grid, declared: np.dtype[Any]) -> tuple[Grid, Profile]:
     """Go through the blocks once, to learn where the entries lie, and the blocks' true sizes."""
-    token = uuid.uuid4().hex
-    tasks: list[Task] = []
-
-    def add_task(stem: str, function: Any, keys: list[Key]) -> Key:
-        tasks.append(Task((f"cec-{stem}-{token}", len(tasks)), function, *map(TaskRef, keys)))
-        return tasks[-1].key
-
-    profile_keys = []
-    for row in grid.keys:
-        keys = [add_task("count", sparse.count_rows, [key]) for key in row]
-        while len(keys) > _FAN_IN:
-            runs = range(0, len(keys), _FAN_IN)
-            keys = [add_task("counts", sparse.add_counts, keys[n : n + _FAN_IN]) for n in runs]
-        profile_keys.append(add_task("profile", sparse.profile_of, keys))
-    results = grid.compute(tasks, profile_keys)
+    results = grid.reduce(grid.keys, sparse.count_rows, sparse.add_counts, sparse.profile_of)
 
     heights = tuple(int(profile.rows[-1]) for profile, _, _ in results)
     widths = results[0][1]

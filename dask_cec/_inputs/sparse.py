@@ -151,8 +151,8 @@ def add_counts(*counts: RowCounts) -> RowCounts:
     return RowCounts(total_lengths, all_widths, np.result_type(*dtypes))
 
 
-def profile_of(*counts: RowCounts) -> tuple[Profile, tuple[int, ...], np.dtype[Any]]:
+def profile_of(counts: RowCounts) -> tuple[Profile, tuple[int, ...], np.dtype[Any]]:
     """Return what the client needs to know of one row of blocks."""
-    lengths, widths, dtype = add_counts(*counts)
+    lengths, widths, dtype = counts
     profile = Profile.sparse(np.concatenate([[0], lengths.cumsum()]))
     return profile.thinned(_CUT_POINTS_PER_CHUNK * len(widths)), widths, dtype

@@ -1,154 +1,174 @@
-"""A Dask matrix and its row data in one graph, so that their rows come in one order."""
+"""Reading a frame that has categories, gaps or row data. A Dask frame's files are read once."""
 
-from collections.abc import Callable, Mapping
+import difflib
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
-from itertools import compress
-from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 from dask.core import flatten
 from dask.typing import Key
-from dask.utils import deepmap
-from distributed import Client
 
-from dask_cec._inputs import arrays, frames, lazy, locality, measuring, order, sparse
+from dask_cec._inputs import arrays, columns, frames, lazy, order
+from dask_cec._inputs.gaps import GapRule
 from dask_cec._inputs.grid import Cluster, Grid
+from dask_cec._inputs.pieces import Facts, Findings, Piece, Request, names_of, repeated
+from dask_cec._inputs.row_sources import RowSource
+from dask_cec._inputs.sources import Source
+from dask_cec._planning.replicated.blocks import Profile
 from dask_cec._protocol.internals import graphs, row_order
-from dask_cec._protocol.internals.graphs import Task, TaskRef
-from dask_cec._protocol.settings import Settings
+from dask_cec._protocol.internals.graphs import DataNode, Task, TaskRef
+from dask_cec._store.extras import StoredVector
 
 
-class Table:
-    """A Dask array or frame, with values for its rows by name, such as labels and weights.
+def has_text(given: Any) -> bool:
+    """Whether it is a frame with a column that is not numbers. Of Dask's, only the types tell."""
+    if not frames.is_frame(given):
+        return False
+    doubtful = [n for n, dtype in enumerate(given.dtypes) if columns.may_be_text(dtype)]
+    if frames.is_dask_frame(given):
+        return bool(doubtful)
+    return not all(frames.holds_numbers(given.iloc[:, place]) for place in doubtful)
 
-    Each pass over the matrix computes ``row_data`` anew, in that pass's order. Row data that is
-    not Dask's stays as it is. After `measure`, `encode` takes the table for the matrix.
-    """
 
-    def __init__(self, matrix: Any, row_data: Mapping[str, Any]) -> None:
-        self.matrix = arrays.unlabelled(matrix)
-        self.row_data = dict(row_data)
-        self.grid: Grid | None = None
-        self.is_sparse = False
-        if frames.is_dask_frame(self.matrix):
-            self.dtype = frames.dtype_of(self.matrix._meta, "X")
-        else:
-            self.dtype = self.matrix.dtype
-        arrays.check_dtype(self.dtype, "X")
+def is_table(given: Any, *, is_plain: bool) -> bool:
+    """Whether it is a frame to be read here. One of plain or sparse numbers is an array."""
+    if has_text(given):
+        return True
+    return frames.is_frame(given) and not is_plain and not frames.has_sparse_columns(given)
 
-        # The row data that is computed in one graph with the matrix.
-        self._lazy_data = {
-            name: arrays.unlabelled(values)
-            for name, values in row_data.items()
-            if lazy.is_lazy(values)
-        }
-        joint = row_order.joint_graph([self.matrix, *self._lazy_data.values()])
-        self._order = joint.orders[0]
-        self._check_orders(dict(zip(self._lazy_data, joint.orders[1:], strict=True)))
-        # What shares no task with the matrix may have to be read somewhere else.
-        is_apart = row_order.apart_from_first(joint.graph, joint.keys)
-        for name in list(compress(self._lazy_data, is_apart)):
-            self.row_data[name] = lazy.loaded(self._lazy_data.pop(name))
-        if any(is_apart):
-            joint = row_order.joint_graph([self.matrix, *self._lazy_data.values()])
-        self._build(joint)
 
-    def _check_orders(self, orders: Mapping[str, row_order.RowOrder]) -> None:
-        """Refuse row data that is in another order, and warn of any that may be."""
-        for name, other in orders.items():
-            if order.conflict(self._order, other):
-                raise order.conflict_error(name)
-            order.require_persisted_together(self.matrix, self._lazy_data[name], name)
-        known = {name for name, other in orders.items() if other.is_of_frame}
-        unknown = [
-            name
-            for name, values in self.row_data.items()
-            if name not in known and order.has_rows(values)
+def request_for(
+    frame: Any, row_data: Sequence[str], categorical: Sequence[str], drop_first: bool, gaps: GapRule
+) -> Request:
+    """Check the names of a frame's columns, and those that `encode` was given."""
+    names = names_of(frame)
+    if twice := repeated(names):
+        raise ValueError(f"A has two columns named {twice[0]!r}. Rename or drop one of them.")
+    require_known(row_data, names, "row_data")
+    features = tuple(name for name in names if name not in row_data)
+    require_known(categorical, features, "categorical")
+    return Request(features, tuple(row_data), frozenset(categorical), drop_first, gaps)
+
+
+def require_known(given: Sequence[str], names: Sequence[str], argument: str) -> None:
+    known = set(names)
+    for name in given:
+        if name not in known:
+            nearest = difflib.get_close_matches(name, names, cutoff=0)
+            raise ValueError(
+                f"{argument} names {name!r}, which is no column. The nearest names are {nearest}."
+            )
+
+
+def without_columns(frame: Any, names: Sequence[str]) -> tuple[Any, dict[str, Any]]:
+    """Return a frame less some columns, and those by name."""
+    require_known(names, names_of(frame), "row_data")
+    labels = dict(zip(names_of(frame), frame.columns, strict=True))
+    taken = {name: frame[labels[name]] for name in names}
+    return frame.drop(columns=[labels[name] for name in names]), taken
+
+
+class ReadTable(NamedTuple):
+    findings: Findings
+    # In the type that its numbers would have with no gaps.
+    source: Source
+    row_data: list[RowSource]
+
+
+def read(
+    frame: Any, request: Request, row_arrays: Mapping[str, Any], cluster: Cluster, held: ExitStack
+) -> ReadTable:
+    """Read a frame, and those of ``row_arrays`` that come from its own tasks."""
+    if frames.is_dask_frame(frame):
+        findings, source_of = _read_partitions(frame, request, row_arrays, cluster, held)
+    else:
+        findings, source_of = _read_in_memory(frame, request)
+    schema = findings.schema
+    height = sum(findings.heights)
+    source = Source((height, findings.width), findings.dtype, source_of(None))
+    if schema.categories:
+        entries_in_a_row = len(findings.counts.gaps) + len(schema.categories)
+        levels = tuple(category.width for category in schema.categories)
+        source = replace(source, profile=Profile.dense((height, entries_in_a_row)), levels=levels)
+    row_data = [
+        RowSource(
+            StoredVector(name, dtype.name, None),
+            Source((height, 1), dtype, source_of(name)),
+            schema.texts.get(name),
+        )
+        for name, dtype in findings.row_dtypes.items()
+    ]
+    return ReadTable(findings, source, row_data)
+
+
+def _recoded(name: str | None, number: int, findings: Findings, piece: Piece) -> Any:
+    """Return a piece's rows of the matrix, or of the row data that has this name."""
+    if name is None:
+        return findings.rows(number, piece)
+    return findings.row_data(name, number, piece)
+
+
+def _read_in_memory(frame: Any, request: Request) -> tuple[Findings, Any]:
+    piece = Piece.of(request, frame, {})
+    findings = Findings.of(request, Facts.of(request.gaps.missing, piece))
+    return findings, lambda name: _recoded(name, 0, findings, piece).__getitem__
+
+
+def _piece_of(request: Request, names: Sequence[str], bundle: Any) -> Piece:
+    """Read a partition, or a tuple of one and its blocks of row data, which have these names."""
+    frame, *beside = bundle if names else [bundle]
+    return Piece.of(request, frame, dict(zip(names, beside, strict=True)))
+
+
+def _read_partitions(
+    frame: Any, request: Request, row_arrays: Mapping[str, Any], cluster: Cluster, held: ExitStack
+) -> tuple[Findings, Any]:
+    """The workers keep the pieces, which are about one copy of the matrix, until it is written."""
+    graph, keys, names = _with_row_data(frame, row_arrays)
+    graph, _, keys = graphs.mapped(graph, keys, "cec-piece", partial(_piece_of, request, names))
+    grid = Grid(graph, [[key] for key in keys], (), cluster)
+    held.callback(grid.release)
+    facts_of = partial(Facts.of, request.gaps.missing)
+    settle = partial(Findings.of, request)
+    (findings,) = grid.reduce([keys], facts_of, Facts.joined, settle, keep=keys)
+
+    def grid_of(name: str | None) -> Grid:
+        stem = graphs.new_name("cec-recoded")
+        shared = DataNode((f"{stem}-schema", 0), findings)
+        tasks = [
+            Task((stem, n), partial(_recoded, name, n), TaskRef(shared.key), TaskRef(key))
+            for n, key in enumerate(keys)
         ]
-        if self._order.layers and unknown:
-            order.warn_of_unknown_order(unknown[0])
+        recoded = replace(
+            grid,
+            graph=graphs.extended(graph, stem, [shared, *tasks]),
+            keys=[[task.key] for task in tasks],
+            chunks=(findings.heights, (findings.width if name is None else 1,)),
+        )
+        # The matrix is written last, and only that frees the pieces.
+        return recoded if name is None else recoded.detached()
 
-    def _build(self, joint: row_order.JointGraph) -> None:
-        """Set the graph, and the keys and sizes of the matrix's blocks in it."""
-        graph = joint.graph
-        keys, *self._data_keys = joint.keys
-        if frames.is_dask_frame(self.matrix):
-            graph, _, keys = graphs.mapped(graph, keys, "cec-values", sparse.from_frame)
-            self._chunks = (np.nan,) * len(keys), (len(self.matrix.columns),)
-            keys = [[key] for key in keys]
-        else:
-            self._chunks = self.matrix.chunks
-        # A block and its rows' data come from one task wherever they can. A lost worker then
-        # cannot leave one of them from an earlier run than the other.
-        self._bundles: list[Key] = []
-        columns = [list(flatten(nested_keys)) for nested_keys in (keys, *self._data_keys)]
-        if self._lazy_data and all(len(column) == len(keys) for column in columns):
-            graph, self._bundles = row_order.bundled(graph, columns)
-            graph, _, keys = graphs.mapped(graph, self._bundles, "cec-part", itemgetter(0))
-            keys = [[key] for key in keys]
-        self._graph = graph
-        self._keys = keys
-
-    @property
-    def shape(self) -> tuple[Any, ...]:
-        return tuple(map(sum, self.grid.chunks if self.grid else self._chunks))
-
-    @property
-    def needs_measuring(self) -> bool:
-        """If not, the row data is complete, and the matrix can be encoded as it is."""
-        return bool(self._lazy_data or self._order.layers or np.isnan(self.shape).any())
-
-    def apply(self, function: Callable[[Any], Any]) -> list[Any]:
-        """Return a small result for each block of the matrix. This needs no cluster."""
-
-        def compute(tasks: list[Task], keys: list[Key]) -> Any:
-            graph = graphs.extended(self._graph, graphs.new_name("pass"), tasks)
-            return locality.compute(graph, keys, locality.scheduler())
-
-        return self._run_pass(function, compute)
-
-    def measure(self, client: Client, *, keep: bool) -> None:
-        """Make ``grid``, whose blocks are sure to match ``row_data``. See `measuring.retrying`."""
-        cluster = Cluster(client, Settings.read().timeout)
-        self.grid = Grid(self._graph, self._keys, self._chunks, cluster)
-        kept: list[Key] = []
-        if keep or not self._order.is_repeatable:
-            kept = self._bundles or measuring.blocks_of(self.grid)
-        compute = partial(self.grid.compute, keep=kept, keep_on_client=False)
-        summaries = measuring.as_summaries(self._run_pass(measuring.summary_of, compute))
-        self.is_sparse = any(summary.is_sparse for summary in summaries)
-        self.grid = measuring.with_checks(measuring.with_sizes(self.grid, summaries), summaries)
-
-    def _run_pass(self, function: Callable[[Any], Any], compute: Callable[..., Any]) -> list[Any]:
-        """Return ``function`` of each block, and fill in ``row_data`` from the same tasks."""
-        name = graphs.new_name("cec-inspect")
-        blocks = self._bundles or list(flatten(self._keys))
-        function = partial(_on_bundle, function) if self._bundles else function
-        tasks = [Task((name, n), function, TaskRef(key)) for n, key in enumerate(blocks)]
-        keys = [task.key for task in tasks]
-        data_keys = list(flatten(self._data_keys))
-        if self._bundles:
-            results, *columns = zip(*compute(tasks, keys), strict=True)
-            values = [value for column in columns for value in column]
-        else:
-            computed = compute(tasks, list(dict.fromkeys(keys + data_keys)))
-            results = computed[: len(keys)]
-            values = computed[len(keys) :]
-            data_keys = list(dict.fromkeys(data_keys))
-        by_key = dict(zip(data_keys, values, strict=True))
-        for (label, given), nested_keys in zip(
-            self._lazy_data.items(), self._data_keys, strict=True
-        ):
-            self.row_data[label] = graphs.finalized(given, deepmap(by_key.get, nested_keys))
-        locality.require_present(self._graph)  # what went meanwhile has given zeros
-        return list(results)
-
-    def release(self) -> None:
-        if self.grid is not None:
-            self.grid.release()
+    return findings, grid_of
 
 
-def _on_bundle(function: Callable[[Any], Any], bundle: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Apply ``function`` to a bundle's block, and pass its row data on."""
-    return function(bundle[0]), *bundle[1:]
+def _with_row_data(frame: Any, row_arrays: Mapping[str, Any]) -> tuple[Any, list[Key], list[str]]:
+    """Return a graph, a key for each partition, and the names of the row data beside it."""
+    given = {name: arrays.unlabelled(values) for name, values in row_arrays.items()}
+    vectors = {name: v for name, v in given.items() if lazy.is_lazy(v) and v.ndim == 1}
+    if vectors:
+        joint = row_order.joint_graph([frame, *vectors.values()])
+        is_apart = row_order.apart_from_first(joint.graph, joint.keys)
+        partitions, *all_keys = (list(flatten(keys)) for keys in joint.keys)
+        paired = {}
+        for n, (name, values) in enumerate(vectors.items()):
+            if order.conflict(joint.orders[0], joint.orders[1 + n]):
+                raise order.conflict_error(f"row_data[{name!r}]")
+            order.require_persisted_together(frame, values, f"row_data[{name!r}]")
+            if not is_apart[n] and len(all_keys[n]) == len(partitions):
+                paired[name] = all_keys[n]
+        if paired:
+            graph, bundles = row_order.bundled(joint.graph, [partitions, *paired.values()])
+            return graph, bundles, list(paired)
+    return *graphs.partitions_of(frame), []

@@ -72,7 +72,7 @@ class Loops:
 
     @property
     def _rows_at_once(self) -> int:
-        return 4 if self._is_dense else 1
+        return 1 if self.type.is_sparse else 4
 
     @property
     def _group(self) -> int:
@@ -127,7 +127,7 @@ class Loops:
             if not is_direct:
                 out[...] = padded[:, : out.shape[1]]
             return out
-        is_too_long = self.type == ("float64", None, 0) and len(operand) > self._longest_sum
+        is_too_long = self.type == RowType("float64", None) and len(operand) > self._longest_sum
         if is_too_long and exponents is None:
             return rows.product(operand[:, None], out)
         is_direct = _is_doubles(out)
@@ -170,11 +170,11 @@ class Loops:
 
     def _rows(self, rows: RowBlock, exponents: Array | None) -> tuple[object, ...]:
         """Return the arguments that every loop through rows begins with."""
-        height, width = rows.shape
-        if self.type.width not in (0, width):
-            raise ValueError(f"These loops are for {self.type.width} columns, not {width}.")
+        shape = rows.loop_shape
+        if self.type.width not in (0, shape[0]):
+            raise ValueError(f"These loops are for {self.type.width} columns, not {shape[0]}.")
         known = (True,) * self.type.width
-        return *rows.loop_arrays(), width, height, known, _as_exponents(exponents)
+        return *rows.loop_arrays(), *shape, len(rows), known, _as_exponents(exponents)
 
     # Losses.
 
@@ -290,11 +290,24 @@ class Loops:
 
     def entry_moments(self, rows: RowBlock) -> EntryMoments:
         """Return the moments of each column's entries, for sparse rows in double precision."""
-        values, indices, _ = rows.loop_arrays()
+        values, indices, *_ = rows.loop_arrays()
         columns = np.zeros((rows.shape[1], 4))
         self._functions["sparse_moments"](values, indices, columns)
         counts, origins, offsets, squares = columns.T
         return EntryMoments(counts, origins + offsets, squares)
+
+    def add_level_pairs(
+        self, weighted: Array, codes: Array, weights: Array, lower: Array, sums: Array
+    ) -> None:
+        """Check the arguments of `vector.add_level_pairs`, and call it."""
+        is_fit = (
+            len(weighted) == len(codes) == len(weights)
+            and weighted.shape[1] <= lower.shape[1]
+            and len(lower) == len(sums) > codes.max(initial=0)
+        )
+        if not is_fit:
+            raise _misfit(weighted.shape)
+        self._functions["add_level_pairs"](weighted, codes, _doubles(weights), lower, sums)
 
     def widen(
         self, rows: RowBlock, chosen: Array | None, exponents: Array | None, center: Array | None
@@ -308,9 +321,10 @@ class Loops:
         if not (_are_indices(chosen, height) and _fits(center, width) and _fits(exponents, height)):
             raise _misfit(rows.shape)
         out = np.empty((len(chosen), width))
-        values = rows.loop_arrays()[0]
+        values, _, _, fills = rows.loop_arrays()
+        gaps = fills, rows.loop_shape[2]
         powers = _as_exponents(exponents)
-        self._functions["widen"](values, chosen, powers, _doubles(center), out.reshape(-1))
+        self._functions["widen"](values, *gaps, chosen, powers, _doubles(center), out.reshape(-1))
         return out
 
 

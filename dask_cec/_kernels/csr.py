@@ -215,7 +215,8 @@ class Csr(RowBlock):
             counts = np.where(is_full, total, given.counts.clip(max=total))
             return Moments.with_zeros(given._replace(counts=counts), total)
         # Taking rows or columns may have changed the indices' type.
-        if loops is not None and loops.type.indices == f"u{self.indices.dtype.name}":
+        indices = f"u{self.indices.dtype.name}"
+        if loops is not None and loops.type.is_sparse and loops.type.indices == indices:
             return Moments.with_zeros(loops.entry_moments(self), height)
         return Moments.with_zeros(EntryMoments.of(self.data, self.indices, width), height)
 
@@ -225,8 +226,8 @@ class Csr(RowBlock):
             return None
         return RowType(loop_dtype(self.dtype), f"u{self.indices.dtype.name}")
 
-    def loop_arrays(self) -> tuple[Array, Array, Array]:
+    def loop_arrays(self) -> tuple[Array, Array, Array, None]:
         unsigned = f"u{self.indices.itemsize}"
         ends = self.indptr.astype(self.indices.dtype, copy=False)
         values = self.data.view(np.uint8) if self.dtype.kind == "b" else self.data
-        return values, self.indices.view(unsigned), ends.view(unsigned)
+        return values, self.indices.view(unsigned), ends.view(unsigned), None

@@ -19,6 +19,11 @@ LONGEST_SUM = {32: 1 << 12, 64: 1 << 15}
 _UNROLLED_WIDTH = 32
 
 
+def unrolled_width(width: int) -> int:
+    """Return `RowType.width` for rows of so many numbers."""
+    return width if width <= _UNROLLED_WIDTH else 0
+
+
 @dataclass(eq=False)
 class Dense(RowBlock):
     """Rows as a NumPy array in C order."""
@@ -126,12 +131,11 @@ class Dense(RowBlock):
     def row_type(self) -> RowType | None:
         if self.dtype.kind == "c":
             return None
-        width = self.shape[1]
-        return RowType(loop_dtype(self.dtype), None, width if width <= _UNROLLED_WIDTH else 0)
+        return RowType(loop_dtype(self.dtype), None, unrolled_width(self.shape[1]))
 
-    def loop_arrays(self) -> tuple[Array, None, None]:
+    def loop_arrays(self) -> tuple[Array, None, None, Array | None]:
         values = self.data.reshape(-1)
-        return values.view(np.uint8) if values.dtype.kind == "b" else values, None, None
+        return values.view(np.uint8) if values.dtype.kind == "b" else values, None, None, None
 
 
 def _squared(rows: Array) -> Array:

@@ -1,6 +1,8 @@
 """The interface of a block of rows, whatever their format."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import reduce
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -34,6 +36,11 @@ class RowBlock(ABC):
         return self.data.dtype
 
     @property
+    def entries(self) -> int:
+        """How many values are stored."""
+        return self.data.size
+
+    @property
     @abstractmethod
     def nbytes(self) -> int: ...
 
@@ -56,19 +63,19 @@ class RowBlock(ABC):
         """Return a copy of the rows at these positions."""
 
     @abstractmethod
-    def take_columns(self, columns: Array) -> Self: ...
+    def take_columns(self, columns: Array) -> "RowBlock": ...
 
     @abstractmethod
     def end_of_run(self, top: int, entries: int) -> int:
         """Return where the rows from ``top`` on have about so many entries. It may be past ours."""
 
     @abstractmethod
-    def with_data(self, data: Array) -> Self:
+    def with_data(self, data: Array) -> "RowBlock":
         """Return the same rows with ``data`` in place of ours, such as a converted copy of it."""
 
     @abstractmethod
     def to_array(self) -> Any:
-        """Return a NumPy or SciPy array that shares our memory."""
+        """Return a NumPy or SciPy array that shares our memory, if one can."""
 
     @abstractmethod
     def product(self, operand: Array, out: Array | None = None) -> Array:
@@ -85,7 +92,7 @@ class RowBlock(ABC):
         exponents: Array | None,
         center: Array | None,
         loops: "Loops | None",
-    ) -> Self:
+    ) -> "RowBlock":
         """Return the ``chosen`` rows, or all, in double precision.
 
         Each is multiplied by two to the power of its exponent, and then has ``center`` subtracted.
@@ -97,6 +104,34 @@ class RowBlock(ABC):
 
         Going by the weights' square roots may halve the time, but whole numbers do not stay exact.
         """
+
+    def bordered_gram(self, weights: Array | None) -> Array:
+        """Return the Gram matrix of real rows, with a last column of ones."""
+        square = self.gram(weights, by_roots=True)
+        weights = np.ones(len(self)) if weights is None else weights.astype(float, copy=False)
+        return self.bordered(square, self.column_sums(weights), weights.sum())
+
+    @staticmethod
+    def bordered(square: Array, border: Array, corner: float) -> Array:
+        """Return a symmetric matrix with one more row and column."""
+        larger = np.empty((len(border) + 1, len(border) + 1))
+        larger[:-1, :-1] = square
+        larger[-1, :-1] = border
+        larger[:-1, -1] = border
+        larger[-1, -1] = corner
+        return larger
+
+    @classmethod
+    def summed_gram(
+        cls, slabs: Iterable[tuple["RowBlock", Array | None]], *, has_intercept: bool
+    ) -> Array:
+        """Add up `gram` or `bordered_gram` for some blocks of our kind, each with its weights."""
+        squares = (
+            block.bordered_gram(weights) if has_intercept else block.gram(weights)
+            for block, weights in slabs
+        )
+        total: Array = reduce(np.add, squares)
+        return total
 
     @abstractmethod
     def column_sums(self, weights: Array) -> Array:
@@ -117,8 +152,13 @@ class RowBlock(ABC):
         """Which compiled loops take these rows. None if there are none."""
 
     @abstractmethod
-    def loop_arrays(self) -> tuple[Array, Array | None, Array | None]:
-        """Return the values, indices and row ends that the compiled loops take."""
+    def loop_arrays(self) -> tuple[Array, Array | None, Array | None, Array | None]:
+        """Return the values, indices, row ends and fills that the compiled loops take."""
+
+    @property
+    def loop_shape(self) -> tuple[int, int, float]:
+        """For those loops: how many numbers and codes a row has, and what marks a gap."""
+        return self.shape[1], 0, 0.0
 
 
 def loop_dtype(dtype: np.dtype[Any]) -> str:

@@ -1,20 +1,18 @@
 """Writing a store in each scheme, and choosing between them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from distributed import Client
 
-from dask_cec._coding import conversion, generator
+from dask_cec._coding import generator
 from dask_cec._coding.operand import working_dtype
-from dask_cec._errors import in_bytes
-from dask_cec._inputs.grid import Cluster, Grid
-from dask_cec._inputs.inspection import InputMatrix, inspect_matrix, measured
-from dask_cec._inputs.sources import Source, dense_source, sparse_source
+from dask_cec._inputs.contents import Contents, Wanted
+from dask_cec._inputs.grid import Grid
+from dask_cec._inputs.sources import Source
 from dask_cec._opening.reservation import ClientReservation
 from dask_cec._opening.stripes import StripeWriter
 from dask_cec._placement.coded.sizing import size_code
@@ -27,6 +25,8 @@ from dask_cec._protocol.settings import Settings
 from dask_cec._store.coded.layout import CodedLayout, CodedManifest
 from dask_cec._store.coded.writing import WrittenStripe, commit_code
 from dask_cec._store.draft import Draft
+from dask_cec._store.extras import Extras, RowDataLayout, StoredVector
+from dask_cec._store.extras_io import write_extras
 from dask_cec._store.manifests import Manifest
 from dask_cec._store.replicated.layout import ReplicatedLayout, ReplicatedManifest
 from dask_cec._store.replicated.stripes import commit_copies
@@ -42,8 +42,7 @@ _MAX_STRIPE_SHRINKAGE = 8
 class Options:
     """What `encode` was asked for, besides where to write. The counts have been checked."""
 
-    dtype: Any
-    scheme: str | None
+    wanted: Wanted
     tolerate: int
     data_shards: int | None
     sigma: int | Mapping[str, int] | None
@@ -89,6 +88,7 @@ class Encoding(ABC):
         survey: Survey,
         sigma: Sigma,
         sizing: Sizing,
+        extras: Extras,
     ) -> Manifest:
         """Write every stripe, and commit the draft."""
 
@@ -129,6 +129,7 @@ class CodedEncoding(Encoding):
         survey: Survey,
         sigma: Sigma,
         sizing: Sizing,
+        extras: Extras,
     ) -> CodedManifest:
         data_shards = sizing.data_shards
         source = self._source
@@ -148,7 +149,7 @@ class CodedEncoding(Encoding):
             WrittenStripe(exponents, tuple(checksums), bool(are_unequal))
             for exponents, *checksums, are_unequal in writer.run(survey)
         ]
-        return commit_code(draft, layout, parity, stripes, self._tolerate)
+        return commit_code(draft, layout, parity, stripes, self._tolerate, extras)
 
 
 class ReplicatedEncoding(Encoding):
@@ -156,11 +157,9 @@ class ReplicatedEncoding(Encoding):
 
     sizer = staticmethod(size_replicas)
 
-    def __init__(self, source: Source, options: Options, profile: Profile | None) -> None:
-        """Only a sparse source has a profile of its own."""
+    def __init__(self, source: Source, options: Options) -> None:
         super().__init__(source, options)
-        self._is_sparse = profile is not None
-        self._profile = profile or Profile.dense(source.shape)
+        self._profile = source.profile or Profile.dense(source.shape)
 
     def _layout(self, generation: str, data_shards: int, stripe_bytes: int) -> ReplicatedLayout:
         return ReplicatedLayout.new(
@@ -170,7 +169,9 @@ class ReplicatedEncoding(Encoding):
             self._profile,
             data_shards,
             stripe_bytes,
-            is_sparse=self._is_sparse,
+            is_sparse=self._source.is_sparse,
+            levels=self._source.levels,
+            marker=self._source.filler.marker if self._source.filler else None,
         )
 
     def write(
@@ -180,6 +181,7 @@ class ReplicatedEncoding(Encoding):
         survey: Survey,
         sigma: Sigma,
         sizing: Sizing,
+        extras: Extras,
     ) -> ReplicatedManifest:
         source = self._source
         layout = self._layout(draft.generation, sizing.data_shards, self._stripe_bytes(survey))
@@ -191,71 +193,35 @@ class ReplicatedEncoding(Encoding):
         stripes = writer.run(survey)
         workers = list(survey.workers.values())
         usual = usual_count(workers, sigma, layout.data_shards, self._tolerate + 1)
-        return commit_copies(draft, layout, stripes, self._tolerate, usual)
+        return commit_copies(draft, layout, stripes, self._tolerate, usual, extras)
 
 
-@contextmanager
-def choose_encoding(
-    given: Any, options: Options, client: Client, *, keep: bool
-) -> Iterator[Encoding]:
-    """Check what `encode` was given, and settle its scheme. Nothing is written yet.
-
-    With ``keep``, workers keep a Dask matrix's blocks from the pass that measures them.
-    """
-    scheme = options.scheme
-    settings = options.settings
-    is_known = isinstance(scheme, str) and scheme in ("coded", "replicated")
-    if scheme is not None and not is_known:
-        raise ValueError(f'scheme must be "coded", "replicated" or None; got {scheme!r}.')
-    cluster = Cluster(client, settings.timeout)
-    inspected = inspect_matrix(given, settings.stripe_bytes, cluster, is_coded=scheme == "coded")
-    try:
-        yield _encoding(inspected, options, keep)
-    finally:
-        if inspected.grid is not None:
-            inspected.grid.release()
-
-
-def _encoding(inspected: InputMatrix, options: Options, keep: bool) -> Encoding:
-    """Check the options against the matrix, measure it if need be, and return its encoding."""
-    dtype = options.dtype
-    scheme = options.scheme
+def choose_encoding(contents: Contents, options: Options) -> Encoding:
+    """Return the encoding of the scheme that the contents are for."""
+    source = contents.source
     data_shards = options.data_shards
-    if inspected.is_sparse and scheme == "coded":
-        raise ValueError(_sparse_is_not_coded(inspected.matrix))
-    is_replicated = inspected.is_sparse or scheme == "replicated"
-    profile = None
-    if dtype is not None:
-        dtype = conversion.as_kept_dtype(dtype, is_replicated=is_replicated)
-        conversion.check_conversion(inspected.dtype, dtype)
-    inspected = measured(inspected, options.order, keep=keep)
-    if inspected.is_sparse:
-        source, profile = sparse_source(inspected)
-        source = source.kept_as(dtype)
-    else:
-        source = dense_source(inspected, dtype, options.settings.stripe_bytes)
-    if not is_replicated:
+    if not contents.is_replicated:
         return CodedEncoding(source, options)
     if data_shards is not None and data_shards > max(1, source.shape[0]):
         raise ValueError(
             f"A replicated shard is a block of rows, so A's {source.shape[0]} rows cannot make "
             f"data_shards={data_shards}. Lower it, or leave it out."
         )
-    return ReplicatedEncoding(source, options, profile)
+    return ReplicatedEncoding(source, options)
 
 
-def _sparse_is_not_coded(matrix: Any) -> str:
-    """Return the message that refuses to code a sparse matrix, with what that would cost."""
-    entry_bytes = working_dtype(matrix.dtype).itemsize
-    size = np.prod(matrix.shape, dtype=float) * entry_bytes
-    dense = f"{entry_bytes} bytes for every entry" if np.isnan(size) else in_bytes(int(size))
-    comparison = ""
-    entries = getattr(matrix, "nnz", None)
-    if entries is not None:
-        replica_bytes = entries * (matrix.dtype.itemsize + np.dtype(np.int32).itemsize)
-        comparison = f", where a replica takes about {in_bytes(replica_bytes)}"
-    how = ", as from .toarray()" if hasattr(type(matrix), "toarray") else ""
-    return (
-        f"A is sparse, and coded shards are dense: they would take {dense} and their parity"
-        f'{comparison}. Leave out scheme="coded", or encode a dense copy{how}.'
-    )
+def write_beside(
+    contents: Contents, draft: Draft, reservation: ClientReservation, survey: Survey, sizing: Sizing
+) -> Extras:
+    """Write the row data and the schema, which are the same in either scheme."""
+    layout = RowDataLayout.new(draft.generation, contents.source.shape[0], sizing.data_shards)
+
+    def arguments_for(number: int, vector: StoredVector, chunk: int) -> tuple[Any, ...]:
+        return draft.location, layout, number, vector, chunk
+
+    vectors = []
+    for number, (vector, source, _) in enumerate(contents.row_data):
+        arguments = partial(arguments_for, number, vector)
+        writer = StripeWriter(source, layout, tasks.store_row_data, arguments, reservation)
+        vectors.append(vector._replace(checksums=tuple(sums[0] for sums in writer.run(survey))))
+    return write_extras(draft.location, layout, contents.schema, vectors)

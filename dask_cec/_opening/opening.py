@@ -5,8 +5,8 @@ import shutil
 import tempfile
 import uuid
 import weakref
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
@@ -17,14 +17,17 @@ from numpy.typing import DTypeLike
 
 from dask_cec._client.handles import CodedMatrix
 from dask_cec._client.lookup import find_client
-from dask_cec._client.matrix import ClientMatrix
+from dask_cec._client.matrix import ClientMatrix, schema_in
 from dask_cec._client.pinned import name_the_pinned, release_once_unused
 from dask_cec._client.view_spec import ViewSpec
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import StoreUnreachableError, warn, whole_number
-from dask_cec._inputs import arguments, measuring
+from dask_cec._inputs import arguments, frames, measuring
+from dask_cec._inputs.contents import Wanted, read_contents
+from dask_cec._inputs.gaps import GapRule
+from dask_cec._inputs.grid import Cluster
+from dask_cec._inputs.joint import JointRows
 from dask_cec._inputs.order import EncodedOrder, order_of
-from dask_cec._inputs.tables import Table
 from dask_cec._opening import encodings
 from dask_cec._opening.reservation import ClientReservation, install_plugin
 from dask_cec._placement.sizing import Sigma
@@ -32,15 +35,22 @@ from dask_cec._protocol.messages import MatrixSpec
 from dask_cec._protocol.settings import Settings
 from dask_cec._schemes import completed, reader_of, scheme_of
 from dask_cec._schemes.scheme import Scheme
+from dask_cec._store.checks import NonFiniteError
 from dask_cec._store.draft import Draft
 from dask_cec._store.location import Location, StoreLike
 from dask_cec._store.manifests import Manifest, read_manifest
+from dask_cec._store.schema import Schema
 
 
 def encode(
     A: Any,
     store: StoreLike | None = None,
     *,
+    row_data: Sequence[str] | Mapping[str, Any] | None = None,
+    categorical: Sequence[str] | None = None,
+    drop_first: bool = False,
+    impute: str | float | None = None,
+    missing: float | str | None = None,
     dtype: DTypeLike | None = None,
     scheme: str | None = None,
     tolerate: int = 1,
@@ -56,11 +66,25 @@ def encode(
     Parameters
     ----------
     A
-        A finite, two-dimensional array: NumPy, Dask, Zarr, sparse, or anything array-like.
+        A two-dimensional array: NumPy, Dask, Zarr, sparse, or anything array-like. Or a pandas or
+        Dask frame, whose text columns are categories, with a column of the matrix for each level.
         What has a shape, a dtype and slicing, as an HDF5 dataset does, is never loaded whole.
     store
         A path, URL or Zarr store that the client and every worker can reach. By default a
         temporary folder, which `CodedMatrix.release` removes.
+    row_data
+        Labels, weights or offsets to store beside the matrix, for `CodedMatrix.row_data`. Either
+        the names of some of a frame's columns, which are then no features, or a mapping from name
+        to an array with an entry for each row.
+    categorical
+        The names of more columns to take as categories: numbers, or text that would be refused.
+    drop_first
+        Leave out the column of each category's first level.
+    impute
+        What fills a gap in a column of numbers: "mean", or a number. By default gaps are refused.
+        A gap in a category is a level of its own.
+    missing
+        A value that marks a gap, besides NaN, NA and a mask.
     dtype
         The type to keep the matrix in: float32, float64, complex64 or complex128. ``A`` is
         converted a stripe at a time. By default it is the smallest of them that holds ``A``'s
@@ -69,7 +93,8 @@ def encode(
     scheme
         "coded" keeps erasure-coded shards. "replicated" keeps ``tolerate`` + 1 copies of blocks of
         rows, which stay sparse, and keep integers at their own width. By default a dense matrix
-        is coded, and a sparse one replicated.
+        is coded. Replicas are for a sparse one, for categories, and for small integers with
+        ``impute``.
     tolerate
         How many workers may be lost at once. Healing and scale-down keep this margin. Unless
         it is 0, they also cover the loss of ``cec.tolerate-domains`` hosts or other domains.
@@ -111,15 +136,17 @@ def encode(
     if data_shards is not None:
         data_shards = whole_number("data_shards", data_shards, minimum=1)
     given_sigma = arguments.check_sigma(sigma)
+    gaps = GapRule.checked(impute, missing)
+    wanted = Wanted.checked(dtype, scheme, gaps, categorical, drop_first, row_data)
     settings = Settings.read(timeout)
     if store is None and storage_options:
         raise ValueError("storage_options apply only to a URL; pass one as the store.")
     client = find_client(client)
     order = order_of(A)
-    options = encodings.Options(dtype, scheme, tolerate, data_shards, given_sigma, settings, order)
+    options = encodings.Options(wanted, tolerate, data_shards, given_sigma, settings, order)
     attempt = partial(_encode, A, store, storage_options, overwrite, options, client)
-    # A table has been measured already, and only whoever did that can start again.
-    return attempt(False) if isinstance(A, Table) else measuring.retrying(attempt)
+    # Joint rows have been measured already, and only whoever did that can start again.
+    return attempt(False) if isinstance(A, JointRows) else measuring.retrying(attempt)
 
 
 def _encode(
@@ -136,10 +163,12 @@ def _encode(
     data_shards = options.data_shards
     given_sigma = options.sigma
     settings = options.settings
-    with (
-        encodings.choose_encoding(A, options, client, keep=keep) as encoding,
-        ExitStack() as on_failure,
-    ):
+    cluster = Cluster(client, settings.timeout)
+    with _naming_columns(A), ExitStack() as held, ExitStack() as on_failure:
+        contents = read_contents(
+            A, options.wanted, options.order, cluster, settings.stripe_bytes, held, keep=keep
+        )
+        encoding = encodings.choose_encoding(contents, options)
         install_plugin(client)
         remove_folder = None
         if store is None:
@@ -157,7 +186,8 @@ def _encode(
             given_sigma, data_shards, tolerate, encoding.footprint, encoding.sizer
         )
         reservation.warn_once(survey.left_out)
-        manifest = encoding.write(draft, reservation, survey, sigma_rule, sizing)
+        extras = encodings.write_beside(contents, draft, reservation, survey, sizing)
+        manifest = encoding.write(draft, reservation, survey, sigma_rule, sizing, extras)
         release_once_unused(client, draft.location)
         try:
             draft.remove_older()
@@ -167,7 +197,21 @@ def _encode(
         order = EncodedOrder.of(A, options.order, has_changed=keep)
         handle = _pin(on_failure, reservation, spec, scheme_of(manifest, settings), remove_folder)
         handle._matrix.order = order
+        handle._matrix.schema = contents.schema or Schema()
         return handle
+
+
+@contextmanager
+def _naming_columns(A: Any) -> Iterator[None]:
+    """Have an error about a NaN in a frame of numbers give its column's name."""
+    try:
+        yield
+    except NonFiniteError as error:
+        frame = A.matrix if isinstance(A, JointRows) else A
+        if frames.is_frame(frame):
+            value, row, column = error.args
+            error.args = value, row, list(frame.columns)[column]
+        raise
 
 
 def open_coded(
@@ -215,6 +259,7 @@ def open_coded(
     settings = Settings.read(timeout)
     location = Location(store, storage_options)
     manifest = completed(location, read_manifest(location))
+    schema = schema_in(location, manifest)
     client = find_client(client)
     install_plugin(client)
 
@@ -233,7 +278,9 @@ def open_coded(
             )
             reservation.warn_once(survey.left_out)
             spec = replace(spec, sigma=sigma_rule)
-        return _pin(on_failure, reservation, spec, scheme)
+        handle = _pin(on_failure, reservation, spec, scheme)
+        handle._matrix.schema = schema
+        return handle
 
 
 def _reserve(

@@ -24,7 +24,7 @@ from dask_cec._inputs import arguments, arrays, sparse
 from dask_cec._inputs.grid import BUFFERED, Grid, Part
 from dask_cec._inputs.sources import Source
 from dask_cec._inputs.stripe_buffer import StripeBuffer
-from dask_cec._kernels.csr import Csr
+from dask_cec._kernels.rows import RowBlock
 from dask_cec._opening.reservation import ClientReservation
 from dask_cec._protocol import rpc
 from dask_cec._protocol.background import Background
@@ -33,6 +33,7 @@ from dask_cec._protocol.internals.graphs import List, Task, TaskRef
 from dask_cec._protocol.messages import Survey
 from dask_cec._protocol.routes import Route, RoutedTask
 from dask_cec._store.coded.layout import CodedLayout
+from dask_cec._store.extras import RowDataLayout
 from dask_cec._store.replicated.layout import ReplicatedLayout
 from dask_cec._store.visibility import UnseenSourceError
 from dask_cec._types import Array
@@ -65,7 +66,7 @@ class StripeWriter:
     def __init__(
         self,
         source: Source,
-        layout: CodedLayout | ReplicatedLayout,
+        layout: CodedLayout | ReplicatedLayout | RowDataLayout,
         function: Callable[..., list[int]],
         arguments_for: Callable[[int], tuple[Any, ...]],
         reservation: ClientReservation,
@@ -138,7 +139,7 @@ class StripeWriter:
                     if survey.workers:
                         had_workers_at = now
                     elif now - had_workers_at > timeout:
-                        needed = self._layout.data_shards
+                        needed = getattr(self._layout, "data_shards", 1)
                         has_workers = bool(survey.left_out)
                         raise not_enough_shards(0, needed, timeout, has_workers=has_workers)
                 self._send_stripes(survey)
@@ -149,7 +150,7 @@ class StripeWriter:
     def _task(self, key: Key, stripe: int, rows: object) -> RoutedTask:
         route = Route(self._reservation.token, self._reservation.settings.timeout, is_last=True)
         arguments = self._arguments_for(stripe)
-        return RoutedTask(key, self._function, route, rows, *arguments, self._source.is_converted)
+        return RoutedTask(key, self._function, route, rows, *arguments, self._source.finish)
 
     def _watch(self, stripe: int, future: "Future[list[int]]") -> None:
         """Record a stripe as running, and fetch its outcome in the background."""
@@ -249,21 +250,17 @@ class StripeWriter:
             graph = {key: self._task(key, stripe, sent)}
             self._watch(stripe, self._client.get(graph, key, sync=False))
 
-    def _read(self, stripe: int) -> Array | Csr:
+    def _read(self, stripe: int) -> Array | RowBlock:
         """Read a stripe's rows on the client."""
         source = self._source
         span = self._layout.matrix_rows(stripe)
-        rows: Array | Csr
+        rows: Array | RowBlock
         if isinstance(source.rows, Grid):
             grid = source.rows
             if self._buffer is None:
                 size = self._reservation.settings.stripe_bytes
                 self._buffer = StripeBuffer(grid, grid.parts(self._bounds), size)
-            pieces = self._buffer.take(stripe)
-            if source.is_sparse:
-                rows = sparse.join(pieces)
-            else:
-                rows = arrays.assemble(pieces, "A", span.start)
+            rows = source.finish.joined(self._buffer.take(stripe), span.start)
         else:
             rows = source.rows(span)
         # Workers convert sparse rows, once their duplicates have been added up.
@@ -271,7 +268,7 @@ class StripeWriter:
             rows = np.ascontiguousarray(source.rounded(rows, span.start))
         return rows
 
-    async def _scatter(self, rows: Array | Csr, address: str) -> Any:
+    async def _scatter(self, rows: Array | RowBlock, address: str) -> Any:
         """Put rows on a worker, and return their future. Each megabyte gets a second more."""
         async with asyncio.timeout(HUNG_SECONDS + rows.nbytes / 1e6):
             return await self._client.scatter(

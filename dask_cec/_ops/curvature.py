@@ -135,13 +135,4 @@ class Softmax(Curvature):
 
 def gram(block: RowBlock, weights: Array | None, has_intercept: bool) -> Array:
     """Return the weighted Gram matrix of real rows. An intercept is a last column of ones."""
-    square = block.gram(weights, by_roots=True)
-    if not has_intercept:
-        return square
-    weights = np.ones(len(block)) if weights is None else weights.astype(float, copy=False)
-    border = np.append(block.column_sums(weights), weights.sum())
-    bordered = np.empty((len(border), len(border)))
-    bordered[:-1, :-1] = square
-    bordered[-1] = border
-    bordered[:, -1] = border
-    return bordered
+    return block.bordered_gram(weights) if has_intercept else block.gram(weights, by_roots=True)

@@ -5,15 +5,17 @@ A fit runs few of them, often on a sample, so they say little of workers' speeds
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from dask_cec._kernels.rows import RowBlock
+from dask_cec._kernels.table import LeadingGram, Table
 from dask_cec._ops.curvature import gram
 from dask_cec._ops.losses import Curved, NamedLoss, Squared, as_columns
 from dask_cec._ops.models import model_count, rows_of_models, scores_of
-from dask_cec._ops.op import BlockOp, Cost, Inputs, Params, bytes_of, weighted
+from dask_cec._ops.op import BlockOp, Cost, Inputs, Params, StepRows, bytes_of, weighted
 from dask_cec._types import Array
 
 
@@ -34,10 +36,14 @@ class GramMatrix(BlockOp):
         return Cost(width, bytes_of(params), side**2 * itemsize, measures_speed=False)
 
     def apply(self, block: RowBlock, params: Params, inputs: Inputs) -> Array:
-        weights = inputs.get("weights")
-        if self.has_intercept:
-            return gram(block, weights, has_intercept=True)
-        return block.gram(weights)
+        return block.summed_gram([(block, inputs.get("weights"))], has_intercept=self.has_intercept)
+
+    def run(self, rows: StepRows, params: Params) -> Array | None:
+        slabs = ((slab.block, slab.inputs.get("weights")) for slab in self.slabs(rows, params))
+        first = next(slabs, None)
+        if first is None:
+            return None
+        return first[0].summed_gram(chain([first], slabs), has_intercept=self.has_intercept)
 
 
 @dataclass(frozen=True)
@@ -97,6 +103,47 @@ class HessianMatrix(BlockOp):
             for n, model in enumerate(models):
                 curvature = self.loss.curvature_at(z[:, n], params, own)
                 hessians[model] = curvature.hessian(rows, own.get("weights"), has_intercept)
+        return hessians
+
+
+@dataclass(frozen=True)
+class LeadingHessian(BlockOp):
+    """The first ``count`` columns of a table's Hessian, for models of one output.
+
+    Its parameters are those of `HessianMatrix`. Each model's value has one more row and column,
+    for the intercept. That column is also the diagonal, wherever it has a level.
+    """
+
+    squares_rows = False
+
+    loss: Curved
+    count: int
+
+    def cost(self, params: Params, width: int, dtype: np.dtype[Any]) -> Cost:
+        value_bytes = 8 * params["w"].size * (self.count + 1)
+        return Cost(self.count, bytes_of(params), value_bytes, measures_speed=False)
+
+    def apply(self, block: RowBlock, params: Params, inputs: Inputs) -> Array:
+        return self._summed([(block, inputs)], params)
+
+    def run(self, rows: StepRows, params: Params) -> Array:
+        return self._summed(((s.block, s.inputs) for s in self.slabs(rows, params)), params)
+
+    def _summed(self, slabs: Iterable[tuple[RowBlock, Inputs]], params: Params) -> Array:
+        width = len(params["columns"])
+        grams = [LeadingGram(width, self.count) for _ in range(model_count(params))]
+        for block, inputs in slabs:
+            for models, rows, own in rows_of_models(block, params, inputs):
+                assert isinstance(rows, Table)
+                z = scores_of(rows, params["w"], params, models)
+                for n, model in enumerate(models):
+                    curvature = self.loss.curvature_at(z[:, n], params, own).diagonal[:, 0]
+                    grams[model].add(rows, weighted(curvature, own.get("weights")))
+        hessians = np.empty((len(grams), width + 1, self.count + 1))
+        for hessian, sums in zip(hessians, grams, strict=True):
+            hessian[:-1, :-1] = sums.columns()
+            hessian[:, -1] = np.append(sums.sums, sums.weight)
+            hessian[-1, :-1] = sums.sums[: self.count]
         return hessians
 
 

@@ -72,6 +72,10 @@ class StepRows(ABC):
     def products(self, w: Array, weigh: Weigh, columns: int) -> Array:
         """Return ``conj(X).T @ weigh(X @ w)``, in double precision and with so many columns."""
 
+    @abstractmethod
+    def inputs(self) -> Iterator[tuple[Inputs, range | Array]]:
+        """Yield the inputs alone, with their rows' numbers in the matrix."""
+
     def sweep(
         self, loss: LoopLoss, w: Array, shifts: Sequence[float], data: Callable[[Inputs], RowData]
     ) -> Sweep | None:

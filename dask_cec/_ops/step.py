@@ -75,6 +75,13 @@ def sample_mask(rows: range, every: int) -> Mask:
     return mask
 
 
+def sample_size(rows: range, every: int) -> int:
+    """Count what `sample_mask` would choose, in little memory."""
+    step = 1 << 20
+    masks = (sample_mask(rows[top : top + step], every) for top in range(0, len(rows), step))
+    return sum(map(np.count_nonzero, masks))
+
+
 def _stride_mask(rows: range, chosen: range) -> Mask:
     """Say which of ``rows`` are a whole number of steps from the start of ``chosen``."""
     mask = np.zeros(len(rows), bool)

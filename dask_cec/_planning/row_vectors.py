@@ -1,7 +1,8 @@
 """Row vectors, such as labels: an entry for each row, kept by span, and sent to whoever lacks it.
 
 The caller keeps the whole of one, so it outlives any worker. A worker caches the parts that it has
-been sent, under the vector's id.
+been sent, under the vector's id. Of one that follows from the store's row data, the caller has
+only the rule, and a worker reads its own parts.
 """
 
 import math
@@ -10,10 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_cec._ops.row_rules import RowRule
 from dask_cec._planning.spans import Span, SpanMap
 from dask_cec._types import Array
 
 RowVector = SpanMap[Array]
+# What the caller has of a row vector, or a user's pickled loss.
+Source = RowVector | RowRule | bytes
 # By id: the spans of each row vector that a worker lacks. A user's loss has no spans.
 Lacking = Mapping[str, list[Span]]
 
@@ -62,18 +66,23 @@ class Supplies(NamedTuple):
     vectors: Mapping[str, Mapping[Span, PackedRows]]
     # Pickled.
     user_loss: bytes | None
+    # By id: a rule, and the spans to work it out for.
+    rules: Mapping[str, tuple[RowRule, list[Span]]]
 
     @classmethod
-    def of(cls, lacking: Lacking, sources: Mapping[str, RowVector | bytes]) -> "Supplies":
+    def of(cls, lacking: Lacking, sources: Mapping[str, Source]) -> "Supplies":
         vectors = {}
+        rules = {}
         user_loss = None
         for name, spans in lacking.items():
             source = sources[name]
             if isinstance(source, bytes):
                 user_loss = source
+            elif isinstance(source, RowRule):
+                rules[name] = source, spans
             else:
                 vectors[name] = {span: PackedRows.of(rows_in(source, span)) for span in spans}
-        return cls(vectors, user_loss)
+        return cls(vectors, user_loss, rules)
 
     @property
     def parts(self) -> list[PackedRows]:

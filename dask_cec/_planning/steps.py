@@ -18,8 +18,8 @@ from dask_cec._ops.op import Cost
 from dask_cec._ops.step import Step
 from dask_cec._planning.jobs import Job, Pieces, spans_of
 from dask_cec._planning.products import PlanningMatrix, Product, Traffic
-from dask_cec._planning.row_vectors import Lacking, RowVector, Supplies, rows_in
-from dask_cec._planning.spans import Span, listed, without
+from dask_cec._planning.row_vectors import Lacking, Source, Supplies, rows_in
+from dask_cec._planning.spans import Span, SpanMap, listed, without
 from dask_cec._planning.workers import LiveWorker
 from dask_cec._types import Array
 
@@ -101,7 +101,7 @@ class StepProduct(Product[Any]):
         self,
         matrix: PlanningMatrix,
         step: Step,
-        sources: Mapping[str, RowVector | bytes],
+        sources: Mapping[str, Source],
         timeout: float,
     ) -> None:
         self.cost = step.op.cost(step.params, matrix.shape[1], matrix.dtype)
@@ -171,7 +171,7 @@ class StepProduct(Product[Any]):
             mask = None
             if choice.mask is not None:
                 vector = self._sources[choice.mask]
-                assert not isinstance(vector, bytes)
+                assert isinstance(vector, SpanMap), "Only our own losses have masks by rule."
                 mask = rows_in(vector, span)
             rows = self.matrix.rows_of(span)
             is_chosen = choice.among(rows, mask)

@@ -5,19 +5,23 @@ from typing import Any
 import numpy as np
 
 from dask_cec._coding import blocks
-from dask_cec._errors import MISSING_VALUES
+from dask_cec._errors import GAPS_IN_THE_MATRIX
 from dask_cec._types import Array
 
 # A pass over rows takes about this many bytes at a time, so that they stay in cache.
 SLAB_BYTES = 2 << 20
 
 
-def non_finite(value: object, row: int, column: int) -> ValueError:
-    """Return the error for a NaN or an infinity in the matrix."""
-    return ValueError(
-        f"A has {value} at row {row}, column {column}. Products would spread NaN or infinity to "
-        f"other rows. {MISSING_VALUES}"
-    )
+class NonFiniteError(ValueError):
+    """A NaN or an infinity in the matrix. Its arguments are the value, the row and the column."""
+
+    def __str__(self) -> str:
+        value, row, column = self.args
+        remedy = GAPS_IN_THE_MATRIX if np.isnan(value) else "Replace it, or drop that row."
+        return (
+            f"A has {value} at row {row}, column {column!r}. Products would spread NaN or infinity "
+            f"to other rows. {remedy}"
+        )
 
 
 def refuse_non_finite(rows: Array, first_row: int) -> None:
@@ -25,7 +29,7 @@ def refuse_non_finite(rows: Array, first_row: int) -> None:
     position = blocks.first_non_finite(rows)
     if position is not None:
         row, column = position
-        raise non_finite(rows[row, column], first_row + row, column)
+        raise NonFiniteError(rows[row, column], first_row + row, column)
 
 
 def check_rows(

@@ -9,6 +9,7 @@ import numpy as np
 from dask_cec._errors import CorruptShardError, StoreUnreachableError
 from dask_cec._store import io
 from dask_cec._store.coded.layout import CODED_VERSION, CodedManifest
+from dask_cec._store.extras import TABLE_VERSION
 from dask_cec._store.format import (
     GENERATION,
     METADATA,
@@ -22,7 +23,7 @@ from dask_cec._store.replicated.layout import REPLICATED_VERSION, ReplicatedMani
 
 Manifest = CodedManifest | ReplicatedManifest
 
-_VERSIONS = CODED_VERSION, REPLICATED_VERSION
+_VERSIONS = CODED_VERSION, REPLICATED_VERSION, TABLE_VERSION
 
 
 def check_version(location: Location, record: Mapping[str, Any]) -> None:
@@ -31,7 +32,7 @@ def check_version(location: Location, record: Mapping[str, Any]) -> None:
     if version not in _VERSIONS:
         raise ValueError(
             f"{location} has format version {version!r}, and this dask-cec reads versions "
-            f"{CODED_VERSION} and {REPLICATED_VERSION}. Upgrade dask-cec."
+            f"{CODED_VERSION} to {TABLE_VERSION}. Upgrade dask-cec."
         )
 
 
@@ -61,7 +62,7 @@ def read_manifest(location: Location) -> Manifest:
         raise CorruptShardError(
             f"The {METADATA} of {location} was altered. Encode it again, with overwrite=True."
         )
-    kind = CodedManifest if record["format_version"] == CODED_VERSION else ReplicatedManifest
+    kind = ReplicatedManifest if record.get("scheme") == "replicated" else CodedManifest
     return kind.from_json(record)
 
 

@@ -4,8 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from dask_cec._errors import CorruptShardError, StoreUnreachableError
 from dask_cec._store import io
+from dask_cec._store.extras import Blob, Extras
 from dask_cec._store.format import checksum
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import require_visible
@@ -79,6 +82,25 @@ class Reader(ABC):
                 (data,) = io.try_read(self.location, [keys[index]])
                 results[index] = check_chunk(data, checksums[index])
         return results
+
+    def unique_bytes(self, what: str, key: str, blob: Blob) -> Array:
+        """Return a chunk that nothing else in the store can stand in for, or raise."""
+        (data,) = self._checked([key], [blob.checksum], blob.size)
+        if isinstance(data, Flaw):
+            self._note(what, "is damaged: a chunk", data)
+            raise self._beyond_repair(f"{what} is stored only once")
+        return data
+
+    def blob(self, name: str, blob: Blob) -> Array:
+        """Return the bytes of the schema, or of the fills."""
+        if not blob.size:
+            return np.empty(0, np.uint8)
+        return self.unique_bytes(f"the array {name!r}", f"{self._generation}/{name}/c.0", blob)
+
+    def fills(self, extras: Extras) -> Array | None:
+        if extras.fills is None:
+            return None
+        return self.blob("fills", extras.fills).view("<f8").astype(float)
 
     def _beyond_repair(self, reason: str) -> OSError:
         """Return the error for rows that cannot be had. It blames damage only if sure."""

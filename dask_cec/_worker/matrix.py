@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import compress
 from time import perf_counter
 
@@ -19,6 +19,7 @@ from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import JobCancelledError, UserLossError
 from dask_cec._kernels.rows import RowBlock, RowType
+from dask_cec._ops.row_rules import RowRule
 from dask_cec._planning.jobs import LARGE_BYTES, Job, Pieces, ProductJob
 from dask_cec._planning.products import PlanningMatrix
 from dask_cec._planning.spans import Span, SpanMap, listed, merged
@@ -26,6 +27,7 @@ from dask_cec._planning.steps import StepJob, StepValue
 from dask_cec._protocol.internals import comms
 from dask_cec._protocol.messages import Answer, LoadResult, MatrixSpec
 from dask_cec._schemes import reader_of, scheme_of
+from dask_cec._store.extras_io import RowDataReader
 from dask_cec._store.manifests import require_visible
 from dask_cec._store.reading import Reader
 from dask_cec._types import Array, Clock
@@ -146,7 +148,7 @@ class WorkerMatrix(ABC):
         if not blocks or self._scheme.repeatable:
             return
         self._row_type = blocks[0].row_type
-        entries = sum(block.data.size for block in blocks)
+        entries = sum(block.entries for block in blocks)
         if self._row_type and self._host.compiler and entries >= _WORTH_COMPILING:
             self._host.compiler.prepare(self._row_type)
 
@@ -288,7 +290,14 @@ class WorkerMatrix(ABC):
         step = job.step
         spans = listed(job.spans)
         own_rows = [span for span in self._in_memory.values if span[0] < self._scheme.data_shards]
-        data = self.row_data.take(step, job.supplies, own_rows + spans)
+        reader = cache(lambda: RowDataReader(self.open(), self.spec.manifest))
+
+        def read(rule: RowRule, span: Span) -> Array:
+            values = reader().values(rule, self._precise.rows_of(span))
+            values.flags.writeable = False
+            return values
+
+        data = self.row_data.take(step, job.supplies, own_rows + spans, read)
         if row_data.is_enough(data, step, self._precise.clipped(spans, step.rows.rows)):
             return data
         wanted = self._precise.clipped(merged(own_rows + spans), step.rows.rows)

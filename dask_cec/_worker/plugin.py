@@ -309,4 +309,6 @@ def _is_tiny(matrix: WorkerMatrix, job: Job) -> bool:
         job.cost.needs_rows or job.rows * job.columns > WEIGHED_AT_ONCE
     ):
         return False
+    if isinstance(job, StepJob) and job.supplies is not None and job.supplies.rules:
+        return False  # it reads the store
     return matrix.elements(job) < jobs.ELEMENTS_PER_THREAD

@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from dask_cec._errors import UserLossError
+from dask_cec._ops.row_rules import RowRule
 from dask_cec._ops.step import Step
-from dask_cec._planning.row_vectors import Lacking, PackedRows, RowVector, Supplies
+from dask_cec._planning.row_vectors import Lacking, RowVector, Supplies
 from dask_cec._planning.spans import Span, SpanMap, merged, without
+from dask_cec._types import Array
 
 
 class StepData(NamedTuple):
@@ -47,15 +49,26 @@ class WorkerRowData:
             for name, vector in self._vectors.items():
                 self._vectors[name] = _touching(vector, wanted)
 
-    def take(self, step: Step, supplies: Supplies | None, in_use: list[Span]) -> StepData:
+    def take(
+        self,
+        step: Step,
+        supplies: Supplies | None,
+        in_use: list[Span],
+        read: Callable[[RowRule, Span], Array],
+    ) -> StepData:
         """Add ``supplies`` to the cache, and return what there then is for ``step``.
 
-        A vector that gets new parts loses those that are outside the spans ``in_use``.
+        A vector that gets new parts loses those that are outside the spans ``in_use``. ``read``
+        works out a rule from the store.
         """
         vectors = {name: self._vectors.get(name, RowVector()) for name in step.vectors}
         if supplies is not None:
             for name, parts in supplies.vectors.items():
-                vectors[name] = self._extend(name, parts, in_use)
+                unpacked = {span: packed.unpacked() for span, packed in parts.items()}
+                vectors[name] = self._extend(name, unpacked, in_use)
+            for name, (rule, spans) in supplies.rules.items():
+                values = {span: read(rule, span) for span in without(spans, vectors[name].values)}
+                vectors[name] = self._extend(name, values, in_use)
         if step.user_loss is None:
             return StepData(vectors, None)
         user_loss = self._user_losses.get(step.user_loss)
@@ -66,11 +79,10 @@ class WorkerRowData:
                     self._user_losses[step.user_loss] = user_loss
         return StepData(vectors, user_loss)
 
-    def _extend(self, name: str, parts: Mapping[Span, PackedRows], in_use: list[Span]) -> RowVector:
+    def _extend(self, name: str, parts: Mapping[Span, Array], in_use: list[Span]) -> RowVector:
         with self._lock:
             kept = _touching(self._vectors.get(name, RowVector()), in_use).values
-            for span, packed in parts.items():
-                rows = packed.unpacked()
+            for span, rows in parts.items():
                 # Another job may have brought some of the same rows.
                 for shard, start, stop in without([span], kept):
                     kept[shard, start, stop] = rows[start - span[1] : stop - span[1]]

@@ -1,7 +1,7 @@
 """The ways through a step's rows that a worker has in memory, or reads from the store."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -66,11 +66,15 @@ class Selection(NamedTuple):
     def inputs_at(self, chosen: Array) -> Inputs:
         return {name: values[chosen] for name, values in self.inputs.items()}
 
+    def of_chosen(self, chosen: Array | None) -> tuple[Inputs, range | Array]:
+        """Return the inputs and the numbers of the ``chosen`` rows."""
+        if chosen is None:
+            return self.inputs, self.rows
+        return self.inputs_at(chosen), self.rows.start + self.rows.step * chosen
+
     def slab(self, block: RowBlock, chosen: Array | None) -> Slab:
         """Return the slab of a block that has only the ``chosen`` rows."""
-        if chosen is None:
-            return Slab(block, self.inputs, self.rows)
-        return Slab(block, self.inputs_at(chosen), self.rows.start + self.rows.step * chosen)
+        return Slab(block, *self.of_chosen(chosen))
 
     def weights(self, z: Array, weigh: Weigh) -> Array | None:
         """Weigh the chosen rows of ``z``. The others get zeros. None if no row is chosen."""
@@ -83,6 +87,14 @@ class Selection(NamedTuple):
         weights = np.zeros((len(z), of_chosen.shape[1]), of_chosen.dtype)
         weights[chosen] = of_chosen
         return weights
+
+
+def chosen_inputs(selections: Iterable[Selection]) -> Iterator[tuple[Inputs, range | Array]]:
+    """Yield what `StepRows.inputs` does."""
+    for selection in selections:
+        inputs, rows = selection.of_chosen(selection.chosen())
+        if len(rows):
+            yield inputs, rows
 
 
 class _Part(NamedTuple):
@@ -144,6 +156,9 @@ class LocalRows(StepRows):
                 if chosen is None or len(chosen):
                     widened = block.widened(chosen, exponents, center, self.loops)
                     yield selection.slab(widened, chosen)
+
+    def inputs(self) -> Iterator[tuple[Inputs, range | Array]]:
+        return chosen_inputs(part.selection for part in self._parts())
 
     def sweep(
         self, loss: LoopLoss, w: Array, shifts: Sequence[float], data: Callable[[Inputs], RowData]

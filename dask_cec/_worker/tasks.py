@@ -16,7 +16,7 @@ from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import CECWarning, NewSchedulerError, NotEnoughShardsError
 from dask_cec._inputs import arrays, sparse
-from dask_cec._kernels.csr import Csr
+from dask_cec._inputs.sources import Finish
 from dask_cec._planning.jobs import Pieces, ProductJob
 from dask_cec._protocol.internals import on_worker
 from dask_cec._protocol.messages import PLUGIN_NAME, Report, SpeedSample
@@ -24,6 +24,8 @@ from dask_cec._protocol.routes import Route
 from dask_cec._schemes import reader_of
 from dask_cec._store.coded.layout import CodedLayout
 from dask_cec._store.coded.writing import write_stripe
+from dask_cec._store.extras import RowDataLayout, StoredVector
+from dask_cec._store.extras_io import RowDataReader, write_chunk
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import Manifest
 from dask_cec._store.replicated.layout import StripePlace
@@ -139,30 +141,53 @@ def encode_stripe(
     layout: CodedLayout,
     parity: Array,
     stripe: int,
-    is_converted: bool,
+    finish: Finish,
 ) -> list[int]:
     """Return a `WrittenStripe` as numbers, which need no pickle."""
     if (plugin := _plugin()) is None:
         raise Reschedule
     with plugin.writing(layout.generation):
-        rows = arrays.assemble(blocks, "A", first_row := layout.matrix_rows(stripe).start)
-        rows = narrowed(rows, layout.dtype, first_row) if is_converted else rows
+        first_row = layout.matrix_rows(stripe).start
+        rows = finish.rows(blocks, first_row)
+        rows = narrowed(rows, layout.dtype, first_row) if finish.is_converted else rows
         written = write_stripe(location, layout, parity, stripe, rows)
     return [written.exponents, *written.shards, int(written.has_unequal_columns)]
 
 
 def copy_stripe(
-    route: Route, blocks: Any, location: Location, place: StripePlace, is_converted: bool
+    route: Route, blocks: Any, location: Location, place: StripePlace, finish: Finish
 ) -> list[int]:
     if (plugin := _plugin()) is None:
         raise Reschedule
     with plugin.writing(place.generation):
-        rows: Array | Csr
-        if place.index_dtype is None:
-            rows = arrays.assemble(blocks, "A", place.rows.start)
-        else:
-            rows = sparse.join(blocks if isinstance(blocks, list) else [[blocks]])
-        return write_copy(location, place, rows, is_converted=is_converted)
+        rows = finish.rows(blocks, place.rows.start)
+        return write_copy(location, place, rows, is_converted=finish.is_converted)
+
+
+def store_row_data(
+    route: Route,
+    blocks: Any,
+    location: Location,
+    layout: RowDataLayout,
+    number: int,
+    vector: StoredVector,
+    chunk: int,
+    finish: Finish,
+) -> list[int]:
+    if (plugin := _plugin()) is None:
+        raise Reschedule
+    with plugin.writing(layout.generation):
+        name = f"The row data {vector.name!r}"
+        values = arrays.assemble(blocks, name, layout.matrix_rows(chunk).start)
+        return [write_chunk(location, layout, number, vector, chunk, values)]
+
+
+def read_row_data(
+    location: Location, manifest: Manifest, number: int, chunk: int, texts: Array | None
+) -> Array:
+    values = RowDataReader(reader_of(location, manifest), manifest).chunk(number, chunk)
+    values = values.reshape(len(values), *manifest.extras.row_data[number].row_shape)
+    return values.copy() if texts is None else texts[values]
 
 
 def read_stripe(

@@ -12,14 +12,18 @@ from sklearn.utils import check_array
 
 from dask_cec._client import fitting
 from dask_cec._inputs import arguments, frames, lazy, order, sparse
-from dask_cec._inputs.tables import Table
-from dask_cec.ml._inputs import as_offsets, check_order, is_handle
+from dask_cec._inputs.joint import JointRows
+from dask_cec._inputs.raw import Derived, Raw
+from dask_cec.ml._inputs import MADE_FROM, check_order, is_handle, is_lazy
+from dask_cec.ml._row_data import as_offsets, in_memory
 from dask_cec.ml._types import Array, Handle
 
 # Rows are taken in batches, whose input and scores each have about this many entries.
 _ENTRIES_AT_ONCE = 1 << 22
 # The fewest rows in a batch from a sparse file, whose width says little of its size.
 _SPARSE_ROWS_AT_ONCE = 10_000
+# The column in which a Dask frame carries its offsets.
+_OFFSET = " offset"
 
 # It gets some rows, as a handle, NumPy or SciPy sparse. It must be a closure that names nothing of
 # this package: then it is pickled whole, and workers need no scikit-learn.
@@ -94,13 +98,20 @@ def squared_residuals(center: Array, components: Array, error: float) -> Callabl
 
 
 def on_rows(X: Any, function: OnRows, outputs: int = 1) -> Any:
-    """Apply ``function`` to ``X``'s rows. A Dask collection gives a Dask array, the rest NumPy.
+    """Apply ``function`` to ``X``'s rows. A Dask collection gives Dask's, and the rest NumPy.
 
+    That is an array, but for a raw frame a series or a frame with the same index.
     ``outputs`` is how many numbers ``function`` holds for each row on the way to its result. It is
     given only as many rows at a time as keeps those small.
     """
-    if not lazy.is_lazy(X):
+    if not is_lazy(X):
         return on_rows_now(X, function, outputs)
+    if isinstance(X, Raw):
+        like = function(np.zeros((1, X.width)))
+        on_block = _on_raw_block(X, function, outputs)
+        if frames.is_dask_frame(X.source):
+            return _on_partitions(X.source, on_block, like)
+        return lazy.map_rows(X.source, on_block, like)
     order.warn_if_reordered(X)
     X = in_whole_rows(X)
     X = X.to_dask_array() if frames.is_dask_frame(X) else X
@@ -111,12 +122,21 @@ def on_rows(X: Any, function: OnRows, outputs: int = 1) -> Any:
 def on_rows_now(X: Any, function: OnRows, outputs: int = 1) -> Array:
     """As `on_rows`, but return NumPy for a Dask collection too."""
     batch_height = max(1, _ENTRIES_AT_ONCE // outputs)
-    if lazy.is_lazy(X):
-        X = Table(in_whole_rows(X), {})
-    if isinstance(X, Table):
-        return np.concatenate(X.apply(_on_block(function, outputs)))
+    if is_lazy(X):
+        X = JointRows(in_whole_rows(X), {})
+    if isinstance(X, JointRows):
+        on_block = (_in_batches if X.is_converted else _on_block)(function, outputs)
+        return np.concatenate(X.apply(on_block))
     if is_handle(X):
         return _on_handle(X, function, batch_height if outputs > 1 else X.shape[0])
+    if isinstance(X, Derived):
+        return _in_batches(function, outputs)(X) if outputs > 1 else function(X)
+    checked: OnRows = _checked_rows
+    if isinstance(X, Raw):
+        if frames.is_pandas(X.source) or hasattr(type(X.source), "nnz"):
+            return _on_raw_block(X, function, outputs)(X.source)
+        checked = X.rows
+        X = X.source
 
     source = X
     arguments.require_present(source)
@@ -129,7 +149,7 @@ def on_rows_now(X: Any, function: OnRows, outputs: int = 1) -> Array:
         min_height = _SPARSE_ROWS_AT_ONCE if getattr(X, "format", None) in ("csr", "csc") else 1
         batch_height = min(batch_height, max(min_height, _ENTRIES_AT_ONCE // X.shape[1]))
     ranges = (slice(top, top + batch_height) for top in range(0, X.shape[0], batch_height))
-    result = _assembled(X.shape[0], ((rows, function(_checked_rows(X[rows]))) for rows in ranges))
+    result = _assembled(X.shape[0], ((rows, function(checked(X[rows]))) for rows in ranges))
     arguments.require_present(source)  # what went meanwhile has given zeros
     return result
 
@@ -137,21 +157,35 @@ def on_rows_now(X: Any, function: OnRows, outputs: int = 1) -> Array:
 def with_offset(X: Any, matrix: Array, intercept: Any, then: OnRows, offset: Any) -> Any:
     """Return ``then(X @ matrix + intercept + offset)``, lazily for a Dask collection."""
     outputs = math.prod(matrix.shape[1:])
-    joined = _with_columns(X, offset, outputs) if lazy.is_lazy(X) else None
+    scores = affine(matrix, intercept)
+    joined = None
+    if isinstance(X, Raw) and frames.is_dask_frame(X.source):
+        joined = _with_columns(X.source, offset, outputs)
+        if joined is not None:
+            on_block = _on_raw_block(X, scores, outputs)
+
+            def on_partition(partition: Any) -> Array:
+                offsets = partition[_OFFSET].to_numpy()
+                arguments.require_finite_offsets(offsets)
+                return then(on_block(partition.drop(columns=_OFFSET)) + offsets)
+
+            return _on_partitions(joined, on_partition, then(np.zeros(1)))
+    elif lazy.is_lazy(X):
+        joined = _with_columns(X, offset, outputs)
     if joined is not None:
         ones = np.eye(outputs).reshape(outputs, *matrix.shape[1:])
         return on_rows(joined, affine(np.concatenate([matrix, ones]), intercept, then), outputs)
     rows = X
-    if lazy.is_lazy(X):
-        rows = Table(in_whole_rows(X), {"offset": offset})
-    elif not isinstance(X, Table):
+    if is_lazy(X):
+        rows = JointRows(in_whole_rows(X), {"offset": offset})
+    elif not isinstance(X, JointRows):
         check_order(X, offset=offset)
-        offset = as_offsets(offset, X.shape[0], outputs)
-    z = on_rows_now(rows, affine(matrix, intercept), outputs)
-    if isinstance(rows, Table):
+        offset = as_offsets(in_memory(offset, "offset"), X.shape[0], outputs)
+    z = on_rows_now(rows, scores, outputs)
+    if isinstance(rows, JointRows):
         offset = as_offsets(rows.row_data["offset"], len(z), outputs)
     result = then(z + offset)
-    return da.from_array(result, name=False) if lazy.is_lazy(X) else result
+    return da.from_array(result, name=False) if is_lazy(X) else result
 
 
 def _with_columns(X: Any, offset: Any, outputs: int) -> Any:
@@ -164,7 +198,7 @@ def _with_columns(X: Any, offset: Any, outputs: int) -> Any:
         def joined(partition: Any, offsets: Any) -> Any:
             if not partition.index.equals(offsets.index):
                 raise ValueError("offset has other rows than X. Take both from one frame.")
-            return partition.assign(**{" offset": offsets.to_numpy(float)})
+            return partition.assign(**{_OFFSET: offsets.to_numpy(float)})
 
         return X.map_partitions(joined, offset)
     if np.isnan(X.shape[0]) or not isinstance(meta_from_array(X), np.ndarray):
@@ -192,20 +226,41 @@ def _on_handle(X: Handle, function: OnRows, height: int) -> Array:
 
 def on_frame(X: Any, function: OnRows, columns: Array) -> Any:
     """Return a Dask frame of these ``columns``, with the index of the Dask frame ``X``."""
+    if isinstance(X, Raw):
+        on_block = _on_raw_block(X, function, len(columns))
+        return _on_partitions(X.source, on_block, function(np.zeros((1, X.width))), columns)
+    X = in_whole_rows(X)
+    on_values = _on_block(function, len(columns))
+    like = function(np.zeros((1, X.shape[1]), X.dtypes.iloc[0]))
+    return _on_partitions(X, lambda partition: on_values(partition.to_numpy()), like, columns)
+
+
+def as_frame(X: Raw, columns: Array) -> Any:
+    """Return a raw Dask frame's rows as a Dask frame. Our own models look `behind` it."""
+    frame = _on_partitions(X.source, X.without_source().dense, np.zeros((1, X.width)), columns)
+    vars(frame)[MADE_FROM] = frames.name_of(frame), X
+    return frame
+
+
+def _on_partitions(frame: Any, function: OnRows, like: Array, columns: Any = None) -> Any:
+    """Return a Dask series or frame of what ``function`` makes of each partition."""
     import pandas
 
-    X = in_whole_rows(X)
-    on_block = _on_block(function, len(columns))
+    def labelled(values: Array, index: Any) -> Any:
+        if values.ndim == 1:
+            return pandas.Series(values, index, values.dtype)
+        return pandas.DataFrame(values, index, columns)
 
     def on_partition(partition: Any) -> Any:
-        return pandas.DataFrame(on_block(partition.to_numpy()), partition.index, columns)
+        return labelled(function(partition) if len(partition) else like[:0], partition.index)
 
-    like = function(np.zeros((0, X.shape[1]), X.dtypes.iloc[0]))
-    return lazy.map_partitions(X, on_partition, pandas.DataFrame(like, columns=columns))
+    return lazy.map_partitions(frame, on_partition, labelled(like[:0], None))
 
 
 def in_whole_rows(X: Any) -> Any:
     """Return a Dask frame of floats, or a Dask array with one block across."""
+    if isinstance(X, Raw):
+        return X
     if frames.is_dask_frame(X):
         return X.astype(np.float32 if set(X.dtypes) == {np.dtype("f4")} else float)
     if X.dtype.kind == "O":  # as a frame of mixed columns gives
@@ -244,7 +299,7 @@ def _on_block(function: OnRows, outputs: int) -> OnRows:
 
     Like ``function``, it names nothing of this package.
     """
-    height = max(1, _ENTRIES_AT_ONCE // outputs)
+    in_batches = _in_batches(function, outputs)
 
     def on_block(block: Any) -> Array:
         is_sparse = hasattr(block, "nnz")
@@ -253,10 +308,25 @@ def _on_block(function: OnRows, outputs: int) -> OnRows:
         entries = block.data if is_sparse else block
         if np.ma.is_masked(block) or not np.isfinite(entries).all():
             raise ValueError("X has NaN, infinity or masked entries. Drop those rows, or impute.")
-        block = block if is_sparse else np.asarray(block)
-        if block.shape[0] <= height:
-            return function(block)
-        tops = range(0, block.shape[0], height)
-        return np.concatenate([function(block[top : top + height]) for top in tops])
+        return in_batches(block if is_sparse else np.asarray(block))
 
     return on_block
+
+
+def _on_raw_block(X: Raw, function: OnRows, outputs: int) -> OnRows:
+    """As `_on_block`, for blocks of the source. It needs this package, but no scikit-learn."""
+    rows_of = X.without_source().rows
+    in_batches = _in_batches(function, outputs)
+    return lambda block: in_batches(rows_of(block))
+
+
+def _in_batches(function: OnRows, outputs: int) -> OnRows:
+    height = max(1, _ENTRIES_AT_ONCE // outputs)
+
+    def in_batches(rows: Any) -> Array:
+        if rows.shape[0] <= height:
+            return function(rows)
+        tops = range(0, rows.shape[0], height)
+        return np.concatenate([function(rows[top : top + height]) for top in tops])
+
+    return in_batches

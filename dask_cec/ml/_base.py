@@ -7,25 +7,34 @@ from contextlib import closing, contextmanager
 from functools import partial, wraps
 from typing import Any, ClassVar, TypeVar, cast
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dask_cec._errors import caller_level
-from dask_cec._inputs import frames, lazy, measuring
-from dask_cec._inputs.tables import Table
+from dask_cec._client import fitting
+from dask_cec._errors import caller_level, warn
+from dask_cec._inputs import frames, gaps, measuring
+from dask_cec._inputs.features import Features
+from dask_cec._inputs.joint import JointRows
+from dask_cec._inputs.raw import Derived, Raw
+from dask_cec.ml._columns import laid_out
 from dask_cec.ml._inputs import (
     as_matrix,
+    behind,
     check_order,
     column_names,
     encoded,
+    encoded_table,
+    is_a_table,
     is_handle,
-    require_rows,
+    is_lazy,
     running_client,
 )
 from dask_cec.ml._parameters import Rule, check_parameters
 from dask_cec.ml._progress import Progress
-from dask_cec.ml._types import Array, Handle
+from dask_cec.ml._row_data import Values, left_in_the_store, require_rows
+from dask_cec.ml._types import Handle
 
 T = TypeVar("T")
 Fit = TypeVar("Fit", bound=Callable[..., Any])
@@ -35,7 +44,7 @@ def aligned(fit: Fit) -> Fit:
     """Make a `fit` method get its row data, such as ``y``, in the order of ``X``'s rows.
 
     Every argument after ``X`` is row data. With a Dask matrix they are computed together, and
-    `fit` gets the values and a `Table`. It starts again if the encode then finds other rows.
+    `fit` gets the values and a `JointRows`. It starts again if the encode then finds other rows.
     """
     signature = inspect.signature(fit)
     ignores_y = signature.parameters["y"].default is None
@@ -46,18 +55,26 @@ def aligned(fit: Fit) -> Fit:
         after_x = list(bound.items())[2:]
         row_data = {} if ignores_y else dict(after_x)
         self._check_parameters()
-        return in_one_order(partial(fit, self), X, row_data)
+        return on_a_table(partial(fit, self), X, row_data)
 
     return cast(Fit, fit_aligned)
 
 
+def on_a_table(function: Callable[..., T], X: Any, row_data: dict[str, Any]) -> T:
+    """As `in_one_order`. A frame that may have categories is encoded first."""
+    if not is_a_table(X):
+        return in_one_order(function, X, row_data)
+    with encoded_table(X, row_data) as (handle, beside):
+        return in_one_order(function, handle, beside)
+
+
 def in_one_order(function: Callable[..., T], X: Any, row_data: dict[str, Any]) -> T:
     """Return ``function(X, **row_data)``, with the row data in the order of ``X``'s rows."""
-    if not lazy.is_lazy(X):
+    if not is_lazy(X):
         check_order(X, **row_data)
-        return function(X, **row_data)
+        return function(X, **(left_in_the_store(X, row_data) if is_handle(X) else row_data))
     X = as_matrix(X)
-    table = Table(X, row_data)
+    table = JointRows(X, row_data)
     if not table.needs_measuring:
         return function(X, **table.row_data)
 
@@ -71,11 +88,32 @@ def in_one_order(function: Callable[..., T], X: Any, row_data: dict[str, Any]) -
     return measuring.retrying(attempt)
 
 
+def record_features(model: Any, X: Handle) -> None:
+    """Set the attributes that say which columns a model has, from a handle."""
+    features = fitting.features(X)
+    vars(model).pop("feature_names_in_", None)
+    vars(model).update(_features=features, n_features_in_=X.shape[1])
+    if features.names is not None:
+        model.feature_names_in_ = np.array(features.names, object)
+
+
+def _with_names(X: Any) -> Any:
+    """Return what scikit-learn can take the columns' count and names from."""
+    X = X.matrix if isinstance(X, JointRows) else X
+    if not frames.is_dask_frame(X):
+        return X
+    import pandas
+
+    return pandas.DataFrame(columns=X.columns)
+
+
 class Estimator(BaseEstimator):  # type: ignore[misc]
     """The base of every estimator: it checks parameters and input, and encodes ``X``."""
 
     # The parameters whose rules differ from `RULES`.
     _rules: ClassVar[dict[str, Rule]] = {}
+    # The columns of the handle that it was fitted to, if it was.
+    _features: Features | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -86,32 +124,47 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         check_parameters(self, self._rules)
 
     @contextmanager
-    def _fitting(self, X: Any, y: Array | None = None) -> Iterator[tuple[Handle, Progress]]:
+    def _fitting(self, X: Any, y: Values | None = None) -> Iterator[tuple[Handle, Progress]]:
         """Give a handle on ``X``. A fit that fails or is interrupted leaves the model as it was."""
         before = dict(vars(self))
         try:
             require_rows(X, y=y)
-            self._check_columns(X, reset=True)
+            self._record_columns(X)
             with encoded(X) as handle, closing(Progress(type(self).__name__)) as progress:
                 yield handle, progress
         except BaseException:
             self.__dict__ = before
             raise
 
-    def _check_columns(self, X: Any, *, reset: bool) -> None:
-        """Record the columns' count and names, or without ``reset`` check them."""
-        X = X.matrix if isinstance(X, Table) else X
-        if frames.is_dask_frame(X) or (is_handle(X) and column_names(X)):
-            import pandas
-
-            X = pandas.DataFrame(columns=column_names(X) or X.columns)
-        validate_data(self, X, reset=reset, skip_check_array=True)
+    def _record_columns(self, X: Any) -> None:
+        """Record the columns' count and names, and what a handle knows of them."""
+        if is_handle(X):
+            record_features(self, X)
+        else:
+            self.__dict__.pop("_features", None)
+            validate_data(self, _with_names(X), reset=True, skip_check_array=True)
 
     def _check_input(self, X: Any) -> Any:
-        """Return ``X`` as a matrix, if the model is fitted and ``X`` has its columns."""
+        """Return ``X`` in the model's columns, if it is fitted: a matrix, `Raw` or `Derived`."""
         check_is_fitted(self)
+        X = behind(X)
+        features = self._features or Features.named(getattr(self, "feature_names_in_", None))
+        if isinstance(X, np.ma.MaskedArray) and features.has_gaps:
+            X = gaps.unmasked(X)
         X = as_matrix(X)
-        self._check_columns(X, reset=False)
+        if not isinstance(X, JointRows):
+            found = laid_out(X, features, self.n_features_in_)
+            if found is not None:
+                return found
+        if self._features is None and not (is_handle(X) or isinstance(X, Raw | Derived)):
+            validate_data(self, _with_names(X), reset=False, skip_check_array=True)
+        elif X.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {X.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        elif features.names is not None and column_names(X) not in (None, features.names):
+            warn("X's columns have other names than the model's, and are taken in their order.")
         return X
 
     def _warn_unless_converged(self, warning: str | None) -> None:

@@ -21,7 +21,7 @@ _MIN_ROWS = 10_000
 _DAMPING = 1e-8
 # A class curves most at its edge, which is about this share of the way to its mean.
 _TOWARDS_CLASS = 0.75
-# How many steps L-BFGS remembers. It goes on while so many cut the decrement tenfold.
+# How many steps L-BFGS remembers.
 _MEMORY = 8
 
 
@@ -83,14 +83,19 @@ def _by_gram(problem: Problem) -> MatVec:
     return divide
 
 
-def quasi_newton(problem: Problem, precondition: MatVec, point: Point) -> Point:
-    """Take steps by L-BFGS, one pass each, until the point is the minimum or they are slow."""
+def quasi_newton(
+    problem: Problem, precondition: MatVec, point: Point, patience: int = _MEMORY
+) -> Point:
+    """Take steps by L-BFGS, one pass each, until the point is the minimum or they are slow.
+
+    They are slow once ``patience`` of them do not cut the decrement tenfold.
+    """
     history: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
     decrements: list[float] = []
     while problem.error_bound(point) > problem.target_error(point):
         step = -_inverse_hessian_times(point.gradient, history, precondition)
         decrements.append(problem.decrement(point, step))
-        is_slow = len(decrements) > _MEMORY and decrements[-1] > decrements[-1 - _MEMORY] / 10
+        is_slow = len(decrements) > patience and decrements[-1] > decrements[-1 - patience] / 10
         # With no penalty to bound the error by, only Newton's method can prove the end.
         is_near = decrements[-1] <= problem.target_error(point) and not problem.has_reliable_bound
         if is_slow or is_near or decrements[-1] <= problem.value_rounding(point):

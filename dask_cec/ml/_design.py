@@ -194,6 +194,10 @@ class Design:
         relative = np.divide(terms, spreads, out=np.zeros(len(terms)), where=spreads > 0)
         return W.astype(self.dtype_for(relative.max(), 1.0))
 
+    def has_room_for(self, entries: Any) -> Any:
+        """Whether the workers have room for a sum of so many entries."""
+        return 8 * entries <= self._room
+
     def models_at_once(self, entries: int) -> int:
         """Return how many models one step should serve, if each has a sum of so many entries."""
         return max(1, min(self._room // 8, fitting.ENTRIES_AT_ONCE) // max(1, entries))

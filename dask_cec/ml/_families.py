@@ -7,13 +7,25 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import entr, logsumexp
+from scipy.special import entr
 
+from dask_cec._client import fitting
+from dask_cec._ops.labels import LabelSums, SumLabels
 from dask_cec._ops.losses import LOSSES, NamedLoss, Squared, log_link
 from dask_cec.ml._design import require_finite
-from dask_cec.ml._inputs import RowData, as_labels, as_offsets, as_targets, as_weights
 from dask_cec.ml._parameters import NOT_NEGATIVE, Rule, check_parameters, whole_from
 from dask_cec.ml._penalty import Strength, column_factors
+from dask_cec.ml._row_data import (
+    RowData,
+    Values,
+    as_labels,
+    as_offsets,
+    as_targets,
+    as_weights,
+    codes_among,
+    in_columns,
+    times_class_weights,
+)
 from dask_cec.ml._types import Array
 
 
@@ -36,8 +48,7 @@ class NullModel(NamedTuple):
         """Return the rows with their classes' weights in their own."""
         if self.class_weights is None:
             return rows
-        factors = self.class_weights[rows.y.astype(np.intp)]
-        return rows._replace(weights=factors if rows.weights is None else factors * rows.weights)
+        return times_class_weights(rows, self.class_weights)
 
 
 class Family(ABC):
@@ -47,6 +58,8 @@ class Family(ABC):
     rules: ClassVar[dict[str, Rule]] = {}
     # Known once `row_data` has been called.
     loss: NamedLoss
+    summing: SumLabels
+    sums: LabelSums
 
     def __init__(self, model: Any) -> None:
         check_parameters(model, self.rules)
@@ -56,8 +69,17 @@ class Family(ABC):
     def row_data(self, y: Any, sample_weight: Any, offset: Any) -> RowData:
         """Check the labels, weights and offsets of all the rows, and return them as numbers."""
 
+    def _summed(self, rows: RowData, summing: SumLabels) -> RowData:
+        self.summing = summing
+        (self.sums,) = rows.sums(summing)
+        return rows
+
+    def rows_to_score(self, y: Any, sample_weight: Any, offset: Any) -> RowData:
+        """As `row_data`, for a model that has been fitted, and row data that is in the store."""
+        return self.row_data(y, sample_weight, offset)
+
     @abstractmethod
-    def null_model(self, rows: RowData) -> NullModel:
+    def null_model(self, sums: LabelSums) -> NullModel:
         """Return that of some rows, or raise if no model can be fitted to them."""
 
     @abstractmethod
@@ -107,13 +129,23 @@ class LogisticFamily(Family):
 
     def row_data(self, y: Any, sample_weight: Any, offset: Any) -> RowData:
         self.classes, codes = as_labels(y)
+        rows = self._with_codes(codes, sample_weight, offset)
+        return self._summed(rows, SumLabels(classes=len(self.classes)))
+
+    def rows_to_score(self, y: Any, sample_weight: Any, offset: Any) -> RowData:
+        self.classes = self.model.classes_
+        rows = self._with_codes(codes_among(y, self.classes), sample_weight, offset)
+        # The last class is that of any label that the model lacks.
+        return self._summed(rows, SumLabels(classes=len(self.classes) + 1))
+
+    def _with_codes(self, codes: Values, sample_weight: Any, offset: Any) -> RowData:
         outputs = len(self.classes) if len(self.classes) > 2 else 1
         self.loss = LOSSES["multinomial" if outputs > 1 else "logistic"]
         weights = as_weights(sample_weight, len(codes))
         return RowData(codes, weights, as_offsets(offset, len(codes), outputs))
 
-    def null_model(self, rows: RowData) -> NullModel:
-        totals = np.bincount(rows.y, rows.weights, len(self.classes)).astype(float)
+    def null_model(self, sums: LabelSums) -> NullModel:
+        totals = np.zeros(len(self.classes)) + sums.class_weights
         class_weights = self._class_weights(totals)
         if class_weights is not None:
             totals *= class_weights
@@ -128,8 +160,7 @@ class LogisticFamily(Family):
         if len(shares) == 2:
             intercept = intercept[1:] - intercept[0]
             curvature = shares[:1] * shares[1]
-        if rows.offset is not None:
-            intercept = intercept - np.average(rows.offset, axis=0, weights=rows.weights)
+        intercept = intercept - sums.offset / sums.weight
         return NullModel(intercept, curvature, entr(shares).sum(), 0.0, totals.sum(), class_weights)
 
     def store(self, model: Any, W: Array) -> None:
@@ -167,34 +198,34 @@ class PoissonFamily(Family):
     def row_data(self, y: Any, sample_weight: Any, offset: Any) -> RowData:
         self.loss = self.information(is_expected=self.power > 2)
         y = as_targets(y, several=False)
-        is_invalid = self.loss.invalid(y)
+        examples = fitting.examples_of(y)
+        is_invalid = self.loss.invalid(examples.values)
         if is_invalid.any():
-            row = is_invalid.argmax()
-            raise ValueError(f"y has {y[row]:g} at row {row}. {self._remedy}")
-        return RowData(y, as_weights(sample_weight, len(y)), as_offsets(offset, len(y), 1))
+            label, row = examples.first(is_invalid)
+            raise ValueError(f"y has {label:g} at row {row}. {self._remedy}")
+        rows = RowData(y, as_weights(sample_weight, len(y)), as_offsets(offset, len(y), 1))
+        return self._summed(rows, SumLabels(power=self.power))
 
     @property
     def _remedy(self) -> str:
         return "Give counts of 0 or more."
 
-    def null_model(self, rows: RowData) -> NullModel:
-        y, weights, offset = rows
+    def null_model(self, sums: LabelSums) -> NullModel:
         power = self.power
-        mean = float(np.average(y, weights=weights))
+        mean = float(sums.mean[0])
         if not mean and self.model.fit_intercept:
             raise ValueError("y is all zeros, so no intercept is low enough. Give some counts.")
-        total = len(y) if weights is None else weights.sum()
         intercept = np.log(mean or 1.0)
         log_curvature = (2 - power) * intercept
-        if offset is not None and mean:
-            shares = 1 / total if weights is None else weights / total
-            of_means = logsumexp((2 - power) * offset, b=shares)
-            intercept = logsumexp((1 - power) * offset, b=shares * y) - of_means
-            log_curvature = (2 - power) * intercept + of_means
+        if np.isfinite(sums.log_labels):  # there is an offset, and some label is not zero
+            intercept = sums.log_labels - sums.log_means
+            log_curvature = (2 - power) * intercept + sums.log_means - np.log(sums.weight)
         with np.errstate(over="ignore"):
             curvature = require_finite(np.exp([log_curvature]))
-        saturated = float(np.average(self.loss.least(y), weights=weights))
-        return NullModel(np.array([intercept]), curvature, float(curvature[0]), saturated, total)
+        saturated = sums.least / sums.weight
+        return NullModel(
+            np.array([intercept]), curvature, float(curvature[0]), saturated, sums.weight
+        )
 
     def _strengths(self, total_weight: float) -> tuple[float, float]:
         return _mixed(self.model.alpha, self.model.l1_ratio)
@@ -206,19 +237,20 @@ class PoissonFamily(Family):
     def information(self, *, is_expected: bool) -> NamedLoss:
         return log_link(self.power, is_expected=is_expected)
 
-    def deviance(self, rows: RowData, z: Any) -> float:
+    def deviance(self, y: Array, weights: Array | None, z: Array) -> float:
         """Return the mean deviance of predictions whose logarithms are ``z``, offsets and all."""
         with np.errstate(all="ignore"):
-            losses = self.loss.terms(z, rows.y)[0] - self.loss.least(rows.y)
-            if rows.weights is not None:
-                losses[rows.weights == 0] = 0
-            return 2 * float(np.average(losses, weights=rows.weights))
+            losses = self.loss.terms(z, y)[0] - self.loss.least(y)
+            if weights is not None:
+                losses[weights == 0] = 0
+            return 2 * float(np.average(losses, weights=weights))
 
-    def explained(self, rows: RowData, deviance: Any) -> Any:
+    def explained(self, sums: LabelSums, deviance: Any) -> Any:
         """Return D² for a mean deviance. As in scikit-learn, a constant y gives -inf or NaN."""
+        # The loss is linear in y, so the mean's mean loss is its loss at the mean.
+        of_mean = 2 * (self.loss.least(sums.mean)[0] - sums.least / sums.weight)
         with np.errstate(all="ignore"):
-            of_mean = self.deviance(rows, np.log(np.average(rows.y, weights=rows.weights)))
-            return 1 - deviance / np.maximum(of_mean, 0)
+            return 1 - deviance / (np.maximum(of_mean, 0) * sums.variances().any())
 
 
 class TweedieFamily(PoissonFamily):
@@ -250,19 +282,16 @@ class ElasticNetFamily(Family):
             raise TypeError(f"{type(self.model).__name__} takes no offset. Subtract it from y.")
         y = as_targets(y, several=True)
         self.is_one_axis = y.ndim == 1
-        rows = RowData(y.reshape(len(y), -1), as_weights(sample_weight, len(y)))
-        self.level = np.zeros(rows.y.shape[1])
-        if self.model.fit_intercept:
-            self.level = rows.mean()
+        rows = self._summed(RowData(in_columns(y), as_weights(sample_weight, len(y))), SumLabels())
+        self.level = self.sums.mean if self.model.fit_intercept else np.zeros(rows.y.shape[1])
         self.loss = Squared(level=self.level)
         return rows
 
-    def null_model(self, rows: RowData) -> NullModel:
-        total = len(rows.y) if rows.weights is None else rows.weights.sum()
-        mean = rows.mean() if self.model.fit_intercept else self.level
-        scale = float(require_finite(rows.variances(mean)).sum())
+    def null_model(self, sums: LabelSums) -> NullModel:
+        mean = sums.mean if self.model.fit_intercept else self.level
+        scale = float(require_finite(sums.variances(mean)).sum())
         # A constant target is solved by zeros, whatever its unit.
-        return NullModel(mean - self.level, np.ones(len(mean)), scale or 1.0, 0.0, total)
+        return NullModel(mean - self.level, np.ones(len(mean)), scale or 1.0, 0.0, sums.weight)
 
     def store(self, model: Any, W: Array) -> None:
         model.coef_ = np.ascontiguousarray(W[:-1, 0] if W.shape[1] == 1 else W[:-1].T)

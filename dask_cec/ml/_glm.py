@@ -11,12 +11,13 @@ from sklearn.utils.validation import check_is_fitted
 from dask_cec.ml._base import aligned
 from dask_cec.ml._design import Design, require_finite
 from dask_cec.ml._families import LogisticFamily, NullModel, PoissonFamily, TweedieFamily
-from dask_cec.ml._inputs import as_matrix, column_names, require_rows, weighted_rows
+from dask_cec.ml._inputs import as_matrix, column_names
 from dask_cec.ml._linear import LinearModel
 from dask_cec.ml._losses import MeanLoss
 from dask_cec.ml._newton import minimize
 from dask_cec.ml._penalty import Penalty
 from dask_cec.ml._problem import Point, Problem, Solution
+from dask_cec.ml._row_data import in_memory, require_rows, weighted_rows
 from dask_cec.ml._types import Array
 from dask_cec.ml._wide import stepper_for
 
@@ -61,10 +62,10 @@ class _GLM(LinearModel):
         X = as_matrix(X)
         family = self._family(self)
         rows = family.row_data(y, sample_weight, offset)
-        null = family.null_model(rows)
+        null = family.null_model(family.sums)
         outputs = len(null.curvature)
         strength = family.strength(null.total_weight, X.shape[1], column_names(X))
-        warm_start = self._warm_start_coefficients(X.shape[1], outputs)
+        warm_start = self._warm_start_coefficients(X, outputs)
 
         with self._fitting(X, rows.y) as (handle, progress):
             handle, rows = weighted_rows(handle, null.weighted(rows))
@@ -225,7 +226,8 @@ class _LogLink(RegressorMixin, _GLM):  # type: ignore[misc]
         family = self._family(self)
         rows = family.row_data(y, sample_weight, None)
         require_rows(z, y=rows.y)
-        return family.explained(rows, family.deviance(rows, z.astype(float)))
+        labels, weights = (in_memory(values, "y") for values in rows[:2])
+        return family.explained(family.sums, family.deviance(labels, weights, z.astype(float)))
 
 
 class PoissonRegressor(_LogLink):

@@ -16,10 +16,11 @@ from dask_cec._ops.scores import Pearson, ScoreSums
 from dask_cec.ml._design import Design
 from dask_cec.ml._families import ElasticNetFamily, Family, LogisticFamily
 from dask_cec.ml._hessian import Hessian
-from dask_cec.ml._inputs import RowData, encoded, require_rows, weighted_rows
+from dask_cec.ml._inputs import encoded
 from dask_cec.ml._losses import MeanLoss
 from dask_cec.ml._penalty import Penalty, column_label
 from dask_cec.ml._progress import Progress
+from dask_cec.ml._row_data import RowData, require_rows, weighted_rows
 from dask_cec.ml._spaces import Columns
 from dask_cec.ml._types import Array
 
@@ -37,7 +38,7 @@ def coefficient_table(family: Family, W: Array, X: Any, rows: RowData, robust: b
     except ImportError as error:
         raise ImportError("coef_table returns a pandas frame. Install pandas.") from error
     model = family.model
-    null = family.null_model(rows)
+    null = family.null_model(family.sums)
     _require_same_outputs(family, W, len(null.curvature))
     require_rows(X, y=rows.y)
     names = getattr(model, "feature_names_in_", None)

@@ -2,16 +2,18 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from dask_cec._client import fitting
 from dask_cec._ops.gradients import LossGradient
+from dask_cec._ops.hessians import LeadingHessian
 from dask_cec._ops.losses import Curved, NamedLoss, Squared
 from dask_cec.ml._design import Design, column_blocks, require_finite
-from dask_cec.ml._inputs import RowData
 from dask_cec.ml._progress import Progress
+from dask_cec.ml._row_data import RowData, in_memory
 from dask_cec.ml._types import Array, MatVec
 
 T = TypeVar("T")
@@ -125,6 +127,9 @@ def largest_moves(
 class Part:
     """The mean loss of some rows or columns, or of all. Each evaluation takes a pass."""
 
+    # What multiplies each group's weights, as one column. None if the rows have no groups.
+    shares: Array | None = None
+
     def __init__(
         self,
         steps: fitting.ViewSteps,
@@ -138,7 +143,7 @@ class Part:
         self.data = data
         self._outputs = outputs
         self._progress = progress
-        self.total_weight = float(self.rows if data.weights is None else data.weights.sum())
+        self.total_weight = float(data.totals().weights[0])
 
     @property
     def rows(self) -> int:
@@ -146,7 +151,7 @@ class Part:
 
     def row_shares(self) -> Array:
         """Return each row's share in the mean."""
-        weights = self.data.weights
+        weights = in_memory(self.data.weights, "sample_weight")
         return np.asarray((np.ones(self.rows) if weights is None else weights) / self.total_weight)
 
     def on_columns(self, columns: Array) -> "Part":
@@ -156,8 +161,9 @@ class Part:
 
     def on_sample(self, every: int) -> "Part":
         """Return the mean loss of about one row in ``every``."""
-        steps, rows = self.steps.on_sample(every)
-        return Part(steps, self.pointwise, self._outputs, self.data.take(rows), self._progress)
+        steps = self.steps.on_sample(every)
+        data = self.data.mapped(partial(self.steps.of_sample, steps, every))
+        return Part(steps, self.pointwise, self._outputs, data, self._progress)
 
     def _sums(self, kind: Pass, loss: Curved, *operands: Array) -> Any:
         """Return our sums from one pass."""
@@ -181,6 +187,12 @@ class Part:
     def hessian(self, w: Array, loss: Curved | None = None) -> Array:
         """Return the Hessian at ``w``, of our own loss or of another."""
         sums = self._sums(hessians, loss or self.pointwise, self._with_two_axes(w))
+        return require_finite(sums / self.total_weight)
+
+    def leading_hessian(self, w: Array, count: int) -> Array:
+        """Return the value of `LeadingHessian`. It is for `call`, which does not count its pass."""
+        op = LeadingHessian(self.pointwise, count)
+        (sums,) = self.steps.leading_hessians(op, w[:, None], self.shares)
         return require_finite(sums / self.total_weight)
 
     def gram(self) -> Array:

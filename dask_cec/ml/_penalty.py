@@ -32,8 +32,10 @@ def column_factors(given: Any, width: int, names: Any) -> Array:
     if isinstance(given, Mapping) or is_named_series:
         values: Any = [1.0] * width
         places = {} if names is None else {name: place for place, name in enumerate(names)}
-        for key, factor in given.items():
-            values[_column_of(key, width, places)] = factor
+        # A category's name is for all its levels, but those that are named themselves.
+        for key, factor in sorted(given.items(), key=lambda item: item[0] in places):
+            for column in _levels_of(key, places) or [_column_of(key, width, places)]:
+                values[column] = factor
     else:
         values = given
     factors = np.asarray(values)
@@ -55,6 +57,12 @@ def column_factors(given: Any, width: int, names: Any) -> Array:
 def column_label(column: int, names: Any) -> str:
     """Return what a message calls a column."""
     return str(column) if names is None else repr(str(names[column]))
+
+
+def _levels_of(key: Any, places: Mapping[str, int]) -> list[int]:
+    if key in places:
+        return []
+    return [place for name, place in places.items() if name.startswith(f"{key}[")]
 
 
 def _column_of(key: Any, width: int, places: Mapping[str, int]) -> int:

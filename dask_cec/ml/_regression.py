@@ -10,9 +10,10 @@ from sklearn.metrics import r2_score
 from dask_cec.ml._base import aligned
 from dask_cec.ml._design import Design
 from dask_cec.ml._families import ElasticNetFamily, RidgeFamily
-from dask_cec.ml._inputs import as_matrix, column_names, weighted_rows
+from dask_cec.ml._inputs import as_matrix, column_names
 from dask_cec.ml._linear import LinearModel
 from dask_cec.ml._problem import Solution
+from dask_cec.ml._row_data import weighted_rows
 from dask_cec.ml._squares import LeastSquares
 
 
@@ -30,10 +31,10 @@ class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):  # type: ignore
         rows = family.row_data(y, sample_weight, None)
         targets = rows.y.shape[1]
         width = X.shape[1]
-        total = len(rows.y) if rows.weights is None else rows.weights.sum()
+        total = family.sums.weight
         names = column_names(X)
         family.strength(total, width, names)  # which checks the factors
-        previous = self._warm_start_coefficients(width, targets)
+        previous = self._warm_start_coefficients(X, targets)
         start = None if previous is None else previous[:-1]
 
         with self._fitting(X, rows.y) as (handle, progress):

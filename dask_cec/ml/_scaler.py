@@ -5,18 +5,22 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 from sklearn import preprocessing
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils import check_array
+from sklearn.utils.validation import check_is_fitted
 
 from dask_cec._client import fitting
 from dask_cec._errors import in_bytes
 from dask_cec._inputs import frames, lazy
-from dask_cec.ml._applying import OnRows, on_frame, on_rows
-from dask_cec.ml._base import Estimator, in_one_order
-from dask_cec.ml._inputs import as_matrix, as_weights, column_names, is_handle
+from dask_cec._inputs.raw import Derived, Raw
+from dask_cec.ml._applying import OnRows, as_frame, on_frame, on_rows
+from dask_cec.ml._base import Estimator, on_a_table
+from dask_cec.ml._columns import scaled
+from dask_cec.ml._inputs import as_matrix, is_a_table, is_handle, is_lazy
+from dask_cec.ml._row_data import Values, as_weights, with_weight
 from dask_cec.ml._transformer import wants_frames
 from dask_cec.ml._types import EPS, Array, Handle
 
-# Centring makes sparse rows dense, and is refused past so many entries.
+# Centring makes sparse rows dense. Past so many entries it is refused or, for categories, put off.
 _MOST_DENSE_ENTRIES = 1 << 27
 
 
@@ -40,16 +44,20 @@ def store_moments(scaler: Any, moments: fitting.Moments) -> None:
 def _is_in_memory(X: Any) -> bool:
     """Whether scikit-learn's own scaler can take it."""
     is_array = isinstance(X, np.ndarray | list | tuple) or scipy.sparse.issparse(X)
-    return is_array or not (is_handle(X) or lazy.is_lazy(X) or hasattr(X, "chunks"))
+    is_ours = is_handle(X) or isinstance(X, Raw | Derived) or is_a_table(X)
+    return is_array or not (is_ours or lazy.is_lazy(X) or hasattr(X, "chunks"))
 
 
 class _SklearnScaler(preprocessing.StandardScaler, Estimator):  # type: ignore[misc]
     """scikit-learn wraps this `transform`, and puts what it returns in a frame, computing it."""
 
+    def _scaling(self) -> tuple[Any, Any]:
+        """Return what is subtracted, and what is divided by."""
+        return self.mean_ if self.with_mean else 0.0, self.scale_ if self.with_std else 1.0
+
     def _function(self) -> OnRows:
         """Return the function that standardises rows. It names nothing of this package."""
-        center = self.mean_ if self.with_mean else 0.0
-        scale = self.scale_ if self.with_std else 1.0
+        center, scale = self._scaling()
         is_centered = self.with_mean
 
         def apply(rows: Any) -> Any:
@@ -71,12 +79,17 @@ class _SklearnScaler(preprocessing.StandardScaler, Estimator):  # type: ignore[m
                 "Pass fewer at a time, or fit with with_mean=False: before a model with an "
                 "intercept, that predicts the same."
             )
-        if not _is_in_memory(X):
-            return on_rows(self._check_input(X), self._function())
-        check_is_fitted(self)
+        checked = self._check_input(X)
+        if isinstance(checked, Raw) and not is_lazy(checked):
+            rows = scaled(checked, *self._scaling())
+            if self.with_mean or wants_frames(self) or checked.scaling:
+                return rows.dense(rows.source)
+            return self._function()(checked.rows(checked.source))
+        if not _is_in_memory(checked):
+            return on_rows(checked, self._function())
         dtypes = np.float64, np.float32
-        rows = validate_data(
-            self, X, reset=False, accept_sparse="csr", dtype=dtypes, ensure_all_finite="allow-nan"
+        rows = check_array(
+            checked, accept_sparse="csr", dtype=dtypes, ensure_all_finite="allow-nan"
         )
         return self._function()(rows)
 
@@ -86,14 +99,24 @@ class _HandleMixin:
 
     def transform(self: Any, X: Any, copy: bool | None = None) -> Any:
         """Standardise the columns. A handle gives a view, which copies nothing."""
-        if is_handle(X):
-            view = self._check_input(X).standardized(
+        check_is_fitted(self)
+        if is_handle(X) or isinstance(X, Derived):
+            checked = self._check_input(X)
+            if isinstance(checked, Derived):
+                return checked.standardized(*self._scaling())
+            return checked.standardized(
                 center=self.mean_ if self.with_mean else False,
                 scale=self.scale_ if self.with_std else False,
             )
-            return fitting.named(view, column_names(X) if wants_frames(self) else None)
-        if wants_frames(self) and frames.is_dask_frame(X):
-            return on_frame(self._check_input(X), self._function(), self.get_feature_names_out())
+        checked = self._check_input(X) if frames.is_frame(X) or isinstance(X, Raw) else None
+        if isinstance(checked, Raw):
+            rows = scaled(checked, *self._scaling())
+            if frames.is_dask_frame(rows.source):
+                return as_frame(rows, self.get_feature_names_out())
+            if rows.shape[0] * rows.width > _MOST_DENSE_ENTRIES and rows.features.has_categories:
+                return rows
+        elif wants_frames(self) and frames.is_dask_frame(X):
+            return on_frame(checked, self._function(), self.get_feature_names_out())
         return _SklearnScaler.transform(self, X, copy)
 
     def fit_transform(self: Any, X: Any, y: Any = None, **options: Any) -> Any:
@@ -128,13 +151,14 @@ class StandardScaler(_HandleMixin, _SklearnScaler):
         """Take the columns' means and spreads, in one pass. ``y`` is ignored."""
         self._check_parameters()
         if not _is_in_memory(X):
-            return in_one_order(self._fit_on_workers, X, {"sample_weight": sample_weight})
+            return on_a_table(self._fit_on_workers, X, {"sample_weight": sample_weight})
         if not (scipy.sparse.issparse(X) and self.with_mean):
+            self.__dict__.pop("_features", None)
             super().fit(X, y, sample_weight)
             return self
         # scikit-learn takes a sparse matrix's means only beside its spreads.
         plain = preprocessing.StandardScaler(with_mean=False).fit(X, y, sample_weight)
-        self._check_columns(X, reset=True)
+        self._record_columns(X)
         count = np.max(plain.n_samples_seen_)
         store_moments(self, fitting.Moments(count, plain.mean_, plain.var_ * count))
         return self
@@ -147,12 +171,12 @@ class StandardScaler(_HandleMixin, _SklearnScaler):
         return self
 
 
-def _moments(X: Handle, weights: Array | None) -> fitting.Moments:
+def _moments(X: Handle, weights: Values | None) -> fitting.Moments:
     if weights is None:
         height = X.shape[0]
         return fitting.Moments(height, X.mean(axis=0), X.std(axis=0) ** 2 * height)
     if not fitting.has_stored_rows(X):
         raise TypeError("StandardScaler takes no weights for a transposed view. Encode X.T itself.")
-    has_weight = weights > 0
-    steps = fitting.steps(X if has_weight.all() else X[has_weight], weights=weights[has_weight])
+    view, take = with_weight(X, weights)
+    steps = fitting.steps(view, weights=take(weights))
     return fitting.moments_of(steps, steps.column_sums()[0])

@@ -15,6 +15,7 @@ from dask_cec.ml._design import Design, column_blocks
 from dask_cec.ml._hessian import Hessian, hessian_of
 from dask_cec.ml._losses import MeanLoss, Part
 from dask_cec.ml._penalty import Penalty
+from dask_cec.ml._row_data import in_memory
 from dask_cec.ml._types import ROUNDING, Array, MatVec
 
 
@@ -159,7 +160,7 @@ class RowSpace(Space):
         classes = loss.shape[1]
         shares = loss.whole.row_shares()
         z = rows @ self.reduce(w).reshape(features, classes)
-        inputs = {name: values for name, values in data._asdict().items() if values is not None}
+        inputs = {n: in_memory(v, n) for n, v in data._asdict().items() if v is not None}
         with np.errstate(all="ignore"):
             curvature = loss.whole.pointwise.curvature_at(z, {}, inputs)
             matrix = curvature.hessian(fitting.Dense(rows), shares, has_intercept=False)

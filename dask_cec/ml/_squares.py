@@ -10,16 +10,17 @@ from dask_cec.ml._caching import cached_property
 from dask_cec.ml._design import Design, require_finite
 from dask_cec.ml._families import ElasticNetFamily
 from dask_cec.ml._hessian import Hessian
-from dask_cec.ml._inputs import RowData
 from dask_cec.ml._iterative import conjugate_gradients
+from dask_cec.ml._levels import LevelPreconditioner
 from dask_cec.ml._losses import MeanLoss
 from dask_cec.ml._newton import MAX_STALLS, minimize
 from dask_cec.ml._penalty import Penalty, Strength
 from dask_cec.ml._problem import Point, Problem, Proposal, Solution
 from dask_cec.ml._quadratic import NewtonSystem
+from dask_cec.ml._row_data import RowData
 from dask_cec.ml._spaces import Columns, Space
 from dask_cec.ml._steppers import newton_step
-from dask_cec.ml._types import Array
+from dask_cec.ml._types import Array, MatVec
 from dask_cec.ml._wide import WideStepper, damping, direct_solver, preconditioner
 
 
@@ -64,12 +65,15 @@ class LeastSquares:
         design.require_room(targets, what, "Fit fewer targets at a time, or fewer columns")
         self.design = design
         self._level = family.level
-        self.variances = require_finite(rows.variances(family.level))
+        self.variances = require_finite(family.sums.variances(family.level))
         # All that the targets share: the labels, the Hessian, and what is known of the columns.
         self._shared = MeanLoss.on(
             design, self._pointwise(0), rows, np.ones(1), intercept=family.model.fit_intercept
         )
         self._hessian: Hessian | None = None
+        self._by_levels = None if design.is_narrow else LevelPreconditioner.of(self._shared)
+        # What conjugate gradients divide by, for each penalty.
+        self._preconditioners: dict[int, MatVec] = {}
         self._system: tuple[Penalty, NewtonSystem] | None = None
         # Of the last `solve`: each target's problem, and the points that were checked last.
         self._problems: list[Problem] = []
@@ -209,13 +213,24 @@ class LeastSquares:
             self._system = problem.penalty, system
         return newton_step(problem, space, self._system[1], point)
 
+    def _preconditioner(self, penalty: Penalty) -> MatVec:
+        known = self._preconditioners
+        if id(penalty) not in known:
+            if self._by_levels is None:
+                diagonal = preconditioner(self._shared, penalty.l2)
+                known[id(penalty)] = lambda residual: residual / diagonal
+            else:
+                if not known:
+                    self._by_levels.measure(np.zeros(len(penalty.l2)))
+                known[id(penalty)] = self._by_levels.inverse(penalty.l2)
+        return known[id(penalty)]
+
     def _by_products(self, targets: list[_Target], limit: int) -> tuple[list[Array], list[int]]:
         """Return these targets' steps by conjugate gradients, and how many products each took."""
         loss = self._shared
         problems = [target.problem for target in targets]
         points = [target.point for target in targets]
         l2 = np.column_stack([problem.penalty.l2 for problem in problems])
-        diagonal = np.column_stack([preconditioner(loss, column) for column in l2.T])
         added = l2 + np.column_stack(list(map(damping, problems, points)))
         hessian_times = loss.whole.hessian_times(points[0].w)
 
@@ -227,8 +242,12 @@ class LeastSquares:
             solved = map(Problem.is_solved_by, problems, points, steps.T, residuals.T)
             return np.array(list(solved))
 
+        def precondition(residuals: Array) -> Array:
+            pairs = zip(problems, residuals.T, strict=True)
+            return np.column_stack([self._preconditioner(p.penalty)(column) for p, column in pairs])
+
         right = -np.column_stack([point.gradient for point in points])
-        steps, counts = conjugate_gradients(times, right, lambda r: r / diagonal, is_done, limit)
+        steps, counts = conjugate_gradients(times, right, precondition, is_done, limit)
         return list(steps.T), counts.tolist()
 
 

@@ -8,6 +8,7 @@ from dask_cec.ml._classes import class_preconditioner, is_smooth_multinomial, qu
 from dask_cec.ml._design import Design
 from dask_cec.ml._hessian import rounding_curvature
 from dask_cec.ml._iterative import bounded_step, conjugate_gradients
+from dask_cec.ml._levels import LevelPreconditioner
 from dask_cec.ml._losses import MeanLoss
 from dask_cec.ml._newton import LastStep, Stepper
 from dask_cec.ml._problem import Point, Problem, Proposal
@@ -34,6 +35,8 @@ _MIN_WORKING_SET = 100
 _PRODUCTS_BEFORE_LARGE_SET = 500
 # The most products that one step may take, before the gradient is evaluated again.
 _MAX_PRODUCTS_PER_STEP = 500
+# A table's `LevelPreconditioner` is measured again if this many passes gain too little with it.
+_PATIENCE_ON_LEVELS = 3
 # How many Hessians or their factors, and how many vectors of coefficients, a solver has at once.
 _SQUARES_KEPT = 6
 _VECTORS_KEPT = 30
@@ -129,6 +132,10 @@ class WideStepper:
         self._preconditioner = preconditioner(problem.loss, problem.penalty.l2)
         # What conjugate gradients take for the Hessian's inverse.
         self._precondition: MatVec = self._by_diagonal
+        is_smooth = not problem.penalty.nonsmooth.any()
+        self._by_levels = LevelPreconditioner.of(problem.loss) if is_smooth else None
+        # Whether its Hessian is to be measured again before the next step.
+        self._is_stale = False
         self._solver = direct_solver(problem.loss, has_one_l2=problem.penalty.is_uniform)
         # Made from ``_solver`` at the hand-over.
         self._direct: DenseStepper | None = None
@@ -141,10 +148,19 @@ class WideStepper:
 
     def warm_up(self, point: Point) -> Point:
         is_direct = self._solver is not None and not self._solver.after_products
+        if self._by_levels is not None and not is_direct:
+            self._measure_levels(point)
+            self._is_stale = True
+            return quasi_newton(self._problem, self._precondition, point, _PATIENCE_ON_LEVELS)
         if is_direct or not is_smooth_multinomial(self._problem):
             return point
         self._precondition = class_preconditioner(self._problem, self._preconditioner, point)
         return quasi_newton(self._problem, self._precondition, point)
+
+    def _measure_levels(self, point: Point) -> None:
+        assert self._by_levels is not None
+        self._by_levels.measure(point.w)
+        self._precondition = self._by_levels.inverse(self._problem.penalty.l2)
 
     def propose(self, point: Point, last: LastStep | None) -> Proposal:
         """Find a step on a working set, or by a direct solver, or else by products."""
@@ -220,13 +236,16 @@ class WideStepper:
             is_small = residual @ (residual / self._preconditioner) <= allowed
             return np.array([is_small or self._problem.is_solved_by(point, steps[:, 0], residual)])
 
-        steps, _ = conjugate_gradients(
+        if self._is_stale:
+            self._measure_levels(point)
+        steps, counts = conjugate_gradients(
             self._hessian_times(point),
             -point.gradient[:, None],
             self._precondition,
             is_done,
             self._product_limit(),
         )
+        self._is_stale = self._by_levels is not None and counts[0] >= _PATIENCE_ON_LEVELS
         return steps.ravel()
 
     def _nonsmooth_step(self, point: Point, scaled_slope: Array, error: float) -> Array:

@@ -17,22 +17,27 @@ from scipy.special import expit
 from dask_cec._kernels.compiled import LoopLoss, Loops, RowData
 from dask_cec._kernels.csr import Csr
 from dask_cec._kernels.dense import Dense
+from dask_cec._kernels.gapped import Gapped
 from dask_cec._kernels.loops.kinds import GRAM, LOGISTIC, POISSON, SQUARED, TWEEDIE
 from dask_cec._kernels.loops.signatures import library
 from dask_cec._kernels.rows import RowType
+from dask_cec._kernels.table import LeadingGram, Table
 from dask_cec._ops import losses as named
 from dask_cec._ops.gradients import HessianProduct, LossGradient
 from support import shipped_loops
 
 DOUBLES, SPARSE = RowType("float64", None), RowType("float64", "uint32")
-USUAL = [DOUBLES, RowType("int8", None, 7), SPARSE]
+TABLE, GAPPED = RowType("float32", "uint16", 0, "table"), RowType("int8", None, 0, "gapped")
+USUAL = [DOUBLES, GAPPED, SPARSE, TABLE]
 OTHERS = [
     RowType("float32", None),
     *(RowType(name, None) for name in ("bool", "uint8", "int16", "uint16", "int32", "uint32")),
     *(RowType(name, None) for name in ("int64", "uint64")),
     *(RowType(name, "uint32") for name in ("float32", "int8", "bool")),
     RowType("float64", "uint64"),
-    RowType("int8", None),
+    *(RowType("int8", None, width) for width in (0, 7)),
+    RowType("float64", "uint32", 7, "table"),
+    RowType("uint16", None, 0, "gapped"),
     *(RowType("float64", None, width) for width in (1, 20, 32)),
 ]
 LOSSES = {
@@ -77,7 +82,7 @@ def python_loops():
     """Return the loops' modules, imported with no compiler."""
     no_numba = SimpleNamespace(njit=lambda **_: lambda function: function)
     package = import_module(LOOPS)
-    names = "arithmetic", "losses", "columns", "vector"
+    names = "arithmetic", "entries", "losses", "columns", "vector"
     with mock.patch.dict(sys.modules, numba=no_numba), mock.patch.dict(vars(package)):
         for name in names:
             sys.modules.pop(f"{LOOPS}.{name}", None)
@@ -115,6 +120,21 @@ def as_rows(values, row_type):
         return Dense(values)
     rows = Csr.of(scipy.sparse.csr_array(values))
     return replace(rows, indices=rows.indices.astype(row_type.indices[1:]))
+
+
+def in_form(values, row_type, rng, categories):
+    """Return rows of this type that have these values among theirs, and the same as doubles."""
+    height, width = values.shape
+    if row_type.form == "gapped":
+        fills = rng.standard_normal(width)
+        return Gapped(values, fills=fills, marker=0), np.where(values == 0, fills, values)
+    if row_type.form != "table":
+        return as_rows(values, row_type), values.astype(float)
+    # Each category has three levels, and some rows have none of them.
+    levels = rng.integers(4, size=(height, categories))
+    A = np.hstack([values, np.eye(4, 3)[levels].reshape(height, 3 * categories)])
+    codes = np.where(levels < 3, width + 3 * np.arange(categories) + levels, A.shape[1])
+    return Table(values, codes.astype(row_type.indices), A.shape[1]), A
 
 
 def terms(loss, z, y):
@@ -174,7 +194,8 @@ def cases(draw, row_type, is_small):
         values = rng.standard_normal((height, width)).astype(dtype)
     values[rng.random(values.shape) < draw(st.sampled_from([0, 0.7]))] = 0
     values[rng.random(height) < draw(st.sampled_from([0, 0.3, 1]))] = 0
-    A, exponents, weights = values.astype(float), None, None
+    rows, A = in_form(values, row_type, rng, draw(st.integers(1, 3)))
+    exponents, weights = None, None
     if draw(st.booleans()):
         exponents = rng.integers(-3, 4, height, np.int16)
         exponents[rng.random(height) < 0.1] = np.iinfo(np.int16).min  # rows of zeros
@@ -182,7 +203,7 @@ def cases(draw, row_type, is_small):
     if draw(st.booleans()):
         weights = rng.standard_normal(height) * (rng.random(height) < 0.8)
     shifts = draw(st.tuples(*[st.sampled_from([0.0, 0.75, -1.5])] * 2))
-    return Case(as_rows(values, row_type), exponents, A, weights, shifts, rng)
+    return Case(rows, exponents, A, weights, shifts, rng)
 
 
 def near(expected):
@@ -296,7 +317,7 @@ def test_widen(row_type, is_checked, data):
     np.testing.assert_array_equal(found, case.A[chosen] - center, strict=True)
 
 
-@each_build([t for t in USUAL + OTHERS if t.indices])
+@each_build([t for t in USUAL + OTHERS if t.is_sparse])
 @examples
 @given(st.data())
 def test_moments_of_sparse_columns(row_type, is_checked, data):
@@ -307,6 +328,26 @@ def test_moments_of_sparse_columns(row_type, is_checked, data):
     A = rows.to_array().toarray().astype(np.longdouble)
     np.testing.assert_allclose(found.mean, A.mean(axis=0), rtol=1e-13, atol=1e-14)
     np.testing.assert_allclose(found.squares, A.var(axis=0) * len(A), rtol=1e-9)
+
+
+@each_build([t for t in USUAL + OTHERS if t.form == "table"])
+@examples
+@given(st.data())
+def test_a_tables_gram_matrix_with_the_loops_and_without(row_type, is_checked, data):
+    case = data.draw(cases(row_type, True).filter(lambda case: len(case.A)))
+    width = case.A.shape[1]
+    A = case.rows.to_array().toarray().astype(float)
+    center = data.draw(st.sampled_from([None, case.rng.standard_normal(width)]))
+    count = data.draw(st.integers(case.rows.numbers, width))
+    weights = np.ones(len(A)) if case.weights is None else case.weights
+    B = np.column_stack([A if center is None else A - center, np.ones(len(A))])
+    for loops in built(row_type, is_checked), None:
+        rows = case.rows.widened(None, None, center, loops)
+        twice = Table.summed_gram([(rows, case.weights)] * 2, has_intercept=True)
+        np.testing.assert_allclose(twice, 2 * (B.T * weights) @ B, atol=1e-11)
+        leading = LeadingGram(width, count)
+        leading.add(case.rows.widened(None, None, None, loops), case.weights)
+        np.testing.assert_allclose(leading.columns(), (A.T * weights) @ A[:, :count], atol=1e-11)
 
 
 def terms_by_loop(kind, z, y):

@@ -7,10 +7,16 @@ class RowType(NamedTuple):
     """What a set of loops through rows is built for."""
 
     values: str
-    # None for dense rows.
+    # Of sparse rows' columns, or of a table's codes. None for dense rows.
     indices: str | None
-    # Of dense rows so short that they get loops of their own. Otherwise 0.
+    # How many numbers a row has, if they are so few that they get loops of their own. Otherwise 0.
     width: int = 0
+    # "table", "gapped", or empty for plain dense or sparse rows.
+    form: str = ""
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.indices is not None and not self.form
 
 
 class ArrayOf(NamedTuple):
@@ -49,7 +55,10 @@ def library(row_type: RowType | None) -> Library:
         return {("losses", "of_columns"): (*_LOSS, _MATRIX, _VECTOR, int, *row_data, *outs)}
     values = ArrayOf(row_type.values)
     indices = ArrayOf(row_type.indices) if row_type.indices else None
-    rows = values, indices, indices, int, int, TupleOf(row_type.width), _EXPONENTS
+    ends = indices if row_type.is_sparse else None
+    fills = _VECTOR if row_type.form == "gapped" else None
+    shape = int, int, float
+    rows = values, indices, ends, fills, *shape, int, TupleOf(row_type.width), _EXPONENTS
     operands = _VECTOR, _VECTOR, float, float
     results = _OUT_VECTOR, _OUT_VECTOR, ArrayOf("float64", 3, is_written=True)
     loops: Library = {
@@ -58,7 +67,11 @@ def library(row_type: RowType | None) -> Library:
         ("columns", "add_transposed"): (*rows, _MATRIX, _OUT_MATRIX),
     }
     if indices is None:
-        loops["vector", "widen"] = values, ArrayOf("int64"), _EXPONENTS, _VECTOR, _OUT_VECTOR
-    else:
+        chosen = ArrayOf("int64")
+        loops["vector", "widen"] = values, fills, float, chosen, _EXPONENTS, _VECTOR, _OUT_VECTOR
+    elif row_type.is_sparse:
         loops["vector", "sparse_moments"] = _VECTOR, indices, _OUT_MATRIX
+    else:
+        codes = indices._replace(ndim=2)
+        loops["vector", "add_level_pairs"] = _MATRIX, codes, _VECTOR, _OUT_MATRIX, _OUT_VECTOR
     return loops

@@ -1,13 +1,13 @@
 """Loops through rows with one vector.
 
-They check no bounds, and sum in double precision whatever the rows' type. Rows come as ``values,
-indices, ends, width``; a dense matrix is its values in one dimension, with no indices or ends.
+They check no bounds, and sum in double precision whatever the rows' type. Rows are as in `entries`.
 """
 
 from typing import Any
 
 from dask_cec._kernels.loops import losses as named
 from dask_cec._kernels.loops.arithmetic import in_order, power_of_two, summing, unsigned
+from dask_cec._kernels.loops.entries import Shape, level, number
 from dask_cec._kernels.loops.kinds import ADJOINT, FORWARD, GRAM
 
 Array = Any
@@ -15,47 +15,85 @@ Quad = tuple[float, float, float, float]
 
 
 @summing
-def _dots(values: Array, indices: Any, ends: Any, width: int, row: int, gap: int, w: Array) -> Quad:
+def _level_term(code: Any, w: Array) -> Any:
+    column, entry = level(code, len(w))
+    return entry * w[column]
+
+
+@summing
+def _dots(
+    values: Array, indices: Any, ends: Any, fills: Any, shape: Shape, row: int, gap: int, w: Array
+) -> Quad:
     """Return the products with ``w`` of four rows that are ``gap`` apart.
 
     Four far-apart runs of memory keep a processor's prefetchers busier than one does. Sparse rows
     wait for ``w`` instead, so they are taken one at a time, with no gap.
     """
+    width, codes, marker = shape
     a = 0.0
     b = 0.0
     c = 0.0
     d = 0.0
-    if indices is None:
+    if ends is None:
         at = unsigned(row * width)
         apart = unsigned(gap * width)
         for j in range(unsigned(width)):
-            a += values[at + j] * w[j]
-            b += values[at + apart + j] * w[j]
-            c += values[at + unsigned(2) * apart + j] * w[j]
-            d += values[at + unsigned(3) * apart + j] * w[j]
+            a += number(values, at, j, fills, marker) * w[j]
+            b += number(values, at + apart, j, fills, marker) * w[j]
+            c += number(values, at + unsigned(2) * apart, j, fills, marker) * w[j]
+            d += number(values, at + unsigned(3) * apart, j, fills, marker) * w[j]
     if indices is not None:
+        apart = unsigned(gap * codes)
+        for at in range(unsigned(row * codes), unsigned((row + 1) * codes)):
+            a += _level_term(indices[at], w)
+            b += _level_term(indices[at + apart], w)
+            c += _level_term(indices[at + unsigned(2) * apart], w)
+            d += _level_term(indices[at + unsigned(3) * apart], w)
+    if ends is not None:
         for entry in range(unsigned(ends[unsigned(row)]), unsigned(ends[unsigned(row + 1)])):
             a += values[entry] * w[indices[entry]]
     return a, b, c, d
 
 
 @summing
+def _add_level(code: Any, weight: float, total: Array) -> None:
+    column, entry = level(code, len(total))
+    total[column] += entry * weight
+
+
+@summing
 def _add_rows(
-    values: Array, indices: Any, ends: Any, width: int, row: int, gap: int, by: Quad, total: Array
+    values: Array,
+    indices: Any,
+    ends: Any,
+    fills: Any,
+    shape: Shape,
+    row: int,
+    gap: int,
+    by: Quad,
+    total: Array,
 ) -> None:
     """Add the same four rows to ``total``, each times its weight."""
+    width, codes, marker = shape
     a, b, c, d = by
-    if indices is None:
+    if ends is None:
         at = unsigned(row * width)
         apart = unsigned(gap * width)
         for j in range(unsigned(width)):
             total[j] += (
-                a * values[at + j]
-                + b * values[at + apart + j]
-                + c * values[at + unsigned(2) * apart + j]
-                + d * values[at + unsigned(3) * apart + j]
+                a * number(values, at, j, fills, marker)
+                + b * number(values, at + apart, j, fills, marker)
+                + c * number(values, at + unsigned(2) * apart, j, fills, marker)
+                + d * number(values, at + unsigned(3) * apart, j, fills, marker)
             )
     if indices is not None:
+        apart = unsigned(gap * codes)
+        for at in range(unsigned(row * codes), unsigned((row + 1) * codes)):
+            _add_level(indices[at], a, total)
+            _add_level(indices[at + apart], b, total)
+            _add_level(indices[at + unsigned(2) * apart], c, total)
+            _add_level(indices[at + unsigned(3) * apart], d, total)
+    if ends is not None:
         for entry in range(unsigned(ends[unsigned(row)]), unsigned(ends[unsigned(row + 1)])):
             total[indices[entry]] += a * values[entry]
 
@@ -87,7 +125,10 @@ def sweep(
     values: Array,
     indices: Any,
     ends: Any,
+    fills: Any,
     width: int,
+    codes: int,
+    marker: float,
     rows: int,
     known: tuple[bool, ...],
     exponents: Array,
@@ -113,19 +154,19 @@ def sweep(
     Hessian. ``spare`` is zeros of shape (3, 4, n), for a tile of n rows from each quarter.
     ``known`` is empty, or as long as a row. Its length is part of its type, so loops are unrolled.
     """
-    width = len(known) or width
+    shape = len(known) or width, codes if ends is None else 0, marker
     loss = 0.0
     weight = 0.0
     tile = spare.shape[2]
     z = spare[0]
     along = spare[1, :, : tile if len(v) else 0]
     losses = spare[2, 0]
-    # Dense rows in four quarters, and then those that are left, one at a time.
-    fourth = rows // 4 if indices is None else 0
+    # Rows of one length in four quarters, and then those that are left, one at a time.
+    fourth = rows // 4 if ends is None else 0
     for first, gap, last in (0, fourth, fourth), (4 * fourth, 0, rows):
         if kind == GRAM and first < last:
             # With no loss to vectorise, rows are used again at once, from the nearest cache.
-            dots = _dots(values, indices, ends, width, first, gap, w)
+            dots = _dots(values, indices, ends, fills, shape, first, gap, w)
             for row in range(first, last):
                 a = _plain(dots[0], row, exponents, shift, weights)
                 b = c = d = (0.0, 0.0)
@@ -135,16 +176,17 @@ def sweep(
                     d = _plain(dots[3], row + 3 * gap, exponents, shift, weights)
                 weight += a[0] + b[0] + c[0] + d[0]
                 # The next rows' products fill the wait for these weights.
-                dots = _dots(values, indices, ends, width, min(row + 1, last - 1), gap, w)
-                _add_rows(values, indices, ends, width, row, gap, (a[1], b[1], c[1], d[1]), out)
+                dots = _dots(values, indices, ends, fills, shape, min(row + 1, last - 1), gap, w)
+                by = a[1], b[1], c[1], d[1]
+                _add_rows(values, indices, ends, fills, shape, row, gap, by, out)
             continue
         for top in range(first, last, max(tile, 1)):
             count = min(tile, last - top)
             for n in range(count if kind != ADJOINT else 0):
-                dots = _dots(values, indices, ends, width, top + n, gap, w)
+                dots = _dots(values, indices, ends, fills, shape, top + n, gap, w)
                 z[0, n], z[1, n], z[2, n], z[3, n] = dots
                 if len(v):
-                    dots = _dots(values, indices, ends, width, top + n, gap, v)
+                    dots = _dots(values, indices, ends, fills, shape, top + n, gap, v)
                     along[0, n], along[1, n], along[2, n], along[3, n] = dots
             for quarter in range(4 if gap else 1):
                 scores = z[quarter]
@@ -170,13 +212,21 @@ def sweep(
                 _scale(scores, powers, 0.0, count)
             for n in range(count if kind != FORWARD else 0):
                 by = (z[0, n], z[1, n], z[2, n], z[3, n]) if gap else (z[0, n], 0.0, 0.0, 0.0)
-                _add_rows(values, indices, ends, width, top + n, gap, by, out)
+                _add_rows(values, indices, ends, fills, shape, top + n, gap, by, out)
     sums[0] = loss
     sums[1] = weight
 
 
 @summing
-def widen(values: Array, chosen: Array, exponents: Array, center: Array, out: Array) -> None:
+def widen(
+    values: Array,
+    fills: Any,
+    marker: float,
+    chosen: Array,
+    exponents: Array,
+    center: Array,
+    out: Array,
+) -> None:
     """Write ``chosen`` dense rows to ``out`` as they were before scaling, less ``center``."""
     width = unsigned(len(center))
     for n in range(unsigned(len(chosen))):
@@ -185,7 +235,7 @@ def widen(values: Array, chosen: Array, exponents: Array, center: Array, out: Ar
         if len(exponents):
             size = power_of_two(exponents[chosen[n]])
         for j in range(width):
-            out[n * width + j] = values[at + j] * size - center[j]
+            out[n * width + j] = number(values, at, j, fills, marker) * size - center[j]
 
 
 @in_order
@@ -207,3 +257,22 @@ def sparse_moments(values: Array, indices: Array, columns: Array) -> None:
         column = indices[entry]
         deviation = (values[entry] - columns[column, 1]) - columns[column, 2]
         columns[column, 3] += deviation * deviation
+
+
+@in_order
+def add_level_pairs(
+    weighted: Array, codes: Array, weights: Array, lower: Array, sums: Array
+) -> None:
+    """Add a table's rows to a `LeadingGram`, given their numbers times their weights."""
+    leading = unsigned(lower.shape[1])
+    for row in range(unsigned(len(codes))):
+        weight = weights[row]
+        for first in range(unsigned(codes.shape[1])):
+            code = unsigned(codes[row, first])
+            sums[code] += weight
+            for j in range(unsigned(weighted.shape[1])):
+                lower[code, j] += weighted[row, j]
+            for second in range(first):
+                other = unsigned(codes[row, second])
+                if min(code, other) < leading:
+                    lower[max(code, other), min(code, other)] += weight

@@ -79,7 +79,9 @@ def in_layers(graph: Any) -> HighLevelGraph:
     return HighLevelGraph.from_collections(new_name("graph"), graph)
 
 
-def extended(graph: HighLevelGraph | None, name: str, tasks: Iterable[Task]) -> HighLevelGraph:
+def extended(
+    graph: HighLevelGraph | None, name: str, tasks: Iterable[Task | DataNode]
+) -> HighLevelGraph:
     """Return ``graph`` with one more layer, whose tasks may use its results."""
     layers = {} if graph is None else graph.layers
     needs = {} if graph is None else graph.dependencies

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dask_cec._store.extras import TABLE_VERSION, Extras
 from dask_cec._store.format import is_sealed, parse, seal, zarr_array
 from dask_cec._types import Array
 
@@ -123,19 +124,23 @@ class CodedManifest:
     exponent_checksums: tuple[int, ...]
     # None in a store from before this was recorded.
     has_unequal_columns: bool | None = None
+    extras: Extras = Extras()  # noqa: RUF009 (it is frozen)
 
     def to_json(self) -> dict[str, Any]:
         layout = asdict(self.layout)
         layout["dtype"] = layout.pop("dtype_name")
         return seal(
             {
-                "format_version": CODED_VERSION,
+                "format_version": TABLE_VERSION
+                if self.extras.need_table_version
+                else CODED_VERSION,
                 "complete": True,
                 **layout,
                 "shards": self.shards,
                 "tolerate": self.tolerate,
                 "exponent_checksums": self.exponent_checksums,
                 "unequal_columns": self.has_unequal_columns,
+                **self.extras.to_json(),
             }
         )
 
@@ -150,7 +155,8 @@ class CodedManifest:
         )
         checksums = tuple(record["exponent_checksums"])
         are_unequal = record.get("unequal_columns")
-        return cls(layout, record["shards"], record["tolerate"], checksums, are_unequal)
+        extras = Extras.from_json(record)
+        return cls(layout, record["shards"], record["tolerate"], checksums, are_unequal, extras)
 
 
 @dataclass(frozen=True)

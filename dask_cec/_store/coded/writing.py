@@ -17,6 +17,7 @@ from dask_cec._store.coded.layout import (
 )
 from dask_cec._store.draft import Draft
 from dask_cec._store.drivers import REQUESTS_AT_ONCE
+from dask_cec._store.extras import Extras
 from dask_cec._store.format import METADATA, checksum, document
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import require_visible
@@ -139,6 +140,7 @@ def commit_code(
     parity: Array,
     stripes: Sequence[WrittenStripe],
     tolerate: int,
+    extras: Extras = Extras(),  # noqa: B008 (it is frozen)
 ) -> CodedManifest:
     """Complete the store, given what `write_stripe` returned for each stripe."""
     shards = layout.data_shards + len(parity)
@@ -155,6 +157,6 @@ def commit_code(
 
     checksums = tuple(stripe.exponents for stripe in stripes)
     are_unequal = any(stripe.has_unequal_columns for stripe in stripes)
-    manifest = CodedManifest(layout, shards, tolerate, checksums, are_unequal)
+    manifest = CodedManifest(layout, shards, tolerate, checksums, are_unequal, extras)
     draft.publish(manifest.to_json())
     return manifest

@@ -4,6 +4,7 @@ import copy
 import json
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,14 @@ from dask_cec._coding.conversion import narrowed
 from dask_cec._errors import CorruptShardError
 from dask_cec._kernels.csr import Csr
 from dask_cec._kernels.dense import Dense
+from dask_cec._kernels.gapped import Gapped
 from dask_cec._kernels.rows import RowBlock
+from dask_cec._kernels.table import Table
 from dask_cec._store import io
-from dask_cec._store.checks import check_rows, non_finite, refuse_non_finite
+from dask_cec._store.checks import NonFiniteError, check_rows, refuse_non_finite
 from dask_cec._store.draft import Draft
 from dask_cec._store.drivers import REQUESTS_AT_ONCE
+from dask_cec._store.extras import Extras
 from dask_cec._store.format import METADATA, checksum, document, group, zarr_array
 from dask_cec._store.location import Location
 from dask_cec._store.manifests import require_visible
@@ -35,7 +39,7 @@ def _chunk_key(path: str, shape: tuple[int, ...]) -> str:
 
 
 def write_copy(
-    location: Location, place: StripePlace, rows: Array | Csr, *, is_converted: bool = False
+    location: Location, place: StripePlace, rows: Array | Csr | Table, *, is_converted: bool = False
 ) -> list[int]:
     """Store one stripe. Return how many entries it has, and then its arrays' checksums."""
     first = place.rows.start
@@ -45,6 +49,9 @@ def write_copy(
     if isinstance(rows, Csr):
         rows = _canonical(rows, first, kept)
         parts = [rows.data, rows.indices, rows.indptr]
+        items[f"{place.path}/{METADATA}"] = group()
+    elif isinstance(rows, Table):
+        parts = [narrowed(rows.data, kept, first), rows.codes]
         items[f"{place.path}/{METADATA}"] = group()
     else:
         if rows.dtype.kind in "fc":
@@ -80,7 +87,7 @@ def _canonical(rows: Csr, first_row: int, dtype: np.dtype[Any]) -> Csr:
     if not is_finite.all():
         entry = int(is_finite.argmin())
         row, column = rows.locate(entry)
-        raise non_finite(rows.data[entry], first_row + row, column)
+        raise NonFiniteError(rows.data[entry], first_row + row, column)
     matrix.data = narrowed(rows.data[:, None], dtype, first_row, rows.locate)[:, 0]
     matrix.eliminate_zeros()
     return Csr.of(matrix)
@@ -92,6 +99,7 @@ def commit_copies(
     stripes: Sequence[Sequence[int]],
     tolerate: int,
     usual: int,
+    extras: Extras = Extras(),  # noqa: B008 (it is frozen)
 ) -> ReplicatedManifest:
     """Complete the store, given what `write_copy` returned for each stripe."""
     paths = [f"{layout.shard_path(shard)}/{METADATA}" for shard in range(layout.data_shards)]
@@ -99,7 +107,7 @@ def commit_copies(
         io.write(draft.location, dict.fromkeys(paths[first : first + REQUESTS_AT_ONCE], group()))
     entries = tuple(s[0] for s in stripes)
     checksums = tuple(tuple(s[1:]) for s in stripes)
-    manifest = ReplicatedManifest(layout, tolerate, usual, entries, checksums)
+    manifest = ReplicatedManifest(layout, tolerate, usual, entries, checksums, extras)
     draft.publish(manifest.to_json())
     return manifest
 
@@ -121,9 +129,21 @@ class ReplicatedReader(Reader):
             if isinstance(error, CorruptShardError):
                 error._shards = (self.layout.shard_of(stripe),)
             raise error
-        if self.layout.is_sparse:
-            return Csr(parts[0], parts[1], parts[2], self.layout.shape[1])
+        layout = self.layout
+        if layout.levels:
+            return Table(parts[0], parts[1], layout.shape[1])
+        if layout.is_sparse:
+            return Csr(parts[0], parts[1], parts[2], layout.shape[1])
+        if layout.marker is not None:
+            return Gapped(parts[0], fills=self._fills, marker=layout.marker)
         return Dense(parts[0])
+
+    @cached_property
+    def _fills(self) -> Array:
+        fills = self.fills(self.manifest.extras)
+        if fills is None or len(fills) != self.layout.shape[1]:
+            raise self._beyond_repair("its gaps have no fill for each column")
+        return fills
 
     def rows(self, stripe: int) -> Any:
         # A copy, since the buffers are read-only.
@@ -145,12 +165,21 @@ class ReplicatedReader(Reader):
                 return None
             parts.append(np.require(io.from_bytes(data, dtype, shape), requirements="A"))
         # A checksum shows only that this is what somebody wrote.
-        if parts[1:] and (flaw := Csr(parts[0], parts[1], parts[2], self.layout.shape[1]).flaw()):
+        if flaw := self._flaw(parts):
             self._note(
                 f"shard {self.layout.shard_of(stripe)}", f"is damaged: stripe {stripe}", flaw
             )
             return None
         return parts
+
+    def _flaw(self, parts: list[Array]) -> str | None:
+        """Say if a stripe's arrays name a column that there is not."""
+        width = self.layout.shape[1]
+        if self.layout.levels:
+            numbers, codes = parts
+            is_inside = not codes.size or numbers.shape[1] <= codes.min() <= codes.max() <= width
+            return None if is_inside else "has a code that is no level's"
+        return Csr(parts[0], parts[1], parts[2], width).flaw() if self.layout.is_sparse else None
 
     def _note_array(self, stripe: int, path: str, flaw: Flaw) -> None:
         what = f"stripe {stripe}"

@@ -9,13 +9,13 @@ import numpy as np
 from dask_cec._coding.operand import Operand
 from dask_cec._engine.driver import Driver
 from dask_cec._kernels.dense import Dense
-from dask_cec._ops.op import Slab, StepRows, Weigh
+from dask_cec._ops.op import Inputs, Slab, StepRows, Weigh
 from dask_cec._ops.step import Step
 from dask_cec._planning.coded.products import CodedPlanningMatrix
 from dask_cec._planning.row_vectors import RowVector
 from dask_cec._types import Array
 from dask_cec._worker.jobs import JobContext
-from dask_cec._worker.step_rows import Selection, rows_weighed_at_once
+from dask_cec._worker.step_rows import Selection, chosen_inputs, rows_weighed_at_once
 
 # A decoded entry is off by well under this many roundings of its row's norm.
 _DECODE_ROUNDINGS = 100
@@ -58,6 +58,10 @@ class ParityRows(StepRows):
                 self._context.raise_if_cancelled()
                 span = shard, top, min(top + height, last)
                 yield shard, top, Selection.of(self._step, self._vectors, self._matrix, span)
+
+    def inputs(self) -> Iterator[tuple[Inputs, range | Array]]:
+        selections = self._selections(self._rows.start, self._rows.stop, 1)
+        return chosen_inputs(selection for _, _, selection in selections)
 
     def products(self, w: Array, weigh: Weigh, columns: int) -> Array:
         """Get our rows of ``X @ w`` from the workers, and send their weights back."""

@@ -13,13 +13,14 @@ from sklearn.exceptions import FitFailedWarning
 
 from dask_cec._client import fitting
 from dask_cec._errors import caller_level
-from dask_cec.ml._inputs import RowData, as_weights, require_rows
 from dask_cec.ml._progress import Progress
+from dask_cec.ml._row_data import RowData, as_weights, require_rows
+from dask_cec.ml._scores import ScoreTaker, SummedScore, summed_score
 from dask_cec.ml._search.candidates import Candidate
-from dask_cec.ml._search.folds import Folds, Split, in_folds
+from dask_cec.ml._search.folds import Folds, Split
 from dask_cec.ml._search.plain import Data
-from dask_cec.ml._search.scores import ScoreTaker, SummedScore, summed_score
 from dask_cec.ml._search.shared import Fit, SharedFits
+from dask_cec.ml._search.splits import Splits
 from dask_cec.ml._types import Array
 
 
@@ -71,7 +72,7 @@ class Evaluation:
         self,
         estimators: Sequence[Any],
         data: Data,
-        splits: Sequence[Split],
+        splits: Splits,
         scoring: Scoring,
         progress: Progress,
     ) -> None:
@@ -92,10 +93,9 @@ class Evaluation:
                 self._share(loss)
         outcomes = []
         for number, estimator in enumerate(self._estimators):
-            for place, split in enumerate(self._splits):
-                outcomes.append(
-                    self._outcomes.get((number, place)) or self._alone(estimator, split)
-                )
+            for place in range(len(self._splits)):
+                outcome = self._outcomes.get((number, place))
+                outcomes.append(outcome or self._alone(estimator, self._splits.listed[place]))
         self._report_failures(outcomes)
         return outcomes
 
@@ -152,9 +152,9 @@ class Evaluation:
         require_rows(data.handle, y=loss.rows.y)
         began = perf_counter()
         shared = SharedFits(data.handle, loss.candidates, loss.rows, self._progress)
-        for folds in in_folds(self._splits, data.height, shared.most_splits):
+        for folds in self._splits.in_folds(shared.most_splits):
             fits = []
-            for fit in shared.fit(folds, self._splits):
+            for fit in shared.fit(folds):
                 fits.append(fit)
                 self._count_fits(1)
             if fits:
@@ -175,22 +175,22 @@ class Evaluation:
         summed = self._summed_scores(loss, rows, shared.design.dtype)
         others = [name for name in self._scoring.scorers if name not in summed]
         outcomes = [Outcome(fit_time) for _ in fits]
-        splits = [self._splits[number] for number in folds.numbers]
         if summed:
             began = perf_counter()
-            take = ScoreTaker(self._data.handle, shared.design, loss.family, rows, folds, summed)
+            groups = folds.groups, len(folds.train)
+            take = ScoreTaker(self._data.handle, shared.design, loss.family, rows, groups, summed)
             models = [W for _, W in fits]
             places = np.array([fit.fold for fit, _ in fits])
             for side in self._scoring.sides:
-                chosen = [getattr(split, side) for split in splits]
-                for name, scores in take(models, places, getattr(folds, side), chosen).items():
+                for name, scores in take(models, places, getattr(folds, side)).items():
                     for outcome, score in zip(outcomes, scores.tolist(), strict=True):
                         outcome.scores[side][name] = score
             for outcome in outcomes:
                 outcome.score_time = (perf_counter() - began) / len(fits)
         for (fit, W), outcome in zip(fits, outcomes, strict=True):
             if others:
-                self._add_scores(outcome, shared.estimator(fit, W), splits[fit.fold], others)
+                split = self._splits.listed[folds.numbers[fit.fold]]
+                self._add_scores(outcome, shared.estimator(fit, W), split, others)
             self._outcomes[loss.numbers[fit.candidate], folds.numbers[fit.fold]] = outcome
 
     def _summed_scores(self, loss: SharedLoss, rows: RowData, dtype: Any) -> dict[str, SummedScore]:

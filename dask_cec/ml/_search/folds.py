@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_cec.ml._row_data import Values
 from dask_cec.ml._types import Array
 
-_MOST_GROUPS = 256
+MOST_GROUPS = 256
 
 
 class Split(NamedTuple):
@@ -34,7 +35,7 @@ class Folds(NamedTuple):
 
     # The splits' places among all.
     numbers: range
-    groups: Array
+    groups: Values
     # How often each group's rows count in each split.
     train: Array
     test: Array
@@ -45,7 +46,7 @@ def in_folds(splits: Sequence[Split], height: int, most_splits: int) -> Iterator
     folds = _no_folds(0, height)
     for number, split in enumerate(splits):
         refined = _with_split(folds, split)
-        is_full = len(refined.train) > _MOST_GROUPS or len(refined.numbers) > most_splits
+        is_full = len(refined.train) > MOST_GROUPS or len(refined.numbers) > most_splits
         if is_full and folds.numbers:
             yield folds
             refined = _with_split(_no_folds(number, height), split)
@@ -62,7 +63,7 @@ def _no_folds(first: int, height: int) -> Folds:
 def _with_split(folds: Folds, split: Split) -> Folds:
     train, test = (np.bincount(rows, minlength=len(folds.groups)) for rows in split)
     shape = len(folds.train), train.max() + 1, test.max() + 1
-    keys = np.ravel_multi_index((folds.groups, train, test), shape)
+    keys = np.ravel_multi_index((np.asarray(folds.groups), train, test), shape)
     is_used = np.bincount(keys) > 0
     new_group_of = (is_used.cumsum() - 1).astype(np.min_scalar_type(is_used.sum() - 1))
     old_groups, train_counts, test_counts = np.unravel_index(np.flatnonzero(is_used), shape)

@@ -14,16 +14,19 @@ from sklearn.utils import indexable
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from dask_cec._client.fitting import StoredRows
 from dask_cec._errors import caller_level
 from dask_cec._inputs import lazy
-from dask_cec._inputs.tables import Table
-from dask_cec.ml._base import in_one_order
-from dask_cec.ml._inputs import as_matrix, encoded, in_memory, require_rows
+from dask_cec._inputs.joint import JointRows
+from dask_cec.ml._base import in_one_order, on_a_table
+from dask_cec.ml._inputs import as_matrix, encoded
+from dask_cec.ml._parameters import is_whole
 from dask_cec.ml._progress import Progress
+from dask_cec.ml._row_data import in_memory, require_rows
 from dask_cec.ml._search.candidates import fit_params, is_ours, takes_a_handle
 from dask_cec.ml._search.evaluation import Evaluation, Outcome, Scoring, shared_losses
-from dask_cec.ml._search.folds import Split
 from dask_cec.ml._search.plain import Data, is_in_memory, scored, takes_weights
+from dask_cec.ml._search.splits import Splits
 
 # scikit-learn's name for the score, if there is only one.
 _ONLY = "score"
@@ -75,7 +78,8 @@ class GridSearchCV(model_selection.GridSearchCV):  # type: ignore[misc]
             super().fit(X, y, **params)
             return self
         search = partial(self._search, grid, estimators, any(uses_handle))
-        return in_one_order(search, X, {"y": y, **params})
+        # A frame in memory stays as it is, for any step that is not ours.
+        return (on_a_table if lazy.is_lazy(X) else in_one_order)(search, X, {"y": y, **params})
 
     def _search(
         self,
@@ -87,25 +91,28 @@ class GridSearchCV(model_selection.GridSearchCV):  # type: ignore[misc]
         y: Any,
         **given: Any,
     ) -> Self:
-        y = in_memory(y, "y") if not is_in_memory(y) else y
-        params = {
-            name: value if is_in_memory(value) else in_memory(value, name)
-            for name, value in given.items()
-            if value is not None
-        }
+        params = {name: value for name, value in given.items() if value is not None}
+        splits = self._splits_by_rule(estimators, X, y)
+        if splits is None:
+            y = y if is_in_memory(y) else in_memory(y, "y")
+            params = {n: v if is_in_memory(v) else in_memory(v, n) for n, v in params.items()}
         groups = params.pop("groups", None)
-        if uses_handle and not isinstance(X, Table):
+        if uses_handle and not isinstance(X, JointRows):
             X = as_matrix(X)
             require_rows(X, y=y)
         if is_in_memory(X):
             (X,) = indexable(X)
         scoring = self._scoring(has_weights="sample_weight" in params)
         losses = shared_losses(estimators, y, params)
-        splitter = model_selection.check_cv(self.cv, y, classifier=is_classifier(self.estimator))
+        if splits is None:
+            splitter = model_selection.check_cv(
+                self.cv, y, classifier=is_classifier(self.estimator)
+            )
 
         with encoded(X) if uses_handle else nullcontext() as handle:
             data = Data(X, handle, y, params)
-            splits = [Split.of(split, data.height) for split in splitter.split(data.X, y, groups)]
+            if splits is None:
+                splits = Splits(partial(splitter.split, data.X, y, groups), data.height)
             if not (splits and grid):
                 raise ValueError("No fits were performed. Give cv a split, and the grid a point.")
             if self.verbose:
@@ -122,6 +129,17 @@ class GridSearchCV(model_selection.GridSearchCV):  # type: ignore[misc]
         for name, value in attributes.items():
             setattr(self, name, value)
         return self
+
+    def _splits_by_rule(self, estimators: list[Any], X: Any, y: Any) -> Splits | None:
+        """Return splits that workers can tell by themselves, if the labels are in the store."""
+        if not isinstance(y, StoredRows) or not all(map(takes_a_handle, estimators)):
+            return None
+        splitter = self.cv
+        if splitter is None or is_whole(splitter):
+            is_stratified = is_classifier(self.estimator)
+            kind = model_selection.StratifiedKFold if is_stratified else model_selection.KFold
+            splitter = kind(5 if splitter is None else splitter)
+        return Splits.by_rule(splitter, X, y)
 
     def _scoring(self, *, has_weights: bool) -> Scoring:
         given: Mapping[str, Any]

@@ -10,8 +10,8 @@ import numpy as np
 from dask_cec._client import fitting
 from dask_cec._ops.losses import Curved, NamedLoss
 from dask_cec.ml._design import Design
-from dask_cec.ml._inputs import RowData
 from dask_cec.ml._losses import Part, Pass, gradients, hessian_products, hessians, largest_moves
+from dask_cec.ml._row_data import RowData, Values, in_memory
 from dask_cec.ml._search.batching import Ask, Request
 from dask_cec.ml._types import Array
 
@@ -25,23 +25,22 @@ class GroupedRows:
     """All the rows, or a sample, with each one's group. Their data is on the workers once."""
 
     def __init__(
-        self, design: Design, steps: fitting.ViewSteps, data: RowData, groups: Array
+        self, design: Design, steps: fitting.ViewSteps, data: RowData, groups: Values, count: int
     ) -> None:
+        """There are ``count`` groups."""
         self.design = design
         self.steps = steps
         self.data = data
         self.groups = groups
-        self._totals = np.bincount(groups, data.weights)
+        self.totals = data.totals(groups, count)
         self._samples: dict[int, GroupedRows] = {}
-
-    def total_weight(self, shares: Array) -> float:
-        return float(self._totals @ shares[: len(self._totals)])
 
     def sample(self, every: int) -> "GroupedRows":
         if every not in self._samples:
-            steps, rows = self.steps.on_sample(every)
-            sample = GroupedRows(self.design, steps, self.data.take(rows), self.groups[rows])
-            self._samples[every] = sample
+            steps = self.steps.on_sample(every)
+            take = partial(self.steps.of_sample, steps, every)
+            rows = self.data.mapped(take), take(self.groups), len(self.totals.rows)
+            self._samples[every] = GroupedRows(self.design, steps, *rows)
         return self._samples[every]
 
 
@@ -54,6 +53,7 @@ class FoldPart(Part):
         self.pointwise = pointwise
         self._outputs = outputs
         self._shares = shares
+        self.shares = shares[:, None]
         self._ask = ask
         self.take_rows(rows)
 
@@ -61,14 +61,15 @@ class FoldPart(Part):
         self._grouped = rows
         self.steps = rows.steps
         self.data = rows.data
-        self.total_weight = rows.total_weight(self._shares)
+        self.total_weight = float(rows.totals.weights @ self._shares)
 
     def row_shares(self) -> Array:
-        return np.asarray(super().row_shares() * self._shares[self._grouped.groups])
+        groups = in_memory(self._grouped.groups, "groups")
+        return np.asarray(super().row_shares() * self._shares[groups])
 
     def on_sample(self, every: int) -> Part:
         part = copy.copy(self)
-        part.take_rows(self._grouped.sample(every))
+        part.take_rows(self.call(partial(self._grouped.sample, every)))
         return part
 
     def call(self, function: Callable[[], T]) -> T:

@@ -12,6 +12,7 @@ import scipy.sparse
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
+from dask_cec._client.fitting import StoredRows
 from dask_cec._errors import caller_level
 from dask_cec._inputs import frames
 from dask_cec.ml._search.candidates import fit_params, score_params, takes_a_handle
@@ -75,12 +76,23 @@ class Data:
         self.height = int((X if handle is None else handle).shape[0])
         self.y = y
         self.params = params
+        # What the plain way has needed of row data that is in the store, by its id.
+        self._loaded: dict[int, Array] = {}
 
     def matrix_for(self, estimator: Any) -> Any:
         return self.handle if self.handle is not None and takes_a_handle(estimator) else self.X
 
+    def loaded(self, values: Any) -> Any:
+        """Return our row data in memory."""
+        if not isinstance(values, StoredRows):
+            return values
+        if id(values) not in self._loaded:
+            self._loaded[id(values)] = values.loaded()
+        return self._loaded[id(values)]
+
     def _take(self, values: Any, rows: Array) -> Any:
         """Return some rows of anything that has one entry for each."""
+        values = self.loaded(values)
         if isinstance(values, list | tuple):
             return [values[row] for row in rows] if len(values) == self.height else values
         if getattr(values, "shape", ())[:1] != (self.height,):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -11,22 +12,24 @@ import psutil
 from sklearn.base import clone
 
 from dask_cec._client import fitting
+from dask_cec._ops.labels import LabelSums
 from dask_cec._ops.statistics import ColumnSums
+from dask_cec.ml._base import record_features
 from dask_cec.ml._design import Design
 from dask_cec.ml._families import ElasticNetFamily, LogisticFamily, NullModel
 from dask_cec.ml._glm import null_point, solve
-from dask_cec.ml._inputs import RowData, column_names, weighted_rows
+from dask_cec.ml._inputs import column_names
 from dask_cec.ml._losses import MeanLoss
 from dask_cec.ml._penalty import Penalty, Strength
 from dask_cec.ml._problem import Problem
 from dask_cec.ml._progress import Progress
+from dask_cec.ml._row_data import RowData, paired, with_weight
 from dask_cec.ml._scaler import scale_of, store_moments
 from dask_cec.ml._search.batching import Ask, run_together
 from dask_cec.ml._search.candidates import Candidate, steps_of
 from dask_cec.ml._search.equations import fold_equations, squares_at_once
-from dask_cec.ml._search.folds import Folds, Split, factored
+from dask_cec.ml._search.folds import Folds, factored
 from dask_cec.ml._search.parts import FoldPart, GroupedRows
-from dask_cec.ml._transformer import wants_frames
 from dask_cec.ml._types import Array, Handle
 from dask_cec.ml._wide import solver_bytes
 
@@ -57,7 +60,7 @@ class SharedFits:
         self._rows = rows
         self._family = family = candidates[0].family
         self._is_squares = isinstance(family, ElasticNetFamily)
-        handle, self._weighted = weighted_rows(X, rows)
+        handle, self._take_weighted = with_weight(X, rows.weights)
         centered = family.model.fit_intercept
         self.design = Design(handle, progress, centered=centered, sparingly=not self._is_squares)
         # Of the latest folds: the columns' moments, for a scaler.
@@ -74,12 +77,13 @@ class SharedFits:
     def _has_equations(self) -> bool:
         return self._is_squares and self.design.is_narrow
 
-    def fit(self, folds: Folds, splits: Sequence[Split]) -> Iterator[tuple[Fit, Array]]:
+    def fit(self, folds: Folds) -> Iterator[tuple[Fit, Array]]:
         """Yield the fits that are beyond doubt, each with the matrix's coefficients."""
         if any(candidate.scaler for candidate in self._candidates):
             steps = fitting.steps(fitting.precise(self._X), groups=folds.groups)
             self._moments = self._fold_moments(steps, folds.train)
-        nulls = [self._null_model(splits[number]) for number in folds.numbers]
+        sums = self._rows.sums(replace(self._family.summing, groups=len(folds.train)), folds.groups)
+        nulls = [self._null_model(LabelSums.of_groups(sums, counts)) for counts in folds.train.T]
         fits = list(self._fits(nulls))
         if not fits:
             return
@@ -106,16 +110,13 @@ class SharedFits:
 
     # What the folds differ in.
 
-    def _null_model(self, split: Split) -> NullModel | None:
+    def _null_model(self, sums: LabelSums) -> NullModel | None:
         """Return None if the split is no ordinary one. Its own fits will say what is wrong."""
-        rows = self._rows.take(split.train)
-        if not len(rows.with_weight().y):
+        lacks_a_class = isinstance(self._family, LogisticFamily) and not np.all(sums.class_rows)
+        if lacks_a_class or not sums.weight:
             return None
-        is_logistic = isinstance(self._family, LogisticFamily)
-        if is_logistic and np.count_nonzero(np.bincount(rows.y)) <= self._rows.y.max():
-            return None  # it lacks a class
         try:
-            return self._family.null_model(rows.with_weight())
+            return self._family.null_model(sums)
         except ValueError:
             return None
 
@@ -124,10 +125,9 @@ class SharedFits:
             for number, candidate in enumerate(self._candidates if null else ()):
                 assert null is not None
                 scaler = candidate.scaler
-                names = column_names(self._X) if scaler is None or wants_frames(scaler) else None
                 try:
                     strength = candidate.family.strength(
-                        null.total_weight, self.design.width, names
+                        null.total_weight, self.design.width, column_names(self._X)
                     )
                 except ValueError:
                     continue
@@ -141,9 +141,8 @@ class SharedFits:
         self, folds: Folds, nulls: Sequence[NullModel | None]
     ) -> tuple[GroupedRows, Array]:
         """Return the rows that have a weight, and their groups' shares in each fold."""
-        data = self._weighted
-        has_weight = self._rows.has_weight
-        groups = folds.groups if has_weight is None else folds.groups[has_weight]
+        data = self._rows.mapped(self._take_weighted)
+        groups = self._take_weighted(folds.groups)
         shares = folds.train
         if getattr(self._family.model, "class_weight", None) is not None:
             # Each fold weighs the classes in its own way, so each class gets groups of its own.
@@ -151,12 +150,12 @@ class SharedFits:
             count = len(self._family.classes)
             factors = np.array([null.class_weights if null else np.ones(count) for null in nulls])
             shares = (shares[:, None] * factors.T).reshape(-1, len(nulls))
-            groups = groups.astype(np.intp) * count + data.y
+            groups = paired(groups, data.y, count)
         intercept = self._family.model.fit_intercept
         steps = fitting.steps(
             self.design.view, intercept=intercept, groups=groups, **data._asdict()
         )
-        return GroupedRows(self.design, steps, data, groups), shares
+        return GroupedRows(self.design, steps, data, groups, len(shares)), shares
 
     def _fold_moments(
         self, steps: fitting.ViewSteps, shares: Array
@@ -192,7 +191,7 @@ class SharedFits:
         can_sample = (found > 0)[:, design.spread > 0].all(axis=1)
         if is_sampled and not can_sample.all():
             found = spreads(rows.steps)
-        counts = np.bincount(rows.groups, minlength=len(shares)) @ is_chosen
+        counts = rows.totals.rows @ is_chosen
         can_sample &= 2 * counts >= design.height
         return [
             design.for_fold(s, can_sample=bool(c)) for s, c in zip(found, can_sample, strict=True)
@@ -259,12 +258,10 @@ class SharedFits:
         """Return a copy of the candidate that predicts by these coefficients."""
         estimator = clone(self._candidates[fit.candidate].estimator)
         *before, model = steps_of(estimator)
-        names = column_names(self._X)
         W = W.copy()
+        view = self._X
         for step in *before, model:
-            step.n_features_in_ = self.design.width
-            if names is not None:
-                step.feature_names_in_ = np.array(names, object)
+            record_features(step, view)
             if step is not model:
                 moments = self._moments[fit.fold]
                 assert moments is not None
@@ -273,6 +270,6 @@ class SharedFits:
                     W[-1] += step.mean_ @ W[:-1]
                 if step.with_std:
                     W[:-1] *= step.scale_[:, None]
-                names = names if wants_frames(step) else None
+                view = step.transform(view)
         self._family.store(model, W)
         return estimator

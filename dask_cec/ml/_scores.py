@@ -1,18 +1,19 @@
-"""The usual scores of many models, summed on the workers in one pass."""
+"""The usual scores of linear models, summed on the workers in one pass."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_cec._client import fitting
+from dask_cec._ops.labels import LabelSums
 from dask_cec._ops.losses import Squared, log_link
 from dask_cec._ops.scores import Deviance, Error, IsRight, LogLoss, ScoreSums, Term
 from dask_cec.ml._design import Design
 from dask_cec.ml._families import ElasticNetFamily, Family, LogisticFamily, PoissonFamily
-from dask_cec.ml._inputs import RowData
-from dask_cec.ml._search.folds import Folds
+from dask_cec.ml._row_data import RowData, Values
 from dask_cec.ml._types import Array, Handle
 
 _DEVIANCES = {"neg_mean_poisson_deviance": 1.0, "neg_mean_gamma_deviance": 2.0}
@@ -20,8 +21,8 @@ _DEVIANCES = {"neg_mean_poisson_deviance": 1.0, "neg_mean_gamma_deviance": 2.0}
 
 class SummedScore(NamedTuple):
     term: Term
-    # Given some rows and the term's means there, by model and output, it returns the scores.
-    finish: Callable[[RowData, Array], Array]
+    # Given some rows' sums and the term's means there, by model and output, it returns the scores.
+    finish: Callable[[LabelSums, Array], Array]
 
 
 def summed_score(scoring: Any, family: Family, rows: RowData, dtype: Any) -> SummedScore | None:
@@ -47,38 +48,57 @@ def summed_score(scoring: Any, family: Family, rows: RowData, dtype: Any) -> Sum
     if isinstance(family, PoissonFamily):
         scores[None] = SummedScore(Deviance(family.power), partial(_d2, family))
         power = _DEVIANCES.get(scoring or "")
-        if power and not log_link(power).invalid(rows.y).any():
+        if power and not log_link(power).invalid(fitting.examples_of(rows.y).values).any():
             return SummedScore(Deviance(power), _negated)
     return scores.get(scoring)
 
 
-def _mean(rows: RowData, means: Array) -> Array:
+def _mean(sums: LabelSums, means: Array) -> Array:
     return np.asarray(means.mean(axis=1))
 
 
-def _negated(rows: RowData, means: Array) -> Array:
-    return -_mean(rows, means)
+def _negated(sums: LabelSums, means: Array) -> Array:
+    return -_mean(sums, means)
 
 
-def _negated_root(rows: RowData, means: Array) -> Array:
-    return -_mean(rows, np.sqrt(means))
+def _negated_root(sums: LabelSums, means: Array) -> Array:
+    return -_mean(sums, np.sqrt(means))
 
 
-def _r2(rows: RowData, errors: Array) -> Array:
+def _r2(sums: LabelSums, errors: Array) -> Array:
     """As in scikit-learn, a constant target gives 1 or 0, and a single row NaN."""
-    if len(rows.y) < 2:
+    if sums.rows < 2:
         return np.full(len(errors), np.nan)
-    variances = rows.variances()
+    variances = sums.variances()
     explained = 1 - errors / np.where(variances > 0, variances, 1)
-    return _mean(rows, np.where(variances > 0, explained, errors == 0))
+    return _mean(sums, np.where(variances > 0, explained, errors == 0))
 
 
-def _d2(family: PoissonFamily, rows: RowData, deviances: Array) -> Array:
-    return np.asarray(family.explained(rows, deviances[:, 0]))
+def _d2(family: PoissonFamily, sums: LabelSums, deviances: Array) -> Array:
+    return np.asarray(family.explained(sums, deviances[:, 0]))
+
+
+def _score_op(family: Family, scores: Iterable[SummedScore]) -> ScoreSums:
+    loss = Squared() if isinstance(family, ElasticNetFamily) else family.loss
+    return ScoreSums(loss, tuple(score.term for score in scores))
+
+
+def own_score(
+    family: Family, W: Array, X: Handle, y: Any, sample_weight: Any, offset: Any
+) -> float:
+    """Return what a model's `score` does. ``W`` is its coefficients, with the intercept last."""
+    rows = family.rows_to_score(y, sample_weight, offset)
+    if isinstance(family, ElasticNetFamily) and rows.y.shape[1] != W.shape[1]:
+        raise ValueError(f"y has {rows.y.shape[1]} target(s), and the model has {W.shape[1]}.")
+    score = summed_score(None, family, rows, X.dtype)
+    assert score is not None
+    steps = fitting.steps(fitting.precise(X), intercept=True, **rows._asdict())
+    (sums,) = steps.score_sums(_score_op(family, [score]), W)
+    return float(score.finish(family.sums, sums / family.sums.weight)[0])
 
 
 class ScoreTaker:
-    """Scores models on the folds of ``X``. Its row data is on the workers while it lives."""
+    """Scores models on groups of rows of ``X``. Its row data is on the workers while it lives."""
 
     def __init__(
         self,
@@ -86,21 +106,19 @@ class ScoreTaker:
         design: Design,
         family: Family,
         rows: RowData,
-        folds: Folds,
+        groups: tuple[Values, int],
         scores: Mapping[str, SummedScore],
     ) -> None:
+        """``groups`` is each row's group, and their number."""
         self._design = design
-        self._rows = rows
         self._scores = scores
-        loss = Squared() if isinstance(family, ElasticNetFamily) else family.loss
-        self._op = ScoreSums(loss, tuple(score.term for score in scores.values()))
+        self._op = _score_op(family, scores.values())
+        self._sums = rows.sums(replace(family.summing, groups=groups[1]), groups[0])
         view = fitting.precise(X)
-        self._steps = fitting.steps(view, intercept=True, groups=folds.groups, **rows._asdict())
+        self._steps = fitting.steps(view, intercept=True, groups=groups[0], **rows._asdict())
 
-    def __call__(
-        self, models: Sequence[Array], folds: Array, shares: Array, chosen: Sequence[Array]
-    ) -> dict[str, Array]:
-        """Return the scores of these coefficients, each on its fold's ``chosen`` rows."""
+    def __call__(self, models: Sequence[Array], folds: Array, shares: Array) -> dict[str, Array]:
+        """Return the scores of these coefficients, each by its fold's column of ``shares``."""
         entries = self._steps.view.matrix.shape[1] * models[0].shape[1]
         size = self._design.models_at_once(entries)
         parts = []
@@ -109,14 +127,13 @@ class ScoreTaker:
             W = np.hstack(models[batch])
             parts.append(self._steps.score_sums(self._op, W, shares[:, folds[batch]]))
             self._design.progress.count_pass()
-        sums = np.concatenate(parts, axis=1)
+        terms = np.concatenate(parts, axis=1)
 
         results = {name: np.full(len(models), np.nan) for name in self._scores}
         for fold in np.unique(folds):
-            rows = self._rows.take(chosen[fold])
-            total = len(rows.y) if rows.weights is None else rows.weights.sum()
+            sums = LabelSums.of_groups(self._sums, shares[:, fold])
             is_own = folds == fold
-            for (name, score), of_term in zip(self._scores.items(), sums, strict=True):
-                if total:
-                    results[name][is_own] = score.finish(rows, of_term[is_own] / total)
+            for (name, score), of_term in zip(self._scores.items(), terms, strict=True):
+                if sums.weight:
+                    results[name][is_own] = score.finish(sums, of_term[is_own] / sums.weight)
         return results
