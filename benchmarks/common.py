@@ -108,9 +108,9 @@ def until_compiled(rig):
     until(lambda: not any(rig.client.run(_is_compiling).values()), timeout=120)
 
 
-def compile_ahead():
+def compile_ahead(row_type=RowType("float64", None)):  # noqa: B008 (a tuple)
     """Put the loops where new workers will find them, as an image does."""
-    for part in RowType("float64", None), None:
+    for part in row_type, None:
         loop_cache.compile_loops(part, native.usable_processors()[0])
 
 

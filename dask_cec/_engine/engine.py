@@ -12,7 +12,7 @@ from dask_cec._engine import timeouts
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.requests import Dispatch, Request, Round
 from dask_cec._engine.shortage import Shortage, Warn
-from dask_cec._errors import CorruptShardError, StoreUnreachableError
+from dask_cec._errors import CorruptShardError, NotEnoughShardsError, StoreUnreachableError
 from dask_cec._planning.jobs import Job
 from dask_cec._planning.products import Product
 from dask_cec._planning.spans import listed, merged
@@ -62,6 +62,8 @@ class Engine:
         # For workers whose call has failed: when they may be asked again.
         self._backoff_until: dict[str, float] = {}
         self._has_cancelled_parity = False
+        # What a worker last said when it could not read the store.
+        self._store_failure: str | None = None
 
     def run(self, *, resumed: bool = False) -> Report:
         """Complete the product. ``resumed`` says that its first round was somebody else's."""
@@ -72,6 +74,10 @@ class Engine:
                 try:
                     while self._advance():
                         pass
+                except NotEnoughShardsError as error:
+                    if self._store_failure is not None:
+                        error.add_note(f"A worker could not read the store: {self._store_failure}")
+                    raise
                 finally:
                     self._abandon_open_requests()
         self.computing = max((answer.seconds for _, answer in self._answers), default=0.0)
@@ -300,6 +306,8 @@ class Engine:
         if isinstance(outcome, CorruptShardError) or not isinstance(outcome, OSError):
             # A copy, or the error and this engine would keep each other, and the row data, alive.
             raise copy.copy(outcome)
+        if is_store_error:
+            self._store_failure = str(outcome)
         if rpc.is_lost_connection(outcome):
             self._lose(request)
         return Answer(None)

@@ -1,7 +1,7 @@
 """The columns of a view, or of a fitted model, and how raw rows are laid out in them."""
 
 import difflib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,7 +22,7 @@ OnUnseen = Callable[[str, list[Level]], None]
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Some of a schema's columns. Fitted models keep one, so its pickles must go on loading."""
+    """Some of a schema's columns."""
 
     schema: Schema
     # None is all of them, in order.
@@ -32,6 +32,15 @@ class Features:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Features, (self.schema, self.chosen, self.is_scaled)
+
+    def to_state(self) -> dict[str, Any]:
+        """Return plain values, for a model's pickle. Later releases must go on reading them."""
+        own = {"fills": self.schema.fills, "chosen": self.chosen, "is_scaled": self.is_scaled}
+        return self.schema.to_json() | {"texts": {}} | own
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Features":
+        return cls(Schema.from_json(state, state["fills"]), state["chosen"], state["is_scaled"])
 
     @classmethod
     def named(cls, names: Sequence[str] | None) -> "Features":

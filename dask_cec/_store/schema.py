@@ -1,7 +1,4 @@
-"""What a matrix's columns stand for: their names, the categories' levels, and what filled the gaps.
-
-Fitted models keep a schema, so its pickles must go on loading.
-"""
+"""What a matrix's columns stand for: their names, the categories' levels and the gaps' fills."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -120,6 +120,18 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle names nothing that is private, so that later releases can load it."""
+        state = dict(super().__getstate__())
+        if self._features is not None:
+            state["_features"] = self._features.to_state()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_features" in state:
+            self._features = Features.from_state(state["_features"])
+
     def _check_parameters(self) -> None:
         check_parameters(self, self._rules)
 
@@ -152,16 +164,18 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         if isinstance(X, np.ma.MaskedArray) and features.has_gaps:
             X = gaps.unmasked(X)
         X = as_matrix(X)
+        # A model whose coefficients were set by hand has no width.
+        width = getattr(self, "n_features_in_", X.shape[1])
         if not isinstance(X, JointRows):
-            found = laid_out(X, features, self.n_features_in_)
+            found = laid_out(X, features, width)
             if found is not None:
                 return found
         if self._features is None and not (is_handle(X) or isinstance(X, Raw | Derived)):
             validate_data(self, _with_names(X), reset=False, skip_check_array=True)
-        elif X.shape[1] != self.n_features_in_:
+        elif X.shape[1] != width:
             raise ValueError(
                 f"X has {X.shape[1]} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input."
+                f"{width} features as input."
             )
         elif features.names is not None and column_names(X) not in (None, features.names):
             warn("X's columns have other names than the model's, and are taken in their order.")

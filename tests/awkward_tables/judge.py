@@ -4,13 +4,16 @@ import warnings
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
+import dask_cec as cec
 from awkward_tables.reference import WIDE, Objective, spectrum
 from awkward_tables.tables import ROUTES, draw
 from ml_support import twin
+from simulation.rig import SimulatedRig
 from simulation.run import fit_on
 
 _LOSSES = {
@@ -45,14 +48,25 @@ def judge(seed):
 def _fit(case, options):
     """Return the warning, or an empty string."""
 
-    def fit(X):
+    def fit(X, y=case.y, options=options):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("error")
             warnings.simplefilter("always", ConvergenceWarning)
-            case.model.fit(X, case.y, **options)
+            case.model.fit(X, y, **options)
         return "".join(str(each.message) for each in caught)
 
-    return fit_on(case.A, case.scheme, fit, loses_a_shard=case.loses_a_shard)
+    if case.codes is None:
+        return fit_on(case.A, case.scheme, fit, loses_a_shard=case.loses_a_shard)
+    numbers = case.A[:, : case.A.shape[1] - (case.codes.max(axis=0) + 1).sum()]
+    categories = {f"c{n}": codes for n, codes in enumerate(case.codes.T)}
+    row_data = options | ({} if case.y is None else {"y": case.y})
+    with SimulatedRig(4).running() as sim:
+        frame = pd.DataFrame(numbers).assign(**categories)
+        X = cec.encode(frame, categorical=list(categories), row_data=row_data)
+        if case.loses_a_shard:
+            sim.kill("w0", wait=False)
+        with X:
+            return fit(X, X.row_data.get("y"), {name: X.row_data[name] for name in options})
 
 
 def _scikit_learns(case, options):

@@ -46,6 +46,8 @@ class Case:
     y: np.ndarray | None = field(repr=False)
     weights: np.ndarray | None = field(repr=False)
     offset: np.ndarray | None = field(repr=False)
+    # If the last columns are categories' levels: each row's code in each.
+    codes: np.ndarray | None = field(default=None, repr=False)
 
 
 def draw(seed):
@@ -60,6 +62,9 @@ def draw(seed):
         return found
 
     A = _table(rng, has)
+    codes = None
+    if seed % 5 == 4:
+        A, codes = _with_categories(A, rng, has)
     traits += [A.shape, A.dtype.name]
     weights = None
     if name not in ("PCA", "TruncatedSVD") and has("weights", 0.3):
@@ -78,7 +83,9 @@ def draw(seed):
     if route == "wide, by products alone" and is_nonsmooth and name != "Ridge":
         model.max_iter = 30  # each may take hundreds of passes
     scheme = str(rng.choice(["coded", "coded", "dense", "sparse"]))
-    return Case(seed, model, route, scheme, rng.random() < 0.25, traits, A, y, weights, offset)
+    scheme = scheme if codes is None else "table"
+    loses_a_shard = rng.random() < 0.25
+    return Case(seed, model, route, scheme, loses_a_shard, traits, A, y, weights, offset, codes)
 
 
 def _table(rng, has):
@@ -119,6 +126,17 @@ def _table(rng, has):
     if has("constant", 0.1):
         A[:, rng.integers(width)] = rng.choice([0, 0.1])
     return A.astype(dtype)
+
+
+def _with_categories(A, rng, has):
+    """Add a few categories, with rare levels, and perhaps one within another."""
+    sizes = rng.choice([1, 2, 5, 12], rng.integers(1, 4))
+    codes = np.column_stack([rng.zipf(1.5, len(A)) % size for size in sizes])
+    if has("nested categories", 0.3):
+        codes[:, 0] = codes[:, -1] % 2
+    codes = np.column_stack([np.unique(column, return_inverse=True)[1] for column in codes.T])
+    levels = [np.eye(column.max() + 1, dtype=A.dtype)[column] for column in codes.T]
+    return np.hstack([A, *levels]), codes
 
 
 def _signal(A, rng, count):

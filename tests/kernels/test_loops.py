@@ -402,7 +402,7 @@ def test_nan_stays_nan_and_in_its_own_row(kind):
     np.testing.assert_allclose(terms_by_loop(kind, z, y), expected, rtol=1e-13)
 
 
-@for_each(USUAL)
+@for_each([DOUBLES, SPARSE])
 @pytest.mark.parametrize("odd", [np.nan, np.inf, -np.inf])
 def test_products_treat_nan_and_infinity_as_numpy_does(row_type, odd, rng):
     values = rng.integers(-2, 3, (11, 7))

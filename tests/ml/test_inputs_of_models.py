@@ -148,7 +148,7 @@ def test_frames_that_scikit_learn_takes(sim, frame):
 
 
 def test_objects_that_are_not_numbers_are_refused(sim):
-    with pytest.raises(TypeError, match="column 'b', has dtype object"):
+    with pytest.raises(TypeError, match="Column 'b' holds int, str"):
         cec.encode(pd.DataFrame({"a": [1, 2], "b": [1, "2"]}, dtype=object))
     with pytest.raises(TypeError, match="missing values"):
         cec.encode(pd.DataFrame({"a": [1, None]}, dtype=object))

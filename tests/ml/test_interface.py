@@ -75,8 +75,8 @@ def test_fit_encodes_and_releases_what_is_not_a_handle(rig, tmp_path):
     model = make_pipeline(ml.PCA(2).set_output(transform="pandas"), ml.LogisticRegression())
     assert model.fit(FRAME, NAMES).score(FRAME, NAMES) > 0.9
     assert list(model[1].feature_names_in_) == ["pca0", "pca1"]
-    with pytest.raises(ValueError, match="same order"):
-        model[0].transform(lazy_frame[list("bacd")])
+    reordered = model[0].transform(lazy_frame[list("bacd")]).compute()
+    np.testing.assert_allclose(reordered, model[0].transform(FRAME), atol=1e-12)
 
 
 def test_predictions_take_every_kind_of_array(rig, monkeypatch):

@@ -8,7 +8,7 @@ from scipy.special import expit, logsumexp, softmax
 from dask_cec._client import fitting
 from dask_cec._client.operators import GramOperator
 from simulation import views
-from simulation.scenario import whole_numbers
+from simulation.scenario import stored_labels, whole_numbers
 
 _LOSSES = "squared", "logistic", "poisson", "multinomial"
 _CLASSES = 3
@@ -28,6 +28,7 @@ FEATURES = (
     *views.FEATURES,
     *(f"the {name} loss" for name in _LOSSES),
     "boolean labels",
+    "stored labels",
     "weights",
     "an intercept",
 )
@@ -77,6 +78,9 @@ class Fit:
         self._rng = rng
         self._loss = str(rng.choice(_LOSSES))
         self._y = _labels(self._loss, rng, len(view.A))
+        self._given_y = self._y
+        if view.X.row_data and rng.random() < 0.7:
+            self._y, self._given_y = stored_labels(view.rows), view.X.row_data["y"]
         self._has_weights = rng.random() < 0.5
         self._weights = np.ones(len(view.A), np.uint8)
         if self._has_weights:
@@ -99,7 +103,7 @@ class Fit:
 
     def compare(self, kind):
         """Make one kind of call, and return a `Comparison` for each of its results."""
-        self.features = self._view.features
+        self.features = self._view.features + ("stored labels",) * (self._given_y is not self._y)
         method = kind.replace("view's ", "").replace("'s", "").replace(" ", "_")
         return getattr(self, f"_{method}")()
 
@@ -119,7 +123,7 @@ class Fit:
     def _objective(self):
         A, sizes = self._design.A, self._design.sizes
         w = self._operand(A.shape[1])
-        objective = self._view.X.objective(squared, self._y, intercept=self._has_intercept)
+        objective = self._view.X.objective(squared, self._given_y, intercept=self._has_intercept)
         value, gradient = objective(w)
         losses, residuals = squared(A @ w, self._y)
         largest = sizes @ abs(w) + self._y.max()
@@ -152,7 +156,8 @@ class Fit:
         """A sample shares its view's weights and mask."""
         view = self._view
         steps = fitting.steps(view.X, weights=self._weights)
-        sample, rows = steps.on_sample(2)
+        sample = steps.on_sample(2)
+        rows = steps.of_sample(sample, 2, np.arange(len(view.A)))
         A, sizes, weights = view.A[rows], view.sizes[rows], self._weights[rows]
         expected, size = (A.conj().T * weights) @ A, (sizes.T * weights) @ sizes
         w = self._operand(len(expected))
@@ -179,7 +184,7 @@ class Fit:
 
     def _named_objective(self):
         self.features = (*self._design.features, f"the {self._loss} loss")
-        row_data = [self._y]
+        row_data = [self._given_y]
         if self._y.dtype == bool:
             self.features += ("boolean labels",)
         if self._has_weights:

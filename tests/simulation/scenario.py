@@ -7,6 +7,9 @@ import numpy as np
 
 from dask_cec._protocol.settings import Settings
 
+_SCHEMES = "coded", "dense", "coded", "sparse", "coded", "table"
+# A table's last columns are the levels of one category.
+LEVELS = 2
 _SETTINGS = {
     "balance": ["speed", "speed", "speed", "equal", "data"],
     "timeout": [2, 5, 300],
@@ -66,6 +69,8 @@ class Scenario:
     noise: float = 0.1
     # Whether one column dwarfs the others, so that the store comes before parity.
     has_unequal_columns: bool = False
+    # Whether the store has `stored_labels` as its row data "y".
+    has_row_data: bool = False
 
     @classmethod
     def draw(cls, seed, *, workers=None, **given):
@@ -79,8 +84,10 @@ class Scenario:
         drawn = chance.randint(3, 6)
         workers = workers or drawn
         # In turn, so that a few seeds cover them all.
-        is_coded = pick("scheme", ("coded", "dense", "coded", "sparse")[seed % 4]) == "coded"
+        is_coded = pick("scheme", _SCHEMES[seed % len(_SCHEMES)]) == "coded"
         floats = "float64", "float64", "float32", "complex128", "complex64"
+        if given["scheme"] == "table":
+            given.setdefault("dtype", floats[2 * (seed % 3 == 1)])
         pick("dtype", *floats, *(() if is_coded else ("int8", "int64")))
         tolerate = pick("tolerate", 0, 1, 1, 1, 1, 2, 2)
         if is_coded:
@@ -118,6 +125,7 @@ class Scenario:
             for n in range(workers + 2)
         )
         given.setdefault("has_unequal_columns", is_coded and seed % 3 == 1)
+        given.setdefault("has_row_data", seed % 6 in (2, 5))
         return cls(seed=seed, workers=workers, **{"machines": machines, **given})
 
     @classmethod
@@ -148,7 +156,14 @@ class Scenario:
             A[:, 0] *= 256
         if self.scheme == "sparse":
             A *= rng.random(self.shape) < np.linspace(1, 0.2, len(A))[:, None]
+        if self.scheme == "table":
+            A[:, -LEVELS:] = np.eye(LEVELS + 1, LEVELS)[rng.integers(LEVELS + 1, size=len(A))]
         return A
+
+
+def stored_labels(rows):
+    """Return the labels of some rows' numbers. Every named loss takes them."""
+    return (rows % 3 == 1).astype(np.uint8)
 
 
 def whole_numbers(rng, shape, dtype):

@@ -42,7 +42,7 @@ def faults_in(seen):
 
 def usual_run():
     """Run seeds until all that can happen has."""
-    schemes = "coded", "dense", "sparse"
+    schemes = "coded", "dense", "sparse", "table"
     kinds = [*KINDS, *fits.VIEW_KINDS]
     on_each_scheme = [*KINDS[:3], *fits.REAL_KINDS]
     expected = [

@@ -38,6 +38,8 @@ class View:
     # The size of each entry's terms, before centring cancels any. Rounding is in proportion to it.
     sizes: np.ndarray
     features: tuple[str, ...]
+    # Their numbers in the matrix.
+    rows: np.ndarray
 
     @classmethod
     def draw(cls, X, A, rng):
@@ -50,8 +52,8 @@ class View:
         if rng.random() < 0.3:
             X = precise(X)
             features += ("double precision",)
-        A = A[rows][:, columns]
-        return cls(X[rows][:, columns], A, abs(A), features)
+        numbers, A = np.arange(len(A))[rows], A[rows][:, columns]
+        return cls(X[rows][:, columns], A, abs(A), features, numbers)
 
     @property
     def is_standardized(self):
@@ -71,7 +73,7 @@ class View:
             scale = rng.uniform(0.5, 2, A.shape[1])
             X = self.X.standardized(center, scale)
         sizes = (self.sizes + abs(center)) / scale
-        return View(X, (A - center) / scale, sizes, (*self.features, feature))
+        return View(X, (A - center) / scale, sizes, (*self.features, feature), self.rows)
 
     def with_intercept(self):
         """Return the view with a column of ones after its own, in its arrays alone."""
