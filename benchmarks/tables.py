@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 import tracemalloc
 from contextlib import contextmanager
 from statistics import median
@@ -67,8 +68,8 @@ def make_cold(folder):
 def cluster(scale, workers=WORKERS):
     """Workers that find their loops, as those of the example image do."""
     if not scale.is_toy:
-        for codes in "uint16", "uint32":
-            compile_ahead(RowType("float32", codes, 8, "table"))
+        for values, codes in ("float32", "uint16"), ("float32", "uint32"), ("float64", "uint16"):
+            compile_ahead(RowType(values, codes, 8, "table"))
     with Rig(workers, memory_limit=MEMORY) as rig, both_cores():
         yield rig
 
@@ -79,9 +80,8 @@ def fit_from_files(folder, model):
 
 
 def for_glum(folder):
-    """Arrow reads the text straight into categories. In float32 glum does not reach the loss."""
-    text = [name for name in dd.read_parquet(folder).columns if name in LEVELS]
-    frame = pd.read_parquet(folder, read_dictionary=text)
+    """Arrow reads the text straight into categories. The numbers are doubles, as our sums are."""
+    frame = pd.read_parquet(folder, read_dictionary=list(LEVELS))
     frame = frame.astype(dict.fromkeys(frame.select_dtypes("float32"), float))
     return frame.drop(columns=ROW_DATA), frame.cost, frame.log_exposure
 
@@ -89,6 +89,12 @@ def for_glum(folder):
 def glum_from_files(folder, model):
     X, y, offset = for_glum(folder)
     return model.fit(X, y, offset=offset)
+
+
+def glum_untuned(folder, model):
+    frame = pd.read_parquet(folder).astype(dict.fromkeys(LEVELS, "category"))
+    X = frame.drop(columns=ROW_DATA).astype(dict.fromkeys(frame.select_dtypes("float32"), float))
+    return model.fit(X, frame.cost, offset=frame.log_exposure)
 
 
 def from_cold(scale, fit, folder, model):
@@ -104,7 +110,9 @@ def from_cold(scale, fit, folder, model):
 
 def penalised_loss(model, X, y, offset):
     predicted = model.predict(X, offset=offset)
-    return mean_tweedie_deviance(y, predicted, power=1.5) + ALPHA * np.sum(model.coef_**2)
+    return mean_tweedie_deviance(y, predicted, power=1.5) + ALPHA * np.sum(
+        model.coef_.astype(float) ** 2
+    )
 
 
 def pricing(scale):
@@ -124,7 +132,9 @@ def pricing(scale):
                 break
         if not abs(excess) <= WITHIN:
             raise AssertionError(f"glum ended {excess:.1e} from our loss.")
-        return found | {"glum": from_cold(scale, glum_from_files, folder, theirs) | {"tol": tol}}
+        found["glum"] = from_cold(scale, glum_from_files, folder, theirs) | {"tol": tol}
+        theirs.set_params(gradient_tol=None)
+        return found | {"glum, untuned": from_cold(scale, glum_untuned, folder, theirs)}
 
 
 def pricing_search(scale):
@@ -144,7 +154,7 @@ def pricing_search(scale):
 
 
 def table_steps(scale):
-    """A Poisson step and a weighted Gram matrix, and the bytes of one copy."""
+    """A Poisson step and a weighted Gram matrix, both on float64, and the bytes of one copy."""
     frame, y, _ = for_glum(written(scale))
     theirs, y = tabmat.from_pandas(frame, cat_position="end"), y.to_numpy()
     rng = np.random.default_rng(1)
@@ -155,19 +165,26 @@ def table_steps(scale):
         means = np.exp(z)
         return means.sum() - y @ z, theirs.transpose_matvec(means - y)
 
-    with cluster(scale) as rig, cec.encode(frame, dtype=np.float32) as X:
+    def rest():
+        """tabmat's threads spin for a while after each call, on the cores that we need."""
+        time.sleep(scale.fault_every / 5)
+
+    with cluster(scale) as rig, cec.encode(frame) as X:
         f, gram = X.objective("poisson", y), X.gram(weights)
         settle(rig, lambda: f(w), scale.fault_every)
         steps = {"dask-cec": lambda: f(w)[1], "tabmat": lambda: their_step()[1]}
         grams = {"dask-cec": gram.toarray, "tabmat": lambda: theirs.sandwich(weights)}
-        layout = X._matrix.spec.manifest.layout
+        with cec.encode(frame, dtype=np.float32) as single:
+            layouts = [handle._matrix.spec.manifest.layout for handle in (X, single)]
+        sizes = [layout.bytes_of(range(layout.data_shards)) / len(y) for layout in layouts]
         csr = X.to_dask_array().blocks[0].compute().astype(float)
         csr_bytes = csr.data.nbytes + csr.indices.nbytes + csr.indptr.nbytes
         return {
-            "step": in_turn(steps, their_step()[1], scale.repeats),
-            "Gram matrix": in_turn(grams, theirs.sandwich(weights), scale.repeats),
+            "step": in_turn(steps, their_step()[1], scale.repeats, between=rest),
+            "Gram matrix": in_turn(grams, theirs.sandwich(weights), scale.repeats, between=rest),
             "bytes a row": {
-                "dask-cec": layout.bytes_of(range(X.data_shards)) / len(y),
+                "dask-cec, of float64": sizes[0],
+                "dask-cec, of float32": sizes[1],
                 "CSR of float64": csr_bytes / csr.shape[0],
             },
         }

@@ -85,9 +85,12 @@ def read_column(
     if is_declared:
         codes = column.cat.codes.to_numpy()
         levels = column.cat.categories
+        is_kept = np.zeros(len(levels) + 1, bool)
+        is_kept[codes] = True
+        is_kept = is_kept[:-1]
     else:
         codes, levels = pandas.factorize(column)
-    is_kept = np.bincount(codes.astype(np.intp) + 1, minlength=len(levels) + 1)[1:] > 0
+        is_kept = np.ones(len(levels), bool)
     require_few_levels(name, int(is_kept.sum()))
     declared = levels if is_declared else None
     if kind == "numbers":

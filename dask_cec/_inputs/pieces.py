@@ -15,7 +15,7 @@ import numpy as np
 
 from dask_cec._inputs import columns as pandas_columns
 from dask_cec._inputs.columns import Column, plain_levels, read_column
-from dask_cec._inputs.gaps import GapCounts, GapRule, all_gaps_error
+from dask_cec._inputs.gaps import GapCounts, GapRule, all_gaps_error, gaps_in
 from dask_cec._inputs.measuring import changed_source_error
 from dask_cec._kernels.table import Table, code_dtype
 from dask_cec._store.format import checksum
@@ -66,6 +66,8 @@ class Piece:
             name: read_column(given[name], name, missing, is_category=name in request.categorical)
             for name in request.features
         }
+        for name, column in features.items():
+            _refuse_infinity(name, column.values, missing)
         row_data = {n: read_row_data(given[n], n, missing) for n in request.row_data}
         for name, values in beside.items():
             is_indexed = isinstance(values, pandas.Series)
@@ -94,6 +96,11 @@ class Piece:
         return checksum(np.array(sums, np.uint32).tobytes())
 
 
+def _refuse_infinity(name: str, values: Array, missing: str | float | None) -> None:
+    if values.dtype.kind in "fc" and not gaps_in(values[np.isinf(values)], missing).all():
+        raise ValueError(f"A has infinity in column {name!r}. Replace it, or drop those rows.")
+
+
 def read_row_data(column: Any, name: str, missing: str | float | None) -> Column:
     """Read a series of row data, which may have no gap."""
     read = read_column(column, name, missing, is_category=False)
@@ -110,7 +117,7 @@ class ColumnFacts:
     """What some partitions show of one column. Where it is all gaps, they show no type."""
 
     name: str
-    # With one entry.
+    # With one entry. It has the mean only if that is to fill the gaps.
     counts: GapCounts
     dtype: np.dtype[Any] | None = None
     # As in `Column`. The order is declared only if every partition declares the same.
@@ -120,12 +127,13 @@ class ColumnFacts:
     is_categorical: bool = False
 
     @classmethod
-    def of(cls, name: str, column: Column, missing: str | float | None) -> "ColumnFacts":
-        if column.levels is None and column.values.dtype.kind != "c":
-            counts = GapCounts.of(column.values[:, None], missing)
+    def of(cls, name: str, column: Column, rule: GapRule) -> "ColumnFacts":
+        values = column.values
+        if rule.impute == "mean" and column.levels is None and values.dtype.kind != "c":
+            counts = GapCounts.of(values[:, None], rule.missing)
         else:
-            gaps = np.array([np.count_nonzero(column.is_gap(missing))])
-            counts = GapCounts(gaps, len(column.values) - gaps, np.zeros(1))
+            gaps = np.array([np.count_nonzero(column.is_gap(rule.missing))])
+            counts = GapCounts(gaps, len(values) - gaps, np.zeros(1))
         if not counts.counts[0]:
             return cls(name, counts)
         is_categorical = column.declared is not None
@@ -176,9 +184,9 @@ class Facts(NamedTuple):
     row_data: list[ColumnFacts]
 
     @classmethod
-    def of(cls, missing: str | float | None, piece: Piece) -> "Facts":
-        features = [ColumnFacts.of(n, column, missing) for n, column in piece.features.items()]
-        row_data = [ColumnFacts.of(n, column, None) for n, column in piece.row_data.items()]
+    def of(cls, rule: GapRule, piece: Piece) -> "Facts":
+        features = [ColumnFacts.of(n, column, rule) for n, column in piece.features.items()]
+        row_data = [ColumnFacts.of(n, column, GapRule()) for n, column in piece.row_data.items()]
         return cls((piece.height,), (piece.checksum,), features, row_data)
 
     @classmethod

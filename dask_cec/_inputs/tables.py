@@ -112,7 +112,7 @@ def _recoded(name: str | None, number: int, findings: Findings, piece: Piece) ->
 
 def _read_in_memory(frame: Any, request: Request) -> tuple[Findings, Any]:
     piece = Piece.of(request, frame, {})
-    findings = Findings.of(request, Facts.of(request.gaps.missing, piece))
+    findings = Findings.of(request, Facts.of(request.gaps, piece))
     return findings, lambda name: _recoded(name, 0, findings, piece).__getitem__
 
 
@@ -130,7 +130,7 @@ def _read_partitions(
     graph, _, keys = graphs.mapped(graph, keys, "cec-piece", partial(_piece_of, request, names))
     grid = Grid(graph, [[key] for key in keys], (), cluster)
     held.callback(grid.release)
-    facts_of = partial(Facts.of, request.gaps.missing)
+    facts_of = partial(Facts.of, request.gaps)
     settle = partial(Findings.of, request)
     (findings,) = grid.reduce([keys], facts_of, Facts.joined, settle, keep=keys)
 

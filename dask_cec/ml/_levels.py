@@ -81,10 +81,8 @@ class LevelPreconditioner:
         loss = self._loss
         latest = _LATEST.get(loss.design)
         if latest is None or latest.number == self._used:
-            hessian = loss.whole.on_columns(self._order).leading_hessian(
-                w[self._places], self._count
-            )
-            loss.design.whole.progress.count_pass()
+            part = loss.whole.on_columns(self._order)
+            hessian = part.leading_hessian(w[self._places], self._count, is_first=latest is None)
             latest = _LATEST[loss.design] = _Measured(hessian, self._used + 1)
         return latest
 
@@ -139,7 +137,8 @@ def _solver(square: Array, extra: Array) -> MatVec:
     """Return the division by ``square``, with ``extra`` on its diagonal, or more if need be."""
     while True:
         try:
-            factor = scipy.linalg.cho_factor(square + np.diag(extra), check_finite=False)
+            # NumPy's, or the threads of SciPy's BLAS would fight those of NumPy's for the cores.
+            factor = np.linalg.cholesky(square + np.diag(extra)).T, False
         except np.linalg.LinAlgError:
             extra = 100 * extra
         else:

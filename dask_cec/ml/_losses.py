@@ -127,9 +127,6 @@ def largest_moves(
 class Part:
     """The mean loss of some rows or columns, or of all. Each evaluation takes a pass."""
 
-    # What multiplies each group's weights, as one column. None if the rows have no groups.
-    shares: Array | None = None
-
     def __init__(
         self,
         steps: fitting.ViewSteps,
@@ -189,11 +186,17 @@ class Part:
         sums = self._sums(hessians, loss or self.pointwise, self._with_two_axes(w))
         return require_finite(sums / self.total_weight)
 
-    def leading_hessian(self, w: Array, count: int) -> Array:
-        """Return the value of `LeadingHessian`. It is for `call`, which does not count its pass."""
-        op = LeadingHessian(self.pointwise, count)
-        (sums,) = self.steps.leading_hessians(op, w[:, None], self.shares)
+    def leading_hessian(self, w: Array, count: int, *, is_first: bool) -> Array:
+        """Return the value of `LeadingHessian`. It is for `call`."""
+        sums = self._leading_sums(
+            LeadingHessian(self.pointwise, count), w[:, None], is_first=is_first
+        )
         return require_finite(sums / self.total_weight)
+
+    def _leading_sums(self, op: LeadingHessian, W: Array, *, is_first: bool) -> Array:
+        (sums,) = self.steps.leading_hessians(op, W)
+        self._progress.count_pass()
+        return np.asarray(sums)
 
     def gram(self) -> Array:
         """Return the weighted mean of each row times itself, with the intercept's one in it."""

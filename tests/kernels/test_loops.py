@@ -225,7 +225,7 @@ def test_as_python_every_index_is_checked(columns):
 @given(st.data())
 def test_products(row_type, is_checked, data):
     case = data.draw(cases(row_type, is_checked))
-    columns = data.draw(st.sampled_from([1, 1, 2, 3, 4, 5, 8]))
+    columns = data.draw(st.sampled_from([1, 1, 2, 3, 4, 5, 8, 17]))
     loops = loops_for(case.rows, is_checked, row_type.width)
     W = np.column_stack([case.vector() for _ in range(columns)])
     V = case.rng.standard_normal((len(case.A), columns))

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dask_cec._client import fitting
+from dask_cec._ops.hessians import LeadingHessian
 from dask_cec._ops.losses import Curved, NamedLoss
 from dask_cec.ml._design import Design
 from dask_cec.ml._losses import Part, Pass, gradients, hessian_products, hessians, largest_moves
@@ -34,6 +35,8 @@ class GroupedRows:
         self.groups = groups
         self.totals = data.totals(groups, count)
         self._samples: dict[int, GroupedRows] = {}
+        # The first `LeadingHessian` that any fold asked for, of each group.
+        self.first_hessians: Array | None = None
 
     def sample(self, every: int) -> "GroupedRows":
         if every not in self._samples:
@@ -53,7 +56,6 @@ class FoldPart(Part):
         self.pointwise = pointwise
         self._outputs = outputs
         self._shares = shares
-        self.shares = shares[:, None]
         self._ask = ask
         self.take_rows(rows)
 
@@ -71,6 +73,19 @@ class FoldPart(Part):
         part = copy.copy(self)
         part.take_rows(self.call(partial(self._grouped.sample, every)))
         return part
+
+    def _leading_sums(self, op: LeadingHessian, W: Array, *, is_first: bool) -> Array:
+        """The folds start from about the same point, so one pass serves for all their first."""
+        rows = self._grouped
+        groups = len(self._shares)
+        if not is_first or groups > rows.design.models_at_once(len(W) * (op.count + 1)):
+            sums = self.steps.leading_hessians(op, W, self._shares[:, None])[0]
+            rows.design.progress.count_pass()
+            return np.asarray(sums)
+        if rows.first_hessians is None:
+            rows.first_hessians = self.steps.leading_hessians(op, W, np.eye(groups))
+            rows.design.progress.count_pass()
+        return np.tensordot(self._shares, rows.first_hessians, axes=1)
 
     def call(self, function: Callable[[], T]) -> T:
         result: T = self._ask(Request(0, function, 1, lambda _: [function()], None))
@@ -92,7 +107,10 @@ def _one_pass(
     kind: Pass, steps: fitting.ViewSteps, loss: Curved, design: Design, items: list[Any]
 ) -> Sequence[Any]:
     """Return the sums of several models, given each one's shares and operands."""
-    shares, *operands = (np.column_stack(parts) for parts in zip(*items, strict=True))
-    sums = kind(steps, loss, shares, *operands)
+    # The candidates of one fold all start from the same point.
+    keys = [b"".join(array.tobytes() for array in item) for item in items]
+    distinct = dict(zip(keys, items, strict=True))
+    shares, *operands = (np.column_stack(parts) for parts in zip(*distinct.values(), strict=True))
+    sums = dict(zip(distinct, kind(steps, loss, shares, *operands), strict=True))
     design.progress.count_pass()
-    return sums
+    return [sums[key] for key in keys]
