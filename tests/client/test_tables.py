@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+import zarr
 from click.testing import CliRunner
 
 import dask_cec as cec
 from dask_cec._display.cli import cec as command
 from dask_cec._inputs import columns
+from support import ROOT
 from table_support import ROW_DATA, dummies, features_of, held, policies
 
 close = partial(np.testing.assert_allclose, rtol=1e-11, atol=1e-9)
@@ -131,6 +133,19 @@ def test_only_stores_that_need_it_get_version_3(sim, frame, store):
             assert version_of(store) == version
             assert X.columns[0] == "power"
             assert (Y.columns, list(Y.row_data)) == (X.columns, list(X.row_data))
+
+
+def test_a_format_3_store_still_opens(sim):
+    """The fixture was written when format 3 was released. It must never be regenerated."""
+    X = cec.open_coded(ROOT / "tests" / "stores" / "format-3")
+    assert X.columns == ["x", "c[a]", "c[b]", "c[(missing)]"]
+    close(held(X), [[1, 1, 0, 0], [4, 0, 1, 0], [3, 0, 0, 1], [8, 1, 0, 0]])
+    assert X.row_data["y"].compute(scheduler="sync").tolist() == ["no", "yes", "no", "yes"]
+    root = zarr.open_group(ROOT / "tests" / "stores" / "format-3", mode="r")
+    generation = root[root.attrs["dask_cec"]["generation"]]
+    assert generation["row_data/1"][:].tolist() == [1, 2, 3, 4]
+    assert generation["shards/1/1/codes"][:].tolist() == [[3], [1]]
+    assert json.loads(generation["schema"][:].tobytes())["numbers"] == ["x"]
 
 
 def test_a_store_reopens_and_outlasts_its_holders(sim, frame, store):

@@ -40,6 +40,7 @@ def as_main(forking, tmp_path, monkeypatch):
         ("sparse_pca", 1e-10),
         ("pagerank", 1e-11),
         ("pca", 1e-10),
+        ("pricing", 1e-3),
         ("logistic_regression", 1e-5),
         # It has no margin, and the worker that it kills may hold the shard.
         pytest.param(
@@ -52,7 +53,7 @@ def as_main(forking, tmp_path, monkeypatch):
 def test_examples(name, tolerance, as_main):
     script = ROOT / "examples" / f"{name}.py"
     output = as_main(script.read_text(), script)
-    assert ("Killed worker" in output) == (name in ("quickstart", "adaptive"))
+    assert ("Killed worker" in output) == (name in ("quickstart", "pricing", "adaptive"))
     assert float(re.search(r"Error against (?:NumPy|scikit-learn): (\S+)", output)[1]) < tolerance
     if name == "quickstart":
         assert re.search(r"Before:.*4 shards live.*After:.*3 needed", output, re.DOTALL)
