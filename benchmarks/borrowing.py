@@ -154,23 +154,28 @@ def growth(scale):
 
 
 def newcomer(scale):
-    """The seconds from a fourth worker's start until it does its share of a running loop."""
+    """The seconds from a fourth worker's start until it does four fifths of its share by speed."""
     data, results = problem(scale, 100), {}
     compile_ahead()
     for scheme in "coded", "replicated":
-        seconds = []
+        trials = []
         for _ in range(min(scale.kills, 3)):
             with Rig(3, memory_limit=MEMORY) as rig:
                 loop = Loop(rig, scale, data, "joined.zarr", scheme=scheme)
                 loop.run(2 * scale.fault_every)
                 began = time.monotonic()
                 name = rig.start()
-                while time.monotonic() - began < 20 * scale.fault_every:
+                while len(rig.scheduler.running) < 4:
                     loop.step()
-                    if len(rig.scheduler.running) == 4 and loop.shares(1)[name] >= 0.8 / 4:
+                joined = time.monotonic()
+                while time.monotonic() - joined < 20 * scale.fault_every:
+                    loop.step()
+                    speeds = {n: worker.speed for n, worker in loop.X.status().workers.items()}
+                    if loop.shares(1)[name] >= 0.8 * speeds.get(name, 1e9) / sum(speeds.values()):
                         break
-                seconds.append(time.monotonic() - began)
-        results[scheme] = {"median": median(seconds), "worst": max(seconds)}
+                trials.append((time.monotonic() - began, time.monotonic() - joined))
+        from_start, from_joining = zip(*trials, strict=True)
+        results[scheme] = {"from its start": from_start, "from joining": from_joining}
     return results
 
 

@@ -78,10 +78,14 @@ def flat_spectrum(scale):
         (rng.integers(256, size=limits.shape, dtype=np.uint8) < limits).view("i1") for _ in "ab"
     )
     found, variances = {}, {}
-    with Rig(WORKERS, memory_limit=MEMORY) as rig, cec.encode(A) as X, both_cores():
+    with (
+        Rig(WORKERS, memory_limit=MEMORY) as rig,
+        cec.encode(A, scheme="replicated") as X,
+        both_cores(),
+    ):
         warm(scale, rig, X, np.zeros(height))
         randomized = decomposition.PCA(10, svd_solver="randomized", random_state=0)
-        fits = {f"tol={tol:g}": partial(ml.PCA(10, tol=tol).fit, X) for tol in (0, 0.01)}
+        fits = {f"tol={tol:g}": partial(ml.PCA(10, tol=tol).fit, X) for tol in (0, 0.03)}
         fits["scikit-learn, float32"] = lambda: randomized.fit(A.astype(np.float32))
         fits["scikit-learn"] = lambda: randomized.fit(A)
         for name, fit in fits.items():

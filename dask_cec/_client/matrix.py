@@ -119,12 +119,18 @@ class ClientMatrix:
         return MatrixLink(SchedulerLink(self._node), spec, scheme, planner)
 
     @contextmanager
-    def driver(self, precision: Precision | None = None) -> Iterator[Driver]:
-        """Run one eager product, and pass on what came of it."""
+    def driver(
+        self, precision: Precision | None = None, *, prefers_store: bool = False
+    ) -> Iterator[Driver]:
+        """Run one eager product, and pass on what came of it.
+
+        With ``prefers_store``, the store comes before parity for rows that nobody has in memory.
+        """
         link = self.link()
         matrix = link.matrix
-        if precision is not None:
-            matrix = matrix.precise(avoids_parity=precision.avoids_parity)
+        if precision is not None or prefers_store:
+            avoids_parity = prefers_store or (precision is not None and precision.avoids_parity)
+            matrix = matrix.precise(avoids_parity=avoids_parity)
         driver = Driver(link, self.spec.settings.timeout, warn, matrix=matrix)
         yield driver
         driver.report.products = 1

@@ -85,11 +85,13 @@ def run_step(
     sources = {value.id: value.source for value in (*inputs.values(), mask, loss) if value}
     link = matrix.link()
     timeout = matrix.spec.settings.timeout
-    with matrix.driver(precision) as driver:
+    # To decode a row, workers send L times its size. That pays only for a sample.
+    cost = op.cost(params, matrix.shape[1], link.matrix.dtype)
+    with matrix.driver(precision, prefers_store=cost.needs_rows and rows.every == 1) as driver:
         new_product = partial(link.scheme.step, driver.matrix, step, sources, timeout)
         product = new_product()
-        if not product.cost.needs_rows:
-            driver.require_room_for_a_gradient(product.cost)
+        if not cost.needs_rows:
+            driver.require_room_for_a_gradient(cost)
         if user_loss is None:
             return driver.finish(product)
         record = user_loss.record

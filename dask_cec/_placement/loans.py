@@ -45,6 +45,8 @@ class Borrower:
     retry_at: float = -math.inf
     # Until when it keeps a place free for a loan that has not begun.
     reserved_until: float = -math.inf
+    # Whether it joined a running loop, and has yet to get its first loans.
+    is_newcomer: bool = False
 
 
 class Lender:
@@ -99,6 +101,13 @@ class Lender:
         borrower = self.borrowers[address] = Borrower()
         if reserve:
             borrower.reserved_until = now + _RESERVATION_SECONDS
+            borrower.is_newcomer = True
+
+    def awaits_first_loans(self, address: str, now: float) -> bool:
+        """Whether the worker has joined a running loop, and its rows are about to come."""
+        borrower = self.borrowers[address]
+        borrower.is_newcomer &= now < borrower.reserved_until
+        return borrower.is_newcomer
 
     def leave(self, address: str, now: float) -> None:
         del self.borrowers[address]
@@ -139,6 +148,8 @@ class Lender:
             self._wasted_seconds += advice.saving * seconds
             read_seconds = advice.largest_read * self._shard_bytes / self._bytes_per_second
             is_repaid = self._wasted_seconds >= max(read_seconds, _LEAST_READ_SECONDS)
+            # A loop that was worth another worker is worth that one's read.
+            is_repaid |= any(b.is_newcomer for w, b in self.borrowers.items() if w in advice.new)
             is_due = advice.saving == 1 or (is_repaid and self._wasteful_steps >= SAMPLES_NEEDED)
         if is_due or not self.is_pending:
             self.is_pending = False

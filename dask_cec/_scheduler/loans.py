@@ -111,6 +111,8 @@ class SchedulerLoans:
         self._places[address] = places
         kept = self.lender.places(address, now)
         placed.beside_loans = places - kept if 0 < kept <= places else math.inf
+        if self.lender.awaits_first_loans(address, now):
+            placed.beside_loans = 0  # making parity reads the whole store, and would hold them up
 
     def _room(self, address: str) -> float:
         """Return the shards' worth that the worker may have on loan, beside its shards."""

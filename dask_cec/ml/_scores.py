@@ -11,6 +11,7 @@ from dask_cec._client import fitting
 from dask_cec._ops.labels import LabelSums
 from dask_cec._ops.losses import Squared, log_link
 from dask_cec._ops.scores import Deviance, Error, IsRight, LogLoss, ScoreSums, Term
+from dask_cec.ml._caching import cached_property
 from dask_cec.ml._design import Design
 from dask_cec.ml._families import ElasticNetFamily, Family, LogisticFamily, PoissonFamily
 from dask_cec.ml._row_data import RowData, Values
@@ -115,10 +116,31 @@ class ScoreTaker:
         self._op = _score_op(family, scores.values())
         self._sums = rows.sums(replace(family.summing, groups=groups[1]), groups[0])
         view = fitting.precise(X)
-        self._steps = fitting.steps(view, intercept=True, groups=groups[0], **rows._asdict())
+        self._new_steps = partial(
+            fitting.steps, view, intercept=True, groups=groups[0], **rows._asdict()
+        )
+        # Given some models and one column of shares, it may know their sums with no pass.
+        self.squared_errors: Callable[[list[Array], Array], Array | None] = lambda *_: None
 
-    def __call__(self, models: Sequence[Array], folds: Array, shares: Array) -> dict[str, Array]:
-        """Return the scores of these coefficients, each by its fold's column of ``shares``."""
+    @cached_property
+    def _steps(self) -> fitting.ViewSteps:
+        return self._new_steps()
+
+    def _known_terms(self, models: Sequence[Array], folds: Array, shares: Array) -> Array | None:
+        """Return what `_summed_terms` does, if that takes no pass."""
+        if set(self._op.terms) != {Error(2, has_log_link=False)}:
+            return None
+        sums = np.empty((len(models), models[0].shape[1]))
+        for fold in np.unique(folds):
+            own = np.flatnonzero(folds == fold)
+            found = self.squared_errors([models[n] for n in own], shares[:, fold])
+            if found is None:
+                return None
+            sums[own] = found
+        return np.broadcast_to(sums, (len(self._op.terms), *sums.shape))
+
+    def _summed_terms(self, models: Sequence[Array], folds: Array, shares: Array) -> Array:
+        """Return the sums by term, model and output."""
         entries = self._steps.view.matrix.shape[1] * models[0].shape[1]
         size = self._design.models_at_once(entries)
         parts = []
@@ -127,8 +149,13 @@ class ScoreTaker:
             W = np.hstack(models[batch])
             parts.append(self._steps.score_sums(self._op, W, shares[:, folds[batch]]))
             self._design.progress.count_pass()
-        terms = np.concatenate(parts, axis=1)
+        return np.concatenate(parts, axis=1)
 
+    def __call__(self, models: Sequence[Array], folds: Array, shares: Array) -> dict[str, Array]:
+        """Return the scores of these coefficients, each by its fold's column of ``shares``."""
+        terms = self._known_terms(models, folds, shares)
+        if terms is None:
+            terms = self._summed_terms(models, folds, shares)
         results = {name: np.full(len(models), np.nan) for name in self._scores}
         for fold in np.unique(folds):
             sums = LabelSums.of_groups(self._sums, shares[:, fold])

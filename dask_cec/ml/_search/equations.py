@@ -1,5 +1,7 @@
 """Least squares on every fold, from one pass for their normal equations."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dask_cec._client import fitting
@@ -13,26 +15,53 @@ from dask_cec.ml._quadratic import IllConditionedError, NewtonSystem
 from dask_cec.ml._search.folds import factored
 from dask_cec.ml._types import ROUNDING, Array
 
+# The share of a score that the equations' rounding may be.
+_SCORE_ERROR = 1e-10
+
 
 def squares_at_once(design: Design, targets: int) -> int:
     """Return how many folds' equations one pass may give."""
     return design.models_at_once((design.width + 1 + targets) ** 2)
 
 
-def fold_equations(
-    design: Design, steps: fitting.ViewSteps, family: ElasticNetFamily, shares: Array
-) -> list["Equations"]:
-    """Return the equations of each column of ``shares``."""
-    parts, counts = factored(shares)
-    op = NormalEquations(family.loss, len(family.level))
-    size = squares_at_once(design, op.targets)
-    squares = []
-    for first in range(0, parts.shape[1], size):
-        squares.append(steps.normal_equations(op, parts[:, first : first + size]))
-        design.progress.count_pass()
-    # Parts are only ever added, so nothing cancels.
-    sums = require_finite(np.tensordot(counts.T, np.concatenate(squares), axes=1))
-    return [Equations(design, family, square) for square in sums]
+class FoldEquations:
+    """The normal equations of each column of ``shares``, from one pass."""
+
+    def __init__(
+        self, design: Design, steps: fitting.ViewSteps, family: ElasticNetFamily, shares: Array
+    ) -> None:
+        self._design = design
+        self._level = family.level
+        parts, counts = factored(shares)
+        op = NormalEquations(family.loss, len(family.level))
+        size = squares_at_once(design, op.targets)
+        batches = []
+        for first in range(0, parts.shape[1], size):
+            batches.append(steps.normal_equations(op, parts[:, first : first + size]))
+            design.progress.count_pass()
+        squares = np.concatenate(batches)
+        # Parts are only ever added, so nothing cancels.
+        sums = require_finite(np.tensordot(counts.T, squares, axes=1))
+        self.of_folds = [Equations(design, family, square) for square in sums]
+        self._of_groups = squares if np.array_equal(parts, np.eye(len(shares))) else None
+
+    def squared_errors(self, models: Sequence[Array], shares: Array) -> Array | None:
+        """Return each model's and target's squared errors, summed by one column of shares.
+
+        None unless the equations are sure to give them, with digits to spare.
+        """
+        if self._of_groups is None:
+            return None
+        design = self._design
+        square = np.tensordot(shares, self._of_groups, axes=1)
+        W = np.array(models)
+        intercepts = W[:, -1] + design.center @ W[:, :-1] - self._level
+        targets = np.broadcast_to(-np.eye(W.shape[2]), (len(W), W.shape[2], W.shape[2]))
+        # Each is what the square's columns are multiplied by, to give the errors.
+        vectors = np.concatenate([W[:, :-1], intercepts[:, None], targets], axis=1)
+        sums = (vectors * (square @ vectors)).sum(axis=1)
+        terms = np.sqrt(square.diagonal()) @ np.abs(vectors)
+        return sums if (ROUNDING * terms**2 <= _SCORE_ERROR * sums).all() else None
 
 
 class Equations:

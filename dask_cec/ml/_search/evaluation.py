@@ -179,6 +179,12 @@ class Evaluation:
             began = perf_counter()
             groups = folds.groups, len(folds.train)
             take = ScoreTaker(self._data.handle, shared.design, loss.family, rows, groups, summed)
+            # The equations have the weights of the fits, which a pipeline's scores may lack.
+            has_same_weights = loss.candidates[0].sample_weight is self._data.params.get(
+                "sample_weight"
+            )
+            if shared.equations is not None and has_same_weights:
+                take.squared_errors = shared.equations.squared_errors
             models = [W for _, W in fits]
             places = np.array([fit.fold for fit, _ in fits])
             for side in self._scoring.sides:

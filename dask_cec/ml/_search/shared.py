@@ -27,7 +27,7 @@ from dask_cec.ml._row_data import RowData, paired, with_weight
 from dask_cec.ml._scaler import scale_of, store_moments
 from dask_cec.ml._search.batching import Ask, run_together
 from dask_cec.ml._search.candidates import Candidate, steps_of
-from dask_cec.ml._search.equations import fold_equations, squares_at_once
+from dask_cec.ml._search.equations import FoldEquations, squares_at_once
 from dask_cec.ml._search.folds import Folds, factored
 from dask_cec.ml._search.parts import FoldPart, GroupedRows
 from dask_cec.ml._types import Array, Handle
@@ -65,6 +65,8 @@ class SharedFits:
         self.design = Design(handle, progress, centered=centered, sparingly=not self._is_squares)
         # Of the latest folds: the columns' moments, for a scaler.
         self._moments: list[fitting.Moments | None] = []
+        # And their normal equations, if they have any.
+        self.equations: FoldEquations | None = None
 
     @property
     def most_splits(self) -> int:
@@ -90,12 +92,12 @@ class SharedFits:
         rows, shares = self._grouped_rows(folds, nulls)
         if self._has_equations:
             assert isinstance(self._family, ElasticNetFamily)
-            equations = fold_equations(self.design, rows.steps, self._family, shares)
+            self.equations = FoldEquations(self.design, rows.steps, self._family, shares)
             if self.design.warning(needs_every_column=True):
                 return
             unsolved = []
             for fit in fits:
-                W = equations[fit.fold].solve(fit.strength, self._model(fit).tol)
+                W = self.equations.of_folds[fit.fold].solve(fit.strength, self._model(fit).tol)
                 if W is None:
                     unsolved.append(fit)
                 else:
