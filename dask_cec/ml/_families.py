@@ -248,8 +248,9 @@ class PoissonFamily(Family):
     def explained(self, sums: LabelSums, deviance: Any) -> Any:
         """Return D² for a mean deviance. As in scikit-learn, a constant y gives -inf or NaN."""
         # The loss is linear in y, so the mean's mean loss is its loss at the mean.
-        of_mean = 2 * (self.loss.least(sums.mean)[0] - sums.least / sums.weight)
         with np.errstate(all="ignore"):
+            at_mean = self.loss.terms(np.log(sums.mean), sums.mean)[0][0]
+            of_mean = 2 * (at_mean - sums.least / sums.weight)
             return 1 - deviance / (np.maximum(of_mean, 0) * sums.variances().any())
 
 

@@ -313,8 +313,8 @@ def test_a_mixed_frame_is_not_copied_whole(rng):
 @pytest.mark.parametrize("wrap", [pd.DataFrame, partial(dd.from_pandas, npartitions=2)])
 def test_what_a_frame_may_not_hold_is_named(wrap):
     frame = pd.DataFrame({"a": pd.arrays.SparseArray([0, 1]), "town": ["x", "y"]})
-    with pytest.raises(TypeError, match=r"column 'town'.* must be numeric"):
-        cec.encode(wrap(frame))
+    with pytest.raises(TypeError, match=r"'town' holds dates"):
+        cec.encode(wrap(frame.assign(town=pd.Timestamp(0))))
     with pytest.raises(TypeError, match="missing values"):
         cec.encode(wrap(frame.assign(town=pd.array([1, None], "int8[pyarrow]"))))
 

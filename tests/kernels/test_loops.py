@@ -27,7 +27,7 @@ from dask_cec._ops.gradients import HessianProduct, LossGradient
 from support import shipped_loops
 
 DOUBLES, SPARSE = RowType("float64", None), RowType("float64", "uint32")
-TABLE, GAPPED = RowType("float32", "uint16", 0, "table"), RowType("int8", None, 0, "gapped")
+TABLE, GAPPED = RowType("float32", "uint16", 7, "table"), RowType("int8", None, 0, "gapped")
 USUAL = [DOUBLES, GAPPED, SPARSE, TABLE]
 OTHERS = [
     RowType("float32", None),
@@ -36,7 +36,7 @@ OTHERS = [
     *(RowType(name, "uint32") for name in ("float32", "int8", "bool")),
     RowType("float64", "uint64"),
     *(RowType("int8", None, width) for width in (0, 7)),
-    RowType("float64", "uint32", 7, "table"),
+    RowType("float64", "uint32", 0, "table"),
     RowType("uint16", None, 0, "gapped"),
     *(RowType("float64", None, width) for width in (1, 20, 32)),
 ]
@@ -489,9 +489,10 @@ def test_a_class_or_a_group_that_is_out_of_range_is_refused(label, group):
         )
 
 
-def test_loops_for_one_width_refuse_another():
-    with pytest.raises(ValueError, match="for 7 columns, not 6"):
-        forward(built(RowType("int8", None, 7)), Dense(np.ones((2, 6), "i1")), np.ones(6))
+def test_loops_for_one_width_refuse_another(rng):
+    rows, A = in_form(np.ones((3, 8), "f4"), TABLE, rng, 1)
+    with pytest.raises(ValueError, match="for 7 columns, not 8"):
+        forward(built(TABLE), rows, np.ones(A.shape[1]))
 
 
 def test_a_loss_without_labels_is_refused():

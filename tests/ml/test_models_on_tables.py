@@ -272,7 +272,12 @@ def test_a_merged_dask_frame_is_fitted_and_scored_in_line(rig, frame):
         scored = table.assign(p=model.predict(table))[["id", "p"]].compute().sort_values("id")
         close(scored.p, expected.predict(whole.sort_values("id")))
         close(model.score(table, table.cost), expected.score(whole, whole.cost))
-    model = tweedie.fit(table[names], table.cost, offset=table.log_exposure)
+
+
+def test_a_dask_frame_with_offsets_and_classes(rig, frame):
+    whole, names = frame, ["region", "make", "power"]
+    table = dd.from_pandas(frame, 2)
+    model = ml.TweedieRegressor(alpha=1e-2).fit(table[names], table.cost, offset=table.log_exposure)
     scored = table.assign(p=model.predict(table, offset=table.log_exposure)).compute()
     close(scored.p, model.predict(scored, offset=scored.log_exposure))
     close(model.coef_table(table, table.cost), model.coef_table(whole, whole.cost))

@@ -51,7 +51,9 @@ class Caller:
         self._raising = X.objective(raising, self._numbers)
         self._gram, self._sample = X.gram(self._weights), X[_SAMPLE].gram()
         self._thread, self.goes_on = None, True
-        self.doing, self.usual = None, KINDS[cluster.scenario.seed % 3]
+        # Schemes come round every six seeds, and each is to get every usual kind in turn.
+        seed = cluster.scenario.seed
+        self.doing, self.usual = None, KINDS[(seed + seed // 6) % 3]
 
     def run(self):
         """Like a solver, it repeats itself, which is what lets deadlines be learnt."""

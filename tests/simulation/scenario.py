@@ -87,7 +87,7 @@ class Scenario:
         is_coded = pick("scheme", _SCHEMES[seed % len(_SCHEMES)]) == "coded"
         floats = "float64", "float64", "float32", "complex128", "complex64"
         if given["scheme"] == "table":
-            given.setdefault("dtype", floats[2 * (seed % 3 == 1)])
+            given.setdefault("dtype", floats[2 * (seed // 6 % 2)])
         pick("dtype", *floats, *(() if is_coded else ("int8", "int64")))
         tolerate = pick("tolerate", 0, 1, 1, 1, 1, 2, 2)
         if is_coded:

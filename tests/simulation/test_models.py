@@ -22,13 +22,13 @@ def losing(sim, store, monkeypatch):
         X, calls = cec.encode(A, store, sigma=1), count(1)
         driver, (victim,) = X._matrix.driver, (n for n, held in holdings(X).items() if 0 in held)
 
-        def eventful(*arguments):
+        def eventful(*arguments, **options):
             if next(calls) == before:
                 if hides_the_store:
                     hide(store)
                 sim.kill(victim, wait=False)
                 lost.append(victim)
-            return driver(*arguments)
+            return driver(*arguments, **options)
 
         monkeypatch.setattr(X._matrix, "driver", eventful)
         return X
@@ -70,6 +70,6 @@ def test_moments_of_decoded_rows(losing, rng, dtype, offset, rtol):
 
 def test_decoding_long_rows_needs_no_square_operand(losing, rng):
     A = rng.standard_normal((7, 200_000)) + 1j
-    X = losing(A, before=1)
+    X = losing(A, before=1, hides_the_store=True)
     np.testing.assert_allclose(X.mean(axis=0), A.mean(axis=0), atol=1e-10)
     np.testing.assert_allclose(X.std(axis=1), A.std(axis=1), atol=1e-10)
