@@ -43,6 +43,10 @@ class StoreUnreachableError(OSError):
     """The store could not be read or written. Its contents may be fine."""
 
 
+class StoreGoneError(StoreUnreachableError):
+    """The store answers, and does not have the matrix."""
+
+
 class DoesNotFitError(MemoryError, ValueError):
     """Shards, row data or a product exceed a worker's memory. Nothing was allocated."""
 

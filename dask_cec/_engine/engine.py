@@ -12,7 +12,12 @@ from dask_cec._engine import timeouts
 from dask_cec._engine.link import MatrixLink
 from dask_cec._engine.requests import Dispatch, Request, Round
 from dask_cec._engine.shortage import Shortage, Warn
-from dask_cec._errors import CorruptShardError, NotEnoughShardsError, StoreUnreachableError
+from dask_cec._errors import (
+    CorruptShardError,
+    NotEnoughShardsError,
+    StoreGoneError,
+    StoreUnreachableError,
+)
 from dask_cec._planning.jobs import Job
 from dask_cec._planning.products import Product
 from dask_cec._planning.spans import listed, merged
@@ -303,7 +308,10 @@ class Engine:
         if is_store_error and self._spares_parity(request.job, self._link.lineup):
             self._link.bar_from_store(request.address)
             return None
-        if isinstance(outcome, CorruptShardError) or not isinstance(outcome, OSError):
+        # Such a job wanted row data, which nothing else can supply.
+        is_row_data_gone = isinstance(outcome, StoreGoneError) and not request.job.from_store
+        is_final = isinstance(outcome, CorruptShardError) or is_row_data_gone
+        if is_final or not isinstance(outcome, OSError):
             # A copy, or the error and this engine would keep each other, and the row data, alive.
             raise copy.copy(outcome)
         if is_store_error:

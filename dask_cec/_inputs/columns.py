@@ -79,6 +79,8 @@ def read_column(
 
     dtype = column.dtype
     is_declared = isinstance(dtype, pandas.CategoricalDtype)
+    if is_declared and isinstance(dtype.categories, pandas.IntervalIndex):  # as `cut` gives
+        column = column.cat.rename_categories(str)
     kind = _kind_of(column.cat.categories if is_declared else column, name)
     if kind == "numbers" and not is_category:
         return _numbers(column)
@@ -94,7 +96,11 @@ def read_column(
     require_few_levels(name, int(is_kept.sum()))
     declared = levels if is_declared else None
     if kind == "numbers":
-        levels = pandas.Index(_numbers(levels.to_series()).values)
+        numbers = _numbers(levels.to_series()).values
+        # By their shortest digits, so that 0.1 is one level in either precision.
+        levels = pandas.Index(
+            numbers.astype(str).astype(float) if numbers.dtype == "f4" else numbers
+        )
         declared = levels if is_declared else None
         is_kept &= ~gaps_in(levels.to_numpy(), missing)
     elif isinstance(missing, str):

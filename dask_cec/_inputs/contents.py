@@ -182,11 +182,7 @@ def _of_array(
             "categorical and a list in row_data name the columns of a frame, and A is none. Pass "
             "a pandas or Dask frame, or give row_data a mapping from name to array."
         )
-    if isinstance(rule.missing, str) or (inspected.is_sparse and rule.missing == 0):
-        raise ValueError(
-            f"missing={rule.missing!r} cannot mark a gap in this A. Give a number, which for a "
-            "sparse matrix is not 0."
-        )
+    _require_a_marker(rule.missing, inspected)
     if inspected.is_sparse and wanted.scheme == "coded":
         raise ValueError(_sparse_is_not_coded(inspected.matrix))
     is_replicated = inspected.is_sparse or _wants_replicas(wanted, inspected.dtype)
@@ -205,6 +201,19 @@ def _of_array(
     if rule.impute is not None:
         source = _filled(source, counts, wanted, is_replicated)
     return Contents(source, is_replicated, Schema(names, (), source.fills, rule.missing), [])
+
+
+def _require_a_marker(missing: str | float | None, inspected: InputMatrix) -> None:
+    """Refuse a value that could mark no gap in an array, and would let its gaps pass for data."""
+    if missing is None:
+        return
+    dtype = inspected.dtype
+    is_held = not isinstance(missing, str) and (dtype.kind in "fc" or gaps.holds(dtype, missing))
+    if not is_held or (inspected.is_sparse and missing == 0):
+        raise ValueError(
+            f"missing={missing!r} cannot mark a gap in this A. Give a number that {dtype} holds, "
+            "which for a sparse matrix is not 0."
+        )
 
 
 def _wants_replicas(wanted: Wanted, dtype: np.dtype[Any]) -> bool:

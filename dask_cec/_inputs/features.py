@@ -110,9 +110,7 @@ class Features:
         """Return a block that has our columns as NumPy or SciPy, with its gaps filled."""
         is_sparse = hasattr(block, "nnz") or frames.has_sparse_columns(block)
         if frames.is_pandas(block) and not is_sparse:
-            block = np.column_stack(
-                [self._read(block.iloc[:, n], n) for n in range(block.shape[1])]
-            )
+            block = np.column_stack([self._read(c, name).as_numbers() for name, c in block.items()])
         columns = np.arange(block.shape[1]) if self.chosen is None else self.chosen
         if not is_sparse:
             return self._filled(gaps.unmasked(block), columns)
@@ -123,28 +121,33 @@ class Features:
         """Return values as doubles, given their columns in the schema, or refuse them."""
         schema = self.schema
         is_gap = gaps.gaps_in(values, schema.missing)
+        if schema.categories:  # a level's column has no gaps
+            is_gap &= columns < len(schema.numbers or ())
         values = values.astype(float)
-        if schema.fills is not None:
-            np.copyto(values, schema.fills[columns], where=is_gap)
-        is_bad = np.isinf(values) if schema.fills is not None else is_gap | np.isinf(values)
+        if schema.fills is not None and is_gap.any():
+            np.copyto(values, schema.fills.take(columns, mode="clip"), where=is_gap)
+        is_bad = ~np.isfinite(values)
+        if schema.fills is None:
+            is_bad |= is_gap
         if is_bad.any():
             column = int(np.broadcast_to(columns, values.shape)[is_bad][0])
-            label = column if schema.numbers is None else schema.numbers[column]
+            remedy = ', or fit on a matrix from encode(..., impute="mean")' * (schema.fills is None)
+            label = column if schema.names is None else schema.names[column]
             raise ValueError(
                 f"X has NaN, infinity or another missing value in column {label!r}. Drop those "
-                'rows, or for gaps fit on a matrix from encode(..., impute="mean").'
+                f"rows{remedy}."
             )
         return values
 
-    def _read(self, series: Any, name: Any) -> Array:
-        """Return a column that is to be numbers, with NaN for its gaps."""
+    def _read(self, series: Any, name: Any) -> Column:
+        """Return a column that is to be numbers."""
         column = read_column(series, name, self.schema.missing, is_category=False)
         if column.is_text or column.values.dtype.kind == "c":
             raise TypeError(
                 f"Column {name!r} has dtype {series.dtype}, and the model was fitted to real "
                 "numbers there. Convert it, as with pandas.to_numeric."
             )
-        return np.where(column.is_gap(self.schema.missing), np.nan, column.as_numbers())
+        return column
 
     def of_frame(self, frame: Any, on_unseen: OnUnseen) -> Any:
         """Return the rows of a pandas frame that has our `sources`, as NumPy or SciPy."""
@@ -159,7 +162,8 @@ class Features:
         numbers = np.empty((len(frame), len(self._numbers)))
         for place, column in enumerate(self._numbers.tolist()):
             name = schema.numbers[column]
-            numbers[:, place] = self._read(frame.iloc[:, place_of[name]], name)
+            found = self._read(frame.iloc[:, place_of[name]], name)
+            numbers[:, place] = np.where(found.is_gap(schema.missing), np.nan, found.as_numbers())
         numbers = self._filled(numbers, self._numbers)
         if not self._categories:
             return numbers

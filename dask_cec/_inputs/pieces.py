@@ -104,6 +104,11 @@ def _refuse_infinity(name: str, values: Array, missing: str | float | None) -> N
 def read_row_data(column: Any, name: str, missing: str | float | None) -> Column:
     """Read a series of row data, which may have no gap."""
     read = read_column(column, name, missing, is_category=False)
+    if missing is not None and read.is_gap(missing).sum() > column.isna().sum():
+        raise ValueError(
+            f"The row data {name!r} has {missing!r}, which missing= says is a gap. If it is one, "
+            "drop those rows. If not, give row_data as a mapping from name to column."
+        )
     if read.is_gap(missing).any():
         raise ValueError(
             f"The row data {name!r} has missing values, and is never imputed. Drop those rows, as "
@@ -222,6 +227,12 @@ class Findings:
         numbers = [column for column in facts.features if column.dtype is not None]
         names = tuple(column.name for column in numbers)
         counts = GapCounts.side_by_side([column.counts for column in numbers])
+        for column in numbers:
+            if column.dtype == bool and request.gaps.missing in (0, 1):
+                raise ValueError(
+                    f"missing={request.gaps.missing} would take the False or True of the "
+                    f"column {column.name!r} for gaps. Mark the gaps with NaN instead."
+                )
         counts.check(request.gaps, names)
         categories = tuple(_category(c, request) for c in facts.features if c.dtype is None)
         texts = {c.name: tuple(c.levels.sort_values()) for c in facts.row_data if c.is_text}

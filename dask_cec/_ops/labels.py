@@ -103,6 +103,23 @@ class GroupTotals(RowDataOp):
         return reduce(lambda left, right: Totals(*map(add, left, right)), values)
 
 
+def _half_deviances(y: Array, mean: float, power: float) -> Array:
+    """Return half the Tweedie deviance from a mean, in a form that keeps its digits near that."""
+    if not mean:
+        return np.zeros(len(y))
+    with np.errstate(all="ignore"):
+        excess = (y - mean) / mean
+        logs = np.log(y / mean)
+        is_near = np.abs(excess) < 0.5
+        logs[is_near] = np.log1p(excess[is_near])
+        if power == 1:
+            units = np.where(y > 0, y / mean * logs, 0) - excess
+        else:
+            powers = logs if power == 2 else np.expm1((2 - power) * logs) / (2 - power)
+            units = (excess - powers) / (power - 1)
+        return np.asarray(mean ** (2 - power) * units)
+
+
 @dataclass(frozen=True)
 class LabelSums:
     """All that a linear model needs to know of some rows' labels, weights and offsets."""
@@ -121,12 +138,21 @@ class LabelSums:
     least: float = 0.0
     log_means: float = -np.inf
     log_labels: float = -np.inf
+    # With such a link too: its power, and the weighted sum of `_half_deviances` from the mean.
+    power: float | None = None
+    spread: float = 0.0
 
     def __add__(self, other: "LabelSums") -> "LabelSums":
         moments = self.moments or other.moments
         if self.moments and other.moments:
             with np.errstate(all="ignore"):
                 moments = self.moments + other.moments
+        power = self.power or other.power
+        spread = self.spread + other.spread
+        if power and moments and self.moments and other.moments:
+            means = np.append(self.mean, other.mean)
+            between = _half_deviances(means, moments.mean[0], power)
+            spread += float(between @ [self.weight, other.weight])
         return LabelSums(
             self.rows + other.rows,
             self.weight + other.weight,
@@ -137,6 +163,8 @@ class LabelSums:
             self.least + other.least,
             float(np.logaddexp(self.log_means, other.log_means)),
             float(np.logaddexp(self.log_labels, other.log_labels)),
+            power,
+            spread,
         )
 
     @classmethod
@@ -211,6 +239,8 @@ class SumLabels(RowDataOp):
         if self.power is None:
             return sums
         sums = replace(sums, least=float(summed(log_link(self.power).least(y[:, 0]))))
+        spread = summed(_half_deviances(y[:, 0], sums.mean[0], self.power))
+        sums = replace(sums, power=self.power, spread=float(spread))
         if offset is None:
             return sums
 

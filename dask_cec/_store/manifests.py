@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_cec._errors import CorruptShardError, StoreUnreachableError
+from dask_cec._errors import CorruptShardError, StoreGoneError
 from dask_cec._store import io
 from dask_cec._store.coded.layout import CODED_VERSION, CodedManifest
 from dask_cec._store.extras import TABLE_VERSION
@@ -113,12 +113,12 @@ def require_visible(location: Location, generation: str) -> None:
         raise marker
     current = (root_record(location) or {}).get("generation")
     if current is None:
-        raise StoreUnreachableError(
+        raise StoreGoneError(
             f"Cannot see the store {location}: it was removed, or this machine does not share it. "
             "Pass a shared store, such as a network folder or an s3:// URL."
         )
     if current != generation:
-        raise StoreUnreachableError(
+        raise StoreGoneError(
             f"The matrix in {location} has been overwritten. Release the old one, and call "
             "open_coded for the new."
         )

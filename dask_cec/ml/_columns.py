@@ -21,6 +21,12 @@ def laid_out(X: Any, features: Features, width: int) -> Any:
 
     None if it must be taken in its own order, since names cannot tell.
     """
+    missing = features.schema.missing
+    if is_handle(X) and isinstance(missing, int | float) and _may_hold_markers(X):
+        warn(
+            f"The model takes {missing} for a gap, and X was encoded with no missing= or impute=. "
+            "If X has such gaps they count as data, so encode it as for the fit."
+        )
     if features.names is not None and is_handle(X) and column_names(X) is not None:
         return _of_handle(X, features)
     if features.names is not None and frames.is_frame(X):
@@ -28,10 +34,15 @@ def laid_out(X: Any, features: Features, width: int) -> Any:
         if by_name is not None:
             return by_name
     is_array = not (is_handle(X) or isinstance(X, Raw | Derived))
-    if is_array and features.has_gaps and not features.has_categories and X.shape[1] == width:
+    if is_array and features.has_gaps and X.shape[1] == width:
         whole_rows = X.rechunk({1: -1}) if isinstance(X, da.Array) else X
         return Raw(whole_rows, features, width, is_by_name=False)
     return None
+
+
+def _may_hold_markers(X: Handle) -> bool:
+    schema = fitting.features(X).schema
+    return schema.missing is None and schema.fills is None
 
 
 def _of_handle(X: Handle, features: Features) -> Any:
@@ -60,9 +71,10 @@ def _of_frame(X: Any, features: Features, width: int) -> Any:
     # A scaler's frame, or one of dummies, has a column for each level.
     expanded = Features.named(features.names)
     raw = expanded if features.is_scaled else features
-    for option in raw, expanded:
-        if set(given) >= set(option.sources):
-            return Raw(X, option, width, is_by_name=True)
+    if set(given) >= set(raw.sources):
+        return Raw(X, raw, width, is_by_name=True)
+    if set(given) >= set(features.names):
+        return Raw(X[list(features.names)], features, width, is_by_name=False)
     if not features.has_categories and len(given) == width and set(given).isdisjoint(raw.sources):
         return None
     error = _lacking_error(raw.sources, given)

@@ -247,10 +247,8 @@ class PoissonFamily(Family):
 
     def explained(self, sums: LabelSums, deviance: Any) -> Any:
         """Return D² for a mean deviance. As in scikit-learn, a constant y gives -inf or NaN."""
-        # The loss is linear in y, so the mean's mean loss is its loss at the mean.
         with np.errstate(all="ignore"):
-            at_mean = self.loss.terms(np.log(sums.mean), sums.mean)[0][0]
-            of_mean = 2 * (at_mean - sums.least / sums.weight)
+            of_mean = 2 * sums.spread / sums.weight if sums.mean[0] else np.nan
             return 1 - deviance / (np.maximum(of_mean, 0) * sums.variances().any())
 
 

@@ -87,6 +87,7 @@ class _GLM(LinearModel):
             W, iterations, warning = solve(problem, start, self.max_iter)
         family.store(self, design.rounded(W, np.ones(1)))
         self._set_iterations(iterations)
+        self._has_offset = offset is not None
         self._warn_unless_converged(warning)
         return self
 

@@ -197,7 +197,8 @@ class _Sandwich:
             labels[_MOST_NAMED:] = [f"{len(labels) - _MOST_NAMED} more"]
         raise ValueError(
             f"There are no standard errors, since {', '.join(labels)} {fault}. Drop a column, "
-            "such as one level of each category, or add an L2 penalty, and fit again."
+            "as encode(..., drop_first=True) does for each category, or give those columns an L2 "
+            "penalty, and fit again."
         )
 
     def _factor(self, variance_power: float | None, robust: bool) -> float:

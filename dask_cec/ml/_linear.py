@@ -36,6 +36,8 @@ class LinearModel(Estimator):
     warm_start: bool
     # For models that were pickled before there was such a parameter.
     penalty_factor: Any = None
+    # Whether the fit had an offset.
+    _has_offset = False
 
     def _coefficients(self) -> Array:
         """Return a column for each output, with the intercept last."""
@@ -126,6 +128,10 @@ class LinearModel(Estimator):
         check_is_fitted(self)
         if not isinstance(robust, bool | np.bool_):
             raise TypeError(f"robust must be True or False; got {robust!r}.")
+        if self._has_offset and offset is None:
+            raise ValueError(
+                "The model was fitted with an offset. Give coef_table the same offset=."
+            )
         row_data = {"y": y, "sample_weight": sample_weight, "offset": offset}
         return in_one_order(partial(self._table, robust), self._as_fitted(X), row_data)
 

@@ -89,6 +89,7 @@ def test_workers_read_blocks_of_dask_and_zarr(rig, rng, tmp_path, scheme):
         ([[0.5], [np.nan], [1]], {"impute": "mean", "dtype": "int8"}, "cannot hold"),
         ([[1], [np.nan]], {"impute": 0.5, "dtype": "int64", "scheme": "replicated"}, "float dtype"),
         ([[1j]], {"impute": 0}, "real numbers"),
+        (np.uint8([[255]]), {"missing": -1, "impute": 0}, "that uint8 holds"),
         ([[1]], {"missing": "NA"}, "Give a number"),
         ([[1]], {"categorical": ["a"]}, "columns of a frame"),
         (scipy.sparse.eye_array(2), {"missing": 0, "impute": 1}, "is not 0"),

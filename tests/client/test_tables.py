@@ -120,6 +120,12 @@ def test_categories_keep_their_order_and_numbers_stay_values_unless_named(sim):
     close(held(X), [*expected, [2020, 4, 0, 0, 0, 1]])
 
 
+def test_levels_of_intervals_and_of_single_precision(sim):
+    frame = pd.DataFrame({"band": pd.cut([1, 30], [0, 9, 40]), "rate": np.float32([0.1, 0.2])})
+    X = cec.encode(frame, categorical=["rate"])
+    assert X.columns == ["band[(0, 9]]", "band[(9, 40]]", "rate[0.1]", "rate[0.2]"]
+
+
 def test_only_stores_that_need_it_get_version_3(sim, frame, store):
     numbers = frame[["power", "cost"]]
     for given, options, version in [
@@ -214,6 +220,8 @@ TODAY = datetime.date(2020, 1, 1)
         ([TODAY] * ROWS, {}, TypeError, r"'bad' holds dates"),
         ([[1, 2]] * ROWS, {}, TypeError, r"'bad' holds list.*Drop"),
         (["a", 1] * 20, {}, TypeError, r"'bad' holds int, str"),
+        ([True, False] * 20, {"missing": 0, "impute": 1}, ValueError, "'bad' for gaps"),
+        ([1, -1] * 20, {"missing": -1, "row_data": ["bad"]}, ValueError, "missing= says.*mapping"),
         ([1j] * ROWS, {}, TypeError, "complex"),
         ([1] * ROWS, {"categorical": ["bda"]}, ValueError, r"'bda'.*nearest.*'bad'"),
         ([1] * ROWS, {"row_data": ["bda"]}, ValueError, r"'bda'.*nearest.*'bad'"),

@@ -19,6 +19,7 @@ import dask_cec as cec
 from dask_cec import ml
 from dask_cec._client.row_data import Cached
 from dask_cec._client.stored_rows import StoredRows
+from dask_cec._ops.labels import SumLabels
 from dask_cec.ml import _progress, _scaler
 from table_support import ROW_DATA, dummies, features_of, genotypes, policies
 
@@ -132,6 +133,16 @@ def test_the_clients_memory_does_not_follow_the_rows(rig, rng):
     assert peak(3_000_000) < 3_000_000
 
 
+def test_row_data_that_has_been_overwritten_is_an_error_at_once(sim, frame, store):
+    X = encoded(frame, store=store)
+    labels = X.row_data["cost"]
+    encoded(frame, store=store, overwrite=True)
+    began = sim.now
+    with pytest.raises(OSError, match="has been overwritten"):
+        ml.Ridge().fit(X, labels)
+    assert sim.now - began < 1
+
+
 def test_bad_stored_row_data_is_named(sim, frame):
     X = encoded(frame)
     data = X.row_data
@@ -218,6 +229,26 @@ def test_a_warm_start_goes_by_name(sim, frame):
     close(model.coef_, cold.coef_, atol=1e-3)
 
 
+@pytest.mark.parametrize("missing", [-999, 0])
+def test_a_marker_is_never_scored_as_a_number(sim, frame, missing):
+    marked = features_of(frame).fillna({"age": missing})
+    X = cec.encode(marked, impute="mean", missing=missing)
+    model = ml.Ridge().fit(X, frame.cost)
+    expanded = dummies(marked)
+    for rows in marked, expanded, expanded.to_numpy(), expanded[expanded.columns[::-1]]:
+        close(model.predict(rows), model.predict(X))
+    with pytest.warns(UserWarning, match=f"takes {missing} for a gap"):
+        model.predict(cec.encode(marked))
+
+
+@pytest.mark.parametrize("power", [1, 1.5, 2, 3])
+def test_the_deviance_about_the_mean_keeps_its_digits(rng, power):
+    y = 1e12 + 1e6 * rng.standard_normal(900)
+    op = SumLabels(power=power)
+    (sums,) = op.total(op.apply({"y": part}, range(300)) for part in np.split(np.sort(y), 3))
+    close(2 * sums.spread / 900, y.var() / y.mean() ** power, atol=0)
+
+
 def test_a_model_of_genotypes_fills_raw_calls(sim, rng):
     calls, A = genotypes(rng)
     model = ml.PCA(3).fit(cec.encode(calls, impute="mean", missing=-127))
@@ -280,7 +311,10 @@ def test_a_dask_frame_with_offsets_and_classes(rig, frame):
     model = ml.TweedieRegressor(alpha=1e-2).fit(table[names], table.cost, offset=table.log_exposure)
     scored = table.assign(p=model.predict(table, offset=table.log_exposure)).compute()
     close(scored.p, model.predict(scored, offset=scored.log_exposure))
-    close(model.coef_table(table, table.cost), model.coef_table(whole, whole.cost))
+    lazily = model.coef_table(table, table.cost, offset=table.log_exposure)
+    close(lazily, model.coef_table(whole, whole.cost, offset=whole.log_exposure))
+    with pytest.raises(ValueError, match="fitted with an offset"):
+        model.coef_table(whole, whole.cost)
     classifier = ml.GridSearchCV(ml.LogisticRegression(), {"C": [1]}).fit(table[names], table.grade)
     scored = table.assign(
         c=classifier.predict(table), p=classifier.predict_proba(table)[2]
