@@ -86,6 +86,10 @@ def check_order(X: MatrixView, row_data: Any, name: str) -> None:
     X._check_order(row_data, name)
 
 
+def is_sparse(X: MatrixView) -> bool:
+    return X._view.matrix.spec.manifest.layout.is_sparse
+
+
 def is_transposed(X: MatrixView) -> bool:
     return X._view.transposed
 

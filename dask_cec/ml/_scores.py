@@ -133,7 +133,7 @@ class ScoreTaker:
         sums = np.empty((len(models), models[0].shape[1]))
         for fold in np.unique(folds):
             own = np.flatnonzero(folds == fold)
-            found = self.squared_errors([models[n] for n in own], shares[:, fold])
+            found = self.squared_errors([models[n] for n in own.tolist()], shares[:, fold])
             if found is None:
                 return None
             sums[own] = found

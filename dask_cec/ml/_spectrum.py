@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from dask_cec._client import fitting
 from dask_cec.ml._design import column_blocks, require_finite
 from dask_cec.ml._gram import Gram
 from dask_cec.ml._lanczos import eigenpairs, norm, project_out
@@ -26,6 +27,8 @@ _SMALLEST_WARNED_TOL = 1e-5
 _DEFAULT_RESIDUAL = 1e-9
 # How many vectors Lanczos multiplies in one pass.
 _BLOCK = 2
+# The same for sparse rows, whose loops take four columns in the time of two.
+_SPARSE_BLOCK = 4
 
 
 class Spectrum(NamedTuple):
@@ -217,7 +220,8 @@ def _by_lanczos(
             return np.where(values < _LEVEL_RANGE * top, np.inf, rounding)
         return np.maximum((tol or _DEFAULT_RESIDUAL) * values, rounding)
 
-    return eigenpairs(gram, known, count, _BLOCK, tolerance, rng)
+    block = _SPARSE_BLOCK if fitting.is_sparse(gram.design.matrix) else _BLOCK
+    return eigenpairs(gram, known, count, block, tolerance, rng)
 
 
 def _relative_residual(gram: Gram, levels: list[_Level], rng: np.random.Generator) -> float:
