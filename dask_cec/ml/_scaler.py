@@ -147,6 +147,11 @@ class StandardScaler(_HandleMixin, _SklearnScaler):
     array([-2.,  0.,  2.])
     """
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Take the columns' means and spreads, in one pass. ``y`` is ignored."""
         self._check_parameters()

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from sklearn import linear_model
+from sklearn import linear_model, model_selection
 from sklearn.base import clone
 from sklearn.model_selection import KFold, ShuffleSplit
 from sklearn.pipeline import make_pipeline
@@ -279,6 +279,18 @@ def test_many_levels_take_few_passes_and_no_square(sim, rng, monkeypatch, name, 
     l2 = 1 / height if name == "ridge" else 1e-4
     gradient = slopes @ A / height - slopes.mean() * A.mean(axis=0) + l2 * model.coef_
     assert gradient @ gradient / l2 < 1e-7
+
+
+@pytest.mark.parametrize("name", ["tweedie", "ridge", "binary"])
+def test_a_search_on_many_levels_is_scikit_learns_of_plain_fits(sim, rng, name):
+    model, label, _ = MODELS[name]
+    frame = policies(rng, 20_000, makes=800)
+    X = encoded(frame)
+    y = frame.assign(claimed=frame.cost > 0)[label]
+    options = {"param_grid": {"alpha": [1e-3, 1]}, "cv": 3, "refit": False}
+    ours = ml.GridSearchCV(model, **options).fit(X, X.row_data[label])
+    theirs = model_selection.GridSearchCV(model, **options).fit(X, y)
+    close(ours.cv_results_["mean_test_score"], theirs.cv_results_["mean_test_score"], atol=1e-4)
 
 
 def test_scikit_learn_agrees(sim, frame):

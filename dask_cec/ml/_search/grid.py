@@ -7,10 +7,11 @@ from functools import partial
 from time import perf_counter
 from typing import Any, Self
 
+import numpy as np
 from sklearn import get_config, model_selection
 from sklearn.base import clone, is_classifier
 from sklearn.metrics import check_scoring
-from sklearn.utils import indexable
+from sklearn.utils import get_tags, indexable
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -51,6 +52,11 @@ class GridSearchCV(model_selection.GridSearchCV):  # type: ignore[misc]
     ... ).best_params_
     {'alpha': 0.01}
     """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = get_tags(self.estimator).target_tags.multi_output
+        return tags
 
     def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
         """Fit and score every candidate on every split, and then fit the best to all the rows.
@@ -95,6 +101,7 @@ class GridSearchCV(model_selection.GridSearchCV):  # type: ignore[misc]
         splits = self._splits_by_rule(estimators, X, y)
         if splits is None:
             y = y if is_in_memory(y) else in_memory(y, "y")
+            y = y if y is None or hasattr(y, "__len__") else np.asarray(y)
             params = {n: v if is_in_memory(v) else in_memory(v, n) for n, v in params.items()}
         groups = params.pop("groups", None)
         if uses_handle and not isinstance(X, JointRows):

@@ -83,7 +83,9 @@ class FoldPart(Part):
             rows.design.progress.count_pass()
             return np.asarray(sums)
         if rows.first_hessians is None:
-            rows.first_hessians = self.steps.leading_hessians(op, W, np.eye(groups))
+            rows.first_hessians = self.steps.leading_hessians(
+                op, W.repeat(groups, 1), np.eye(groups)
+            )
             rows.design.progress.count_pass()
         return np.tensordot(self._shares, rows.first_hessians, axes=1)
 
