@@ -66,7 +66,8 @@ def _dropped(client: Client) -> dict[str, _Opened]:
 
 
 def release_dropped(client: Client) -> int:
-    for handle, opened in (dropped := _dropped(client)).items():
+    dropped = _dropped(client)
+    for handle, opened in dropped.items():
         try:
             SchedulerLink(client).give_back("release", handle)
         finally:
@@ -88,7 +89,7 @@ def name_the_pinned(client: Client, error: BaseException | None) -> None:
     dropped = {opened.matrix_id for opened in _dropped(client).values()}
     lines = [
         f"  {each.store}: {in_bytes(sum(worker.shard_bytes for worker in each.workers))}"
-        + ", and its handle was dropped" * (each.id in dropped)
+        + (", and its handle was dropped" if each.id in dropped else "")
         for each in snapshots
     ]
     remedy = "To free one, call its release(), or close the client that opened it."

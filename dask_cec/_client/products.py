@@ -182,7 +182,7 @@ class Products:
 
     def _now(self, given: Any, *, adjoint: bool, vector: bool) -> Array:
         view = self._view.H if adjoint else self._view
-        prefix = "r" * adjoint
+        prefix = "r" if adjoint else ""
         self._check_order(given, "The operand", axis=0 if adjoint else 1, is_operand=True)
         operand = arguments.as_operand(given, view.shape)
         length = view.shape[1]
@@ -268,5 +268,5 @@ class Products:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> NoReturn:
-            hint = f" {_USE_OPERATOR}" * (name in _OPERATORS_ATTRIBUTES)
+            hint = f" {_USE_OPERATOR}" if name in _OPERATORS_ATTRIBUTES else ""
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}.{hint}")

@@ -145,8 +145,9 @@ def split_key(key: Any) -> list[Any]:
     parts = list(key) if isinstance(key, tuple) else [key]
     if parts and names_in(parts[0]):
         raise IndexError("The first index chooses rows. For columns by name, write X[:, names].")
-    for number in [n for n, part in enumerate(parts) if part is Ellipsis][:1]:
-        parts[number : number + 1] = [slice(None)] * (3 - len(parts))
+    ellipsis = next((n for n, part in enumerate(parts) if part is Ellipsis), None)
+    if ellipsis is not None:
+        parts[ellipsis : ellipsis + 1] = [slice(None)] * (3 - len(parts))
     if len(parts) > 2:
         raise IndexError(f"A matrix has two axes; got {len(parts)} indices.")
     parts += [slice(None)] * (2 - len(parts))
@@ -175,7 +176,8 @@ def parse_key(parts: list[Any], shape: tuple[int, int]) -> list[Index | None]:
 
 def _index(given: Any, length: int, name: str) -> Index | None:
     if isinstance(given, slice):
-        return None if (index := range(length)[given]) == range(length) else index
+        index = range(length)[given]
+        return None if index == range(length) else index
     array = np.empty(()) if given is None else arguments.as_array(given, f"The {name}s' index")
     array = arguments.computed(array, "The index") if isinstance(array, da.Array) else array
     if array.ndim != 1 or (array.size and array.dtype.kind not in "biu"):
@@ -187,12 +189,14 @@ def _index(given: Any, length: int, name: str) -> Index | None:
         if len(array) != length:
             raise IndexError(f"The mask has {len(array)} entries, for {length} {name}s.")
         return np.flatnonzero(array)
-    if (outside := (array >= length) | (array < -length)).any():
+    outside = (array >= length) | (array < -length)
+    if outside.any():
         raise IndexError(f"There is no {name} {array[outside][0]}, among {length}.")
     found: Array = array.astype(np.intp)
     found[found < 0] += length
     ordered = np.sort(found)
-    if (again := ordered[1:] == ordered[:-1]).any():
+    again = ordered[1:] == ordered[:-1]
+    if again.any():
         raise ValueError(
             f"The {name} {ordered[1:][again][0]} is chosen more than once, and a view has each at "
             "most once. To count rows several times, give them weights."

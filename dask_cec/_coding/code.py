@@ -59,8 +59,8 @@ class Code:
         key = shards.tobytes()
         if (cached := self._solvers.get(key)) is not None:
             return cached
-        missing = (~shards[: self.data_shards]).nonzero()[0]
-        parity = shards[self.data_shards :].nonzero()[0]
+        missing = np.flatnonzero(~shards[: self.data_shards])
+        parity = np.flatnonzero(shards[self.data_shards :])
         minor = self.parity.take(parity, axis=0).take(missing, axis=1)
         inverse = minor.T
         amplification = 1.0
@@ -108,7 +108,8 @@ class Code:
         if weight.max() < 0:
             return None
         swapped = shards.copy()
-        swapped[[numbers[weight.argmax()], spare]] = False, True
+        swapped[numbers[weight.argmax()]] = False
+        swapped[spare] = True
         return swapped
 
     def decode(self, shards: Mask, values: Array) -> None:

@@ -12,14 +12,17 @@ from dask_cec._types import Array
 def as_kept_dtype(given: Any, *, is_replicated: bool) -> np.dtype[Any]:
     """Check the ``dtype`` argument of `encode`."""
     wanted = "dtype must be float32, float64, complex64 or complex128, the types that BLAS has"
-    wanted += ", or an integer type or bool" * is_replicated
+    if is_replicated:
+        wanted += ", or an integer type or bool"
     try:
         dtype: np.dtype[Any] = np.dtype(given)
     except (TypeError, ValueError):
         raise TypeError(f"{wanted}; got {given!r}.") from None
     if dtype.char not in "fdFD" and not (is_replicated and dtype.kind in "biu"):
-        hint = ' The smallest is float32. Integers need scheme="replicated".' * (not is_replicated)
-        raise TypeError(f"{wanted}; got {dtype}.{hint}")
+        message = f"{wanted}; got {dtype}."
+        if not is_replicated:
+            message += ' The smallest is float32. Integers need scheme="replicated".'
+        raise TypeError(message)
     return dtype.newbyteorder("=")
 
 

@@ -70,7 +70,7 @@ def _names(given: Any, argument: str) -> tuple[str, ...]:
     labels = [given] if isinstance(given, str) else given
     is_data = getattr(getattr(given, "dtype", None), "kind", "O") not in "OUT"
     if is_data or not isinstance(labels, Iterable) or frames.is_dask_frame(given):
-        mapping = ", or a mapping from name to array" * (argument == "row_data")
+        mapping = ", or a mapping from name to array" if argument == "row_data" else ""
         raise TypeError(f"{argument} must be a list of names{mapping}; got {type(given).__name__}.")
     return tuple(dict.fromkeys(map(str, labels)))
 

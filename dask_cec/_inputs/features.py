@@ -131,11 +131,12 @@ class Features:
             is_bad |= is_gap
         if is_bad.any():
             column = int(np.broadcast_to(columns, values.shape)[is_bad][0])
-            remedy = ', or fit on a matrix from encode(..., impute="mean")' * (schema.fills is None)
+            remedy = "Drop those rows"
+            if schema.fills is None:
+                remedy += ', or fit on a matrix from encode(..., impute="mean")'
             label = column if schema.names is None else schema.names[column]
             raise ValueError(
-                f"X has NaN, infinity or another missing value in column {label!r}. Drop those "
-                f"rows{remedy}."
+                f"X has NaN, infinity or another missing value in column {label!r}. {remedy}."
             )
         return values
 

@@ -8,8 +8,10 @@ from typing import Any
 import distributed
 import numpy as np
 
+from dask_cec._engine.scheduler import SchedulerLink
 from dask_cec._errors import CECWarning, warn
 from dask_cec._inputs.features import Features
+from dask_cec._protocol.internals import on_worker
 from dask_cec._store.schema import Level
 from dask_cec._types import Array
 
@@ -108,7 +110,7 @@ class Raw:
             rows = self.features.of_array(block)
         if unseen and self._call not in _WARNED:
             _WARNED.append(self._call)
-            _warn_the_caller(unseen.message())
+            _warn_the_caller(self._call, unseen.message())
         if self.scaling is None:
             return rows
         center, scale = self.scaling
@@ -126,10 +128,11 @@ class Raw:
         return np.asarray(rows)
 
 
-def _warn_the_caller(message: str) -> None:
+def _warn_the_caller(call: str, message: str) -> None:
+    """Warn here, or from a task have the client warned, unless another worker has done that."""
     try:
-        distributed.get_worker()
+        worker = distributed.get_worker()
     except ValueError:
         warn(message)
     else:
-        distributed.warn(message, CECWarning)
+        SchedulerLink(worker).run(on_worker.warn_clients_once(worker, CECWarning(message), call))

@@ -221,7 +221,9 @@ class SumLabels(RowDataOp):
         offset = as_columns(inputs["offset"]) if "offset" in inputs else None
         if weights is not None and not weights.all():
             kept = np.flatnonzero(weights)
-            y, weights, offset = y[kept], weights[kept], None if offset is None else offset[kept]
+            y = y[kept]
+            weights = weights[kept]
+            offset = None if offset is None else offset[kept]
         if not len(y):
             return sums
 

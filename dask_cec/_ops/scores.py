@@ -114,7 +114,9 @@ class ScoreSums(BlockOp):
             weights = own.get("weights", np.ones(len(rows))).astype(float, copy=False)
             is_counted = weights != 0
             if not is_counted.all():
-                z, y, weights = z[is_counted], y[is_counted], weights[is_counted]
+                z = z[is_counted]
+                y = y[is_counted]
+                weights = weights[is_counted]
             for n, term in enumerate(self.terms):
                 sums[n, models] = np.tensordot(weights, term(z, y), axes=1)
         return sums

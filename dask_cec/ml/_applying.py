@@ -125,8 +125,7 @@ def on_rows_now(X: Any, function: OnRows, outputs: int = 1) -> Array:
     if is_lazy(X):
         X = JointRows(in_whole_rows(X), {})
     if isinstance(X, JointRows):
-        on_block = (_in_batches if X.is_converted else _on_block)(function, outputs)
-        return np.concatenate(X.apply(on_block))
+        return np.concatenate(_on_each_block(X, function, outputs))
     if is_handle(X):
         return _on_handle(X, function, batch_height if outputs > 1 else X.shape[0])
     if isinstance(X, Derived):
@@ -175,17 +174,22 @@ def with_offset(X: Any, matrix: Array, intercept: Any, then: OnRows, offset: Any
     if joined is not None:
         ones = np.eye(outputs).reshape(outputs, *matrix.shape[1:])
         return on_rows(joined, affine(np.concatenate([matrix, ones]), intercept, then), outputs)
-    rows = X
-    if is_lazy(X):
-        rows = JointRows(in_whole_rows(X), {"offset": offset})
-    elif not isinstance(X, JointRows):
+    if not (is_lazy(X) or isinstance(X, JointRows)):
         check_order(X, offset=offset)
         offset = as_offsets(in_memory(offset, "offset"), X.shape[0], outputs)
-    z = on_rows_now(rows, scores, outputs)
-    if isinstance(rows, JointRows):
-        offset = as_offsets(rows.row_data["offset"], len(z), outputs)
-    result = then(z + offset)
-    return da.from_array(result, name=False) if is_lazy(X) else result
+        return then(on_rows_now(X, scores, outputs) + offset)
+    rows = JointRows(in_whole_rows(X), {"offset": offset}) if is_lazy(X) else X
+    blocks = _on_each_block(rows, scores, outputs)
+    z = np.concatenate(blocks)
+    result = then(z + as_offsets(rows.row_data["offset"], len(z), outputs))
+    if not is_lazy(X):
+        return result
+    # A frame can be assigned only an array that has a chunk for each of its partitions.
+    return da.from_array(result, (tuple(map(len, blocks)), *result.shape[1:]), name=False)
+
+
+def _on_each_block(X: JointRows, function: OnRows, outputs: int) -> list[Array]:
+    return X.apply((_in_batches if X.is_converted else _on_block)(function, outputs))
 
 
 def _with_columns(X: Any, offset: Any, outputs: int) -> Any:

@@ -85,7 +85,9 @@ def _of_frame(X: Any, features: Features, width: int) -> Any:
 
 def _lacking_error(needed: Any, given: Any) -> ValueError:
     absent = sorted(set(needed) - set(given))
-    listed = "".join(f"- {name}\n" for name in absent[:5]) + "- ...\n" * (len(absent) > 5)
+    listed = "".join(f"- {name}\n" for name in absent[:5])
+    if len(absent) > 5:
+        listed += "- ...\n"
     # These are scikit-learn's words, which programs may look for.
     return ValueError(
         "The feature names should match those that were passed during fit.\n"
@@ -96,7 +98,9 @@ def _lacking_error(needed: Any, given: Any) -> ValueError:
 def scaled(X: Raw, center: Any, scale: Any) -> Raw:
     """Return raw rows that are standardised once they are laid out."""
     if X.scaling is not None:
-        center, scale = X.scaling[0] + center * X.scaling[1], X.scaling[1] * scale
+        earlier_center, earlier_scale = X.scaling
+        center = earlier_center + center * earlier_scale
+        scale = earlier_scale * scale
     return replace(X, scaling=(center, scale))
 
 

@@ -21,6 +21,7 @@ from dask_cec._client.row_data import Cached
 from dask_cec._client.stored_rows import StoredRows
 from dask_cec._ops.labels import SumLabels
 from dask_cec.ml import _progress, _scaler
+from support import ours
 from table_support import ROW_DATA, dummies, features_of, genotypes, policies
 
 close = partial(np.testing.assert_allclose, rtol=1e-5, atol=1e-6)
@@ -333,3 +334,27 @@ def test_a_dask_frame_with_offsets_and_classes(rig, frame):
     ).compute()
     assert scored.c.tolist() == classifier.predict(scored).tolist()
     close(scored.p, classifier.predict_proba(scored)[:, 2])
+
+
+@pytest.mark.parametrize("as_offset", [lambda s: s.to_dask_array(), lambda s: s.compute().values])
+def test_a_prediction_lines_up_whatever_form_its_offset_has(rig, frame, as_offset):
+    model = ml.TweedieRegressor(alpha=1e-2).fit(frame[["region", "power"]], frame.cost)
+    table = dd.from_pandas(frame.assign(id=frame.index), 3)
+    table = table[(table.id >= 600) & (table.power > 90)]  # the first partition is empty
+    predicted = model.predict(table, offset=as_offset(table.log_exposure))
+    scored = table.assign(p=predicted).compute()
+    close(scored.p, model.predict(scored, offset=scored.log_exposure))
+
+
+def test_workers_that_meet_unseen_levels_warn_once_between_them(rig, frame):
+    model = ml.Ridge().fit(frame[["region", "power"]], frame.cost)
+    new = frame.assign(region=[f"isle {n}" for n in range(len(frame))])
+    # Each worker holds a partition.
+    parts = [new[n::4] for n in range(4)]
+    held = [rig.client.scatter(part, f"w{n}") for n, part in enumerate(parts)]
+    table = dd.from_delayed(held, meta=new[:0])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        predicted = model.predict(table).compute().sort_index()
+    (message,) = ours(caught)
+    assert "did not see, in column 'region'" in message
+    close(predicted, model.intercept_ + model.coef_[0] * frame.power)

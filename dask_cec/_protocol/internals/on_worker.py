@@ -1,6 +1,7 @@
 """The internals of distributed's worker."""
 
 import asyncio
+import pickle
 from collections.abc import (
     Callable,
     Collection,
@@ -17,6 +18,8 @@ from distributed.worker import thread_state
 from distributed.worker_state_machine import GatherDepBusyEvent, StateMachineEvent
 
 from dask_cec._protocol.internals.graphs import new_name
+
+_WARNINGS_TOPIC = "cec-warnings"
 
 
 def attach_metadata(worker: Worker, name: str, value: object) -> None:
@@ -93,6 +96,21 @@ def watch_memory(worker: Worker, free_memory: Callable[[int], bool]) -> Callable
 
     worker.monitor.get_process_memory = watched  # type: ignore[method-assign]
     return read
+
+
+async def warn_clients_once(worker: Worker, warning: Warning, cause: str) -> None:
+    """Have the clients show a warning, unless another worker has done so for the same ``cause``.
+
+    The scheduler's log of events says who was first, so this needs no plugin. Unlike
+    ``distributed.warn``, it shows nothing here, which may be the client's own terminal.
+    """
+    with suppress(OSError, ValueError):  # as when those handlers are blocked
+        await worker.scheduler.log_event(topic=_WARNINGS_TOPIC, msg=(cause, worker.address))
+        events = await worker.scheduler.events(topic=_WARNINGS_TOPIC)
+        addresses = (address for _, (logged, address) in events if logged == cause)
+        if next(addresses, worker.address) != worker.address:
+            return
+    worker.log_event("warn", {"message": pickle.dumps(warning)})
 
 
 def executing_keys(worker: Worker) -> frozenset[Hashable]:
