@@ -163,7 +163,9 @@ def _dealt_and_scaled(weights: Array, exponents: Array, dtype: np.dtype[Any]) ->
 
 def is_in_range(vector: Array) -> bool:
     """Whether a real vector surely needs no shift. It is quick, and errs towards no."""
-    squares = float(np.vdot(vector, vector))
+    # Not by BLAS, whose threads would go on spinning on cores that workers may need.
+    entries = vector.ravel()
+    squares = float(np.einsum("i,i", entries, entries))
     limit = 4.0 ** (_SAFE_EXPONENT - 1)
     return vector.size / limit <= squares <= limit or not vector.any()
 

@@ -9,12 +9,11 @@ import numpy as np
 from dask_cec._kernels.dense import LONGEST_SUM
 from dask_cec._kernels.loops import kinds
 from dask_cec._kernels.moments import EntryMoments
-from dask_cec._kernels.native import Functions
+from dask_cec._kernels.native import NOTHING, Functions
 from dask_cec._kernels.rows import RowBlock, RowType
 from dask_cec._kernels.slabs import aligned
 from dask_cec._types import Array
 
-_NOTHING = np.empty(0)
 _NO_EXPONENTS = np.empty(0, np.int16)
 # A tile is used a second time from cache, and is tall enough to vectorise a loss over.
 _TILE_BYTES = 100_000
@@ -254,7 +253,7 @@ class Loops:
         width = z.shape[1] // (1 + has_directions)
         models = width // outputs
         y, offsets = (_doubles(values, axes=2) for values in (data.y, data.offsets))
-        groups, table = shares or (_NOTHING, None)
+        groups, table = shares or (NOTHING, None)
         groups = groups.astype(np.int64)
         table = _doubles(table, axes=2)
         shapes = {(height, 1), (height, outputs)}
@@ -351,7 +350,9 @@ def _as_exponents(exponents: Array | None) -> Array:
 
 def _doubles(values: Array | None, axes: int = 1) -> Array:
     """Return an array as the loops read it: doubles, contiguous and aligned."""
-    doubles = _NOTHING if values is None else np.ascontiguousarray(values, np.float64)
+    if values is None:
+        return NOTHING if axes == 1 else NOTHING[:, None]
+    doubles = np.ascontiguousarray(values, np.float64)
     if doubles.ndim < axes:
         doubles = doubles[:, None]
     return doubles if doubles.flags.aligned else doubles.copy()

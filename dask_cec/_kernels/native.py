@@ -23,6 +23,11 @@ _X86_LEVELS = {
 # It releases the GIL.
 _C_FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
 
+# A vector that is not given. About half of a call's arrays are, and an address is slow to get.
+NOTHING = np.empty(0)
+_WORDS_OF_NOTHING = NOTHING.ctypes.data, 0
+_VECTOR = ArrayOf("float64")
+
 
 class Processor(NamedTuple):
     """What code is compiled for, in LLVM's terms."""
@@ -95,7 +100,9 @@ class _Function:
     def __call__(self, *values: Any) -> None:
         words = []
         for argument, dtype, value in zip(self._arguments, self._dtypes, values, strict=True):
-            if isinstance(argument, ArrayOf):
+            if value is NOTHING and argument == _VECTOR:
+                words += _WORDS_OF_NOTHING
+            elif isinstance(argument, ArrayOf):
                 flags = value.flags
                 is_laid_out = flags.carray if argument.is_written else flags.c_contiguous
                 is_typed = value.dtype == dtype and value.ndim == argument.ndim

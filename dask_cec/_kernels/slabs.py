@@ -11,7 +11,7 @@ from dask_cec._types import Array
 _CACHE_LINE = 64
 # The entries of a slab: as a rule, and at most.
 _USUAL_ENTRIES = 1 << 17
-_MOST_ENTRIES = 1 << 20
+MOST_ENTRIES = 1 << 20
 # With many columns in the operand, arithmetic outweighs memory, and BLAS wants taller slabs.
 _ROWS_PER_COLUMN = 16
 _ENOUGH_ROWS = 512
@@ -24,7 +24,7 @@ def rows_for_blas(columns: int) -> int:
 
 def slab_entries(width: int, columns: int) -> int:
     """Return how many entries a slab should have, for an operand of ``columns``."""
-    return min(max(_USUAL_ENTRIES, width * rows_for_blas(columns)), _MOST_ENTRIES)
+    return min(max(_USUAL_ENTRIES, width * rows_for_blas(columns)), MOST_ENTRIES)
 
 
 def cut(block: RowBlock, entries: int, tallest: int) -> Iterator[slice]:

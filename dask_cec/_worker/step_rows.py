@@ -193,14 +193,16 @@ class LocalRows(StepRows):
         matrix = self._context.matrix
         operand = matrix.operand(w, transposed=False)
         is_plain = operand.shifts is None and operand.dtype.kind != "c"
+        columns_of_w = math.prod(w.shape[1:])
+        tallest = rows_weighed_at_once(columns_of_w)
         kernel: _ByLoops | _ByBlas
         if self.loops and self.loops.suits(operand.columns) and is_plain:
             kernel = _ByLoops(self.loops, operand, columns)
+            # A loop is slow to call, so fewer slabs gain more than a nearer cache would.
+            entries = slabs.MOST_ENTRIES
         else:
             kernel = _ByBlas(operand, matrix.arithmetic(w.dtype), columns)
-        columns = math.prod(w.shape[1:])
-        entries = slabs.slab_entries(matrix.shape[1], columns)
-        tallest = rows_weighed_at_once(columns)
+            entries = slabs.slab_entries(matrix.shape[1], columns_of_w)
         self.passes = _TWO_PRODUCTS
 
         def weights_of(z: Array, selection: Selection) -> Array | None:

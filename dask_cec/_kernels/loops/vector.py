@@ -98,6 +98,50 @@ def _add_rows(
             total[indices[entry]] += a * values[entry]
 
 
+@summing
+def _add_and_dot(
+    values: Array,
+    indices: Any,
+    ends: Any,
+    fills: Any,
+    shape: Shape,
+    rows: tuple[int, int],
+    gap: int,
+    by: Quad,
+    total: Array,
+    w: Array,
+) -> Quad:
+    """Do `_add_rows` from the first of ``rows``, and return the `_dots` from the second.
+
+    For dense rows that is one loop, so that memory is not idle while the first come from cache.
+    """
+    row, later_row = rows
+    if indices is not None:
+        dots = _dots(values, indices, ends, fills, shape, later_row, gap, w)
+        _add_rows(values, indices, ends, fills, shape, row, gap, by, total)
+        return dots
+    width, _, marker = shape
+    at = unsigned(row * width)
+    later = unsigned(later_row * width)
+    apart = unsigned(gap * width)
+    a = 0.0
+    b = 0.0
+    c = 0.0
+    d = 0.0
+    for j in range(unsigned(width)):
+        a += number(values, later, j, fills, marker) * w[j]
+        b += number(values, later + apart, j, fills, marker) * w[j]
+        c += number(values, later + unsigned(2) * apart, j, fills, marker) * w[j]
+        d += number(values, later + unsigned(3) * apart, j, fills, marker) * w[j]
+        total[j] += (
+            by[0] * number(values, at, j, fills, marker)
+            + by[1] * number(values, at + apart, j, fills, marker)
+            + by[2] * number(values, at + unsigned(2) * apart, j, fills, marker)
+            + by[3] * number(values, at + unsigned(3) * apart, j, fills, marker)
+        )
+    return a, b, c, d
+
+
 @in_order
 def _scale(z: Array, exponents: Array, shift: float, count: int) -> None:
     if len(exponents):
@@ -175,10 +219,9 @@ def sweep(
                     c = _plain(dots[2], row + 2 * gap, exponents, shift, weights)
                     d = _plain(dots[3], row + 3 * gap, exponents, shift, weights)
                 weight += a[0] + b[0] + c[0] + d[0]
-                # The next rows' products fill the wait for these weights.
-                dots = _dots(values, indices, ends, fills, shape, min(row + 1, last - 1), gap, w)
                 by = a[1], b[1], c[1], d[1]
-                _add_rows(values, indices, ends, fills, shape, row, gap, by, out)
+                pair = row, min(row + 1, last - 1)
+                dots = _add_and_dot(values, indices, ends, fills, shape, pair, gap, by, out, w)
             continue
         for top in range(first, last, max(tile, 1)):
             count = min(tile, last - top)
