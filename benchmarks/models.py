@@ -179,6 +179,10 @@ def sparse_models(scale):
 
         loss = partial(unexplained, A, A.data @ A.data / len(y) - sum(A.mean(axis=0) ** 2))
         contenders = ours(X, A, partial(ml.PCA, COMPONENTS), None, TOLERANCES)
+        once_encoded, _ = contenders["dask-cec, once encoded"]
+        # Its spare threads spin after each call, on the cores that the workers need.
+        with_one_thread = threadpool_limits.wrap(1, "blas")(once_encoded)
+        contenders["dask-cec, with one BLAS thread on the client"] = with_one_thread, TOLERANCES
         contenders["scikit-learn, arpack"] = theirs, [0.1, *TOLERANCES]
         return found | {"PCA": race(scale, contenders, loss, loss(theirs(0)))}
 

@@ -303,8 +303,12 @@ class ViewSteps:
         copies = 2 + link.matrix.sums_held(lineup.workers, double)
         needed = copies * double.itemsize * math.prod(shape)
         lineup.room.require(needed, what, "Multiply by the operator instead")
-        squares: Array = self._on_centred_rows(op, params).reshape(shape) / scale
-        squares /= scale[:, None]
+        # One worker's answer may be the network's own buffer.
+        value = np.require(self._on_centred_rows(op, params), requirements=["A", "W"])
+        squares: Array = value.reshape(shape)
+        if (scale != 1).any():
+            squares /= scale
+            squares /= scale[:, None]
         return squares
 
     @property

@@ -295,18 +295,22 @@ class Loops:
         counts, origins, offsets, squares = columns.T
         return EntryMoments(counts, origins + offsets, squares)
 
-    def add_level_pairs(
-        self, weighted: Array, codes: Array, weights: Array, lower: Array, sums: Array
-    ) -> None:
-        """Check the arguments of `vector.add_level_pairs`, and call it."""
+    def add_levels(
+        self, numbers: Array, codes: Array, weights: Array, totals: tuple[Array, Array, Array]
+    ) -> Array:
+        """Check the arguments of `columns.add_levels`, and call it. Return the weighted numbers."""
+        pairs, by_number, sums = totals
         is_fit = (
-            len(weighted) == len(codes) == len(weights)
-            and weighted.shape[1] <= lower.shape[1]
-            and len(lower) == len(sums) > codes.max(initial=0)
+            len(numbers) == len(codes) == len(weights)
+            and numbers.shape[1] == by_number.shape[1]
+            and len(pairs) == len(by_number) == len(sums) > codes.max(initial=0)
         )
         if not is_fit:
-            raise _misfit(weighted.shape)
-        self._functions["add_level_pairs"](weighted, codes, _doubles(weights), lower, sums)
+            raise _misfit(numbers.shape)
+        weighted = np.empty(numbers.shape)
+        given = _doubles(numbers, axes=2), codes, _doubles(weights)
+        self._functions["add_levels"](*given, weighted, *totals)
+        return weighted
 
     def widen(
         self, rows: RowBlock, chosen: Array | None, exponents: Array | None, center: Array | None

@@ -98,7 +98,7 @@ class _Function:
         self._layout = struct.Struct("".join(map(_format_of, arguments)))
 
     def __call__(self, *values: Any) -> None:
-        words = []
+        words: list[float] = []
         for argument, dtype, value in zip(self._arguments, self._dtypes, values, strict=True):
             if value is NOTHING and argument == _VECTOR:
                 words += _WORDS_OF_NOTHING

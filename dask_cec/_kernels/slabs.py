@@ -24,7 +24,9 @@ def rows_for_blas(columns: int) -> int:
 
 def slab_entries(width: int, columns: int) -> int:
     """Return how many entries a slab should have, for an operand of ``columns``."""
-    return min(max(_USUAL_ENTRIES, width * rows_for_blas(columns)), MOST_ENTRIES)
+    # A slab for several columns takes more calls, so there should be fewer.
+    usual = _USUAL_ENTRIES * min(columns, 2)
+    return min(max(usual, width * rows_for_blas(columns)), MOST_ENTRIES)
 
 
 def cut(block: RowBlock, entries: int, tallest: int) -> Iterator[slice]:

@@ -214,32 +214,39 @@ class LeadingGram:
     """
 
     def __init__(self, width: int, count: int) -> None:
-        # Only what is below the diagonal, and the numbers' own block. The last row is for none.
-        self._lower = np.zeros((width + 1, count))
+        # The pairs of levels, below the diagonal. The last row of each array is for none.
+        self._pairs = np.zeros((width + 1, count))
+        # The numbers' columns. They are apart from the pairs, so that they stay in cache.
+        self._by_number: Array | None = None
         self._sums = np.zeros(width + 1)
-        self._numbers = 0
         self.weight = 0.0
 
     def add(self, block: Table, weights: Array | None) -> None:
         """Add some widened rows."""
         weights = np.ones(len(block)) if weights is None else weights.astype(float, copy=False)
-        numbers = self._numbers = block.numbers
+        numbers = block.numbers
+        if self._by_number is None:
+            self._by_number = np.zeros((len(self._sums), numbers))
         self.weight += float(weights.sum())
-        weighted = block.data * weights[:, None]
-        self._lower[:numbers, :numbers] += block.data.T @ weighted
+        if block.loops is None:
+            weighted = block.data * weights[:, None]
+            transposed = block.levels().T
+            self._by_number += transposed @ weighted
+            self._sums += transposed @ weights
+            self._add_pairs(block.codes, weights)
+        else:
+            totals = self._pairs, self._by_number, self._sums
+            weighted = block.loops.add_levels(block.data, block.codes, weights, totals)
+        self._by_number[:numbers] += block.data.T @ weighted
         self._sums[:numbers] += weights @ block.data
-        if block.loops is not None:
-            block.loops.add_level_pairs(weighted, block.codes, weights, self._lower, self._sums)
-            return
-        transposed = block.levels().T
-        self._lower[:, :numbers] += transposed @ weighted
-        self._sums += transposed @ weights
-        count = self._lower.shape[1]
-        for first, second in combinations(block.codes.T, 2):
+
+    def _add_pairs(self, codes: Array, weights: Array) -> None:
+        count = self._pairs.shape[1]
+        for first, second in combinations(codes.T, 2):
             columns = np.minimum(first, second)
             places = np.maximum(first, second).astype(np.intp) * count + columns
             is_leading = columns < count
-            np.add.at(self._lower.reshape(-1), places[is_leading], weights[is_leading])
+            np.add.at(self._pairs.reshape(-1), places[is_leading], weights[is_leading])
 
     @property
     def sums(self) -> Array:
@@ -248,13 +255,16 @@ class LeadingGram:
 
     def columns(self) -> Array:
         """Return the leading columns. No more rows can be added then."""
-        numbers = self._numbers
-        columns = self._lower[:-1]
+        columns = self._pairs[:-1]
+        if self._by_number is None:
+            return columns
         count = columns.shape[1]
-        own = columns[:numbers, :numbers]
-        symmetric = (own + own.T) / 2
-        columns[:count] += columns[:count].T
-        own[...] = symmetric
+        numbers = self._by_number.shape[1]
+        columns[:, :numbers] = self._by_number[:-1]
+        columns[:numbers, :numbers] /= 2  # since this block is whole already
+        # The last category has nothing below the diagonal, and is often most of the columns.
+        used = np.flatnonzero(columns[:count].any(axis=0)).max(initial=-1) + 1
+        columns[:used, :count] += columns[:count, :used].T
         levels = np.arange(numbers, count)
         columns[levels, levels] = self._sums[levels]
         return columns

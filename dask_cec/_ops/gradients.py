@@ -115,7 +115,9 @@ class GradientOp(Op):
         if shift is None:
             return ColumnTerms(np.asarray(losses), weights, np.zeros(1))
         double = np.result_type(z.dtype, np.float64)
-        return ColumnTerms(np.asarray(losses), weights, weights.sum(axis=0, dtype=double))
+        # On short rows this is several times as quick as `sum`.
+        sums = np.einsum("ij->j", weights, dtype=double, casting="same_kind")
+        return ColumnTerms(np.asarray(losses), weights, sums)
 
     def _terms_by_loop(
         self, loops: Loops, loop: LoopLoss, z: Array, params: Params, inputs: Inputs

@@ -20,8 +20,9 @@ from dask_cec._planning.spans import Span
 from dask_cec._types import Array, Mask
 from dask_cec._worker.jobs import JobContext
 
-# A loss gets about this many numbers at once, so that its temporaries stay in cache too.
+# A loss gets up to so many rows and so many numbers at once, so that its temporaries stay in cache.
 WEIGHED_AT_ONCE = 8000
+_NUMBERS_AT_ONCE = 16 * WEIGHED_AT_ONCE
 # Rows are taken up to so many at a time, with up to so many entries. That bounds masks and
 # converted labels, and the time until a compiled loop sees that it has been cancelled.
 _PART_ROWS = 1 << 17
@@ -31,7 +32,7 @@ _TWO_PRODUCTS = 1.35
 
 
 def rows_weighed_at_once(columns: int) -> int:
-    return max(WEIGHED_AT_ONCE // columns, slabs.rows_for_blas(columns))
+    return min(WEIGHED_AT_ONCE, max(_NUMBERS_AT_ONCE // columns, slabs.rows_for_blas(columns)))
 
 
 class Selection(NamedTuple):

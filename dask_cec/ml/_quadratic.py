@@ -4,6 +4,7 @@
 """
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -238,9 +239,11 @@ class SvdQuadratic(UndampedQuadratic):
 class NewtonSystem:
     """Finds steps for one Hessian and one penalty, and keeps its factors for the next gradient."""
 
-    def __init__(self, hessian: Hessian, penalty: Penalty) -> None:
+    def __init__(self, hessian: Hessian, penalty: Penalty, *, is_warm: bool = False) -> None:
+        """``is_warm`` says that steps will start with nearly all their signs right."""
         self.hessian = hessian
         self._penalty = penalty
+        self._is_warm = is_warm
         self._undamped = UndampedQuadratic(hessian.matrix, hessian.resolution, penalty)
         self._by_svd: SvdQuadratic | None = None
 
@@ -261,6 +264,9 @@ class NewtonSystem:
         penalty = self._penalty
         start = None
         if penalty.nonsmooth.any():
+            if self._is_warm:
+                with suppress(IllConditionedError):
+                    return NewtonStep(self._undamped.minimum(gradient, w))
             # The faces on the way may well be singular, though the last is not.
             start = self._damped_step(gradient, w)
         if self._by_svd is None:

@@ -257,3 +257,38 @@ def add_transposed(
         _dense_transposed(values, fills, shape, rows, exponents, weights, total)
     if indices is not None:
         _indexed_transposed(values, indices, ends, shape, rows, exponents, weights, total)
+
+
+@in_order
+def add_levels(
+    numbers: Array,
+    codes: Array,
+    weights: Array,
+    weighted: Array,
+    pairs: Array,
+    by_number: Array,
+    sums: Array,
+) -> None:
+    """Add a table's levels to a `LeadingGram`. Write its numbers times their weights too."""
+    width = unsigned(numbers.shape[1])
+    whole_groups = width - width % unsigned(SPARSE_GROUP)
+    leading = unsigned(pairs.shape[1])
+    for row in range(unsigned(len(codes))):
+        weight = weights[row]
+        for first in range(0, whole_groups, SPARSE_GROUP):
+            at = unsigned(first)
+            group = _plus_group((0.0, 0.0, 0.0, 0.0), weight, numbers, row, at)
+            _put_group(group, weighted, row, at)
+            for n in range(unsigned(codes.shape[1])):
+                _add_group(group, 1.0, by_number, unsigned(codes[row, n]), at)
+        for j in range(whole_groups, width):
+            value = weighted[row, j] = numbers[row, j] * weight
+            for n in range(unsigned(codes.shape[1])):
+                by_number[unsigned(codes[row, n]), j] += value
+        for n in range(unsigned(codes.shape[1])):
+            code = unsigned(codes[row, n])
+            sums[code] += weight
+            for earlier in range(n):
+                other = unsigned(codes[row, earlier])
+                if min(code, other) < leading:
+                    pairs[max(code, other), min(code, other)] += weight

@@ -73,5 +73,6 @@ def library(row_type: RowType | None) -> Library:
         loops["vector", "sparse_moments"] = _VECTOR, indices, _OUT_MATRIX
     else:
         codes = indices._replace(ndim=2)
-        loops["vector", "add_level_pairs"] = _MATRIX, codes, _VECTOR, _OUT_MATRIX, _OUT_VECTOR
+        totals = _OUT_MATRIX, _OUT_MATRIX, _OUT_VECTOR
+        loops["columns", "add_levels"] = _MATRIX, codes, _VECTOR, _OUT_MATRIX, *totals
     return loops

@@ -300,22 +300,3 @@ def sparse_moments(values: Array, indices: Array, columns: Array) -> None:
         column = indices[entry]
         deviation = (values[entry] - columns[column, 1]) - columns[column, 2]
         columns[column, 3] += deviation * deviation
-
-
-@in_order
-def add_level_pairs(
-    weighted: Array, codes: Array, weights: Array, lower: Array, sums: Array
-) -> None:
-    """Add a table's rows to a `LeadingGram`, given their numbers times their weights."""
-    leading = unsigned(lower.shape[1])
-    for row in range(unsigned(len(codes))):
-        weight = weights[row]
-        for first in range(unsigned(codes.shape[1])):
-            code = unsigned(codes[row, first])
-            sums[code] += weight
-            for j in range(unsigned(weighted.shape[1])):
-                lower[code, j] += weighted[row, j]
-            for second in range(first):
-                other = unsigned(codes[row, second])
-                if min(code, other) < leading:
-                    lower[max(code, other), min(code, other)] += weight

@@ -90,7 +90,7 @@ class Equations:
         if not len(self._free):
             return None
         penalty = Penalty.on(self._shape, strength)[self._free]
-        system = NewtonSystem(self._hessian, penalty)
+        system = NewtonSystem(self._hessian, penalty, is_warm=bool(self._last.any()))
         W = np.zeros((self._design.width + 1, len(self._level)))
         for target in range(len(self._level)):
             w = self._last[:, target] * (penalty.l1 > 0) * (not strength.positive)
