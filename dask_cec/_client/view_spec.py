@@ -23,6 +23,7 @@ from dask_cec._inputs.features import Features
 from dask_cec._ops.labels import GroupTotals
 from dask_cec._ops.step import sample_mask, sample_size
 from dask_cec._protocol.internals import graphs
+from dask_cec._store.schema import Schema
 from dask_cec._types import Array
 
 # Given an operand, it returns its product with the view's subset, transposed if the view is.
@@ -107,7 +108,8 @@ class ViewSpec:
     def features(self) -> Features:
         """What our columns stand for."""
         if self.transposed:
-            return Features.named(None)
+            # The names and the fills go by our rows. A model must still know a gap, to refuse it.
+            return Features(Schema(missing=self.matrix.schema.missing))
         columns = self.subset.columns
         chosen = None if columns is None else np.asarray(columns, np.intp)
         return Features(self.matrix.schema, chosen, is_scaled=self.standard is not None)

@@ -117,8 +117,7 @@ def _kind_of(values: Any, name: str) -> str:
     infer_dtype = pandas.api.types.infer_dtype
     if not may_be_text(values.dtype):
         return "numbers"
-    if values.dtype.kind in "mM":
-        raise _dates_error(name, f"dtype {values.dtype}")
+    refuse_dates(name, values.dtype)
     if infer_dtype(values, skipna=True) in ("string", "empty"):
         return "text"
     present = values.astype(object).dropna()
@@ -134,6 +133,11 @@ def _kind_of(values: Any, name: str) -> str:
         f"Column {name!r} holds {names}, and must be all numbers or all text. Drop it, or convert "
         "it, as with .astype(float) or .astype(str)."
     )
+
+
+def refuse_dates(name: str, dtype: Any) -> None:
+    if dtype.kind in "mM":
+        raise _dates_error(name, f"dtype {dtype}")
 
 
 def _dates_error(name: str, what: str) -> TypeError:

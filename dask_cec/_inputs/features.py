@@ -131,12 +131,14 @@ class Features:
             is_bad |= is_gap
         if is_bad.any():
             column = int(np.broadcast_to(columns, values.shape)[is_bad][0])
-            remedy = "Drop those rows"
-            if schema.fills is None:
-                remedy += ', or fit on a matrix from encode(..., impute="mean")'
             label = column if schema.names is None else schema.names[column]
+            if schema.fills is not None:
+                raise ValueError(
+                    f"X has infinity in column {label!r}. Replace it, or drop those rows."
+                )
             raise ValueError(
-                f"X has NaN, infinity or another missing value in column {label!r}. {remedy}."
+                f"X has NaN, infinity or another missing value in column {label!r}. Drop those "
+                'rows, or fit on a matrix from encode(..., impute="mean") that is not transposed.'
             )
         return values
 
@@ -146,7 +148,8 @@ class Features:
         if column.is_text or column.values.dtype.kind == "c":
             raise TypeError(
                 f"Column {name!r} has dtype {series.dtype}, and the model was fitted to real "
-                "numbers there. Convert it, as with pandas.to_numeric."
+                "numbers there. Convert it, as with pandas.to_numeric. If it is a code, name it in "
+                "encode's categorical=, and fit again."
             )
         return column
 
@@ -233,8 +236,8 @@ class Features:
 
 def _require_same_kind(category: Category, *, is_text: bool) -> None:
     if is_text != category.is_text:
-        kinds = ("text", "numbers")[:: 1 if is_text else -1]
+        given, fitted = ("text", "numbers") if is_text else ("numbers", "text")
         raise TypeError(
-            f"Column {category.name!r} is {kinds[0]}, and the model's levels are {kinds[1]}, such "
+            f"Column {category.name!r} is {given}, and the model's levels are {fitted}, such "
             f"as {category.levels[0]!r}. Convert it."
         )

@@ -46,6 +46,8 @@ def request_for(
     names = names_of(frame)
     if twice := repeated(names):
         raise ValueError(f"A has two columns named {twice[0]!r}. Rename or drop one of them.")
+    for name, dtype in zip(names, frame.dtypes, strict=True):
+        columns.refuse_dates(name, dtype)  # before any file is read
     require_known(row_data, names, "row_data")
     features = tuple(name for name in names if name not in row_data)
     require_known(categorical, features, "categorical")

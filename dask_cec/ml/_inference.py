@@ -29,6 +29,8 @@ _WELL_CONDITIONED = 1e7
 # An error names the columns that have this share of a dependency's largest part, or more.
 _NAMED_SHARE = 0.01
 _MOST_NAMED = 8
+# On its own rows, a model is within `tol` of the minimum, or this if rounding is more.
+_ROUNDED_FIT = 1e-4
 
 
 def coefficient_table(family: Family, W: Array, X: Any, rows: RowData, robust: bool) -> Any:
@@ -56,11 +58,19 @@ def coefficient_table(family: Family, W: Array, X: Any, rows: RowData, robust: b
         loss = MeanLoss.on(design, information, rows, curvature, intercept=model.fit_intercept)
         # Each target is a model of its own, and all the classes are one.
         parts = []
+        distance = 0.0
         for n, part in enumerate(np.hsplit(W, W.shape[1] if is_by_target else 1)):
             if is_by_target:
                 loss = loss.with_pointwise(Squared(column=n))
             sandwich = _Sandwich(loss, Penalty.on(loss.shape, strengths[n]), part, names)
             parts.append(sandwich.standard_errors(family.variance_power, robust))
+            distance += sandwich.decrement
+    if not distance <= (10 * max(model.tol, _ROUNDED_FIT)) ** 2 * null.loss_scale:
+        warn(
+            "These standard errors may be wrong: the coefficients are not the fit to these rows. "
+            "Give the X, y, sample_weight and offset of a fit that converged. After a scaler, "
+            "give the scaled rows."
+        )
     if doubt := design.warning(needs_every_column=True):
         warn(f"These standard errors may be wrong: {doubt}")
 
@@ -125,6 +135,8 @@ class _Sandwich:
         self._moving = np.flatnonzero(is_moving)
         # Which of the space's coordinates those are.
         self._is_kept = self._space.reduce(is_moving)
+        # Newton's decrement, which is next to 0 at the minimum. `standard_errors` sets it.
+        self.decrement = 0.0
 
     def standard_errors(self, variance_power: float | None, robust: bool) -> Array:
         """Return them in the shape of W. Those of coefficients that cannot move are NaN."""
@@ -134,6 +146,9 @@ class _Sandwich:
             return errors.reshape(-1, loss.shape[1])
         hessian = self._restricted(self._space.hessian(self._w, self._penalty))
         whitening = self._whitening(hessian)
+        _, gradient = loss(self._w)
+        slope = self._penalty.subgradient(self._w, gradient + self._penalty.l2 * self._w)
+        self.decrement = float(np.sum((slope[self._moving] @ whitening) ** 2))
         pointwise = loss.whole.pointwise
         curved: Curved = SquaredScores(pointwise) if robust else pointwise
         scaled = whitening * np.sqrt(hessian.matrix.diagonal())[:, None]

@@ -47,10 +47,13 @@ def as_matrix(X: Any) -> Any:
         raise TypeError(f"X must be a coded matrix or an array; got {type(X).__name__}. {remedy}")
     if isinstance(X, da.Array) and X.ndim == 2:
         X = lazy.with_known_width(X)
-    if len(X.shape) != 2 or any(isinstance(size, Integral) and not size for size in X.shape):
+    if len(X.shape) != 2:
         raise ValueError(
-            f"X must have two axes, with a row and a column at least; got shape {X.shape}. "
-            "Reshape your data to (samples, features)."
+            f"X must have two axes; got shape {X.shape}. Reshape your data to (samples, features)."
+        )
+    if any(isinstance(size, Integral) and not size for size in X.shape):
+        raise ValueError(
+            f"X must have a row and a column at least; got shape {X.shape}. Skip an empty batch."
         )
     if getattr(getattr(X, "dtype", None), "kind", None) == "c":
         raise ValueError("Complex data not supported. Give real and imaginary parts a column each.")

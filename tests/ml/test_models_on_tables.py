@@ -258,6 +258,42 @@ def test_a_model_of_genotypes_fills_raw_calls(sim, rng):
         close(model.transform(rows), expected)
 
 
+def test_a_model_of_a_transposed_matrix_refuses_raw_gaps(sim, rng):
+    calls, _ = genotypes(rng, (30, 60))
+    y = rng.standard_normal(30)
+    X = cec.encode(calls.T, impute="mean", missing=-127).T
+    model = pickle.loads(pickle.dumps(ml.Ridge().fit(X, y)))
+    with pytest.raises(ValueError, match=r"another missing value.*not transposed"):
+        model.predict(calls)
+    filled = np.where(calls < 0, np.ma.masked_less(calls, 0).mean(axis=1)[:, None], calls)
+    close(model.predict(filled), model.predict(X))
+
+
+@pytest.mark.parametrize("last", [ml.Ridge(), linear_model.Ridge()])
+def test_a_search_of_any_pipeline_takes_stored_row_data(sim, rng, last):
+    A = rng.standard_normal((300, 6)) * np.arange(6, 0, -1)
+    y = A[:, 0] + rng.standard_normal(300)
+    weights = rng.random(300)
+    X = cec.encode(A, row_data={"y": y, "weights": weights})
+    search = ml.GridSearchCV(make_pipeline(ml.PCA(3), last), {"ridge__alpha": [1, 1e4]}, cv=2)
+    search.fit(X, X.row_data["y"], sample_weight=X.row_data["weights"])
+    expected = make_pipeline(ml.PCA(3), linear_model.Ridge(1))
+    close(search.predict(A), expected.fit(A, y, ridge__sample_weight=weights).predict(A))
+
+
+def test_standard_errors_on_other_rows_than_the_fits_come_with_a_warning(sim, frame):
+    X = encoded(frame, drop_first=True)[:, ["age", "power", "region"]]
+    weights = X.row_data["weight"]
+    for model, y in (ml.LogisticRegression(), frame.cost > 0), (ml.ElasticNet(0.01), frame.cost):
+        pipeline = make_pipeline(ml.StandardScaler(), model)
+        pipeline.fit(X, y, **{f"{pipeline.steps[-1][0]}__sample_weight": weights})
+        scaled = pipeline[:-1].transform(X)
+        model.coef_table(scaled, y, weights)
+        for arguments in (X, y, weights), (scaled, y), (scaled, y[::-1], weights):
+            with pytest.warns(UserWarning, match="not the fit to these rows"):
+                model.coef_table(*arguments)
+
+
 @pytest.mark.parametrize("name", ["tweedie", "ridge"])
 @pytest.mark.parametrize("others", [3, 700])
 def test_many_levels_take_few_passes_and_no_square(sim, rng, monkeypatch, name, others):

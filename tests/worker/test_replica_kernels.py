@@ -28,7 +28,7 @@ HELPERS = ThreadPoolExecutor(2)
 
 @pytest.fixture(autouse=True)
 def _several_slabs(monkeypatch):
-    for name in "_USUAL_ENTRIES", "_MOST_ENTRIES":
+    for name in "_USUAL_ENTRIES", "MOST_ENTRIES":
         monkeypatch.setattr(slabs, name, 300)
     monkeypatch.setattr(jobs, "ELEMENTS_PER_THREAD", 1)
 

@@ -55,7 +55,7 @@ def last_prefix(estimator: Any) -> str:
 def fit_params(estimator: Any, params: Mapping[str, Any]) -> dict[str, Any]:
     """Return the parameters for `fit`. Weights and offsets with no step's name are the last's."""
     prefix = last_prefix(estimator)
-    return {prefix * (name in _ROW_DATA) + name: value for name, value in params.items()}
+    return {prefix + name if name in _ROW_DATA else name: value for name, value in params.items()}
 
 
 def score_params(estimator: Any, params: Mapping[str, Any]) -> dict[str, Any]:

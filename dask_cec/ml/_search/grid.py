@@ -24,7 +24,7 @@ from dask_cec.ml._inputs import as_matrix, encoded
 from dask_cec.ml._parameters import is_whole
 from dask_cec.ml._progress import Progress
 from dask_cec.ml._row_data import in_memory, require_rows
-from dask_cec.ml._search.candidates import fit_params, is_ours, takes_a_handle
+from dask_cec.ml._search.candidates import Candidate, fit_params, is_ours, takes_a_handle
 from dask_cec.ml._search.evaluation import Evaluation, Outcome, Scoring, shared_losses
 from dask_cec.ml._search.plain import Data, is_in_memory, scored, takes_weights
 from dask_cec.ml._search.splits import Splits
@@ -233,9 +233,12 @@ class GridSearchCV(model_selection.GridSearchCV):  # type: ignore[misc]
 def _refitted(estimator: Any, data: Data) -> dict[str, Any]:
     """Fit an estimator to all the rows, and return the search's attributes that follow."""
     began = perf_counter()
-    best = clone(estimator).fit(
-        data.matrix_for(estimator), data.y, **fit_params(estimator, data.params)
-    )
+    y = data.y
+    params = data.params
+    if Candidate.of(estimator, params) is None:  # then no step can leave them in the store
+        y = data.loaded(y)
+        params = {name: data.loaded(values) for name, values in params.items()}
+    best = clone(estimator).fit(data.matrix_for(estimator), y, **fit_params(estimator, params))
     attributes = {"best_estimator_": best, "refit_time_": perf_counter() - began}
     if hasattr(best, "feature_names_in_"):
         attributes["feature_names_in_"] = best.feature_names_in_
