@@ -46,7 +46,8 @@ def conjugate_gradients(
         )
         direction += preconditioned
         counts += is_active
-        is_active &= ~is_done(solutions, residual)
+        # Under separation a residual's square may underflow before it is done.
+        is_active &= (squared_norm > 0) & ~is_done(solutions, residual)
     return solutions, counts
 
 

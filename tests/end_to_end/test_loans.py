@@ -62,9 +62,11 @@ class Loop:
 
 def test_loans_are_shown_and_serve_products_in_place_of_parity(new_rig, A):
     rig = new_rig(5)
-    X = cec.encode(A, data_shards=2, sigma=1)
+    # Products use loans only if that is quicker, which measured speeds would leave to chance.
+    with dask.config.set({"cec.balance": "equal"}):
+        X = cec.encode(A, data_shards=2, sigma=1)
     loop = Loop(rig, X, A)
-    loop.until(lambda: np.count_nonzero(list(loop.borrowed().values())) == 2)
+    loop.until(lambda: sum(borrowed > 0.45 for borrowed in loop.borrowed().values()) == 2)
     status, site = X.status(), f"http://127.0.0.1:{rig.scheduler.http_server.port}"
     borrowers = [name for name, worker in status.workers.items() if worker.borrowed]
     assert [status.workers[name].shards for name in borrowers] == [(), ()]

@@ -15,6 +15,7 @@ from sklearn.metrics import r2_score
 import dask_cec as cec
 from dask_cec import ml
 from dask_cec.ml import _spectrum, _wide
+from dask_cec.ml._iterative import conjugate_gradients
 from ml_support import assert_close, expected, with_timestamps
 from simulation.run import fit_on
 
@@ -258,3 +259,11 @@ def test_a_sparse_matrix_with_one_huge_column_and_thousands_of_others(fitted, rn
     np.testing.assert_allclose(pca.singular_values_, wanted[:4], rtol=1e-6)
     assert pca.noise_variance_ == pytest.approx(np.mean(wanted[4:] ** 2) / 1499, rel=1e-5)
     assert fitted(ml.Ridge(1e-6), S, z).score(A, z) > 1 - 1e-9
+
+
+def test_conjugate_gradients_stop_when_the_residual_underflows():
+    curvatures = np.array([[1e30], [1e30 + 1e21]])
+    right = np.full((2, 1), 1e-155)
+    never = np.zeros(1, bool)
+    solutions, _ = conjugate_gradients(curvatures.__mul__, right, np.copy, lambda *_: never, 5)
+    np.testing.assert_allclose(solutions, right / curvatures, rtol=1e-8)
