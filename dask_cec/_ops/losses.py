@@ -206,9 +206,30 @@ class Tweedie(NamedLoss):
         return super().largest_move(z, y, moves) * max(1, self.power - 1)
 
 
+def rounded_power(power: float) -> float:
+    """Return 1 or 2 for a power within rounding of it, where the loss's terms would cancel."""
+    return next((whole for whole in (1.0, 2.0) if abs(power - whole) < 1e-7), float(power))
+
+
 def log_link(power: float, *, is_expected: bool = False) -> NamedLoss:
     """Return the Tweedie loss of a power of 1 or more."""
-    return Poisson() if power == 1 else Tweedie(float(power), is_expected)
+    power = rounded_power(power)
+    return Poisson() if power == 1 else Tweedie(power, is_expected)
+
+
+def deviances(z: Array, y: Array, power: float) -> Array:
+    """Return the Tweedie deviance of each prediction, given its logarithm ``z``."""
+    loss = log_link(power)
+    with np.errstate(all="ignore"):
+        result: Array = 2 * (loss.terms(z, y)[0] - loss.least(y))
+        # Near y that difference cancels, and a series in the log of their ratio does not.
+        logs = np.log(y) - z
+        is_near = np.abs(logs) < 1e-3
+        r = logs[is_near]
+        q = 2 - power
+        series = 1 + (1 + q) * r / 3 + (1 + q + q**2) * r**2 / 12
+        result[is_near] = np.exp(q * z[is_near]) * r**2 * series
+    return result
 
 
 class Multinomial(NamedLoss):

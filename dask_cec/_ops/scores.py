@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dask_cec._kernels.rows import RowBlock
-from dask_cec._ops.losses import Multinomial, NamedLoss, as_columns, log_link
+from dask_cec._ops.losses import Multinomial, NamedLoss, as_columns, deviances
 from dask_cec._ops.models import model_count, rows_of_models, scores_of
 from dask_cec._ops.op import BlockOp, Cost, Inputs, Params, bytes_of
 from dask_cec._types import Array
@@ -68,10 +68,7 @@ class Deviance(Term):
     power: float
 
     def __call__(self, z: Array, y: Array) -> Array:
-        loss = log_link(self.power)
-        labels = y[:, None]
-        deviances: Array = 2 * (loss.terms(z, labels)[0] - loss.least(labels))
-        return deviances
+        return deviances(z, y[:, None], self.power)
 
 
 @dataclass(frozen=True)

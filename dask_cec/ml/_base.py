@@ -114,6 +114,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     _rules: ClassVar[dict[str, Rule]] = {}
     # The columns of the handle that it was fitted to, if it was.
     _features: Features | None = None
+    # Why the last fit did not converge, if it did not.
+    _fit_warning: str | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -182,6 +184,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         return X
 
     def _warn_unless_converged(self, warning: str | None) -> None:
+        self._fit_warning = warning
         if warning:
             message = f"{type(self).__name__} did not converge: {warning}"
             warnings.warn(message, ConvergenceWarning, stacklevel=caller_level())

@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_cec._client import fitting
 from dask_cec._errors import DoesNotFitError, in_bytes
+from dask_cec.ml._penalty import column_label
 from dask_cec.ml._progress import Progress
 from dask_cec.ml._types import EPS, Array, Handle
 
@@ -131,6 +132,10 @@ class Design:
         """The design of all the rows."""
         return self.fold_of or self
 
+    def label(self, column: int) -> str:
+        """Return what a message calls a column."""
+        return column_label(column, fitting.features(self.matrix).names)
+
     def _statistics(self, X: Handle) -> tuple[Array, Array] | None:
         """Return the columns' means and standard deviations, or None if ``X`` cannot tell."""
         try:
@@ -163,9 +168,10 @@ class Design:
     def warning(self, *, needs_every_column: bool) -> str | None:
         """Say so if the columns' size, or rows that came from parity, may have spoilt the fit."""
         if self._underflows.any() and (needs_every_column or not self.spread.any()):
+            column = self.label(int(self._underflows.argmax()))
             return (
-                f"column {self._underflows.argmax()} is too small to square in floating point, and "
-                "was taken for a constant. Multiply it by a large number."
+                f"column {column} is too small to square in floating point, and was taken for a "
+                "constant. Multiply it by a large number."
             )
         if not self._precision.decodes:
             return None

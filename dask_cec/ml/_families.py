@@ -11,7 +11,7 @@ from scipy.special import entr
 
 from dask_cec._client import fitting
 from dask_cec._ops.labels import LabelSums, SumLabels
-from dask_cec._ops.losses import LOSSES, NamedLoss, Squared, log_link
+from dask_cec._ops.losses import LOSSES, NamedLoss, Squared, deviances, log_link, rounded_power
 from dask_cec.ml._design import require_finite
 from dask_cec.ml._parameters import NOT_NEGATIVE, Rule, check_parameters, whole_from
 from dask_cec.ml._penalty import Strength, column_factors
@@ -239,11 +239,11 @@ class PoissonFamily(Family):
 
     def deviance(self, y: Array, weights: Array | None, z: Array) -> float:
         """Return the mean deviance of predictions whose logarithms are ``z``, offsets and all."""
+        of_rows = deviances(z, y, self.power)
+        if weights is not None:
+            of_rows[weights == 0] = 0
         with np.errstate(all="ignore"):
-            losses = self.loss.terms(z, y)[0] - self.loss.least(y)
-            if weights is not None:
-                losses[weights == 0] = 0
-            return 2 * float(np.average(losses, weights=weights))
+            return float(np.average(of_rows, weights=weights))
 
     def explained(self, sums: LabelSums, deviance: Any) -> Any:
         """Return D² for a mean deviance. As in scikit-learn, a constant y gives -inf or NaN."""
@@ -255,7 +255,7 @@ class PoissonFamily(Family):
 class TweedieFamily(PoissonFamily):
     @property
     def power(self) -> float:
-        return float(self.model.power)
+        return rounded_power(self.model.power)
 
     @property
     def _remedy(self) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from dask_cec._client.fitting import StoredRows
+from dask_cec._errors import warn
 from dask_cec._inputs.joint import JointRows
 from dask_cec._inputs.raw import Derived, Raw
 from dask_cec.ml._applying import affine, in_whole_rows, on_rows, with_offset
@@ -132,6 +133,8 @@ class LinearModel(Estimator):
             raise ValueError(
                 "The model was fitted with an offset. Give coef_table the same offset=."
             )
+        if self._fit_warning:
+            warn(f"These figures may be wrong, since the fit did not converge: {self._fit_warning}")
         row_data = {"y": y, "sample_weight": sample_weight, "offset": offset}
         return in_one_order(partial(self._table, robust), self._as_fitted(X), row_data)
 

@@ -158,7 +158,7 @@ def _separation_warning(loss: MeanLoss, step: Array) -> str:
     """Say that there is no minimum, and name the column that the last step moved most."""
     scaled_step = np.abs(step) * np.sqrt(loss.diagonal)
     moves = scaled_step.reshape(loss.shape)[: loss.design.width]
-    column = int(moves.max(axis=1).argmax())
+    column = loss.design.label(int(moves.max(axis=1).argmax()))
     # A step that moves next to nothing comes after the rows stopped curving, and tells no column.
     culprit = f", chiefly column {column}," if moves.max() > np.sqrt(_NEGLIGIBLE_LOSS) else ""
     return (

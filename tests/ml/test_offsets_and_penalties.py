@@ -92,6 +92,44 @@ def test_an_unpenalised_column_that_separates_is_warned_of(sim, claims):
         ml.LogisticRegression(penalty_factor={1: 0}).fit(A, A[:, 1] > 0)
 
 
+def test_separation_names_its_level_and_taints_the_standard_errors(sim, rng):
+    y = rng.poisson(1, 500)
+    frame = pd.DataFrame({"x": rng.standard_normal(500), "zone": rng.choice(["a", "b"], 500)})
+    frame.loc[np.flatnonzero(y == 0)[:5], "zone"] = "c"
+    X = cec.encode(frame, drop_first=True)
+    model = ml.PoissonRegressor(alpha=0)
+    with pytest.warns(UserWarning, match=r"chiefly column 'zone\[c\]'"):
+        model.fit(X, y)
+    with pytest.warns(UserWarning, match="figures may be wrong.*separation"):
+        model.coef_table(X, y, robust=True)
+    model.set_params(alpha=1).fit(X, y).coef_table(X, y)  # any warning would fail
+
+
+@pytest.mark.parametrize("power", [1 + 2e-16, 1 + 1e-6, 2 - 1e-6, 2 - 2e-16, 2 + 1e-15, 2 + 1e-6])
+def test_a_power_next_to_1_or_2_fits_and_scores_as_that_does(sim, rng, power):
+    A = rng.standard_normal((500, 3))
+    y = np.exp(A @ [1, -0.4, 0]) * rng.gamma(50, 10, 500)
+    X = cec.encode(A, row_data={"y": y})
+    model, whole = (
+        ml.TweedieRegressor(power=p, alpha=0.01).fit(X, y) for p in (power, round(power))
+    )
+    assert_close(model.coef_, whole.coef_, 1e-4)
+    for labels in y, X.row_data["y"]:
+        assert model.score(X, labels) == pytest.approx(whole.score(A, y), rel=1e-5)
+
+
+@pytest.mark.parametrize("power", [1, 1.5, 2, 3])
+@pytest.mark.parametrize("level", [1e3, 1e9])
+def test_the_deviance_of_targets_far_from_zero_is_their_squared_error(sim, rng, power, level):
+    A = rng.standard_normal((500, 2))
+    y = level + A[:, 0] + rng.standard_normal(500)
+    X = cec.encode(A, row_data={"y": y})
+    model = ml.TweedieRegressor(power=power, alpha=0, tol=1e-6).fit(X, y)
+    r2 = 1 - np.mean((y - model.predict(A)) ** 2) / y.var()
+    for labels in y, X.row_data["y"]:
+        assert model.score(X, labels) == pytest.approx(r2, abs=max(1e-5, 1 / level))
+
+
 def test_a_penalised_fits_errors_are_its_spread_over_samples(sim, claims):
     A = claims[0].to_numpy() + 50
     y = A @ [1, 0, 2, 0] + claims[2]
