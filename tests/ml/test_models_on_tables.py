@@ -187,7 +187,7 @@ def test_a_pickled_model_scores_raw_rows_and_other_stores(sim, frame, rng, drop_
         estimator.predict(new.drop(columns="make"))
     with pytest.raises(TypeError, match="'make' is numbers, and the model's levels are text"):
         estimator.predict(new.assign(make=1))
-    with pytest.raises(TypeError, match="'age' has dtype object"):
+    with pytest.raises(TypeError, match=r"'age' has dtype (object|str)"):
         estimator.predict(new.assign(age="old"))
 
 
