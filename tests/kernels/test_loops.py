@@ -324,7 +324,7 @@ def test_moments_of_sparse_columns(row_type, is_checked, data):
     case = data.draw(cases(row_type, is_checked).filter(lambda case: len(case.A)))
     rows = case.rows.widened(None, None, None, None)
     rows = rows.with_data(rows.data + data.draw(st.sampled_from([0, 1e9])))
-    found = rows.moments(0, loops=built(row_type, is_checked))
+    found = rows.moments(0, loops=loops_for(case.rows, is_checked))
     A = rows.to_array().toarray().astype(np.longdouble)
     np.testing.assert_allclose(found.mean, A.mean(axis=0), rtol=1e-13, atol=1e-14)
     np.testing.assert_allclose(found.squares, A.var(axis=0) * len(A), rtol=1e-9)
