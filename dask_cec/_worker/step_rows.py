@@ -21,8 +21,8 @@ from dask_cec._types import Array, Mask
 from dask_cec._worker.jobs import JobContext
 
 # A loss gets up to so many rows and so many numbers at once, so that its temporaries stay in cache.
-WEIGHED_AT_ONCE = 8000
-_NUMBERS_AT_ONCE = 16 * WEIGHED_AT_ONCE
+WEIGHED_AT_ONCE = 32_000
+_NUMBERS_AT_ONCE = 4 * WEIGHED_AT_ONCE
 # Rows are taken up to so many at a time, with up to so many entries. That bounds masks and
 # converted labels, and the time until a compiled loop sees that it has been cancelled.
 _PART_ROWS = 1 << 17

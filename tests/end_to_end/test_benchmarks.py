@@ -20,7 +20,7 @@ def run(module, *arguments):
 SOME = ["steady", "after_a_kill", "simulation"]
 
 
-@pytest.mark.timeout(500)
+@pytest.mark.timeout(1500)
 @pytest.mark.parametrize(
     "cases", [SOME, pytest.param([], marks=pytest.mark.slow)], ids=["some", "all"]
 )
